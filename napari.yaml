@@ -1,0 +1,1 @@
+src/napari_neuroreg/napari.yaml

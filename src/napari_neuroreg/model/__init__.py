@@ -1,0 +1,27 @@
+"""The data that passes between steps. Nothing here depends on the rest of the package."""
+
+from .errors import Cancelled, FitError, InputError, NeuroregError, NoMatchError
+from .image import Array, Grid, Image, Recording
+from .matches import Matches, State
+from .pose import Pose
+from .progress import Progress
+from .settings import Reading, Role, Settings
+
+__all__ = [
+    "Array",
+    "Cancelled",
+    "FitError",
+    "Grid",
+    "Image",
+    "InputError",
+    "Matches",
+    "NeuroregError",
+    "NoMatchError",
+    "Pose",
+    "Progress",
+    "Reading",
+    "Recording",
+    "Role",
+    "Settings",
+    "State",
+]

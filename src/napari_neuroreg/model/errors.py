@@ -1,0 +1,28 @@
+"""Every error that is meant for the user. Its text names the file, the cause and the way out."""
+
+
+class NeuroregError(Exception):
+    """Base of the errors that are shown without a traceback."""
+
+
+class InputError(NeuroregError, ValueError):
+    """A file, array or setting cannot be used, or a result cannot be written."""
+
+
+class FitError(InputError):
+    """The matches that count are too few, or too badly spread, to define a transform."""
+
+
+class Cancelled(NeuroregError):
+    """`Progress.cancel` was called."""
+
+
+class NoMatchError(NeuroregError):
+    """The inputs are usable, but no placement of one in the other stands clear of chance."""
+
+    def __init__(self, message: str, significance: float = 0.0) -> None:
+        super().__init__(message)
+        self.significance = significance
+        self.method = ""
+        self.seconds: dict[str, float] = {}
+        self.warnings: tuple[str, ...] = ()

@@ -1,0 +1,107 @@
+"""Pixel data and where it lies. Coordinates are µm, ordered (z,) y, x."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A pixel lattice: the centre of pixel `index` lies at `origin + index * spacing`."""
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+    origin: tuple[float, ...]
+
+    @classmethod
+    def spanning(cls, low: ArrayLike, high: ArrayLike, spacing_um: float) -> "Grid":
+        """The isotropic grid that starts at `low` and reaches at least to `high`."""
+        start = np.asarray(low, float)
+        shape = np.ceil((np.asarray(high) - start) / spacing_um - 1e-9).astype(int) + 1
+        return cls(tuple(shape.tolist()), (float(spacing_um),) * len(start), tuple(start.tolist()))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def bounds(self) -> Array:
+        """(2, ndim): the centres of the first and the last pixel."""
+        return self.to_um([np.zeros(self.ndim), np.subtract(self.shape, 1)])
+
+    @property
+    def size_um(self) -> Array:
+        return np.multiply(self.shape, self.spacing)
+
+    def to_um(self, pixels: ArrayLike) -> Array:
+        return np.asarray(pixels, float) * self.spacing + self.origin
+
+    def to_pixels(self, points: ArrayLike) -> Array:
+        return (np.asarray(points, float) - self.origin) / self.spacing
+
+    def points(self) -> Array:
+        """(*shape, ndim): every pixel's centre."""
+        return self.to_um(np.moveaxis(np.indices(self.shape), 0, -1))
+
+    def contains(self, points: ArrayLike) -> Array:
+        """Which of the (..., ndim) points fall on a pixel."""
+        pixels = self.to_pixels(points)
+        return np.asarray(np.all((pixels >= -0.5) & (pixels <= np.subtract(self.shape, 0.5)), -1))
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """One channel of a plane (y, x) or a volume (z, y, x).
+
+    A plane's `data` is a NumPy array. A volume's may be lazy (dask, zarr): slice it first, then
+    call `np.asarray`. `origin` defaults to zero.
+    """
+
+    data: Any
+    spacing: tuple[float, ...]
+    origin: tuple[float, ...] = ()
+    name: str = "image"
+    #: The same volume at lower resolutions, finest first, where the file has them.
+    pyramid: tuple["Image", ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spacing", tuple(map(float, self.spacing)))
+        origin = self.origin if len(self.origin) else (0.0,) * len(self.spacing)
+        object.__setattr__(self, "origin", tuple(map(float, origin)))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.data.shape)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(tuple(map(int, self.data.shape)), self.spacing, self.origin)
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """All that a file, layer or array holds, before a channel is chosen or a movie reduced."""
+
+    #: (t, c, z, y, x), NumPy or lazy.
+    data: Any
+    #: µm per pixel along (z, y, x); None for an axis whose size is not stated.
+    spacing: tuple[float | None, float | None, float | None]
+    name: str
+    path: Path | None = None
+    #: The channels are the red, green and blue of a colour picture.
+    colour: bool = False
+    #: The file does not say whether its stack is time or depth; it is held along z.
+    unlabelled_stack: bool = False
+    #: Lower resolutions of `data`, finest first, each (t, c, z, y, x) over the same extent.
+    pyramid: tuple[Any, ...] = ()
+    #: What the reader had to assume, in words for the user.
+    notes: tuple[str, ...] = ()
+
+    @property
+    def channels(self) -> int:
+        return int(self.data.shape[1])

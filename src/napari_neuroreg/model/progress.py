@@ -1,0 +1,73 @@
+"""The one object through which long calls report, warn and are cancelled."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+from .errors import Cancelled
+
+T = TypeVar("T")
+
+
+class Progress:
+    """Passes `(step name, fraction done)` to `callback`, and carries a cancel request back.
+
+    `cancel` may be called from any thread; the working thread raises `Cancelled` at its next
+    report.
+    """
+
+    def __init__(self, callback: Callable[[str, float], None] | None = None) -> None:
+        self._callback = callback
+        self._cancelled = threading.Event()
+        self._step = ""
+        self._inner_seconds = 0.0
+        self.seconds: dict[str, float] = {}
+        self.warnings: list[str] = []
+
+    def fresh(self) -> "Progress":
+        """The same callback and cancel request, with no times or warnings recorded yet."""
+        other = Progress(self._callback)
+        other._cancelled = self._cancelled
+        return other
+
+    def cancel(self) -> None:
+        self._cancelled.set()
+
+    def check(self) -> None:
+        """Raise `Cancelled` if that was asked for."""
+        if self._cancelled.is_set():
+            raise Cancelled("Cancelled.")
+
+    def update(self, fraction: float) -> None:
+        """Report how much of the current step is done."""
+        self.check()
+        if self._callback is not None:
+            self._callback(self._step, fraction)
+
+    def each(self, items: Sequence[T]) -> Iterator[T]:
+        """Yield `items`, reporting after each."""
+        for done, item in enumerate(items):
+            self.update(done / len(items))
+            yield item
+
+    def warn(self, message: str) -> None:
+        """Record something that the user must hear about, once."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    @contextmanager
+    def step(self, name: str) -> Iterator[None]:
+        """Name and time a step. Time in a nested step counts for that step alone."""
+        outer_step, outer_inner = self._step, self._inner_seconds
+        self._step, self._inner_seconds = name, 0.0
+        start = time.perf_counter()
+        try:
+            self.update(0.0)
+            yield
+            self.update(1.0)
+        finally:
+            elapsed = time.perf_counter() - start
+            self.seconds[name] = self.seconds.get(name, 0.0) + elapsed - self._inner_seconds
+            self._step, self._inner_seconds = outer_step, outer_inner + elapsed

@@ -1,0 +1,2 @@
+name: napari-neuroreg
+display_name: NeuroReg
