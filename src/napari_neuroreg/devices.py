@@ -22,8 +22,10 @@ def choose_device(name: str = "auto") -> torch.device:
         device = torch.device(usable[0] if name == "auto" else name)
     except RuntimeError:
         device = None
-    if device is None or device.type not in usable or (
-        device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count()
+    if (
+        device is None
+        or device.type not in usable
+        or (device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count())
     ):
         raise InputError(
             f"There is no device {name!r} here; set --device to auto or {' or '.join(usable)}."

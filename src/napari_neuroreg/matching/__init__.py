@@ -1,0 +1,1 @@
+"""Finding and verifying corresponding points in two posed images."""

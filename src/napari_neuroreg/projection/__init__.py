@@ -1,0 +1,1 @@
+"""Turning movies and volumes into the planes that are matched."""

@@ -1,0 +1,20 @@
+"""Maps between µm coordinates: fitting them, inverting them, and pulling images through them."""
+
+from .affine import Affine
+from .base import Transform
+from .kinds import fit_transform, transform_from_dict
+from .resampling import resample, sample
+from .spline import ThinPlateSpline
+from .surface import Lifted, Surface
+
+__all__ = [
+    "Affine",
+    "Lifted",
+    "Surface",
+    "ThinPlateSpline",
+    "Transform",
+    "fit_transform",
+    "resample",
+    "sample",
+    "transform_from_dict",
+]
