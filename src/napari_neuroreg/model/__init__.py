@@ -6,6 +6,7 @@ from .matches import Matches, State
 from .pose import Pose
 from .progress import Progress
 from .settings import Reading, Role, Settings
+from .side import Side
 
 __all__ = [
     "Array",
@@ -23,5 +24,6 @@ __all__ = [
     "Recording",
     "Role",
     "Settings",
+    "Side",
     "State",
 ]

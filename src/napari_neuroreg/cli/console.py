@@ -1,0 +1,67 @@
+"""What the commands show: progress bars, messages, and errors without a traceback."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import typer
+from rich.console import Console
+
+if TYPE_CHECKING:
+    from ..model import Progress
+
+EXIT_BAD_INPUT = 2
+EXIT_NO_MATCH = 3
+EXIT_INTERRUPTED = 130
+
+
+def say(text: str, style: str = "", error: bool = False) -> None:
+    """Print `text` as it is: a file name with brackets in it is not markup."""
+    console = Console(stderr=error, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    encoding = console.encoding
+    console.print(text.encode(encoding, "replace").decode(encoding), style=style)
+
+
+@contextmanager
+def command() -> Iterator["Progress"]:
+    """The frame of every command: yields a `Progress` shown as bars, and sets the exit status."""
+    from rich import progress as bars
+
+    from ..model import Cancelled, NeuroregError, NoMatchError, Progress
+
+    console = Console(stderr=True)
+    display = bars.Progress(
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    tasks: dict[str, bars.TaskID] = {}
+
+    def show(step: str, fraction: float) -> None:
+        if step not in tasks:
+            tasks[step] = display.add_task(step, total=1.0)
+        display.update(tasks[step], completed=fraction)
+
+    progress = Progress(show)
+    try:
+        with display:
+            yield progress
+    except NoMatchError as error:
+        warn(error.warnings)
+        say(str(error), "yellow", error=True)
+        raise typer.Exit(EXIT_NO_MATCH) from None
+    except (KeyboardInterrupt, Cancelled):
+        say("Interrupted.", error=True)
+        raise typer.Exit(EXIT_INTERRUPTED) from None
+    except NeuroregError as error:
+        say(f"Error: {error}", "red", error=True)
+        raise typer.Exit(EXIT_BAD_INPUT) from None
+    warn(tuple(progress.warnings))
+
+
+def warn(messages: tuple[str, ...]) -> None:
+    for message in messages:
+        say(f"Warning: {message}", "yellow", error=True)

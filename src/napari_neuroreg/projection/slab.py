@@ -1,0 +1,63 @@
+"""A volume seen along a surface in it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..model import Array, Grid, Image, Progress
+from ..transforms import Affine, Surface, resample
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """The layer of a volume within half of `thickness_um` of `surface`, on the 2D `grid`."""
+
+    surface: Surface
+    grid: Grid
+    thickness_um: float
+
+    @classmethod
+    def flat(cls, volume: Grid, depth_um: float, thickness_um: float) -> "Slab":
+        """The slab that runs along the volume's sections, at z = `depth_um`."""
+        surface = Surface(Affine.identity(3), Affine(np.zeros((1, 2)), np.array([depth_um])))
+        return cls(
+            surface, Grid(volume.shape[1:], volume.spacing[1:], volume.origin[1:]), thickness_um
+        )
+
+    def stack(self, volume: Image, reach_um: float, progress: Progress | None = None) -> Image:
+        """The volume flattened: (depth, y, x) within `reach_um` of the surface, NaN outside."""
+        step_um = depth_step_um(volume, self.surface)
+        layers = int(reach_um / step_um)
+        grid = Grid(
+            (2 * layers + 1, *self.grid.shape),
+            (step_um, *self.grid.spacing),
+            (-layers * step_um, *self.grid.origin),
+        )
+        data = resample(volume, self.surface, grid, progress=progress)
+        return Image(data, grid.spacing, grid.origin, volume.name)
+
+    def project(self, volume: Image, progress: Progress | None = None) -> Image:
+        """The slab as a plane."""
+        return project_stack(
+            self.stack(volume, self.thickness_um / 2, progress), 0.0, self.thickness_um
+        )
+
+
+def project_stack(stack: Image, depth_um: float, thickness_um: float) -> Image:
+    """The mean of a flattened stack's layers within half of `thickness_um` of `depth_um`."""
+    distance = np.abs(stack.origin[0] + stack.spacing[0] * np.arange(len(stack.data)) - depth_um)
+    layers = stack.data[distance <= max(thickness_um / 2 + 1e-6, distance.min())]
+    return replace(
+        stack, data=_mean_of_finite(layers), spacing=stack.spacing[1:], origin=stack.origin[1:]
+    )
+
+
+def depth_step_um(volume: Image, surface: Surface) -> float:
+    """The volume's resolution along the surface's normal, but no finer than a microscope's."""
+    return max(2.0, float(np.linalg.norm(surface.frame.linear[:, 0] * volume.spacing)))
+
+
+def _mean_of_finite(layers: Array) -> Array:
+    count = np.isfinite(layers).sum(axis=0, dtype=np.float32)
+    total = np.nansum(layers, axis=0)
+    return np.asarray(np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0))

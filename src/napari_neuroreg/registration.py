@@ -1,0 +1,151 @@
+"""One registration: its inputs, its matches, and the transform that follows from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .model import Array, FitError, InputError, Matches, Pose, Progress, Settings, Side
+from .projection.slab import Slab
+from .quality.assessment import Quality
+from .transforms import Affine, Lifted, ThinPlateSpline, Transform
+from .transforms.affine import require_spread
+from .transforms.smoothing import Smoother
+
+#: A pair that a person placed outweighs this many automatic ones around it.
+_MANUAL_WEIGHT = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """The result of `register`. It never changes: `with_matches` gives an edited one.
+
+    `transform`, `quality` and all that needs them raise `FitError` while too few matches count.
+    """
+
+    moving: Side
+    fixed: Side
+    matches: Matches
+    settings: Settings = field(default_factory=Settings)
+    #: The method that made the matches; "manual" when none ran.
+    method: str = "manual"
+    pose: Pose | None = None
+    #: For a fixed volume, the layer of it that `fixed.image` shows.
+    slab: Slab | None = None
+    #: For a fixed volume, every plausible place, best first; `settings.place` is the one in use.
+    places: tuple[Pose, ...] = ()
+    #: What the run had to assume or correct. See `warnings`.
+    notes: tuple[str, ...] = ()
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    #: The fit as it was saved, so that a later release maps points exactly as the saving one did.
+    saved_fit: Transform | None = None
+
+    @cached_property
+    def planar(self) -> Transform:
+        """Moving µm to µm of `fixed.image`: for a volume, that is into the slab."""
+        if self.saved_fit is not None:
+            return self.saved_fit
+        smoother = self._smoother
+        if self.settings.transform == "affine":
+            return Affine.fit(smoother.source, smoother.target, smoother.weights)
+        return ThinPlateSpline.solve(smoother, self._stiffness)
+
+    @property
+    def transform(self) -> Transform:
+        """Moving µm to fixed µm: (y, x) to (y, x), or to (z, y, x) in a volume."""
+        return self.planar if self.slab is None else Lifted(self.planar, self.slab.surface)
+
+    @cached_property
+    def quality(self) -> Quality:
+        return Quality(self._smoother, self._stiffness, self.planar, self.moving.grid)
+
+    @property
+    def fitted(self) -> bool:
+        """Whether enough matches count to define a transform."""
+        try:
+            _ = self._smoother
+        except FitError:
+            return False
+        return True
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.notes + (self.quality.doubts if self.fitted else ())
+
+    def with_matches(self, matches: Matches) -> "Registration":
+        """The same inputs with other matches, and so with a new fit."""
+        return replace(self, matches=matches, saved_fit=None)
+
+    def flatten(self, fixed_points: ArrayLike) -> Array:
+        """Where fixed µm points, such as `matches.fixed`, appear in `fixed.image`."""
+        points = np.asarray(fixed_points, float)
+        return points if self.slab is None else self.slab.surface.flatten(points)
+
+    def lift(self, image_points: ArrayLike) -> Array:
+        """The fixed µm points at µm positions in `fixed.image`; the reverse of `flatten`."""
+        points = np.asarray(image_points, float)
+        return points if self.slab is None else self.slab.surface.lift(points)
+
+    def map_points(self, pixels: ArrayLike, inverse: bool = False) -> Array:
+        """Moving pixels to fixed pixels, or back; the last axis is (z,) y, x."""
+        source, target, transform = self.moving.grid, self.fixed.grid, self.transform
+        if inverse:
+            source, target, transform = target, source, transform.inverse
+        if np.shape(pixels)[-1:] != (source.ndim,):
+            raise InputError(f"Points must have shape (n, {source.ndim}), not {np.shape(pixels)}.")
+        return target.to_pixels(transform(source.to_um(pixels)))
+
+    def warp(
+        self,
+        image: Any = None,
+        inverse: bool = False,
+        labels: bool = False,
+        reach_um: float | None = None,
+        progress: Progress | None = None,
+    ) -> Array:
+        """An image of the moving field on the fixed pixels, or with `inverse` the other way round.
+
+        `image` is a path or an array that ends in its side's shape, and defaults to the one that
+        was matched. `labels` keeps values exact. Outside the image the result is 0.
+
+        A fixed volume comes back as the two-photon microscope saw it: the plane itself, or with
+        `reach_um` a stack that reaches so far to either side. The moving image goes onto the slab.
+        """
+        from .warping import warp_array
+
+        return warp_array(self, image, inverse, labels, reach_um, progress or Progress())
+
+    def report(self) -> dict[str, Any]:
+        """The content of `report.json`."""
+        from .formats.report_json import registration_report
+
+        return registration_report(self)
+
+    def save(self, folder: str | PathLike[str], progress: Progress | None = None) -> None:
+        """Write the result folder. An earlier result there is replaced whole, or not at all."""
+        from .storage import save_registration
+
+        save_registration(self, Path(folder), progress or Progress())
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str]) -> "Registration":
+        """Open a result folder, or its `registration.json`. The inputs need not exist any more."""
+        from .storage import load_registration
+
+        return load_registration(Path(folder))
+
+    @cached_property
+    def _smoother(self) -> Smoother:
+        kept = self.matches[self.matches.kept]
+        targets = self.flatten(kept.fixed)
+        require_spread(targets)
+        return Smoother(kept.moving, targets, np.where(kept.manual, _MANUAL_WEIGHT, 1.0))
+
+    @property
+    def _stiffness(self) -> float:
+        return np.inf if self.settings.transform == "affine" else self._smoother.best_stiffness
