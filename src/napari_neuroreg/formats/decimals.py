@@ -1,0 +1,55 @@
+"""Numbers as spreadsheets spell them, in any locale."""
+
+import math
+import re
+from collections.abc import Iterable
+
+#: Spaces and apostrophes that group thousands.
+_GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "none", "null", "inf", "infinity", "∞"}
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
+    """The decimal mark that `cells` use, or None if 1,234 could be read either way."""
+    marked = [cell for cell in cells if "," in cell or "." in cell]
+    if not any("," in cell for cell in marked):
+        return "."
+    shown = {mark for found in map(_readings, marked) if len(found) == 1 for mark in found}
+    if not shown and separator == ";":
+        # Spreadsheets separate with semicolons where the comma is taken.
+        return "," if any("," in cell and _readings(cell) for cell in marked) else "."
+    return shown.pop() if len(shown) == 1 else None
+
+
+def parse_number(cell: str, mark: str | None) -> float:
+    """The value of a cell, NaN if it is missing. A `ValueError` says what is wrong with it."""
+    if cell.lower().lstrip("+-") in _MISSING:
+        return math.nan
+    readings = _readings(cell)
+    if not readings:
+        raise ValueError("is no number. Correct it, or delete the row")
+    if len(readings) == 1:
+        return readings.popitem()[1]
+    if ("," in cell and mark is None) or ("." in cell and mark == ","):
+        raise ValueError(
+            f"could be {readings['.']:g} or {readings[',']:g}. Save the table with decimal "
+            "points and no thousands separators"
+        )
+    return readings[mark or "."]
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that makes a number of it."""
+    cell = _GROUPING.sub("", cell.removeprefix("'").replace("\u2212", "-"))
+    return {
+        mark: float(cell.replace(other, "").replace(mark, "."))
+        for mark, other in (".,", ",.")
+        if _SPELLINGS[mark].fullmatch(cell)
+    }
