@@ -9,12 +9,27 @@ import numpy as np
 
 from ..model import InputError, Recording
 from .axes import UNCALIBRATED, Sizes, arrange, guess_axes
+from .bruker import is_prairie_xml, read_bruker
 from .failures import reading, require_file
+from .imaris import read_imaris
 from .lazy import LazyArray
+from .pictures import read_jpeg, read_png
+from .sections import read_sections
+from .terafly import read_terafly, terafly_levels
+from .tiff import read_tiff
+from .v3draw import read_v3draw
 
 #: Smaller files are read at once, so that damage shows now and they can then be moved.
 _EAGER_BYTES = 2**24
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+#: Each format's reader, by the bytes that its files start with.
+_READERS = {
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): read_tiff,
+    (b"\x89PNG",): read_png,
+    (b"\xff\xd8\xff",): read_jpeg,
+    (b"raw_image_stack", b"raw5image_stack"): read_v3draw,
+    (b"\x89HDF",): read_imaris,
+}
+_ZARR_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
 
 
 def read_recording(path: str | Path) -> Recording:
@@ -25,7 +40,7 @@ def read_recording(path: str | Path) -> Recording:
     """
     path = Path(path)
     with reading(path):
-        recording = _read_file(path)
+        recording = _read_folder(path) if path.is_dir() else _read_file(path)
     if recording.data.nbytes <= _EAGER_BYTES:
         return replace(recording, data=np.asarray(recording.data))
     return recording
@@ -72,19 +87,31 @@ def _sizes(spacing: float | Sequence[float | None] | None, name: str) -> Sizes:
     return z, y, x
 
 
+def _read_folder(folder: Path) -> Recording:
+    if any((folder / name).is_file() for name in _ZARR_FILES):
+        # zarr is slow to import.
+        from .ome_zarr import read_zarr
+
+        return read_zarr(folder)
+    if terafly_levels(folder):
+        return read_terafly(folder)
+    scans = sorted(filter(is_prairie_xml, folder.glob("*.xml")))
+    if len(scans) > 1:
+        raise InputError(f"{folder} holds {len(scans)} Bruker scans. Give the XML file of one.")
+    return read_bruker(scans[0]) if scans else read_sections(folder)
+
+
 def _read_file(path: Path) -> Recording:
-    # Each reader is imported only when it is needed, as some of their libraries load slowly.
     require_file(path)
+    if path.name in _ZARR_FILES:
+        return _read_folder(path.parent)
+    if is_prairie_xml(path):
+        return read_bruker(path)
     with path.open("rb") as handle:
         start = handle.read(32)
-    if start.startswith(_TIFF_MARKS):
-        from .tiff import read_tiff
-
-        return read_tiff(path)
-    if start.startswith((b"\x89PNG", b"\xff\xd8\xff")):
-        from .pictures import read_jpeg, read_png
-
-        return read_png(path) if start.startswith(b"\x89PNG") else read_jpeg(path)
+    for marks, read in _READERS.items():
+        if start.startswith(marks):
+            return read(path)
     raise InputError(
         f"{path} is not an image of a known kind (TIFF, PNG, JPEG, v3draw, Imaris, OME-Zarr, "
         "or a folder of TIFFs). Export it as OME-TIFF, for instance with Fiji."

@@ -114,7 +114,7 @@ class LazyArray:
         source = self._ranges[: self._source_ndim]
         box = tuple(slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1, abs(r.step)) for r in source)
         data = np.asarray(self._read(box), dtype).reshape([len(r) for r in self._ranges])
-        data = np.flip(data, [axis for axis, r in enumerate(source) if r.step < 0])
+        data = np.flip(data, tuple(axis for axis, r in enumerate(source) if r.step < 0))
         dropped = [axis for axis in range(data.ndim) if axis not in self._axes]
         return data.transpose([*self._axes, *dropped]).reshape(self.shape)
 

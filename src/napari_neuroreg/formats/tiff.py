@@ -15,12 +15,12 @@ from .failures import damaged
 from .lazy import LazyArray
 from .limits import MAX_PLANE_PIXELS, MAX_PLANES, check_limit
 from .raw import raw_array
-from .tiff_pages import locate, open_tiff, paged_array
+from .scanimage import read_scanimage, scanimage_header
+from .tiff_pages import is_colour, locate, open_tiff, paged_array
 from .units import to_um
 
 #: ImageJ composites have at most 8 channels. More are a stack that was saved with no axes given.
 _MAX_IMAGEJ_CHANNELS = 8
-_COLOUR = (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
 _METRIC_RESOLUTIONS = {
     RESUNIT.CENTIMETER: "cm",
     RESUNIT.MILLIMETER: "mm",
@@ -31,13 +31,15 @@ _METRIC_RESOLUTIONS = {
 def read_tiff(path: Path) -> Recording:
     """The largest image in a TIFF file, lazily."""
     with open_tiff(path) as tiff:
+        if header := scanimage_header(tiff):
+            return read_scanimage(path, header)
         _check_declared_planes(tiff, path)
         series = max(tiff.series, key=lambda one: one.size)
         page, notes = series.keyframe, []
         if _is_appended(tiff):
             pages = [locate(part) for one in tiff.series for part in one]
             levels = [paged_array(pages, [len(pages)], page)[:, 0, 0]]
-            axes = "?YXS" if page.photometric in _COLOUR else "?YXC"
+            axes = "?YXS" if is_colour(page) else "?YXC"
         else:
             levels, axes = _levels(series, path), _axes(tiff, series)
             if sum(one.size == series.size for one in tiff.series) > 1:
@@ -136,7 +138,7 @@ def _axes(tiff: Any, series: Any) -> str:
     axes = "".join(axis for axis, n in zip(series.axes, series.shape, strict=True) if n > 1)
     if series.kind == "shaped" and "axes" not in tiff.shaped_metadata[0]:
         return guess_axes(shape)
-    if series.keyframe.photometric not in _COLOUR:
+    if not is_colour(series.keyframe):
         axes = axes.replace("S", "C")
     if series.kind == "imagej":
         imagej = tiff.imagej_metadata

@@ -22,8 +22,7 @@ from .raw import fill_raw
 
 #: tifffile logs these and carries on with what is left. Tag 270 holds the axes and spacing.
 _DAMAGE = re.compile(
-    r"invalid page offset|invalid offset to first page|corrupted [\w ]+"
-    r"|(?<=TiffTag 270 @)\d+> invalid value offset"
+    r"invalid page offset|invalid offset to|corrupted|TiffTag 270 @\d+> invalid value offset"
 )
 _log: ContextVar[list[str] | None] = ContextVar("tifffile_log", default=None)
 
@@ -37,10 +36,10 @@ def _divert(record: logging.LogRecord) -> bool:
 
 
 class Page(NamedTuple):
-    """Where a page's directory is."""
+    """Where a page's directory is. A first page needs no offset, which saves opening its file."""
 
     path: Path
-    offset: int
+    offset: int | None = None
 
 
 @contextmanager
@@ -57,8 +56,12 @@ def open_tiff(path: Path, **flags: Any) -> Iterator[Any]:
             yield tiff
     finally:
         _log.reset(token)
-    if any(map(_DAMAGE.search, messages)):
+    if any(_DAMAGE.search(message.replace(path.name, "")) for message in messages):
         raise damaged(path, "its header points to parts that are not there")
+
+
+def is_colour(page: Any) -> bool:
+    return page.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
 
 
 def locate(page: Any) -> Page:
@@ -68,6 +71,13 @@ def locate(page: Any) -> Page:
     if max(ends) > handle.size:
         raise damaged(handle.path, "it ends before its pixels do")
     return Page(Path(handle.path), page.offset)
+
+
+def all_pages(tiff: Any) -> list[Page]:
+    """Every page of an open file, whatever its headers say about axes."""
+    # Frames parse only the few tags that locate the pixels.
+    tiff.pages.useframes = True
+    return [locate(page) for page in tiff.pages]
 
 
 def paged_array(pages: Sequence[Page], leading: Sequence[int], like: Any) -> LazyArray:
@@ -89,7 +99,7 @@ def _read_pages(
 ) -> Array:
     outer, inner = box[: len(leading)], box[len(leading) :]
     wanted = [
-        pages[np.ravel_multi_index(index, leading)]
+        pages[int(np.ravel_multi_index(index, leading))]
         for index in itertools.product(*map(indices, outer))
     ]
     with reading(wanted[0].path):
@@ -98,7 +108,7 @@ def _read_pages(
     for path, group in itertools.groupby(wanted, lambda page: page.path):
         with open_tiff(path) as tiff:
             for address in group:
-                tiff.filehandle.seek(address.offset)
+                tiff.filehandle.seek(address.offset or tiff.pages.first.offset)
                 page = tifffile.TiffPage(tiff, index=0)
                 if (page.shaped, page.dtype) != (shape, dtype):
                     raise InputError(
@@ -119,7 +129,7 @@ def fill_from_page(out: Array, page: Any, box: Box) -> None:
     if page.is_tiled:
         tile = (1, page.tiledepth, page.tilelength, page.tilewidth, page.shaped[4])
     else:
-        tile = (1, 1, min(page.rowsperstrip, page.shaped[2]), *page.shaped[3:])
+        tile = (1, 1, min(page.rowsperstrip, page.shaped[2]), page.shaped[3], page.shaped[4])
     size = math.prod(tile) * page.dtype.itemsize
     check_limit(handle.path, size, MAX_CHUNK_BYTES, "bytes in one strip", "Save it with tiles.")
     counts = [math.ceil(length / step) for length, step in zip(page.shaped, tile, strict=True)]
