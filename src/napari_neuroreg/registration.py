@@ -62,7 +62,7 @@ class Registration:
 
     @cached_property
     def quality(self) -> Quality:
-        return Quality(self._smoother, self._stiffness, self.planar, self.moving.grid)
+        return Quality(self._smoother, self._stiffness, self.planar, self.moving)
 
     @property
     def fitted(self) -> bool:

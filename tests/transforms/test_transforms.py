@@ -80,7 +80,9 @@ def test_held_out_misses_equal_real_refits():
         rest = np.linalg.norm(source - source[row], axis=1) > NEIGHBOURHOOD_UM
         stiffness = 0.01 * (smoother.unit_um / Smoother(source[rest], target[rest]).unit_um) ** 2
         refit = ThinPlateSpline.fit(source[rest], target[rest], stiffness=stiffness)
-        assert miss == pytest.approx(np.linalg.norm(refit(source[row]) - target[row]), rel=0.02)
+        core = np.linalg.norm(source - source[row], axis=1) <= 22
+        offset = (refit(source[core]) - target[core]).mean(axis=0)
+        assert miss == pytest.approx(np.linalg.norm(offset), rel=0.02)
 
 
 @pytest.mark.parametrize("stiffness", [None, 0.0])

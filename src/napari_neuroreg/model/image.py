@@ -38,6 +38,17 @@ class Grid:
     def size_um(self) -> Array:
         return np.multiply(self.shape, self.spacing)
 
+    def scaled(self, factor: float) -> "Grid":
+        """The same pixels, `factor` times as large."""
+        spacing, origin = (np.multiply(v, factor).tolist() for v in (self.spacing, self.origin))
+        return Grid(self.shape, tuple(spacing), tuple(origin))
+
+    def stacked(self, reach_um: float, step_um: float) -> "Grid":
+        """Layers of this grid, `step_um` apart, within `reach_um` to either side of depth 0."""
+        layers = int(reach_um / step_um + 1e-9)
+        shape = (2 * layers + 1, *self.shape)
+        return Grid(shape, (step_um, *self.spacing), (-layers * step_um, *self.origin))
+
     def to_um(self, pixels: ArrayLike) -> Array:
         return np.asarray(pixels, float) * self.spacing + self.origin
 
@@ -81,6 +92,12 @@ class Image:
     @property
     def grid(self) -> Grid:
         return Grid(tuple(map(int, self.data.shape)), self.spacing, self.origin)
+
+    def moved(self, factor: float = 1.0, shift: ArrayLike = 0.0) -> "Image":
+        """The same data, with every position multiplied by `factor` and then shifted."""
+        grid = self.grid.scaled(factor)
+        pyramid = tuple(level.moved(factor, shift) for level in self.pyramid)
+        return Image(self.data, grid.spacing, tuple(np.add(grid.origin, shift)), self.name, pyramid)
 
 
 @dataclass(frozen=True, eq=False)

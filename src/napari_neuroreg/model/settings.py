@@ -19,6 +19,8 @@ Region: TypeAlias = tuple[tuple[int, int], ...]
 
 #: Beyond this, tilts about one axis overlap those about the next; search axis "any" instead.
 MAX_TILT_DEG = 45.0
+#: Pixels that seem longer than this many times their width come from a decimal comma.
+_MAX_ASPECT = 4.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Reading:
     #: Overrides the file: one number for y and x, (y, x), or (z, y, x).
     spacing: Spacing | None = None
     channel: int | None = None
+    #: Which plane of a recording that has several depths.
+    plane: int | None = None
     #: What an unlabelled stack is. "auto" takes it as time when moving, and depth when fixed.
     stack: Stack = "auto"
     projection: Projection = "mean"
@@ -47,6 +51,8 @@ class Settings:
     fixed_spacing: Spacing | None = None
     moving_channel: int | None = None
     fixed_channel: int | None = None
+    #: Which plane of a moving recording that has several depths, from 0.
+    moving_plane: int | None = None
     method: Method = "auto"
     transform: TransformKind = "tps"
     projection: Projection = "mean"
@@ -85,7 +91,9 @@ class Settings:
             sizes = self._numbers(name, float)
             if sizes is not None and not (0 < len(sizes) <= 3 and min(sizes) > 0):
                 self._refuse(name, "µm per pixel above zero, such as 0.91 or 2,0.65,0.65 (z,y,x)")
-        for name in ("moving_channel", "fixed_channel", "place", "seed"):
+            if sizes is not None and max(sizes[-2:]) > _MAX_ASPECT * min(sizes[-2:]):
+                self._refuse(name, "about the same in y and x; write 1.31 with a point, not 1,31")
+        for name in ("moving_channel", "fixed_channel", "moving_plane", "place", "seed"):
             value = getattr(self, name)
             if value is not None:
                 if not isinstance(value, Integral) or value < 0:
@@ -116,6 +124,7 @@ class Settings:
             role,
             self.moving_spacing,
             self.moving_channel,
+            self.moving_plane,
             projection=self.projection,
             frames=self.frames,
             motion_correction=self.motion_correction,

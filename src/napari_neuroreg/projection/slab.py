@@ -15,6 +15,8 @@ class Slab:
     surface: Surface
     grid: Grid
     thickness_um: float
+    #: How far the surface passes from where small windows match best; None if it was not fitted.
+    depth_error_um: float | None = None
 
     @classmethod
     def flat(cls, volume: Grid, depth_um: float, thickness_um: float) -> "Slab":
@@ -26,13 +28,7 @@ class Slab:
 
     def stack(self, volume: Image, reach_um: float, progress: Progress | None = None) -> Image:
         """The volume flattened: (depth, y, x) within `reach_um` of the surface, NaN outside."""
-        step_um = depth_step_um(volume, self.surface)
-        layers = int(reach_um / step_um)
-        grid = Grid(
-            (2 * layers + 1, *self.grid.shape),
-            (step_um, *self.grid.spacing),
-            (-layers * step_um, *self.grid.origin),
-        )
+        grid = self.grid.stacked(reach_um, depth_step_um(volume.grid, self.surface))
         data = resample(volume, self.surface, grid, progress=progress)
         return Image(data, grid.spacing, grid.origin, volume.name)
 
@@ -48,16 +44,16 @@ def project_stack(stack: Image, depth_um: float, thickness_um: float) -> Image:
     distance = np.abs(stack.origin[0] + stack.spacing[0] * np.arange(len(stack.data)) - depth_um)
     layers = stack.data[distance <= max(thickness_um / 2 + 1e-6, distance.min())]
     return replace(
-        stack, data=_mean_of_finite(layers), spacing=stack.spacing[1:], origin=stack.origin[1:]
+        stack, data=mean_of_finite(layers), spacing=stack.spacing[1:], origin=stack.origin[1:]
     )
 
 
-def depth_step_um(volume: Image, surface: Surface) -> float:
+def depth_step_um(volume: Grid, surface: Surface) -> float:
     """The volume's resolution along the surface's normal, but no finer than a microscope's."""
     return max(2.0, float(np.linalg.norm(surface.frame.linear[:, 0] * volume.spacing)))
 
 
-def _mean_of_finite(layers: Array) -> Array:
+def mean_of_finite(layers: Array) -> Array:
     count = np.isfinite(layers).sum(axis=0, dtype=np.float32)
     total = np.nansum(layers, axis=0)
     return np.asarray(np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0))

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from ..model import Array, Grid
-from ..transforms import Transform
+from ..model import Array, Side
+from ..transforms import Transform, sample
 from ..transforms.smoothing import NEIGHBOURHOOD_UM, Smoother
 
 #: A soma's radius. With a larger error, a position no longer says which cell is meant.
@@ -21,12 +21,12 @@ _NEARBY_PROBES = 8
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    """Figures for `transform`, the fit of `smoother` at `stiffness`, over the moving `field`."""
+    """Figures for `transform`, the fit of `smoother` at `stiffness`, over the `moving` field."""
 
     smoother: Smoother
     stiffness: float
     transform: Transform
-    field: Grid
+    moving: Side
 
     @cached_property
     def held_out_um(self) -> Array:
@@ -123,8 +123,12 @@ class Quality:
 
     @cached_property
     def _field_points(self) -> Array:
-        axes = np.linspace(*self.field.bounds, _FIELD_SAMPLES).T
-        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.field.ndim)
+        """An even sample of the part of the moving field that holds data."""
+        axes = np.linspace(*self.moving.grid.bounds, _FIELD_SAMPLES).T
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        if self.moving.image is None:
+            return points
+        return np.asarray(points[np.isfinite(sample(self.moving.image, points))])
 
     def _gap_um(self, points: Array) -> Array:
         return np.asarray(KDTree(self.smoother.source).query(points)[0])

@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from ..model import Array
+from ..matching.posed import pose_pair
+from ..model import Array, Image
+from ..transforms import Transform
+
+_PICTURE_PX = (768, 2048)
 
 
 def stretched(data: Array) -> Array:
@@ -18,3 +22,10 @@ def magenta_green(moving: Array, fixed: Array) -> Array:
     """(y, x, 3) uint8: moving in green, fixed in magenta, and so white where they agree."""
     green, magenta = stretched(moving), stretched(fixed)
     return np.asarray(np.rint(255 * np.stack([magenta, green, magenta], axis=-1)), np.uint8)
+
+
+def overlay_picture(moving: Image, fixed: Image, transform: Transform) -> Array:
+    """The two planes in the moving one's frame, at a size that a person can look at."""
+    width_px = np.clip(max(moving.grid.shape), *_PICTURE_PX)
+    pair = pose_pair(moving, fixed, transform, float(moving.grid.size_um.max() / width_px))
+    return magenta_green(pair.moving, pair.fixed)

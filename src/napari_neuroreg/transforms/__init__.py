@@ -3,13 +3,14 @@
 from .affine import Affine
 from .base import Transform
 from .kinds import fit_transform, transform_from_dict
-from .resampling import resample, sample
+from .resampling import Resampler, resample, sample
 from .spline import ThinPlateSpline
 from .surface import Lifted, Surface
 
 __all__ = [
     "Affine",
     "Lifted",
+    "Resampler",
     "Surface",
     "ThinPlateSpline",
     "Transform",

@@ -64,7 +64,7 @@ def checked_pairs(
     source, target = np.asarray(source, float), np.asarray(target, float)
     if source.ndim != 2 or target.ndim != 2 or len(source) != len(target):
         raise FitError(
-            f"A fit needs points of shapes (n, d) and (n, e), not {source.shape} and {target.shape}."
+            f"A fit needs (n, d) and (n, e) points, not {source.shape} and {target.shape}."
         )
     if not (np.isfinite(source).all() and np.isfinite(target).all()):
         raise FitError("Some matched positions are not finite numbers; remove those pairs.")

@@ -1,6 +1,7 @@
 """Pulling an image through a transform."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,33 @@ _CHUNK_PIXELS = 2**22
 _CHUNK_VOXELS = 2**25
 
 
+class Resampler:
+    """Pulls any number of images on the `source` grid through one transform, onto `grid`.
+
+    The cost of the transform does not grow with the number of pixels or images.
+    """
+
+    def __init__(self, source: Grid, transform: Callable[[Array], Array], grid: Grid) -> None:
+        self._shape = grid.shape
+        self._axes = [_node_weights(*axis) for axis in zip(grid.shape, grid.spacing, strict=True)]
+        nodes = np.stack(np.meshgrid(*(at for at, _ in self._axes), indexing="ij"), axis=-1)
+        self._coarse = np.moveaxis(source.to_pixels(transform(grid.to_um(nodes))), -1, 0)
+
+    def __call__(
+        self, data: Any, order: int = 1, fill: float = np.nan, progress: Progress | None = None
+    ) -> Array:
+        # Strips run along y, so that a stack of planes shares each read of a lazy volume.
+        rows = max(1, _CHUNK_PIXELS * self._shape[-2] // int(np.prod(self._shape)))
+        strips = []
+        for start in range(0, self._shape[-2], rows):
+            pixels = self._coarse
+            for axis, (_, weights) in enumerate(self._axes):
+                part = weights[start : start + rows] if axis == len(self._shape) - 2 else weights
+                pixels = np.tensordot(pixels, part, axes=(1, 1))
+            strips.append(_sample_pixels(data, pixels, order, fill, progress))
+        return np.concatenate(strips, axis=-2)
+
+
 def resample(
     image: Image,
     transform: Callable[[Array], Array],
@@ -26,23 +54,8 @@ def resample(
     fill: float = np.nan,
     progress: Progress | None = None,
 ) -> Array:
-    """The values of `image` at `transform(p)`, for every pixel `p` of `grid`.
-
-    The cost of the transform does not grow with the number of pixels. See `sample` for the rest.
-    """
-    axes = [_node_weights(*axis) for axis in zip(grid.shape, grid.spacing, strict=True)]
-    nodes = np.stack(np.meshgrid(*(at for at, _ in axes), indexing="ij"), axis=-1)
-    coarse = np.moveaxis(image.grid.to_pixels(transform(grid.to_um(nodes))), -1, 0)
-    # Strips run along y, so that a stack of planes shares each read of a lazy volume.
-    rows = max(1, _CHUNK_PIXELS * grid.shape[-2] // int(np.prod(grid.shape)))
-    strips = []
-    for start in range(0, grid.shape[-2], rows):
-        pixels = coarse
-        for axis, (_, weights) in enumerate(axes):
-            part = weights[start : start + rows] if axis == grid.ndim - 2 else weights
-            pixels = np.tensordot(pixels, part, axes=(1, 1))
-        strips.append(_sample_pixels(image, pixels, order, fill, progress))
-    return np.concatenate(strips, axis=-2)
+    """The values of `image` at `transform(p)`, for every pixel `p` of `grid`; see `sample`."""
+    return Resampler(image.grid, transform, grid)(image.data, order, fill, progress)
 
 
 def sample(image: Image, points: ArrayLike, order: int = 1, fill: float = np.nan) -> Array:
@@ -53,7 +66,7 @@ def sample(image: Image, points: ArrayLike, order: int = 1, fill: float = np.nan
     where the points are.
     """
     pixels = np.moveaxis(image.grid.to_pixels(points), -1, 0)
-    return _sample_pixels(image, pixels, order, fill, None)
+    return _sample_pixels(image.data, pixels, order, fill, None)
 
 
 def _node_weights(size: int, spacing_um: float) -> tuple[Array, Array]:
@@ -66,17 +79,17 @@ def _node_weights(size: int, spacing_um: float) -> tuple[Array, Array]:
 
 
 def _sample_pixels(
-    image: Image, pixels: Array, order: int, fill: float, progress: Progress | None
+    data: Any, pixels: Array, order: int, fill: float, progress: Progress | None
 ) -> Array:
-    shape = np.array(image.grid.shape)
+    shape = np.array(data.shape)
     flat = pixels.reshape(len(shape), -1)
-    values = np.full(flat.shape[1], fill, image.data.dtype if order == 0 else np.float32)
+    values = np.full(flat.shape[1], fill, data.dtype if order == 0 else np.float32)
     inside = np.flatnonzero(np.all((flat >= -0.5) & (flat <= shape[:, None] - 0.5), axis=0))
     if len(inside):
         for rows in _by_slab(flat, inside):
             if progress is not None:
                 progress.check()
-            values[rows] = _interpolate(image, flat[:, rows], order)
+            values[rows] = _interpolate(data, flat[:, rows], order)
     return values.reshape(pixels.shape[1:])
 
 
@@ -90,10 +103,10 @@ def _by_slab(pixels: Array, rows: Array) -> list[Array]:
     return [part for part in parts if len(part)]
 
 
-def _interpolate(image: Image, pixels: Array, order: int) -> Array:
+def _interpolate(data: Any, pixels: Array, order: int) -> Array:
     low = np.maximum(np.floor(pixels.min(axis=1)).astype(int), 0)
-    high = np.minimum(np.floor(pixels.max(axis=1)).astype(int) + 2, image.grid.shape)
-    box = np.asarray(image.data[tuple(map(slice, low.tolist(), high.tolist()))])
+    high = np.minimum(np.floor(pixels.max(axis=1)).astype(int) + 2, data.shape)
+    box = np.asarray(data[tuple(map(slice, low.tolist(), high.tolist()))])
     local = pixels - low[:, None]
     if order == 0:
         nearest = np.clip(np.rint(local).astype(int), 0, (high - low - 1)[:, None])

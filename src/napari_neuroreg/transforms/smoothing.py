@@ -18,9 +18,15 @@ from .affine import checked_pairs
 #: 400 resolve bends of 50 µm in a 500 µm field and keep a refit near 0.1 s.
 MAX_CENTRES = 400
 #: Matches closer than this share most of a correlation window, and so their errors.
-NEIGHBOURHOOD_UM = 24.0
+NEIGHBOURHOOD_UM = 30.0
 #: Tried by cross-validation, for points scaled to unit spread. Infinity is the affine fit.
 STIFFNESSES = (np.inf, *np.logspace(1.5, -3.5, 11).tolist())
+#: Predicting across a hole hardly depends on how closely the fit follows noise, so the least
+#: held-out error alone would often choose to interpolate.
+_NEAR_EQUAL = 1.03
+#: The misses of hidden pairs this close to a probe are averaged. Their own noise then largely
+#: cancels, and the error of the fit, which they share, is left.
+_CORE_UM = 22.0
 #: How many pairs are tested, and how many are hidden with each at most; both bound the cost.
 _MAX_PROBES = 160
 _MAX_HIDDEN = 96
@@ -52,13 +58,19 @@ def spread_subset(points: Array, count: int) -> Array:
 class Smoother:
     """All thin-plate fits of (n, d) `source` to (n, e) `target` points. Raises `FitError`."""
 
-    def __init__(self, source: ArrayLike, target: ArrayLike, weights: ArrayLike = 1.0) -> None:
+    def __init__(
+        self,
+        source: ArrayLike,
+        target: ArrayLike,
+        weights: ArrayLike = 1.0,
+        centres: int = MAX_CENTRES,
+    ) -> None:
         self.source, self.target, self.weights = checked_pairs(source, target, weights)
         count, ndim = self.source.shape
         centred = self.source - self.source.mean(axis=0)
         self.unit_um = float(np.sqrt((centred**2).sum(axis=1).mean()))
         points = centred / self.unit_um
-        self.centre_rows = spread_subset(points, MAX_CENTRES)
+        self.centre_rows = spread_subset(points, centres)
         design = kernel(cdist(points, points[self.centre_rows], "sqeuclidean"), ndim)
         plane = np.column_stack([np.ones(count), points])
 
@@ -89,12 +101,13 @@ class Smoother:
 
     @cached_property
     def best_stiffness(self) -> float:
-        """The stiffness that best predicts hidden neighbourhoods; the stiffer one on a tie."""
-        misses = self._held_out(STIFFNESSES, NEIGHBOURHOOD_UM)
+        """The stiffness that best predicts hidden neighbourhoods; the stiffest of near equals."""
+        misses = self._held_out(STIFFNESSES, NEIGHBOURHOOD_UM, 0.0)
         testable = np.isfinite(misses).all(axis=0)
         if not testable.any():
             return np.inf
-        return float(STIFFNESSES[int(misses[:, testable].mean(axis=1).round(9).argmin())])
+        loss = misses[:, testable].mean(axis=1)
+        return float(STIFFNESSES[int(np.argmax(loss <= _NEAR_EQUAL * loss.min() + 1e-9))])
 
     @cached_property
     def probes(self) -> Array:
@@ -103,11 +116,11 @@ class Smoother:
         return order[np.linspace(0, len(order) - 1, min(len(order), _MAX_PROBES)).astype(int)]
 
     def held_out(self, stiffness: float, radius_um: float = NEIGHBOURHOOD_UM) -> Array:
-        """For each probe, how far it is missed by the fit that lacks all pairs within the radius.
+        """For each probe, the error there of the fit that lacks all pairs within the radius.
 
         NaN where the remaining pairs define no fit.
         """
-        return np.asarray(self._held_out((stiffness,), radius_um)[0])
+        return np.asarray(self._held_out((stiffness,), radius_um, _CORE_UM)[0])
 
     def left_out(self, stiffness: float) -> tuple[Array, Array]:
         """For every pair, the (n, e) miss of the fit that lacks it, and its leverage (0 to 1)."""
@@ -123,24 +136,25 @@ class Smoother:
         fitted = self._basis @ (self._gain(stiffness)[:, None] * self._projection)
         return np.asarray(self._values - fitted)
 
-    def _held_out(self, stiffnesses: tuple[float, ...], radius_um: float) -> Array:
+    def _held_out(self, stiffnesses: tuple[float, ...], radius_um: float, core_um: float) -> Array:
         count = len(self.source)
         ranks = list(range(1, min(count, _MAX_HIDDEN) + 1))
         distance, rows = KDTree(self.source).query(self.source[self.probes], ranks)
         hidden = distance <= radius_um
         width = int(hidden.sum(axis=1).max())
         rows, hidden = rows[:, :width], hidden[:, :width]
-        basis = (self._basis[rows] * hidden[..., None]).astype(float)
+        core = (distance[:, :width] <= core_um)[..., None]
+        basis = self._basis[rows] * hidden[..., None]
         misses = np.full((len(stiffnesses), len(rows)), np.nan)
 
         # Hiding a group leaves no affine fit exactly when its affine hat matrix has eigenvalue 1.
         flat = basis[..., : self.source.shape[1] + 1]
         testable = np.linalg.eigvalsh(np.swapaxes(flat, 1, 2) @ flat)[:, -1] < 1 - 1e-6
-        rows, hidden, basis = rows[testable], hidden[testable], basis[testable]
+        rows, hidden, core, basis = (part[testable] for part in (rows, hidden, core, basis))
         transposed = np.swapaxes(basis, 1, 2)
         for miss, stiffness in zip(misses, stiffnesses, strict=True):
             system = np.eye(width) - (basis * self._gain(stiffness)) @ transposed
             residuals = self._residuals(stiffness)[rows] * hidden[..., None]
-            own = np.linalg.solve(system, residuals)[:, 0] / self._root[rows[:, 0]]
-            miss[testable] = np.linalg.norm(own, axis=1)
+            missed = np.linalg.solve(system, residuals) / self._root[rows]
+            miss[testable] = np.linalg.norm((missed * core).sum(axis=1) / core.sum(axis=1), axis=1)
         return misses

@@ -1,0 +1,45 @@
+"""The `neuroreg` command. Each command imports what it needs when it runs, so help is instant."""
+
+from typing import Annotated
+
+import typer
+
+from .apply import map_points, warp
+from .export import export
+from .register import register
+from .show import demo, view
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for function in (register, view, map_points, warp, export, demo):
+    app.command()(function)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from .. import __version__
+
+        typer.echo(f"napari-neuroreg {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Register in-vivo two-photon images to ex-vivo microscopy.
+
+    Exit status: 0 done, 2 bad input, 3 no match found.
+    """
+
+
+def main() -> None:
+    app(prog_name="neuroreg")

@@ -1,0 +1,114 @@
+"""`neuroreg register`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from .console import command, say, warn
+
+if TYPE_CHECKING:
+    from ..registration import Registration
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def register(
+    moving: Annotated[Path, Argument(help="The two-photon image or movie.")],
+    fixed: Annotated[Path, Argument(help="The ex-vivo image or volume.")],
+    out: Annotated[Path, _option("DIR", "The folder for the result.")],
+    moving_spacing: Annotated[
+        str | None, _option("UM", "µm per pixel, such as 0.91. Default: the file's.")
+    ] = None,
+    fixed_spacing: Annotated[
+        str | None, _option("UM", "µm per pixel; for a volume z,y,x, such as 2,0.65,0.65.")
+    ] = None,
+    moving_channel: Annotated[int | None, _option("N", "From 0. Default: try each.")] = None,
+    fixed_channel: Annotated[int | None, _option("N", "From 0. Default: try each.")] = None,
+    method: Annotated[
+        str | None, _option("NAME", "auto (default), learned or correlation.")
+    ] = None,
+    transform: Annotated[str | None, _option("NAME", "tps (default) or affine.")] = None,
+    moving_plane: Annotated[
+        int | None, _option("N", "Which plane of a recording with several depths, from 0.")
+    ] = None,
+    projection: Annotated[
+        str | None, _option("NAME", "How a movie is reduced: mean (default), max or correlation.")
+    ] = None,
+    frames: Annotated[
+        str | None, _option("A:B", "The movie's frames to use. Default: all.")
+    ] = None,
+    motion_correction: Annotated[
+        bool, Option("--motion-correction", help="Align the movie's frames rigidly first.")
+    ] = False,
+    region: Annotated[
+        str | None, _option("BOX", "Search only these fixed pixels: (z0:z1,)y0:y1,x0:x1.")
+    ] = None,
+    search_axis: Annotated[
+        str | None, _option("AXIS", "The volume's axis across the plane: z (default), y, x or any.")
+    ] = None,
+    normal: Annotated[
+        str | None, _option("Z,Y,X", "A rough normal of the plane, in place of --search-axis.")
+    ] = None,
+    max_tilt_deg: Annotated[
+        float | None, _option("DEG", "The largest tilt from that direction. Default: 20.")
+    ] = None,
+    slab_thickness_um: Annotated[
+        float | None, _option("UM", "How much of the volume is projected. Default: what fits best.")
+    ] = None,
+    place: Annotated[
+        int | None, _option("N", "Which of several plausible places, from 0 for the best.")
+    ] = None,
+    model: Annotated[
+        str | None, _option("DIR", "A model from `train` or `finetune`. Default: the shipped one.")
+    ] = None,
+    backbone: Annotated[
+        str | None, _option("NAME", "Hub name or folder of the model's DINO, or none.")
+    ] = None,
+    superpoint: Annotated[
+        str | None, _option("NAME", "Hub name or folder of the model's published SuperPoint.")
+    ] = None,
+    device: Annotated[str | None, _option("NAME", "auto (default), cpu, cuda or mps.")] = None,
+    seed: Annotated[int | None, _option("N", "Seeds every random choice. Default: 0.")] = None,
+) -> None:
+    """Find a two-photon field in an ex-vivo image or volume, and fit the warp."""
+    options = {
+        name: value for name, value in locals().items() if name not in ("moving", "fixed", "out")
+    }
+    register_files(moving, fixed, out, options)
+
+
+def register_files(moving: Path, fixed: Path, out: Path, options: dict[str, Any]) -> None:
+    """Register, save, and print the summary."""
+    with command() as progress:
+        from ..model.options import settings_from_text
+        from ..storage import register_into
+
+        registration = register_into(moving, fixed, out, settings_from_text(options), progress)
+    warn(registration.warnings)
+    _summarise(registration, out)
+
+
+def _summarise(registration: "Registration", out: Path) -> None:
+    from ..storage import OVERLAY_FILE
+
+    matches, pose, slab = registration.matches, registration.pose, registration.slab
+    assert pose is not None
+    turn = f"{'mirrored, ' * pose.mirrored}turned {pose.rotation_deg:.0f}°, scale {pose.scale:.2f}"
+    lines = {
+        "Pose": f"{turn}; significance {pose.significance:.0f}",
+        "Matches": f"{matches.kept.sum()} kept of {len(matches)} ({registration.method} method)",
+    }
+    if slab is not None:
+        z, y, x = registration.report()["pose"]["centre_px"]
+        lines["Place"] = (
+            f"around pixel z {z:.0f}, y {y:.0f}, x {x:.0f}, tilted {pose.tilt_deg:.0f}°; "
+            f"slab {slab.thickness_um:g} µm thick"
+        )
+    lines |= {"Verdict": registration.quality.verdict, "Overlay": str(out / OVERLAY_FILE)}
+    seconds = sum(registration.seconds.values())
+    say(f"Registered {registration.moving.name} to {registration.fixed.name} in {seconds:.1f} s.")
+    for label, text in lines.items():
+        say(f"  {label:8} {text}")

@@ -1,0 +1,170 @@
+"""`registration.json`: all that is needed to reopen a result, map points and warp.
+
+Positions are in µm. The planes that were matched are files of their own, so here a side's `image`
+is only their grid.
+"""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..model import Grid, Image, InputError, Matches, Pose, Role, Settings, Side, State
+from ..projection.slab import Slab
+from ..registration import Registration
+from ..transforms import Surface, transform_from_dict
+from .atomic import atomic_write
+from .failures import damaged, reading, require_file
+from .limits import MAX_LANDMARKS, MAX_TABLE_BYTES, check_limit
+
+FORMAT = "napari-neuroreg registration"
+VERSION = 1
+
+#: Gives the saved plane of a side on the given grid, or None where its file is gone.
+PlaneReader = Callable[[Role, Grid], Any]
+
+
+def write_registration(path: Path, registration: Registration) -> None:
+    slab = registration.slab
+    saved = {
+        "format": FORMAT,
+        "version": VERSION,
+        "method": registration.method,
+        "settings": asdict(registration.settings),
+        "moving": _side(registration.moving),
+        "fixed": _side(registration.fixed),
+        "pose": registration.pose and asdict(registration.pose),
+        "places": [asdict(place) for place in registration.places],
+        "slab": slab and {**asdict(slab), "surface": slab.surface.to_dict()},
+        "fit": registration.planar.to_dict() if registration.fitted else None,
+        "matches": asdict(registration.matches),
+        "notes": registration.notes,
+        "seconds": dict(registration.seconds),
+    }
+    lines = (
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda a: a.tolist())}"
+        for key, value in saved.items()
+    )
+    with atomic_write(path) as temporary:
+        temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+
+
+def read_registration(path: Path, read_plane: PlaneReader) -> Registration:
+    """Raises `InputError` for a file that is damaged, foreign or from a later release."""
+    check_limit(path, require_file(path), MAX_TABLE_BYTES, "bytes", "It is no saved registration.")
+    with reading(path):
+        saved = json.loads(path.read_bytes())
+        if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+            raise InputError(
+                f"{path} is not a saved registration. Give a folder that `neuroreg register` wrote."
+            )
+        if saved["version"] > VERSION:
+            raise InputError(
+                f"{path} was saved by a later release (format {saved['version']}; this one reads "
+                f"up to {VERSION}). Upgrade napari-neuroreg."
+            )
+    try:
+        return _registration(saved, path, read_plane)
+    except KeyError as error:
+        raise damaged(path, f"it lacks {error}") from error
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        raise damaged(path, str(error).rstrip(".")) from error
+
+
+def _side(side: Side) -> dict[str, Any]:
+    return {
+        "name": side.name,
+        "path": side.path and str(side.path.absolute()),
+        "channel": side.channel,
+        "grid": asdict(side.grid),
+        "image": side.image and asdict(side.image.grid),
+    }
+
+
+def _registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader) -> Registration:
+    moving, fixed = (_read_side(saved[role], role, read_plane) for role in _ROLES)
+    slab = saved["slab"] and _slab(saved["slab"])
+    fit = saved["fit"] and transform_from_dict(saved["fit"])
+    if (
+        moving.grid.ndim != 2
+        or (fixed.grid.ndim == 3) != bool(slab)
+        or (fit and fit.dims != (2, 2))
+    ):
+        raise ValueError("its parts differ in their dimensions")
+    count = len(saved["matches"]["ids"])
+    check_limit(path, count, MAX_LANDMARKS, "matches", "Register the images again.")
+    return Registration(
+        moving,
+        fixed,
+        _matches(saved["matches"], fixed.grid.ndim),
+        Settings(**saved["settings"]),
+        str(saved["method"]),
+        saved["pose"] and _pose(saved["pose"], fixed.grid.ndim),
+        slab,
+        tuple(_pose(place, fixed.grid.ndim) for place in saved["places"]),
+        tuple(map(str, saved["notes"])),
+        {str(step): float(value) for step, value in saved["seconds"].items()},
+        fit,
+    )
+
+
+_ROLES: tuple[Role, Role] = ("moving", "fixed")
+
+
+def _read_side(saved: dict[str, Any], role: Role, read_plane: PlaneReader) -> Side:
+    name, image = str(saved["name"]), None
+    if saved["image"]:
+        grid = _grid(saved["image"])
+        data = read_plane(role, grid)
+        image = None if data is None else Image(data, grid.spacing, grid.origin, name)
+    path = saved["path"] and Path(saved["path"])
+    channel = None if saved["channel"] is None else int(saved["channel"])
+    return Side(name, _grid(saved["grid"]), image, path=path, channel=channel)
+
+
+def _grid(saved: dict[str, Any]) -> Grid:
+    shape = tuple(map(int, saved["shape"]))
+    spacing, origin = (_numbers(saved[key], len(shape)) for key in ("spacing", "origin"))
+    if len(shape) not in (2, 3) or min(shape) < 1 or spacing.min() <= 0:
+        raise ValueError("it holds an impossible pixel grid")
+    return Grid(shape, tuple(spacing.tolist()), tuple(origin.tolist()))
+
+
+def _pose(saved: dict[str, Any], ndim: int) -> Pose:
+    linear, shift = _numbers(saved["linear"], ndim, 2), _numbers(saved["shift"], ndim)
+    return Pose(linear, shift, float(_numbers(saved["significance"])))
+
+
+def _slab(saved: dict[str, Any]) -> Slab:
+    surface = transform_from_dict(saved["surface"])
+    if not isinstance(surface, Surface):
+        raise ValueError("its slab has no surface")
+    error_um = saved["depth_error_um"] and float(_numbers(saved["depth_error_um"]))
+    return Slab(surface, _grid(saved["grid"]), float(_numbers(saved["thickness_um"])), error_um)
+
+
+def _matches(saved: dict[str, Any], ndim: int) -> Matches:
+    count = len(saved["ids"])
+    empty = Matches.proposed(np.empty((count, 2)), np.empty((count, ndim)))
+    columns = {}
+    for name in (column.name for column in fields(Matches)):
+        like = getattr(empty, name)
+        values = (
+            np.array([State(state).value for state in saved[name]]).reshape(count)
+            if name == "state"
+            else _numbers(saved[name], *like.shape)
+        )
+        columns[name] = values.astype(like.dtype)
+    if len(set(columns["ids"].tolist())) < count:
+        raise ValueError("two matches share an id")
+    return Matches(**columns)
+
+
+def _numbers(values: Any, *shape: int) -> np.ndarray:
+    array = np.array(values, float).reshape(shape)
+    if not np.isfinite(array).all():
+        raise ValueError("it holds a value that is not a finite number")
+    return array

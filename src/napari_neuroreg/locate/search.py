@@ -1,0 +1,172 @@
+"""The search itself: from two images to the places where one lies in the other."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+import torch
+
+from ..devices import on_device
+from ..model import Array, Grid, Image, Pose, Progress, Settings
+from ..transforms import Affine, Transform
+from .contrast import find_blobs, plane_contrast
+from .discs import DiscMatcher, Hits
+from .significance import detail_significance, soma_significance
+from .volume import axes_across, orientations, search_volume, size_mm3
+from .voting import placements
+
+#: A placement counts from this significance; docs/benchmarks/planes.md shows what chance reaches.
+SIGNIFICANT = 7.5
+#: Moving blobs that are looked for: so many in a field of 500 µm, and more in a larger one.
+_ANCHORS = 110
+_MAX_ANCHORS = 330
+_ANCHORS_APART_UM = 22.0
+#: The strongest fixed blobs are tried first, and twice as many each time that nothing is found:
+#: from the first of these densities to the second, but no fewer than the counts.
+_PLANE_BLOBS_PER_MM2, _PLANE_BLOBS = (1000, 4000), (1500, 1500)
+_VOLUME_BLOBS_PER_MM3, _VOLUME_BLOBS = (3000, 24_000), (200, 3200)
+#: Placements that are tested after each pass.
+_CANDIDATES = 3
+#: Below this in the band of somata, a placement is not worth a look at the detail.
+_PROMISING = 3.0
+#: A candidate in a volume is matched again, against all the blobs this near to its surface.
+_NEAR_UM = 14.0
+_NEAR_BLOBS = 1200
+#: Placements that put the field's points closer together than this are one.
+_SAME_PLACE_UM = 25.0
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A smooth `guess` from moving to fixed µm, and its affine summary."""
+
+    guess: Transform
+    pose: Pose
+
+    @classmethod
+    def over(cls, field: Grid, guess: Transform, significance: float) -> "Placement":
+        points = field_points(field)
+        affine = Affine.fit(points, guess(points))
+        return cls(guess, Pose(affine.linear, affine.shift, significance))
+
+
+def locate(moving: Image, fixed: Image, settings: Settings, progress: Progress) -> list[Placement]:
+    """Where the `moving` plane may lie in the `fixed` plane or volume, best first.
+
+    Any rotation and mirroring is tried, and scales within `discs.SCALE_RANGE`. The list may be
+    empty, and only a placement that reaches `SIGNIFICANT` is more than chance.
+    """
+    search = _in_plane if fixed.ndim == 2 else _in_volume
+    found = on_device(partial(search, moving, fixed, settings, progress), settings.device, progress)
+    points = field_points(moving.grid)
+    distinct: list[Placement] = []
+    for placement in sorted(found, key=lambda placement: -placement.pose.significance):
+        apart = [
+            np.linalg.norm(placement.guess(points) - other.guess(points), axis=1)
+            for other in distinct
+        ]
+        if all(np.percentile(distance, 20) > _SAME_PLACE_UM for distance in apart):
+            distinct.append(placement)
+    return distinct
+
+
+def field_points(field: Grid, side: int = 9) -> Array:
+    """(side², 2): an even lattice over a plane."""
+    axes = np.linspace(*field.bounds, side).T
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+
+
+def _in_plane(
+    moving: Image, fixed: Image, settings: Settings, progress: Progress, device: torch.device
+) -> list[Placement]:
+    own, other = plane_contrast(moving), plane_contrast(fixed)
+    area_mm2 = float(np.prod(fixed.grid.size_um / 1000))
+    first, last = np.maximum(np.multiply(_PLANE_BLOBS_PER_MM2, area_mm2), _PLANE_BLOBS).astype(int)
+    anchors, blobs = _anchors(own), find_blobs(other, last)
+    if not (len(anchors) and len(blobs)):
+        return []
+
+    def judged(guess: Transform) -> Placement:
+        significance = soma_significance(own, other, guess)
+        if significance > _PROMISING:
+            significance = max(significance, detail_significance(moving, fixed, guess))
+        return Placement.over(moving.grid, guess, significance)
+
+    matcher = DiscMatcher(own, anchors, other, device)
+    passes = _passes(matcher, blobs, first, [np.eye(2)], progress)
+    return _until_significant(anchors, passes, judged, progress)
+
+
+def _in_volume(
+    moving: Image, fixed: Image, settings: Settings, progress: Progress, device: torch.device
+) -> list[Placement]:
+    volume, own = search_volume(fixed, progress), plane_contrast(moving)
+    counts = np.multiply(_VOLUME_BLOBS_PER_MM3, size_mm3(fixed))
+    first, last = np.maximum(counts, _VOLUME_BLOBS).astype(int)
+    anchors = _anchors(own)
+    if not (len(anchors) and len(volume.blobs)):
+        return []
+    matcher = DiscMatcher(own, anchors, volume.contrast, device)
+
+    def judged(guess: Transform) -> Placement:
+        rough = Placement.over(moving.grid, guess, soma_significance(own, volume.contrast, guess))
+        near = _near(volume.blobs, rough.pose, moving.grid)
+        if not len(near):
+            return rough
+        hits = matcher.hits(near, axes_across(rough.pose.normal), progress)
+        closer = [
+            Placement.over(moving.grid, better, soma_significance(own, volume.contrast, better))
+            for better in placements(anchors, hits, 1)
+        ]
+        return max([rough, *closer], key=lambda placement: placement.pose.significance)
+
+    passes = _passes(matcher, volume.blobs[:last], first, orientations(settings), progress)
+    return _until_significant(anchors, passes, judged, progress)
+
+
+def _anchors(contrast: Image) -> Array:
+    count = np.clip(_ANCHORS * np.prod(contrast.grid.size_um / 500), _ANCHORS, _MAX_ANCHORS)
+    return find_blobs(contrast, int(count), _ANCHORS_APART_UM)
+
+
+def _passes(
+    matcher: DiscMatcher, blobs: Array, count: int, planes: list[Array], progress: Progress
+) -> Iterator[Hits]:
+    """The best hits among the first `count` blobs, then among twice as many, and so on."""
+    done = 0
+    so_far: list[Hits] = []
+    while done < len(blobs):
+        count = len(blobs) if count > 0.8 * len(blobs) else count
+        so_far += [matcher.hits(blobs[done:count], p, progress) for p in progress.each(planes)]
+        so_far = [reduce(Hits.merged, so_far)]
+        yield so_far[0]
+        done, count = count, 2 * count
+
+
+def _until_significant(
+    anchors: Array,
+    passes: Iterator[Hits],
+    judged: Callable[[Transform], Placement],
+    progress: Progress,
+) -> list[Placement]:
+    found: list[Placement] = []
+    for hits in passes:
+        for guess in placements(anchors, hits, _CANDIDATES):
+            progress.check()
+            found.append(judged(guess))
+        if any(placement.pose.significance >= SIGNIFICANT for placement in found):
+            break
+    return found
+
+
+def _near(blobs: Array, pose: Pose, field: Grid) -> Array:
+    """The strongest of the volume's blobs that the field could touch, given a rough pose."""
+    plane = Affine(pose.linear, pose.shift)
+    at = plane.inverse(blobs)
+    spread = np.abs(at - field.bounds.mean(axis=0)) / field.size_um
+    over_field = spread.max(axis=1) < 0.6
+    height = np.linalg.norm(blobs - plane(at), axis=1)
+    return np.asarray(blobs[over_field & (height < _NEAR_UM * (1 + 2 * spread.max(axis=1)))])[
+        :_NEAR_BLOBS
+    ]

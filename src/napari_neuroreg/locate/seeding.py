@@ -1,0 +1,45 @@
+"""A placement that comes from a person's pairs, where the search found none."""
+
+from ..carryover import on_same_pixels
+from ..model import Progress
+from ..registration import Registration
+from ..sources import Source
+from ..transforms import ThinPlateSpline
+from .contrast import plane_contrast
+from .search import Placement
+from .significance import detail_significance, soma_significance
+from .sizes import AS_STATED, Sizes
+from .trials import Found, at_fitted_sizes
+
+#: A fit to matches has been bent towards agreement, so it must stand higher than a placement.
+SIGNIFICANT_FIT = 10.0
+#: Clicks are a few µm off, and a spline through a handful of them swings far out beyond.
+_STIFFNESS = 0.1
+
+
+def from_seed(moving: Source, fixed: Source, seed: Registration, progress: Progress) -> Found:
+    """The placement that the matches of `seed` describe, in the channels that they were made in."""
+    with progress.step("read"):
+        own, other = (
+            next((side for side in sides if side.channel == old.channel), sides[0])
+            for sides, old in (
+                (moving.sides(progress), seed.moving),
+                (fixed.sides(progress), seed.fixed),
+            )
+        )
+    matches = on_same_pixels(seed, own, other)
+    kept = matches[matches.kept]
+    guess = ThinPlateSpline.fit(kept.moving, kept.fixed, stiffness=_STIFFNESS)
+    found = Found(own, other, [Placement.over(own.searched.grid, guess, 0.0)])
+    sizes = Sizes(own, other, moving.trust, fixed.trust)
+    return at_fitted_sizes(found, sizes, AS_STATED, progress)
+
+
+def fit_significance(registration: Registration) -> float:
+    """How far the two planes' agreement under the fit stands above chance."""
+    moving, fixed, fit = registration.moving.image, registration.fixed.image, registration.planar
+    assert moving is not None and fixed is not None
+    return max(
+        soma_significance(plane_contrast(moving), plane_contrast(fixed), fit),
+        detail_significance(moving, fixed, fit),
+    )

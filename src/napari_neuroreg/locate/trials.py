@@ -1,0 +1,103 @@
+"""Trying channels and pixel sizes until the field is found."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model import NoMatchError, Progress, Settings, Side
+from ..sources import Source
+from ..transforms import ThinPlateSpline
+from .search import SIGNIFICANT, Placement, field_points, locate
+from .sizes import AS_STATED, Factors, Sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The sides in the channels and at the sizes that fit, and the plausible places, best first."""
+
+    moving: Side
+    fixed: Side
+    placements: list[Placement]
+
+
+def find(moving: Source, fixed: Source, settings: Settings, progress: Progress) -> Found:
+    """Raises `NoMatchError` unless some placement stands clear of chance."""
+    with progress.step("read"):
+        moving_sides, fixed_sides = moving.sides(progress), fixed.sides(progress)
+    sizes = Sizes(moving_sides[0], fixed_sides[0], moving.trust, fixed.trust)
+    highest = 0.0
+    with progress.step("locate"):
+        for trial in sizes.trials():
+            tried = [
+                Found(own, other, _placements(own, other, trial, settings, progress))
+                for own, other in itertools.product(moving_sides, fixed_sides)
+            ]
+            best = max(tried, key=_significance)
+            highest = max(highest, _significance(best))
+            if highest >= SIGNIFICANT:
+                break
+        else:
+            raise NoMatchError(_advice(sizes, highest), highest)
+    for role, side, options in (
+        ("moving", best.moving, moving_sides),
+        ("fixed", best.fixed, fixed_sides),
+    ):
+        if side.channel is not None and getattr(settings, f"{role}_channel") is None:
+            reason = "matched best" if len(options) > 1 else "alone is not blank"
+            progress.warn(
+                f"Channel {side.channel} of {side.name} {reason}, and was used; choose with "
+                f"--{role}-channel."
+            )
+    return at_fitted_sizes(best, sizes, trial, progress)
+
+
+def at_fitted_sizes(found: Found, sizes: Sizes, trial: Factors, progress: Progress) -> Found:
+    """`found` has the stated sides, and placements in the units of `trial`."""
+    factors = sizes.fitted(trial, found.placements[0].pose.scale)
+    for warning in sizes.warnings(factors):
+        progress.warn(warning)
+    moving, fixed = found.moving.scaled(factors[0]), found.fixed.scaled(factors[1])
+    placements = [
+        placement
+        for rank, placement in enumerate(found.placements)
+        if rank == 0 or placement.pose.significance >= SIGNIFICANT
+    ]
+    if factors != trial:
+        field = moving.searched.grid
+        points = field_points(field, 13)
+        own, other = np.divide(factors, trial)
+        placements = [
+            Placement.over(
+                field,
+                ThinPlateSpline.fit(points, other * placement.guess(points / own), stiffness=1e-4),
+                placement.pose.significance,
+            )
+            for placement in placements
+        ]
+    return Found(moving, fixed, placements)
+
+
+def _placements(
+    moving: Side, fixed: Side, trial: Factors, settings: Settings, progress: Progress
+) -> list[Placement]:
+    own, other = moving.scaled(trial[0]).searched, fixed.scaled(trial[1]).searched
+    return locate(own, other, settings, progress)
+
+
+def _significance(found: Found) -> float:
+    return found.placements[0].pose.significance if found.placements else 0.0
+
+
+def _advice(sizes: Sizes, significance: float) -> str:
+    steps = ["check that both show the same tissue, in the right channels"]
+    if sizes.fixed.volume is not None:
+        steps.append("if the brain was cut coronally or sagittally, set --search-axis any")
+        if sizes.trials() == [AS_STATED]:
+            steps.append("check both pixel sizes")
+    steps.append("or place three pairs by hand in napari and match again")
+    return (
+        f"No match: {sizes.moving.name} was not found in {sizes.fixed.name}. The best placement "
+        f"has a significance of {significance:.1f}, and {SIGNIFICANT:g} is needed. What to try: "
+        f"{'; '.join(steps)}."
+    )

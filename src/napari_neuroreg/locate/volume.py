@@ -1,0 +1,154 @@
+"""A volume made small enough to search, in one pass over its file."""
+
+import itertools
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..model import Array, Image, InputError, Progress, Settings
+from .contrast import SOMATA, find_blobs
+
+#: A soma is still three voxels across, and a block of 800 x 600 x 800 µm takes 24 MB.
+_VOXEL_UM = 4.0
+#: The largest search: a cube of 2 mm, or 20 times a typical block.
+MAX_SEARCH_MM3 = 8.0
+#: The most that is read for one search, at the coarsest level of the file that will do.
+MAX_READ_VOXELS = 4 * 10**10
+#: Voxels read, and filtered, at once.
+_READ_VOXELS = 2**25
+_FILTER_VOXELS = 2**24
+_CHUNK_DEPTH = 64
+#: The cortex has about this many neurons in a mm³; weaker blobs are noise.
+_BLOBS_PER_MM3 = 100_000
+#: Any tilt is then within 7° of one that is tried, which moves a disc's rim by under a soma.
+_TILT_STEP_DEG = 12.0
+
+
+@dataclass(frozen=True, eq=False)
+class SearchVolume:
+    contrast: Image
+    #: (n, 3) µm, strongest first.
+    blobs: Array
+
+
+#: What `search_volume` has made. A study fills it from disk, to prepare each volume only once.
+prepared_volumes: WeakKeyDictionary[Image, SearchVolume] = WeakKeyDictionary()
+
+
+def search_volume(volume: Image, progress: Progress) -> SearchVolume:
+    """The volume's soma-sized contrast and its blobs, kept for as long as `volume` lives.
+
+    Raises `InputError`, before anything is read, where the volume is too large to search.
+    """
+    if volume not in prepared_volumes:
+        require_searchable(volume)
+        with progress.step("read volume"):
+            binned = _binned(_coarsest_level(volume), progress)
+        if not np.fmax.reduce(binned.data, axis=None) > np.fmin.reduce(binned.data, axis=None):
+            raise InputError(
+                f"{volume.name} is blank: it has one value throughout. Check the file, and the "
+                "--fixed-channel or --region that was chosen."
+            )
+        with progress.step("find somata"):
+            contrast = _contrast(binned, progress)
+            count = max(10_000, round(_BLOBS_PER_MM3 * size_mm3(volume)))
+            prepared_volumes[volume] = SearchVolume(contrast, find_blobs(contrast, count))
+    return prepared_volumes[volume]
+
+
+def size_mm3(volume: Image) -> float:
+    return float(np.prod(volume.grid.size_um / 1000))
+
+
+def require_searchable(volume: Image) -> None:
+    voxels = float(np.prod(_coarsest_level(volume).grid.shape, dtype=float))
+    if size_mm3(volume) > MAX_SEARCH_MM3 or voxels > MAX_READ_VOXELS:
+        size = " x ".join(f"{length / 1000:.3g}" for length in volume.grid.size_um)
+        raise InputError(
+            f"{volume.name} is too large to search: {size} mm in {voxels:.2g} voxels, where the "
+            f"limits are {MAX_SEARCH_MM3:g} mm³ and {MAX_READ_VOXELS:.0g} voxels. Give the part "
+            "that holds the field with --region z0:z1,y0:y1,x0:x1 (in napari, draw a box), and "
+            "check --fixed-spacing."
+        )
+
+
+def orientations(settings: Settings) -> list[Array]:
+    """The planes to try, each as (3, 2) axes at right angles, the least tilted first."""
+    if settings.normal is not None:
+        normals = [np.array(settings.normal) / np.linalg.norm(settings.normal)]
+    else:
+        names = "zyx" if settings.search_axis == "any" else settings.search_axis
+        normals = [np.eye(3)["zyx".index(name)] for name in names]
+    # A hexagonal lattice of tilts, each a vector as long as its angle.
+    steps = np.array(list(itertools.product(range(-5, 6), repeat=2)))
+    tilts = steps @ np.array([[1, 0], [0.5, 0.75**0.5]]) * _TILT_STEP_DEG
+    angles = np.linalg.norm(tilts, axis=1)
+    order = np.argsort(angles.round(6), kind="stable")
+    tilts = np.radians(tilts[order][angles[order] < settings.max_tilt_deg + 0.3 * _TILT_STEP_DEG])
+    found = []
+    for tilt, normal in itertools.product(tilts, normals):
+        angle = np.linalg.norm(tilt)
+        tilted = np.cos(angle) * normal + np.sinc(angle / np.pi) * axes_across(normal) @ tilt
+        found.append(axes_across(tilted))
+    return found
+
+
+def axes_across(normal: Array) -> Array:
+    """(3, 2): the volume's two axes that lie most across `normal`, turned to lie exactly so."""
+    nearest = np.delete(np.eye(3), np.abs(normal).argmax(), axis=1)
+    left, _, right = np.linalg.svd(nearest - np.outer(normal, normal @ nearest), False)
+    return np.asarray(left @ right)
+
+
+def _coarsest_level(volume: Image) -> Image:
+    enough = np.maximum(volume.spacing, 1.3 * _VOXEL_UM)
+    return [volume, *(level for level in volume.pyramid if all(level.spacing <= enough))][-1]
+
+
+def _binned(volume: Image, progress: Progress) -> Image:
+    """The mean over blocks of about `_VOXEL_UM`; a remainder at the far faces is left out."""
+    factor = np.clip(np.rint(_VOXEL_UM / np.array(volume.spacing)), 1, volume.grid.shape)
+    factor = factor.astype(int)
+    shape = volume.grid.shape // factor
+    data = np.empty(shape, np.float32)
+    tile = _tile(volume, factor)
+    corners = itertools.product(*(range(0, n, step) for n, step in zip(shape, tile, strict=True)))
+    for corner in progress.each(list(corners)):
+        low, high = np.array(corner), np.minimum(corner + tile, shape)
+        part = np.asarray(volume.data[tuple(map(slice, low * factor, high * factor))])
+        # Adding whole rows first leaves little for the slow sum along x.
+        for axis, step in enumerate(factor):
+            part = part.reshape(*part.shape[:axis], -1, step, *part.shape[axis + 1 :])
+            with np.errstate(invalid="ignore", over="ignore"):
+                part = part.sum(axis=axis + 1, dtype=np.float32)
+        data[tuple(map(slice, low, high))] = part / factor.prod()
+    data[np.isinf(data)] = np.nan
+    origin = volume.grid.to_um((factor - 1) / 2)
+    return Image(data, tuple(factor * volume.spacing), tuple(origin), volume.name)
+
+
+def _tile(volume: Image, factor: Array) -> Array:
+    """The binned voxels to fill at once: whole rows, and whole sections where they fit."""
+    depth, height, width = volume.grid.shape // factor
+    budget = _READ_VOXELS // factor.prod()
+    layers = max(1, budget // (height * width))
+    # Files are cut into chunks of a power of two in depth, and a tile that splits one reads it
+    # twice. So tiles are deep, and are cut along y where that would make them large.
+    layers = min(depth, max(layers, int(np.lcm(_CHUNK_DEPTH, factor[0])) // factor[0]))
+    return np.array([layers, min(height, max(1, 4 * budget // (layers * width))), width])
+
+
+def _contrast(binned: Image, progress: Progress) -> Image:
+    """Filter in overlapping pieces along the longest axis, to bound the memory."""
+    axis = int(np.argmax(binned.grid.shape))
+    source = np.moveaxis(binned.data, axis, 0)
+    contrast = np.empty_like(binned.data)
+    margin = round(2.5 * SOMATA.window_um / binned.spacing[axis])
+    step = max(2 * margin, _FILTER_VOXELS // source[0].size)
+    for start in progress.each(range(0, len(source), step)):
+        low = max(start - margin, 0)
+        piece = np.moveaxis(source[low : start + step + margin], 0, axis)
+        piece = np.moveaxis(SOMATA.of(piece, binned.spacing), axis, 0)
+        np.moveaxis(contrast, axis, 0)[start : start + step] = piece[start - low :][:step]
+    return Image(contrast, binned.spacing, binned.origin, binned.name)

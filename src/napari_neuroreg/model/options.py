@@ -1,0 +1,43 @@
+"""Settings from text, as a command line or a table of sites gives them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .errors import InputError
+from .settings import Settings
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    return tuple(map(float, text.split(",")))
+
+
+def _span(text: str) -> tuple[int, int]:
+    start, stop = text.split(":")
+    return int(start or 0), int(stop) if stop.strip() else 2**31
+
+
+def _region(text: str) -> tuple[tuple[int, int], ...]:
+    return tuple(map(_span, text.split(",")))
+
+
+#: How each setting that is no plain word is read, and an example for when that fails.
+_PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
+    "moving_spacing": (_numbers, "0.91"),
+    "fixed_spacing": (_numbers, "0.57 or 2,0.65,0.65"),
+    "normal": (_numbers, "0,1,0.3"),
+    "frames": (_span, "0:500"),
+    "region": (_region, "0:400,1000:2000,0:900"),
+}
+
+
+def settings_from_text(values: Mapping[str, Any]) -> Settings:
+    """`Settings`, with spacings, frames, region and normal given as text. None is the default."""
+    fields = {name: value for name, value in values.items() if value is not None}
+    for name, (parse, example) in _PARSERS.items():
+        if isinstance(fields.get(name), str):
+            try:
+                fields[name] = parse(fields[name])
+            except ValueError:
+                flag = "--" + name.replace("_", "-")
+                raise InputError(f"{flag} is {fields[name]!r}; write it like {example}.") from None
+    return Settings(**fields)

@@ -1,0 +1,133 @@
+"""The result folder."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .formats.failures import reading
+from .formats.folders import finish_replacing, replacing, require_writable
+from .formats.images import read_recording
+from .formats.matches_csv import write_matches
+from .formats.ome_tiff import write_image, write_png
+from .formats.registration_json import read_registration, write_registration
+from .formats.report_json import no_match_report, write_report
+from .model import Array, Grid, Image, InputError, NoMatchError, Progress, Role, Settings
+from .pipeline import register
+from .quality.overlay import overlay_picture
+from .registration import Registration
+from .sources import Source
+from .warping import warped_result
+
+REGISTRATION_FILE = "registration.json"
+REPORT_FILE = "report.json"
+#: Takes the place of `report.json` where that belongs to an earlier, good result.
+NO_MATCH_FILE = "no-match-report.json"
+OVERLAY_FILE = "overlay.png"
+_MATCHES_FILE = "matches.csv"
+_WARPED_FILE = "warped.ome.tif"
+_PLANE_FILES = {"moving": "matched-moving.ome.tif", "fixed": "matched-fixed.ome.tif"}
+_ALL_FILES = (
+    REGISTRATION_FILE,
+    REPORT_FILE,
+    NO_MATCH_FILE,
+    OVERLAY_FILE,
+    _MATCHES_FILE,
+    _WARPED_FILE,
+    *_PLANE_FILES.values(),
+)
+
+
+def register_into(
+    moving: Any, fixed: Any, folder: Path, settings: Settings, progress: Progress
+) -> Registration:
+    """Register and save. A `NoMatchError` is passed on, after its report has been written."""
+    with progress.step("read"):
+        sources = (
+            Source.open(moving, settings.reading("moving")),
+            Source.open(fixed, settings.reading("fixed")),
+        )
+    for source in sources:
+        path = source.recording.path
+        if path and any(path.resolve() == (folder / name).resolve() for name in _ALL_FILES):
+            raise InputError(f"{path} would be replaced by the result. Choose another --out.")
+    require_writable(folder)
+    try:
+        registration = register(*sources, settings, progress=progress)
+    except NoMatchError as error:
+        name = NO_MATCH_FILE if (folder / REGISTRATION_FILE).exists() else REPORT_FILE
+        write_report(folder / name, no_match_report(error))
+        if name == NO_MATCH_FILE:
+            error.warnings += (f"{folder} still holds an earlier result; this run's is {name}.",)
+        raise
+    save_registration(registration, folder, progress)
+    return registration
+
+
+def save_registration(
+    registration: Registration, folder: Path, progress: Progress, outputs: bool = True
+) -> None:
+    """Replace the result in `folder`, whole or not at all.
+
+    Without `outputs`, or while too few matches count for a fit, only what is needed to reopen it
+    is written, and the outputs of an earlier fit go.
+    """
+    with progress.step("write"), replacing(folder, _ALL_FILES) as staging:
+        write_registration(staging / REGISTRATION_FILE, registration)
+        moving, fixed = registration.moving.image, registration.fixed.image
+        for image, name in zip((moving, fixed), _PLANE_FILES.values(), strict=True):
+            if image is not None:
+                write_image(staging / name, image)
+        if outputs:
+            write_matches(staging / _MATCHES_FILE, registration)
+        if outputs and registration.fitted:
+            write_report(staging / REPORT_FILE, registration.report())
+            if moving is not None and fixed is not None:
+                progress.update(0.3)
+                picture = overlay_picture(moving, fixed, registration.planar)
+                write_png(staging / OVERLAY_FILE, picture)
+                progress.update(0.6)
+                write_image(staging / _WARPED_FILE, warped_result(registration, progress))
+
+
+def load_registration(path: Path) -> Registration:
+    """Open a result folder or its `registration.json`; the latter alone can still map and warp."""
+    folder, file = (path, path / REGISTRATION_FILE) if path.is_dir() else (path.parent, path)
+    with reading(folder):
+        finish_replacing(folder)
+    if path.is_dir() and not file.exists():
+        cause = "its run found no match" if (path / REPORT_FILE).exists() else "it holds no result"
+        raise InputError(
+            f"{path} has no {REGISTRATION_FILE}: {cause}. Give the --out folder of a successful "
+            "`neuroreg register`."
+        )
+
+    def read_plane(role: Role, grid: Grid) -> Array | None:
+        plane_file = folder / _PLANE_FILES[role]
+        try:
+            data = read_recording(plane_file).data
+            return np.asarray(data[0, 0, 0], np.float32) if data.shape[3:] == grid.shape else None
+        except InputError:
+            # The matches and the fit are whole without it, and whatever needs it says so.
+            return None
+
+    return read_registration(file, read_plane)
+
+
+def reopen_volume(registration: Registration) -> Registration:
+    """A loaded registration with its fixed volume, which is read from where it was."""
+    side = registration.fixed
+    if registration.slab is None or side.volume is not None:
+        return registration
+    if side.path is None:
+        raise InputError(f"{side.name} did not come from a file; open it and register again.")
+    how = replace(registration.settings.reading("fixed"), spacing=side.grid.spacing)
+    opened = Source.open(side.path, how).side(side.channel, Progress())
+    if opened.grid.shape != side.grid.shape:
+        raise InputError(
+            f"{side.path} now has the shape {opened.grid.shape}, not {side.grid.shape}. Put the "
+            "volume that was registered back there."
+        )
+    volume: Image = opened.searched.moved(shift=side.grid.origin)
+    return replace(registration, fixed=replace(side, volume=volume))

@@ -1,0 +1,242 @@
+"""Carrying images and points through a registration."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .formats.images import read_recording
+from .formats.lazy import Box, LazyArray, indices
+from .formats.limits import MAX_PLANE_PIXELS, check_limit
+from .formats.ome_tiff import write_recording
+from .formats.points import read_points, write_points
+from .model import Array, Grid, Image, InputError, Progress, Recording
+from .projection.slab import depth_step_um, mean_of_finite
+from .registration import Registration
+from .transforms import Resampler
+
+#: Points along each edge of the moving field, to find the part of the fixed image that it covers.
+_RIM_POINTS = 33
+
+
+class _Warp:
+    """Takes one plane or volume after another, each on the `source` grid, to the other side."""
+
+    def __init__(
+        self,
+        registration: Registration,
+        source: Grid,
+        inverse: bool,
+        labels: bool,
+        reach_um: float | None,
+    ) -> None:
+        self._labels, self._averaged = labels, False
+        slab, planar = registration.slab, registration.planar
+        if reach_um is not None and (source.ndim == 2 or not 0 <= reach_um <= 1000):
+            raise InputError("--reach-um needs a fixed volume, and a reach from 0 to 1000 µm.")
+        transform: Callable[[Array], Array] = planar
+        self.grid = part = registration.moving.grid
+        self._box: tuple[slice, ...] = ()
+        if not inverse:
+            self.grid = registration.fixed.grid if slab is None else slab.grid
+            self._box, part = _footprint(registration, self.grid)
+            transform = planar.inverse
+        elif source.ndim == 3:
+            assert slab is not None
+            self._averaged = reach_um is None
+            if reach_um is None:
+                reach_um = 0.0 if labels else slab.thickness_um / 2
+            part = part.stacked(reach_um, depth_step_um(source, slab.surface))
+            self.grid = self.grid if self._averaged else part
+
+            def transform(at: Array) -> Array:
+                across = np.broadcast_to(planar(at[0, ..., 1:]), (*at.shape[:-1], 2))
+                return slab.surface.lift(across, at[..., 0])
+
+        pixels, way_out = int(np.prod(self.grid.shape)), "Register a --region of the fixed image."
+        check_limit("The warped image", pixels, MAX_PLANE_PIXELS, "pixels", way_out)
+        self._resample = Resampler(source, transform, part)
+
+    def __call__(self, data: Any, progress: Progress) -> Array:
+        if self._labels:
+            values = self._resample(data, 0, 0, progress)
+            values = values[0] if self._averaged else values
+        else:
+            values = self._resample(data, 1, np.nan, progress)
+            values = np.nan_to_num(mean_of_finite(values) if self._averaged else values)
+            values = values if data.dtype.kind == "f" else _whole(values, data.dtype)
+        result = np.zeros(self.grid.shape, data.dtype)
+        result[self._box] = values
+        return result
+
+
+def warp_array(
+    registration: Registration,
+    image: Any,
+    inverse: bool,
+    labels: bool,
+    reach_um: float | None,
+    progress: Progress,
+) -> Array:
+    """See `Registration.warp`."""
+    if isinstance(image, str | PathLike):
+        warped = _warp_recording(registration, Path(image), inverse, labels, reach_um, progress)
+        data = np.asarray(warped.data)
+        return (np.moveaxis(data, 1, -1) if warped.colour else data).squeeze()
+    if image is None:
+        side = registration.fixed if inverse or reach_um is not None else registration.moving
+        if side.grid.ndim == 3 and reach_um is not None and side.volume is None:
+            raise InputError(f"A stack needs the volume itself; pass {side.name} as the image.")
+        matched = side.searched
+        warp = _Warp(registration, matched.grid, side is registration.fixed, labels, reach_um)
+        return warp(matched.data, progress)
+    data = image.data if isinstance(image, Image) else image
+    data = LazyArray.over(data if hasattr(data, "shape") else np.asarray(data))
+    grids = (registration.moving.grid, registration.fixed.grid)
+    colour = data.shape[-1] in (3, 4) and all(data.shape[-2:] != g.shape[-2:] for g in grids)
+    if colour:
+        data = data.transpose([data.ndim - 1, *range(data.ndim - 1)])
+    source, inverse = _source_grid(registration, data.shape, inverse, "The image")
+    warp = _Warp(registration, source, inverse, labels, reach_um)
+    leading = data.shape[: -source.ndim]
+    result = np.empty((*leading, *warp.grid.shape), data.dtype)
+    for index in progress.each(list(np.ndindex(leading))):
+        result[index] = warp(data[index], progress)
+    return np.moveaxis(result, 0, -1) if colour else result
+
+
+def warp_file(
+    registration: Registration,
+    image: Path,
+    out: Path,
+    inverse: bool,
+    labels: bool,
+    reach_um: float | None,
+    progress: Progress,
+) -> None:
+    """Warp every channel and frame of a file, one at a time, into an OME-TIFF or PNG."""
+    _refuse_overwriting(image, out)
+    with progress.step("warp"):
+        warped = _warp_recording(registration, image, inverse, labels, reach_um, progress)
+        write_recording(out, warped, progress)
+
+
+def warped_result(registration: Registration, progress: Progress) -> Image:
+    """The moving image on the fixed pixels; for a volume, its slab on the moving pixels."""
+    inverse = registration.slab is not None
+    matched = (registration.fixed if inverse else registration.moving).image
+    assert matched is not None
+    warp = _Warp(registration, matched.grid, inverse, False, None)
+    return Image(warp(matched.data, progress), warp.grid.spacing, warp.grid.origin, matched.name)
+
+
+def map_point_file(
+    registration: Registration,
+    points: Path,
+    out: Path,
+    inverse: bool,
+    progress: Progress | None = None,
+) -> int:
+    """Map a table of pixel positions, keeping its rows and other columns. Gives their number."""
+    _refuse_overwriting(points, out)
+    progress = progress or Progress()
+    table = read_points(points, (registration.fixed if inverse else registration.moving).grid.ndim)
+    for note in table.table.notes:
+        progress.warn(note)
+    mapped = registration.map_points(table.pixels, inverse)
+    field = registration.moving.grid
+    outside = int((~field.contains(field.to_um(mapped if inverse else table.pixels))).sum())
+    if outside:
+        progress.warn(
+            f"{outside} of the {len(table)} points in {points.name} lie outside the registered "
+            "field, where the warp is extrapolated."
+        )
+    write_points(out, table, mapped)
+    return len(table)
+
+
+def _warp_recording(
+    registration: Registration,
+    path: Path,
+    inverse: bool,
+    labels: bool,
+    reach_um: float | None,
+    progress: Progress,
+) -> Recording:
+    """The file warped, as a recording whose planes are computed when they are read."""
+    recording = read_recording(path)
+    data = LazyArray.over(recording.data)
+    source, inverse = _source_grid(registration, data.shape, inverse, path)
+    warp = _Warp(registration, source, inverse, labels, reach_um)
+    last: dict[tuple[int, ...], Array] = {}
+
+    def plane(t: int, c: int, z: int) -> Array:
+        if source.ndim == 2:
+            return warp(np.asarray(data[t, c, z]), progress)
+        if (t, c) not in last:
+            last.clear()
+            last[t, c] = warp(data[t, c], progress).reshape(-1, *warp.grid.shape[-2:])
+        return np.asarray(last[t, c][z])
+
+    def read(box: Box) -> Array:
+        times, channels, depths = map(indices, box[:3])
+        return np.array(
+            [[[plane(t, c, z)[box[3:]] for z in depths] for c in channels] for t in times]
+        )
+
+    depth = data.shape[2] if source.ndim == 2 else (1, *warp.grid.shape)[-3]
+    warped = LazyArray(read, (*data.shape[:2], depth, *warp.grid.shape[-2:]), data.dtype)
+    z, y, x = (recording.spacing[0] if source.ndim == 2 else None, *warp.grid.spacing)[-3:]
+    return replace(recording, data=warped, spacing=(z, y, x), pyramid=())
+
+
+def _source_grid(
+    registration: Registration, shape: tuple[int, ...], inverse: bool, name: object
+) -> tuple[Grid, bool]:
+    """The grid that an image of this shape lies on, and whether it goes from fixed to moving."""
+    moving, fixed, slab = registration.moving, registration.fixed, registration.slab
+
+    def fits(grid: Grid) -> bool:
+        return tuple(shape[-grid.ndim :]) == grid.shape
+
+    # A volume can go only one way.
+    if fits(fixed.grid) and (inverse or slab is not None):
+        return fixed.grid, True
+    if inverse and slab is not None and fits(slab.grid):
+        return slab.grid, True
+    if not inverse and fits(moving.grid):
+        return moving.grid, False
+    own, other = (fixed, moving) if inverse else (moving, fixed)
+    way_out = "Give an image with the same pixels."
+    if fits(other.grid):
+        way_out = f"It has the shape of {other.name}; {'drop' if inverse else 'add'} --inverse."
+    raise InputError(
+        f"{name} has the shape {tuple(shape[-own.grid.ndim :])}, but {own.name} had "
+        f"{own.grid.shape}. {way_out}"
+    )
+
+
+def _footprint(registration: Registration, grid: Grid) -> tuple[tuple[slice, ...], Grid]:
+    """The box of `grid` that holds the warped moving field, as slices and as a grid."""
+    field = registration.moving.grid
+    axes = np.linspace(-1, field.shape, _RIM_POINTS).T
+    pixels = grid.to_pixels(registration.planar(field.to_um(np.stack(np.meshgrid(*axes), -1))))
+    last = np.subtract(grid.shape, 1)
+    low = np.clip(np.floor(pixels.min(axis=(0, 1))) - 2, 0, last).astype(int)
+    high = np.clip(np.ceil(pixels.max(axis=(0, 1))) + 2, 0, last).astype(int) + 1
+    part = Grid(tuple((high - low).tolist()), grid.spacing, tuple(grid.to_um(low).tolist()))
+    return tuple(map(slice, low, high)), part
+
+
+def _whole(values: Array, dtype: np.dtype) -> Array:
+    if dtype.kind == "b":
+        return values >= 0.5
+    return np.asarray(np.rint(values.astype(float)).clip(np.iinfo(dtype).min, np.iinfo(dtype).max))
+
+
+def _refuse_overwriting(source: Path, out: Path) -> None:
+    if out.exists() and source.exists() and out.samefile(source):
+        raise InputError(f"--out is {out}, the input itself, which would be lost. Give a new name.")
