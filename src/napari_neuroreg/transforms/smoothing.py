@@ -20,10 +20,12 @@ MAX_CENTRES = 400
 #: Matches closer than this share most of a correlation window, and so their errors.
 NEIGHBOURHOOD_UM = 30.0
 #: Tried by cross-validation, for points scaled to unit spread. Infinity is the affine fit.
-STIFFNESSES = (np.inf, *np.logspace(1.5, -3.5, 11).tolist())
-#: Predicting across a hole hardly depends on how closely the fit follows noise, so the least
-#: held-out error alone would often choose to interpolate.
-_NEAR_EQUAL = 1.03
+STIFFNESSES = (np.inf, *np.logspace(1.5, -2.5, 9).tolist())
+#: The stiffness is chosen across holes of this radius, about as far as a cell lies from a match.
+#: Wider holes choose fits too stiff for sparse tissue, where each neuron has its own small shift.
+_TUNING_HOLE_UM = 12.0
+#: Held-out errors within this factor of the least are taken as equal.
+_NEAR_EQUAL = 1.02
 #: The misses of hidden pairs this close to a probe are averaged. Their own noise then largely
 #: cancels, and the error of the fit, which they share, is left.
 _CORE_UM = 22.0
@@ -101,8 +103,8 @@ class Smoother:
 
     @cached_property
     def best_stiffness(self) -> float:
-        """The stiffness that best predicts hidden neighbourhoods; the stiffest of near equals."""
-        misses = self._held_out(STIFFNESSES, NEIGHBOURHOOD_UM, 0.0)
+        """The stiffness that best predicts hidden pairs; the stiffest of near equals."""
+        misses = self._held_out(STIFFNESSES, _TUNING_HOLE_UM, 0.0)
         testable = np.isfinite(misses).all(axis=0)
         if not testable.any():
             return np.inf
