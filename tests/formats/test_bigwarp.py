@@ -69,3 +69,8 @@ def test_real_files(real_data):
     somata = read_landmarks(real_data / "two-photon-em" / "bigwarp-landmarks.csv")
     assert somata.moving.shape[1] == 3
     assert somata.kept.sum() == 2049
+
+
+def test_damage_is_read_or_refused(tmp_path, fuzz):
+    (tmp_path / "landmarks.csv").write_text(CLEAN)
+    fuzz(tmp_path / "landmarks.csv", read_landmarks, rounds=200)

@@ -303,3 +303,12 @@ def test_real_v3draw_files_agree_with_each_other(real_data):
     assert both.shape == (1, 2, 6, 61, 51)
     np.testing.assert_array_equal(both[:, :1], first)
     np.testing.assert_array_equal(both[:, :, :1], plane)
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_damage_is_read_or_refused(tmp_path, fuzz, kind):
+    def read(path):
+        np.asarray(read_recording(path).data[:1, :1, :12, :70, :90])
+
+    FORMATS[kind][0](tmp_path / "volume")
+    fuzz(tmp_path / "volume", read, rounds=25)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 #: Spaces and apostrophes that group thousands.
 _GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
@@ -16,16 +16,22 @@ _SPELLINGS = {
 }
 
 
-def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
-    """The decimal mark that `cells` use, or None if 1,234 could be read either way."""
-    marked = [cell for cell in cells if "," in cell or "." in cell]
-    if not any("," in cell for cell in marked):
+def decimal_mark(columns: Sequence[Sequence[str]], separator: str) -> str | None:
+    """The decimal mark that a table's columns use, or None if 1,234 could be read either way."""
+    marked = [cell for column in columns for cell in column if "," in cell or "." in cell]
+    if separator != ";" and not any("," in cell for cell in marked):
         return "."
     shown = {mark for found in map(_readings, marked) if len(found) == 1 for mark in found}
     if not shown and separator == ";":
         # Spreadsheets separate with semicolons where the comma is taken.
-        return "," if any("," in cell and _readings(cell) for cell in marked) else "."
+        commas = any("," in cell and _readings(cell) for cell in marked)
+        return "," if commas or any(map(_may_group_thousands, columns)) else "."
     return shown.pop() if len(shown) == 1 else None
+
+
+def _may_group_thousands(column: Sequence[str]) -> bool:
+    """Whether values like 1.300 stand among whole numbers, as 1300 would among 15 and 120."""
+    return any(map(str.isdigit, column)) and any("." in c and _readings(c) for c in column)
 
 
 def parse_number(cell: str, mark: str | None) -> float:

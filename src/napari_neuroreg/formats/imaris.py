@@ -1,6 +1,5 @@
 """Imaris .ims: HDF5 with an array for each resolution, time point and channel."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -11,9 +10,9 @@ import numpy as np
 
 from ..model import Array, InputError, Recording
 from .axes import UNCALIBRATED, Sizes, arrange
+from .chunks import check_chunks
 from .failures import damaged, reading
 from .lazy import Box, LazyArray, box_shape, indices
-from .limits import MAX_CHUNK_BYTES, check_limit
 from .units import to_um
 
 
@@ -60,8 +59,6 @@ def _level(file: Any, path: Path, name: str) -> LazyArray:
     size = [int(_text(channel, f"ImageSize{axis}") or length) for axis, length in stored]
     if np.any(np.greater(size, data.shape)):
         raise damaged(path, "its header describes more pixels than it holds")
-    chunk = math.prod(data.chunks or ()) * data.dtype.itemsize
-    check_limit(path, chunk, MAX_CHUNK_BYTES, "bytes in one chunk", "Save it with smaller chunks.")
     shape = (_count(file[name], "TimePoint"), _count(channel.parent, "Channel"), *size)
     return LazyArray(partial(_read_box, path.absolute(), name, data.dtype), shape, data.dtype)
 
@@ -71,7 +68,10 @@ def _read_box(path: Path, level: str, dtype: np.dtype, box: Box) -> Array:
         out = np.empty(box_shape(box), dtype)
         for volumes, t in zip(out, indices(box[0]), strict=True):
             for volume, c in zip(volumes, indices(box[1]), strict=True):
-                file[f"{level}/TimePoint {t}/Channel {c}/Data"].read_direct(volume, box[2:])
+                data = file[f"{level}/TimePoint {t}/Channel {c}/Data"]
+                if data.chunks:
+                    check_chunks(path, data.chunks, dtype.itemsize, box[2:])
+                data.read_direct(volume, box[2:])
     return out
 
 

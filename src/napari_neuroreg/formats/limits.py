@@ -6,6 +6,8 @@ from ..model import InputError
 MAX_PLANE_PIXELS = 16_384**2
 #: A strip, tile or chunk has to be decoded whole, however little of it is wanted.
 MAX_CHUNK_BYTES = 4 * 2**30
+#: Each costs time and memory, however small. A block of 1 GB in chunks of 32³ has 16,000.
+MAX_CHUNKS_AT_ONCE = 250_000
 #: Frames, sections and channels together. A day at 30 frames a second is 2.6 million.
 MAX_PLANES = 5_000_000
 #: Pixels along one axis of a volume. A mouse brain at 0.35 µm has about 40,000.
@@ -13,6 +15,8 @@ MAX_AXIS_PIXELS = 2**24
 #: A table of a million cells with ten columns is about 80 MB.
 MAX_TABLE_BYTES = 128 * 2**20
 MAX_TABLE_ROWS = 2_000_000
+#: As in Excel.
+MAX_TABLE_COLUMNS = 16_384
 #: Bounds the memory of a table, in which each value costs far more than its bytes on disk.
 MAX_TABLE_VALUES = 20_000_000
 #: A spline's cost grows as the cube of this; people place hundreds, the matchers thousands.

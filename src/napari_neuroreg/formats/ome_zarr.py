@@ -1,6 +1,5 @@
 """OME-Zarr up to 0.5, and bare Zarr arrays, in a local folder."""
 
-import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,9 @@ import zarr
 
 from ..model import Array, InputError, Recording
 from .axes import UNCALIBRATED, arrange, guess_axes
+from .chunks import check_chunks
 from .failures import reading
 from .lazy import Box, LazyArray
-from .limits import MAX_CHUNK_BYTES, check_limit
 from .units import to_um
 
 _AXIS_TYPES = {"time": "T", "channel": "C"}
@@ -79,11 +78,10 @@ def _lazy(array: Any, path: Path) -> LazyArray:
     # Zarr 2 allows a codec that unpickles each chunk, which would run code from the file.
     if any("pickle" in repr(codec).lower() for codec in (*array.filters, *array.compressors)):
         raise InputError(f"{path} is stored as pickles, which can run code. Export it as OME-Zarr.")
-    size = math.prod(array.chunks) * array.dtype.itemsize
-    check_limit(path, size, MAX_CHUNK_BYTES, "bytes in one chunk", "Save it with smaller chunks.")
     return LazyArray(partial(_read_box, array, path), array.shape, array.dtype)
 
 
 def _read_box(array: Any, path: Path, box: Box) -> Array:
     with reading(path):
+        check_chunks(path, array.chunks, array.dtype.itemsize, box)
         return np.asarray(array[box])

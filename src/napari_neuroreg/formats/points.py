@@ -1,7 +1,7 @@
 """Tables of points: `y,x` or `z,y,x` in pixels, an optional `id`, and any other columns."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,9 @@ import numpy as np
 from ..model import Array
 from .decimals import parse_number
 from .tables import Table, read_table, write_table
+
+#: What the last rows are called after Fiji's Results > Summarize, or a spreadsheet's AutoSum.
+_SUMMARIES = (("mean", "sd", "min", "max"), ("total",), ("sum",))
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +29,7 @@ class PointTable:
 
 def read_points(path: str | Path, ndim: int | None = None) -> PointTable:
     """Read points of `ndim` coordinates; with None, of three if there is a `z` column."""
-    table = read_table(path, *"zyx"[-(ndim or 2) :])
+    table = _without_summary(read_table(path, *"zyx"[-(ndim or 2) :]))
     axes = "zyx"[-(ndim or 2 + ("z" in table)) :]
     pixels = np.column_stack([table.numbers(axis) for axis in axes])
     ids = table.text("id") if "id" in table else map(str, range(len(table)))
@@ -54,6 +57,17 @@ def write_points(path: str | Path, points: PointTable, new_pixels: Array) -> Non
         del columns[table.index("z")]
     header, values = zip(*columns, strict=True)
     write_table(path, header, zip(*values, strict=True))
+
+
+def _without_summary(table: Table) -> Table:
+    for names in _SUMMARIES:
+        end = len(table) - len(names)
+        for column in zip(*table.rows[max(end, 1) :], strict=True):
+            if tuple(map(str.lower, column)) == names:
+                note = f"{table.path.name} ends in a summary ({', '.join(column)}); it is left out."
+                notes = (*table.notes, note)
+                return replace(table, rows=table.rows[:end], lines=table.lines[:end], notes=notes)
+    return table
 
 
 def _with_decimal_points(table: Table, column: int) -> list[str]:

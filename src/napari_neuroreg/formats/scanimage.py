@@ -4,6 +4,7 @@ Pages run, fastest first: channel, repeat of a slice, slice, flyback frames, vol
 series ignores flyback frames and repeated volumes, so the order is worked out here.
 """
 
+import json
 import math
 import re
 from pathlib import Path
@@ -48,6 +49,7 @@ def read_scanimage(path: Path, header: Header) -> Recording:
         with open_tiff(part) as tiff:
             pages += all_pages(tiff)
             like = tiff.pages.first
+            fields = _scan_fields(like) if _value(header, "hRoiManager.mroiEnable") else None
     if len(parts) > 1:
         notes.append(f"{parts[0].name} to {parts[-1].name} were joined as one recording.")
     channels, repeats, slices, flyback = _layout(header, path)
@@ -65,9 +67,13 @@ def read_scanimage(path: Path, header: Header) -> Recording:
     data = paged_array(
         [pages[i] for i in order.ravel()], (volumes * repeats, channels, slices), like
     )
-    if _value(header, "hRoiManager.mroiEnable"):
-        notes.append(f"{path.name} is a multi-ROI scan; its fields lie one below the other.")
-    return arrange([data[:, :, :, 0, 0, :, :, 0]], "TCZYX", _spacing(header, like), path, notes)
+    if fields is not None and len(fields) != 1:
+        notes.append(
+            f"{path.name} is a multi-ROI scan; its fields lie one below the other, not as in the "
+            "brain. Crop one, or stitch them."
+        )
+    spacing = _spacing(header, like, fields)
+    return arrange([data[:, :, :, 0, 0, :, :, 0]], "TCZYX", spacing, path, notes)
 
 
 def recording_parts(path: Path, header: Header) -> list[Path]:
@@ -135,11 +141,29 @@ def _layout(header: Header, path: Path) -> _Layout:
     return _Layout(channels, repeats, int(slices), int(flyback))
 
 
-def _spacing(header: Header, page: Any) -> Sizes:
+def _scan_fields(page: Any) -> list[tuple[float, float]]:
+    """The (y, x) size of a pixel, in degrees of scan angle, in each field of a multi-ROI scan."""
+
+    def listed(value: Any) -> list[Any]:
+        return value if isinstance(value, list) else [value]
+
+    try:
+        rois = json.loads(page.tags.valueof("Artist"))["RoiGroups"]["imagingRoiGroup"]["rois"]
+        fields = [listed(roi["scanfields"])[0] for roi in listed(rois) if roi.get("enable", 1)]
+        sizes = [(field["sizeXY"], field["pixelResolutionXY"]) for field in fields]
+        return [(size[1] / pixels[1], size[0] / pixels[0]) for size, pixels in sizes]
+    except (TypeError, LookupError, ValueError, ZeroDivisionError):
+        return []
+
+
+def _spacing(header: Header, page: Any, fields: list[tuple[float, float]] | None) -> Sizes:
     steps = ("hStackManager.actualStackZStepSize", "hStackManager.stackZStepSize")
     z = to_um(abs(_value(header, *steps, "stackZStepSize", "zStepSize")), "um")
+    if fields and np.allclose(fields, fields[0], rtol=0.01):
+        y, x = (to_um(size * _value(header, "objectiveResolution"), "um") for size in fields[0])
+        return z, y, x
     field = _values(header, "hRoiManager.imagingFovUm")
-    if len(field) != 8 or _value(header, "hRoiManager.mroiEnable"):
+    if len(field) != 8 or fields is not None:
         return z, None, None
     # The corners go round the field, which may be turned: the first side is a scan line.
     width, height = math.dist(field[0:2], field[2:4]), math.dist(field[2:4], field[4:6])

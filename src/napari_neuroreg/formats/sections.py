@@ -114,7 +114,8 @@ def _stacks(folder: Path, texts: list[str], family: dict[Path, list[Decimal]]) -
     if not counters:
         raise InputError(
             f"Several numbers vary in the names in {folder} ({_listed([p.name for p in family])}), "
-            "as in tiles or time series. Stitch them, or put one stack in a folder of its own."
+            "as in tiles or several recordings. Stitch them, give one file, or put one stack in a "
+            "folder of its own."
         )
     # Beside the index there may be a stage position or a time stamp, which spans more.
     counter = min(counters, key=lambda column: max(column) - min(column))

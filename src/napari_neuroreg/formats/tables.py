@@ -17,7 +17,13 @@ from ..model import Array, InputError
 from .atomic import atomic_write
 from .decimals import decimal_mark, parse_number
 from .failures import reading, require_file
-from .limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS, MAX_TABLE_VALUES, check_limit
+from .limits import (
+    MAX_TABLE_BYTES,
+    MAX_TABLE_COLUMNS,
+    MAX_TABLE_ROWS,
+    MAX_TABLE_VALUES,
+    check_limit,
+)
 
 _SEPARATORS = ",;\t| "
 #: How many lines of titles and comments may stand above the header.
@@ -88,7 +94,7 @@ class Table:
     def decimal(self) -> str | None:
         """The decimal mark, or None if the cells leave it open."""
         measured = [i for i, key in enumerate(self._keys) if key != "id"]
-        return decimal_mark((row[i] for row in self.rows for i in measured), self.separator)
+        return decimal_mark([[row[i] for row in self.rows] for i in measured], self.separator)
 
     @cached_property
     def _keys(self) -> list[str]:
@@ -165,10 +171,10 @@ def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(f"{path} is not valid {encoding} text. {_SAVE_AGAIN}") from error
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        text, taken = _salvaged(data)
         notes = (
-            f"{path.name} is not UTF-8, and was read as Western European text. If letters in "
-            "its names look wrong, save it as CSV (UTF-8).",
+            f"{path.name} is not valid UTF-8, and was read as {taken}. If letters in its names "
+            "look wrong, save it as CSV (UTF-8).",
         )
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
@@ -177,6 +183,16 @@ def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
     values = max(map(text.count, _SEPARATORS))
     check_limit(path, values, MAX_TABLE_VALUES, "values", "Split it, or drop unused columns.")
     return text, notes
+
+
+def _salvaged(data: bytes) -> tuple[str, str]:
+    """The text of bytes that are not valid UTF-8, and in words how they were read."""
+    text = data.decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    if beyond_ascii >= 2 * stray:
+        return text, "UTF-8 with a few stray bytes"
+    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), "Western European text"
 
 
 def _from_best_row(
@@ -196,6 +212,8 @@ def _from_best_row(
             for row, (_, cells) in enumerate(
                 islice(_rows(path, stream, separator), _MAX_TITLE_LINES)
             ):
+                if separator == " " and set("".join(cells)) & set(",;\t"):
+                    continue
                 if (score := fitness(cells)) > best:
                     best, best_separator, skipped = score, separator, row
         except InputError:
@@ -209,6 +227,7 @@ def _rows(path: Path, stream: io.StringIO, separator: str) -> Iterator[tuple[int
     reader = csv.reader(stream, delimiter=separator, skipinitialspace=True)
     try:
         for row in reader:
+            check_limit(path, len(row), MAX_TABLE_COLUMNS, "columns", "Drop unused columns.")
             cells = [cell.strip() for cell in row]
             if any(cells):
                 yield reader.line_num, cells

@@ -86,12 +86,15 @@ def _ome_pixels(tiff: Any) -> list[ElementTree.Element]:
 
 def _check_declared_planes(tiff: Any, path: Path) -> None:
     """tifffile makes a list as long as an OME header claims, so that is checked first."""
-    if tiff.is_ome:
-        planes = sum(
-            math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "TCZ")
-            for pixels in _ome_pixels(tiff)
-        )
-        check_limit(path, planes, MAX_PLANES, "planes", "Split it, or export it again.")
+    planes = 0
+    for pixels in _ome_pixels(tiff) if tiff.is_ome else ():
+        sizes = [int(pixels.get(f"Size{axis}", 1)) for axis in "TCZYX"]
+        runs = pixels.findall("{*}TiffData")
+        first = int(runs[0].get("IFD", 0)) if runs else 0
+        page = tiff.pages[min(first, len(tiff.pages) - 1) if first > 0 else 0]
+        counted = sum(abs(int(run.get("PlaneCount", run.get("NumPlanes", 1)))) for run in runs)
+        planes += max(math.prod(sizes[:3]), math.prod(sizes) // page.size, counted)
+    check_limit(path, planes, MAX_PLANES, "planes", "Split it, or export it again.")
 
 
 def _is_appended(tiff: Any) -> bool:

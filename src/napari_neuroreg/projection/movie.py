@@ -49,6 +49,8 @@ def project_movie(
             f"A correlation image needs at least {_MIN_CORRELATION_FRAMES} frames, not "
             f"{movie.shape[0]}. Widen --frames, or use --projection mean."
         )
+    # A frame whose header lies about its size fails here, before sums of that size are made.
+    np.asarray(movie[0])
     frames = _frames(movie, progress)
     if motion_correction:
         frames = map(_aligner(movie, progress).align, frames)

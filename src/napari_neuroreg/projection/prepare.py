@@ -73,11 +73,16 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
 
     A plane is float32 in memory, with NaN for non-finite values and hot pixels repaired. A volume
     keeps its type and stays lazy. An unknown pixel size is 1 µm. Raises `InputError` for a plane
-    that is blank or tiny, and for a channel, region or frames that the recording does not have.
+    that is blank or tiny, and for a channel, plane, region or frames that the recording lacks.
     """
     progress = progress or Progress()
     _warn_of_assumptions(recording, reading, progress)
     volume = is_volume(recording, reading)
+    if volume and reading.role == "moving" and reading.stack == "auto":
+        raise InputError(
+            f"{recording.name} is a movie of {recording.data.shape[2]} planes; choose one, from "
+            "0, with --moving-plane."
+        )
     z_step = _stated_spacing(recording, reading)[0] or 1.0
     spacing = resolve_spacing(recording, reading) or (z_step, 1.0, 1.0)[-2 - volume :]
     region = _region(recording, reading)
@@ -94,22 +99,36 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
         return Image(data[0], spacing, origin, recording.name, pyramid)
     way_out = "Crop it, or give a --region of the fixed image."
     check_limit(recording.name, data[0].size, MAX_PLANE_PIXELS, "pixels to hold", way_out)
-    planes = _reduced(data, recording.name, reading, progress)
-    if volume:
-        return Image(planes.astype(np.float32), spacing, origin, recording.name)
-    plane = _as_float32(planes[0], recording, reading)
-    _repair_hot_pixels(plane)
+    try:
+        planes = _reduced(data, recording.name, reading, progress)
+        if volume:
+            return Image(planes.astype(np.float32), spacing, origin, recording.name)
+        plane = _as_float32(planes[0], recording, reading)
+        _repair_hot_pixels(plane)
+    except MemoryError as error:
+        raise InputError(f"{recording.name} does not fit in memory. {way_out}") from error
     return Image(plane, spacing, origin, recording.name)
 
 
 def _stack_is_time(recording: Recording, reading: Reading) -> bool:
-    by_role = reading.stack == "auto" and reading.role == "moving"
-    return recording.unlabelled_stack and (reading.stack == "time" or by_role)
+    """Whether the planes along z are frames. Many programs label those of any stack as depth."""
+    times, _, depths = recording.data.shape[:3]
+    if times > 1 or depths == 1 or reading.plane is not None:
+        return False
+    if reading.stack == "auto":
+        return reading.role == "moving"
+    return recording.unlabelled_stack and reading.stack == "time"
 
 
 def _axes_settled(level: Any, recording: Recording, reading: Reading) -> Any:
-    """`level` as (t, c, z, y, x), with an unlabelled stack on the axis it is taken to be."""
+    """`level` as (t, c, z, y, x), with a stack on the axis it is taken to be."""
     level = LazyArray.over(level)
+    if reading.plane is not None:
+        depths = level.shape[2]
+        if not 0 <= reading.plane < depths:
+            has = "only plane 0" if depths == 1 else f"planes 0 to {depths - 1}"
+            raise InputError(f"--moving-plane is {reading.plane}, but {recording.name} has {has}.")
+        return level[:, :, reading.plane : reading.plane + 1]
     return level.transpose([2, 1, 0, 3, 4]) if _stack_is_time(recording, reading) else level
 
 
@@ -124,14 +143,17 @@ def _warn_of_assumptions(recording: Recording, reading: Reading, progress: Progr
     name = recording.name
     for note in recording.notes:
         progress.warn(note)
-    if recording.unlabelled_stack and reading.stack == "auto":
-        taken = (
-            "frames of a movie" if _stack_is_time(recording, reading) else "sections of a volume"
-        )
-        progress.warn(
-            f"{name} does not say whether its {recording.data.shape[2]} planes are time or depth; "
-            f"they were taken as {taken}."
-        )
+    if reading.stack == "auto" and reading.plane is None:
+        depths = recording.data.shape[2]
+        says = f"does not say whether its {depths} planes are time or depth"
+        if _stack_is_time(recording, reading):
+            says = says if recording.unlabelled_stack else f"labels its {depths} planes as depth"
+            progress.warn(
+                f"{name} {says}; they were taken as frames of a movie. To use one alone, give "
+                "--moving-plane."
+            )
+        elif recording.unlabelled_stack:
+            progress.warn(f"{name} {says}; they were taken as sections of a volume.")
     spacing = resolve_spacing(recording, reading)
     if spacing and len(spacing) == 3 and _stated_spacing(recording, reading)[0] is None:
         progress.warn(
