@@ -1,4 +1,4 @@
-"""The data flow: read, project, locate, match, verify, fit, assess.
+"""The data flow: read, project, locate, match, verify, fit, assess, identify.
 
 The steps that need torch are imported where they run, so that opening a result never loads it.
 """
@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .carryover import is_seeded, on_same_pixels, with_decisions
-from .model import Image, InputError, Matches, NoMatchError, Progress, Settings
+from .carryover import cell_decisions, is_seeded, on_same_pixels, with_decisions
+from .cells.sides import seen_in
+from .model import InputError, Matches, NoMatchError, Progress, Settings, Side
 from .projection.slab import Slab
 from .registration import Registration
 from .sources import Source
-from .transforms import Transform
+from .transforms import Lifted, Transform
 
 if TYPE_CHECKING:
+    from .locate.search import Placement
     from .locate.trials import Found
 
 #: Fewer automatic matches than this do not confirm a placement.
@@ -28,6 +30,8 @@ def register(
     fixed: Any,
     settings: Settings | None = None,
     *,
+    moving_cells: Any = None,
+    fixed_cells: Any = None,
     previous: Registration | None = None,
     progress: Progress | None = None,
     **options: Any,
@@ -38,88 +42,108 @@ def register(
     path, an array or an `Image`. `options` are fields of `Settings`, such as `moving_spacing=0.91`,
     and override `settings`.
 
-    `previous`, an earlier result for the same inputs, passes on the matches that a person
-    accepted or rejected. If three of them were placed by hand, they replace the search.
+    `moving_cells` and `fixed_cells` go with the images: each is a cell file, a label array, or
+    (n, 2) or (n, 3) positions in pixels. Without them the built-in detector finds the cells. For a
+    side that has no image, give its cells as `moving` or `fixed`.
+
+    `previous`, an earlier result for the same inputs, passes on what a person decided about
+    matches and cells. If three matches were placed by hand, they replace the search.
 
     Raises `NoMatchError` where the field is not clearly found, and `InputError` for bad input.
     """
     settings = replace(settings or Settings(), **options)
     run = (progress or Progress()).fresh()
+    with run.step("read"):
+        moving = Source.open(moving, settings.reading("moving"), moving_cells)
+        fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
+    method = _method(moving, fixed, settings)
     try:
-        return _register(moving, fixed, settings, previous, run)
+        return _register(moving, fixed, method, settings, previous, run)
     except NoMatchError as error:
-        error.method, error.seconds = _method(settings), run.seconds
+        error.method, error.seconds = method, run.seconds
         error.warnings = tuple(run.warnings)
         raise
 
 
 def unmatched(
-    moving: Any, fixed: Any, settings: Settings, progress: Progress, slab: Slab | None = None
+    moving: Any,
+    fixed: Any,
+    settings: Settings,
+    progress: Progress,
+    slab: Slab | None = None,
+    *,
+    moving_cells: Any = None,
+    fixed_cells: Any = None,
 ) -> Registration:
     """The two inputs with no matches, for a person to place some.
 
     A volume is shown as `slab`, by default a flat one through its middle.
     """
     run = progress.fresh()
-    own = Source.open(moving, settings.reading("moving")).sides(run)[0]
-    other = Source.open(fixed, settings.reading("fixed")).sides(run)[0]
+    own = Source.open(moving, settings.reading("moving"), moving_cells).sides(run)[0]
+    other = Source.open(fixed, settings.reading("fixed"), fixed_cells).sides(run)[0]
     if other.volume is not None:
         grid = other.volume.grid
         thickness_um = settings.slab_thickness_um or _UNMATCHED_THICKNESS_UM
         slab = slab or Slab.flat(grid, grid.bounds[:, 0].mean(), thickness_um)
-        other = replace(other, image=slab.project(other.volume, run))
+        other = seen_in(other, slab, run)
     none = Matches.proposed(np.empty((0, 2)), np.empty((0, other.grid.ndim)))
     return Registration(own, other, none, settings, slab=slab, notes=tuple(run.warnings))
 
 
 def _register(
-    moving: Any, fixed: Any, settings: Settings, previous: Registration | None, progress: Progress
+    moving: Source,
+    fixed: Source,
+    method: str,
+    settings: Settings,
+    previous: Registration | None,
+    progress: Progress,
 ) -> Registration:
-    with progress.step("read"):
-        moving = Source.open(moving, settings.reading("moving"))
-        fixed = Source.open(fixed, settings.reading("fixed"))
+    from .cells.finding import with_found_cells
+    from .locate.search import field_points
+
     seeded = previous and is_seeded(previous) and previous.settings.place == settings.place
-    found = _locate(moving, fixed, settings, previous if seeded else None, progress)
+    found = _locate(moving, fixed, method, settings, previous if seeded else None, progress)
     placement = found.placements[0 if seeded else settings.place]
-    plane, side, slab, guess = found.moving.searched, found.fixed, None, placement.guess
 
-    if side.volume is not None:
-        from .locate.surface import fit_slab
-
-        with progress.step("project"):
-            slab, guess = fit_slab(plane, side.volume, placement, settings, progress)
-            side = replace(side, image=slab.project(side.volume, progress))
-    assert side.image is not None
+    own = with_found_cells(found.moving, settings, progress)
+    other, slab, guess = _project(own, found.fixed, placement, method, settings, progress)
+    other = with_found_cells(other, settings, progress, guess(field_points(own.field)), slab)
 
     with progress.step("match"):
-        matches = _match(plane, side.image, guess, settings, progress)
-    if slab is not None:
-        matches = replace(matches, fixed=slab.surface.lift(matches.fixed))
+        matches = _match(own, other, slab, guess, method, settings, progress)
     places = tuple(place.pose for place in found.placements) if slab else ()
-    registration = Registration(
-        found.moving, side, matches, settings, _method(settings), placement.pose, slab, places
-    )
+    registration = Registration(own, other, matches, settings, method, placement.pose, slab, places)
 
     with progress.step("fit"):
         registration = _confirmed(registration, bool(seeded), progress)
         if previous is not None:
-            earlier = on_same_pixels(previous, found.moving, side)
+            earlier = on_same_pixels(previous, own, other)
             registration = registration.with_matches(with_decisions(registration.matches, earlier))
+            registration = registration.with_cell_decisions(cell_decisions(previous, own, other))
         # The times and notes are filled in afterwards, so that the fit is made only once.
         registration = replace(registration, seconds=progress.seconds, notes=(*progress.warnings,))
         _ = registration.warnings
+    with progress.step("identify"):
+        _ = registration.fitted and registration.cells
     return registration
 
 
 def _locate(
-    moving: Source, fixed: Source, settings: Settings, seed: Registration | None, progress: Progress
+    moving: Source,
+    fixed: Source,
+    method: str,
+    settings: Settings,
+    seed: Registration | None,
+    progress: Progress,
 ) -> "Found":
+    from .locate.cell_lists import find_by_cells
     from .locate.seeding import from_seed
     from .locate.trials import find
 
     if seed is not None:
         return from_seed(moving, fixed, seed, progress)
-    found = find(moving, fixed, settings, progress)
+    found = (find_by_cells if method == "cells" else find)(moving, fixed, settings, progress)
     count = len(found.placements)
     if settings.place >= count:
         raise InputError(
@@ -135,20 +159,65 @@ def _locate(
     return found
 
 
-def _method(settings: Settings) -> str:
-    return "correlation" if settings.method == "auto" else settings.method
+def _method(moving: Source, fixed: Source, settings: Settings) -> str:
+    bare = [source.name for source in (moving, fixed) if source.pixels is None]
+    if settings.method == "auto":
+        return "cells" if bare else "correlation"
+    if bare and settings.method != "cells":
+        raise InputError(
+            f"--method {settings.method} compares two images, but {bare[0]} holds only cells. Use "
+            "--method cells, or give the image."
+        )
+    return settings.method
+
+
+def _project(
+    moving: Side,
+    fixed: Side,
+    placement: "Placement",
+    method: str,
+    settings: Settings,
+    progress: Progress,
+) -> tuple[Side, Slab | None, Transform]:
+    """The fixed side as a plane, its slab if it is a volume, and a guess into that plane."""
+    from .cells.matching import fit_cell_slab
+    from .locate.surface import fit_slab
+
+    if fixed.volume is None:
+        return fixed, None, placement.guess
+    with progress.step("project"):
+        if method == "cells" and fixed.cells is not None:
+            slab, guess = fit_cell_slab(moving, fixed, placement.guess, settings, progress)
+        else:
+            slab, guess = fit_slab(moving.searched, fixed.volume, placement, settings, progress)
+        return seen_in(fixed, slab, progress), slab, guess
 
 
 def _match(
-    moving: Image, fixed: Image, guess: Transform, settings: Settings, progress: Progress
+    moving: Side,
+    fixed: Side,
+    slab: Slab | None,
+    guess: Transform,
+    method: str,
+    settings: Settings,
+    progress: Progress,
 ) -> Matches:
-    if _method(settings) == "correlation":
+    """Verified matches, in the µm of the two inputs."""
+    assert moving.image is not None and fixed.image is not None
+    if method == "cells":
+        from .cells.matching import match_cells
+
+        guess = guess if slab is None else Lifted(guess, slab.surface)
+        return match_cells(moving, fixed, guess, settings, progress)
+    if method == "correlation":
         from .matching.correlation import match_correlation
 
-        return match_correlation(moving, fixed, guess, progress)
-    from .matching.learned import match_learned
+        matches = match_correlation(moving.image, fixed.image, guess, progress)
+    else:
+        from .matching.learned import match_learned
 
-    return match_learned(moving, fixed, guess, settings, progress)
+        matches = match_learned(moving.image, fixed.image, guess, settings, progress)
+    return matches if slab is None else replace(matches, fixed=slab.surface.lift(matches.fixed))
 
 
 def _confirmed(registration: Registration, seeded: bool, progress: Progress) -> Registration:

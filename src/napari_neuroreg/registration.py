@@ -1,6 +1,6 @@
 """One registration: its inputs, its matches, and the transform that follows from them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .cells.identities import Decisions, Identities
 from .model import Array, FitError, InputError, Matches, Pose, Progress, Settings, Side
 from .projection.slab import Slab
 from .quality.assessment import Quality
@@ -44,6 +45,8 @@ class Registration:
     seconds: Mapping[str, float] = field(default_factory=dict)
     #: The fit as it was saved, so that a later release maps points exactly as the saving one did.
     saved_fit: Transform | None = None
+    #: A person's word on moving cells, by id: the fixed cell's id, or None for "absent".
+    cell_decisions: Decisions = field(default_factory=dict)
 
     @cached_property
     def planar(self) -> Transform:
@@ -62,7 +65,27 @@ class Registration:
 
     @cached_property
     def quality(self) -> Quality:
-        return Quality(self._smoother, self._stiffness, self.planar, self.moving)
+        side = replace(self.moving, grid=self.moving.field) if self.moving.drawn else self.moving
+        return Quality(self._smoother, self._stiffness, self.planar, side)
+
+    @cached_property
+    def cells(self) -> Identities | None:
+        """Which fixed cell each moving cell is, and how surely; None where there are no cells."""
+        from .cells.identify import identify
+
+        moving, fixed = self.moving.cells, self.fixed.cells
+        if moving is None or fixed is None or not len(moving):
+            return None
+        return identify(self, moving, fixed).with_decisions(self.cell_decisions)
+
+    def require_cells(self) -> Identities:
+        """`cells`, or an `InputError` that says how to get some."""
+        if self.cells is None:
+            raise InputError(
+                f"No cells were given or found in {self.moving.name} and {self.fixed.name}. "
+                "Register again with --moving-cells and --fixed-cells."
+            )
+        return self.cells
 
     @property
     def fitted(self) -> bool:
@@ -80,6 +103,32 @@ class Registration:
     def with_matches(self, matches: Matches) -> "Registration":
         """The same inputs with other matches, and so with a new fit."""
         return replace(self, matches=matches, saved_fit=None)
+
+    def with_cell_decisions(
+        self, decisions: Decisions, forget: Iterable[str] = ()
+    ) -> "Registration":
+        """With moving cells given to fixed ones, or to None for "absent". The warp stays.
+
+        A fixed cell is taken from whichever cell had it. The ids to `forget` are the program's to
+        decide again.
+        """
+        decisions = {
+            str(own): None if other is None else str(other) for own, other in decisions.items()
+        }
+        given = [name for name in decisions.values() if name is not None]
+        for side, names in ((self.moving, decisions), (self.fixed, given)):
+            for name in names:
+                if side.cells is None or name not in side.cells.rows:
+                    raise InputError(f"{side.name} has no cell {name!r} in the registered field.")
+        taken, dropped = set(given), set(map(str, forget))
+        if len(taken) < len(given):
+            raise InputError("Two moving cells cannot be the same fixed cell; give it to one.")
+        kept = {
+            own: other
+            for own, other in self.cell_decisions.items()
+            if own not in dropped and other not in taken
+        }
+        return replace(self, cell_decisions=kept | decisions)
 
     def flatten(self, fixed_points: ArrayLike) -> Array:
         """Where fixed µm points, such as `matches.fixed`, appear in `fixed.image`."""

@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .cells.sides import arranged, drawn_side, usual_pixel_um, with_cells
 from .filters import without_padding
+from .formats.cell_arrays import cells_from_array, cells_from_recording, holds_labels, holds_points
+from .formats.cell_files import is_cell_file, read_cells
 from .formats.images import read_recording, recording_from_array
-from .model import Grid, Image, InputError, Progress, Reading, Recording, Side
-from .projection.prepare import channel_choices, prepare, resolve_spacing
+from .model import Grid, Image, InputError, Progress, Reading, Recording, Segmentation, Side
+from .projection.prepare import channel_choices, is_volume, prepare, resolve_spacing
 
 #: No microscope that shows somata has pixels outside this range; printers' dpi do.
 _PLAUSIBLE_PIXEL_UM = (0.02, 20.0)
@@ -27,26 +30,85 @@ class Trust(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """An opened input. It reads each channel once, however often it is registered."""
+    """An opened image, its cells, or both. It reads each channel once, however often it is used."""
 
-    recording: Recording
+    pixels: Recording | None
     reading: Reading
     trust: Trust
     #: The µm position of the first pixel.
     origin: tuple[float, ...] = ()
+    segmentation: Segmentation | None = None
     _sides: dict[int | None, tuple[Side, list[str]]] = field(default_factory=dict)
 
     @classmethod
-    def open(cls, given: Any, reading: Reading) -> "Source":
-        """From a path, an array, an `Image` or a `Recording`; a `Source` is passed through."""
-        if isinstance(given, Source):
-            return given
+    def open(cls, given: Any, reading: Reading, cells: Any = None) -> "Source":
+        """From a path, an array, an `Image`, a `Recording`, a `Segmentation` or a `Source`.
+
+        `cells` go with an image, and are a path, an array or a `Segmentation`.
+        """
+        source = given if isinstance(given, Source) else cls._opened(given, reading)
+        if cells is None:
+            return source
+        if source.pixels is None:
+            raise InputError(
+                f"{source.name} holds cells and no image, so --{reading.role}-cells has nothing "
+                f"to go with. Give the image as {reading.role.upper()}, or drop the option."
+            )
+        volume = is_volume(source.pixels, source.reading)
+        found = as_segmentation(cells, reading, volume)
+        return replace(source, segmentation=arranged(found, reading, volume))
+
+    @property
+    def recording(self) -> Recording:
+        if self.pixels is None:
+            raise InputError(f"{self.name} holds only cells, and an image is needed here.")
+        return self.pixels
+
+    @property
+    def name(self) -> str:
+        held = self.pixels or self.segmentation
+        assert held is not None
+        return held.name
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files or folders that it is read from."""
+        parts = self.pixels, self.segmentation and self.segmentation.cells
+        return [part.path for part in parts if part is not None and part.path is not None]
+
+    @classmethod
+    def _opened(cls, given: Any, reading: Reading) -> "Source":
         if isinstance(given, Image):
             levels = [given.data, *(level.data for level in given.pyramid)]
             recording = recording_from_array(levels, given.name, given.spacing, rgb=False)
             reading = replace(reading, stack="depth") if reading.role == "fixed" else reading
             return cls(recording, reading, Trust.GIVEN, given.origin)
+        is_path = isinstance(given, str | PathLike)
+        if (
+            isinstance(given, Segmentation)
+            or holds_points(given)
+            or (is_path and is_cell_file(Path(given)))
+        ):
+            stack = False if reading.role == "moving" and reading.plane is None else None
+            return cls._of_cells(as_segmentation(given, reading, stack), reading)
         recording = as_recording(given, f"the {reading.role} image")
+        if holds_labels(recording):
+            return cls._of_cells(cells_from_recording(recording), reading)
+        return cls._of_image(recording, reading)
+
+    @classmethod
+    def _of_cells(cls, found: Segmentation, reading: Reading) -> "Source":
+        found = arranged(found, reading, None)
+        if found.recording is not None:
+            return replace(cls._of_image(found.recording, reading), segmentation=found)
+        if reading.spacing is not None:
+            return cls(None, reading, Trust.GIVEN, segmentation=found)
+        if _PLAUSIBLE_PIXEL_UM[0] <= (found.spacing[-1] or 0) <= _PLAUSIBLE_PIXEL_UM[1]:
+            return cls(None, reading, Trust.HEADER, segmentation=found)
+        return cls(None, reading, Trust.MISSING, segmentation=replace(found, spacing=(None,) * 3))
+
+    @classmethod
+    def _of_image(cls, recording: Recording, reading: Reading) -> "Source":
         spacing = resolve_spacing(recording, reading)
         if reading.spacing is not None:
             return cls(recording, reading, Trust.GIVEN)
@@ -59,6 +121,8 @@ class Source:
 
     def sides(self, progress: Progress) -> list[Side]:
         """A side for each channel that is worth trying. Blank ones are left out, unless all are."""
+        if self.pixels is None:
+            return [self.side(None, progress)]
         sides, failures = [], []
         for channel in channel_choices(self.recording, self.reading):
             try:
@@ -75,11 +139,20 @@ class Source:
             with own.step("read"):
                 self._sides[channel] = self._read(channel, own), own.warnings
         side, warnings = self._sides[channel]
-        for warning in warnings:
+        found = self.segmentation
+        for warning in (*warnings, *(found.notes if found else ())):
             progress.warn(warning)
+        if found is None or side.drawn:
+            return side
+        side = with_cells(side, found, self.reading)
+        if self.trust == Trust.MISSING and side.volume is None and len(found.cells.outlines):
+            return side.scaled(usual_pixel_um(found.cells))
         return side
 
     def _read(self, channel: int | None, progress: Progress) -> Side:
+        if self.pixels is None and self.segmentation is not None:
+            stated = self.reading.spacing_over(self.segmentation.spacing)
+            return drawn_side(self.segmentation, self.reading, stated, progress)
         recording = self.recording
         image = prepare(recording, replace(self.reading, channel=channel), progress)
         origin = self.origin[-image.ndim :] or (0.0,) * image.ndim
@@ -89,6 +162,15 @@ class Source:
         if image.ndim == 3:
             return replace(side, volume=image)
         return replace(side, image=replace(image, data=without_padding(np.asarray(image.data))))
+
+
+def as_segmentation(given: Any, reading: Reading, stack: bool | None) -> Segmentation:
+    """The cells in a path or an array. `stack` says whether they lie in a volume, if known."""
+    if isinstance(given, Segmentation):
+        return given
+    if isinstance(given, str | PathLike):
+        return read_cells(Path(given), stack, reading.projection)
+    return cells_from_array(given, f"the {reading.role} cell array")
 
 
 def as_recording(given: Any, name: str) -> Recording:

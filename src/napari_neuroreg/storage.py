@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .cells.sides import redrawn
+from .formats.cell_outlines import with_outlines, write_outlines
+from .formats.cells_csv import write_cells
 from .formats.failures import reading
 from .formats.folders import finish_replacing, replacing, require_writable
 from .formats.images import read_recording
@@ -13,7 +16,7 @@ from .formats.matches_csv import write_matches
 from .formats.ome_tiff import write_image, write_png
 from .formats.registration_json import read_registration, write_registration
 from .formats.report_json import no_match_report, write_report
-from .model import Array, Grid, Image, InputError, NoMatchError, Progress, Role, Settings
+from .model import Array, Grid, Image, InputError, NoMatchError, Progress, Role, Settings, Side
 from .pipeline import register
 from .quality.overlay import overlay_picture
 from .registration import Registration
@@ -25,32 +28,42 @@ REPORT_FILE = "report.json"
 #: Takes the place of `report.json` where that belongs to an earlier, good result.
 NO_MATCH_FILE = "no-match-report.json"
 OVERLAY_FILE = "overlay.png"
+CELLS_FILE = "cells.csv"
 _MATCHES_FILE = "matches.csv"
 _WARPED_FILE = "warped.ome.tif"
 _PLANE_FILES = {"moving": "matched-moving.ome.tif", "fixed": "matched-fixed.ome.tif"}
+_OUTLINE_FILES = {"moving": "outlines-moving.npy", "fixed": "outlines-fixed.npy"}
 _ALL_FILES = (
     REGISTRATION_FILE,
     REPORT_FILE,
     NO_MATCH_FILE,
     OVERLAY_FILE,
+    CELLS_FILE,
     _MATCHES_FILE,
     _WARPED_FILE,
     *_PLANE_FILES.values(),
+    *_OUTLINE_FILES.values(),
 )
 
 
 def register_into(
-    moving: Any, fixed: Any, folder: Path, settings: Settings, progress: Progress
+    moving: Any,
+    fixed: Any,
+    folder: Path,
+    settings: Settings,
+    progress: Progress,
+    *,
+    moving_cells: Any = None,
+    fixed_cells: Any = None,
 ) -> Registration:
     """Register and save. A `NoMatchError` is passed on, after its report has been written."""
     with progress.step("read"):
         sources = (
-            Source.open(moving, settings.reading("moving")),
-            Source.open(fixed, settings.reading("fixed")),
+            Source.open(moving, settings.reading("moving"), moving_cells),
+            Source.open(fixed, settings.reading("fixed"), fixed_cells),
         )
-    for source in sources:
-        path = source.recording.path
-        if path and any(path.resolve() == (folder / name).resolve() for name in _ALL_FILES):
+    for path in (*sources[0].paths, *sources[1].paths):
+        if any(path.resolve() == (folder / name).resolve() for name in _ALL_FILES):
             raise InputError(f"{path} would be replaced by the result. Choose another --out.")
     require_writable(folder)
     try:
@@ -79,16 +92,23 @@ def save_registration(
         for image, name in zip((moving, fixed), _PLANE_FILES.values(), strict=True):
             if image is not None:
                 write_image(staging / name, image)
+        for role, name in _OUTLINE_FILES.items():
+            cells = getattr(registration, role).cells
+            if cells is not None and len(cells.outlines):
+                write_outlines(staging / name, cells)
         if outputs:
             write_matches(staging / _MATCHES_FILE, registration)
         if outputs and registration.fitted:
             write_report(staging / REPORT_FILE, registration.report())
+            if registration.cells is not None:
+                write_cells(staging / CELLS_FILE, registration)
             if moving is not None and fixed is not None:
                 progress.update(0.3)
                 picture = overlay_picture(moving, fixed, registration.planar)
                 write_png(staging / OVERLAY_FILE, picture)
                 progress.update(0.6)
-                write_image(staging / _WARPED_FILE, warped_result(registration, progress))
+                if warped := warped_result(registration, progress):
+                    write_image(staging / _WARPED_FILE, warped)
 
 
 def load_registration(path: Path) -> Registration:
@@ -112,7 +132,12 @@ def load_registration(path: Path) -> Registration:
             # The matches and the fit are whole without it, and whatever needs it says so.
             return None
 
-    return read_registration(file, read_plane)
+    registration = read_registration(file, read_plane)
+    moving, fixed = (
+        _outlined(getattr(registration, role), folder / name)
+        for role, name in _OUTLINE_FILES.items()
+    )
+    return replace(registration, moving=moving, fixed=fixed)
 
 
 def reopen_volume(registration: Registration) -> Registration:
@@ -120,6 +145,8 @@ def reopen_volume(registration: Registration) -> Registration:
     side = registration.fixed
     if registration.slab is None or side.volume is not None:
         return registration
+    if side.drawn:
+        return replace(registration, fixed=redrawn(side)) if side.cells else registration
     if side.path is None:
         raise InputError(f"{side.name} did not come from a file; open it and register again.")
     how = replace(registration.settings.reading("fixed"), spacing=side.grid.spacing)
@@ -131,3 +158,7 @@ def reopen_volume(registration: Registration) -> Registration:
         )
     volume: Image = opened.searched.moved(shift=side.grid.origin)
     return replace(registration, fixed=replace(side, volume=volume))
+
+
+def _outlined(side: Side, path: Path) -> Side:
+    return side if side.cells is None else replace(side, cells=with_outlines(side.cells, path))

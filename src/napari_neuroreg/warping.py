@@ -16,10 +16,11 @@ from .formats.points import read_points, write_points
 from .model import Array, Grid, Image, InputError, Progress, Recording
 from .projection.slab import depth_step_um, mean_of_finite
 from .registration import Registration
-from .transforms import Resampler
+from .transforms import Resampler, Transform
 
 #: Points along each edge of the moving field, to find the part of the fixed image that it covers.
 _RIM_POINTS = 33
+_MAX_DRAWN_PIXELS = 8192**2
 
 
 class _Warp:
@@ -42,7 +43,7 @@ class _Warp:
         self._box: tuple[slice, ...] = ()
         if not inverse:
             self.grid = registration.fixed.grid if slab is None else slab.grid
-            self._box, part = _footprint(registration, self.grid)
+            self._box, part = _footprint(registration.planar, source, self.grid)
             transform = planar.inverse
         elif source.ndim == 3:
             assert slab is not None
@@ -90,6 +91,8 @@ def warp_array(
         side = registration.fixed if inverse or reach_um is not None else registration.moving
         if side.grid.ndim == 3 and reach_um is not None and side.volume is None:
             raise InputError(f"A stack needs the volume itself; pass {side.name} as the image.")
+        if side.drawn:
+            raise InputError(f"{side.name} holds only cells; pass the image that is to be warped.")
         matched = side.searched
         warp = _Warp(registration, matched.grid, side is registration.fixed, labels, reach_um)
         return warp(matched.data, progress)
@@ -124,11 +127,19 @@ def warp_file(
         write_recording(out, warped, progress)
 
 
-def warped_result(registration: Registration, progress: Progress) -> Image:
-    """The moving image on the fixed pixels; for a volume, its slab on the moving pixels."""
-    inverse = registration.slab is not None
-    matched = (registration.fixed if inverse else registration.moving).image
-    assert matched is not None
+def warped_result(registration: Registration, progress: Progress) -> Image | None:
+    """The moving image on the fixed pixels; for a volume, its slab on the moving pixels.
+
+    Where only one side has an image, that is the one. None where neither has.
+    """
+    moving, fixed, slab = registration.moving, registration.fixed, registration.slab
+    inverse = moving.drawn or (slab is not None and not fixed.drawn)
+    side, target = (fixed, moving) if inverse else (moving, fixed)
+    # Cells given in stage coordinates can lie very far from pixel 0.
+    vast = target.drawn and target.grid.ndim == 2 and np.prod(target.grid.shape) > _MAX_DRAWN_PIXELS
+    matched = side.image
+    if matched is None or side.drawn or vast:
+        return None
     warp = _Warp(registration, matched.grid, inverse, False, None)
     return Image(warp(matched.data, progress), warp.grid.spacing, warp.grid.origin, matched.name)
 
@@ -210,6 +221,11 @@ def _source_grid(
     if not inverse and fits(moving.grid):
         return moving.grid, False
     own, other = (fixed, moving) if inverse else (moving, fixed)
+    if own.drawn and own.cells and len(shape) >= own.grid.ndim:
+        # Cells do not say how large their image was, so any that holds them may be it.
+        grid = replace(own.grid, shape=tuple(shape[-own.grid.ndim :]))
+        if grid.contains(own.cells.centres).mean() > 0.9:
+            return grid, inverse
     way_out = "Give an image with the same pixels."
     if fits(other.grid):
         way_out = f"It has the shape of {other.name}; {'drop' if inverse else 'add'} --inverse."
@@ -219,11 +235,10 @@ def _source_grid(
     )
 
 
-def _footprint(registration: Registration, grid: Grid) -> tuple[tuple[slice, ...], Grid]:
-    """The box of `grid` that holds the warped moving field, as slices and as a grid."""
-    field = registration.moving.grid
+def _footprint(planar: Transform, field: Grid, grid: Grid) -> tuple[tuple[slice, ...], Grid]:
+    """The box of `grid` that holds the warped moving `field`, as slices and as a grid."""
     axes = np.linspace(-1, field.shape, _RIM_POINTS).T
-    pixels = grid.to_pixels(registration.planar(field.to_um(np.stack(np.meshgrid(*axes), -1))))
+    pixels = grid.to_pixels(planar(field.to_um(np.stack(np.meshgrid(*axes), -1))))
     last = np.subtract(grid.shape, 1)
     low = np.clip(np.floor(pixels.min(axis=(0, 1))) - 2, 0, last).astype(int)
     high = np.clip(np.ceil(pixels.max(axis=(0, 1))) + 2, 0, last).astype(int) + 1

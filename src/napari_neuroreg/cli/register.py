@@ -16,8 +16,8 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 
 
 def register(
-    moving: Annotated[Path, Argument(help="The two-photon image or movie.")],
-    fixed: Annotated[Path, Argument(help="The ex-vivo image or volume.")],
+    moving: Annotated[Path, Argument(help="The two-photon image, movie or cell file.")],
+    fixed: Annotated[Path, Argument(help="The ex-vivo image, volume or cell file.")],
     out: Annotated[Path, _option("DIR", "The folder for the result.")],
     moving_spacing: Annotated[
         str | None, _option("UM", "µm per pixel, such as 0.91. Default: the file's.")
@@ -27,8 +27,14 @@ def register(
     ] = None,
     moving_channel: Annotated[int | None, _option("N", "From 0. Default: try each.")] = None,
     fixed_channel: Annotated[int | None, _option("N", "From 0. Default: try each.")] = None,
+    moving_cells: Annotated[
+        Path | None, _option("PATH", "Suite2p folder, _seg.npy, RoiSet.zip, labels or CSV.")
+    ] = None,
+    fixed_cells: Annotated[
+        Path | None, _option("PATH", "Likewise, or a folder of RoiSets. Default: detect them.")
+    ] = None,
     method: Annotated[
-        str | None, _option("NAME", "auto (default), learned or correlation.")
+        str | None, _option("NAME", "auto (default), learned, correlation or cells.")
     ] = None,
     transform: Annotated[str | None, _option("NAME", "tps (default) or affine.")] = None,
     moving_plane: Annotated[
@@ -86,13 +92,15 @@ def register_files(moving: Path, fixed: Path, out: Path, options: dict[str, Any]
         from ..model.options import settings_from_text
         from ..storage import register_into
 
-        registration = register_into(moving, fixed, out, settings_from_text(options), progress)
+        cells = {name: options.pop(name, None) for name in ("moving_cells", "fixed_cells")}
+        settings = settings_from_text(options)
+        registration = register_into(moving, fixed, out, settings, progress, **cells)
     warn(registration.warnings)
     _summarise(registration, out)
 
 
 def _summarise(registration: "Registration", out: Path) -> None:
-    from ..storage import OVERLAY_FILE
+    from ..storage import CELLS_FILE, OVERLAY_FILE
 
     matches, pose, slab = registration.matches, registration.pose, registration.slab
     assert pose is not None
@@ -106,6 +114,11 @@ def _summarise(registration: "Registration", out: Path) -> None:
         lines["Place"] = (
             f"around pixel z {z:.0f}, y {y:.0f}, x {x:.0f}, tilted {pose.tilt_deg:.0f}°; "
             f"slab {slab.thickness_um:g} µm thick"
+        )
+    if (cells := registration.cells) is not None:
+        lines["Cells"] = (
+            f"{cells.paired.sum()} of {len(cells)} paired, of which "
+            f"{cells.expected_false_pairs:.1f} are expected to be false: {out / CELLS_FILE}"
         )
     lines |= {"Verdict": registration.quality.verdict, "Overlay": str(out / OVERLAY_FILE)}
     seconds = sum(registration.seconds.values())

@@ -1,7 +1,7 @@
 """`registration.json`: all that is needed to reopen a result, map points and warp.
 
 Positions are in µm. The planes that were matched are files of their own, so here a side's `image`
-is only their grid.
+is only their grid. So are the outlines of cells, which only the viewer and the exports need.
 """
 
 import json
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Grid, Image, InputError, Matches, Pose, Role, Settings, Side, State
+from ..model import Cells, Grid, Image, InputError, Matches, Pose, Role, Settings, Side, State
 from ..projection.slab import Slab
 from ..registration import Registration
 from ..transforms import Surface, transform_from_dict
@@ -41,6 +41,7 @@ def write_registration(path: Path, registration: Registration) -> None:
         "slab": slab and {**asdict(slab), "surface": slab.surface.to_dict()},
         "fit": registration.planar.to_dict() if registration.fitted else None,
         "matches": asdict(registration.matches),
+        "cell_decisions": dict(registration.cell_decisions),
         "notes": registration.notes,
         "seconds": dict(registration.seconds),
     }
@@ -81,6 +82,18 @@ def _side(side: Side) -> dict[str, Any]:
         "channel": side.channel,
         "grid": asdict(side.grid),
         "image": side.image and asdict(side.image.grid),
+        "drawn": side.drawn,
+        "cells": None if side.cells is None else _cells(side.cells),
+    }
+
+
+def _cells(cells: Cells) -> dict[str, Any]:
+    return {
+        "path": cells.path and str(cells.path.absolute()),
+        "detected": cells.detected,
+        "ids": cells.ids,
+        "centres": cells.centres,
+        "radii": np.nan_to_num(cells.radii),
     }
 
 
@@ -96,7 +109,7 @@ def _registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader) ->
         raise ValueError("its parts differ in their dimensions")
     count = len(saved["matches"]["ids"])
     check_limit(path, count, MAX_LANDMARKS, "matches", "Register the images again.")
-    return Registration(
+    registration = Registration(
         moving,
         fixed,
         _matches(saved["matches"], fixed.grid.ndim),
@@ -109,6 +122,7 @@ def _registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader) ->
         {str(step): float(value) for step, value in saved["seconds"].items()},
         fit,
     )
+    return registration.with_cell_decisions(saved["cell_decisions"])
 
 
 _ROLES: tuple[Role, Role] = ("moving", "fixed")
@@ -122,7 +136,25 @@ def _read_side(saved: dict[str, Any], role: Role, read_plane: PlaneReader) -> Si
         image = None if data is None else Image(data, grid.spacing, grid.origin, name)
     path = saved["path"] and Path(saved["path"])
     channel = None if saved["channel"] is None else int(saved["channel"])
-    return Side(name, _grid(saved["grid"]), image, path=path, channel=channel)
+    grid = _grid(saved["grid"])
+    cells = saved["cells"] and _read_cells(saved["cells"], grid.ndim)
+    if saved["drawn"] and cells is None:
+        raise ValueError("a side has neither an image nor cells")
+    return Side(name, grid, image, None, path, channel, cells, bool(saved["drawn"]))
+
+
+def _read_cells(saved: dict[str, Any], ndim: int) -> Cells:
+    ids = tuple(map(str, saved["ids"]))
+    if len(set(ids)) < len(ids):
+        raise ValueError("two cells share an id")
+    radii = _numbers(saved["radii"], len(ids))
+    return Cells(
+        ids,
+        _numbers(saved["centres"], len(ids), ndim),
+        np.where(radii > 0, radii, np.nan),
+        path=saved["path"] and Path(saved["path"]),
+        detected=bool(saved["detected"]),
+    )
 
 
 def _grid(saved: dict[str, Any]) -> Grid:

@@ -32,6 +32,15 @@ def registration_report(registration: Registration) -> dict[str, Any]:
         "fixed": _side(registration.fixed),
         "pose": pose and _pose(pose, registration),
     }
+    if (cells := registration.cells) is not None:
+        report["cells"] = {
+            "moving": len(cells),
+            "fixed": len(cells.fixed),
+            "paired": int(cells.paired.sum()),
+            "expected_false_pairs": _rounded(cells.expected_false_pairs),
+            "decided": int(cells.decided.sum()),
+            "detected": [role for role in ("moving", "fixed") if getattr(cells, role).detected],
+        }
     if slab is not None:
         report["slab_thickness_um"] = slab.thickness_um
         report["depth_error_um"] = _rounded(slab.depth_error_um)
@@ -63,7 +72,7 @@ def _side(side: Side) -> dict[str, Any]:
 
 
 def _pose(pose: Pose, registration: Registration) -> dict[str, Any]:
-    centre = pose.linear @ registration.moving.grid.bounds.mean(axis=0) + pose.shift
+    centre = pose.linear @ registration.moving.field.bounds.mean(axis=0) + pose.shift
     return {
         "centre_px": registration.fixed.grid.to_pixels(centre).round(1).tolist(),
         "rotation_deg": round(pose.rotation_deg, 1),

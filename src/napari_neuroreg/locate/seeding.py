@@ -30,7 +30,7 @@ def from_seed(moving: Source, fixed: Source, seed: Registration, progress: Progr
     matches = on_same_pixels(seed, own, other)
     kept = matches[matches.kept]
     guess = ThinPlateSpline.fit(kept.moving, kept.fixed, stiffness=_STIFFNESS)
-    found = Found(own, other, [Placement.over(own.searched.grid, guess, 0.0)])
+    found = Found(own, other, [Placement.over(own.field, guess, 0.0)])
     sizes = Sizes(own, other, moving.trust, fixed.trust)
     return at_fitted_sizes(found, sizes, AS_STATED, progress)
 

@@ -1,5 +1,6 @@
 """Pixel sizes that are missing or wrong: which others to try, and which one fits."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ AS_STATED: Factors = (1.0, 1.0)
 #: Each trial covers the search's own range of scales, so these steps cover 0.1 to 9 without a gap.
 _STEP = SCALE_RANGE[1] / SCALE_RANGE[0]
 _POWERS = (1, -1, 2, -2)
+#: The soma detector copes with sizes that are off by half of such a step.
+_DETECTION_STEP, _DETECTION_TRIALS = 1.55, 8
 #: What is usual, and so decides which of two stated sizes is the wrong one.
 _USUAL_FIELD_UM = 500.0
 _USUAL_FIXED_PIXEL_UM = 0.7
@@ -50,6 +53,23 @@ class Sizes:
             if self._both_missing and abs(power) == 1 and self._possible((_STEP**power,) * 2):
                 others.append((_STEP**power,) * 2)
         return [AS_STATED, *sorted(others, key=self._oddness)]
+
+    def for_detection(self, moving: bool, fixed: bool) -> list[Factors]:
+        """The sizes at which to look for somata on the sides that are named, the stated first."""
+        steps = (_DETECTION_STEP ** np.arange(-4, 5)).tolist()
+        options = itertools.product(*(steps if wanted else [1.0] for wanted in (moving, fixed)))
+        others = [(a, b) for a, b in options if (a, b) != AS_STATED and self._possible((a, b))]
+        return [AS_STATED, *sorted(others, key=self._oddness)[:_DETECTION_TRIALS]]
+
+    def explaining(self, scale: float, seen_at: Factors) -> Factors:
+        """A trial that allows a `scale` between the stated sizes, found on cells at `seen_at`."""
+        remaining = scale * seen_at[1] / seen_at[0]
+        if SCALE_RANGE[0] <= scale <= SCALE_RANGE[1] and not self._both_missing:
+            return AS_STATED
+        if SCALE_RANGE[0] <= remaining <= SCALE_RANGE[1]:
+            return seen_at
+        options = (seen_at[0] * remaining, seen_at[1]), (seen_at[0], seen_at[1] / remaining)
+        return min(options, key=self._oddness)
 
     def fitted(self, trial: Factors, scale: float) -> Factors:
         """The factors to go on with, where `trial` found the field at `scale`.
@@ -100,7 +120,7 @@ class Sizes:
 
     @property
     def _grids(self) -> tuple[Grid, Grid]:
-        return self.moving.searched.grid, self.fixed.searched.grid
+        return self.moving.field, self.fixed.field
 
     def _possible(self, factors: Factors) -> bool:
         moving, fixed = (grid.scaled(f) for grid, f in zip(self._grids, factors, strict=True))

@@ -1,11 +1,12 @@
 """Trying channels and pixel sizes until the field is found."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import NoMatchError, Progress, Settings, Side
+from ..model import Image, NoMatchError, Progress, Settings, Side
 from ..sources import Source
 from ..transforms import ThinPlateSpline
 from .search import SIGNIFICANT, Placement, field_points, locate
@@ -21,16 +22,29 @@ class Found:
     placements: list[Placement]
 
 
-def find(moving: Source, fixed: Source, settings: Settings, progress: Progress) -> Found:
-    """Raises `NoMatchError` unless some placement stands clear of chance."""
+def find(
+    moving: Source,
+    fixed: Source,
+    settings: Settings,
+    progress: Progress,
+    picture: Callable[[Side], Image] = lambda side: side.searched,
+    trials: list[Factors] | None = None,
+) -> Found:
+    """Search the `picture` of each side. Raises `NoMatchError` unless one place beats chance."""
     with progress.step("read"):
         moving_sides, fixed_sides = moving.sides(progress), fixed.sides(progress)
     sizes = Sizes(moving_sides[0], fixed_sides[0], moving.trust, fixed.trust)
+
+    def placements(own: Side, other: Side, trial: Factors) -> list[Placement]:
+        return locate(
+            picture(own.scaled(trial[0])), picture(other.scaled(trial[1])), settings, progress
+        )
+
     highest = 0.0
     with progress.step("locate"):
-        for trial in sizes.trials():
+        for trial in trials or sizes.trials():
             tried = [
-                Found(own, other, _placements(own, other, trial, settings, progress))
+                Found(own, other, placements(own, other, trial))
                 for own, other in itertools.product(moving_sides, fixed_sides)
             ]
             best = max(tried, key=_significance)
@@ -39,17 +53,24 @@ def find(moving: Source, fixed: Source, settings: Settings, progress: Progress) 
                 break
         else:
             raise NoMatchError(_advice(sizes, highest), highest)
-    for role, side, options in (
-        ("moving", best.moving, moving_sides),
-        ("fixed", best.fixed, fixed_sides),
-    ):
+    warn_of_channels(best, (moving_sides, fixed_sides), settings, progress)
+    return at_fitted_sizes(best, sizes, trial, progress)
+
+
+def warn_of_channels(
+    found: Found, options: tuple[list[Side], list[Side]], settings: Settings, progress: Progress
+) -> None:
+    """Say which channels were used, where the user did not choose."""
+    for role, sides in zip(("moving", "fixed"), options, strict=True):
+        side: Side = getattr(found, role)
         if side.channel is not None and getattr(settings, f"{role}_channel") is None:
-            reason = "matched best" if len(options) > 1 else "alone is not blank"
+            by_cells = side.cells is not None and settings.method == "cells"
+            reason = "comes first" if by_cells else "matched best"
+            reason = reason if len(sides) > 1 else "alone is not blank"
             progress.warn(
                 f"Channel {side.channel} of {side.name} {reason}, and was used; choose with "
                 f"--{role}-channel."
             )
-    return at_fitted_sizes(best, sizes, trial, progress)
 
 
 def at_fitted_sizes(found: Found, sizes: Sizes, trial: Factors, progress: Progress) -> Found:
@@ -64,7 +85,7 @@ def at_fitted_sizes(found: Found, sizes: Sizes, trial: Factors, progress: Progre
         if rank == 0 or placement.pose.significance >= SIGNIFICANT
     ]
     if factors != trial:
-        field = moving.searched.grid
+        field = moving.field
         points = field_points(field, 13)
         own, other = np.divide(factors, trial)
         placements = [
@@ -76,13 +97,6 @@ def at_fitted_sizes(found: Found, sizes: Sizes, trial: Factors, progress: Progre
             for placement in placements
         ]
     return Found(moving, fixed, placements)
-
-
-def _placements(
-    moving: Side, fixed: Side, trial: Factors, settings: Settings, progress: Progress
-) -> list[Placement]:
-    own, other = moving.scaled(trial[0]).searched, fixed.scaled(trial[1]).searched
-    return locate(own, other, settings, progress)
 
 
 def _significance(found: Found) -> float:

@@ -1,5 +1,6 @@
 """The data that passes between steps. Nothing here depends on the rest of the package."""
 
+from .cells import Cells, Segmentation
 from .errors import Cancelled, FitError, InputError, NeuroregError, NoMatchError
 from .image import Array, Grid, Image, Recording
 from .matches import Matches, State
@@ -11,6 +12,7 @@ from .side import Side
 __all__ = [
     "Array",
     "Cancelled",
+    "Cells",
     "FitError",
     "Grid",
     "Image",
@@ -23,6 +25,7 @@ __all__ = [
     "Reading",
     "Recording",
     "Role",
+    "Segmentation",
     "Settings",
     "Side",
     "State",

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Literal, TypeAlias, get_args
 
+import numpy as np
+
 from .errors import InputError
 
 Role: TypeAlias = Literal["moving", "fixed"]
@@ -41,6 +43,13 @@ class Reading:
     motion_correction: bool = False
     #: [start, stop) in pixels along each of (z,) y, x; only this is read.
     region: Region | None = None
+
+    def spacing_over(self, stated: tuple[float | None, ...]) -> tuple[float | None, ...]:
+        """The (z, y, x) pixel size that a file has `stated`, with `spacing` in its place."""
+        if self.spacing is None:
+            return stated
+        sizes = np.ravel(np.asarray(self.spacing, float)).tolist()
+        return (stated[0], *(sizes * 2 if len(sizes) == 1 else sizes))[-3:]
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
+from .cells import Cells
 from .errors import InputError
 from .image import Grid, Image
 
@@ -20,6 +23,19 @@ class Side:
     volume: Image | None = None
     path: Path | None = None
     channel: int | None = None
+    #: Given or detected. Of a volume's, a registration keeps those near its slab.
+    cells: Cells | None = None
+    #: The input is only cells, and `image` and `volume` are pictures of them.
+    drawn: bool = False
+
+    @property
+    def field(self) -> Grid:
+        """The part of `grid` that is searched, or that holds the cells of a drawn side."""
+        shown = self.volume or (self.image if self.grid.ndim == 2 else None)
+        if shown is None or not self.drawn:
+            return self.grid if shown is None else shown.grid
+        shape = np.ceil(shown.grid.size_um / self.grid.spacing).astype(int)
+        return Grid(tuple(shape.tolist()), self.grid.spacing, shown.origin)
 
     @property
     def searched(self) -> Image:
@@ -34,4 +50,5 @@ class Side:
         if factor == 1:
             return self
         image, volume = (part and part.moved(factor) for part in (self.image, self.volume))
-        return replace(self, grid=self.grid.scaled(factor), image=image, volume=volume)
+        cells = None if self.cells is None else self.cells.scaled(factor)
+        return replace(self, grid=self.grid.scaled(factor), image=image, volume=volume, cells=cells)

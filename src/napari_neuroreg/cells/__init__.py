@@ -1,0 +1,1 @@
+"""Finding cells, registering from them, and saying which is which."""

@@ -1,0 +1,126 @@
+"""From a registration's warp and the cells of its two sides to `Identities`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..matching.posed import smoothed_for
+from ..model import Array, Matches, State
+from ..model.cells import Cells
+from ..quality.assessment import SOMA_RADIUS_UM
+from ..transforms import Affine
+from .drawing import radii_or_usual
+from .icp import neighbour_distance
+from .identities import Identities
+from .odds import MAX_DEPTH_UM, Layout, pair_odds
+from .zernike import Likeness
+
+if TYPE_CHECKING:
+    from ..registration import Registration
+
+#: Fixed cells this far beyond the moving ones still tell the density.
+_MARGIN_UM = 80.0
+#: Likeness is judged on the cell and its rim, which is what tells it from one above or below.
+_DISC_RADII = 1.4
+#: A match this close to a cell's centre was made from that cell.
+_SAME_POINT_UM = 0.01
+
+
+def identify(registration: "Registration", moving: Cells, fixed: Cells) -> Identities:
+    """Which of the `fixed` cells each `moving` one is. Raises `FitError` without a warp."""
+    placed = registration.transform(moving.centres)
+    rows, depths = _within_reach(registration, placed, fixed)
+    if not len(rows):
+        nothing = np.zeros((len(moving), 1))
+        return Identities(moving, fixed, placed, nothing.astype(int), nothing)
+    near, flat = fixed[rows], registration.flatten(fixed.centres[rows])
+    error_um = registration.quality.expected_error_um(moving.centres)
+    layout = Layout(
+        _placed_by_others(registration, moving),
+        np.nan_to_num(error_um, nan=SOMA_RADIUS_UM),
+        flat,
+        depths,
+        _radius_um(near),
+    )
+    candidates = layout.candidates()
+    odds = pair_odds(layout, candidates, _traits(registration, moving, near, candidates))
+    for own, other in _rejected(registration.matches, moving, near):
+        odds[own, candidates[own] == other] = 0
+    return Identities(moving, fixed, placed, rows[candidates], odds)
+
+
+def _within_reach(
+    registration: "Registration", placed: Array, fixed: Cells
+) -> tuple[Array, Array | None]:
+    """The rows of the fixed cells that matter, and in a volume their depths from the surface."""
+    if not (len(placed) and len(fixed)):
+        return np.empty(0, int), None
+    gap = KDTree(placed).query(fixed.centres, distance_upper_bound=_MARGIN_UM)[0]
+    rows = np.flatnonzero(np.isfinite(gap))
+    if registration.slab is None:
+        return rows, None
+    surface = registration.slab.surface
+    local = surface.frame.inverse(fixed.centres[rows])
+    depths = local[:, 0] - surface.height(local[:, 1:])[:, 0]
+    return rows[np.abs(depths) < MAX_DEPTH_UM], depths[np.abs(depths) < MAX_DEPTH_UM]
+
+
+def _radius_um(cells: Cells) -> float:
+    """Of a typical soma. Bare points that lie closer than usual somata could are smaller."""
+    usual = float(np.median(radii_or_usual(cells)))
+    if np.isfinite(cells.radii).any() or len(cells) < 2:
+        return usual
+    return min(usual, 0.6 * neighbour_distance(cells.centres))
+
+
+def _placed_by_others(registration: "Registration", moving: Cells) -> Array:
+    """Where each cell lands in the fixed plane. A match made from a cell may not vouch for it."""
+    quality = registration.quality
+    smoother = quality.smoother
+    placed = registration.planar(moving.centres)
+    own = _rows_at(smoother.source, moving)
+    miss, leverage = smoother.left_out(quality.stiffness)
+    automatic = ~registration.matches.manual[registration.matches.kept]
+    used = (own >= 0) & automatic & (leverage < 0.99)
+    placed[own[used]] -= (miss * leverage[:, None])[used]
+    return placed
+
+
+def _traits(
+    registration: "Registration", moving: Cells, fixed: Cells, candidates: Array
+) -> list[Array]:
+    """(n, k) measures of how alike each cell and its candidates are: in size, and in look."""
+    source = registration.quality.smoother.source
+    linear = Affine.fit(source, registration.planar(source)).linear
+    traits = []
+    if np.isfinite(moving.radii).any() and np.isfinite(fixed.radii).any():
+        own, other = (np.log(cells.radii / np.nanmedian(cells.radii)) for cells in (moving, fixed))
+        difference = np.abs(other[candidates] - own[:, None])
+        traits.append(-np.nan_to_num(difference, nan=0.2).clip(0, 1))
+    first, second = registration.moving.image, registration.fixed.image
+    if first is not None and second is not None:
+        radius_um = _DISC_RADII * _radius_um(moving)
+        likeness = Likeness.between(
+            smoothed_for(first, radius_um / 3),
+            moving.centres,
+            smoothed_for(second, radius_um / 3),
+            registration.flatten(fixed.centres),
+            linear,
+            radius_um,
+        )
+        traits.append(likeness(np.arange(len(moving))[:, None], candidates).astype(float))
+    return traits
+
+
+def _rejected(matches: Matches, moving: Cells, fixed: Cells) -> Array:
+    """(r, 2): the rows of the pairs of cells whose match a person has rejected."""
+    rejected = matches[matches.state == State.REJECTED.value]
+    rows = np.column_stack([_rows_at(rejected.moving, moving), _rows_at(rejected.fixed, fixed)])
+    return np.asarray(rows[(rows >= 0).all(axis=1)])
+
+
+def _rows_at(points: Array, cells: Cells) -> Array:
+    """The row of the cell that is centred on each point, or -1."""
+    distance, rows = KDTree(cells.centres).query(points)
+    return np.where(distance < _SAME_POINT_UM, rows, -1)

@@ -1,0 +1,113 @@
+"""Matches between two lists of cells that `locate` has placed roughly."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..locate.surface import slab_along
+from ..locate.volume import axes_across
+from ..matching.correlation import prune_outliers
+from ..matching.posed import smoothed_for
+from ..model import Array, FitError, Matches, Pose, Progress, Settings, Side
+from ..projection.slab import Slab
+from ..transforms import Affine, ThinPlateSpline, Transform
+from .drawing import draw_blobs, draw_outlines
+from .icp import capture, icp, neighbour_distance, require_enough
+from .zernike import Likeness
+
+#: A plane cuts cells some 4 µm off their centres, while it places them to about 1.3 µm across.
+_DEPTH_WEIGHT = 0.33
+#: Fixed cells farther than this from every roughly placed moving one are out of reach.
+_REACH_UM = 60.0
+#: A cell's disc reaches to this many of its neighbours, but is of use only up to this size.
+_NEIGHBOURS_SEEN = 4
+_MAX_DISC_UM = 45.0
+#: About one optical section of a two-photon microscope.
+_THICKNESS_UM = 6.0
+_HARMLESS_UM = 1.0
+
+
+def match_cells(
+    moving: Side, fixed: Side, guess: Transform, settings: Settings, progress: Progress
+) -> Matches:
+    """Verified matches from centre to centre; none where too few cells pair up.
+
+    `guess` leads into the fixed plane or volume, and may be a cell or two off.
+    """
+    try:
+        matches, _ = _paired(moving, fixed, guess, progress)
+        return prune_outliers(matches, _HARMLESS_UM)[0]
+    except FitError:
+        return Matches.proposed(np.empty((0, 2)), np.empty((0, fixed.grid.ndim)))
+
+
+def fit_cell_slab(
+    moving: Side, fixed: Side, guess: Transform, settings: Settings, progress: Progress
+) -> tuple[Slab, Transform]:
+    """The slab through a volume's cells that pair up, and a guess from moving µm into it."""
+    thickness_um = settings.slab_thickness_um or _THICKNESS_UM
+    with suppress(FitError):
+        _, placed = _paired(moving, fixed, guess, progress)
+        assert moving.cells is not None
+        guess = ThinPlateSpline.fit(moving.cells.centres, placed, stiffness=1e-3)
+    volume = fixed.searched
+    if fixed.drawn:
+        # The slab takes its pixel size from the volume, and blobs are drawn coarsely.
+        volume = replace(volume, spacing=fixed.grid.spacing)
+    return slab_along(moving.searched, volume, guess, thickness_um)
+
+
+def _paired(
+    moving_side: Side, fixed_side: Side, guess: Transform, progress: Progress
+) -> tuple[Matches, Array]:
+    """The pairs that ICP settles on, and where it places every moving cell. Raises `FitError`."""
+    moving, fixed = moving_side.cells, fixed_side.cells
+    assert moving is not None and fixed is not None
+    require_enough(min(len(moving), len(fixed)))
+    placed = guess(moving.centres)
+    linear = Affine.fit(moving.centres, placed).linear
+    fixed = fixed[KDTree(placed).query(fixed.centres, distance_upper_bound=_REACH_UM)[0] < np.inf]
+    require_enough(len(fixed))
+    likeness = cell_likeness(moving_side, replace(fixed_side, cells=fixed), linear)
+    frame = _frame(linear)
+    targets = frame(fixed.centres)
+    closer = capture(moving.centres, targets, frame(placed), likeness, progress)
+    found = icp(moving.centres, targets, closer, likeness, progress)
+    own, other = found.moving_rows, found.fixed_rows
+    score = (1 + likeness(own, other).clip(-1, 1)) / 2
+    matches = Matches.proposed(moving.centres[own], fixed.centres[other], score)
+    return matches, frame.inverse(found.placed)
+
+
+def cell_likeness(moving: Side, fixed: Side, linear: Array) -> Likeness:
+    """How alike cells and their surroundings look, through the (d, 2) `linear` map.
+
+    They are compared by the images; without those by their outlines, and without those by where
+    their neighbours lie.
+    """
+    own, other = moving.cells, fixed.cells
+    assert own is not None and other is not None
+    radius_um = min(neighbour_distance(own.centres, _NEIGHBOURS_SEEN), _MAX_DISC_UM)
+    drawn = moving.drawn or fixed.drawn
+    if other.ndim == 2 and not drawn:
+        pictures = [smoothed_for(side.searched, radius_um / 3) for side in (moving, fixed)]
+    elif other.ndim == 2 and len(own.outlines) and len(other.outlines):
+        pictures = [
+            smoothed_for(
+                side.searched if side.drawn else draw_outlines(cells, side.name), radius_um / 5
+            )
+            for side, cells in ((moving, own), (fixed, other))
+        ]
+    else:
+        pictures = [draw_blobs(cells.centres, "cells") for cells in (own, other)]
+    return Likeness.between(pictures[0], own.centres, pictures[1], other.centres, linear, radius_um)
+
+
+def _frame(linear: Array) -> Affine:
+    """Fixed µm to the coordinates that distances are judged in: (weighted depth,) y, x."""
+    if len(linear) == 2:
+        return Affine.identity(2)
+    normal = Pose(linear, np.zeros(3), 0.0).normal
+    return Affine(np.vstack([_DEPTH_WEIGHT * normal, axes_across(normal).T]), np.zeros(3))

@@ -1,0 +1,123 @@
+"""Cell bodies: where they lie, what the user calls them, and their outlines."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .image import Array, Recording
+
+#: Every outline has this many corners, which follow a soma's rim to a few per cent.
+CORNERS = 24
+#: A typical neuron's; it stands in where a file gives positions only.
+USUAL_RADIUS_UM = 5.5
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A table with a row for each cell of one side, in µm (in a `Segmentation`, in pixels)."""
+
+    ids: tuple[str, ...]
+    centres: Array  #: (n, 2) or (n, 3)
+    radii: Array  #: (n,) of a disc as large as the widest section; NaN where unknown
+    #: (k, CORNERS, 2) as (y, x): one for a cell in a plane, one for each section of a cell in a
+    #: volume, and none for a cell that is only a point.
+    outlines: Array = field(default_factory=lambda: np.empty((0, CORNERS, 2), np.float32))
+    owners: Array = field(default_factory=lambda: np.empty(0, int))  #: (k,) each outline's row
+    depths: Array = field(default_factory=lambda: np.empty(0))  #: (k,) each outline's z, or 0
+    #: The file or folder that they were read from.
+    path: Path | None = None
+    #: The built-in detector found them, so the ids are its own.
+    detected: bool = False
+    #: The label image that they came from, perhaps lazy; its values are the ids.
+    labels: Any = None
+
+    @classmethod
+    def at(cls, centres: ArrayLike, radii: ArrayLike = np.nan) -> "Cells":
+        """Cells without outlines at (n, d) points, numbered from 0."""
+        centres = np.array(centres, float)
+        ids = tuple(map(str, range(len(centres))))
+        return cls(ids, centres, np.broadcast_to(np.asarray(radii, float), len(ids)).copy())
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, rows: Array) -> "Cells":
+        """The cells picked by a mask, or by an index array without repeats."""
+        rows = np.arange(len(self))[rows]
+        new_row = np.full(len(self), -1)
+        new_row[rows] = np.arange(len(rows))
+        owners = new_row[self.owners]
+        return replace(
+            self,
+            ids=tuple(self.ids[row] for row in rows),
+            centres=self.centres[rows],
+            radii=self.radii[rows],
+            outlines=self.outlines[owners >= 0],
+            owners=owners[owners >= 0],
+            depths=self.depths[owners >= 0],
+        )
+
+    @property
+    def ndim(self) -> int:
+        return int(self.centres.shape[1])
+
+    @cached_property
+    def rows(self) -> dict[str, int]:
+        """The row of each id."""
+        return {name: row for row, name in enumerate(self.ids)}
+
+    def scaled(self, factors: ArrayLike, shift: ArrayLike = 0.0) -> "Cells":
+        """Multiplied by one factor, or by one for each of (z,) y, x, and then shifted."""
+        factors, shift = (
+            np.broadcast_to(np.asarray(v, float), self.ndim) for v in (factors, shift)
+        )
+        return replace(
+            self,
+            centres=self.centres * factors + shift,
+            radii=self.radii * np.sqrt(factors[-2:].prod()),
+            outlines=(self.outlines * factors[-2:] + shift[-2:]).astype(np.float32),
+            depths=self.depths * factors[0] + shift[0] * (self.ndim == 3),
+        )
+
+    def in_plane(self, z: float | None) -> "Cells":
+        """Of cells in a volume, those that the plane at `z` cuts; with None, all seen along z."""
+        wanted = self.centres[:, 0] if z is None else np.full(len(self), z)
+        apart = np.abs(self.depths - wanted[self.owners])
+        sections = self.nearest_outlines(apart)
+        cut = np.abs(self.centres[:, 0] - wanted) <= 0.5
+        cut[self.owners[apart <= 0.5]] = True
+        flat = replace(
+            self,
+            centres=self.centres[:, 1:],
+            outlines=self.outlines[sections],
+            owners=self.owners[sections],
+            depths=np.zeros(len(sections)),
+            labels=None,
+        )
+        return flat[cut]
+
+    def nearest_outlines(self, distance: Array) -> Array:
+        """For each cell that has outlines, the row of the one with the least (k,) `distance`."""
+        order = np.lexsort((distance, self.owners))
+        return np.asarray(order[np.unique(self.owners[order], return_index=True)[1]])
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation:
+    """All that a cell file, layer or array holds, before a pixel size is applied."""
+
+    #: In pixels of the image that they were drawn on.
+    cells: Cells
+    name: str
+    #: That image's (z,) y, x, where the source tells.
+    shape: tuple[int, ...] | None = None
+    #: µm per pixel along (z, y, x); None for an axis whose size is not stated.
+    spacing: tuple[float | None, float | None, float | None] = (None, None, None)
+    #: The image itself, where the source holds it.
+    recording: Recording | None = None
+    #: What the reader had to assume, in words for the user.
+    notes: tuple[str, ...] = ()
