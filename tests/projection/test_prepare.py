@@ -47,10 +47,18 @@ def test_an_unlabelled_stack_is_time_when_moving_and_depth_when_fixed():
 
 
 def test_a_stack_that_is_labelled_against_its_role_is_announced():
-    image, warnings = prepared(labelled(TCZYX[:1, :1]))
+    image, warnings = prepared(labelled(TCZYX[:1, :1], (None, 1, 1)))
     assert image.ndim == 2 and "labels its 3 planes as depth" in warnings
     image, warnings = prepared(labelled(TCZYX[:, :1, :1]), "fixed")
     assert image.ndim == 2 and "labelled as 4 time points" in warnings
+
+
+def test_a_moving_stack_with_a_z_step_is_not_averaged_unasked():
+    volume = labelled(TCZYX[:1, :1])
+    for recording, spacing in ((volume, None), (STACK, (2, 1, 1))):
+        with pytest.raises(InputError, match=r"volume of 3 planes.*--moving-plane.*--frames 0:3"):
+            prepared(recording, spacing=spacing)
+    assert prepared(volume, frames=(0, 3))[0].ndim == 2
 
 
 def test_a_channel_a_plane_and_frames_are_picked():

@@ -9,13 +9,10 @@ import numpy as np
 
 from ..model import Array, InputError, Matches, State
 from .atomic import atomic_write
+from .decimals import TRUTH_VALUES
 from .limits import MAX_LANDMARKS, check_limit
 from .tables import Table, read_headerless
 
-#: BigWarp writes true and false; a spreadsheet saves them again in its own language.
-_TRUE = {"true", "1", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sant", "prawda"}
-_FALSE = {"false", "0", "falsch", "faux", "falso", "onwaar", "falskt", "fałsz"}
-_ACTIVE = dict.fromkeys(_TRUE, True) | dict.fromkeys(_FALSE, False)
 _SIDES = ("moving", "target")
 
 
@@ -59,16 +56,16 @@ def write_landmarks(path: str | Path, matches: Matches) -> None:
 
 
 def _column_names(cells: list[str]) -> list[str]:
-    if len(cells) < 6 or cells[1].lower() not in _ACTIVE:
+    if len(cells) < 6 or cells[1].lower() not in TRUTH_VALUES:
         return []
     axes = "xy" if len(cells) == 6 else "xyz"
     return ["name", "active", *(f"{side} {axis}" for side in _SIDES for axis in axes)]
 
 
 def _is_active(table: Table, row: int, cell: str) -> bool:
-    if cell.lower() not in _ACTIVE:
+    if cell.lower() not in TRUTH_VALUES:
         raise table.error(row, f"the second value is {cell[:40]!r}; it must be true or false.")
-    return _ACTIVE[cell.lower()]
+    return TRUTH_VALUES[cell.lower()]
 
 
 def _points(table: Table) -> Array:

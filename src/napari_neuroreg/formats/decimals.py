@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets spell them, in any locale."""
+"""Numbers and truth values as spreadsheets spell them, in any locale."""
 
 import math
 import re
@@ -13,6 +13,15 @@ _SPELLINGS = {
         r"(?:[eE][+-]?\d+)?"
     )
     for mark, other in (".,", ",.")
+}
+#: By spelling in lower case. A spreadsheet saves true and false in its own language.
+TRUTH_VALUES = {
+    spelling: value
+    for value, spellings in {
+        True: "true 1 yes wahr vrai verdadero verdadeiro vero waar sant prawda",
+        False: "false 0 no falsch faux falso onwaar falskt fałsz",
+    }.items()
+    for spelling in spellings.split()
 }
 
 

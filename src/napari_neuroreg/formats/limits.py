@@ -21,6 +21,8 @@ MAX_TABLE_COLUMNS = 16_384
 MAX_TABLE_VALUES = 20_000_000
 #: A spline's cost grows as the cube of this; people place hundreds, the matchers thousands.
 MAX_LANDMARKS = 20_000
+#: Rows of a study's table. A typical study has 22.
+MAX_SITES = 10_000
 #: Bruker's XML grows by about 1 kB a frame.
 MAX_METADATA_BYTES = 512 * 2**20
 

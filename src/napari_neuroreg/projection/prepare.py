@@ -79,10 +79,7 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
     _warn_of_assumptions(recording, reading, progress)
     volume = is_volume(recording, reading)
     if volume and reading.role == "moving" and reading.stack == "auto":
-        raise InputError(
-            f"{recording.name} is a movie of {recording.data.shape[2]} planes; choose one, from "
-            "0, with --moving-plane."
-        )
+        raise _not_a_plane(recording)
     z_step = _stated_spacing(recording, reading)[0] or 1.0
     spacing = resolve_spacing(recording, reading) or (z_step, 1.0, 1.0)[-2 - volume :]
     region = _region(recording, reading)
@@ -110,14 +107,28 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
     return Image(plane, spacing, origin, recording.name)
 
 
+def _not_a_plane(recording: Recording) -> InputError:
+    times, _, depths = recording.data.shape[:3]
+    choose = "choose one, from 0, with --moving-plane."
+    if times > 1:
+        return InputError(f"{recording.name} is a movie of {depths} planes; {choose}")
+    return InputError(
+        f"{recording.name} is a volume of {depths} planes, and registering one volume to another "
+        f"is not offered; {choose} If they are really frames of a movie, give --frames 0:{depths}."
+    )
+
+
 def _stack_is_time(recording: Recording, reading: Reading) -> bool:
     """Whether the planes along z are frames. Many programs label those of any stack as depth."""
     times, _, depths = recording.data.shape[:3]
     if times > 1 or depths == 1 or reading.plane is not None:
         return False
-    if reading.stack == "auto":
-        return reading.role == "moving"
-    return recording.unlabelled_stack and reading.stack == "time"
+    if reading.stack != "auto":
+        return recording.unlabelled_stack and reading.stack == "time"
+    has_z_step = np.size(reading.spacing or ()) == 3 or (
+        recording.spacing[0] is not None and not recording.unlabelled_stack
+    )
+    return reading.role == "moving" and (reading.frames is not None or not has_z_step)
 
 
 def _axes_settled(level: Any, recording: Recording, reading: Reading) -> Any:
