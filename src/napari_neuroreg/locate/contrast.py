@@ -11,9 +11,6 @@ from ..matching.posed import smoothed_for
 from ..model import Array, Grid, Image
 from ..transforms import Affine, resample
 
-#: Keeps noise in empty areas small; see `local_contrast`.
-_FLOOR = 0.5
-
 
 @dataclass(frozen=True)
 class Band:
@@ -23,27 +20,43 @@ class Band:
     fine_um: float
     coarse_um: float
     window_um: float
+    #: Keeps noise in empty areas small; see `local_contrast`.
+    floor: float = 0.5
 
     def of(self, data: Array, spacing: ArrayLike) -> Array:
         """The contrast of `data`, between -1 and 1, and 0 where there is no data."""
         fine, coarse, window = (
             size / np.asarray(spacing) for size in (self.fine_um, self.coarse_um, self.window_um)
         )
-        return np.nan_to_num(local_contrast(data, fine, coarse, window, _FLOOR), copy=False)
+        return np.nan_to_num(local_contrast(data, fine, coarse, window, self.floor), copy=False)
 
 
 #: Where two microscopes agree best. A soma is three to five of these pixels across.
 SOMATA = Band(3.0, 2.5, 9.0, 20.0)
 #: Nuclei and dendrites. They need a closer pose, and then tell more than somata do.
 DETAIL = Band(1.5, 1.3, 4.5, 12.0)
+#: A volume offers chance a thousand times as many places, so it is searched in a narrower band,
+#: which has more independent detail, and with dim structure lifted to count as much as bright.
+IN_VOLUME = Band(3.0, 2.0, 5.0, 20.0, floor=0.1)
 
 
-def plane_contrast(image: Image) -> Image:
-    """A plane in the band of `SOMATA`."""
-    grid = Grid.spanning(*image.grid.bounds, SOMATA.pixel_um)
-    data = resample(smoothed_for(image, SOMATA.pixel_um), Affine.identity(2), grid)
-    data = SOMATA.of(data, grid.spacing)
+def plane_contrast(image: Image, band: Band = SOMATA) -> Image:
+    grid = Grid.spanning(*image.grid.bounds, band.pixel_um)
+    data = resample(smoothed_for(image, band.pixel_um), Affine.identity(2), grid)
+    data = band.of(compress(data) if band is IN_VOLUME else data, grid.spacing)
     return replace(image, data=data, spacing=grid.spacing, origin=grid.origin)
+
+
+def compress(data: Array) -> Array:
+    """Put bright values on a log scale, in place, so that a soma does not drown its dendrites."""
+    sample = data.ravel()[:: 1 + data.size // 500_000]
+    sample = sample[np.isfinite(sample)]
+    if len(sample):
+        low, middle, high = np.percentile(sample, [1, 50, 99.9])
+        data -= middle
+        data /= max(2 * (middle - low), (high - middle) / 100) or 1.0
+        np.arcsinh(data, out=data)
+    return data
 
 
 def find_blobs(contrast: Image, count: int, apart_um: float = 0.0) -> Array:

@@ -54,6 +54,7 @@ class DiscMatcher:
     """Holds the discs around (m, 2) `blobs` of the moving contrast, and a fixed contrast."""
 
     def __init__(self, moving: Image, blobs: Array, fixed: Image, device: torch.device) -> None:
+        self.anchors = blobs
         self._device = device
         self._fixed = fixed
         self._fixed_data = self._tensor(fixed.data)
@@ -126,6 +127,6 @@ class DiscMatcher:
         return discs.view(-1, _RINGS, _HARMONICS, 2).permute(2, 3, 1, 0).flatten(1, 2)
 
     def _tensor(self, values: Array) -> torch.Tensor:
-        return torch.from_numpy(np.require(values, np.float32, "CW").copy(order="C")).to(
-            self._device
-        )
+        # A reversed axis of length 1 counts as contiguous for NumPy, but not for torch.
+        values = values.copy() if min(values.strides) < 0 else values
+        return torch.from_numpy(np.require(values, np.float32, "CW")).to(self._device)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import chain, zip_longest
 
 import numpy as np
 import torch
@@ -10,10 +11,10 @@ import torch
 from ..devices import on_device
 from ..model import Array, Grid, Image, Pose, Progress, Settings
 from ..transforms import Affine, Transform
-from .contrast import find_blobs, plane_contrast
+from .contrast import IN_VOLUME, find_blobs, plane_contrast
 from .discs import DiscMatcher, Hits
 from .significance import detail_significance, soma_significance
-from .volume import axes_across, orientations, search_volume, size_mm3
+from .volume import axes_across, orientations, search_normals, search_volume, seen_along, size_mm3
 from .voting import placements
 
 #: A placement counts from this significance; docs/benchmarks/planes.md shows what chance reaches.
@@ -25,14 +26,14 @@ _ANCHORS_APART_UM = 22.0
 #: The strongest fixed blobs are tried first, and twice as many each time that nothing is found:
 #: from the first of these densities to the second, but no fewer than the counts.
 _PLANE_BLOBS_PER_MM2, _PLANE_BLOBS = (1000, 4000), (1500, 1500)
-_VOLUME_BLOBS_PER_MM3, _VOLUME_BLOBS = (3000, 24_000), (200, 3200)
+_VOLUME_BLOBS_PER_MM3, _VOLUME_BLOBS = (8000, 32_000), (400, 3200)
 #: Placements that are tested after each pass.
 _CANDIDATES = 3
 #: Below this in the band of somata, a placement is not worth a look at the detail.
 _PROMISING = 3.0
 #: A candidate in a volume is matched again, against all the blobs this near to its surface.
 _NEAR_UM = 14.0
-_NEAR_BLOBS = 1200
+_NEAR_BLOBS = 700
 #: Placements that put the field's points closer together than this are one.
 _SAME_PLACE_UM = 25.0
 
@@ -61,7 +62,7 @@ def locate(moving: Image, fixed: Image, settings: Settings, progress: Progress) 
     found = on_device(partial(search, moving, fixed, settings, progress), settings.device, progress)
     points = field_points(moving.grid)
     distinct: list[Placement] = []
-    for placement in sorted(found, key=lambda placement: -placement.pose.significance):
+    for placement in sorted(found, key=_significance, reverse=True):
         apart = [
             np.linalg.norm(placement.guess(points) - other.guess(points), axis=1)
             for other in distinct
@@ -94,35 +95,43 @@ def _in_plane(
         return Placement.over(moving.grid, guess, significance)
 
     matcher = DiscMatcher(own, anchors, other, device)
-    passes = _passes(matcher, blobs, first, [np.eye(2)], progress)
-    return _until_significant(anchors, passes, judged, progress)
+    return _until_significant([_passes(matcher, blobs, first, [np.eye(2)], judged, progress)])
 
 
 def _in_volume(
     moving: Image, fixed: Image, settings: Settings, progress: Progress, device: torch.device
 ) -> list[Placement]:
-    volume, own = search_volume(fixed, progress), plane_contrast(moving)
+    contrast, own = search_volume(fixed, progress), plane_contrast(moving, IN_VOLUME)
     counts = np.multiply(_VOLUME_BLOBS_PER_MM3, size_mm3(fixed))
     first, last = np.maximum(counts, _VOLUME_BLOBS).astype(int)
     anchors = _anchors(own)
-    if not (len(anchors) and len(volume.blobs)):
-        return []
-    matcher = DiscMatcher(own, anchors, volume.contrast, device)
 
-    def judged(guess: Transform) -> Placement:
-        rough = Placement.over(moving.grid, guess, soma_significance(own, volume.contrast, guess))
-        near = _near(volume.blobs, rough.pose, moving.grid)
-        if not len(near):
-            return rough
-        hits = matcher.hits(near, axes_across(rough.pose.normal), progress)
-        closer = [
-            Placement.over(moving.grid, better, soma_significance(own, volume.contrast, better))
-            for better in placements(anchors, hits, 1)
-        ]
-        return max([rough, *closer], key=lambda placement: placement.pose.significance)
+    def along(normal: Array) -> Iterator[list[Placement]]:
+        other = seen_along(contrast, normal, progress)
+        blobs = find_blobs(other, 3 * last)
+        if not (len(anchors) and len(blobs)):
+            return
+        matcher = DiscMatcher(own, anchors, other, device)
 
-    passes = _passes(matcher, volume.blobs[:last], first, orientations(settings), progress)
-    return _until_significant(anchors, passes, judged, progress)
+        def scored(guess: Transform) -> Placement:
+            return Placement.over(moving.grid, guess, soma_significance(own, other, guess))
+
+        def judged(guess: Transform) -> Placement:
+            rough = scored(guess)
+            near = _near(blobs, rough.pose, moving.grid)
+            if rough.pose.significance < _PROMISING or not len(near):
+                return rough
+            hits = matcher.hits(near, axes_across(rough.pose.normal), progress)
+            return max([rough, *map(scored, placements(anchors, hits, 1))], key=_significance)
+
+        planes = orientations(normal, settings.max_tilt_deg)
+        yield from _passes(matcher, blobs[:last], first, planes, judged, progress)
+
+    return _until_significant(list(map(along, search_normals(settings))))
+
+
+def _significance(placement: Placement) -> float:
+    return placement.pose.significance
 
 
 def _anchors(contrast: Image) -> Array:
@@ -131,31 +140,30 @@ def _anchors(contrast: Image) -> Array:
 
 
 def _passes(
-    matcher: DiscMatcher, blobs: Array, count: int, planes: list[Array], progress: Progress
-) -> Iterator[Hits]:
-    """The best hits among the first `count` blobs, then among twice as many, and so on."""
+    matcher: DiscMatcher,
+    blobs: Array,
+    count: int,
+    planes: list[Array],
+    judged: Callable[[Transform], Placement],
+    progress: Progress,
+) -> Iterator[list[Placement]]:
+    """The best placements from the first `count` blobs, then from twice as many, and so on."""
     done = 0
-    so_far: list[Hits] = []
+    hits: list[Hits] = []
     while done < len(blobs):
         count = len(blobs) if count > 0.8 * len(blobs) else count
-        so_far += [matcher.hits(blobs[done:count], p, progress) for p in progress.each(planes)]
-        so_far = [reduce(Hits.merged, so_far)]
-        yield so_far[0]
+        hits += [matcher.hits(blobs[done:count], axes, progress) for axes in progress.each(planes)]
+        hits = [reduce(Hits.merged, hits)]
+        yield list(map(judged, placements(matcher.anchors, hits[0], _CANDIDATES)))
         done, count = count, 2 * count
 
 
-def _until_significant(
-    anchors: Array,
-    passes: Iterator[Hits],
-    judged: Callable[[Transform], Placement],
-    progress: Progress,
-) -> list[Placement]:
+def _until_significant(searches: list[Iterator[list[Placement]]]) -> list[Placement]:
+    """Take a pass of each search in turn."""
     found: list[Placement] = []
-    for hits in passes:
-        for guess in placements(anchors, hits, _CANDIDATES):
-            progress.check()
-            found.append(judged(guess))
-        if any(placement.pose.significance >= SIGNIFICANT for placement in found):
+    for results in zip_longest(*searches, fillvalue=[]):
+        found += chain(*results)
+        if max(map(_significance, found), default=0) >= SIGNIFICANT:
             break
     return found
 

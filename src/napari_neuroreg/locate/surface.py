@@ -10,14 +10,19 @@ from ..matching.windows import correlation_maps, peaks, structured_points
 from ..model import Array, FitError, Grid, Image, Matches, Progress, Settings
 from ..projection.slab import Slab
 from ..transforms import Affine, Surface, ThinPlateSpline, Transform, resample
-from .contrast import plane_contrast
+from ..transforms.smoothing import Smoother
+from .contrast import IN_VOLUME, plane_contrast
 from .search import Placement, field_points
 from .volume import axes_across, search_volume
 
 #: (window, reach across, reach in depth, distance between windows) in µm, round by round.
 _ROUNDS = ((108, 15, 24, 42), (84, 9, 15, 33), (72, 6, 12, 27))
 _LAYER_UM = 3.0
+#: Layers are blended by this much, since the two-photon image is no thin section either.
+_BLEND_UM = 4.0
 _MAX_WINDOWS = 600
+#: Windows closer than this share of their width overlap enough to share their errors.
+_SHARED = 0.7
 #: Windows that score under this share of a good one's score lie where there is no signal.
 _WEAK = 0.5
 #: From one optical section of sparse-labelled cortex to the 70 µm that layer 5 needs.
@@ -31,7 +36,7 @@ def fit_slab(
     moving: Image, volume: Image, placement: Placement, settings: Settings, progress: Progress
 ) -> tuple[Slab, Transform]:
     """The slab along the surface that `moving` has become, and a guess from moving µm into it."""
-    own, other = plane_contrast(moving), search_volume(volume, progress).contrast
+    own, other = plane_contrast(moving, IN_VOLUME), search_volume(volume, progress)
     guess, normal = placement.guess, placement.pose.normal
     depth_error_um = None
     for sizes in progress.each(_ROUNDS):
@@ -73,10 +78,11 @@ def _followed(
     reach_um: float,
     depth_um: float,
     step_um: float,
-) -> tuple[Transform, float]:
-    """A closer guess, from where windows correlate best in 3D, and their median miss in depth."""
+) -> tuple[Transform, float | None]:
+    """A closer guess, from where windows correlate best in 3D, and its held-out error in depth."""
     pixel_um = own.spacing[0]
-    stack = _stack(own, other, guess, normal, depth_um)
+    stack = _stack(own, other, guess, normal, depth_um + 2 * _LAYER_UM)
+    stack = blur(stack, (_BLEND_UM / _LAYER_UM, 0, 0))[2:-2]
     step = max(step_um / pixel_um, np.sqrt(own.data.size / _MAX_WINDOWS))
     centres = structured_points(blur(own.data, 1.0) * stack.any(axis=0), round(step))
     if not len(centres):
@@ -86,9 +92,11 @@ def _followed(
     found = score > max(_WEAK * np.percentile(score, 85), 0)
     targets = guess(own.grid.to_um(centres + offsets[:, 1:])) + _LAYER_UM * offsets[:, :1] * normal
     matches = Matches.proposed(own.grid.to_um(centres), targets)[found]
-    matches, closer = prune_outliers(matches, pixel_um)
-    miss = (closer(matches.moving) - matches.fixed) @ normal
-    return closer, float(np.median(np.abs(miss)))
+    matches, closer = prune_outliers(matches, pixel_um, _SHARED * window_um)
+    kept = matches[matches.kept]
+    depths = Smoother(kept.moving, kept.fixed @ normal[:, None], centres=100)
+    missed = depths.held_out(depths.stiffness_across(window_um), _SHARED * window_um)
+    return closer, float(np.nanmedian(missed)) if np.isfinite(missed).any() else None
 
 
 def _best_thickness(own: Image, other: Image, guess: Transform, normal: Array) -> float:

@@ -1,13 +1,14 @@
 """A volume made small enough to search, in one pass over its file."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import ndimage
 
 from ..model import Array, Image, InputError, Progress, Settings
-from .contrast import SOMATA, find_blobs
+from .contrast import IN_VOLUME, compress
 
 #: A soma is still three voxels across, and a block of 800 x 600 x 800 µm takes 24 MB.
 _VOXEL_UM = 4.0
@@ -19,25 +20,17 @@ MAX_READ_VOXELS = 4 * 10**10
 _READ_VOXELS = 2**25
 _FILTER_VOXELS = 2**24
 _CHUNK_DEPTH = 64
-#: The cortex has about this many neurons in a mm³; weaker blobs are noise.
-_BLOBS_PER_MM3 = 100_000
-#: Any tilt is then within 7° of one that is tried, which moves a disc's rim by under a soma.
-_TILT_STEP_DEG = 12.0
-
-
-@dataclass(frozen=True, eq=False)
-class SearchVolume:
-    contrast: Image
-    #: (n, 3) µm, strongest first.
-    blobs: Array
-
+#: Any tilt is then within 9° of one that is tried, which moves a disc's rim by about a soma.
+_TILT_STEP_DEG = 16.0
+#: A blur along the normal, as deep as a two-photon microscope's; it also forgives that tilt.
+_DEPTH_BLUR_UM = 6.0
 
 #: What `search_volume` has made. A study fills it from disk, to prepare each volume only once.
-prepared_volumes: WeakKeyDictionary[Image, SearchVolume] = WeakKeyDictionary()
+prepared_volumes: WeakKeyDictionary[Image, Image] = WeakKeyDictionary()
 
 
-def search_volume(volume: Image, progress: Progress) -> SearchVolume:
-    """The volume's soma-sized contrast and its blobs, kept for as long as `volume` lives.
+def search_volume(volume: Image, progress: Progress) -> Image:
+    """The volume's contrast in the band `IN_VOLUME`, kept for as long as `volume` lives.
 
     Raises `InputError`, before anything is read, where the volume is too large to search.
     """
@@ -50,11 +43,22 @@ def search_volume(volume: Image, progress: Progress) -> SearchVolume:
                 f"{volume.name} is blank: it has one value throughout. Check the file, and the "
                 "--fixed-channel or --region that was chosen."
             )
-        with progress.step("find somata"):
-            contrast = _contrast(binned, progress)
-            count = max(10_000, round(_BLOBS_PER_MM3 * size_mm3(volume)))
-            prepared_volumes[volume] = SearchVolume(contrast, find_blobs(contrast, count))
+        with progress.step("filter volume"):
+            compress(binned.data)
+            prepared_volumes[volume] = _contrast(binned, progress)
     return prepared_volumes[volume]
+
+
+def seen_along(contrast: Image, normal: Array, progress: Progress) -> Image:
+    """The contrast, blurred along `normal`."""
+    depths = np.linspace(-2, 2, 41)
+    offsets = np.outer(depths * _DEPTH_BLUR_UM, normal) / contrast.spacing
+    reach = np.ceil(np.abs(offsets).max(axis=0) - 0.5).astype(int)
+    kernel = np.zeros(2 * reach + 1)
+    at = np.rint(offsets).astype(int).clip(-reach, reach) + reach
+    np.add.at(kernel, tuple(at.T), np.exp(-(depths**2) / 2))
+    progress.check()
+    return replace(contrast, data=ndimage.correlate(contrast.data, kernel / kernel.sum()))
 
 
 def size_mm3(volume: Image) -> float:
@@ -73,21 +77,21 @@ def require_searchable(volume: Image) -> None:
         )
 
 
-def orientations(settings: Settings) -> list[Array]:
-    """The planes to try, each as (3, 2) axes at right angles, the least tilted first."""
+def search_normals(settings: Settings) -> list[Array]:
     if settings.normal is not None:
-        normals = [np.array(settings.normal) / np.linalg.norm(settings.normal)]
-    else:
-        names = "zyx" if settings.search_axis == "any" else settings.search_axis
-        normals = [np.eye(3)["zyx".index(name)] for name in names]
+        return [np.array(settings.normal) / np.linalg.norm(settings.normal)]
+    names = "zyx" if settings.search_axis == "any" else settings.search_axis
+    return [np.eye(3)["zyx".index(name)] for name in names]
+
+
+def orientations(normal: Array, max_tilt_deg: float) -> list[Array]:
+    """The planes to try around `normal`, each as (3, 2) axes at right angles."""
     # A hexagonal lattice of tilts, each a vector as long as its angle.
     steps = np.array(list(itertools.product(range(-5, 6), repeat=2)))
     tilts = steps @ np.array([[1, 0], [0.5, 0.75**0.5]]) * _TILT_STEP_DEG
-    angles = np.linalg.norm(tilts, axis=1)
-    order = np.argsort(angles.round(6), kind="stable")
-    tilts = np.radians(tilts[order][angles[order] < settings.max_tilt_deg + 0.3 * _TILT_STEP_DEG])
+    near = np.linalg.norm(tilts, axis=1) < max_tilt_deg + 0.4 * _TILT_STEP_DEG
     found = []
-    for tilt, normal in itertools.product(tilts, normals):
+    for tilt in np.radians(tilts[near]):
         angle = np.linalg.norm(tilt)
         tilted = np.cos(angle) * normal + np.sinc(angle / np.pi) * axes_across(normal) @ tilt
         found.append(axes_across(tilted))
@@ -144,11 +148,11 @@ def _contrast(binned: Image, progress: Progress) -> Image:
     axis = int(np.argmax(binned.grid.shape))
     source = np.moveaxis(binned.data, axis, 0)
     contrast = np.empty_like(binned.data)
-    margin = round(2.5 * SOMATA.window_um / binned.spacing[axis])
+    margin = round(2.5 * IN_VOLUME.window_um / binned.spacing[axis])
     step = max(2 * margin, _FILTER_VOXELS // source[0].size)
     for start in progress.each(range(0, len(source), step)):
         low = max(start - margin, 0)
         piece = np.moveaxis(source[low : start + step + margin], 0, axis)
-        piece = np.moveaxis(SOMATA.of(piece, binned.spacing), axis, 0)
+        piece = np.moveaxis(IN_VOLUME.of(piece, binned.spacing), axis, 0)
         np.moveaxis(contrast, axis, 0)[start : start + step] = piece[start - low :][:step]
     return Image(contrast, binned.spacing, binned.origin, binned.name)

@@ -49,7 +49,7 @@ def match_correlation(moving: Image, fixed: Image, guess: Transform, progress: P
         target = correction(pair.grid.to_um((centres + offsets)[found]))
         try:
             matches, correction = prune_outliers(
-                Matches.proposed(source, target, score[found]), pixel_um
+                Matches.proposed(source, target, score[found]), pixel_um, window_um / 2
             )
         except FitError:
             return Matches.proposed(np.empty((0, 2)), np.empty((0, 2)))
@@ -82,16 +82,17 @@ def polish(
     return replace(matches, fixed=np.where(found[:, None], polished, matches.fixed)), found
 
 
-def prune_outliers(matches: Matches, pixel_um: float) -> tuple[Matches, Transform]:
+def prune_outliers(matches: Matches, pixel_um: float, shared_um: float = 18.0) -> tuple[Matches, Transform]:
     """Prune the matches that a smooth fit of the others misses, and give the fit of the rest.
 
-    Raises `FitError` where too few remain.
+    Matches within `shared_um` of each other share their errors. Raises `FitError` where too few
+    remain.
     """
     # A stiff first fit cannot bend towards a clump of wrong matches.
     for stiffness in (1.0, 0.1, None):
         kept = matches.kept
         smoother = Smoother(matches.moving[kept], matches.fixed[kept], centres=_CENTRES)
-        stiffness = smoother.best_stiffness if stiffness is None else stiffness
+        stiffness = smoother.stiffness_across(shared_um) if stiffness is None else stiffness
         fit = ThinPlateSpline.solve(smoother, stiffness)
         miss = np.linalg.norm(fit(matches.moving) - matches.fixed, axis=1)
         miss[kept] = np.linalg.norm(smoother.left_out(stiffness)[0], axis=1)

@@ -103,8 +103,11 @@ class Smoother:
 
     @cached_property
     def best_stiffness(self) -> float:
-        """The stiffness that best predicts hidden pairs; the stiffest of near equals."""
-        misses = self._held_out(STIFFNESSES, _TUNING_HOLE_UM, 0.0)
+        return self.stiffness_across(_TUNING_HOLE_UM)
+
+    def stiffness_across(self, hole_um: float) -> float:
+        """The one that best predicts pairs across holes of this radius; the stiffest of equals."""
+        misses = self._held_out(STIFFNESSES, hole_um, 0.0)
         testable = np.isfinite(misses).all(axis=0)
         if not testable.any():
             return np.inf
