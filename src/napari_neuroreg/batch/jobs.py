@@ -1,0 +1,74 @@
+"""What a worker does. Results go to the batch's folder, so a worker holds nothing of value."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ..formats.atomic import atomic_write
+from ..formats.failures import reading
+from ..model import Image, InputError, NeuroregError, NoMatchError, Progress
+from ..projection.prepare import is_volume
+from ..sources import Source
+from ..storage import register_into
+from .sites import Site
+
+
+def prepare_volume(site: Site, prepared: Path) -> str:
+    """Save what the search needs of the site's fixed volume, if it is one, in `prepared`.
+
+    A fault is left for each site's own job to meet and name, so the result is always empty.
+    """
+    from ..locate.volume import search_volume
+
+    with suppress(NeuroregError):
+        fixed = Source.open(site.fixed, site.settings.reading("fixed"))
+        for volume, path in _volumes(fixed, prepared):
+            if _load(path, volume) is None:
+                contrast = search_volume(volume, Progress())
+                with atomic_write(path) as temporary:
+                    np.savez(
+                        temporary,
+                        data=contrast.data,
+                        spacing=contrast.spacing,
+                        origin=contrast.origin,
+                    )
+    return ""
+
+
+def register_site(site: Site, folder: Path, prepared: Path) -> str:
+    """Write the site's result, or its report of no match. Gives the reason if neither can be."""
+    from ..locate.volume import prepared_volumes
+
+    try:
+        fixed = Source.open(site.fixed, site.settings.reading("fixed"), site.fixed_cells)
+        for volume, path in _volumes(fixed, prepared):
+            if (contrast := _load(path, volume)) is not None:
+                prepared_volumes[volume] = contrast
+        with suppress(NoMatchError):
+            register_into(
+                site.moving,
+                fixed,
+                folder,
+                site.settings,
+                Progress(),
+                moving_cells=site.moving_cells,
+            )
+    except NeuroregError as error:
+        return str(error)
+    return ""
+
+
+def _volumes(fixed: Source, prepared: Path) -> Iterator[tuple[Image, Path]]:
+    """Each channel of a fixed volume, and the file that it is prepared in."""
+    if fixed.pixels is not None and is_volume(fixed.pixels, fixed.reading):
+        for side in fixed.sides(Progress()):
+            yield side.searched, prepared / f"channel-{side.channel}.npz"
+
+
+def _load(path: Path, volume: Image) -> Image | None:
+    """None for a file that is absent or damaged: the volume is then simply read again."""
+    with suppress(InputError), reading(path), np.load(path, allow_pickle=False) as saved:
+        return Image(saved["data"], tuple(saved["spacing"]), tuple(saved["origin"]), volume.name)
+    return None
