@@ -1,2 +1,31 @@
 name: napari-neuroreg
 display_name: NeuroReg
+categories: ["Transformations", "Annotation", "Visualization"]
+contributions:
+  commands:
+    - id: napari-neuroreg.dock
+      title: Register two-photon to ex-vivo images
+      python_name: napari_neuroreg.widgets.dock:RegistrationDock
+    - id: napari-neuroreg.read_registration
+      title: Open a saved registration
+      python_name: napari_neuroreg.widgets.reader:get_reader
+    - id: napari-neuroreg.sample_planes
+      title: Simulate a two-photon image and an ex-vivo slab
+      python_name: napari_neuroreg.widgets.samples:plane_and_slab
+    - id: napari-neuroreg.sample_volume
+      title: Simulate a two-photon movie and an ex-vivo volume
+      python_name: napari_neuroreg.widgets.samples:movie_and_volume
+  widgets:
+    - command: napari-neuroreg.dock
+      display_name: Register
+  readers:
+    - command: napari-neuroreg.read_registration
+      filename_patterns: ["*registration.json", "*batch.json"]
+      accepts_directories: true
+  sample_data:
+    - command: napari-neuroreg.sample_planes
+      key: planes
+      display_name: Two-photon image and ex-vivo slab (simulated)
+    - command: napari-neuroreg.sample_volume
+      key: volume
+      display_name: Two-photon movie and ex-vivo volume (simulated)

@@ -1,0 +1,107 @@
+"""The two planes of a registration on one grid, and the ways of looking at them together."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ..model import Array, Grid, Image, InputError, Role
+from ..registration import Registration
+from ..transforms import Affine, Transform, resample
+from .overlay import stretched
+
+View: TypeAlias = Literal["overlay", "checkerboard", "swipe", "moving", "fixed"]
+
+#: No screen shows more of a picture than this many pixels along a side.
+MAX_SIDE_PX = 1200
+#: In the fixed frame, this share of the field's size is shown around it.
+_MARGIN = 0.06
+#: The fewest and the most squares along the longer side of a checkerboard.
+_SQUARES = (2, 16)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`moving` and `fixed` are uint8 on `grid`, which lies in the plane of `frame`."""
+
+    frame: Role
+    grid: Grid
+    moving: Array
+    fixed: Array
+    #: Moving µm to µm of the fixed plane.
+    warp: Transform
+
+    def to_plane(self, role: Role) -> Transform:
+        """From µm of `grid` to µm of one side's own, unwarped plane."""
+        return Affine.identity(2) if role == self.frame else _across(self.warp, self.frame)
+
+    def picture(self, view: View = "overlay", position: float = 0.5) -> Array:
+        """(y, x, 3) uint8. The overlay has moving in green and fixed in magenta.
+
+        `position`, 0 to 1, is the size of a checkerboard's squares, or the place of the swipe.
+        """
+        if view == "overlay":
+            return np.stack([self.fixed, self.moving, self.fixed], axis=-1)
+        y, x = np.indices(self.grid.shape, sparse=True)
+        if view == "checkerboard":
+            squares = round(np.interp(position, (0, 1), _SQUARES[::-1]))
+            side = np.ceil(max(self.grid.shape) / squares)
+            shows_moving = (y // side + x // side) % 2 == 0
+        elif view == "swipe":
+            shows_moving = x < position * self.grid.shape[1]
+        else:
+            shows_moving = np.array(view == "moving")
+        return np.repeat(np.where(shows_moving, self.moving, self.fixed)[..., None], 3, axis=-1)
+
+
+def compare(registration: Registration, frame: Role = "moving") -> Comparison:
+    """Bring the other plane into the frame of one. Raises `FitError` where there is no warp."""
+    moving, fixed = planes(registration)
+    warp = registration.planar
+    bounds = moving.grid.bounds
+    if frame == "fixed":
+        reached = warp(lattice(moving.grid, 9).points().reshape(-1, 2))
+        margin = _MARGIN * np.ptp(reached, axis=0)
+        bounds = np.array([reached.min(axis=0) - margin, reached.max(axis=0) + margin])
+    grid = screen_grid(bounds, min((moving if frame == "moving" else fixed).spacing))
+    own, other = (moving, fixed) if frame == "moving" else (fixed, moving)
+    pictures = _unwarped(own, grid), as_bytes(resample(other, _across(warp, frame), grid))
+    green, magenta = pictures if frame == "moving" else pictures[::-1]
+    return Comparison(frame, grid, green, magenta, warp)
+
+
+def planes(registration: Registration) -> tuple[Image, Image]:
+    """The moving and the fixed plane. Raises `InputError` for a side that has none."""
+    moving, fixed = registration.moving.image, registration.fixed.image
+    if moving is None or fixed is None:
+        name = (registration.moving if moving is None else registration.fixed).name
+        raise InputError(f"There is no image of {name} to show; register with an image of it.")
+    return moving, fixed
+
+
+def screen_grid(bounds: Array, spacing_um: float) -> Grid:
+    """Square pixels over (2, 2) `bounds`: of `spacing_um`, or coarser if those are too many."""
+    low, high = bounds
+    return Grid.spanning(low, high, max(spacing_um, float((high - low).max()) / MAX_SIDE_PX))
+
+
+def lattice(grid: Grid, count: int) -> Grid:
+    """A coarser grid that covers the same area with `count` pixels along each side."""
+    spacing = grid.size_um / count
+    origin = grid.bounds[0] + (spacing - grid.spacing) / 2
+    return Grid((count,) * grid.ndim, tuple(spacing.tolist()), tuple(origin.tolist()))
+
+
+def as_bytes(data: Array) -> Array:
+    return np.asarray(np.rint(255 * stretched(data)), np.uint8)
+
+
+@lru_cache(maxsize=1)
+def _unwarped(image: Image, grid: Grid) -> Array:
+    """It is the same from one decision to the next."""
+    return as_bytes(resample(image, Affine.identity(2), grid))
+
+
+def _across(warp: Transform, frame: Role) -> Transform:
+    return warp if frame == "moving" else warp.inverse

@@ -1,0 +1,116 @@
+"""Enlarged views of one place in both images."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QPointF, QRectF, QSize, Qt
+from qtpy.QtGui import QColor, QPainter, QPen, QPixmap, QPolygonF
+from qtpy.QtWidgets import QSizePolicy, QWidget
+
+from ..model import Array, Image
+from ..quality.comparison import as_bytes
+from ..transforms import sample
+from .colours import SELECTED, WARNING
+from .parts import SIDE_NAMES, pixmap, tooltip
+
+#: The width of a crop: at first a soma and its neighbours, and what the wheel can make of it.
+_WIDTH_UM = 64.0
+_WIDTH_RANGE_UM = (24.0, 200.0)
+_CROP_PX = 96
+_HEIGHT_PX = 116
+_GAP_PX = 4
+
+
+class Crops(QWidget):
+    """In vivo, ex vivo laid the same way, and the two on top of each other."""
+
+    def __init__(self, tip: str) -> None:
+        super().__init__()
+        self.pictures: list[Array] = []
+        self._pixmaps: list[QPixmap] = []
+        self._width_um = _WIDTH_UM
+        self._place: tuple[Sequence[Image], Sequence[Array], Array] | None = None
+        self._expected: Array | None = None
+        self._outlines: list[tuple[int, Array, str]] = []
+        self.setToolTip(tooltip(f"{tip} The mouse wheel zooms."))
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+
+    def sizeHint(self) -> QSize:
+        return QSize(3 * _HEIGHT_PX // 2, _HEIGHT_PX)
+
+    def show_pair(
+        self,
+        images: Sequence[Image],
+        centres: Sequence[Array],
+        turn: Array,
+        expected: Array | None = None,
+        outlines: Sequence[tuple[int, Array, str]] = (),
+    ) -> None:
+        """Centre each plane on a µm point. `turn` (2, 2) takes moving offsets to fixed ones.
+
+        `expected` is a second point of the fixed plane to mark. Each of `outlines` is the index
+        of a plane, a (corners, 2) polygon in its µm, and a colour.
+        """
+        turns = np.eye(2), np.linalg.inv(turn)
+        self._outlines = [(i, (line - centres[i]) @ turns[i].T, c) for i, line, c in outlines]
+        self._place = images, centres, turn
+        self._expected = None if expected is None else np.linalg.solve(turn, expected - centres[1])
+        self._render()
+
+    def clear(self) -> None:
+        self._place, self.pictures, self._pixmaps = None, [], []
+        self.update()
+
+    def wheelEvent(self, event: Any) -> None:
+        factor = 0.8 ** (event.angleDelta().y() / 120)
+        self._width_um = float(np.clip(self._width_um * factor, *_WIDTH_RANGE_UM))
+        self._render()
+
+    def paintEvent(self, event: Any) -> None:
+        painter = QPainter(self)
+        painter.setRenderHints(
+            QPainter.RenderHint.Antialiasing | QPainter.RenderHint.SmoothPixmapTransform
+        )
+        side = min(self.height(), (self.width() - 2 * _GAP_PX) / 3)
+        step = (self.width() - side) / 2
+        for index, title in enumerate((*SIDE_NAMES.values(), f"both, {self._width_um:.0f} µm")):
+            box = QRectF(index * step, 0, side, side)
+            painter.fillRect(box, Qt.GlobalColor.black)
+            if self._pixmaps:
+                painter.drawPixmap(box, self._pixmaps[index], QRectF(0, 0, _CROP_PX, _CROP_PX))
+                self._paint_marks(painter, box, index)
+            for shade, offset in ((Qt.GlobalColor.black, 1), (Qt.GlobalColor.white, 0)):
+                painter.setPen(shade)
+                painter.drawText(box.adjusted(3 + offset, 1 + offset, 0, 0), title)
+        painter.end()
+
+    def _paint_marks(self, painter: QPainter, box: QRectF, index: int) -> None:
+        painter.setClipRect(box)
+        outlines = [(line, colour) for plane, line, colour in self._outlines if plane == index]
+        for line, colour in outlines:
+            painter.setPen(QPen(QColor(colour), 1.2))
+            corners = (line / self._width_um * box.width()).tolist()
+            painter.drawPolygon(QPolygonF([box.center() + QPointF(x, y) for y, x in corners]))
+        painter.setPen(QPen(QColor(SELECTED), 1.2))
+        for arm in (QPointF(1, 0), QPointF(-1, 0), QPointF(0, 1), QPointF(0, -1)):
+            painter.drawLine(box.center() + arm * 15, box.center() + arm * 23)
+        painter.setClipping(False)
+        if index == 1 and self._expected is not None:
+            # One that lies beyond the crop is shown at its rim, in the right direction.
+            share = self._expected / self._width_um
+            y, x = share / max(1.0, np.abs(share).max() / 0.46) * box.width()
+            painter.setPen(QPen(QColor(WARNING), 1.6))
+            painter.drawEllipse(box.center() + QPointF(x, y), 4.0, 4.0)
+
+    def _render(self) -> None:
+        if self._place is None:
+            return
+        (moving, fixed), centres, turn = self._place
+        pixels = np.moveaxis(np.indices((_CROP_PX, _CROP_PX)), 0, -1)
+        offsets = ((pixels + 0.5) / _CROP_PX - 0.5) * self._width_um
+        green = as_bytes(sample(moving, centres[0] + offsets))
+        magenta = as_bytes(sample(fixed, centres[1] + offsets @ turn.T))
+        self.pictures = [green, magenta, np.stack([magenta, green, magenta], axis=-1)]
+        self._pixmaps = [pixmap(picture) for picture in self.pictures]
+        self.update()

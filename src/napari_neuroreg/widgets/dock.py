@@ -1,0 +1,264 @@
+"""The dock: its steps in order, and what they share."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from napari import Viewer
+from qtpy.QtCore import QEvent, QObject, QSize
+from qtpy.QtWidgets import QApplication, QScrollArea, QSizePolicy, QTabWidget, QWidget
+
+from ..curation.autosave import recover
+from ..model import Role
+from ..registration import Registration
+from .cells_page import CellsPage
+from .export_page import ExportPage
+from .inputs import Input
+from .judge_page import JudgePage
+from .load_page import LoadPage
+from .match_page import MatchPage
+from .page import Keyed, Page
+from .parts import column, dropped_path, row, tooltip
+from .reader import BATCH_MARKER
+from .results import Results
+from .review_page import ReviewPage
+from .scene import ReviewScene
+from .sites import Sites
+from .smooth import resume_collections
+from .stage import Stage
+from .state import ReviewState
+from .status import Message, ProgressRow
+
+if TYPE_CHECKING:
+    from ..batch.state import SiteResult
+
+_WIDTH_PX = 360
+
+
+class RegistrationDock(Keyed):
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        # napari's guard against private access makes each of its objects a new, slow proxy.
+        self.viewer = viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.state, self.stage = ReviewState(), Stage(viewer)
+        self.scene = ReviewScene(self.state, self.stage)
+        self.results = Results(self.state, self.stage)
+        self.load = LoadPage(self.state, self.stage)
+        self.match = MatchPage(self.scene, self.load)
+        self.review = ReviewPage(self.scene)
+        self.judge = JudgePage(self.scene)
+        self.cells = CellsPage(self.scene)
+        self.export = ExportPage(self.results)
+        self.pages: dict[str, Page] = {
+            "Load": self.load,
+            "Match": self.match,
+            "Review": self.review,
+            "Judge": self.judge,
+            "Cells": self.cells,
+            "Export": self.export,
+        }
+        self.page: Page = self.load
+        self.recovery, self.sites = self.load.recovery, Sites(self.state)
+        self.keys |= self.sites.keys
+        self.progress, self.message = ProgressRow(self.state.task), Message()
+        self.undo = self.keyed("Undo", "Control-Z", "", self.state.undo)
+        self.redo = self.keyed("Redo", "Control-Shift-Z", "", self.state.redo)
+        self.tabs = QTabWidget()
+        self.tabs.setUsesScrollButtons(False)
+        self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 4px 7px; }")
+        for title, page in self.pages.items():
+            self.tabs.addTab(_framed(page), title)
+        layout = column(
+            self.sites, self.tabs, self.message, self.progress, row(self.undo, self.redo)
+        )
+        layout.setContentsMargins(2, 2, 2, 2)
+        self.setLayout(layout)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self.setAcceptDrops(True)
+        self._connect()
+        self._ending = _Ending(self.state, self.stage, self._bind_keys())
+        self.destroyed.connect(self._ending.abandon)
+        QApplication.instance().aboutToQuit.connect(self._ending.abandon)
+        self._on_edited()
+        self.load.enter()
+
+    @property
+    def settled(self) -> bool:
+        """Whether all that was started has ended and is on the canvas."""
+        waiting = not all(side.settled for side in self.load.sides.values())
+        return not (self.state.working or waiting) and self.stage.settled and self.results.settled
+
+    def go_to(self, page: Page) -> None:
+        self.tabs.setCurrentIndex(list(self.pages.values()).index(page))
+
+    def open(self, path: Path) -> None:
+        """Review a saved result or a batch, given its folder or the JSON file in it."""
+        folder = path if path.is_dir() else path.parent
+        self.sites.put_away()
+        if (folder / BATCH_MARKER).is_file() and (path.is_dir() or path.name == BATCH_MARKER):
+            self.sites.open(folder)
+        else:
+            self._open(partial(Registration.load, path), partial(self.state.open, folder=folder))
+
+    def sizeHint(self) -> QSize:
+        return QSize(_WIDTH_PX, super().sizeHint().height())
+
+    def dragEnterEvent(self, event: Any) -> None:
+        if dropped_path(event) is not None:
+            event.acceptProposedAction()
+
+    def dropEvent(self, event: Any) -> None:
+        if (path := dropped_path(event)) is not None:
+            event.acceptProposedAction()
+            self.open(path)
+
+    def event(self, event: Any) -> bool:
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            # This is how napari closes a dock.
+            self._ending.end(tidy=True)
+        elif event.type() == QEvent.Type.Show:
+            window: Any = self.window()
+            if window.inherits("QMainWindow"):
+                window.installEventFilter(self._ending)
+        return bool(super().event(event))
+
+    def _connect(self) -> None:
+        state = self.state
+        self.viewer.layers.events.removed.connect(resume_collections)
+        self.tabs.currentChanged.connect(self._on_tab)
+        for page in self.pages.values():
+            page.finished.connect(self._advance)
+        self.load.finished.connect(self.match.run)
+        self.match.registered.connect(self._on_registered)
+        self.match.placing.connect(self._on_placing)
+        self.review.rerun.connect(self._rerun)
+        self.export.learned.connect(self.match.offer_model)
+        self.sites.wanted.connect(self._open_site)
+        self.recovery.wanted.connect(self._recover)
+        state.announced.connect(self.message.say)
+        state.edited.connect(self._on_edited)
+        state.replaced.connect(self._on_replaced)
+        state.opened.connect(self._on_edited)
+        state.task.busy_changed.connect(self._on_edited)
+
+    def _bind_keys(self) -> dict[Any, Any]:
+        """Give the keys to napari, and return what they did before."""
+        keys = {key for keyed in (self, *self.pages.values()) for key in keyed.keys}
+        before = dict(self.viewer.keymap)
+        for key in keys:
+            self.viewer.bind_key(key, lambda _, key=key: self._press(key), overwrite=True)
+        return {
+            key: before.get(key) for key, f in self.viewer.keymap.items() if before.get(key) != f
+        }
+
+    def _press(self, key: str) -> None:
+        pressed: Any = self.page.keys.get(key) or self.keys.get(key)
+        if pressed is not None and pressed.isVisibleTo(pressed.window()):
+            pressed.click()
+
+    def _on_tab(self, index: int) -> None:
+        self.page.leave()
+        self.page = list(self.pages.values())[index]
+        self.scene.set_on_show(self.page is not self.load and self.state.review is not None)
+        self.page.enter()
+
+    def _advance(self) -> None:
+        later = list(self.pages.values())[self.tabs.currentIndex() + 1 :]
+        self.go_to(next(page for page in later if page.available))
+
+    def _rerun(self) -> None:
+        self.go_to(self.match)
+        self.match.run()
+
+    def _on_registered(self, sources: dict[Role, Input | None]) -> None:
+        self.results.sources = sources
+
+    def _on_placing(self) -> None:
+        self.results.sources = self.match.reviewed
+        self.go_to(self.review)
+        self.review.use("add")
+
+    def _on_replaced(self) -> None:
+        if self.page.available:
+            self._on_tab(self.tabs.currentIndex())
+        else:
+            self.go_to(self.review)
+
+    def _on_edited(self) -> None:
+        review, idle = self.state.review, not self.state.task.busy
+        for index, page in enumerate(self.pages.values()):
+            self.tabs.setTabEnabled(index, page.available)
+        self.load.register.setEnabled(idle)
+        for pressed, step, key in (
+            (self.undo, review and review.next_undo, "Ctrl+Z"),
+            (self.redo, review and review.next_redo, "Ctrl+Shift+Z"),
+        ):
+            pressed.setEnabled(idle and step is not None)
+            pressed.setToolTip(
+                tooltip(f"{pressed.text()} {step.label if step else 'a step'}. Key: {key}.")
+            )
+
+    def _recover(self, folder: Path) -> None:
+        self.sites.put_away()
+        begin = partial(self.state.open, saved=False, recovered_from=folder)
+        self._open(partial(recover, folder), begin)
+
+    def _open_site(self, site: "SiteResult") -> None:
+        if site.status == "registered":
+            begin = partial(self.state.open, folder=site.folder)
+            self._open(partial(Registration.load, site.folder), begin)
+        else:
+            self.go_to(self.load)
+            self.state.end()
+            self.match.adopt_site(site)
+            self.go_to(self.match)
+
+    def _open(
+        self, read: Callable[[], Registration], begin: Callable[[Registration], None]
+    ) -> None:
+        def done(registration: Registration) -> None:
+            # Stepping through sites keeps the step that the user is at.
+            stay = self.sites.site is not None and self.page not in (self.load, self.match)
+            self.match.adopt(registration)
+            begin(registration)
+            if not (stay and self.page.available):
+                self.go_to(self.review)
+
+        self.message.say("")
+        self.state.task.run(lambda _: read(), done)
+
+
+class _Ending(QObject):
+    """Ends the dock's work, once. It holds nothing of the dock, which Qt may have deleted."""
+
+    def __init__(self, state: ReviewState, stage: Stage, keys: dict[Any, Any]) -> None:
+        super().__init__()
+        self._state, self._stage, self._keys = state, stage, keys
+
+    def end(self, tidy: bool) -> None:
+        if not self._stage.closed:
+            resume_collections()
+            self._state.close()
+            self._stage.close(tidy)
+            for key, before in self._keys.items():
+                self._stage.viewer.bind_key(key, before, overwrite=True)
+
+    def abandon(self) -> None:
+        self.end(tidy=False)
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        # A close that comes from the user can still be refused in napari's own dialog.
+        if event.type() == QEvent.Type.Close and not event.spontaneous():
+            self.abandon()
+        return False
+
+
+def _framed(page: Page) -> QWidget:
+    """The page in a scroll area, so that it fits any screen, above its footer."""
+    area, frame = QScrollArea(), QWidget()
+    area.setWidgetResizable(True)
+    area.setWidget(page)
+    area.setFrameShape(QScrollArea.Shape.NoFrame)
+    frame.setLayout(column(area, *filter(None, [page.footer])))
+    return frame

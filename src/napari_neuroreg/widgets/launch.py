@@ -1,0 +1,22 @@
+"""Opening the dock from outside napari's menu."""
+
+from pathlib import Path
+
+import napari
+
+from .dock import RegistrationDock
+
+
+def open_dock(viewer: napari.Viewer) -> RegistrationDock:
+    """The viewer's dock, which is added if it is not there yet."""
+    frame, dock = viewer.window.add_plugin_dock_widget("napari-neuroreg", "Register")
+    frame.show()
+    assert isinstance(dock, RegistrationDock)
+    return dock
+
+
+def show(folder: str | Path) -> None:
+    """Open napari on a saved result or a batch, and return when its window is closed."""
+    viewer = napari.Viewer(title="NeuroReg")
+    open_dock(viewer).open(Path(folder))
+    napari.run()

@@ -1,0 +1,36 @@
+"""File > Open Sample."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .. import demo
+from ..model import Recording
+
+LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
+
+
+def plane_and_slab() -> list[LayerData]:
+    return _layers(*demo.sample_planes())
+
+
+def movie_and_volume() -> list[LayerData]:
+    return _layers(*demo.sample_volume())
+
+
+def _layers(moving: Recording, fixed: Recording) -> list[LayerData]:
+    layers = []
+    for recording, name, colours in (
+        (moving, "two-photon", "green"),
+        (fixed, "ex-vivo", "magenta"),
+    ):
+        data = np.squeeze(recording.data)
+        properties = {
+            "name": f"{name} sample",
+            "scale": [size or 1.0 for size in recording.spacing[-data.ndim :]],
+            "units": ("um",) * data.ndim,
+            "colormap": colours,
+            "blending": "additive",
+        }
+        layers.append((data, properties, "image"))
+    return layers

@@ -1,0 +1,349 @@
+"""The form for one input: what it is, how to read it, and its preview."""
+
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from typing import Any, get_args
+
+import numpy as np
+from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, SpinBox
+from napari import Viewer
+from napari.layers import Image as ImageLayer
+from napari.layers import Labels, Points, Shapes
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QWidget
+from superqt.utils import signals_blocked
+
+from ..curation.preview import frame_count, preview, preview_cells
+from ..model import Image, NeuroregError, Progress, Reading, Recording, Role
+from ..model.cells import Segmentation
+from ..model.settings import Projection, Region
+from ..projection.prepare import is_volume
+from .chooser import Chooser, LayerList
+from .inputs import Input, cell_file_input, cell_layer_input, file_input, holds_cells, layer_input
+from .parts import column, dropped_path, form, group, in_dock_words, label, slider, timer
+from .state import ReviewState
+
+_TITLES = {"moving": "In vivo: two-photon image or movie", "fixed": "Ex vivo: image or volume"}
+#: How far from the chosen depth a volume is searched, in µm; 0 is the slab alone.
+_REACHES = {
+    "every depth": np.inf,
+    "within 400 µm of this depth": 400.0,
+    "within 100 µm of this depth": 100.0,
+    "this slab only": 0.0,
+}
+#: The preview waits until a slider has rested this long.
+_REST_MS = 60
+
+
+def _size_box(name: str, title: str, tip: str) -> FloatSpinBox:
+    box = FloatSpinBox(name=name, label=title, min=0, max=1000, step=0.001, tooltip=tip)
+    box.native.setDecimals(3)
+    box.native.setSuffix(" µm")
+    box.native.setSpecialValueText("not known")
+    box.native.setKeyboardTracking(False)
+    return box
+
+
+class SideForm(QWidget):
+    """A side is an image, its cells, or both."""
+
+    #: `content` or `image` has changed.
+    changed = Signal()
+
+    def __init__(self, role: Role, viewer: Viewer, state: ReviewState) -> None:
+        super().__init__()
+        self.role = role
+        #: What `source` holds, once it has been read.
+        self.content: Recording | Segmentation | None = None
+        #: The preview, in the input's own µm.
+        self.image: Image | None = None
+        #: The (y, x) pixels to which the search is kept.
+        self.box: Region | None = None
+        self._source: Input | None = None
+        self._preset: Reading | None = None
+        self._stated = (0.0, 0.0)
+        self.reader, self.previewer = state.new_worker(False), state.new_worker(False)
+        self._rest = timer(_REST_MS, self._start_preview)
+        tip = "A layer of this viewer, with its scale, or a file, which is read only as needed."
+        layers = LayerList(viewer, (ImageLayer,), tip)
+        self.chooser = Chooser(layers, "No image", partial(layer_input, role), file_input)
+        tip = "Your own cells: Suite2p, Cellpose, ImageJ ROIs, CSV, or a layer. Their ids are kept."
+        layers = LayerList(viewer, (Points, Labels, Shapes), tip)
+        self.cells = Chooser(layers, "Cells: find them", cell_layer_input, cell_file_input)
+        self.about = label()
+        self.fields = self._build_fields()
+        self.parts = column(self.chooser, self.cells, self.about, form(self.fields))
+        self.setLayout(column(group(_TITLES[role], self.parts)))
+        self.setAcceptDrops(True)
+        self.chooser.changed.connect(self._on_source)
+        self.cells.changed.connect(self._on_source)
+        self.fields.changed.connect(self._on_fields)
+        state.closed.connect(self._rest.stop)
+        for worker in (self.reader, self.previewer):
+            worker.failed.connect(self._on_failed)
+        self._show_fields()
+
+    @property
+    def source(self) -> Input | None:
+        return self.chooser.source or self.cells.source
+
+    @property
+    def recording(self) -> Recording | None:
+        return self.content if isinstance(self.content, Recording) else None
+
+    @property
+    def is_volume(self) -> bool:
+        """Whether the side is an ex-vivo image with depth."""
+        recording = self.recording
+        return self.role == "fixed" and recording is not None and recording.data.shape[2] > 1
+
+    @property
+    def has_depth(self) -> bool:
+        content = self.content
+        return self.is_volume or (isinstance(content, Segmentation) and content.cells.ndim == 3)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the preview shows what the form says."""
+        return not (self.reader.busy or self.previewer.busy or self._rest.isActive())
+
+    @property
+    def reading(self) -> Reading:
+        fields, frames = self.fields, None
+        if (fields.first.value, fields.last.value) != (0, fields.last.max):
+            frames = fields.first.value, max(fields.first.value, fields.last.value) + 1
+        return Reading(
+            self.role,
+            self._spacing(),
+            fields.channel.value,
+            projection=fields.projection.value,
+            frames=frames,
+            motion_correction=fields.motion.value,
+            region=self._region(),
+            plane=None if fields.plane.value < 0 else fields.plane.value,
+        )
+
+    @property
+    def voxel_um(self) -> tuple[float, ...]:
+        """µm per pixel along each axis, taking 1 where it is not known."""
+        assert self.content is not None
+        z, y, x = (*self.content.spacing[:1], *(self._spacing() or self.content.spacing))[-3:]
+        return (z or max(y or 1.0, x or 1.0), y or 1.0, x or 1.0)[-2 - self.has_depth :]
+
+    @property
+    def slab_um(self) -> tuple[float, float]:
+        """The depth and the thickness that are previewed of a volume."""
+        return self.fields.depth.value * self.voxel_um[0], float(self.fields.thickness.value)
+
+    @property
+    def slab_only(self) -> bool:
+        return self.is_volume and _REACHES[self.fields.search.value] == 0
+
+    def given_cells(self) -> Input | None:
+        """The cells that go with the image, as their layer is now."""
+        image, layer = self.chooser.source, self.cells.layer
+        if image is None or layer is None:
+            return image and self.cells.source
+        return cell_layer_input(layer, image, 2 + self.is_volume)
+
+    def adopt(self, image: Input | None, cells: Input | None, reading: Reading) -> None:
+        """Show an input of a saved result, read as it was then."""
+        with signals_blocked(self.chooser), signals_blocked(self.cells):
+            self.chooser.choose(image)
+            self.cells.choose(cells)
+        self.pin()
+        self._preset, self._source, self.content = reading, None, None
+        self._on_source()
+
+    def pin(self) -> None:
+        self.chooser.pin()
+        self.cells.pin()
+
+    def set_box(self, box: Region | None) -> None:
+        self.box = box
+        self._on_fields()
+
+    def dragEnterEvent(self, event: Any) -> None:
+        if dropped_path(event) is not None:
+            event.acceptProposedAction()
+
+    def dropEvent(self, event: Any) -> None:
+        if (path := dropped_path(event)) is not None:
+            (self.cells if holds_cells(path) else self.chooser).choose(path)
+            event.acceptProposedAction()
+
+    def _build_fields(self) -> Container:
+        frames: dict[str, Any] = {"max": 0, "tooltip": "Frames are counted from 0."}
+        plane = SpinBox(name="plane", label="Plane", value=-1, min=-1, tooltip="Counted from 0.")
+        plane.native.setSpecialValueText("all, as frames of a movie")
+        return Container(
+            widgets=[
+                _size_box("pixel", "Pixel size", "If it is not known, a wide range is searched."),
+                _size_box("step", "Section step", "The distance from one section to the next."),
+                ComboBox(name="channel", label="Channel", choices=self._channels),
+                plane,
+                ComboBox(name="projection", label="Projection", choices=get_args(Projection)),
+                SpinBox(name="first", label="First frame", **frames),
+                SpinBox(name="last", label="Last frame", **frames),
+                CheckBox(name="motion", text="Correct motion first"),
+                slider("depth", "Depth, section", 0, 0, "The middle of the slab on show."),
+                slider("thickness", "Thickness, µm", 1, 100, "How much is averaged.", 20),
+                ComboBox(name="search", label="Search", choices=list(_REACHES)),
+            ]
+        )
+
+    def _channels(self, _: Any) -> list[tuple[str, int | None]]:
+        count = 0 if self.recording is None else self.recording.channels
+        colour = self.recording is not None and self.recording.colour
+        names = ("red", "green", "blue") if colour else map(str, range(count))
+        return [("try each", None), *zip(names, range(count), strict=False)]
+
+    def _spacing(self) -> tuple[float, ...] | None:
+        """None while the input's own sizes stand."""
+        step, pixel = self.fields.step.value, self.fields.pixel.value
+        if self.content is None or (step, pixel) == self._stated or not (step or pixel):
+            return None
+        _, y, x = self.content.spacing
+        across = (y, x) if y and x and pixel in (0, self._stated[1]) else None
+        pixel = pixel or 1.0
+        across = across or (pixel * (y / x if y and x else 1), pixel)
+        return (step, *across) if self.has_depth and step else across
+
+    def _region(self) -> Region | None:
+        reach_um = _REACHES[self.fields.search.value]
+        if self.recording is None or not self.is_volume or np.isinf(reach_um):
+            return self.box
+        sections, *across = self.recording.data.shape[2:]
+        reach = max(1, round(max(reach_um, self.slab_um[1] / 2) / self.voxel_um[0]))
+        middle = self.fields.depth.value
+        depths = max(middle - reach, 0), min(middle + reach + 1, sections)
+        return depths, *(self.box or ((0, length) for length in across))
+
+    def _on_source(self) -> None:
+        source, before = self.source, self._source
+        if source is not None and source is before:
+            return
+        old = self.content if source is not None and source.same_content(before) else None
+        if old is not None:
+            # The layer was renamed or moved. What was typed stays, unless its scale is new.
+            self._preset = self.reading
+        self._source, self.content, self.image = source, None, None
+        self.previewer.cancel()
+        self.reader.cancel()
+        self.about.setText("Reading…")
+        if source is None:
+            self._preset = self.box = None
+            self._show_fields()
+        else:
+            self.reader.run(partial(_read, source), partial(self._on_read, old))
+        self.changed.emit()
+
+    def _on_read(self, old: Any, content: Recording | Segmentation) -> None:
+        preset, self._preset = self._preset or Reading(self.role), None
+        self.content, fields = content, self.fields
+        if old is not None and old.spacing != content.spacing:
+            preset = replace(preset, spacing=None)
+        recording = self.recording
+        planes = 1 if recording is None else recording.data.shape[2]
+        with fields.changed.blocked():
+            fields.step.value, _, fields.pixel.value = (size or 0 for size in content.spacing)
+            self._stated = fields.step.value, fields.pixel.value
+            if preset.spacing is not None:
+                sizes = np.ravel(preset.spacing).tolist()
+                fields.pixel.value = sizes[-1]
+                fields.step.value = sizes[0] if len(sizes) == 3 else fields.step.value
+            fields.channel.reset_choices()
+            known = preset.channel in fields.channel.choices
+            fields.channel.value = preset.channel if known else None
+            fields.projection.value = preset.projection
+            fields.motion.value = preset.motion_correction
+            needs_plane = self.role == "moving" and recording and is_volume(recording, Reading())
+            fields.plane.min, fields.plane.max = 0 if needs_plane else -1, planes - 1
+            chosen = fields.plane.min if preset.plane is None else preset.plane
+            fields.plane.value = min(chosen, planes - 1)
+            self._set_frames(preset.frames)
+            self._set_region(preset.region or (), planes)
+        self._show_fields()
+        self._start_preview()
+        self.changed.emit()
+
+    def _frame_count(self) -> int:
+        recording = self.recording if self.role == "moving" else None
+        return 1 if recording is None else frame_count(recording, self.reading)
+
+    def _set_frames(self, frames: tuple[int, int] | None) -> None:
+        fields, count = self.fields, self._frame_count()
+        fields.first.max = fields.last.max = count - 1
+        start, stop = frames or (0, count)
+        fields.first.value, fields.last.value = min(start, count - 1), min(stop, count) - 1
+
+    def _set_region(self, region: Region, sections: int) -> None:
+        """Take the box from `region`, and the narrowest search that covers its depths."""
+        self.box = region[-2:] or None
+        start, stop = region[0] if len(region) == 3 else (0, sections)
+        self.fields.depth.max = sections - 1
+        self.fields.depth.value = min((start + stop - 1) // 2, sections - 1)
+        half_um = (stop - start - 1) / 2 * self.voxel_um[0] if len(region) == 3 else np.inf
+        wide_enough = [name for name, reach in _REACHES.items() if reach >= half_um - 1]
+        self.fields.search.value = wide_enough[-1]
+
+    def _show_fields(self) -> None:
+        recording, fields = self.recording, self.fields
+        movie = recording is not None and fields.last.max > 0
+        shown = {
+            "pixel": self.content is not None,
+            "step": self.has_depth,
+            "channel": recording is not None and recording.channels > 1,
+            "plane": recording is not None and self.role == "moving" and fields.plane.max > 0,
+            **dict.fromkeys(("projection", "first", "last", "motion"), movie),
+            **dict.fromkeys(("depth", "thickness", "search"), self.is_volume),
+        }
+        for name, visible in shown.items():
+            fields[name].visible = visible
+        self.about.setVisible(self._source is not None)
+
+    def _on_fields(self) -> None:
+        if self._frame_count() != self.fields.last.max + 1:
+            with self.fields.changed.blocked():
+                self._set_frames(None)
+            self._show_fields()
+        self._rest.start()
+
+    def _start_preview(self) -> None:
+        if isinstance(self.content, Segmentation):
+            work = partial(preview_cells, self.content, self.voxel_um)
+        elif self.content is not None:
+            work = partial(
+                preview, self.content, replace(self.reading, region=self.box), *self.slab_um
+            )
+        else:
+            return
+        self.previewer.run(work, self._on_previewed)
+
+    def _on_previewed(self, image: Image) -> None:
+        assert self.content is not None
+        if isinstance(self.content, Segmentation):
+            text = f"{len(self.content.cells)} cells"
+        else:
+            sections, height, width = self.content.data.shape[2:]
+            text = f"{height} × {width} pixels"
+            if self.is_volume:
+                text = f"Volume: {sections} sections of {text}"
+            elif self.fields.last.max:
+                text = f"Movie: {self.fields.last.max + 1} frames of {text}"
+        self.about.setText(" ".join((f"{text}.", *self.content.notes)))
+        self.image = image
+        self.changed.emit()
+
+    def _on_failed(self, error: NeuroregError) -> None:
+        self.image = None
+        self._show_fields()
+        self.about.setText(f"⚠ {in_dock_words(str(error))}")
+        self.changed.emit()
+
+
+def _read(source: Input, _: Progress) -> Any:
+    # napari's first Points layer would otherwise import this in the main thread.
+    import_module("pandas")
+    return source.data
