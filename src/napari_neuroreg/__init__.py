@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .cells.identities import Identities
     from .model import (
         Cancelled,
         FitError,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Cancelled",
     "FitError",
+    "Identities",
     "Image",
     "InputError",
     "Matches",
@@ -37,7 +39,12 @@ __all__ = [
     "register",
 ]
 
-_MODULES = {"register": "pipeline", "Registration": "registration", "Transform": "transforms"}
+_MODULES = {
+    "Identities": "cells.identities",
+    "register": "pipeline",
+    "Registration": "registration",
+    "Transform": "transforms",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .carryover import cell_decisions, is_seeded, on_same_pixels, with_decisions
+from .cells.icp import MIN_PAIRS
 from .cells.sides import seen_in
 from .model import InputError, Matches, NoMatchError, Progress, Settings, Side
 from .projection.slab import Slab
@@ -116,7 +117,7 @@ def _register(
     registration = Registration(own, other, matches, settings, method, placement.pose, slab, places)
 
     with progress.step("fit"):
-        registration = _confirmed(registration, bool(seeded), progress)
+        registration = _confirmed(registration, placement.guess if seeded else None, progress)
         if previous is not None:
             earlier = on_same_pixels(previous, own, other)
             registration = registration.with_matches(with_decisions(registration.matches, earlier))
@@ -220,18 +221,21 @@ def _match(
     return matches if slab is None else replace(matches, fixed=slab.surface.lift(matches.fixed))
 
 
-def _confirmed(registration: Registration, seeded: bool, progress: Progress) -> Registration:
+def _confirmed(
+    registration: Registration, seed: Transform | None, progress: Progress
+) -> Registration:
     """Raises `NoMatchError` where the matches do not bear out the search's placement.
 
-    Nothing has yet tested a person's placement against chance, so there the images must agree
+    Nothing has yet tested a person's placement, the `seed`, against chance, so there the images must agree
     under the fit; if they do not, the automatic matches are dropped and the person's stay.
     """
-    from .locate.seeding import SIGNIFICANT_FIT, fit_significance
+    from .locate.seeding import judge_fit
 
     matches, pose = registration.matches, registration.pose
     assert pose is not None
-    enough = matches.kept.sum() >= _MIN_MATCHES and registration.fitted
-    if not seeded:
+    least = MIN_PAIRS if registration.method == "cells" else _MIN_MATCHES
+    enough = matches.kept.sum() >= least and registration.fitted
+    if seed is None:
         if enough:
             return registration
         raise NoMatchError(
@@ -240,9 +244,9 @@ def _confirmed(registration: Registration, seeded: bool, progress: Progress) -> 
             "the other --method, or place three pairs by hand in napari and match again.",
             pose.significance,
         )
-    significance = fit_significance(registration) if enough else 0.0
+    significance, real = judge_fit(registration, seed, progress) if enough else (0.0, False)
     registration = replace(registration, pose=replace(pose, significance=significance))
-    if significance >= SIGNIFICANT_FIT:
+    if real:
         return registration
     progress.warn(
         "The images do not agree better than chance around the hand-placed pairs, so no automatic "

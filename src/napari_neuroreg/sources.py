@@ -73,7 +73,7 @@ class Source:
     @property
     def paths(self) -> list[Path]:
         """The files or folders that it is read from."""
-        parts = self.pixels, self.segmentation and self.segmentation.cells
+        parts = self.pixels, None if self.segmentation is None else self.segmentation.cells
         return [part.path for part in parts if part is not None and part.path is not None]
 
     @classmethod

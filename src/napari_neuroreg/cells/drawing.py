@@ -81,7 +81,7 @@ def paint(outlines: Array, values: Array, shape: tuple[int, ...]) -> Array:
     """A plane of zeros with each (corners, 2) outline, in pixels, filled with its value."""
     plane = np.zeros(shape, values.dtype)
     for outline, value in zip(outlines, values, strict=True):
-        plane[polygon(*outline.T, shape)] = value
+        plane[polygon(outline[:, 0], outline[:, 1], shape)] = value
     return plane
 
 

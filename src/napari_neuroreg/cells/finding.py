@@ -29,7 +29,8 @@ def with_found_cells(
             image = side.searched if around is None else _cropped(side.searched, around)
             return replace(side, cells=detect_cells(image, progress, settings.device))
         pixel_um = max(PIXEL_UM, slab.grid.spacing[0])
-        coarse = replace(slab, grid=Grid.spanning(*slab.grid.bounds, pixel_um))
+        low, high = slab.grid.bounds
+        coarse = replace(slab, grid=Grid.spanning(low, high, pixel_um))
         reach_um = min(slab.thickness_um / 2 + _BEYOND_SLAB_UM, _MAX_REACH_UM)
         stack = coarse.stack(side.searched, reach_um, progress)
         cells = detect_cells(stack, progress, settings.device)

@@ -51,12 +51,28 @@ def fit_cell_slab(
     with suppress(FitError):
         _, placed = _paired(moving, fixed, guess, progress)
         assert moving.cells is not None
-        guess = ThinPlateSpline.fit(moving.cells.centres, placed, stiffness=1e-3)
+        guess = _through(moving.cells.centres, placed)
     volume = fixed.searched
     if fixed.drawn:
         # The slab takes its pixel size from the volume, and blobs are drawn coarsely.
         volume = replace(volume, spacing=fixed.grid.spacing)
     return slab_along(moving.searched, volume, guess, thickness_um)
+
+
+def placed_unseen(moving: Side, fixed: Side, guess: Transform, progress: Progress) -> Array:
+    """Where each moving cell is put by matching only the other half. Raises `FitError`."""
+    cells = moving.cells
+    assert cells is not None
+    halves = np.argsort(np.lexsort(cells.centres.T)) % 2 == 0
+    placed = np.empty((len(cells), fixed.grid.ndim))
+    for seen in (halves, ~halves):
+        _, fitted = _paired(replace(moving, cells=cells[seen]), fixed, guess, progress)
+        placed[~seen] = _through(cells.centres[seen], fitted)(cells.centres[~seen])
+    return placed
+
+
+def _through(points: Array, placed: Array) -> Transform:
+    return ThinPlateSpline.fit(points, placed, stiffness=1e-3)
 
 
 def _paired(

@@ -29,6 +29,9 @@ _PRIOR_PAIRS = 5.0
 _MAX_SCATTER_RADII = 0.45
 #: Cells deeper than this from the surface were not in the recorded plane.
 MAX_DEPTH_UM = 40.0
+#: Two somata cannot fill one space, so strangers coincide less often than random points do: only
+#: where one lies above the other. Simulated cortex gives about 0.4; this errs towards doubt.
+_OVERLAPPING = 0.6
 #: Likeness partly repeats what distance says, so its say is bounded, in log odds.
 _MAX_LIKENESS = 1.5
 
@@ -94,7 +97,7 @@ def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:
         depth_um = float(np.sqrt(deep / weight))
         likeness = sum((_log_ratio(trait, chances) for trait in traits), np.zeros(squared.shape))
         likeness = likeness.clip(-_MAX_LIKENESS, _MAX_LIKENESS)
-    return np.asarray(odds)
+    return np.asarray(odds / _OVERLAPPING)
 
 
 def _neighbourhoods(points: Array, radius_um: float) -> tuple[Array, Array]:

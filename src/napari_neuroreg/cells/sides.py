@@ -6,11 +6,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..model import Cells, Grid, InputError, Progress, Reading, Segmentation, Side
-from ..model.cells import USUAL_RADIUS_UM
 from ..projection.slab import Slab
 from .drawing import draw_blobs, draw_outlines
 from .icp import MIN_PAIRS, neighbour_distance
 
+#: The radius of a soma that is cut through its middle.
+_USUAL_WHOLE_RADIUS_UM = 5.8
 #: From a labelled cell of the cortex to the nearest other, in a plane or in a volume.
 _USUAL_NEIGHBOUR_UM = 14.0
 #: A few cells may be cut off by the image's edge; with more outside it, they are another image's.
@@ -52,7 +53,7 @@ def arranged(segmentation: Segmentation, reading: Reading, volume: bool | None) 
 def usual_pixel_um(cells: Cells) -> float:
     """The pixel size at which cells, given in pixels, are as large or as close as is usual."""
     if np.isfinite(cells.radii).any():
-        return float(f"{USUAL_RADIUS_UM / np.nanmedian(cells.radii):.3g}")
+        return float(f"{_USUAL_WHOLE_RADIUS_UM / _whole_radius(cells):.3g}")
     if cells.ndim == 3:
         # The z step is unknown too, so only the cells of a middle layer are compared.
         order = np.argsort(cells.centres[:, 0], kind="stable")
@@ -123,8 +124,8 @@ def seen_in(side: Side, slab: Slab, progress: Progress) -> Side:
     assert side.volume is not None
     cells = side.cells
     if cells is not None:
-        grid = slab.grid
-        surface = slab.surface.lift(Grid.spanning(*grid.bounds, _KEPT_UM / 3).points())
+        low, high = slab.grid.bounds
+        surface = slab.surface.lift(Grid.spanning(low, high, _KEPT_UM / 3).points())
         reach_um = max(_KEPT_UM, slab.thickness_um)
         tree = KDTree(surface.reshape(-1, 3))
         cells = cells[tree.query(cells.centres, distance_upper_bound=reach_um)[0] < np.inf]
@@ -133,12 +134,19 @@ def seen_in(side: Side, slab: Slab, progress: Progress) -> Side:
     return replace(side, cells=cells, image=slab.project(side.volume, progress))
 
 
+def _whole_radius(cells: Cells) -> float:
+    """The median radius by size, so that slivers and grazed cells count for little."""
+    known = np.isfinite(cells.radii)
+    sizes = cells.radii**2 * np.maximum(np.bincount(cells.owners, minlength=len(cells)), 1)
+    return float(np.quantile(cells.radii[known], 0.5, weights=sizes[known], method="inverted_cdf"))
+
+
 def _usual_step_um(cells: Cells, pixel_um: float) -> float:
     """The z step at which outlined cells are about as deep as they are wide."""
     if not len(cells.owners):
         return pixel_um
     sections = np.bincount(cells.owners)[cells.owners].mean()
-    return float(f"{2 * np.nanmedian(cells.radii) * pixel_um / sections:.2g}")
+    return float(f"{2 * _whole_radius(cells) * pixel_um / sections:.2g}")
 
 
 def _in_region(cells: Cells, reading: Reading, name: str) -> Cells:

@@ -1,6 +1,7 @@
 """Cellpose's `_seg.npy`, and plain `.npy` arrays of labels or positions."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .pickles import read_npy
 
 def read_cellpose(path: Path) -> Segmentation:
     content = read_npy(path)
-    masks = content.get("masks") if isinstance(content, dict) else content
+    masks: Any = content.get("masks") if isinstance(content, dict) else content
     if not hasattr(masks, "shape") or masks.dtype.hasobject:
         raise InputError(
             f"{path} holds no masks. Give Cellpose's _seg.npy, a Suite2p folder or a label image."

@@ -151,10 +151,9 @@ def _roi_shapes(roi: ImagejRoi, name: str) -> list[_Shape]:
             for n, (point, at) in enumerate(zip(points, slices, strict=True))
         ]
     if roi.roitype == ROI_TYPE.OVAL and not roi.composite:
-        corner, size = np.array([roi.top, roi.left]), (roi.bottom - roi.top, roi.right - roi.left)
-        if roi.subpixelrect:
-            corner, size = np.array([roi.yd, roi.xd]), (roi.heightd, roi.widthd)
-        corners = corner + (CIRCLE + 1) / 2 * size
+        whole = roi.top, roi.left, roi.bottom - roi.top, roi.right - roi.left
+        box = (roi.yd, roi.xd, roi.heightd, roi.widthd) if roi.subpixelrect else whole
+        corners = (CIRCLE + 1) / 2 * box[2:] + box[:2]
     else:
         corners = np.asarray(roi.coordinates(), float)[:, ::-1]
     return [_Shape(name, corners - 0.5, position)] if len(corners) else []

@@ -21,7 +21,7 @@ def registration_report(registration: Registration) -> dict[str, Any]:
         "method": registration.method,
         "matches": int(registration.matches.kept.sum()),
         "error_um": _rounded(quality.error_um),
-        "significance": _rounded(pose and pose.significance),
+        "significance": _rounded(pose.significance if pose else None),
         "seconds": _seconds(registration.seconds),
         "warnings": list(registration.warnings),
         "verdict": quality.verdict,

@@ -73,7 +73,11 @@ def _best_trial(
 
     detected = tuple(sides[0].cells is None for sides in options)
     channels = [sides if own else sides[:1] for sides, own in zip(options, detected, strict=True)]
-    plans = list(itertools.product(sizes.for_detection(*detected), itertools.product(*channels)))
+    plans = list(
+        itertools.product(
+            sizes.for_detection(*detected), itertools.product(channels[0], channels[1])
+        )
+    )
     seen: dict[tuple[Side, float], Side] = {}
     trials = []
     for factors, sides in plans:

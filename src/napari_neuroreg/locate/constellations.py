@@ -13,7 +13,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..model import Array, Progress
+from ..model import Array, FitError, Progress
+from ..transforms.affine import require_spread
 
 #: Lengths are in a list's own spacing: the side of the square that holds one cell.
 #: Centres scatter by about this much, and by more as seen from a single pair of cells.
@@ -21,7 +22,7 @@ _SCATTER, _ROUGH_SCATTER = 0.075, 0.12
 #: The share of cells that are expected to have a partner.
 _SHARED = 0.5
 #: A base joins a cell to one of these neighbours, and is tried on this many of a fixed cell's.
-_BASE_RANKS, _FIXED_RANKS = (2, 3, 4, 5), 16
+_BASE_RANKS, _FIXED_RANKS = (1, 2, 3, 4), 18
 _BASES, _BASES_AT_ONCE = 160, 10
 #: The moving cells may come out at most this much closer together than the fixed ones.
 _MIN_SPACING = 0.6
@@ -88,6 +89,14 @@ def find_constellation(
     return best
 
 
+def hit_significance(predicted: Array, fixed: Array) -> float:
+    """How far above chance (n, 2) positions hit the (m, 2) points that they were not fitted to."""
+    other = _List(fixed)
+    if len(other.points) < _MIN_CELLS:
+        return 0.0
+    return _above_shifts((predicted - other.corner) / other.spacing @ (1, 1j), other)
+
+
 class _List:
     """Distinct points in units of their spacing, and what is looked up about them."""
 
@@ -100,7 +109,8 @@ class _List:
         distance, neighbours = KDTree(points).query(points, ranks + 1)
         near = min(8, ranks)
         density = near / (np.pi * distance[:, near] ** 2)
-        points = (points - points.min(axis=0)) * np.sqrt(np.median(density))
+        self.corner, self.spacing = points.min(axis=0), np.median(density) ** -0.5
+        points = (points - self.corner) / self.spacing
         self.points, self.tree = points @ (1, 1j), KDTree(points)
         self.neighbours = neighbours[:, 1:]
         #: In a clump a hit says less; in a gap it is not taken to say more.
@@ -171,6 +181,10 @@ def _grown(own: _List, other: _List, bases: Array) -> Constellation:
     if not len(trials.base):
         return Constellation()
     paired = trials.chances[0] > 0.5
+    try:
+        require_spread(other.tree.data[trials.partners[0, paired]])
+    except FitError:
+        return Constellation()
     rows = own.rows[order[trials.base[0]][paired]], other.rows[trials.partners[0, paired]]
     return Constellation(*rows, _above_shifts(trials.predicted[0, 2:], other))
 

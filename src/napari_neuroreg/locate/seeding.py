@@ -1,10 +1,13 @@
 """A placement that comes from a person's pairs, where the search found none."""
 
 from ..carryover import on_same_pixels
-from ..model import Progress
+from ..cells.drawing import shown_outlines
+from ..cells.matching import placed_unseen
+from ..model import FitError, Progress
 from ..registration import Registration
 from ..sources import Source
-from ..transforms import ThinPlateSpline
+from ..transforms import ThinPlateSpline, Transform
+from .constellations import SIGNIFICANT_CONSTELLATION, hit_significance
 from .contrast import plane_contrast
 from .search import Placement
 from .significance import detail_significance, soma_significance
@@ -35,8 +38,30 @@ def from_seed(moving: Source, fixed: Source, seed: Registration, progress: Progr
     return at_fitted_sizes(found, sizes, AS_STATED, progress)
 
 
-def fit_significance(registration: Registration) -> float:
-    """How far the two planes' agreement under the fit stands above chance."""
+def judge_fit(
+    registration: Registration, guess: Transform, progress: Progress
+) -> tuple[float, bool]:
+    """How far a fit that began at `guess` stands above chance, and whether that is enough."""
+    if registration.method == "cells":
+        significance = _cells_significance(registration, guess, progress)
+        return significance, significance >= SIGNIFICANT_CONSTELLATION
+    significance = _planes_significance(registration)
+    return significance, significance >= SIGNIFICANT_FIT
+
+
+def _cells_significance(registration: Registration, guess: Transform, progress: Progress) -> float:
+    """A spline can be bent onto any cells at all, so only those that it has not seen count."""
+    cells = registration.fixed.cells
+    assert cells is not None
+    try:
+        placed = placed_unseen(registration.moving, registration.fixed, guess, progress)
+    except FitError:
+        return 0.0
+    shown = cells.centres[shown_outlines(cells, registration.slab)[0]]
+    return hit_significance(registration.flatten(placed), registration.flatten(shown))
+
+
+def _planes_significance(registration: Registration) -> float:
     moving, fixed, fit = registration.moving.image, registration.fixed.image, registration.planar
     assert moving is not None and fixed is not None
     return max(

@@ -21,7 +21,7 @@ from ..model import Array, Grid, Image, Progress
 from ..model.cells import USUAL_RADIUS_UM
 from ..simulation import simulate_pair
 from ..transforms import Affine, resample
-from .loop import optimise
+from .loop import Schedule, optimise
 
 #: Seeds of simulated pairs start here; tests and benchmarks use lower ones.
 _FIRST_SEED = 700_000
@@ -60,8 +60,8 @@ def train_detector(out: Path, recipe: Recipe, progress: Progress) -> None:
         return binary_cross_entropy_with_logits(logit, heat) + misjudged
 
     with tempfile.TemporaryDirectory() as scratch:
-        state = Path(scratch) / "state.safetensors"
-        optimise(network, loss, recipe.steps, recipe.rate, state, recipe.seed, progress)
+        schedule = Schedule(recipe.steps, recipe.rate, recipe.seed)
+        optimise(network, loss, schedule, Path(scratch), progress)
     with atomic_write(out) as weights, atomic_write(out.with_name("recipe.json")) as text:
         weights.write_bytes(save({k: v.contiguous() for k, v in network.state_dict().items()}))
         text.write_text(json.dumps({"format": 1, **asdict(recipe)}, indent=1) + "\n", "utf-8")
@@ -127,7 +127,7 @@ def _sketch(rng: np.random.Generator) -> tuple[Image, Array, Array]:
 def _example(rng: np.random.Generator, image: Image, centres: Array, radii: Array) -> Array:
     """(4, y, x): the contrasts of an altered copy, the heat to learn, and the log radius."""
     zoom = np.exp(rng.triangular(np.log(_ZOOMS[0]), 0, np.log(_ZOOMS[1])))
-    grid = Grid.spanning(*image.grid.bounds, PIXEL_UM / zoom)
+    grid = Grid.spanning(image.origin, image.grid.bounds[1], PIXEL_UM / zoom)
     data = resample(smoothed_for(image, grid.spacing[0]), Affine.identity(2), grid)
     low, high = np.nanpercentile(data, [0, rng.choice([99, 100, 100])])
     data = ((data - low) / (high - low)).clip(0, 1) ** np.exp(rng.normal(0, 0.25))
@@ -143,7 +143,7 @@ def _example(rng: np.random.Generator, image: Image, centres: Array, radii: Arra
 
 def _crop(rng: np.random.Generator, example: Array) -> Array:
     y, x = rng.integers(np.subtract(example.shape[1:], _CROP_PX) + 1)
-    crop = np.rot90(example[:, y : y + _CROP_PX, x : x + _CROP_PX], rng.integers(4), (1, 2))
+    crop = np.rot90(example[:, y : y + _CROP_PX, x : x + _CROP_PX], int(rng.integers(4)), (1, 2))
     return np.asarray(crop[:, :: rng.choice([-1, 1])], np.float32)
 
 
