@@ -226,8 +226,8 @@ def _confirmed(
 ) -> Registration:
     """Raises `NoMatchError` where the matches do not bear out the search's placement.
 
-    Nothing has yet tested a person's placement, the `seed`, against chance, so there the images must agree
-    under the fit; if they do not, the automatic matches are dropped and the person's stay.
+    Nothing has yet tested a person's placement, the `seed`, against chance, so there the
+    sides must agree under the fit; if not, the automatic matches go and the person's stay.
     """
     from .locate.seeding import judge_fit
 

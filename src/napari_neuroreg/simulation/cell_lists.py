@@ -100,7 +100,7 @@ def simulate_packing(
 
 
 def _partners(rows: list[Array], count: int) -> Array:
-    """From which of the tissue's `count` cells each side lists, the fixed row of each moving one."""
+    """The fixed row of each moving cell, from the `rows` of all `count` that each side lists."""
     place = np.full(count, -1)
     place[rows[1]] = np.arange(len(rows[1]))
     return np.asarray(place[rows[0]])
