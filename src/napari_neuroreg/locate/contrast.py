@@ -21,7 +21,7 @@ class Band:
     coarse_um: float
     window_um: float
     #: Keeps noise in empty areas small; see `local_contrast`.
-    floor: float = 0.5
+    floor: float
 
     def of(self, data: Array, spacing: ArrayLike) -> Array:
         """The contrast of `data`, between -1 and 1, and 0 where there is no data."""
@@ -31,19 +31,18 @@ class Band:
         return np.nan_to_num(local_contrast(data, fine, coarse, window, self.floor), copy=False)
 
 
-#: Where two microscopes agree best. A soma is three to five of these pixels across.
-SOMATA = Band(3.0, 2.5, 9.0, 20.0)
+#: Where two microscopes agree best. A soma is three to five of these pixels across. The band is
+#: narrow for the sake of independent detail, and its low floor lets dim structure count.
+SOMATA = Band(3.0, 2.0, 5.0, 20.0, floor=0.1)
 #: Nuclei and dendrites. They need a closer pose, and then tell more than somata do.
-DETAIL = Band(1.5, 1.3, 4.5, 12.0)
-#: A volume offers chance a thousand times as many places, so it is searched in a narrower band,
-#: which has more independent detail, and with dim structure lifted to count as much as bright.
-IN_VOLUME = Band(3.0, 2.0, 5.0, 20.0, floor=0.1)
+DETAIL = Band(1.5, 1.3, 4.5, 12.0, floor=0.5)
 
 
-def plane_contrast(image: Image, band: Band = SOMATA) -> Image:
-    grid = Grid.spanning(*image.grid.bounds, band.pixel_um)
-    data = resample(smoothed_for(image, band.pixel_um), Affine.identity(2), grid)
-    data = band.of(compress(data) if band is IN_VOLUME else data, grid.spacing)
+def plane_contrast(image: Image) -> Image:
+    """A plane in the band of `SOMATA`."""
+    grid = Grid.spanning(*image.grid.bounds, SOMATA.pixel_um)
+    data = resample(smoothed_for(image, SOMATA.pixel_um), Affine.identity(2), grid)
+    data = SOMATA.of(compress(data), grid.spacing)
     return replace(image, data=data, spacing=grid.spacing, origin=grid.origin)
 
 

@@ -11,7 +11,7 @@ import torch
 from ..devices import on_device
 from ..model import Array, Grid, Image, Pose, Progress, Settings
 from ..transforms import Affine, Transform
-from .contrast import IN_VOLUME, find_blobs, plane_contrast
+from .contrast import find_blobs, plane_contrast
 from .discs import DiscMatcher, Hits
 from .significance import detail_significance, soma_significance
 from .volume import axes_across, orientations, search_normals, search_volume, seen_along, size_mm3
@@ -101,7 +101,7 @@ def _in_plane(
 def _in_volume(
     moving: Image, fixed: Image, settings: Settings, progress: Progress, device: torch.device
 ) -> list[Placement]:
-    contrast, own = search_volume(fixed, progress), plane_contrast(moving, IN_VOLUME)
+    contrast, own = search_volume(fixed, progress), plane_contrast(moving)
     counts = np.multiply(_VOLUME_BLOBS_PER_MM3, size_mm3(fixed))
     first, last = np.maximum(counts, _VOLUME_BLOBS).astype(int)
     anchors = _anchors(own)

@@ -29,7 +29,7 @@ def soma_significance(moving: Image, fixed: Image, guess: Transform) -> float:
 
 
 def detail_significance(moving: Image, fixed: Image, guess: Transform) -> float:
-    """The same for the fine structure of two planes, which the search itself never sees."""
+    """The same for the fine structure of two planes."""
     margin = round(_DETAIL_REACH_UM / DETAIL.pixel_um)
     pair = pose_pair(moving, fixed, guess, DETAIL.pixel_um, margin * DETAIL.pixel_um)
     own = DETAIL.of(pair.moving[margin:-margin, margin:-margin], pair.grid.spacing)

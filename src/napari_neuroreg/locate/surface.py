@@ -11,7 +11,7 @@ from ..model import Array, FitError, Grid, Image, Matches, Progress, Settings
 from ..projection.slab import Slab
 from ..transforms import Affine, Surface, ThinPlateSpline, Transform, resample
 from ..transforms.smoothing import Smoother
-from .contrast import IN_VOLUME, plane_contrast
+from .contrast import plane_contrast
 from .search import Placement, field_points
 from .volume import axes_across, search_volume
 
@@ -36,7 +36,7 @@ def fit_slab(
     moving: Image, volume: Image, placement: Placement, settings: Settings, progress: Progress
 ) -> tuple[Slab, Transform]:
     """The slab along the surface that `moving` has become, and a guess from moving µm into it."""
-    own, other = plane_contrast(moving, IN_VOLUME), search_volume(volume, progress)
+    own, other = plane_contrast(moving), search_volume(volume, progress)
     guess, normal = placement.guess, placement.pose.normal
     depth_error_um = None
     for sizes in progress.each(_ROUNDS):

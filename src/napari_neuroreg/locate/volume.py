@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..model import Array, Image, InputError, Progress, Settings
-from .contrast import IN_VOLUME, compress
+from .contrast import SOMATA, compress
 
 #: A soma is still three voxels across, and a block of 800 x 600 x 800 µm takes 24 MB.
 _VOXEL_UM = 4.0
@@ -30,7 +30,7 @@ prepared_volumes: WeakKeyDictionary[Image, Image] = WeakKeyDictionary()
 
 
 def search_volume(volume: Image, progress: Progress) -> Image:
-    """The volume's contrast in the band `IN_VOLUME`, kept for as long as `volume` lives.
+    """The volume's contrast in the band `SOMATA`, kept for as long as `volume` lives.
 
     Raises `InputError`, before anything is read, where the volume is too large to search.
     """
@@ -148,11 +148,11 @@ def _contrast(binned: Image, progress: Progress) -> Image:
     axis = int(np.argmax(binned.grid.shape))
     source = np.moveaxis(binned.data, axis, 0)
     contrast = np.empty_like(binned.data)
-    margin = round(2.5 * IN_VOLUME.window_um / binned.spacing[axis])
+    margin = round(2.5 * SOMATA.window_um / binned.spacing[axis])
     step = max(2 * margin, _FILTER_VOXELS // source[0].size)
     for start in progress.each(range(0, len(source), step)):
         low = max(start - margin, 0)
         piece = np.moveaxis(source[low : start + step + margin], 0, axis)
-        piece = np.moveaxis(IN_VOLUME.of(piece, binned.spacing), axis, 0)
+        piece = np.moveaxis(SOMATA.of(piece, binned.spacing), axis, 0)
         np.moveaxis(contrast, axis, 0)[start : start + step] = piece[start - low :][:step]
     return Image(contrast, binned.spacing, binned.origin, binned.name)
