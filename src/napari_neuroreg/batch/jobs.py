@@ -1,4 +1,7 @@
-"""What a worker does. Results go to the batch's folder, so a worker holds nothing of value."""
+"""What a worker does. Results go to the batch's folder, so a worker holds nothing of value.
+
+A job stops once its `permit`, a file that lasts as long as its run, is gone.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,14 +11,14 @@ import numpy as np
 
 from ..formats.atomic import atomic_write
 from ..formats.failures import reading
-from ..model import Image, InputError, NeuroregError, NoMatchError, Progress
+from ..model import Cancelled, Image, InputError, NeuroregError, NoMatchError, Progress
 from ..projection.prepare import is_volume
 from ..sources import Source
 from ..storage import register_into
 from .sites import Site
 
 
-def prepare_volume(site: Site, prepared: Path) -> str:
+def prepare_volume(site: Site, prepared: Path, permit: Path) -> str:
     """Save what the search needs of the site's fixed volume, if it is one, in `prepared`.
 
     A fault is left for each site's own job to meet and name, so the result is always empty.
@@ -26,7 +29,7 @@ def prepare_volume(site: Site, prepared: Path) -> str:
         fixed = Source.open(site.fixed, site.settings.reading("fixed"))
         for volume, path in _volumes(fixed, prepared):
             if _load(path, volume) is None:
-                contrast = search_volume(volume, Progress())
+                contrast = search_volume(volume, _while_permitted(permit))
                 with atomic_write(path) as temporary:
                     np.savez(
                         temporary,
@@ -37,11 +40,13 @@ def prepare_volume(site: Site, prepared: Path) -> str:
     return ""
 
 
-def register_site(site: Site, folder: Path, prepared: Path) -> str:
+def register_site(site: Site, folder: Path, prepared: Path, permit: Path) -> str:
     """Write the site's result, or its report of no match. Gives the reason if neither can be."""
     from ..locate.volume import prepared_volumes
 
+    progress = _while_permitted(permit)
     try:
+        progress.update(0.0)
         fixed = Source.open(site.fixed, site.settings.reading("fixed"), site.fixed_cells)
         for volume, path in _volumes(fixed, prepared):
             if (contrast := _load(path, volume)) is not None:
@@ -52,12 +57,25 @@ def register_site(site: Site, folder: Path, prepared: Path) -> str:
                 fixed,
                 folder,
                 site.settings,
-                Progress(),
+                progress,
                 moving_cells=site.moving_cells,
             )
     except NeuroregError as error:
         return str(error)
     return ""
+
+
+def _while_permitted(permit: Path) -> Progress:
+    """dask cannot stop a job that has started, and it must not write over a later run's result."""
+
+    def check(step: str, fraction: float) -> None:
+        if not permit.exists():
+            raise Cancelled(
+                f"A worker does not see {permit.parent}. Workers must see the inputs and --out "
+                "under the same paths as this computer."
+            )
+
+    return Progress(check)
 
 
 def _volumes(fixed: Source, prepared: Path) -> Iterator[tuple[Image, Path]]:

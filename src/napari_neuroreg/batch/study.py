@@ -1,14 +1,17 @@
 """A study from its table to its summary: what is left to do, and having it done."""
 
 import os
+import secrets
 import shutil
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 
+from ..formats.atomic import atomic_write
 from ..formats.folders import require_writable
 from ..model import InputError, Progress
 from ..storage import REGISTRATION_FILE
@@ -20,10 +23,7 @@ from .state import BATCH_FILE, Batch, SiteResult, is_batch, list_sites
 from .summary import SUMMARY_FILES, write_summary
 
 _PREPARED_FOLDER = ".prepared"
-_NOT_SHARED = (
-    "A worker wrote the result, but it is not here. The workers must see the inputs and --out "
-    "under the same paths as this computer."
-)
+_PERMIT = ".run-"
 
 
 def run_study(
@@ -41,18 +41,26 @@ def run_study(
     """
     folder = folder.absolute()
     of_content = cache(content_fingerprint)
+    sites = read_sites(table, progress)
+    _require_usable(folder, [table, *(path for site in sites for path in site.inputs.values())])
     with progress.step("check sites"):
-        batch = _planned(table, folder, of_content, progress)
+        batch = _planned(sites, folder, of_content, progress)
     for site in batch.sites:
         if site.problem:
             on_site(batch.result(site))
     left = {site.name: site for site in batch.sites if not (site.problem or batch.has_run(site))}
     try:
         if left:
-            jobs = _jobs(batch, list(left.values()), of_content)
             count = min(workers or default_workers(), len(left))
-            with progress.step("register sites"), connect(scheduler, count) as client:
+            with (
+                progress.step("register sites"),
+                connect(scheduler, count) as client,
+                _permit(folder) as permit,
+            ):
+                jobs = _jobs(batch, list(left.values()), of_content, permit)
                 for job, failure in run_jobs(client, jobs, progress):
+                    if not permit.exists():
+                        raise InputError(f"Another `neuroreg batch` has taken over {folder}.")
                     if not job.then:
                         on_site(_settled(batch, left[job.name], failure))
     finally:
@@ -68,12 +76,12 @@ def run_study(
 
 
 def _planned(
-    table: Path, folder: Path, of_content: Callable[[Path], str], progress: Progress
+    sites: list[Site], folder: Path, of_content: Callable[[Path], str], progress: Progress
 ) -> Batch:
     """The saved batch with the table's sites, and with the results of changed ones set aside."""
-    sites = read_sites(table, progress)
-    _require_usable(folder, [table, *(path for site in sites for path in site.inputs.values())])
     earlier = Batch.load(folder) if is_batch(folder) else Batch(folder)
+    for permit in folder.glob(f"{_PERMIT}*"):
+        permit.unlink(missing_ok=True)
     batch = Batch(folder, [], earlier.fingerprints)
     for site in progress.each(sites):
         try:
@@ -110,7 +118,21 @@ def _require_usable(folder: Path, inputs: list[Path]) -> None:
             raise InputError(f"{path} would be replaced by the summary. Choose another --out.")
 
 
-def _jobs(batch: Batch, sites: list[Site], of_content: Callable[[Path], str]) -> list[Job]:
+@contextmanager
+def _permit(folder: Path) -> Iterator[Path]:
+    """The file that lets this run's jobs go on. The next run removes it, if a kill has left it."""
+    permit = folder / f"{_PERMIT}{secrets.token_hex(8)}"
+    with atomic_write(permit):
+        pass
+    try:
+        yield permit
+    finally:
+        permit.unlink(missing_ok=True)
+
+
+def _jobs(
+    batch: Batch, sites: list[Site], of_content: Callable[[Path], str], permit: Path
+) -> list[Job]:
     """A job for each fixed input, followed by one for each of its sites."""
     sharing: dict[Path, list[Site]] = defaultdict(list)
     for site in sites:
@@ -120,15 +142,18 @@ def _jobs(batch: Batch, sites: list[Site], of_content: Callable[[Path], str]) ->
     return [
         Job(
             group[0].fixed.name,
-            partial(prepare_volume, group[0], prepared),
-            [Job(s.name, partial(register_site, s, batch.site_folder(s), prepared)) for s in group],
+            partial(prepare_volume, group[0], prepared, permit),
+            [
+                Job(s.name, partial(register_site, s, batch.site_folder(s), prepared, permit))
+                for s in group
+            ],
         )
         for prepared, group in sharing.items()
     ]
 
 
 def _settled(batch: Batch, site: Site, failure: str) -> SiteResult:
-    if not batch.has_run(site):
-        batch.failures[site.name] = failure or _NOT_SHARED
+    if failure:
+        batch.failures[site.name] = failure
         batch.save()
     return batch.result(site)
