@@ -5,9 +5,11 @@ from typing import Annotated
 import typer
 
 from .apply import map_points, warp
+from .batch import batch
 from .export import export
 from .register import register
 from .show import demo, view
+from .train import finetune, train
 
 app = typer.Typer(
     add_completion=False,
@@ -16,7 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for function in (register, view, map_points, warp, export, demo):
+for function in (register, view, map_points, warp, export, batch, demo, train, finetune):
     app.command()(function)
 
 

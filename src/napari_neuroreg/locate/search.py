@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..devices import on_device
-from ..model import Array, Grid, Image, Pose, Progress, Settings
+from ..model import Array, Grid, Image, InputError, Pose, Progress, Settings
 from ..transforms import Affine, Transform
 from .contrast import find_blobs, plane_contrast
 from .discs import DiscMatcher, Hits
@@ -17,8 +17,10 @@ from .significance import detail_significance, soma_significance
 from .volume import axes_across, orientations, search_normals, search_volume, seen_along, size_mm3
 from .voting import placements
 
-#: A placement counts from this significance; docs/benchmarks/planes.md shows what chance reaches.
+#: A placement counts from this significance; docs/benchmarks/unrelated.md shows what chance reaches.
 SIGNIFICANT = 7.5
+#: Wider than a mouse brain, and narrower than three cells.
+MAX_PLANE_UM, _MIN_FIELD_UM = 20_000.0, 30.0
 #: Moving blobs that are looked for: so many in a field of 500 µm, and more in a larger one.
 _ANCHORS = 110
 _MAX_ANCHORS = 330
@@ -27,10 +29,13 @@ _ANCHORS_APART_UM = 22.0
 #: from the first of these densities to the second, but no fewer than the counts.
 _PLANE_BLOBS_PER_MM2, _PLANE_BLOBS = (1000, 4000), (1500, 1500)
 _VOLUME_BLOBS_PER_MM3, _VOLUME_BLOBS = (8000, 32_000), (400, 3200)
+_QUICK_BLOBS = 2000
 #: Placements that are tested after each pass.
 _CANDIDATES = 3
 #: Below this in the band of somata, a placement is not worth a look at the detail.
 _PROMISING = 3.0
+#: A larger field has somata enough, and its detail would take seconds.
+_DETAIL_BELOW_MM2 = 1.0
 #: A candidate in a volume is matched again, against all the blobs this near to its surface.
 _NEAR_UM = 14.0
 _NEAR_BLOBS = 700
@@ -52,14 +57,27 @@ class Placement:
         return cls(guess, Pose(affine.linear, affine.shift, significance))
 
 
-def locate(moving: Image, fixed: Image, settings: Settings, progress: Progress) -> list[Placement]:
+def locate(
+    moving: Image, fixed: Image, settings: Settings, progress: Progress, thorough: bool = True
+) -> list[Placement]:
     """Where the `moving` plane may lie in the `fixed` plane or volume, best first.
 
     Any rotation and mirroring is tried, and scales within `discs.SCALE_RANGE`. The list may be
-    empty, and only a placement that reaches `SIGNIFICANT` is more than chance.
+    empty, and only a placement that reaches `SIGNIFICANT` is more than chance. Unless `thorough`,
+    only the strongest blobs are tried. Raises `InputError` for an input too large to search.
     """
+    for image, role in ((moving, "moving"), (fixed, "fixed")):
+        if image.ndim == 2 and image.grid.size_um.max() > MAX_PLANE_UM:
+            raise InputError(
+                f"{image.name} would be {image.grid.size_um.max() / 1000:.3g} mm across at "
+                f"{image.spacing[-1]:g} µm per pixel, and the limit is {MAX_PLANE_UM / 1000:g} mm. "
+                f"Give the size of one pixel, in µm, with --{role}-spacing, or crop the image."
+            )
+    if min(moving.grid.size_um.min(), np.sort(fixed.grid.size_um)[-2]) < _MIN_FIELD_UM:
+        return []
     search = _in_plane if fixed.ndim == 2 else _in_volume
-    found = on_device(partial(search, moving, fixed, settings, progress), settings.device, progress)
+    work = partial(search, moving, fixed, settings, thorough, progress)
+    found = on_device(work, settings.device, progress)
     points = field_points(moving.grid)
     distinct: list[Placement] = []
     for placement in sorted(found, key=_significance, reverse=True):
@@ -79,18 +97,24 @@ def field_points(field: Grid, side: int = 9) -> Array:
 
 
 def _in_plane(
-    moving: Image, fixed: Image, settings: Settings, progress: Progress, device: torch.device
+    moving: Image,
+    fixed: Image,
+    settings: Settings,
+    thorough: bool,
+    progress: Progress,
+    device: torch.device,
 ) -> list[Placement]:
     own, other = plane_contrast(moving), plane_contrast(fixed)
     area_mm2 = float(np.prod(fixed.grid.size_um / 1000))
     first, last = np.maximum(np.multiply(_PLANE_BLOBS_PER_MM2, area_mm2), _PLANE_BLOBS).astype(int)
-    anchors, blobs = _anchors(own), find_blobs(other, last)
+    last = last if thorough else min(last, _QUICK_BLOBS)
+    anchors, blobs = _anchors(own, thorough), find_blobs(other, last)
     if not (len(anchors) and len(blobs)):
         return []
 
     def judged(guess: Transform) -> Placement:
         significance = soma_significance(own, other, guess)
-        if significance > _PROMISING:
+        if significance > _PROMISING and np.prod(moving.grid.size_um / 1000) < _DETAIL_BELOW_MM2:
             significance = max(significance, detail_significance(moving, fixed, guess))
         return Placement.over(moving.grid, guess, significance)
 
@@ -99,12 +123,17 @@ def _in_plane(
 
 
 def _in_volume(
-    moving: Image, fixed: Image, settings: Settings, progress: Progress, device: torch.device
+    moving: Image,
+    fixed: Image,
+    settings: Settings,
+    thorough: bool,
+    progress: Progress,
+    device: torch.device,
 ) -> list[Placement]:
     contrast, own = search_volume(fixed, progress), plane_contrast(moving)
     counts = np.multiply(_VOLUME_BLOBS_PER_MM3, size_mm3(fixed))
     first, last = np.maximum(counts, _VOLUME_BLOBS).astype(int)
-    anchors = _anchors(own)
+    anchors = _anchors(own, thorough)
 
     def along(normal: Array) -> Iterator[list[Placement]]:
         other = seen_along(contrast, normal, progress)
@@ -125,7 +154,9 @@ def _in_volume(
             return max([rough, *map(scored, placements(anchors, hits, 1))], key=_significance)
 
         planes = orientations(normal, settings.max_tilt_deg)
-        yield from _passes(matcher, blobs[:last], first, planes, judged, progress)
+        yield from _passes(
+            matcher, blobs[: last if thorough else first], first, planes, judged, progress
+        )
 
     return _until_significant(list(map(along, search_normals(settings))))
 
@@ -134,8 +165,9 @@ def _significance(placement: Placement) -> float:
     return placement.pose.significance
 
 
-def _anchors(contrast: Image) -> Array:
-    count = np.clip(_ANCHORS * np.prod(contrast.grid.size_um / 500), _ANCHORS, _MAX_ANCHORS)
+def _anchors(contrast: Image, thorough: bool) -> Array:
+    most = _MAX_ANCHORS if thorough else _ANCHORS
+    count = np.clip(_ANCHORS * np.prod(contrast.grid.size_um / 500), _ANCHORS, most)
     return find_blobs(contrast, int(count), _ANCHORS_APART_UM)
 
 

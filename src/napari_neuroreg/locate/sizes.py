@@ -22,11 +22,11 @@ _DETECTION_STEP, _DETECTION_TRIALS = 1.55, 8
 #: What is usual, and so decides which of two stated sizes is the wrong one.
 _USUAL_FIELD_UM = 500.0
 _USUAL_FIXED_PIXEL_UM = 0.7
-#: A smaller field holds too few cells, and no two-photon microscope sees a larger one.
-_FIELD_UM = (100.0, 5500.0)
-_MAX_FIXED_PIXEL_UM = 8.0
-#: A trial that would make the fixed plane larger than a mouse brain is not made.
-_MAX_PLANE_UM = 15_000.0
+#: No size is tried that would make the field too small to hold enough cells, either side larger
+#: than is imaged at the resolution of somata, or a soma smaller than two or three pixels.
+_FIELD_UM = (100.0, 3000.0)
+_MAX_FIXED_UM = 6000.0
+_MAX_PIXEL_UM = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,8 +128,8 @@ class Sizes:
             return False
         return bool(
             _FIELD_UM[0] <= moving.size_um.max() <= _FIELD_UM[1]
-            and _FIELD_UM[0] <= fixed.size_um.max() <= _MAX_PLANE_UM
-            and fixed.spacing[-1] <= _MAX_FIXED_PIXEL_UM
+            and _FIELD_UM[0] <= fixed.size_um.max() <= _MAX_FIXED_UM
+            and max(moving.spacing[-1], fixed.spacing[-1]) <= _MAX_PIXEL_UM
         )
 
     def _oddness(self, factors: Factors) -> float:

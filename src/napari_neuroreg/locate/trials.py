@@ -36,9 +36,8 @@ def find(
     sizes = Sizes(moving_sides[0], fixed_sides[0], moving.trust, fixed.trust)
 
     def placements(own: Side, other: Side, trial: Factors) -> list[Placement]:
-        return locate(
-            picture(own.scaled(trial[0])), picture(other.scaled(trial[1])), settings, progress
-        )
+        pictures = picture(own.scaled(trial[0])), picture(other.scaled(trial[1]))
+        return locate(*pictures, settings, progress, thorough=trial == AS_STATED)
 
     highest = 0.0
     with progress.step("locate"):
