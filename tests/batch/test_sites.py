@@ -132,3 +132,11 @@ def test_a_fingerprint_follows_the_content_alone(tmp_path):
     assert content_fingerprint(tmp_path / "copy" / "stat.npy") == before
     (plane / "iscell.npy").write_bytes(bytes(131_000) + b"\1" + bytes(68_999))
     assert content_fingerprint(plane / "stat.npy") != before
+
+
+def test_the_table_in_the_manual(sites):
+    page = (Path(__file__).parents[2] / "docs" / "batch.md").read_text("utf-8")
+    progress = Progress()
+    found = sites(page.split("```csv")[1].split("```")[0], progress=progress)
+    assert [site.problem for site in found] == ["", "", ""] and not progress.warnings
+    assert found[0].settings.fixed_spacing == (2, 0.65, 0.65)

@@ -6,12 +6,15 @@ import struct
 import subprocess
 import sys
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 import zarr
 from PIL import Image as Picture
+
+from napari_neuroreg.formats import limits
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 
@@ -129,3 +132,9 @@ def refusals(tmp_path_factory):
 @pytest.mark.parametrize("name", FILES)
 def test_refused_within_a_gigabyte(refusals, name):
     assert re.search(rf"{name}.*({FILES[name][1]})", refusals[name])
+
+
+def test_the_manual_states_every_limit():
+    page = (Path(__file__).parents[2] / "docs" / "inputs.md").read_text("utf-8")
+    stated = [int(n.replace(",", "")) for n in re.findall(r"\| ([\d,]+) \|$", page, re.MULTILINE)]
+    assert sorted(stated) == sorted(v for k, v in vars(limits).items() if k.startswith("MAX_"))

@@ -41,7 +41,7 @@ def resolve_spacing(recording: Recording, reading: Reading) -> tuple[float, ...]
 
     A z step that is not known is taken to be the pixel size.
     """
-    z, y, x = _stated_spacing(recording, reading)
+    z, y, x = reading.spacing_over(recording.spacing)
     if y is None or x is None:
         return None
     return (z or max(y, x), y, x) if is_volume(recording, reading) else (y, x)
@@ -80,7 +80,7 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
     volume = is_volume(recording, reading)
     if volume and reading.role == "moving" and reading.stack == "auto":
         raise _not_a_plane(recording)
-    z_step = _stated_spacing(recording, reading)[0] or 1.0
+    z_step = reading.spacing_over(recording.spacing)[0] or 1.0
     spacing = resolve_spacing(recording, reading) or (z_step, 1.0, 1.0)[-2 - volume :]
     region = _region(recording, reading)
     origin = tuple(np.multiply([span.start for span in region[-len(spacing) :]], spacing))
@@ -143,13 +143,6 @@ def _axes_settled(level: Any, recording: Recording, reading: Reading) -> Any:
     return level.transpose([2, 1, 0, 3, 4]) if _stack_is_time(recording, reading) else level
 
 
-def _stated_spacing(recording: Recording, reading: Reading) -> tuple[float | None, ...]:
-    if reading.spacing is None:
-        return recording.spacing
-    sizes = np.ravel(np.asarray(reading.spacing, float)).tolist()
-    return (recording.spacing[0], *(sizes * 2 if len(sizes) == 1 else sizes))[-3:]
-
-
 def _warn_of_assumptions(recording: Recording, reading: Reading, progress: Progress) -> None:
     name = recording.name
     for note in recording.notes:
@@ -166,7 +159,7 @@ def _warn_of_assumptions(recording: Recording, reading: Reading, progress: Progr
         elif recording.unlabelled_stack:
             progress.warn(f"{name} {says}; they were taken as sections of a volume.")
     spacing = resolve_spacing(recording, reading)
-    if spacing and len(spacing) == 3 and _stated_spacing(recording, reading)[0] is None:
+    if spacing and len(spacing) == 3 and reading.spacing_over(recording.spacing)[0] is None:
         progress.warn(
             f"{name} does not state its z step; {spacing[0]:g} µm was assumed. "
             f"Give it with --{reading.role}-spacing z,y,x."
