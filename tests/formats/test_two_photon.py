@@ -131,6 +131,14 @@ def test_multi_roi_pixel_size(tmp_path, count):
     assert ["multi-ROI" in note for note in recording.notes] == [True] * (count - 1)
 
 
+def test_a_recording_that_was_never_closed_keeps_its_frames(tmp_path):
+    path = scanimage(tmp_path / "scan.tif", PAGES, NEW)
+    with tifffile.TiffFile(path) as tiff:
+        end = tiff.pages[18].offset
+    path.write_bytes(path.read_bytes()[:end])
+    np.testing.assert_array_equal(read_recording(path).data, MOVIE[:3])
+
+
 def test_a_cut_scanimage_file_is_refused(tmp_path):
     path = scanimage(tmp_path / "scan.tif", PAGES, NEW)
     path.write_bytes(path.read_bytes()[:-3000])

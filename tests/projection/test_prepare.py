@@ -154,6 +154,19 @@ def test_hot_pixels_are_repaired_and_sharp_cells_are_not():
     assert plane[0, 0] == 65_535
 
 
+def test_one_hot_pixel_in_a_hundred_does_not_set_the_level():
+    hot = np.random.default_rng(0).random(PLANE.shape) < 0.01
+    data = prepared(np.where(hot, 65_535, PLANE))[0].data
+    assert (data > 2000).sum() <= 0.05 * hot.sum()
+    np.testing.assert_array_equal(data[~hot], PLANE[~hot])
+
+
+@pytest.mark.parametrize("photons", [0.01, 0.3, 5])
+def test_shot_noise_is_not_taken_for_hot_pixels(photons):
+    counts = np.random.default_rng(0).poisson(photons, (200, 200))
+    assert (prepared(counts)[0].data != counts).sum() < 0.01 * np.count_nonzero(counts)
+
+
 def test_colour_is_grey_unless_its_channels_differ():
     blank = np.zeros_like(PLANE)
     magenta = recording_from_array(np.dstack([PLANE, blank, PLANE]), "picture")

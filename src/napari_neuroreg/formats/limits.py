@@ -19,7 +19,7 @@ MAX_TABLE_ROWS = 2_000_000
 MAX_TABLE_COLUMNS = 16_384
 #: Bounds the memory of a table, in which each value costs far more than its bytes on disk.
 MAX_TABLE_VALUES = 20_000_000
-#: A spline's cost grows as the cube of this; people place hundreds, the matchers thousands.
+#: Landmarks or matches: people place hundreds, the matchers thousands.
 MAX_LANDMARKS = 20_000
 #: Rows of a study's table. A typical study has 22.
 MAX_SITES = 10_000

@@ -46,7 +46,8 @@ def read_scanimage(path: Path, header: Header) -> Recording:
     """The whole recording that `path` is a part of, lazily."""
     parts, pages, notes = recording_parts(path, header), [], []
     for part in parts:
-        with open_tiff(part) as tiff:
+        # A recording that was not closed properly still has all the frames that it took.
+        with open_tiff(part, unfinished=True) as tiff:
             pages += all_pages(tiff)
             like = tiff.pages.first
             fields = _scan_fields(like) if _value(header, "hRoiManager.mroiEnable") else None

@@ -43,19 +43,25 @@ class Page(NamedTuple):
 
 
 @contextmanager
-def open_tiff(path: Path, **flags: Any) -> Iterator[Any]:
-    """An open `TiffFile`. Any failure, or damage that tifffile only logs, is an `InputError`."""
+def open_tiff(path: Path, unfinished: bool = False) -> Iterator[Any]:
+    """An open `TiffFile`. Any failure, or damage that tifffile only logs, is an `InputError`.
+
+    An `unfinished` file's last page may point to a next one at the very end, never written.
+    """
     tifffile.logger().addFilter(_divert)
     messages: list[str] = []
     token = _log.set(messages)
     try:
         # tifffile extrapolates the pages of a ScanImage file, which hides a cut and drops some.
-        with reading(path), tifffile.TiffFile(path, is_scanimage=False, **flags) as tiff:
+        with reading(path), tifffile.TiffFile(path, is_scanimage=False) as tiff:
             if not tiff.pages:
                 raise damaged(path, "it has no pages")
             yield tiff
     finally:
         _log.reset(token)
+    if unfinished:
+        ending = f"invalid page offset {tiff.filehandle.size}"
+        messages = [message for message in messages if not message.endswith(ending)]
     if any(_DAMAGE.search(message.replace(path.name, "")) for message in messages):
         raise damaged(path, "its header points to parts that are not there")
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..formats.lazy import Box, LazyArray
 from ..formats.limits import MAX_PLANE_PIXELS, check_limit
 from ..model import Array, Image, InputError, Progress, Reading, Recording
+from .hot_pixels import repair_hot_pixels
 from .movie import project_movie
 
 #: A smaller plane cannot hold the few cells that a match needs.
@@ -18,13 +19,6 @@ _UNUSED_COLOUR = 0.15
 _ALIKE_COLOURS = 0.95
 #: Colours are compared on a central square of at most this side.
 _COLOUR_SAMPLE_PX = 2048
-#: A hot pixel is at least twice as far above the median as this percentile is.
-_BRIGHT_PERCENTILE = 99.5
-#: Its neighbours reach under this share of its height. The sharpest real spot, a Gaussian of
-#: 0.5 px, lifts them to 14%.
-_HOT_NEIGHBOUR_SHARE = 0.08
-#: Where more of the pixels than this look hot, single pixels are what the image is made of.
-_MAX_HOT_SHARE = 0.003
 #: float32 leaves under 256 grey levels for contrast that is a smaller share of the values.
 _FLOAT32_MIN_CONTRAST = 2.0**-16
 #: Outside this range, the squares that later steps take overflow or vanish in float32.
@@ -101,7 +95,7 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
         if volume:
             return Image(planes.astype(np.float32), spacing, origin, recording.name)
         plane = _as_float32(planes[0], recording, reading)
-        _repair_hot_pixels(plane)
+        repair_hot_pixels(plane)
     except MemoryError as error:
         raise InputError(f"{recording.name} does not fit in memory. {way_out}") from error
     return Image(plane, spacing, origin, recording.name)
@@ -275,16 +269,3 @@ def _as_float32(plane: Array, recording: Recording, reading: Reading) -> Array:
     if not _FLOAT32_CONTRASTS[0] < high - low < _FLOAT32_CONTRASTS[1]:
         values = values.astype(float) / (high / 2 - low / 2)
     return values.astype(np.float32, copy=False)
-
-
-def _repair_hot_pixels(plane: Array) -> None:
-    """Give each very bright pixel that has no glow around it the median of its neighbours."""
-    median, bright = np.percentile(plane[~np.isnan(plane)], [50, _BRIGHT_PERCENTILE])
-    if bright == median:
-        return
-    y, x = np.nonzero(plane > 2 * bright - median)
-    padded = np.pad(plane, 1, constant_values=np.nan)
-    around = np.array([padded[y + dy, x + dx] for dy, dx in np.ndindex(3, 3) if (dy, dx) != (1, 1)])
-    hot = np.fmax.reduce(around) - median < _HOT_NEIGHBOUR_SHARE * (plane[y, x] - median)
-    if 0 < hot.sum() <= _MAX_HOT_SHARE * plane.size:
-        plane[y[hot], x[hot]] = np.nanmedian(around[:, hot], axis=0)
