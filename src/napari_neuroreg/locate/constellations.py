@@ -20,7 +20,7 @@ from ..transforms.affine import require_spread
 #: Centres scatter by about this much, and by more as seen from a single pair of cells.
 _SCATTER, _ROUGH_SCATTER = 0.075, 0.12
 #: The share of cells that are expected to have a partner.
-_SHARED = 0.5
+_SHARED = 0.42
 #: A base joins a cell to one of these neighbours, and is tried on this many of a fixed cell's.
 _BASE_RANKS, _FIXED_RANKS = (1, 2, 3, 4), 18
 _BASES, _BASES_AT_ONCE = 160, 10
@@ -36,7 +36,7 @@ _RINGS = (
 _RIVALS = 4
 #: How far the constant, linear, square and cubic terms of a map stray from the base's similarity.
 _POWERS = [(i, n - i) for n in range(4) for i in range(n + 1)]
-_STRAY = np.array([(1.0, 0.08, 0.004, 0.0004)[sum(powers)] for powers in _POWERS])
+_STRAY = np.array([(1.0, 0.06, 0.004, 0.0004)[sum(powers)] for powers in _POWERS])
 #: A placement counts from this significance; docs/benchmarks/cells.md shows what chance reaches.
 SIGNIFICANT_CONSTELLATION = 6.5
 #: One that reaches this ends the search at once.
