@@ -242,8 +242,11 @@ def test_a_scheduler_that_is_not_there(study, monkeypatch):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
-        with pytest.raises(InputError, match=f"No dask scheduler answers at {address}"):
-            run_study(study / "sites.csv", study / "out", Progress(), address)
+        for given in (address, address.replace("tcp", "pct"), "127.0.0.1"):
+            with pytest.raises(InputError, match=f"No dask scheduler answers at {given}"):
+                run_study(study / "sites.csv", study / "out", Progress(), given)
+        with pytest.raises(InputError, match="needs a certificate"):
+            run_study(study / "sites.csv", study / "out", Progress(), address.replace("tcp", "tls"))
 
 
 def test_a_scheduler_that_goes_while_workers_are_awaited(study):

@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from dask.system import CPU_COUNT
-from distributed import Client, Future, KilledWorker, LocalCluster
+from distributed import Client, Future, KilledWorker, LocalCluster, Security
+from distributed.comm import get_address_host_port
 from distributed.system import MEMORY_LIMIT
 
 from ..model import InputError, Progress
@@ -41,7 +42,13 @@ def default_workers() -> int:
 def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
     """A client of the cluster at `scheduler`, or else of `workers` new processes of one core."""
     if scheduler is not None:
+        if scheduler.startswith("tls:") and not Security().tls_client_cert:
+            raise InputError(
+                f"{scheduler} needs a certificate. Set distributed.comm.tls in dask's settings."
+            )
         try:
+            # A client that is given no proper address takes half a minute to close.
+            get_address_host_port(scheduler)
             client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(
