@@ -70,7 +70,7 @@ def grow_tissue(rng: np.random.Generator, kind: Kind, scatter: Scatter) -> Tissu
     if kind == "dense":
         centres = scatter(rng.uniform(1.6e5, 4.5e5), 10.0)
     else:
-        centres = scatter(rng.uniform(1100, 2400), ARBOR_REACH_UM)
+        centres = scatter(rng.uniform(700, 2000), ARBOR_REACH_UM)
     overlapping = KDTree(centres).query_pairs(1.6 * radius, output_type="ndarray")
     centres = np.delete(centres, overlapping[:, 1], axis=0)
     count = len(centres)

@@ -1,0 +1,38 @@
+"""What all the networks share: their precision, and reading a feature map between its cells."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def reduced_precision(device: torch.device, small: bool = False) -> AbstractContextManager[object]:
+    """Compute in bfloat16 where the hardware has it; elsewhere it would be emulated, and slower.
+
+    A CPU compiles a bfloat16 kernel for each new shape, which `small` products do not repay.
+    """
+    if device.type == "cuda":
+        fast = torch.cuda.is_bf16_supported(including_emulation=False)
+    elif device.type == "cpu":
+        fast = not small and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    else:
+        return nullcontext()
+    return torch.autocast(device.type, torch.bfloat16, enabled=fast)
+
+
+def sample_map(features: Tensor, points: Tensor, cell_px: float) -> Tensor:
+    """(b, n, c) bilinear samples of (b, c, h, w) `features` at (b, n, 2) image pixels (y, x)."""
+    size = points.new_tensor(features.shape[-2:]) * cell_px
+    where = ((points + 0.5) / size * 2 - 1).flip(-1)[:, None]
+    values = functional.grid_sample(
+        features.float(), where, padding_mode="border", align_corners=False
+    )
+    return values[:, :, 0].transpose(1, 2)
+
+
+def as_batch(planes: Tensor, multiple: int) -> Tensor:
+    """(b, h, w) contrast as (b, 1, H, W) without NaN, padded below and right to a `multiple`."""
+    height, width = planes.shape[-2:]
+    padding = (0, -width % multiple, 0, -height % multiple)
+    return functional.pad(planes.float().nan_to_num(), padding)[:, None]
