@@ -154,7 +154,7 @@ def stranger_rows() -> list[list[object]]:
         refused = isinstance(result, NoMatchError)
         significance = (result if refused else result.pose).significance
         rows.append([f"`{own}` in `{other}`", f"{int(refused)} of 1", f"{significance:.1f}"])
-    for size_um, count in ((100, 25), (170, 15), (300, 10)):
+    for size_um, count in ((100, 40), (170, 30), (300, 15)):
         lists = [simulate_cell_lists(seed, size_um=size_um) for seed in range(2 * count)]
         scores = np.array(
             [

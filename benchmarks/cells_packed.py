@@ -88,10 +88,11 @@ def real_rows() -> tuple[str, list[list[object]]]:
         correlation = np.mean([agreement(end.placed) for end in ends if end])
         rows.append([label, f"{sum(map(bool, same))} of 6", f"{correlation:.2f}"])
     summary = (
-        f"With no start at all, `register` pairs {cells.paired.sum()} of {len(cells)} cells, a median "
-        f"of {np.nanmedian(cells.distance_um) / pixel:.1f} px from where the warp puts them, and "
-        f"expects {cells.expected_false_pairs:.0f} to be false. The images' rank correlation rises "
-        f"from {agreement(result.fixed.grid.to_um(points[0])):.2f} to {agreement(cells.placed):.2f}."
+        f"With no start at all, `register` pairs {cells.paired.sum()} of {len(cells)} cells, "
+        f"a median of {np.nanmedian(cells.distance_um) / pixel:.1f} px from where the warp puts "
+        f"them, and expects {cells.expected_false_pairs:.0f} to be false. The images' rank "
+        f"correlation rises from {agreement(result.fixed.grid.to_um(points[0])):.2f} to "
+        f"{agreement(cells.placed):.2f}."
     )
     return summary, rows
 

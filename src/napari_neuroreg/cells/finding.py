@@ -10,7 +10,7 @@ from .detection import detect_cells
 from .network import PIXEL_UM
 
 #: Cells are looked for this far beyond the moving field, and beyond a slab's faces.
-_MARGIN_UM, _BEYOND_SLAB_UM = 60.0, 9.0
+_MARGIN_UM, BEYOND_SLAB_UM = 60.0, 9.0
 _MAX_REACH_UM = 36.0
 
 
@@ -31,7 +31,7 @@ def with_found_cells(
         pixel_um = max(PIXEL_UM, slab.grid.spacing[0])
         low, high = slab.grid.bounds
         coarse = replace(slab, grid=Grid.spanning(low, high, pixel_um))
-        reach_um = min(slab.thickness_um / 2 + _BEYOND_SLAB_UM, _MAX_REACH_UM)
+        reach_um = min(slab.thickness_um / 2 + BEYOND_SLAB_UM, _MAX_REACH_UM)
         stack = coarse.stack(side.searched, reach_um, progress)
         cells = detect_cells(stack, progress, settings.device)
         return replace(side, cells=replace(cells, centres=slab.surface(cells.centres).round(2)))

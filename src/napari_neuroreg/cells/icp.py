@@ -46,9 +46,8 @@ class Alignment:
 
     moving_rows: Array
     fixed_rows: Array
+    #: A paired point is placed by the other pairs, so that no pair can vouch for itself.
     placed: Array
-    #: How far each pair is missed by the fit of all the others.
-    misses: Array
 
     def resembles(self, other: "Alignment") -> bool:
         ours, theirs = (a.moving_rows + 1j * a.fixed_rows for a in (self, other))
@@ -90,9 +89,10 @@ def capture(
         ranked = np.sort(support[kept])[::-1]
         bar = min(_MIN_SUPPORT * ranked[len(kept) // 8], ranked[: 2 * MIN_PAIRS][-1])
         kept = kept[support[kept] >= bar]
-        misses = _fitted(moving, fixed, kept, partners[kept], support[kept]).misses
+        placed = aligned(moving, fixed, kept, partners[kept], support[kept]).placed
+        misses = np.linalg.norm(placed[kept] - fixed[partners[kept]], axis=1)
         kept = kept[misses <= max(3 * np.median(misses), np.sort(misses)[MIN_PAIRS - 1])]
-        placed = _fitted(moving, fixed, kept, partners[kept], support[kept]).placed
+        placed = aligned(moving, fixed, kept, partners[kept], support[kept]).placed
         if len(kept) <= (1 + _SETTLED) * paired:
             break
         paired = len(kept)
@@ -111,15 +111,12 @@ def icp(
     def step(last: Alignment) -> Alignment:
         progress.check()
         distance, partners = tree.query(last.placed)
-        # A pair must not stay merely because the fit has bent towards it.
-        same = partners[last.moving_rows] == last.fixed_rows
-        distance[last.moving_rows[same]] = last.misses[same]
         close = _trimmed(distance, len(np.unique(partners)))
         alike = likeness(close, partners[close]) if likeness else np.zeros(len(close))
         best = _without_duplicates(partners[close], alike if likeness else -distance[close])
-        return _fitted(moving, fixed, close[best], partners[close[best]], (1.05 + alike[best]) ** 2)
+        return aligned(moving, fixed, close[best], partners[close[best]], (1.05 + alike[best]) ** 2)
 
-    found = Alignment(np.empty(0, int), np.empty(0, int), placed, np.empty(0))
+    found = Alignment(np.empty(0, int), np.empty(0, int), placed)
     for _ in range(_ICP_ROUNDS):
         last, found = found, step(found)
         if found.resembles(last):
@@ -164,7 +161,7 @@ def require_enough(count: int) -> None:
         raise FitError(f"Only {count} cells could be paired; at least {MIN_PAIRS} are needed.")
 
 
-def _fitted(
+def aligned(
     moving: Array, fixed: Array, moving_rows: Array, fixed_rows: Array, weights: Array
 ) -> Alignment:
     """The spline that best predicts each pair from the others; depth gets its own stiffness."""
@@ -172,10 +169,10 @@ def _fitted(
     centres = int(np.clip(len(moving_rows) // _PAIRS_PER_CENTRE, 30, MAX_CENTRES))
     smoother = Smoother(moving[moving_rows], fixed[fixed_rows], weights / weights.mean(), centres)
     left_out = np.array([smoother.left_out(stiffness)[0] for stiffness in STIFFNESSES])
-    placed, misses = [], []
+    placed = np.empty((len(moving), fixed.shape[1]))
     for axes in ([0], [1, 2]) if fixed.shape[1] == 3 else ([0, 1],):
         best = int(np.linalg.norm(left_out[..., axes], axis=2).mean(axis=1).argmin())
-        placed.append(ThinPlateSpline.solve(smoother, STIFFNESSES[best])(moving)[:, axes])
-        misses.append(left_out[best][:, axes])
-    missed = np.linalg.norm(np.hstack(misses), axis=1)
-    return Alignment(moving_rows, fixed_rows, np.hstack(placed), missed)
+        spline = ThinPlateSpline.solve(smoother, STIFFNESSES[best])(moving)
+        spline[moving_rows] = smoother.target - left_out[best]
+        placed[:, axes] = spline[:, axes]
+    return Alignment(moving_rows, fixed_rows, placed)

@@ -10,10 +10,8 @@ from ..model import Array, Matches, State
 from ..model.cells import Cells
 from ..quality.assessment import SOMA_RADIUS_UM
 from ..transforms import Affine
-from .drawing import radii_or_usual
-from .icp import neighbour_distance
 from .identities import Identities
-from .odds import MAX_DEPTH_UM, Layout, pair_odds
+from .odds import MAX_DEPTH_UM, Layout, pair_odds, typical_radius_um
 from .zernike import Likeness
 
 if TYPE_CHECKING:
@@ -41,7 +39,7 @@ def identify(registration: "Registration", moving: Cells, fixed: Cells) -> Ident
         np.nan_to_num(error_um, nan=SOMA_RADIUS_UM),
         flat,
         depths,
-        _radius_um(near),
+        typical_radius_um(near),
     )
     candidates = layout.candidates()
     odds = pair_odds(layout, candidates, _traits(registration, moving, near, candidates))
@@ -64,14 +62,6 @@ def _within_reach(
     local = surface.frame.inverse(fixed.centres[rows])
     depths = local[:, 0] - surface.height(local[:, 1:])[:, 0]
     return rows[np.abs(depths) < MAX_DEPTH_UM], depths[np.abs(depths) < MAX_DEPTH_UM]
-
-
-def _radius_um(cells: Cells) -> float:
-    """Of a typical soma. Bare points that lie closer than usual somata could are smaller."""
-    usual = float(np.median(radii_or_usual(cells)))
-    if np.isfinite(cells.radii).any() or len(cells) < 2:
-        return usual
-    return min(usual, 0.6 * neighbour_distance(cells.centres))
 
 
 def _placed_by_others(registration: "Registration", moving: Cells) -> Array:
@@ -100,7 +90,7 @@ def _traits(
         traits.append(-np.nan_to_num(difference, nan=0.2).clip(0, 1))
     first, second = registration.moving.image, registration.fixed.image
     if first is not None and second is not None:
-        radius_um = _DISC_RADII * _radius_um(moving)
+        radius_um = _DISC_RADII * typical_radius_um(moving)
         likeness = Likeness.between(
             smoothed_for(first, radius_um / 3),
             moving.centres,

@@ -8,13 +8,15 @@ from scipy.spatial import KDTree
 
 from ..locate.surface import slab_along
 from ..locate.volume import axes_across
-from ..matching.correlation import prune_outliers
+from ..matching.gccm import verify
 from ..matching.posed import smoothed_for
 from ..model import Array, FitError, Matches, Pose, Progress, Settings, Side
 from ..projection.slab import Slab
 from ..transforms import Affine, ThinPlateSpline, Transform
 from .drawing import draw_blobs, draw_outlines
-from .icp import capture, icp, neighbour_distance, require_enough
+from .icp import Alignment, aligned, capture, icp, neighbour_distance, require_enough
+from .identities import pair_probabilities
+from .odds import Layout, pair_odds, typical_radius_um
 from .zernike import Likeness
 
 #: A plane cuts cells some 4 µm off their centres, while it places them to about 1.3 µm across.
@@ -24,9 +26,11 @@ _REACH_UM = 60.0
 #: A cell's disc reaches to this many of its neighbours, but is of use only up to this size.
 _NEIGHBOURS_SEEN = 4
 _MAX_DISC_UM = 45.0
+#: The warp's error at a cell grows with its distance from the third nearest pair, at this rate.
+_ANCHORING_PAIRS, _ERROR_PER_UM = 3, 0.05
+_COMPLETING_ROUNDS = 6
 #: About one optical section of a two-photon microscope.
 _THICKNESS_UM = 6.0
-_HARMLESS_UM = 1.0
 
 
 def match_cells(
@@ -38,9 +42,9 @@ def match_cells(
     """
     try:
         matches, _ = _paired(moving, fixed, guess, progress)
-        return prune_outliers(matches, _HARMLESS_UM)[0]
     except FitError:
         return Matches.proposed(np.empty((0, 2)), np.empty((0, fixed.grid.ndim)))
+    return verify(matches, settings, progress)
 
 
 def fit_cell_slab(
@@ -91,10 +95,37 @@ def _paired(
     targets = frame(fixed.centres)
     closer = capture(moving.centres, targets, frame(placed), likeness, progress)
     found = icp(moving.centres, targets, closer, likeness, progress)
-    own, other = found.moving_rows, found.fixed_rows
-    score = (1 + likeness(own, other).clip(-1, 1)) / 2
-    matches = Matches.proposed(moving.centres[own], fixed.centres[other], score)
-    return matches, frame.inverse(found.placed)
+    for _ in range(_COMPLETING_ROUNDS):
+        progress.check()
+        last, (found, chances) = (
+            found,
+            _probable(moving.centres, targets, found, typical_radius_um(fixed)),
+        )
+        if found.resembles(last):
+            break
+    ends = moving.centres[found.moving_rows], fixed.centres[found.fixed_rows]
+    return Matches.proposed(*ends, chances), frame.inverse(found.placed)
+
+
+def _probable(
+    moving: Array, fixed: Array, found: Alignment, radius_um: float
+) -> tuple[Alignment, Array]:
+    """The pairs that are more likely than not, and their probabilities. Raises `FitError`.
+
+    Trimming drops the pairs where the warp bends most, which are those that it needs. Here a cell
+    far from every pair may miss by more, so the fit reaches out to the rim of the field.
+    """
+    placed = found.placed
+    gap = KDTree(placed[found.moving_rows]).query(placed, [_ANCHORING_PAIRS])[0][:, 0]
+    depths = None
+    if fixed.shape[1] == 3:
+        above = KDTree(placed[:, 1:]).query(fixed[:, 1:])[1]
+        depths = (fixed[:, 0] - placed[above, 0]) / _DEPTH_WEIGHT
+    layout = Layout(placed[:, -2:], _ERROR_PER_UM * gap, fixed[:, -2:], depths, radius_um)
+    candidates = layout.candidates()
+    chances = pair_probabilities(candidates, pair_odds(layout, candidates, []))
+    pairs = np.nonzero(chances > 0.5)
+    return aligned(moving, fixed, pairs[0], candidates[pairs], chances[pairs]), chances[pairs]
 
 
 def cell_likeness(moving: Side, fixed: Side, linear: Array) -> Likeness:

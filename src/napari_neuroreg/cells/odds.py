@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..model import Array
+from ..model import Array, Cells
+from .drawing import radii_or_usual
+from .icp import neighbour_distance
 from .identities import pair_probabilities
 
 #: Candidates for each moving cell, for each coordinate beyond the first.
@@ -56,6 +58,14 @@ class Layout:
             placed = np.pad(placed, ((0, 0), (0, 1)))
         count = min(_CANDIDATES * (fixed.shape[1] - 1), len(fixed))
         return np.asarray(KDTree(fixed).query(placed, np.arange(count) + 1)[1])
+
+
+def typical_radius_um(cells: Cells) -> float:
+    """Of a soma. Bare points that lie closer than usual somata could stand for smaller ones."""
+    usual = float(np.median(radii_or_usual(cells)))
+    if np.isfinite(cells.radii).any() or len(cells) < 2:
+        return usual
+    return min(usual, 0.6 * neighbour_distance(cells.centres))
 
 
 def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:

@@ -28,7 +28,7 @@ def arranged(segmentation: Segmentation, reading: Reading, volume: bool | None) 
             f"{name} gives no depths, but the {reading.role} image is a volume. Give cells with a "
             "z column, 3D labels, or a folder with a RoiSet for each plane."
         )
-    flat = np.ptp(cells.centres[:, 0]) == 0
+    flat = np.ptp(np.r_[cells.centres[:, 0], cells.depths]) == 0
     if cells.ndim == 2 or volume or (reading.role == "fixed" and volume is None and not flat):
         return segmentation
     notes = segmentation.notes

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ..model import InputError
 from ..model.cells import Segmentation
 from .cell_arrays import cells_from_points, cells_from_recording, no_cells
@@ -10,6 +12,7 @@ from .cellpose import read_cellpose
 from .failures import reading, require_file
 from .imagej_rois import ROI_STARTS, read_roi_planes, read_rois, roi_files
 from .images import read_recording
+from .limits import MAX_AXIS_PIXELS
 from .pickles import NPY_START
 from .points import read_points
 from .suite2p import read_suite2p, suite2p_planes
@@ -68,6 +71,12 @@ def _read_table(path: Path) -> Segmentation:
     points = read_points(path)
     if not len(points):
         raise no_cells(path)
+    reach = np.abs(points.pixels).max(axis=1)
+    if reach.max() > MAX_AXIS_PIXELS:
+        row = int(reach.argmax())
+        raise points.table.error(
+            row, f"the cell lies beyond {MAX_AXIS_PIXELS:,} pixels. Correct it."
+        )
     found = cells_from_points(points.pixels, path.name, points.ids)
     return replace(found, notes=points.table.notes + found.notes)
 

@@ -86,7 +86,7 @@ def _real(dtype: object) -> np.dtype:
 
 
 def _from_buffer(data: bytes | str, dtype: object, shape: Any = (), order: Any = "C") -> Array:
-    raw = data.encode("latin1") if isinstance(data, str) else data
+    raw = data.encode("latin1") if isinstance(data, str) else bytes(memoryview(data))
     return np.frombuffer(raw, _real(dtype)).reshape(shape, order=order)
 
 
@@ -101,20 +101,26 @@ _NUMPY = {
     "dtype": _Dtype,
     "ndarray": _Inert,
 }
+_BUILTINS = dict.fromkeys(("set", "frozenset", "slice", "range", "complex"), _Inert) | {
+    "bytes": lambda: b""
+}
 _PATHS = ("Path", "PosixPath", "WindowsPath", "PurePath", "PurePosixPath", "PureWindowsPath")
 #: By the top-level package, since NumPy and pathlib have moved these between releases.
 _ALLOWED: dict[str, dict[str, Any]] = {
     "numpy": _NUMPY,
     "pathlib": dict.fromkeys(_PATHS, _Inert),
     "datetime": dict.fromkeys(("datetime", "date", "time", "timedelta", "timezone"), _Inert),
-    "builtins": dict.fromkeys(("set", "frozenset", "slice", "range", "complex"), _Inert),
+    "builtins": _BUILTINS,
+    "__builtin__": _BUILTINS,
     "collections": {"OrderedDict": OrderedDict},
     "_codecs": {"encode": lambda text, _: text.encode("latin1")},
     "torch": {"device": _Inert},
 }
 
 
-class _Unpickler(pickle.Unpickler):
+class _Unpickler(pickle._Unpickler):
+    """Built on the one in Python: one damaged byte can make the one in C fill the memory."""
+
     def find_class(self, module: str, name: str) -> Any:
         allowed = _ALLOWED.get(module.partition(".")[0], {})
         if name not in allowed:

@@ -11,7 +11,7 @@ from ..model import Image, NoMatchError, Progress, Settings, Side
 from ..sources import Source
 from ..transforms import Affine, ThinPlateSpline
 from .constellations import SIGNIFICANT_CONSTELLATION, Constellation, find_constellation
-from .search import Placement
+from .placement import Placement
 from .sizes import AS_STATED, Factors, Sizes
 from .trials import Found, at_fitted_sizes, find, warn_of_channels
 

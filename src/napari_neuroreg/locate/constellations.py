@@ -38,7 +38,7 @@ _RIVALS = 4
 _POWERS = [(i, n - i) for n in range(4) for i in range(n + 1)]
 _STRAY = np.array([(1.0, 0.06, 0.004, 0.0004)[sum(powers)] for powers in _POWERS])
 #: A placement counts from this significance; docs/benchmarks/cells.md shows what chance reaches.
-SIGNIFICANT_CONSTELLATION = 6.5
+SIGNIFICANT_CONSTELLATION = 6.0
 #: One that reaches this ends the search at once.
 _DECISIVE = 9.0
 _MAX_MAP_SIDE = 4096
