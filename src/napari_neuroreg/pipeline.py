@@ -11,14 +11,14 @@ import numpy as np
 from .carryover import cell_decisions, is_seeded, on_same_pixels, with_decisions
 from .cells.icp import MIN_PAIRS
 from .cells.sides import seen_in
-from .model import InputError, Matches, NoMatchError, Progress, Settings, Side
+from .locate.placement import Placement, field_points
+from .model import InputError, Matches, NoMatchError, Pose, Progress, Settings, Side
 from .projection.slab import Slab
 from .registration import Registration
 from .sources import Source
-from .transforms import Lifted, Transform
+from .transforms import Affine, Lifted, Transform
 
 if TYPE_CHECKING:
-    from .locate.search import Placement
     from .locate.trials import Found
 
 #: Fewer automatic matches than this do not confirm a placement.
@@ -101,7 +101,6 @@ def _register(
     progress: Progress,
 ) -> Registration:
     from .cells.finding import with_found_cells
-    from .locate.search import field_points
 
     seeded = previous and is_seeded(previous) and previous.settings.place == settings.place
     found = _locate(moving, fixed, method, settings, previous if seeded else None, progress)
@@ -109,7 +108,6 @@ def _register(
 
     own = with_found_cells(found.moving, settings, progress)
     other, slab, guess = _project(own, found.fixed, placement, method, settings, progress)
-    other = with_found_cells(other, settings, progress, guess(field_points(own.field)), slab)
 
     with progress.step("match"):
         matches = _match(own, other, slab, guess, method, settings, progress)
@@ -175,23 +173,30 @@ def _method(moving: Source, fixed: Source, settings: Settings) -> str:
 def _project(
     moving: Side,
     fixed: Side,
-    placement: "Placement",
+    placement: Placement,
     method: str,
     settings: Settings,
     progress: Progress,
 ) -> tuple[Side, Slab | None, Transform]:
-    """The fixed side as a plane, its slab if it is a volume, and a guess into that plane."""
+    """The fixed side as a plane with cells, its slab if it is a volume, and a guess into it."""
+    from .cells.finding import BEYOND_SLAB_UM, with_found_cells
     from .cells.matching import fit_cell_slab
     from .locate.surface import fit_slab
 
     if fixed.volume is None:
-        return fixed, None, placement.guess
+        around = placement.guess(field_points(moving.field))
+        return with_found_cells(fixed, settings, progress, around), None, placement.guess
     with progress.step("project"):
         if method == "cells" and fixed.cells is not None:
             slab, guess = fit_cell_slab(moving, fixed, placement.guess, settings, progress)
         else:
             slab, guess = fit_slab(moving.searched, fixed.volume, placement, settings, progress)
-        return seen_in(fixed, slab, progress), slab, guess
+        near = fixed.volume
+        if not fixed.drawn:
+            near = slab.held(near, slab.thickness_um / 2 + BEYOND_SLAB_UM)
+        seen = seen_in(replace(fixed, volume=near), slab, progress)
+    seen = with_found_cells(seen, settings, progress, slab=slab)
+    return replace(seen, volume=fixed.volume), slab, guess
 
 
 def _match(
@@ -237,7 +242,9 @@ def _confirmed(
     enough = matches.kept.sum() >= least and registration.fitted
     if seed is None:
         if enough:
-            return registration
+            kept = matches[matches.kept]
+            affine = Affine.fit(kept.moving, kept.fixed)
+            return replace(registration, pose=Pose(affine.linear, affine.shift, pose.significance))
         raise NoMatchError(
             f"No match: a place for {registration.moving.name} was found in "
             f"{registration.fixed.name}, but only {matches.kept.sum()} matches confirm it. Try "

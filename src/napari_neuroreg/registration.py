@@ -15,7 +15,7 @@ from .model import Array, FitError, InputError, Matches, Pose, Progress, Setting
 from .projection.slab import Slab
 from .quality.assessment import Quality
 from .transforms import Affine, Lifted, ThinPlateSpline, Transform
-from .transforms.affine import require_spread
+from .transforms.affine import checked_pairs, require_spread
 from .transforms.smoothing import Smoother
 
 #: A pair that a person placed outweighs this many automatic ones around it.
@@ -53,10 +53,9 @@ class Registration:
         """Moving µm to µm of `fixed.image`: for a volume, that is into the slab."""
         if self.saved_fit is not None:
             return self.saved_fit
-        smoother = self._smoother
         if self.settings.transform == "affine":
-            return Affine.fit(smoother.source, smoother.target, smoother.weights)
-        return ThinPlateSpline.solve(smoother, self._stiffness)
+            return Affine.fit(*self._pairs)
+        return ThinPlateSpline.solve(self._smoother, self._stiffness)
 
     @property
     def transform(self) -> Transform:
@@ -91,7 +90,7 @@ class Registration:
     def fitted(self) -> bool:
         """Whether enough matches count to define a transform."""
         try:
-            _ = self._smoother
+            _ = self._pairs
         except FitError:
             return False
         return True
@@ -189,11 +188,17 @@ class Registration:
         return load_registration(Path(folder))
 
     @cached_property
-    def _smoother(self) -> Smoother:
+    def _pairs(self) -> tuple[Array, Array, Array]:
+        """The sources, targets and weights of the fit."""
         kept = self.matches[self.matches.kept]
-        targets = self.flatten(kept.fixed)
-        require_spread(targets)
-        return Smoother(kept.moving, targets, np.where(kept.manual, _MANUAL_WEIGHT, 1.0))
+        weights = np.where(kept.manual, _MANUAL_WEIGHT, 1.0)
+        pairs = checked_pairs(kept.moving, self.flatten(kept.fixed), weights)
+        require_spread(pairs[1])
+        return pairs
+
+    @cached_property
+    def _smoother(self) -> Smoother:
+        return Smoother(*self._pairs)
 
     @property
     def _stiffness(self) -> float:

@@ -54,7 +54,6 @@ class DiscMatcher:
     """Holds the discs around (m, 2) `blobs` of the moving contrast, and a fixed contrast."""
 
     def __init__(self, moving: Image, blobs: Array, fixed: Image, device: torch.device) -> None:
-        self.anchors = blobs
         self._device = device
         self._fixed = fixed
         self._fixed_data = self._tensor(fixed.data)
@@ -83,6 +82,12 @@ class DiscMatcher:
             parts[0] = parts[0].merged(part)
         return parts[0]
 
+    def hits_among(self, blobs: Array, rows: Array, axes: Array) -> Hits:
+        """The same, where each moving blob is compared only with its own (m, k) `rows` of them."""
+        used, rows = np.unique(rows, return_inverse=True)
+        discs = self._discs(self._fixed, self._fixed_data, blobs[used], axes)
+        return self._posed(blobs[used], discs, torch.from_numpy(rows).to(self._device), axes)
+
     def _hits(self, blobs: Array, axes: Array, progress: Progress) -> Hits:
         discs = self._discs(self._fixed, self._fixed_data, blobs, axes)
         # A GPU has no cache to fit, and prefers few large products.
@@ -92,19 +97,25 @@ class DiscMatcher:
             progress.check()
             batch = batch.contiguous()
             scores.append(torch.stack([self._scores(t, batch).amax(0) for t in self._templates]))
-        score, rows = torch.cat(scores, 1).topk(min(_KEPT, len(blobs)), dim=1)
-        best = torch.stack(
-            [
-                self._scores(template, discs[:, :, row]).argmax(0)
-                for template, row in zip(self._templates, rows, strict=True)
-            ]
-        )
-        step, mirrored, size = np.unravel_index(best.cpu().numpy(), (_ANGLES, 2, len(_SCALES)))
+        rows = torch.cat(scores, 1).topk(min(_KEPT, len(blobs)), dim=1).indices
+        return self._posed(blobs, discs, rows, axes)
+
+    def _posed(self, blobs: Array, discs: torch.Tensor, rows: torch.Tensor, axes: Array) -> Hits:
+        """The best of each moving blob's `rows` of the fixed blobs, each at its best pose."""
+        by_blob = discs.permute(2, 0, 1).contiguous()
+        best = [
+            self._scores(template, by_blob[row].permute(1, 2, 0).contiguous()).max(0)
+            for template, row in zip(self._templates, rows, strict=True)
+        ]
+        score, pose = (torch.stack(column) for column in zip(*best, strict=True))
+        score, order = score.topk(min(_KEPT, score.shape[1]), dim=1)
+        poses, chosen = (column.gather(1, order).cpu().numpy() for column in (pose, rows))
+        step, mirrored, size = np.unravel_index(poses, (_ANGLES, 2, len(_SCALES)))
         cos, sin = np.cos(step * 2 * np.pi / _ANGLES), np.sin(step * 2 * np.pi / _ANGLES)
         sign = 1 - 2 * mirrored
         turn = np.stack([cos * sign, sin, -sin * sign, cos], -1).reshape(*cos.shape, 2, 2)
         linear = axes @ turn * _SCALES[size][..., None, None]
-        return Hits(score.cpu().numpy(), blobs[rows.cpu().numpy()], linear)
+        return Hits(score.cpu().numpy(), blobs[chosen], linear)
 
     def _scores(self, template: torch.Tensor, discs: torch.Tensor) -> torch.Tensor:
         """(angles * variants, n): one moving blob's correlation with n fixed discs."""

@@ -9,7 +9,7 @@ from ..sources import Source
 from ..transforms import ThinPlateSpline, Transform
 from .constellations import SIGNIFICANT_CONSTELLATION, hit_significance
 from .contrast import plane_contrast
-from .search import Placement
+from .placement import Placement
 from .significance import detail_significance, soma_significance
 from .sizes import AS_STATED, Sizes
 from .trials import Found, at_fitted_sizes

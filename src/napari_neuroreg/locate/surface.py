@@ -12,7 +12,7 @@ from ..projection.slab import Slab
 from ..transforms import Affine, Surface, ThinPlateSpline, Transform, resample
 from ..transforms.smoothing import Smoother
 from .contrast import plane_contrast
-from .search import Placement, field_points
+from .placement import Placement, field_points
 from .volume import axes_across, search_volume
 
 #: (window, reach across, reach in depth, distance between windows) in µm, round by round.

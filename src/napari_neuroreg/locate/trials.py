@@ -9,7 +9,8 @@ import numpy as np
 from ..model import Image, NoMatchError, Progress, Settings, Side
 from ..sources import Source
 from ..transforms import ThinPlateSpline
-from .search import SIGNIFICANT, Placement, field_points, locate
+from .placement import SIGNIFICANT, Placement, field_points
+from .search import locate
 from .sizes import AS_STATED, Factors, Sizes
 
 

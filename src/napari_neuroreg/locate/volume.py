@@ -61,13 +61,9 @@ def seen_along(contrast: Image, normal: Array, progress: Progress) -> Image:
     return replace(contrast, data=ndimage.correlate(contrast.data, kernel / kernel.sum()))
 
 
-def size_mm3(volume: Image) -> float:
-    return float(np.prod(volume.grid.size_um / 1000))
-
-
 def require_searchable(volume: Image) -> None:
     voxels = float(np.prod(_coarsest_level(volume).grid.shape, dtype=float))
-    if size_mm3(volume) > MAX_SEARCH_MM3 or voxels > MAX_READ_VOXELS:
+    if np.prod(volume.grid.size_um / 1000) > MAX_SEARCH_MM3 or voxels > MAX_READ_VOXELS:
         size = " x ".join(f"{length / 1000:.3g}" for length in volume.grid.size_um)
         raise InputError(
             f"{volume.name} is too large to search: {size} mm in {voxels:.2g} voxels, where the "

@@ -17,15 +17,19 @@ _ARM_WEIGHT = 0.04
 _STIFFNESS = 0.04
 
 
-def placements(blobs: Array, hits: Hits, count: int) -> list[Transform]:
-    """Up to `count` smooth maps from moving to fixed µm, those with the most support first."""
-    anchors, kept = hits.score.shape
+def placements(blobs: Array, hits: Hits, count: int, best: int | None = None) -> list[Transform]:
+    """Up to `count` smooth maps from moving to fixed µm, those with the most support first.
+
+    Only the `best` few hits of each blob vote, if that is given.
+    """
+    score = hits.score[:, :best]
+    anchors, kept = score.shape
     moving = np.repeat(blobs, kept, axis=0)
-    fixed = hits.fixed.reshape(len(moving), -1)
-    linear = hits.linear.reshape(len(moving), -1, 2)
-    # The last hit kept marks the level of chance for its blob; this is roughly the log odds.
-    excess = (hits.score / np.maximum(hits.score[:, -1:], 1e-3)) ** 2 - 1
-    weight = np.clip(0.3 + 8 * excess, 0, 8).ravel() * (hits.score.ravel() > 0)
+    fixed = hits.fixed[:, :best].reshape(len(moving), -1)
+    linear = hits.linear[:, :best].reshape(len(moving), -1, 2)
+    # The last hit marks the level of chance for its blob; this is roughly the log odds.
+    excess = (score / np.maximum(hits.score[:, -1:], 1e-3)) ** 2 - 1
+    weight = np.clip(0.3 + 8 * excess, 0, 8).ravel() * (score.ravel() > 0)
 
     agree = _agreement(moving, fixed, linear)
     found: list[Transform] = []
@@ -54,16 +58,16 @@ def placements(blobs: Array, hits: Hits, count: int) -> list[Transform]:
 
 def _agreement(moving: Array, fixed: Array, linear: Array) -> Array:
     """(n, n): which hits could belong to one smooth map."""
-    flat = linear.reshape(len(linear), -1)
-    power = (flat**2).sum(axis=1)
-    squared_difference = 2 - 4 * (flat @ flat.T) / (power[:, None] + power)
-    first, second = np.nonzero(2 * squared_difference < _MAX_LINEAR_DIFFERENCE**2)
+    flat = linear.reshape(len(linear), -1).astype(np.float32)
+    # `_difference`, squared and multiplied out, so that one matrix product compares all pairs.
+    power = (flat**2).sum(axis=1) * np.float32(0.5 - _MAX_LINEAR_DIFFERENCE**2 / 8)
+    first, second = np.nonzero(np.triu(flat @ flat.T - power[:, None] > power))
     apart = (moving[second] - moving[first])[..., None]
     predicted = ((linear[first] + linear[second]) / 2 @ apart)[..., 0]
     miss = np.linalg.norm(fixed[second] - fixed[first] - predicted, axis=1)
     agree = np.zeros((len(moving), len(moving)), bool)
     agree[first, second] = miss < _TOLERANCE_UM + _STRAIN * np.linalg.norm(predicted, axis=1) / 2
-    return agree
+    return agree | agree.T
 
 
 def _difference(first: Array, second: Array) -> Array:

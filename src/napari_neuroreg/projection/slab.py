@@ -7,6 +7,8 @@ import numpy as np
 from ..model import Array, Grid, Image, Progress
 from ..transforms import Affine, Surface, resample
 
+_HELD_BYTES = 2**29
+
 
 @dataclass(frozen=True, eq=False)
 class Slab:
@@ -31,6 +33,19 @@ class Slab:
         grid = self.grid.stacked(reach_um, depth_step_um(volume.grid, self.surface))
         data = resample(volume, self.surface, grid, progress=progress)
         return Image(data, grid.spacing, grid.origin, volume.name)
+
+    def held(self, volume: Image, reach_um: float) -> Image:
+        """The box of a lazy volume that `stack` needs, read once; if that is large, the volume."""
+        low, high = self.grid.bounds
+        across = Grid.spanning(low, high, float((high - low).max()) / 24).points()
+        points = [self.surface.lift(across, depth_um) for depth_um in (-reach_um, reach_um)]
+        pixels = volume.grid.to_pixels(points).reshape(-1, 3)
+        start = np.clip(pixels.min(axis=0) - 2, 0, np.subtract(volume.grid.shape, 1)).astype(int)
+        stop = np.clip(pixels.max(axis=0) + 3, start + 1, volume.grid.shape).astype(int)
+        if np.prod(stop - start) * volume.data.dtype.itemsize > _HELD_BYTES:
+            return volume
+        data = np.asarray(volume.data[tuple(map(slice, start.tolist(), stop.tolist()))])
+        return Image(data, volume.spacing, tuple(volume.grid.to_um(start)), volume.name)
 
     def project(self, volume: Image, progress: Progress | None = None) -> Image:
         """The slab as a plane."""
