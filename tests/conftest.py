@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from napari_neuroreg import register
+from napari_neuroreg.simulation import simulate_block, simulate_pair
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -15,3 +18,27 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("no real data: set NEUROREG_DATA to its folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def plane_scene():
+    """A small field and its slab: turned, mirrored, shrunk and bent."""
+    return simulate_pair(11, size_um=240, rotation_deg=70, mirror=True, scale=0.85)
+
+
+@pytest.fixture(scope="session")
+def plane_result(plane_scene):
+    return register(plane_scene.moving, plane_scene.fixed, method="correlation")
+
+
+@pytest.fixture(scope="session")
+def block_scene():
+    """A small field that lies tilted and curved in a block."""
+    return simulate_block(
+        5, field_um=240, shape=(50, 250, 260), spacing=(2.0, 1.1, 1.1), tilt_deg=12, missing=0.2
+    )
+
+
+@pytest.fixture(scope="session")
+def block_result(block_scene):
+    return register(block_scene.moving, block_scene.fixed, method="correlation")
