@@ -161,7 +161,7 @@ def _locate(
 def _method(moving: Source, fixed: Source, settings: Settings) -> str:
     bare = [source.name for source in (moving, fixed) if source.pixels is None]
     if settings.method == "auto":
-        return "cells" if bare else "correlation"
+        return "cells" if bare else "learned"
     if bare and settings.method != "cells":
         raise InputError(
             f"--method {settings.method} compares two images, but {bare[0]} holds only cells. Use "

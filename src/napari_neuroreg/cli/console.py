@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 from rich.console import Console
@@ -13,6 +13,11 @@ if TYPE_CHECKING:
 EXIT_BAD_INPUT = 2
 EXIT_NO_MATCH = 3
 EXIT_INTERRUPTED = 130
+
+
+def option(metavar: str, text: str) -> Any:
+    """An option whose `text` states its default, where it has one."""
+    return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
 def say(text: str, style: str = "", error: bool = False) -> None:

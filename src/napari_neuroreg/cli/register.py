@@ -5,79 +5,73 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from .console import command, say, warn
+from .console import command, option, say, warn
 
 if TYPE_CHECKING:
     from ..registration import Registration
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return Option(*names, metavar=metavar, help=text, show_default=False)
-
-
 def register(
     moving: Annotated[Path, Argument(help="The two-photon image, movie or cell file.")],
     fixed: Annotated[Path, Argument(help="The ex-vivo image, volume or cell file.")],
-    out: Annotated[Path, _option("DIR", "The folder for the result.")],
+    out: Annotated[Path, option("DIR", "The folder for the result.")],
     moving_spacing: Annotated[
-        str | None, _option("UM", "µm per pixel, such as 0.91. Default: the file's.")
+        str | None, option("UM", "µm per pixel, such as 0.91. Default: the file's.")
     ] = None,
     fixed_spacing: Annotated[
-        str | None, _option("UM", "µm per pixel; for a volume z,y,x, such as 2,0.65,0.65.")
+        str | None, option("UM", "µm per pixel; for a volume z,y,x, such as 2,0.65,0.65.")
     ] = None,
-    moving_channel: Annotated[int | None, _option("N", "From 0. Default: try each.")] = None,
-    fixed_channel: Annotated[int | None, _option("N", "From 0. Default: try each.")] = None,
+    moving_channel: Annotated[int | None, option("N", "From 0. Default: try each.")] = None,
+    fixed_channel: Annotated[int | None, option("N", "From 0. Default: try each.")] = None,
     moving_cells: Annotated[
-        Path | None, _option("PATH", "Suite2p folder, _seg.npy, RoiSet.zip, labels or CSV.")
+        Path | None, option("PATH", "Suite2p folder, _seg.npy, RoiSet.zip, labels or CSV.")
     ] = None,
     fixed_cells: Annotated[
-        Path | None, _option("PATH", "Likewise, or a folder of RoiSets. Default: detect them.")
+        Path | None, option("PATH", "Likewise, or a folder of RoiSets. Default: detect them.")
     ] = None,
     method: Annotated[
-        str | None, _option("NAME", "auto (default), learned, correlation or cells.")
+        str | None, option("NAME", "auto (default), learned, correlation or cells.")
     ] = None,
-    transform: Annotated[str | None, _option("NAME", "tps (default) or affine.")] = None,
+    transform: Annotated[str | None, option("NAME", "tps (default) or affine.")] = None,
     moving_plane: Annotated[
-        int | None, _option("N", "Which plane of a recording with several depths, from 0.")
+        int | None, option("N", "Which plane of a recording with several depths, from 0.")
     ] = None,
     projection: Annotated[
-        str | None, _option("NAME", "How a movie is reduced: mean (default), max or correlation.")
+        str | None, option("NAME", "How a movie is reduced: mean (default), max or correlation.")
     ] = None,
-    frames: Annotated[
-        str | None, _option("A:B", "The movie's frames to use. Default: all.")
-    ] = None,
+    frames: Annotated[str | None, option("A:B", "The movie's frames to use. Default: all.")] = None,
     motion_correction: Annotated[
         bool, Option("--motion-correction", help="Align the movie's frames rigidly first.")
     ] = False,
     region: Annotated[
-        str | None, _option("BOX", "Search only these fixed pixels: (z0:z1,)y0:y1,x0:x1.")
+        str | None, option("BOX", "Search only these fixed pixels: (z0:z1,)y0:y1,x0:x1.")
     ] = None,
     search_axis: Annotated[
-        str | None, _option("AXIS", "The volume's axis across the plane: z (default), y, x or any.")
+        str | None, option("AXIS", "The volume's axis across the plane: z (default), y, x or any.")
     ] = None,
     normal: Annotated[
-        str | None, _option("Z,Y,X", "A rough normal of the plane, in place of --search-axis.")
+        str | None, option("Z,Y,X", "A rough normal of the plane, in place of --search-axis.")
     ] = None,
     max_tilt_deg: Annotated[
-        float | None, _option("DEG", "The largest tilt from that direction. Default: 20.")
+        float | None, option("DEG", "The largest tilt from that direction. Default: 20.")
     ] = None,
     slab_thickness_um: Annotated[
-        float | None, _option("UM", "How much of the volume is projected. Default: what fits best.")
+        float | None, option("UM", "How much of the volume is projected. Default: what fits best.")
     ] = None,
     place: Annotated[
-        int | None, _option("N", "Which of several plausible places, from 0 for the best.")
+        int | None, option("N", "Which of several plausible places, from 0 for the best.")
     ] = None,
     model: Annotated[
-        str | None, _option("DIR", "A model from `train` or `finetune`. Default: the shipped one.")
+        str | None, option("DIR", "A model from `train` or `finetune`. Default: the shipped one.")
     ] = None,
     backbone: Annotated[
-        str | None, _option("NAME", "Hub name or folder of the model's DINO, or none.")
+        str | None, option("NAME", "Hub name or folder of the model's DINO, or none.")
     ] = None,
     superpoint: Annotated[
-        str | None, _option("NAME", "Hub name or folder of the model's published SuperPoint.")
+        str | None, option("NAME", "Hub name or folder of the model's published SuperPoint.")
     ] = None,
-    device: Annotated[str | None, _option("NAME", "auto (default), cpu, cuda or mps.")] = None,
-    seed: Annotated[int | None, _option("N", "Seeds every random choice. Default: 0.")] = None,
+    device: Annotated[str | None, option("NAME", "auto (default), cpu, cuda or mps.")] = None,
+    seed: Annotated[int | None, option("N", "Seeds every random choice. Default: 0.")] = None,
 ) -> None:
     """Find a two-photon field in an ex-vivo image or volume, and fit the warp."""
     options = {

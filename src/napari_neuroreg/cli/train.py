@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from .console import command, say
+from .console import command, option, say
 from .register import _option as option
 
 Out = Annotated[Path, option("DIR", "The folder for the model; use it with --model DIR.")]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..model import Array
 from ..transforms import Affine, ThinPlateSpline, Transform
+from ..transforms.smoothing import Smoother
 from .discs import Hits
 
 #: Two hits agree when each predicts the other to this many µm, plus this share of their distance,
@@ -15,6 +16,8 @@ _MAX_LINEAR_DIFFERENCE = 0.5
 _ARM_UM = 40.0
 _ARM_WEIGHT = 0.04
 _STIFFNESS = 0.04
+#: Discs cannot show a bend that is shorter than they are, so the spline needs few centres.
+_CENTRES, _CENTRES_APART_UM = 20, 90.0
 
 
 def placements(blobs: Array, hits: Hits, count: int, best: int | None = None) -> list[Transform]:
@@ -83,4 +86,5 @@ def _fit(moving: Array, fixed: Array, linear: Array, weight: Array) -> Transform
     weights = np.outer(np.sqrt(weight / weight.mean()), [1, *[_ARM_WEIGHT] * 4]).ravel()
     if len(moving) < 6:
         return Affine.fit(source, target, weights)
-    return ThinPlateSpline.fit(source, target, weights, _STIFFNESS)
+    centres = min(len(source), _CENTRES + int(np.prod(np.ptp(source, axis=0) / _CENTRES_APART_UM)))
+    return ThinPlateSpline.solve(Smoother(source, target, weights, centres), _STIFFNESS)

@@ -115,7 +115,9 @@ class Quality:
     @cached_property
     def _growth(self) -> float:
         """µm of error for each µm of distance from the matches."""
-        wide = self.smoother.held_out(self.stiffness, 3 * NEIGHBOURHOOD_UM)
+        # Wide holes are costly and overlap, so some thirty of them say as much as all.
+        every = 1 + len(self.smoother.probes) // 40
+        wide = self.smoother.held_out(self.stiffness, 3 * NEIGHBOURHOOD_UM, every)
         wide = wide[np.isfinite(wide)]
         rise = np.median(wide) - np.median(self.held_out_um) if len(wide) else 0.0
         # Holes are surrounded by matches and the field's rim is not, so allow at least 2% strain.

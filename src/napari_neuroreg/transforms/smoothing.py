@@ -120,12 +120,14 @@ class Smoother:
         order = np.lexsort(self.source.T)
         return order[np.linspace(0, len(order) - 1, min(len(order), _MAX_PROBES)).astype(int)]
 
-    def held_out(self, stiffness: float, radius_um: float = NEIGHBOURHOOD_UM) -> Array:
-        """For each probe, the error there of the fit that lacks all pairs within the radius.
+    def held_out(
+        self, stiffness: float, radius_um: float = NEIGHBOURHOOD_UM, every: int = 1
+    ) -> Array:
+        """For `every` so many probes, the error of the fit that lacks all pairs within the radius.
 
         NaN where the remaining pairs define no fit.
         """
-        return np.asarray(self._held_out((stiffness,), radius_um, _CORE_UM)[0])
+        return np.asarray(self._held_out((stiffness,), radius_um, _CORE_UM, every)[0])
 
     def left_out(self, stiffness: float) -> tuple[Array, Array]:
         """For every pair, the (n, e) miss of the fit that lacks it, and its leverage (0 to 1)."""
@@ -141,10 +143,12 @@ class Smoother:
         fitted = self._basis @ (self._gain(stiffness)[:, None] * self._projection)
         return np.asarray(self._values - fitted)
 
-    def _held_out(self, stiffnesses: tuple[float, ...], radius_um: float, core_um: float) -> Array:
+    def _held_out(
+        self, stiffnesses: tuple[float, ...], radius_um: float, core_um: float, every: int = 1
+    ) -> Array:
         count = len(self.source)
         ranks = list(range(1, min(count, _MAX_HIDDEN) + 1))
-        distance, rows = KDTree(self.source).query(self.source[self.probes], ranks)
+        distance, rows = KDTree(self.source).query(self.source[self.probes[::every]], ranks)
         hidden = distance <= radius_um
         width = int(hidden.sum(axis=1).max())
         rows, hidden = rows[:, :width], hidden[:, :width]
