@@ -6,7 +6,6 @@ from typing import Annotated, Any
 from typer import Argument
 
 from .console import command, option, say
-from .register import _option as option
 
 Out = Annotated[Path, option("DIR", "The folder for the model; use it with --model DIR.")]
 Device = Annotated[str, option("NAME", "auto (default), cpu, cuda or mps.")]
