@@ -1,0 +1,47 @@
+"""Run `register_into` in a process of its own, to measure its time and peak memory alone."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+
+def measured(moving: Path, fixed: Path, out: Path, **options) -> dict:
+    """Seconds once imported and loaded, seconds by step, and the process's peak memory in GB."""
+    command = [
+        sys.executable,
+        "-m",
+        __name__,
+        str(moving),
+        str(fixed),
+        str(out),
+        json.dumps(options),
+    ]
+    return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+
+
+def _peak_gb() -> float:
+    # Linux passes a parent's peak on to its child in ru_maxrss, but not in VmHWM.
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def _run(moving: str, fixed: str, out: str, options: str) -> None:
+    from napari_neuroreg import Progress, Settings, register
+    from napari_neuroreg.simulation import simulate_pair
+    from napari_neuroreg.storage import register_into
+
+    warm_up = simulate_pair(11, size_um=200)
+    register(warm_up.moving, warm_up.fixed)
+    start = time.perf_counter()
+    result = register_into(moving, fixed, Path(out), Settings(**json.loads(options)), Progress())
+    seconds = time.perf_counter() - start
+    print(json.dumps({"seconds": seconds, "steps": dict(result.seconds), "gb": _peak_gb()}))
+
+
+if __name__ == "__main__":
+    _run(*sys.argv[1:])

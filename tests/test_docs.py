@@ -1,0 +1,55 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+def anchors(page):
+    text = page.read_text("utf-8")
+    headings = re.findall(r"^#+ (.*)", text, re.M)
+    named = re.findall(r'<a id="(.*?)"', text)
+    return {re.sub(r"[^\w\- ]", "", line.lower()).replace(" ", "-") for line in headings} | {*named}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the examples are for a POSIX shell")
+def test_the_examples_of_the_command_page_run(tmp_path, monkeypatch):
+    page = ROOT / "docs" / "commands.md"
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    subprocess.run(["sh", "-ec", "\n".join(blocks(page, "sh"))], check=True)
+    assert (tmp_path / "back.csv").read_text().splitlines()[1].startswith("cell 1,120")
+    for code in blocks(page, "python"):
+        exec(code, {})
+    assert (tmp_path / "edited" / "cells.csv").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for target in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text("utf-8")):
+        file, _, anchor = target.partition("#")
+        path = page.parent / file if file else page
+        assert path.exists(), target
+        assert not anchor or anchor in anchors(path), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_command_shown_has_those_options(page):
+    from typer.main import get_command
+
+    from napari_neuroreg.cli import app
+
+    commands = get_command(app).commands
+    lines = "\n".join(blocks(page, "sh")).replace("\\\n", " ")
+    for name, rest in re.findall(r"^neuroreg ([a-z-]+)([^#\n]*)", lines, re.M):
+        known = {flag for p in commands[name].params for flag in (*p.opts, *p.secondary_opts)}
+        assert set(re.findall(r"--[a-z-]+", rest)) <= known
