@@ -52,11 +52,6 @@ def export(
     for path in filter(None, (registration.moving.path, registration.fixed.path)):
         if out.exists() and path.exists() and out.samefile(path):
             raise InputError(f"{out} is an input of this registration; write to another file.")
-    if kind.startswith("cell") and registration.cells is None:
-        raise InputError(
-            "This registration has no cells on one side or both. Register again, with "
-            "--moving-cells and --fixed-cells."
-        )
     # The dock imports this module when it opens, and should not wait for the writers.
     from .cells.exports import export_brightness, export_labels
     from .formats.cells_csv import write_cells

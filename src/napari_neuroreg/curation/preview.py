@@ -35,6 +35,13 @@ def frame_count(recording: Recording, reading: Reading) -> int:
     return int(frames if frames > 1 or reading.plane is not None else planes)
 
 
+def as_movie(recording: Recording) -> Recording:
+    """A recording of one time point, with its planes taken as frames."""
+    data = LazyArray.over(recording.data).transpose([2, 1, 0, 3, 4])
+    spacing = None, *recording.spacing[1:]
+    return replace(recording, data=data, spacing=spacing, unlabelled_stack=False, pyramid=())
+
+
 def preview(
     recording: Recording, reading: Reading, depth_um: float, thickness_um: float, progress: Progress
 ) -> Image:
@@ -46,7 +53,6 @@ def preview(
         return _slab(volume, depth_um, thickness_um, progress)
     data = LazyArray.over(recording.data)
     data = data if reading.plane is None else data[:, :, reading.plane : reading.plane + 1]
-    data = data.transpose([2, 1, 0, 3, 4]) if data.shape[2] > 1 else data
     data = data[slice(*reading.frames or (None,))]
     (top, bottom), (left, right) = reading.region or ((0, n) for n in data.shape[3:])
     stride = _stride((bottom - top, right - left))

@@ -136,8 +136,10 @@ def _figures(registration: Registration, progress: Progress) -> Iterable[str]:
     comparison, quality = compare(registration), registration.quality
     grid = comparison.grid
     progress.update(0.3)
-    yield _picture(grid, comparison.picture("moving"), "In vivo.")
-    yield _picture(grid, comparison.picture("fixed"), "Ex vivo, warped to the in-vivo frame.")
+    yield _picture(grid, comparison.picture("moving"), "In vivo, with the illumination evened out.")
+    yield _picture(
+        grid, comparison.picture("fixed"), "Ex vivo likewise, warped to the in-vivo frame."
+    )
     yield _picture(grid, comparison.picture(), "In vivo in green, ex vivo in magenta.")
     progress.update(0.6)
     pen = grid.size_um.max() / 400

@@ -1,10 +1,11 @@
 """The two planes of a registration on one grid, and the ways of looking at them together."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Literal, TypeAlias
 
 import numpy as np
+from scipy import ndimage
 
 from ..model import Array, Grid, Image, InputError, Role
 from ..registration import Registration
@@ -19,6 +20,10 @@ MAX_SIDE_PX = 1200
 _MARGIN = 0.06
 #: The fewest and the most squares along the longer side of a checkerboard.
 _SQUARES = (2, 16)
+#: The illumination is estimated from this many samples along a side. It is taken to be at least
+#: this share of the mean, so that the empty parts of a sparse image do not turn into noise.
+_LIGHT_SAMPLES = 128
+_MIN_LIGHT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +71,7 @@ def compare(registration: Registration, frame: Role = "moving") -> Comparison:
         bounds = np.array([reached.min(axis=0) - margin, reached.max(axis=0) + margin])
     grid = screen_grid(bounds, min((moving if frame == "moving" else fixed).spacing))
     own, other = (moving, fixed) if frame == "moving" else (fixed, moving)
-    pictures = _unwarped(own, grid), as_bytes(resample(other, _across(warp, frame), grid))
+    pictures = _unwarped(own, grid), _evenly_lit(resample(other, _across(warp, frame), grid))
     green, magenta = pictures if frame == "moving" else pictures[::-1]
     return Comparison(frame, grid, green, magenta, warp)
 
@@ -100,7 +105,23 @@ def as_bytes(data: Array) -> Array:
 @lru_cache(maxsize=1)
 def _unwarped(image: Image, grid: Grid) -> Array:
     """It is the same from one decision to the next."""
-    return as_bytes(resample(image, Affine.identity(2), grid))
+    return _evenly_lit(resample(image, Affine.identity(2), grid))
+
+
+def _evenly_lit(data: Array) -> Array:
+    """As bytes, less the slow changes of brightness that would tint whole parts of an overlay."""
+    step = -(-max(data.shape) // _LIGHT_SAMPLES)
+    coarse = data[::step, ::step]
+    seen = np.isfinite(coarse)
+    if not seen.any():
+        return as_bytes(data)
+    dark = np.percentile(coarse[seen], 1)
+    coarse = np.where(seen, coarse - dark, 0).clip(0)
+    blur = partial(ndimage.gaussian_filter, sigma=_LIGHT_SAMPLES / 12)
+    local = blur(coarse) / np.maximum(blur(seen.astype(np.float32)), 1e-3)
+    light = local + _MIN_LIGHT * coarse[seen].mean() + np.finfo(np.float32).tiny
+    light = light.repeat(step, axis=0).repeat(step, axis=1)[: len(data), : data.shape[1]]
+    return as_bytes((data - dark) / light)
 
 
 def _across(warp: Transform, frame: Role) -> Transform:

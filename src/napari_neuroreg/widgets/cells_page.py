@@ -255,7 +255,7 @@ class CellsPage(Page):
             vector_style="line",
             opacity=1.0,
         )
-        self.stage.keep_width(OUTLINES, 1.2)
+        self.stage.keep_width(OUTLINES, 1.5)
 
     def _centres(self, identities: Identities, cell: int) -> tuple[Array, Array]:
         """Where a cell is in each plane: ex vivo at its partner, or else where it should be."""

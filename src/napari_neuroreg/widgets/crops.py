@@ -80,9 +80,10 @@ class Crops(QWidget):
             if self._pixmaps:
                 painter.drawPixmap(box, self._pixmaps[index], QRectF(0, 0, _CROP_PX, _CROP_PX))
                 self._paint_marks(painter, box, index)
-            for shade, offset in ((Qt.GlobalColor.black, 1), (Qt.GlobalColor.white, 0)):
-                painter.setPen(shade)
-                painter.drawText(box.adjusted(3 + offset, 1 + offset, 0, 0), title)
+            strip = painter.boundingRect(box, Qt.AlignmentFlag.AlignLeft, f" {title} ")
+            painter.fillRect(strip, QColor(0, 0, 0, 150))
+            painter.setPen(Qt.GlobalColor.white)
+            painter.drawText(strip, Qt.AlignmentFlag.AlignCenter, title)
         painter.end()
 
     def _paint_marks(self, painter: QPainter, box: QRectF, index: int) -> None:

@@ -138,6 +138,7 @@ class RegistrationDock(Keyed):
         self.recovery.wanted.connect(self._recover)
         state.announced.connect(self.message.say)
         state.edited.connect(self._on_edited)
+        state.edited.connect(partial(self.message.say, ""))
         state.replaced.connect(self._on_replaced)
         state.opened.connect(self._on_edited)
         state.task.busy_changed.connect(self._on_edited)
@@ -158,6 +159,7 @@ class RegistrationDock(Keyed):
             pressed.click()
 
     def _on_tab(self, index: int) -> None:
+        self.message.say("")
         self.page.leave()
         self.page = list(self.pages.values())[index]
         self.scene.set_on_show(self.page is not self.load and self.state.review is not None)

@@ -35,6 +35,7 @@ _FILES = {
     "cell-labels": ("Labels…", "labels.ome.tif", "Ex-vivo cells, numbered by in-vivo id."),
     "cell-brightness": ("Brightness…", "brightness.csv", "Each pair's brightness, by channel."),
 }
+_LEARNING_SETTINGS = ("model", "backbone", "superpoint", "device", "seed")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
@@ -245,9 +246,8 @@ class ExportPage(Page):
         def work(progress: Progress) -> "FineTuning":
             from ..training import finetune
 
-            return finetune(
-                [registration], out, progress, model=settings.model, device=settings.device
-            )
+            options = {name: getattr(settings, name) for name in _LEARNING_SETTINGS}
+            return finetune([registration], out, progress, **options)
 
         self.learner.run(work, self._on_learned)
 

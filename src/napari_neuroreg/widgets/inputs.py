@@ -22,6 +22,8 @@ class Input:
     _read: Callable[[], Any]
     #: Homogeneous matrix from its pixels to napari's world; None where it is no layer.
     to_world: Array | None = None
+    #: The unit of that world.
+    unit: Any = None
 
     @cached_property
     def data(self) -> Any:
@@ -45,7 +47,7 @@ def layer_input(role: Role, layer: Layer) -> Input:
     # napari gives every axis a scale, so that of a movie's frames must not pass for a z step.
     spacing = spacing[-2:] if role == "moving" else spacing
     read = partial(_read_layer, layer.data, layer.name, layer.rgb, spacing, path and Path(path))
-    return Input(layer.name, layer.data, read, data_to_world(layer))
+    return Input(layer.name, layer.data, read, data_to_world(layer), layer.units[-1])
 
 
 def cell_file_input(path: Path) -> Input:
@@ -73,7 +75,7 @@ def cell_layer_input(layer: Layer, image: Input | None = None, ndim: int = 3) ->
         )
     spacing = (None, *layer_spacing(layer))[-3:] if image is None else (None,) * 3
     read = partial(_read_cell_layer, kind, data, layer.name, ids, spacing)
-    return Input(layer.name, layer, read, to_world)
+    return Input(layer.name, layer, read, to_world, layer.units[-1])
 
 
 def saved_inputs(side: Side) -> tuple[Input | None, Input | None]:

@@ -95,19 +95,21 @@ class LoadPage(Page):
 
     def inputs(self) -> Callable[[], dict[str, Any]]:
         """For a worker to call, to get the inputs of `register`. Raises `InputError`."""
-        found: dict[str, Input | None] = {}
+        contents: dict[str, Any] = {role: side.given() for role, side in self.sides.items()}
+        cells = {f"{role}_cells": side.given_cells() for role, side in self.sides.items()}
         for role, side in self.sides.items():
             if side.source is None:
                 raise InputError(
                     f"Choose an {SIDE_NAMES[role].replace(' ', '-')} image under Load."
                 )
-            found |= {role: side.source, f"{role}_cells": side.given_cells()}
+            if side.content is None:
+                raise InputError(side.about.text())
         moving, fixed = self.sources.values()
         if moving is not None and moving.same_content(fixed):
             raise InputError(
                 f"{moving.name} is chosen for both sides; choose two different images."
             )
-        return lambda: {name: given.data for name, given in found.items() if given is not None}
+        return lambda: contents | {name: given.data for name, given in cells.items() if given}
 
     def settings(self) -> dict[str, Any]:
         """The fields of `Settings` that this page decides."""

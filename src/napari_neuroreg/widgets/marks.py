@@ -12,7 +12,7 @@ from .stage import Stage
 MARKS = "marks"
 
 _RADIUS_UM = 11.0
-_WIDTH_PX = 1.6
+_WIDTH_PX = 2.0
 _TURN = np.linspace(0, 2 * np.pi, 25)
 
 
@@ -44,5 +44,7 @@ def segments(lines: Sequence[Array] | Array) -> Array:
 
 def draw_marks(stage: Stage, lines: Sequence[Array] = ()) -> None:
     """Show these lines of world points in place of the ones before."""
-    stage.draw(MARKS, Vectors, data=segments(lines), edge_color=SELECTED, vector_style="line")
+    stage.draw(
+        MARKS, Vectors, data=segments(lines), edge_color=SELECTED, vector_style="line", opacity=1.0
+    )
     stage.keep_width(MARKS, _WIDTH_PX)

@@ -12,6 +12,7 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import (
     QBoxLayout,
+    QComboBox,
     QFileDialog,
     QGroupBox,
     QHBoxLayout,
@@ -28,7 +29,7 @@ from ..model import Array
 #: What the dock calls the two sides.
 SIDE_NAMES = {"moving": "in vivo", "fixed": "ex vivo"}
 _SPACING_PX = 4
-_TITLE_PX = 96
+_TITLE_PX = 100
 #: The core's messages name the command line's options; these are the dock's words for them.
 _OPTIONS = {
     "--moving-spacing": "the in-vivo Pixel size",
@@ -132,7 +133,10 @@ def form(container: Any) -> QWidget:
     container.margins = (0, 0, 0, 0)
     container.native.layout().setSpacing(_SPACING_PX)
     for title in container.native.findChildren(QLabel):
-        title.setMinimumWidth(_TITLE_PX)
+        title.setFixedWidth(_TITLE_PX)
+    for choice in container.native.findChildren(QComboBox):
+        # Its longest entry must not widen the dock.
+        choice.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
     return container.native
 
 

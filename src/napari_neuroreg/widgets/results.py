@@ -92,7 +92,9 @@ class Results(QObject):
         return last_axes(np.diag([*getattr(self.state.registration, role).grid.spacing, 1]), ndim)
 
     def _placed(self, role: Role, ndim: int, plane: bool = False) -> dict[str, Any]:
-        return {"affine": last_axes(self._to_world(role, 2 if plane else ndim), ndim)}
+        source = self.sources.get(role)
+        affine = last_axes(self._to_world(role, 2 if plane else ndim), ndim)
+        return {"affine": affine, "units": (source.unit if source else None,) * ndim}
 
     def _add(self, layer: Layer) -> None:
         self.stage.add_own(layer)
@@ -129,15 +131,15 @@ class Results(QObject):
         self._worker.run(work, partial(self._on_warped, *(ROLES[::-1] if inverse else ROLES)))
 
     def _on_warped(self, shown: Role, onto: Role, image: Image) -> None:
-        affine = self._to_world(onto, 2)
+        placed = self._placed(onto, 2)
         if self.layer is not None and self.layer in self.stage.viewer.layers:
-            self.layer.data, self.layer.affine = image.data, affine
+            self.layer.data, self.layer.affine = image.data, placed["affine"]
             return
         side = getattr(self.state.registration, shown)
         self.layer = ImageLayer(
             image.data,
             name=f"{side.name} warped",
-            affine=affine,
+            **placed,
             colormap="green" if shown == "moving" else "magenta",
             blending="additive",
             contrast_limits=contrast(side.image.data)["contrast_limits"],

@@ -275,12 +275,13 @@ class ReviewPage(Page):
         places = self._of_doubts(queue, np.arange(1.0, len(queue) + 1))
         misses = np.full(len(matches), np.nan)
         counts = [(int((matches.state == state.value).sum()), state.value) for state in State]
-        text = ", ".join(f"{count} {state}" for count, state in counts if count) or "No matches yet"
+        text = ", ".join(f"{count} {state}" for count, state in counts if count) or "No matches"
+        outlook = self.state.unfitted or "Checking them…"
         if assessment is not None:
             misses = self._of_doubts(assessment.doubts.ids, assessment.doubts.miss_um)
             suspects = assessment.doubts.suspects(matches)
-            text += f". {suspects or 'None'} left that look{'s' * (suspects == 1)} wrong"
-        self.summary.setText(f"{text}. {self.state.unfitted}")
+            outlook = f"{suspects or 'None'} left that look{'s' * (suspects < 2)} wrong."
+        self.summary.setText(f"{text}.\n{outlook}")
         self.seed.setVisible(bool(matches.manual.all()) and not self.state.unfitted)
         self.table.set_rows(
             matches.ids, (places, matches.ids, matches.state, confidence(matches), misses)

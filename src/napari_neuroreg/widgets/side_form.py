@@ -14,7 +14,7 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 from superqt.utils import signals_blocked
 
-from ..curation.preview import frame_count, preview, preview_cells
+from ..curation.preview import as_movie, frame_count, preview, preview_cells
 from ..model import Image, NeuroregError, Progress, Reading, Recording, Role
 from ..model.cells import Segmentation
 from ..model.settings import Projection, Region
@@ -111,8 +111,8 @@ class SideForm(QWidget):
     @property
     def reading(self) -> Reading:
         fields, frames = self.fields, None
-        if (fields.first.value, fields.last.value) != (0, fields.last.max):
-            frames = fields.first.value, max(fields.first.value, fields.last.value) + 1
+        if (self.first.value, self.last.value) != (0, self.last.max):
+            frames = self.first.value, max(self.first.value, self.last.value) + 1
         return Reading(
             self.role,
             self._spacing(),
@@ -121,7 +121,7 @@ class SideForm(QWidget):
             frames=frames,
             motion_correction=fields.motion.value,
             region=self._region(),
-            plane=None if fields.plane.value < 0 else fields.plane.value,
+            plane=fields.plane.value if self._planes > 1 and not fields.movie.value else None,
         )
 
     @property
@@ -139,6 +139,15 @@ class SideForm(QWidget):
     @property
     def slab_only(self) -> bool:
         return self.is_volume and _REACHES[self.fields.search.value] == 0
+
+    def given(self) -> Recording | Segmentation | None:
+        """`content`, with a stack labelled as what the form shows it to be."""
+        recording = self.recording
+        if recording is None:
+            return self.content
+        if self._planes > 1 and self.fields.movie.value:
+            return as_movie(recording)
+        return replace(recording, unlabelled_stack=False)
 
     def given_cells(self) -> Input | None:
         """The cells that go with the image, as their layer is now."""
@@ -174,18 +183,29 @@ class SideForm(QWidget):
             event.acceptProposedAction()
 
     def _build_fields(self) -> Container:
-        frames: dict[str, Any] = {"max": 0, "tooltip": "Frames are counted from 0."}
-        plane = SpinBox(name="plane", label="Plane", value=-1, min=-1, tooltip="Counted from 0.")
-        plane.native.setSpecialValueText("all, as frames of a movie")
+        frames: dict[str, Any] = {
+            "max": 0,
+            "tooltip": "The first and the last frame to use, from 0.",
+        }
+        self.first, self.last = SpinBox(**frames), SpinBox(**frames)
+        span = Container(
+            widgets=[self.first, self.last],
+            layout="horizontal",
+            labels=False,
+            name="frames",
+            label="Frames",
+        )
+        span.margins = (0, 0, 0, 0)
+        stacks = [("frames of a movie", True), ("planes in depth", False)]
         return Container(
             widgets=[
                 _size_box("pixel", "Pixel size", "If it is not known, a wide range is searched."),
                 _size_box("step", "Section step", "The distance from one section to the next."),
                 ComboBox(name="channel", label="Channel", choices=self._channels),
-                plane,
+                ComboBox(name="movie", label="The stack is", choices=stacks),
+                SpinBox(name="plane", label="Plane", tooltip="The one to register, from 0."),
                 ComboBox(name="projection", label="Projection", choices=get_args(Projection)),
-                SpinBox(name="first", label="First frame", **frames),
-                SpinBox(name="last", label="Last frame", **frames),
+                span,
                 CheckBox(name="motion", text="Correct motion first"),
                 slider("depth", "Depth, section", 0, 0, "The middle of the slab on show."),
                 slider("thickness", "Thickness, µm", 1, 100, "How much is averaged.", 20),
@@ -258,25 +278,30 @@ class SideForm(QWidget):
             fields.channel.value = preset.channel if known else None
             fields.projection.value = preset.projection
             fields.motion.value = preset.motion_correction
-            needs_plane = self.role == "moving" and recording and is_volume(recording, Reading())
-            fields.plane.min, fields.plane.max = 0 if needs_plane else -1, planes - 1
-            chosen = fields.plane.min if preset.plane is None else preset.plane
-            fields.plane.value = min(chosen, planes - 1)
+            in_depth = recording is not None and is_volume(recording, Reading(frames=preset.frames))
+            fields.movie.value = preset.plane is None and not in_depth
+            fields.plane.max = planes - 1
+            fields.plane.value = min(preset.plane or 0, planes - 1)
             self._set_frames(preset.frames)
             self._set_region(preset.region or (), planes)
         self._show_fields()
         self._start_preview()
         self.changed.emit()
 
+    @property
+    def _planes(self) -> int:
+        """How many planes an in-vivo stack has to choose from."""
+        return self.recording.data.shape[2] if self.recording and self.role == "moving" else 1
+
     def _frame_count(self) -> int:
         recording = self.recording if self.role == "moving" else None
         return 1 if recording is None else frame_count(recording, self.reading)
 
     def _set_frames(self, frames: tuple[int, int] | None) -> None:
-        fields, count = self.fields, self._frame_count()
-        fields.first.max = fields.last.max = count - 1
+        count = self._frame_count()
+        self.first.max = self.last.max = count - 1
         start, stop = frames or (0, count)
-        fields.first.value, fields.last.value = min(start, count - 1), min(stop, count) - 1
+        self.first.value, self.last.value = min(start, count - 1), min(stop, count) - 1
 
     def _set_region(self, region: Region, sections: int) -> None:
         """Take the box from `region`, and the narrowest search that covers its depths."""
@@ -290,13 +315,14 @@ class SideForm(QWidget):
 
     def _show_fields(self) -> None:
         recording, fields = self.recording, self.fields
-        movie = recording is not None and fields.last.max > 0
+        movie = recording is not None and self.last.max > 0
         shown = {
             "pixel": self.content is not None,
             "step": self.has_depth,
             "channel": recording is not None and recording.channels > 1,
-            "plane": recording is not None and self.role == "moving" and fields.plane.max > 0,
-            **dict.fromkeys(("projection", "first", "last", "motion"), movie),
+            "movie": recording is not None and recording.data.shape[0] == 1 < self._planes,
+            "plane": self.reading.plane is not None,
+            **dict.fromkeys(("projection", "frames", "motion"), movie),
             **dict.fromkeys(("depth", "thickness", "search"), self.is_volume),
         }
         for name, visible in shown.items():
@@ -304,21 +330,20 @@ class SideForm(QWidget):
         self.about.setVisible(self._source is not None)
 
     def _on_fields(self) -> None:
-        if self._frame_count() != self.fields.last.max + 1:
+        if self._frame_count() != self.last.max + 1:
             with self.fields.changed.blocked():
                 self._set_frames(None)
             self._show_fields()
         self._rest.start()
 
     def _start_preview(self) -> None:
-        if isinstance(self.content, Segmentation):
-            work = partial(preview_cells, self.content, self.voxel_um)
-        elif self.content is not None:
-            work = partial(
-                preview, self.content, replace(self.reading, region=self.box), *self.slab_um
-            )
-        else:
+        content = self.given()
+        if content is None:
             return
+        if isinstance(content, Segmentation):
+            work = partial(preview_cells, content, self.voxel_um)
+        else:
+            work = partial(preview, content, replace(self.reading, region=self.box), *self.slab_um)
         self.previewer.run(work, self._on_previewed)
 
     def _on_previewed(self, image: Image) -> None:
@@ -330,8 +355,8 @@ class SideForm(QWidget):
             text = f"{height} × {width} pixels"
             if self.is_volume:
                 text = f"Volume: {sections} sections of {text}"
-            elif self.fields.last.max:
-                text = f"Movie: {self.fields.last.max + 1} frames of {text}"
+            elif self.last.max:
+                text = f"Movie: {self.last.max + 1} frames of {text}"
         self.about.setText(" ".join((f"{text}.", *self.content.notes)))
         self.image = image
         self.changed.emit()

@@ -60,6 +60,7 @@ class Stage(QObject):
         self._zoomed = timer(_ZOOM_PAUSE_MS, self._set_widths)
         viewer.scene.camera.events.zoom.connect(self._on_zoom)
         self._timer = timer(_ADD_PAUSE_MS, self._add_next)
+        viewer.layers.events.inserted.connect(self._on_inserted, position="first")
         viewer.mouse_drag_callbacks.append(self._pressed)
 
     @property
@@ -154,21 +155,24 @@ class Stage(QObject):
             overlay.update({"text": text, "visible": bool(text), "font_size": 8})
 
     def frame(
-        self, bounds: Array, angles: tuple[float, ...] | None = None, depth: float | None = None
+        self, bounds: Array, view: tuple[Any, Any] | None = None, depth: float | None = None
     ) -> None:
-        """Fill the canvas with the (2, ndim) world `bounds`, seen from `angles` or at a `depth`."""
+        """Fill the canvas with the (2, ndim) world `bounds`.
+
+        `view` is the direction to look in and the one that is up, in 3D; `depth` picks a section.
+        """
         camera, size_px = self.viewer.scene.camera, np.array(self.viewer.canvas.size)
         extent = np.maximum(np.ptp(bounds, axis=0), 1e-9)
         # The margin leaves room for the caption; a turned volume needs its diagonal.
         needed = 1.1 * extent if len(extent) == 2 else np.linalg.norm(extent)
         camera.center = tuple(bounds.mean(axis=0))
         camera.zoom = float((size_px / needed).min())
-        if angles is not None:
-            camera.angles = angles
+        if view is not None:
+            camera.set_view_direction(*view)
         if depth is not None and self.viewer.dims.ndim > 2:
             self.viewer.dims.set_point(self.viewer.dims.ndim - 3, depth)
         # napari moves the view as layers are added, so it is set again after the last.
-        self._reframe = None if self.settled else partial(self.frame, bounds, angles, depth)
+        self._reframe = None if self.settled else partial(self.frame, bounds, view, depth)
 
     def frame_own(self) -> None:
         """Fill the canvas with the user's visible layers."""
@@ -198,6 +202,7 @@ class Stage(QObject):
         """Stop drawing. With `tidy`, leave the viewer as it was found."""
         self.viewer.mouse_drag_callbacks.remove(self._pressed)
         self.viewer.scene.camera.events.zoom.disconnect(self._on_zoom)
+        self.viewer.layers.events.inserted.disconnect(self._on_inserted)
         if tidy:
             self.show(())
             with self.viewer.layers.batched_update():
@@ -290,10 +295,20 @@ class Stage(QObject):
 
     def _insert(self, layer: Layer, index: int) -> None:
         layers = self.viewer.layers
-        # Unlike units make napari warn, so follow the layers that are there.
-        units = layers.extent.units if len(layers) else None
-        layer.units = (units[-1] if units else "um",) * layer.ndim
+        if len(layers) and not _has_length(layer) and (units := layers.extent.units):
+            layer.units = (units[-1],) * layer.ndim
         layers.insert(index, layer)
+
+    def _on_inserted(self, event: Any) -> None:
+        """Unlike units make napari warn at every turn, so ours follow the user's layers."""
+        if not is_ours(new := event.value):
+            for layer in filter(is_ours, self.viewer.layers):
+                if _has_length(layer) != _has_length(new):
+                    layer.units = (new.units[-1],) * layer.ndim
+
+
+def _has_length(layer: Layer) -> bool:
+    return bool(layer.units[-1].is_compatible_with("um"))
 
 
 def _same(old: Any, new: Any) -> bool:

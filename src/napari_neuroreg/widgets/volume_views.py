@@ -28,12 +28,14 @@ BLOCK, SHEET, SECTIONS, SPOT = "volume", "imaged plane", "raw sections", "match 
 #: How far the depth slider goes, and the thickest slab, in µm.
 _DEPTH_UM = 30
 _THICKNESS_UM = 60
-#: Seen from here, a plane along any axis of the volume shows its face.
-_ANGLES = (-25.0, 30.0, -20.0)
+#: The 3D view looks at the plane from this far off its normal, which shows both its face and tilt.
+_VIEW_DEG = 62.0
+#: The raw sections are framed this far to each side of the match.
+_FRAME_UM = 70.0
 
 
 class VolumeViews(Keyed):
-    """Hidden unless the fixed side is a volume."""
+    """Hidden unless the fixed side is an image volume."""
 
     #: The user has closed a view, and wants the planes back.
     left = Signal()
@@ -70,6 +72,7 @@ class VolumeViews(Keyed):
         self.state.replaced.connect(self._on_replaced)
         self.state.selected.connect(self._follow)
         self.state.edited.connect(self._follow)
+        self.stage.added.connect(self._on_added)
         self._reader.failed.connect(self._on_failed)
 
     @property
@@ -88,12 +91,17 @@ class VolumeViews(Keyed):
         slab, self._cache = self.state.registration.slab, {}
         self._slicer.cancel()
         self.put_away()
-        self.setVisible(slab is not None)
+        self.setVisible(slab is not None and not self.state.registration.fixed.drawn)
         if slab is not None:
             with self.sliders.changed.blocked():
                 self.sliders.thickness.max = max(_THICKNESS_UM, round(slab.thickness_um))
                 self.sliders.thickness.value = max(1, round(slab.thickness_um))
                 self.sliders.depth.value = 0
+
+    def _on_added(self, name: str) -> None:
+        if name == BLOCK:
+            box = self.stage.layer(BLOCK).bounding_box
+            box.update({"visible": True, "points": False, "line_color": "gray"})
 
     def _on_failed(self) -> None:
         if self.put_away():
@@ -155,7 +163,12 @@ class VolumeViews(Keyed):
             SHEET, Surface, data=mesh, colormap="green", shading="none", blending="additive"
         )
         self.stage.show((BLOCK, SHEET), "Green: the imaged plane. Drag to turn.", ndisplay=3)
-        self.stage.frame(block.grid.bounds, _ANGLES)
+        slab, angle = self.state.registration.slab, np.radians(_VIEW_DEG)
+        assert slab is not None
+        normal, *across = np.roll(np.eye(3), -np.abs(slab.surface.frame.linear[:, 0]).argmax(), 0)
+        sideways = 0.9 * across[0] + 0.44 * across[1]
+        view = np.cos(angle) * normal - np.sin(angle) * sideways
+        self.stage.frame(block.grid.bounds, (tuple(view), tuple(-normal)))
 
     def _show_sections(self, match_id: int, point: Array, sections: Image) -> None:
         properties = {**placed(sections.grid), **contrast(sections.data)}
@@ -175,9 +188,11 @@ class VolumeViews(Keyed):
             border_color=SELECTED,
         )
         z, y, x = self.state.registration.fixed.grid.to_pixels(point)
-        caption = f"Match {match_id} is in section {z:.0f}, at y {y:.0f}, x {x:.0f}."
-        self.stage.show((SECTIONS, SPOT), f"{caption} The slider below goes through the sections.")
-        self.stage.frame(sections.grid.bounds[:, 1:], depth=float(depths[own]))
+        caption = (
+            f"Match {match_id}: section {z:.0f}, y {y:.0f}, x {x:.0f}. The slider moves in depth."
+        )
+        self.stage.show((SECTIONS, SPOT), caption)
+        self.stage.frame(np.add.outer((-_FRAME_UM, _FRAME_UM), point[1:]), depth=float(depths[own]))
 
 
 def _on_volume(

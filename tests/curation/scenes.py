@@ -1,0 +1,42 @@
+"""Registrations of small simulated scenes, made from the truth and so without any matching."""
+
+from functools import cache
+
+import numpy as np
+
+from napari_neuroreg import Matches, Registration
+from napari_neuroreg.model import Side
+from napari_neuroreg.simulation import simulate_pair
+
+
+@cache
+def small_pair(seed=2):
+    return simulate_pair(
+        seed, size_um=240, rotation_deg=70, mirror=True, moving_spacing=1.2, fixed_spacing=0.8
+    )
+
+
+def truthful(scene=None, count=80, noise_um=0.3):
+    """`count` proposed matches on a jittered grid, each right to within the noise."""
+    scene, rng = scene or small_pair(), np.random.default_rng(0)
+    side = int(np.ceil(np.sqrt(count)))
+    cells = np.indices((side, side)).reshape(2, -1).T[:count] + rng.uniform(0.35, 0.65, (count, 2))
+    moving = (0.08 + 0.84 * cells / side) * scene.moving.grid.size_um
+    fixed = scene.truth(moving) + rng.normal(0, noise_um, moving.shape)
+    sides = [Side(image.name, image.grid, image) for image in (scene.moving, scene.fixed)]
+    matches = Matches.proposed(moving, fixed, rng.uniform(0.3, 1, count))
+    return Registration(*sides, matches, method="correlation")
+
+
+def with_wrong(registration, rows, miss_um=12.0):
+    """The same, with these matches pointing to a neighbouring cell."""
+    matches = registration.matches[np.arange(len(registration.matches))]
+    angles = np.random.default_rng(1).uniform(0, 2 * np.pi, len(rows))
+    matches.fixed[rows] += miss_um * np.column_stack([np.sin(angles), np.cos(angles)])
+    return registration.with_matches(matches)
+
+
+def error_um(registration, scene):
+    """The median miss of the warp at the scene's cells."""
+    miss = registration.transform(scene.moving_cells) - scene.truth(scene.moving_cells)
+    return np.median(np.linalg.norm(miss, axis=1))

@@ -1,0 +1,48 @@
+import os
+import sys
+
+import pytest
+
+from ..curation.conftest import own_folders  # noqa: F401
+from ..curation.scenes import truthful, with_wrong
+
+WRONG = [13, 40, 66]
+
+
+@pytest.fixture
+def screen():
+    if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
+        pytest.skip("no display: run `make test`, or pytest under xvfb-run")
+
+
+@pytest.fixture
+def person(screen, make_napari_viewer):
+    """Someone at a real napari window with the dock open."""
+    from .person import Person
+
+    viewer = make_napari_viewer()
+    person = Person(viewer)
+    person.dock.match.expert.method.value = "correlation"
+    yield person
+    # The test's own frames may hold this object, and napari checks that its viewer is freed.
+    vars(person).clear()
+
+
+@pytest.fixture
+def reviewer(person, tmp_path):
+    """The same, with a saved result open in which the `WRONG` matches miss by a cell."""
+    with_wrong(truthful(), WRONG).save(tmp_path / "result")
+    person.drop(tmp_path / "result", person.dock)
+    return person
+
+
+@pytest.fixture
+def answer(monkeypatch):
+    """Call it with the paths that the next file dialogs are to give."""
+    from qtpy.QtWidgets import QFileDialog
+
+    paths = []
+    for name in ("getOpenFileName", "getSaveFileName"):
+        monkeypatch.setattr(QFileDialog, name, lambda *_: (str(paths.pop(0)), ""))
+    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(paths.pop(0)))
+    return lambda *given: paths.extend(given)

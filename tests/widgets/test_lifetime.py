@@ -1,0 +1,78 @@
+"""Opening, closing and crashing."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from qtpy.QtGui import QCloseEvent
+from qtpy.QtWidgets import QApplication
+
+from napari_neuroreg.curation.autosave import find_recoverable, recover
+from napari_neuroreg.widgets.launch import open_dock
+from napari_neuroreg.widgets.reader import get_reader
+
+from ..curation.scenes import truthful
+from .conftest import WRONG
+
+_KILLED = """
+import os, pathlib, signal, sys
+import napari
+from napari_neuroreg.curation import autosave
+from tests.widgets.person import Person, pause
+
+folder = pathlib.Path(sys.argv[1])
+autosave.user_state_path = lambda *_, **__: folder / "state"
+person = Person(napari.Viewer())
+person.viewer.open(folder / "result", plugin="napari-neuroreg")
+person.settle()
+for key in "JKJJK":
+    person.key(key, settle=False)
+pause(1000)
+print("torch" in sys.modules, *person.state.matches.state, flush=True)
+os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+"""
+
+
+def test_a_killed_review_is_recovered_and_reviewing_needs_no_torch(request, tmp_path):
+    truthful().save(tmp_path / "result")
+    request.getfixturevalue("screen")
+    command = [sys.executable, "-c", _KILLED, str(tmp_path)]
+    killed = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert killed.returncode != 0 and killed.stdout, killed.stderr
+    had_torch, *states = killed.stdout.split()
+    assert had_torch == "False" and states.count("proposed") == 75
+
+    person = request.getfixturevalue("person")
+    assert "5 decisions" in person.dock.recovery.text.text()
+    person.press(person.dock.recovery.recover)
+    assert person.state.matches.state.tolist() == states and person.dock.page is person.dock.review
+
+
+def test_closing_the_dock_or_the_window_loses_nothing(reviewer):
+    viewer = reviewer.viewer
+    reviewer.key("J", settle=False)
+    own = viewer.add_image(np.eye(30), name="own")
+    reviewer.go_to("Judge")
+    assert not own.visible
+    viewer.window.remove_dock_widget(reviewer.dock)
+    assert own.visible and {layer.name for layer in viewer.layers} == {"own", "two-photon warped"}
+    assert viewer.layers.extent.units is not None
+    assert not viewer.keymap and not viewer.canvas.overlays.text.visible
+
+    reviewer.dock = open_dock(viewer)
+    reviewer.settle()
+    reviewer.press(reviewer.dock.recovery.recover)
+    reviewer.key("J")
+    reviewer.key("J", settle=False)
+    QApplication.sendEvent(reviewer.window, QCloseEvent())
+    (found,) = find_recoverable()
+    matches = recover(found.folder).matches
+    assert matches.ids[~matches.kept].tolist() == WRONG
+
+
+def test_the_reader_takes_results_and_batches_only(tmp_path):
+    assert get_reader(str(tmp_path)) is None and get_reader([str(tmp_path)]) is None
+    (tmp_path / "registration.json").touch()
+    assert get_reader(str(tmp_path)) and get_reader(str(tmp_path / "registration.json"))
+    assert get_reader(str(tmp_path / "batch.json")) and not get_reader(str(tmp_path / "a.json"))

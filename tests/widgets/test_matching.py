@@ -1,0 +1,186 @@
+"""From layers and files to a first result."""
+
+import numpy as np
+import pytest
+import tifffile
+from qtpy.QtWidgets import QScrollArea
+from scipy import ndimage
+
+from napari_neuroreg import Registration, pipeline
+from napari_neuroreg.model import State
+
+from ..curation.scenes import error_um, small_pair
+from .person import wait_until
+
+
+def add_pair(viewer, **fixed_placement):
+    scene = small_pair()
+    moving = viewer.add_image(scene.moving.data, name="<b>mouse</b>", scale=scene.moving.spacing)
+    placement = fixed_placement or {"scale": scene.fixed.spacing}
+    return moving, viewer.add_image(scene.fixed.data, name="slice", **placement)
+
+
+def test_two_layers_become_a_warped_layer_and_a_saved_result(person, answer, tmp_path):
+    viewer, dock, scene = person.viewer, person.dock, small_pair()
+    # Twice 0.4 µm, turned by 30° and moved: scale, translate and affine all count.
+    turn = 2 * np.array([[np.sqrt(3) / 2, -0.5], [0.5, np.sqrt(3) / 2]])
+    affine = np.block([[turn, np.array([[70], [-20]])], [np.array([[0, 0, 1]])]])
+    moving, fixed = add_pair(viewer, scale=(0.4, 0.4), translate=(300, 50), affine=affine)
+    moving.translate = (-40, 900)
+    person.settle()
+    assert dock.load.sides["fixed"].fields.pixel.value == pytest.approx(0.8)
+    assert not dock.review.available
+
+    person.press(dock.load.register)
+    assert dock.match.outcome.text().startswith("Registered")
+    assert dock.match.device.text().startswith("Device: ")
+    assert error_um(person.state.registration, scene) < 1.5
+
+    person.press(dock.match.footer)
+    person.key("J")
+    for title in dock.pages:
+        person.go_to(title)
+        page = dock.tabs.currentWidget().findChild(QScrollArea)
+        assert not (page.verticalScrollBar().isVisible() or page.horizontalScrollBar().isVisible())
+    assert (person.window.width(), person.window.height()) == (1366, 740)
+    assert person.viewer.canvas.size[1] > 600
+
+    warped = viewer.layers["<b>mouse</b> warped"]
+    assert warped.visible and fixed.visible and not moving.visible
+    smooth = ndimage.gaussian_filter(scene.moving.data, 2)
+    spot = np.add(np.unravel_index(smooth[50:-50, 50:-50].argmax(), (100, 100)), 50)
+    truly = fixed.data_to_world(scene.truth(spot * 1.2) / 0.8)
+    shown = np.rint(warped.world_to_data(truly)).astype(int)
+    assert ndimage.gaussian_filter(warped.data, 3)[*shown] == pytest.approx(smooth[*spot], rel=0.1)
+
+    points = viewer.add_points([moving.data_to_world(spot)], name="spot", features={"id": ["a"]})
+    labels = np.zeros(moving.data.shape, np.uint16)
+    labels[spot[0] - 3 : spot[0] + 4, spot[1] - 3 : spot[1] + 4] = 700
+    for layer in (points, viewer.add_labels(labels, name="cell")):
+        dock.export.layers.setCurrentText(layer.name)
+        person.press(dock.export.warp_layer)
+    mapped, painted = viewer.layers["spot warped"], viewer.layers["cell warped"]
+    assert mapped.data_to_world(mapped.data[0]) == pytest.approx(truly, abs=2)
+    assert list(mapped.features["id"]) == ["a"] and np.unique(painted.data).tolist() == [0, 700]
+    assert painted.data[*np.rint(painted.world_to_data(truly)).astype(int)] == 700
+
+    (tmp_path / "notes.txt").write_text("something of the user's")
+    answer(tmp_path)
+    person.press(dock.export.save)
+    assert person.state.folder.parent == tmp_path
+    assert (Registration.load(person.state.folder).matches.state == State.REJECTED).sum() == 1
+
+
+def test_layers_can_go_or_be_renamed_at_any_time_and_a_rerun_keeps_decisions(person):
+    viewer, dock = person.viewer, person.dock
+    viewer.layers.remove(viewer.add_image(np.eye(40), name="gone before"))
+    person.press(dock.load.register)
+    assert person.message == "Choose an in-vivo image under Load."
+    moving, fixed = add_pair(viewer)
+    moving.name = "renamed before"
+    person.go_to("Load")
+    person.press(dock.load.register, settle=False)
+    viewer.layers.remove(fixed)
+    moving.name = "renamed during"
+    person.settle()
+    assert error_um(person.state.registration, small_pair()) < 1.5
+
+    person.go_to("Review")
+    person.key("J")
+    person.key("K")
+    decided = person.state.matches[person.state.matches.decided]
+    viewer.layers.clear()
+    person.go_to("Match")
+    person.press(dock.match.register)
+    matches = person.state.matches
+    assert matches.ids[matches.decided].tolist() == decided.ids.tolist()
+    assert matches.state[matches.decided].tolist() == decided.state.tolist()
+    assert len(viewer.layers["in vivo matches"].data) == len(matches) > 20
+    person.key("Ctrl+Z")
+    assert person.message == "Undid: register again."
+
+
+def test_cancel_then_no_match_then_three_pairs_by_hand(person, monkeypatch):
+    dock, scene = person.dock, small_pair()
+    add_pair(person.viewer)
+    person.settle()
+    person.press(dock.load.register, settle=False)
+    wait_until(lambda: "locate" in dock.match.steps.text())
+    assert "locate" in dock.progress.bar.format()
+    person.press(dock.progress.cancel)
+    assert dock.match.outcome.text() == "Cancelled." and person.state.review is None
+
+    # No data is sure to defeat the search and yet match from a seed, so the bar is raised instead.
+    with monkeypatch.context() as patch:
+        patch.setattr(pipeline, "_MIN_MATCHES", 10**6)
+        person.press(dock.match.register)
+    assert dock.match.outcome.text() == "No match."
+    assert "What to try" in dock.match.notes.text() and "--" not in dock.match.notes.text()
+
+    person.press(dock.match.by_hand)
+    assert dock.page is dock.review and not dock.review.seed.isVisible()
+    for point in ((60, 60), (70, 190), (190, 110)):
+        person.click(person.on_canvas("moving", point))
+        person.click(person.on_canvas("fixed", scene.truth(point)))
+    person.press(dock.review.seed)
+    matches = person.state.matches
+    assert matches.manual.sum() == 3 and matches.kept[matches.manual].all() and len(matches) > 20
+    assert error_um(person.state.registration, scene) < 1.5
+
+
+def test_files_are_read_with_their_sizes_channels_and_frames(person, answer, tmp_path):
+    dock, (moving, fixed) = person.dock, person.dock.load.sides.values()
+    rng = np.random.default_rng(0)
+    movie = rng.integers(0, 50, (12, 2, 40, 60), np.uint16)
+    movie[9, 1, 18:23, 48:53] = 3000
+    metadata = {"axes": "TCYX", "unit": "nm"}
+    tifffile.imwrite(
+        tmp_path / "movie.tif", movie, imagej=True, resolution=(1 / 800,) * 2, metadata=metadata
+    )
+    (tmp_path / "<i>cut.tif").write_bytes((tmp_path / "movie.tif").read_bytes()[:9])
+    answer(tmp_path / "<i>cut.tif")
+    fixed.chooser.open.menu().actions()[0].trigger()
+    # napari's own reader drops the axes and the pixel size, so the dock gets them from the file.
+    person.viewer.open(tmp_path / "movie.tif", plugin="napari")
+    person.settle()
+    assert "<i>cut.tif" in fixed.about.text() and fixed.image is None
+    assert moving.about.text().startswith("Movie: 12 frames of 40 × 60 pixels")
+    assert moving.image.spacing == pytest.approx((0.8, 0.8))
+
+    moving.fields.channel.value, moving.fields.projection.value = 1, "max"
+    moving.fields.pixel.value = 2
+    person.settle()
+    shown = person.viewer.layers["in vivo"]
+    assert shown.data[20, 50] == 3000 and shown.scale.tolist() == [2, 2]
+    moving.last.value = 8
+    person.settle()
+    assert shown.data.max() < 50
+    settings = dock.load.settings()
+    assert (settings["frames"], settings["moving_spacing"]) == ((0, 9), (2, 2))
+
+    person.press(dock.load.register)
+    assert "<i>cut.tif" in person.message and person.state.review is None
+    person.go_to("Load")
+    person.drop(tmp_path / "movie.tif", fixed)
+    assert fixed.image is not None
+
+
+@pytest.mark.parametrize(
+    ("shape", "rgb", "about"),
+    [
+        ((64, 64, 3), True, "64 × 64 pixels."),
+        ((3, 64, 64), False, "Volume: 3 sections of 64 × 64 pixels."),
+        ((1, 64, 64), False, "64 × 64 pixels."),
+    ],
+)
+def test_colour_volume_and_plane_are_told_apart(shape, rgb, about, screen, qtbot):
+    from napari.components import ViewerModel
+
+    from napari_neuroreg.widgets.side_form import SideForm
+    from napari_neuroreg.widgets.state import ReviewState
+
+    viewer, state = ViewerModel(), ReviewState()
+    qtbot.addWidget(side := SideForm("fixed", viewer, state))
+    side.chooser.choose(viewer.add_image(np.random.default_rng(0).random(shape), rgb=rgb))
+    wait_until(lambda: side.settled)
+    assert side.about.text() == about
