@@ -1,4 +1,4 @@
-"""Whether the probabilities in cells.csv can be trusted: `python -m benchmarks.cells_calibration`."""
+"""Whether cell probabilities can be trusted: `python -m benchmarks.cells_calibration`."""
 
 from collections.abc import Iterator
 
@@ -106,7 +106,7 @@ def row(label: str, runs: Iterator[Case | None]) -> list[object]:
 def main() -> None:
     rows = [
         row("Two lists", lists(range(100, 130))),
-        row("A list in a stack", lists(range(200, 204), size_um=300, stack_um=60)),
+        row("A list in a stack", lists(range(200, 208), size_um=300, stack_um=60)),
         row("Images with given cells", images(range(300, 306), detected=False)),
         row("Images with detected cells", images(range(300, 306), detected=True)),
     ]

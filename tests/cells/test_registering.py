@@ -45,7 +45,7 @@ def test_a_wrong_pixel_size_is_corrected(lists, from_lists, scores):
 
 
 def test_few_labelled_cells_are_found_among_many(from_lists, scores):
-    lists = simulate_cell_lists(5, size_um=400, missing=0.05)
+    lists = simulate_cell_lists(6, size_um=400, missing=0.05)
     labelled = lists.fixed[np.arange(len(lists.fixed) // 4)]
     truth = np.where(lists.partner < len(labelled), lists.partner, -1)
     found, wrong = scores(from_lists(lists.moving, labelled).cells, truth, labelled)
@@ -65,13 +65,15 @@ def test_two_unrelated_lattices_are_no_match(from_lists):
         from_lists(one.moving, other.fixed)
 
 
-def test_a_plane_of_cells_is_found_in_a_stack(from_lists, scores):
-    lists = simulate_cell_lists(8, size_um=260, per_mm3=1.5e5, stack_um=60)
+@pytest.mark.parametrize("depth_um", [60, 200], ids=["by layers", "as an image"])
+def test_a_plane_of_cells_is_found_in_a_stack(from_lists, scores, depth_um):
+    lists = simulate_cell_lists(8, size_um=260, per_mm3=1.5e5, stack_um=depth_um)
     result = from_lists(lists.moving, lists.fixed, max_tilt_deg=5)
     found, wrong = scores(result.cells, lists.partner, lists.fixed)
     assert found > 0.93 and wrong < 0.04
     assert error_um(result, lists.truth, lists.moving.centres) < 2
-    assert result.matches.fixed.shape[1] == 3
+    true_normal = np.cross(*lists.truth.affine.linear.T)
+    assert abs(result.pose.normal @ true_normal) > 0.999 * np.linalg.norm(true_normal)
 
 
 @pytest.mark.parametrize("listed", ["moving", "fixed"])
@@ -163,6 +165,7 @@ def test_a_region_keeps_to_its_cells(lists, from_lists):
         ({"moving": np.arange(6.0).reshape(3, 2)}, "only 3 cells"),
         ({"moving": np.arange(30.0).reshape(10, 3)}, "several depths"),
         ({"moving": np.full((9, 2), np.nan)}, "no number"),
+        ({"moving": np.array([*np.ndindex(3, 3), (0, 1e6)])}, "the position of cell 9"),
         ({"region": ((9000, 9100), (0, 10))}, "within --region"),
     ],
 )

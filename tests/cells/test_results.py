@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from skimage.draw import disk
 from typer.testing import CliRunner
 
 from napari_neuroreg import InputError, Progress, Registration, register
@@ -180,3 +181,23 @@ def test_points_in_a_volume_become_spheres(tmp_path, rows_of):
     np.testing.assert_allclose(np.argwhere(labels == 2).mean(axis=0), [10, 10, 50], atol=0.1)
     assert 2 * (labels == 2).sum() == pytest.approx(4 / 3 * np.pi * 5.5**3, rel=0.1)
     assert labels[19, 30, 30] == 0
+
+
+def test_a_suite2p_folder_brings_its_image_and_its_ids(pair, tmp_path, rows_of):
+    folder = tmp_path / "suite2p" / "plane0"
+    folder.mkdir(parents=True)
+    pixels = pair.moving.grid.to_pixels(pair.moving_cells)
+    discs = (disk(centre, 5, shape=pair.moving.data.shape) for centre in pixels)
+    np.save(folder / "stat.npy", np.array([{"ypix": y, "xpix": x} for y, x in discs], object))
+    np.save(folder / "iscell.npy", np.column_stack([np.arange(len(pixels)) != 1] * 2))
+    np.save(folder / "ops.npy", {"meanImg": pair.moving.data})
+    tifffile.imwrite(tmp_path / "fixed.tif", pair.fixed.data)
+    run = neuroreg("register", folder.parent, tmp_path / "fixed.tif", "--out", tmp_path / "out")
+    assert run.exit_code == 0, run.output
+    rows = rows_of(tmp_path / "out" / "cells.csv")
+    assert [row["moving_id"] for row in rows[:3]] == ["0", "2", "3"]
+    paired = [row for row in rows if row["fixed_id"]]
+    found = pair.fixed.grid.to_um([[row["fixed_y"], row["fixed_x"]] for row in paired])
+    true = pair.truth(pair.moving_cells[[int(row["moving_id"]) for row in paired]])
+    assert len(paired) > len(pair.pairs) / 2
+    assert np.percentile(np.linalg.norm(found - true, axis=1), 90) < 3

@@ -16,7 +16,7 @@ from ..model.cells import USUAL_RADIUS_UM, Cells
 from ..transforms import Affine, resample
 from .network import PIXEL_UM, STRIDE, contrasts, shipped_network
 
-#: The network's certainty that makes a cell. It gave the best F1 on simulated images.
+#: The network's certainty that makes a cell. F1 is level from 0.2 to 0.3; lower finds more.
 _THRESHOLD = 0.25
 #: A stack is looked at in layers this far apart, and a cell has to show in several of them.
 _LAYER_UM = 3.0

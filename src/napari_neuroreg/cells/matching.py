@@ -1,6 +1,5 @@
 """Matches between two lists of cells that `locate` has placed roughly."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -52,15 +51,21 @@ def fit_cell_slab(
 ) -> tuple[Slab, Transform]:
     """The slab through a volume's cells that pair up, and a guess from moving µm into it."""
     thickness_um = settings.slab_thickness_um or _THICKNESS_UM
-    with suppress(FitError):
-        _, placed = _paired(moving, fixed, guess, progress)
-        assert moving.cells is not None
-        guess = _through(moving.cells.centres, placed)
+    guess = followed(moving, fixed, guess, progress)
     volume = fixed.searched
     if fixed.drawn:
         # The slab takes its pixel size from the volume, and blobs are drawn coarsely.
         volume = replace(volume, spacing=fixed.grid.spacing)
     return slab_along(moving.searched, volume, guess, thickness_um)
+
+
+def followed(moving: Side, fixed: Side, guess: Transform, progress: Progress) -> Transform:
+    """The map that the cells' pairs give; `guess` itself where too few pair up."""
+    assert moving.cells is not None
+    try:
+        return _through(moving.cells.centres, _paired(moving, fixed, guess, progress)[1])
+    except FitError:
+        return guess
 
 
 def placed_unseen(moving: Side, fixed: Side, guess: Transform, progress: Progress) -> Array:
