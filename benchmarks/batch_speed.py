@@ -28,10 +28,10 @@ def write_study(folder: Path) -> Path:
         )
         write_image(folder / f"volume-{seed}.tif", scene.fixed)
         for turn in range(TURNS):
-            rows.append((f"field-{seed}-{turn}.tif", f"volume-{seed}.tif"))
+            rows.append((f"field-{seed}-{turn}.tif", f"volume-{seed}.tif", "correlation"))
             field = replace(scene.moving, data=np.rot90(scene.moving.data, turn))
             write_image(folder / rows[-1][0], field)
-    write_table(folder / "sites.csv", ["moving", "fixed"], rows)
+    write_table(folder / "sites.csv", ["moving", "fixed", "method"], rows)
     return folder / "sites.csv"
 
 
@@ -58,9 +58,9 @@ def main() -> None:
         "batch_speed",
         "# Throughput of a batch\n\n"
         f"Simulated data: {VOLUMES} small blocks of {' x '.join(map(str, SHAPE))} voxels, each "
-        f"with one field given at {TURNS} rotations; default settings. The time is that of the "
-        "whole command, run once, from starting the workers to writing the contact sheet. Each "
-        "worker has one thread. The target for two workers is 1.7x.\n\n"
+        f"with one field given at {TURNS} rotations, by the correlation method. The time is that "
+        "of the whole command, run once, from starting the workers to writing the contact sheet. "
+        "Each worker has one thread. The target for two workers is 1.7x.\n\n"
         + table(["Workers", "Registered", "Time", "Throughput"], rows)
         + "\n\nCommand: `python -m benchmarks.batch_speed`.",
     )

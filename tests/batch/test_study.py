@@ -28,6 +28,7 @@ from napari_neuroreg.batch.state import is_batch, list_sites
 from napari_neuroreg.batch.study import run_study
 from napari_neuroreg.batch.summary import write_summary
 from napari_neuroreg.formats.ome_tiff import write_image
+from napari_neuroreg.formats.tables import write_table
 from napari_neuroreg.simulation import simulate_block, simulate_pair
 
 LOOPBACK = {
@@ -35,9 +36,9 @@ LOOPBACK = {
     "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
 }
 HOSTILE = "=<b>1</b>"
-HEADER = "site,moving,fixed,method,max_tilt_deg,transform"
+HEADER = "site,moving,fixed,method,max_tilt_deg,transform,moving_cells,fixed_cells"
 ROWS = {
-    "plane": "field.tif,slab.tif,correlation",
+    "plane": "field.tif,slab.tif,correlation,,,field.csv,slab.csv",
     "deep": "deep.tif,block.tif,correlation,0",
     HOSTILE: "deep.tif,block.tif,correlation,0,affine",
     "unrelated": "deep.tif,slab.tif,correlation",
@@ -79,6 +80,10 @@ def finished(tmp_path_factory, client):
     images = {"field": pair.moving, "slab": pair.fixed, "deep": block.moving, "block": block.fixed}
     for name, image in images.items():
         write_image(folder / f"{name}.tif", image)
+    for name, centres in (("field", pair.moving_cells), ("slab", pair.fixed_cells)):
+        pixels = images[name].grid.to_pixels(centres)
+        rows = [(f"{name}-{row}", y, x) for row, (y, x) in enumerate(pixels)]
+        write_table(folder / f"{name}.csv", ["id", "y", "x"], rows)
     (folder / "cut.tif").write_bytes((folder / "field.tif").read_bytes()[:5000])
     run_study(table(folder, ROWS), folder / "out", Progress(), client.scheduler.address)
     return folder
@@ -133,6 +138,8 @@ def test_the_tables_and_the_contact_sheet(finished):
     for name in ("plane", "deep"):
         own = rows_of(out / "sites" / name / "cells.csv")
         assert [{key: row[key] for key in own[0]} for row in cells if row["site"] == name] == own
+    pairs = [(row["moving_id"], row["fixed_id"]) for row in cells if row["site"] == "plane"]
+    assert sum(a.startswith("field-") and b.startswith("slab-") for a, b in pairs) > len(pairs) / 2
     page = (out / "index.html").read_text("utf-8")
     shown = [name.replace("<", "&lt;").replace(">", "&gt;") for name in names]
     assert re.findall("<h2>(.*?)</h2>", page) == shown

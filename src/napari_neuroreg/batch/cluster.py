@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import dask
 from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, LocalCluster, Security
 from distributed.comm import get_address_host_port
@@ -22,6 +23,13 @@ _BYTES_PER_WORKER = 2.5 * 2**30
 _CONNECT_SECONDS = 15
 #: How soon a cancel request, or a worker that has just joined, is noticed.
 _POLL_SECONDS = 0.5
+#: With no dashboard, dask's watch on itself would only take time from the workers.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "1s",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +50,10 @@ def default_workers() -> int:
 def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
     """A client of the cluster at `scheduler`, or else of `workers` new processes of one core."""
     if scheduler is not None:
-        if scheduler.startswith("tls:") and not Security().tls_client_cert:
+        if (
+            scheduler.startswith("tls:")
+            and not Security().get_tls_config_for_role("client")["cert"]
+        ):
             raise InputError(
                 f"{scheduler} needs a certificate. Set distributed.comm.tls in dask's settings."
             )
@@ -59,6 +70,7 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
             yield client
         return
     with (
+        dask.config.set(_UNWATCHED),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
