@@ -40,6 +40,18 @@ def local_contrast(
     return np.asarray(np.tanh(band / (2.5 * (strength + floor * np.nanmean(strength)))))
 
 
+def compress(data: Array) -> Array:
+    """Put bright values on a log scale, in place, so that a soma does not drown its dendrites."""
+    sample = data.ravel()[:: 1 + data.size // 500_000]
+    sample = sample[np.isfinite(sample)]
+    if len(sample):
+        low, middle, high = np.percentile(sample, [1, 50, 99.9])
+        data -= middle
+        data /= max(2 * (middle - low), (high - middle) / 100) or 1.0
+        np.arcsinh(data, out=data)
+    return data
+
+
 def without_padding(data: Array) -> Array:
     """A copy of a plane with NaN in place of a constant border, as turning or stitching leaves.
 

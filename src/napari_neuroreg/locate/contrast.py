@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from ..filters import local_contrast
+from ..filters import compress, local_contrast
 from ..matching.posed import smoothed_for
 from ..model import Array, Grid, Image
 from ..transforms import Affine, resample
@@ -44,18 +44,6 @@ def plane_contrast(image: Image) -> Image:
     data = resample(smoothed_for(image, SOMATA.pixel_um), Affine.identity(2), grid)
     data = SOMATA.of(compress(data), grid.spacing)
     return replace(image, data=data, spacing=grid.spacing, origin=grid.origin)
-
-
-def compress(data: Array) -> Array:
-    """Put bright values on a log scale, in place, so that a soma does not drown its dendrites."""
-    sample = data.ravel()[:: 1 + data.size // 500_000]
-    sample = sample[np.isfinite(sample)]
-    if len(sample):
-        low, middle, high = np.percentile(sample, [1, 50, 99.9])
-        data -= middle
-        data /= max(2 * (middle - low), (high - middle) / 100) or 1.0
-        np.arcsinh(data, out=data)
-    return data
 
 
 def find_blobs(contrast: Image, count: int, apart_um: float = 0.0) -> Array:

@@ -24,4 +24,4 @@ def place_thumbnail(registration: Registration, index: int) -> Array:
     frame = Affine(np.column_stack([pose.normal, pose.linear]), pose.shift)
     layers = resample(volume, frame, grid.stacked(_REACH_UM, _LAYER_UM))
     own = resample(smoothed_for(moving, pixel_um), Affine.identity(2), grid)
-    return magenta_green(own, mean_of_finite(layers))
+    return magenta_green(own, mean_of_finite(layers), pixel_um)

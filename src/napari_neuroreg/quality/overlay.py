@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from ..filters import blur, compress
 from ..matching.posed import pose_pair
 from ..model import Array, Image
 from ..transforms import Transform
 
 _PICTURE_PX = (768, 2048)
+#: Shot noise is finer than the first of these, and haze and shading are wider than the second.
+_GRAIN_UM, _HAZE_UM = 0.6, 14.0
 
 
 def stretched(data: Array) -> Array:
@@ -18,9 +21,24 @@ def stretched(data: Array) -> Array:
     return np.asarray(np.nan_to_num(np.clip((data - low) / (high - low or 1), 0, 1)), np.float32)
 
 
-def magenta_green(moving: Array, fixed: Array) -> Array:
+def evened(data: Array, pixel_um: float) -> Array:
+    """The plane from 0 to 1, with its haze removed and dim cells about as bright as bright ones.
+
+    A cell's brightness differs between two microscopes, so a plain overlay is seldom white even
+    where it is exact. Where there is no data the result is 0.
+    """
+    light = compress(blur(data, _GRAIN_UM / pixel_um))
+    detail = light - blur(light, _HAZE_UM / pixel_um)
+    strength = blur(np.abs(detail), 2 * _HAZE_UM / pixel_um)
+    if not (strength > 0).any():
+        return np.zeros(data.shape, np.float32)
+    relative = detail / (strength + np.nanmean(strength))
+    return np.asarray(np.nan_to_num(np.tanh(0.6 * relative + 0.15).clip(0, 1)), np.float32)
+
+
+def magenta_green(moving: Array, fixed: Array, pixel_um: float) -> Array:
     """(y, x, 3) uint8: moving in green, fixed in magenta, and so white where they agree."""
-    green, magenta = stretched(moving), stretched(fixed)
+    green, magenta = evened(moving, pixel_um), evened(fixed, pixel_um)
     return np.asarray(np.rint(255 * np.stack([magenta, green, magenta], axis=-1)), np.uint8)
 
 
@@ -28,4 +46,4 @@ def overlay_picture(moving: Image, fixed: Image, transform: Transform) -> Array:
     """The two planes in the moving one's frame, at a size that a person can look at."""
     width_px = np.clip(max(moving.grid.shape), *_PICTURE_PX)
     pair = pose_pair(moving, fixed, transform, float(moving.grid.size_um.max() / width_px))
-    return magenta_green(pair.moving, pair.fixed)
+    return magenta_green(pair.moving, pair.fixed, pair.grid.spacing[0])
