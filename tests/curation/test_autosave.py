@@ -44,8 +44,8 @@ def test_a_saved_review_leaves_nothing_behind(review):
 
 
 def test_a_recovered_folder_goes_only_once_its_successor_is_on_disk(review):
-    old, writer = left_unsaved(review), Autosave(pytest.fail)
-    writer.supersede(old)
+    old = left_unsaved(review)
+    writer = Autosave(pytest.fail, supersedes=old)
     assert old.exists()
     writer.record(review.registration, True)
     writer.close()

@@ -12,6 +12,7 @@ from napari_neuroreg.curation.autosave import find_recoverable, recover
 from napari_neuroreg.widgets.inputs import cell_layer_input, layer_input
 
 from ..curation.scenes import small_pair
+from .person import wait_until
 
 
 def label_image(centres_um, grid, first):
@@ -63,7 +64,7 @@ def test_cells_are_confirmed_reassigned_marked_absent_and_exported(person, answe
     decisions = {str(a): str(1000 + partner_b), str(c): None}
     assert person.state.registration.cell_decisions == decisions
     assert not person.state.matches.decided.any()
-    person.state.autosave.flush()
+    wait_until(lambda: [found.decisions for found in find_recoverable()] == [2])
     assert recover(find_recoverable()[0].folder).cell_decisions == decisions
 
     person.go_to("Export")

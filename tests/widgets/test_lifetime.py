@@ -63,6 +63,7 @@ def test_closing_the_dock_or_the_window_loses_nothing(reviewer):
     reviewer.dock = open_dock(viewer)
     reviewer.settle()
     reviewer.press(reviewer.dock.recovery.recover)
+    assert reviewer.dock.recovery.isHidden()
     reviewer.key("J")
     reviewer.key("J", settle=False)
     QApplication.sendEvent(reviewer.window, QCloseEvent())

@@ -185,6 +185,10 @@ def test_the_views_of_the_warp_and_their_end_with_the_last_match(reviewer, answe
     reviewer.press(dock.export.files["warped"])
     np.testing.assert_allclose(tifffile.imread(tmp_path / "warped.tif"), other.warp(), atol=0.5)
 
+    reviewer.go_to("Review")
+    assert len(layers["in vivo matches"].data) == layers["links"].nshapes == 9
+    reviewer.go_to("Export")
+
     (tmp_path / "points.csv").write_text("id,x,y\na,30,100\n")
     answer(tmp_path / "points.csv", tmp_path / "mapped.csv", tmp_path / "warped.tif")
     reviewer.press(dock.export.warp_file)
@@ -192,3 +196,6 @@ def test_the_views_of_the_warp_and_their_end_with_the_last_match(reviewer, answe
     assert (y, x) == pytest.approx(other.map_points([100, 30]), abs=0.01)
     reviewer.press(dock.export.landmarks)
     assert "warped.tif" in reviewer.message and len(reviewer.state.matches) == 9
+    (tmp_path / "result" / "matched-fixed.ome.tif").unlink()
+    reviewer.drop(tmp_path / "result" / "registration.json", dock)
+    assert "lacks its picture" in reviewer.message and len(reviewer.state.matches) == 9

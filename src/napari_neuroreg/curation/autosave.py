@@ -36,27 +36,20 @@ def autosave_root() -> Path:
 class Autosave:
     """Writes in a thread of its own. `on_error` is called there, with a message for the user."""
 
-    def __init__(self, on_error: Callable[[str], None]) -> None:
+    def __init__(self, on_error: Callable[[str], None], supersedes: Path | None = None) -> None:
         self.folder = autosave_root() / secrets.token_hex(8)
+        #: The folder of a recovered review, which is deleted once this one is safely on disk.
+        self.supersedes = supersedes
         self._on_error = on_error
         self._writer = ThreadPoolExecutor(1, "neuroreg-autosave")
         self._latest: tuple[Registration, bool] | None = None
         self._base: Registration | None = None
         self._bases = 0
-        self._superseded: Path | None = None
 
     def record(self, registration: Registration, unsaved: bool) -> None:
         """Have `registration` written soon. Only an `unsaved` one is offered for recovery."""
         self._latest = latest = registration, unsaved
         self._writer.submit(self._write, latest)
-
-    def supersede(self, folder: Path) -> None:
-        """Delete another review's folder once this one is safely on disk."""
-        self._superseded = folder
-
-    def flush(self) -> None:
-        """Wait until all that was recorded is on disk."""
-        self._writer.submit(lambda: None).result()
 
     def close(self) -> None:
         """Finish writing, and leave a folder behind only if there is something to recover."""
@@ -84,10 +77,9 @@ class Autosave:
             _write_decisions(self.folder / _DECISIONS, registration, self._bases)
         else:
             (self.folder / _DECISIONS).unlink(missing_ok=True)
-        for old in {*self.folder.glob("base-*"), self._superseded} - {base}:
+        for old in {*self.folder.glob("base-*"), self.supersedes} - {base}:
             if old is not None:
                 discard(old)
-        self._superseded = None
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,13 @@ def own_models() -> list[Path]:
 
 def new_model_folder(name: str) -> Path:
     """A folder for a model that is learned now from the input called `name`."""
-    stem = re.sub(r"[^\w-]+", "-", name.split(".")[0])[:24]
-    return _root() / f"{time.strftime('%Y-%m-%d-%H%M%S')}-{stem}"
+    return _root() / f"{time.strftime('%Y-%m-%d-%H%M%S')}-{file_stem(name)}"
+
+
+def file_stem(name: str) -> str:
+    """A layer's or a file's name without its suffixes, as every file system will take it."""
+    bare = re.sub(r"(\.[A-Za-z]\w{1,5})+$", "", name)
+    return re.sub(r"[^\w.-]+", "-", bare).strip("-.")[:60] or "image"
 
 
 def _root() -> Path:

@@ -24,6 +24,9 @@ _SQUARES = (2, 16)
 #: this share of the mean, so that the empty parts of a sparse image do not turn into noise.
 _LIGHT_SAMPLES = 128
 _MIN_LIGHT = 0.3
+#: This share of the median is shown as black. The knee keeps the root from lifting noise above it.
+_BACKGROUND = 0.7
+_KNEE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,10 @@ def planes(registration: Registration) -> tuple[Image, Image]:
     moving, fixed = registration.moving.image, registration.fixed.image
     if moving is None or fixed is None:
         name = (registration.moving if moving is None else registration.fixed).name
-        raise InputError(f"There is no image of {name} to show; register with an image of it.")
+        raise InputError(
+            f"The result lacks its picture of {name}. Put back the matched-*.ome.tif files that "
+            "were saved beside registration.json, or register again."
+        )
     return moving, fixed
 
 
@@ -121,7 +127,10 @@ def _evenly_lit(data: Array) -> Array:
     local = blur(coarse) / np.maximum(blur(seen.astype(np.float32)), 1e-3)
     light = local + _MIN_LIGHT * coarse[seen].mean() + np.finfo(np.float32).tiny
     light = light.repeat(step, axis=0).repeat(step, axis=1)[: len(data), : data.shape[1]]
-    return as_bytes((data - dark) / light)
+    even = (data - dark) / light
+    floor = _BACKGROUND * np.median(even[::step, ::step][seen])
+    # A cell is seldom as bright in one image as in the other; the root brings the two closer.
+    return as_bytes(np.sqrt(np.maximum(even - floor, 0) + _KNEE))
 
 
 def _across(warp: Transform, frame: Role) -> Transform:

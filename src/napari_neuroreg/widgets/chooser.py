@@ -9,7 +9,7 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QMenu, QSizePolicy, QWidget
 
 from .inputs import Input
-from .parts import ask_folder, ask_open, button, row, tooltip
+from .parts import ask_folder, ask_open, button, row, tame, tooltip
 from .stage import is_ours
 
 #: A change in any of these makes a layer another input.
@@ -26,8 +26,7 @@ class LayerList(QComboBox):
         super().__init__()
         self._viewer, self._kinds = viewer, kinds
         self.setToolTip(tooltip(tip))
-        # A long name must not widen the dock.
-        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        tame(self)
         events = viewer.layers.events
         for event in (events.inserted, events.removed, events.renamed):
             event.connect(self._on_layers)

@@ -10,7 +10,8 @@ from qtpy.QtCore import QEvent, QObject, QSize
 from qtpy.QtWidgets import QApplication, QScrollArea, QSizePolicy, QTabWidget, QWidget
 
 from ..curation.autosave import recover
-from ..model import Role
+from ..model import Progress, Role
+from ..quality.comparison import planes
 from ..registration import Registration
 from .cells_page import CellsPage
 from .export_page import ExportPage
@@ -177,7 +178,6 @@ class RegistrationDock(Keyed):
         self.results.sources = sources
 
     def _on_placing(self) -> None:
-        self.results.sources = self.match.reviewed
         self.go_to(self.review)
         self.review.use("add")
 
@@ -227,8 +227,14 @@ class RegistrationDock(Keyed):
             if not (stay and self.page.available):
                 self.go_to(self.review)
 
+        def work(_: Progress) -> Registration:
+            registration = read()
+            # Raises for a registration.json that has been parted from its images.
+            planes(registration)
+            return registration
+
         self.message.say("")
-        self.state.task.run(lambda _: read(), done)
+        self.state.task.run(work, done)
 
 
 class _Ending(QObject):

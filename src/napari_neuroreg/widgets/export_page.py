@@ -12,12 +12,12 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QPushButton
 
 from .. import exports
-from ..curation.models import new_model_folder
+from ..curation.models import file_stem, new_model_folder
 from ..model import InputError, Matches, Progress, Recording
 from ..registration import Registration
 from .chooser import LayerList
 from .page import Page
-from .parts import ask_folder, ask_open, ask_save, button, form, group, label, primary, row
+from .parts import ask_folder, ask_open, ask_save, button, form, group, label, primary, row, tooltip
 from .results import Results
 from .status import ProgressRow
 
@@ -141,9 +141,9 @@ class ExportPage(Page):
         if state.folder is None:
             self.where.setText("Not saved yet.")
         else:
-            news = "Changed since it was saved" if state.review.changed else "Saved"
+            news = "Not yet saved" if state.review.changed else "Saved"
             self.where.setText(f"{news} in {state.folder.name}.")
-        self.where.setToolTip(str(state.folder or ""))
+        self.where.setToolTip(tooltip(str(state.folder)) if state.folder else "")
 
     def _list_layers(self) -> None:
         index = self.layers.currentIndex()
@@ -155,8 +155,7 @@ class ExportPage(Page):
     def _suggestion(self, ending: str) -> Path:
         moving = self.state.registration.moving
         beside = self.state.folder or moving.path
-        stem = moving.name.split(".")[0].replace("/", "-")
-        return (beside.parent if beside else Path()) / f"{stem}-{ending}"
+        return (beside.parent if beside else Path()) / f"{file_stem(moving.name)}-{ending}"
 
     def _save(self, elsewhere: bool = False) -> None:
         folder = None if elsewhere else self.state.folder
@@ -220,7 +219,7 @@ class ExportPage(Page):
         if source is None:
             return
         points = source.suffix.lower() in _TABLE_SUFFIXES
-        name = f"{source.name.split('.')[0]}-warped{'.csv' if points else '.ome.tif'}"
+        name = f"{file_stem(source.name)}-warped{'.csv' if points else '.ome.tif'}"
         out = ask_save(self, "Save the warped copy", source.with_name(name))
         inverse, labels = self.options.inverse.value, self.labels.value
         if out is None:

@@ -62,6 +62,7 @@ class JudgePage(Page):
         self._framed = False
         self.fill(self.verdict, self.figures, self.histogram, form(self.options), self.scale, None)
         self.footer = self.next_button("use the result")
+        self.options.errors.changed.connect(self._on_errors)
         self.options.changed.connect(self._on_options)
         self.state.assessed.connect(self._on_assessed)
         self._on_options()
@@ -78,6 +79,11 @@ class JudgePage(Page):
     def leave(self) -> None:
         super().leave()
         self._flicker.stop()
+
+    def _on_errors(self, shown: bool) -> None:
+        # The map's colours cannot be read over the overlay's.
+        if shown and self.options.view.value == "overlay":
+            self.options.view.value = "in vivo only"
 
     def _on_options(self) -> None:
         options = self.options

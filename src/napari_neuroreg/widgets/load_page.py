@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from napari.layers import Labels, Points, Shapes
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QWidget
 
@@ -18,7 +19,7 @@ from .parts import SIDE_NAMES, button, label, primary, row, tooltip
 from .recovery import Recovery
 from .scene import ROLES, draw_plane
 from .side_form import SideForm
-from .stage import Stage, position
+from .stage import Stage, is_ours, position
 from .state import ReviewState
 
 #: A smaller box is a slip of the mouse.
@@ -76,6 +77,8 @@ class LoadPage(Page):
         for side in self.sides.values():
             side.changed.connect(self._on_changed)
         self.sides["fixed"].chooser.list.outdated.connect(self._offer_layers)
+        stage.viewer.layers.events.inserted.connect(self._on_inserted)
+        state.closed.connect(self._on_closed)
         self._offer_layers()
         self._on_changed()
 
@@ -156,15 +159,28 @@ class LoadPage(Page):
         self._draw()
 
     def _offer_layers(self) -> None:
-        """Give new layers to the sides that have nothing yet: by their names, or else in order."""
+        """Give each new layer to the side that its name suggests, or else to one that is free."""
         layers = self.sides["fixed"].chooser.list.layers
         new = [layer for layer in layers if not any(layer is old for old in self._offered)]
         self._offered = layers
         for layer in sorted(new, key=lambda layer: not _named_roles(layer.name)):
             free = [role for role in ROLES if self.sources[role] is None]
-            if free:
-                role = next((role for role in _named_roles(layer.name) if role in free), free[0])
+            named = [r for r in _named_roles(layer.name) if r in free or self.isVisible()]
+            if named or free:
+                role = min(named or free, key=lambda role: role not in free)
                 self.sides[role].chooser.choose(layer)
+
+    def _on_closed(self) -> None:
+        self.leave()
+        for side in self.sides.values():
+            side.chooser.blockSignals(True)
+            side.cells.blockSignals(True)
+
+    def _on_inserted(self, event: Any) -> None:
+        # Cells belong on the user's own layers; drawn on the preview, they would lie elsewhere.
+        layer = event.value
+        if self.active and isinstance(layer, Points | Labels | Shapes) and not is_ours(layer):
+            self.previewing.setChecked(False)
 
     def _on_changed(self) -> None:
         fixed = self.sides["fixed"]

@@ -38,7 +38,7 @@ _EXPERT = ("method", "transform", "search_axis", "max_tilt_deg", "model", "devic
 
 
 class MatchPage(Page):
-    #: A run has ended with matches. The argument is where its inputs came from.
+    #: A run has ended well. The argument is where its inputs came from.
     registered = Signal(object)
     #: There is a review without matches, for the user to place them.
     placing = Signal()
@@ -52,7 +52,8 @@ class MatchPage(Page):
         self._models = list(map(str, own_models()))
         self._steps: list[str] = []
         self._waiting: Callable[[], None] | None = None
-        self._running = False
+        #: Whether the task that is running, and the one that ended last, are this page's.
+        self._running = self._ended = False
         #: A batch's site that has no result, and its inputs.
         self._site: tuple[SiteResult, dict[Role, Input | None]] | None = None
         self.outcome, self.notes, self.steps, self.device = label(), label(), label(), label()
@@ -86,6 +87,7 @@ class MatchPage(Page):
         task = self.state.task
         task.progressed.connect(self._on_progress)
         task.busy_changed.connect(self._on_busy)
+        task.cancelled.connect(self._on_cancelled)
         task.failed.connect(self._on_failed)
         self._on_device.connect(self.device.setText)
         load.changed.connect(self._on_inputs)
@@ -232,13 +234,17 @@ class MatchPage(Page):
                 self._on_device.emit(f"Device: {_DEVICES[choose_device(settings.device).type]}.")
             return register(**inputs(), settings=settings, previous=previous, progress=progress)
 
-        self._launch(work, "Registering…", self.registered.emit)
+        self._launch(work, "Registering…")
 
     def _start_by_hand(self) -> None:
-        if self._same_inputs():
+        if self._same_inputs() and not self._other_slab():
             self.placing.emit()
         else:
             self._start(self._open_unmatched)
+
+    def _other_slab(self) -> bool:
+        """Whether Load may show a better slab than the review, which has no pairs to lose."""
+        return self.load.sides["fixed"].is_volume and not len(self.state.matches)
 
     def _open_unmatched(self) -> None:
         inputs, settings = self.load.inputs(), self._settings()
@@ -254,10 +260,13 @@ class MatchPage(Page):
                 slab = Slab.flat(prepare(volume, reading).grid, *slab_um)
             return unmatched(**inputs(), settings=settings, progress=progress, slab=slab)
 
-        self._launch(work, "Reading the images…", lambda _: self.placing.emit())
+        self._launch(work, "Reading the images…", self.placing.emit)
 
     def _launch(
-        self, work: Callable[[Progress], Registration], doing: str, then: Callable[[Any], None]
+        self,
+        work: Callable[[Progress], Registration],
+        doing: str,
+        then: Callable[[], None] | None = None,
     ) -> None:
         sources, again, site = self.load.sources, self._same_inputs(), self._chosen_site()
         for side in self.load.sides.values():
@@ -269,7 +278,9 @@ class MatchPage(Page):
                 self.state.edit(lambda review: review.apply("register again", registration))
             else:
                 self.state.open(registration, site.folder if site else None, saved=False)
-            then(sources)
+            self.registered.emit(sources)
+            if then is not None:
+                then()
 
         self.scene.prepare(False)
         self._steps, self._running = [], True
@@ -289,16 +300,19 @@ class MatchPage(Page):
             widget.setEnabled(not busy)
         assert self.footer is not None
         self.footer.setEnabled(not busy and self.state.review is not None)
-        if self._running and not busy:
-            # Unless a result or an error follows at once, this was a cancel.
-            self._running = False
+        if not busy:
+            self._ended, self._running = self._running, False
+        if self._ended and not busy:
+            # A result, a cancel or "no match" follows at once, and says more.
+            self._say("The run failed.")
+
+    def _on_cancelled(self) -> None:
+        if self._ended:
             self._say("Cancelled.")
 
     def _on_failed(self, error: NeuroregError) -> None:
         if isinstance(error, NoMatchError):
             self._say("No match.", str(error), *_marked(error.warnings), _ADVICE)
-        elif self.outcome.text() == "Cancelled.":
-            self._say("The run failed; see below.")
 
     def _on_opened(self) -> None:
         self._on_busy(self.state.task.busy)

@@ -135,9 +135,14 @@ def form(container: Any) -> QWidget:
     for title in container.native.findChildren(QLabel):
         title.setFixedWidth(_TITLE_PX)
     for choice in container.native.findChildren(QComboBox):
-        # Its longest entry must not widen the dock.
-        choice.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        tame(choice)
     return container.native
+
+
+def tame(choice: QComboBox) -> None:
+    """Keep a list from widening the dock, and from taking the review's keys after a click."""
+    choice.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+    choice.setFocusPolicy(Qt.FocusPolicy.TabFocus)
 
 
 def slider(name: str, title: str, low: int, high: int, tip: str, value: int = 0) -> Slider:

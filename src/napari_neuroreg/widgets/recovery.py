@@ -37,7 +37,9 @@ class Recovery(QWidget):
         self.finder.run(lambda _: find_recoverable(), self._show)
 
     def _show(self, found: list[Recoverable]) -> None:
-        self._found = found
+        live = self.state.autosave
+        ours = () if live is None else (live.folder, live.supersedes)
+        self._found = found = [review for review in found if review.folder not in ours]
         self.setVisible(bool(found))
         self.older.setVisible(len(found) > 1)
         if found:

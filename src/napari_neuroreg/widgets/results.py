@@ -126,7 +126,10 @@ class Results(QObject):
             return
         registration = self.state.assessment.registration
         grid = registration.fixed.grid
-        inverse = grid.ndim == 3 or np.prod(grid.shape, dtype=float) > _MAX_PIXELS
+        large = grid.ndim == 3 or np.prod(grid.shape, dtype=float) > _MAX_PIXELS
+        inverse = large or registration.moving.drawn
+        if inverse and registration.fixed.drawn:
+            return
         work = partial(warped_plane, registration, bool(inverse))
         self._worker.run(work, partial(self._on_warped, *(ROLES[::-1] if inverse else ROLES)))
 

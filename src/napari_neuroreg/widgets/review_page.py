@@ -40,7 +40,7 @@ class ReviewPage(Page):
         self._walk = Walk(self._queue)
         self.volume = VolumeViews(scene)
         self.keys |= self.volume.keys
-        self._fresh = True
+        self._fresh, self._in_table = True, False
         self.summary, self.detail = label(), label(wrap=False)
         self.crops = Crops("The ring marks where the other matches put the partner.")
         self.table = IdTable(_COLUMNS, sort_by=0)
@@ -57,7 +57,7 @@ class ReviewPage(Page):
             ]
         )
         self._build()
-        self.table.picked.connect(self._on_picked)
+        self.table.picked.connect(self._on_table)
         self.table.doubleClicked.connect(lambda: self._zoom(close=True))
         self.threshold.valueChanged.connect(self._on_threshold)
         self.options.changed.connect(self._on_options)
@@ -223,7 +223,12 @@ class ReviewPage(Page):
 
     def _visit(self, match_id: int | None) -> None:
         if match_id is not None:
+            self._in_table = False
             self._on_picked([match_id])
+
+    def _on_table(self, ids: list[int]) -> None:
+        self._in_table = True
+        self._on_picked(ids)
 
     def _on_picked(self, ids: list[int]) -> None:
         self.state.select(ids)
@@ -252,16 +257,18 @@ class ReviewPage(Page):
 
     def _on_replaced(self) -> None:
         self._walk.restart()
-        self._fresh = True
+        self._fresh, self._in_table = True, False
         self.gestures.tool = "select" if len(self.state.matches) else "add"
 
     def _on_assessed(self) -> None:
         self._refresh()
         if self._fresh and self.state.assessment is not None:
             self._fresh = False
-            self.table.resort()
             if not self.state.selection:
                 self._visit(self._walk.forward())
+        # Rows stay put under someone who works in the table, and else follow the new figures.
+        if not self._in_table:
+            self.table.resort()
 
     def _of_doubts(self, ids: Array, values: Array) -> Array:
         """`values` that go with `ids`, for each match; NaN for one that has none yet."""

@@ -33,12 +33,14 @@ _RING_SHARE = 0.36
 _RING_UM = (4.0, 14.0)
 #: More lines than this hide the images, so by default only these many matches have one.
 _SOME_LINES = 14
+#: The picture that stands in for a list of cells is all white, which would drown the marks on it.
+_DIM = 0.35
 #: Zoomed to a match or a cell, the canvas shows this much around it.
 _CLOSE_UP_UM = 70.0
 
 
-def draw_plane(stage: Stage, role: Role, panel: Panel, pixels: Array) -> None:
-    properties = {**placed(panel.grid), **contrast(pixels)}
+def draw_plane(stage: Stage, role: Role, panel: Panel, pixels: Array, dim: bool = False) -> None:
+    properties = {**placed(panel.grid), **contrast(pixels), "opacity": _DIM if dim else 1.0}
     stage.draw(SIDE_NAMES[role], ImageLayer, data=pixels, **properties)
 
 
@@ -224,7 +226,8 @@ class ReviewScene(QObject):
 
     def _draw_planes(self) -> None:
         for role, pixels in self._pixels.items():
-            draw_plane(self.stage, role, self.panels[role], pixels)
+            drawn = self.state.review is not None and getattr(self.state.registration, role).drawn
+            draw_plane(self.stage, role, self.panels[role], pixels, drawn)
 
     def _draw_ends(self, role: Role, ends: Array, colours: Array, size: float) -> None:
         self.stage.draw(

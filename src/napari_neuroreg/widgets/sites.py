@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QComboBox, QSizePolicy
 
 from ..model import Progress
 from .page import Keyed
-from .parts import row, tooltip
+from .parts import row, tame, tooltip
 from .state import ReviewState
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Sites(Keyed):
         self._folder = Path()
         self._lister = state.new_worker()
         self.list = QComboBox()
-        self.list.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        tame(self.list)
         self.list.setToolTip(tooltip("The batch's sites, the worst first."))
         saves = "Your decisions on this one are saved first."
         self.previous = self.keyed(

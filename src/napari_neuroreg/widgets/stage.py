@@ -236,6 +236,11 @@ class Stage(QObject):
         stale, wanted = self._stale.pop(name, {}), self._wanted[name][1]
         if isinstance(layer, Points | Vectors) and len(layer.data) != len(wanted["data"]):
             stale = dict(wanted)
+            if not layer.visible and len(layer.data):
+                # Hidden, a layer goes on drawing the rows that it had, and fails if some have gone.
+                layer.visible = True
+                layer.data = stale.pop("data")
+                layer.visible = False
         if isinstance(layer, Points) and stale.keys() == {"border_color"} and len(layer.data):
             # Four times as fast as the property, which redraws the layer again and again.
             layer.border_color[:] = stale.pop("border_color")

@@ -126,9 +126,7 @@ class ReviewState(QObject):
         """Begin a new review. What was unsaved of the old one stays recoverable."""
         self._close_autosave()
         self.comparison = self.assessment = None
-        self.autosave = Autosave(lambda message: self.announced.emit(message, True))
-        if recovered_from is not None:
-            self.autosave.supersede(recovered_from)
+        self.autosave = Autosave(lambda text: self.announced.emit(text, True), recovered_from)
         self.review, self.selection = Review(registration, saved), ()
         self.folder = folder
         self.opened.emit()

@@ -23,7 +23,8 @@ from .parts import tooltip
 
 _ROW_PX = 19
 #: Room for a swatch and the longest state.
-_STATE_PX = 92
+_STATE_PX = 88
+_NUMBER_PX = 56
 _NO_PARENT = QModelIndex()
 
 
@@ -85,6 +86,8 @@ class IdTable(QTableView):
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setShowGrid(False)
         self.setWordWrap(False)
+        # Long ids differ at their ends.
+        self.setTextElideMode(Qt.TextElideMode.ElideLeft)
         self.setMinimumHeight(4 * _ROW_PX)
         self.setIconSize(QSize(9, 9))
         # Qt's types allow None for each of these, which a table with a model never has.
@@ -99,9 +102,9 @@ class IdTable(QTableView):
         rows.setDefaultSectionSize(_ROW_PX)
         header.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
         for section, column in enumerate(columns):
-            if column.colours is not None:
+            if column.colours or column.style:
                 header.setSectionResizeMode(section, QHeaderView.ResizeMode.Fixed)
-                header.resizeSection(section, _STATE_PX)
+                header.resizeSection(section, _STATE_PX if column.colours else _NUMBER_PX)
         header.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
         header.setHighlightSections(False)
         header.setSortIndicatorShown(True)

@@ -24,6 +24,7 @@ class Worker(QObject):
 
     progressed = Signal(str, float)
     busy_changed = Signal(bool)
+    cancelled = Signal()
     #: A `NeuroregError`. Any other exception is a bug, and is raised in the main thread.
     failed = Signal(object)
     _posted = Signal(object, object)
@@ -54,7 +55,9 @@ class Worker(QObject):
 
     def cancel(self) -> None:
         """Drop the call's result at once; its thread stops at its next report."""
-        self._set_progress(None)
+        if self.busy:
+            self._set_progress(None)
+            self.cancelled.emit()
 
     def _set_progress(self, progress: Progress | None) -> None:
         old, self._progress = self._progress, progress

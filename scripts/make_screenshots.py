@@ -1,0 +1,70 @@
+"""Walk through the tutorial on the simulated sample, and write its pictures to docs/images.
+
+Run it from the project's folder, with a display: python -m scripts.make_screenshots
+"""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from napari_neuroreg.transforms import sample
+
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+#: With a palette, a screenshot takes a quarter of the space and its text stays sharp.
+_COLOURS = 256
+
+
+def shoot(person, name, whole_window=False):
+    path = IMAGES / f"{name}.png"
+    person.screenshot(path)
+    with Image.open(path) as screen:
+        left = person.canvas.mapTo(person.window, person.canvas.rect().topLeft()).x()
+        part = screen.convert("RGB").crop((0 if whole_window else left, 0, *screen.size))
+    part.quantize(_COLOURS, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+
+
+def walk():
+    import napari
+
+    from tests.widgets.person import Person
+
+    person = Person(napari.Viewer())
+    dock = person.dock
+    person.viewer.open_sample("napari-neuroreg", "volume")
+    person.settle()
+    shoot(person, "load")
+
+    person.press(dock.load.register)
+    person.press(dock.match.footer)
+    for key in "JJK":
+        person.key(key)
+    matches, images = person.state.matches, dock.scene.images
+    brightness = sample(images["moving"], matches.moving) * sample(
+        images["fixed"], person.state.registration.flatten(matches.fixed)
+    )
+    person.click(dock.scene.ends("moving")[np.nanargmax(brightness * matches.kept)])
+    shoot(person, "review", whole_window=True)
+    person.press(dock.review.volume.block)
+    shoot(person, "volume")
+
+    person.go_to("Judge")
+    person.press(dock.judge.options.grid)
+    shoot(person, "judge")
+    person.go_to("Cells")
+    shoot(person, "cells")
+    person.viewer.close()
+
+
+def main():
+    IMAGES.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as home:
+        # Neither the user's napari settings nor their unsaved reviews belong in the pictures.
+        os.environ.update(dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), home))
+        walk()
+
+
+if __name__ == "__main__":
+    main()
