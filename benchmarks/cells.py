@@ -10,6 +10,7 @@ from napari_neuroreg import Image, NoMatchError, Progress, register
 from napari_neuroreg.formats.cell_files import read_cells
 from napari_neuroreg.formats.tables import read_table
 from napari_neuroreg.locate.constellations import SIGNIFICANT_CONSTELLATION, find_constellation
+from napari_neuroreg.locate.placement import SIGNIFICANT
 from napari_neuroreg.model import Cells, Segmentation
 from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
 from napari_neuroreg.transforms import Affine
@@ -194,7 +195,8 @@ nearest neighbours within {BASELINE_REACH_UM:g} µm.
 
 Each side loses a random share of its cells. Of the reference pairs that remain, one is found if
 the table has it, and contradicted if the table gives its moving cell another partner. Figures are
-means over the runs that registered, with the worst in brackets.
+means over the runs that registered, with the worst in brackets. The last row is not a held-out
+figure: the bar of significance and the last step of matching were chosen on it.
 
 {table(header, lists)}
 
@@ -214,7 +216,8 @@ pixel size is wrong by a factor of 3.8.
 
 ## Lists of different animals
 
-A placement by position counts from a significance of {SIGNIFICANT_CONSTELLATION:g}.
+A placement by position counts from a significance of {SIGNIFICANT_CONSTELLATION:g}. The real rows go on to the
+search on blobs, and show its significance, which counts from {SIGNIFICANT:g}.
 
 {table(["Lists", "No match", "Highest significance"], stranger_rows())}
 """

@@ -28,7 +28,7 @@ _LAYER_UM, _MAX_LAYERS = 12.0, 24
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """The stated sides, their cells' centres at `factors` times the stated sizes, and the result."""
+    """The stated sides, their cells' centres at `factors` times those sizes, and the result."""
 
     sides: tuple[Side, Side]
     factors: Factors
