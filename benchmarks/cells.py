@@ -217,7 +217,8 @@ pixel size is wrong by a factor of 3.8.
 ## Lists of different animals
 
 A placement by position counts from a significance of {SIGNIFICANT_CONSTELLATION:g}.
-The real rows go on to the search on blobs, and show its significance, which counts from {SIGNIFICANT:g}.
+The real rows go on to the search on blobs, and show its significance,
+which counts from {SIGNIFICANT:g}.
 
 {table(["Lists", "No match", "Highest significance"], stranger_rows())}
 """
