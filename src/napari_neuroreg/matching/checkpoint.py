@@ -23,7 +23,7 @@ WEIGHTS_FILE = "matcher.safetensors"
 #: For people: the description that the weights file carries, as indented JSON.
 RECIPE_FILE = "recipe.json"
 _DESCRIPTION = "napari-neuroreg"
-_SECTIONS = {"format", "shapes", "extractors", "history"}
+_SECTIONS = {"shapes": dict, "extractors": dict, "history": list}
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +104,18 @@ def _read(path: Path, version: tuple[int, ...]) -> Checkpoint:
             f"{path} is in format {written}, and this version reads format {FORMAT_VERSION}. "
             "Update napari-neuroreg, or train the model again with `neuroreg train`."
         )
-    if not description.keys() >= _SECTIONS:
+    if not _complete(description):
         raise _damaged(path, "its description is incomplete")
     return Checkpoint(
         path, description["shapes"], description["extractors"], description["history"], tensors
+    )
+
+
+def _complete(description: dict[str, Any]) -> bool:
+    return all(isinstance(description.get(key), kind) for key, kind in _SECTIONS.items()) and all(
+        isinstance(record, dict) and isinstance(record.get(key), str)
+        for record in description["extractors"].values()
+        for key in ("name", "fingerprint")
     )
 
 

@@ -98,8 +98,8 @@ class Matcher:
     def propose(self, own: Features, other: Features, pair: PosedPair) -> Matches:
         """LightGlue's matches, with both ends in µm of the pair's grid."""
         rows, columns, score = pair_features(self.networks.glue, own, other, self.progress)
-        ends = own.pixels[rows], other.pixels[columns]
-        return Matches.proposed(*map(pair.grid.to_um, ends), score)
+        to_um = pair.grid.to_um
+        return Matches.proposed(to_um(own.pixels[rows]), to_um(other.pixels[columns]), score)
 
     def verify(self, matches: Matches) -> Matches:
         return verified(self.networks.gccm, matches, self.seed, self.progress)

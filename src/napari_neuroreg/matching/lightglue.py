@@ -1,6 +1,7 @@
 """Hybrid descriptors, matched by kornia's LightGlue (Lindenberger et al. 2023)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -78,8 +79,9 @@ class Glue(nn.Module):
             # This would cast to half precision on CUDA, past the masks; torch picks the kernel.
             flash=False,
         )
-        self.position, self.layers = lightglue.posenc, lightglue.transformers
-        self.assignment = lightglue.log_assignment[-1]
+        self.position = lightglue.posenc
+        self.layers: Any = lightglue.transformers
+        self.assignment: Any = lightglue.log_assignment[-1]
         self._start_as_nearest_neighbours()
 
     def forward(self, moving: Features, fixed: Features) -> Tensor:

@@ -51,7 +51,7 @@ def cached(
         paths.append(folder / f"{start:06}-{indices[-1]:06}.safetensors")
         if not is_whole(paths[-1]):
             with atomic_write(paths[-1]) as temporary:
-                arrays = {}
+                arrays: Item = {}
                 for index in indices:
                     progress.update(index / count)
                     arrays |= {f"{index}/{name}": part.copy() for name, part in make(index).items()}

@@ -74,7 +74,7 @@ def pretraining_example(seed: int, index: int, images: Sequence[Image] = ()) -> 
     if rng.random() >= (COPIES_OF_OWN if images else COPIES_OF_SIMULATED):
         return simulated_example(rng, kind, "hard" if rng.random() < 0.5 else "typical")
     if images:
-        return warped_copy(rng, images[rng.integers(len(images))])
+        return warped_copy(rng, images[int(rng.integers(len(images)))])
     pair = simulate_pair(int(rng.integers(2**62)), kind)
     return warped_copy(rng, pair.moving if rng.random() < 0.5 else pair.fixed)
 

@@ -66,7 +66,7 @@ def gccm_loss(gccm: Gccm, from_matcher: Sequence[MatchSet], rng: np.random.Gener
     losses = []
     for _ in range(BATCH):
         if from_matcher and rng.random() < _FROM_MATCHER:
-            found = from_matcher[rng.integers(len(from_matcher))]
+            found = from_matcher[int(rng.integers(len(from_matcher)))]
         else:
             count = round(MIN_MATCHES * (MAX_MATCHES / MIN_MATCHES) ** rng.random() ** 0.8)
             found = simulated_set(

@@ -78,7 +78,7 @@ def _labels(
     source: Array, carried: Array, target: Array, rejected: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Keypoints' rows: (2, k) pairs, the lone ones of each side, and (2, r) rejected pairs."""
-    known = np.isfinite(carried).all(1)
+    known = np.asarray(np.isfinite(carried).all(1))
     carried = np.where(known[:, None], carried, -10 * SIZE)
     gap, partner = KDTree(target).query(carried)
     back_gap, back = KDTree(carried).query(target)

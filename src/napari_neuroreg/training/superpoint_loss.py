@@ -62,7 +62,7 @@ def _crop(example: Example, rng: np.random.Generator) -> tuple[Array, Array, Arr
     for plane, at, (top, left) in zip(
         (example.moving, example.fixed), (points, example.carry(points)), corners, strict=True
     ):
-        plane = np.flip(plane[top : top + CROP_PX, left : left + CROP_PX], np.flatnonzero(flip))
+        plane = np.flip(plane[top : top + CROP_PX, left : left + CROP_PX], (*np.flatnonzero(flip),))
         at = np.where(flip, CROP_PX - 1 - (at - (top, left)), at - (top, left))
         if transpose:
             plane, at = plane.T, at[:, ::-1]

@@ -26,31 +26,36 @@ def read_unpaired(
     A stack that states a z step, or is given one in `spacing`, is a volume.
     """
     try:
-        settings = settings_from_text({"moving_spacing": spacing, "moving_channel": channel})
+        settings = settings_from_text({"fixed_spacing": spacing, "fixed_channel": channel})
+        reading = settings.reading("fixed")
+        return [plane for path in paths for plane in _planes(path, reading, progress)]
     except InputError as error:
-        raise InputError(str(error).replace("--moving-", "--")) from None
+        # These files have no role, and so their options have no prefix.
+        raise InputError(str(error).replace("--fixed-", "--")) from error
+
+
+def _planes(path: Path, reading: Reading, progress: Progress) -> list[Image]:
+    source = Source.open(path, reading)
+    if source.trust is Trust.MISSING:
+        raise InputError(f"{path} does not state its pixel size. Give it with --spacing.")
+    if source.recording.spacing[0] is None and np.size(reading.spacing or 0) < 3:
+        source = replace(source, reading=replace(reading, stack="time"))
     planes = []
-    for path in paths:
-        source = Source.open(path, Reading("fixed", settings.moving_spacing, channel))
-        if source.trust is Trust.MISSING:
-            raise InputError(f"{path} does not state its pixel size. Give it with --spacing.")
-        if source.recording.spacing[0] is None and np.size(settings.moving_spacing) < 3:
-            source = replace(source, reading=replace(source.reading, stack="time"))
-        for side in source.sides(progress):
-            height, width = side.grid.size_um[-2:]
-            if min(height, width) < _MIN_SIDE_UM:
-                raise InputError(
-                    f"{path} covers {height:.0f} x {width:.0f} µm, and training needs at least "
-                    f"{_MIN_SIDE_UM:.0f} µm each way. Check --spacing, or leave it out."
-                )
-            planes += [side.searched] if side.volume is None else _slabs(side.volume, progress)
+    for side in source.sides(progress):
+        height, width = side.grid.size_um[-2:]
+        if min(height, width) < _MIN_SIDE_UM:
+            raise InputError(
+                f"{path} covers {height:.0f} x {width:.0f} µm, and training needs at least "
+                f"{_MIN_SIDE_UM:.0f} µm each way. Check --spacing, or train without this file."
+            )
+        planes += [side.searched] if side.volume is None else _slabs(side.volume, progress)
     return planes
 
 
 def _slabs(volume: Image, progress: Progress) -> list[Image]:
     grid = volume.grid
     count = int(np.clip(grid.size_um[0] // _SLAB_UM, 1, _SLABS))
-    depths = np.linspace(*grid.bounds[:, 0], 2 * count + 1)[1::2]
+    depths = np.linspace(grid.bounds[0, 0], grid.bounds[1, 0], 2 * count + 1)[1::2]
     shape = np.minimum(grid.shape, _MAX_SIDE_PX)
     origin = grid.to_um((grid.shape - shape) // 2)
     centre = replace(grid, shape=tuple(shape.tolist()), origin=tuple(origin.tolist()))
