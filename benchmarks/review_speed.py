@@ -84,7 +84,9 @@ def measure():
     person, stalls = Person(viewer), []
     dock = person.dock
     viewer.open_sample("napari-neuroreg", "planes")
+    watch = StallWatch()
     person.settle()
+    loading = watch.stop()
     for button in (dock.load.register, dock.match.register):
         watch = StallWatch()
         person.press(button)
@@ -111,7 +113,12 @@ def measure():
     torch = "torch was imported" if had_torch else "torch not imported"
     rows = [
         ["Opening the dock, with its imports", f"{ms(opening)}; {torch}", "1 s, without torch"],
-        ["Longest stall, first run (loads torch, makes the layers)", ms(stalls[0]), "200 ms"],
+        ["Longest stall before a run, while napari makes the dock's layers", ms(loading), ""],
+        [
+            "Longest stall, first run (loads torch), until its result is drawn",
+            ms(stalls[0]),
+            "200 ms",
+        ],
         ["Longest stall, second run", ms(stalls[1]), "200 ms"],
         ["Cancel, until the worker is free", ms(cancelling), "1 s"],
         [

@@ -118,6 +118,15 @@ def test_the_two_images_agree_in_either_frame(frame):
     assert agreement(right) > 0.3 > 2 * agreement(shifted)
 
 
+def test_a_field_in_a_large_plane_is_shown_as_in_a_small_one():
+    small = truthful()
+    data = np.pad(small.fixed.image.data, ((3000, 0), (0, 200)), constant_values=np.nan)
+    image = Image(data, (0.8, 0.8), (-2400, 0))
+    large = replace(small, fixed=replace(small.fixed, image=image, grid=image.grid))
+    pictures = compare(small).fixed.ravel(), compare(large).fixed.ravel()
+    assert np.corrcoef(pictures)[0, 1] > 0.95
+
+
 def test_the_error_map_grows_where_matches_are_missing():
     registration = truthful(count=144)
     half = registration.matches.moving[:, 1] < 100

@@ -68,7 +68,7 @@ def test_canvas_table_lasso_and_slider_select_the_same_matches(reviewer):
     ends = reviewer.dock.scene.ends
     crops = page.crops.pictures
     reviewer.click(ends("fixed")[30])
-    assert state.selection == (30,) and not np.array_equal(page.crops.pictures, crops)
+    assert state.selection == (30,) and not np.array_equal(page.crops.pictures[0], crops[0])
     assert page.table.shown_ids[page.table.currentIndex().row()] == 30
 
     header = page.table.horizontalHeader()

@@ -136,7 +136,9 @@ def _figures(registration: Registration, progress: Progress) -> Iterable[str]:
     comparison, quality = compare(registration), registration.quality
     grid = comparison.grid
     progress.update(0.3)
-    yield _picture(grid, comparison.picture("moving"), "In vivo, with the illumination evened out.")
+    yield _picture(
+        grid, comparison.picture("moving"), "In vivo, with haze removed and brightness evened."
+    )
     yield _picture(
         grid, comparison.picture("fixed"), "Ex vivo likewise, warped to the in-vivo frame."
     )

@@ -1,16 +1,15 @@
 """The two planes of a registration on one grid, and the ways of looking at them together."""
 
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Literal, TypeAlias
 
 import numpy as np
-from scipy import ndimage
 
 from ..model import Array, Grid, Image, InputError, Role
 from ..registration import Registration
 from ..transforms import Affine, Transform, resample
-from .overlay import stretched
+from .overlay import evened
 
 View: TypeAlias = Literal["overlay", "checkerboard", "swipe", "moving", "fixed"]
 
@@ -20,13 +19,7 @@ MAX_SIDE_PX = 1200
 _MARGIN = 0.06
 #: The fewest and the most squares along the longer side of a checkerboard.
 _SQUARES = (2, 16)
-#: The illumination is estimated from this many samples along a side. It is taken to be at least
-#: this share of the mean, so that the empty parts of a sparse image do not turn into noise.
-_LIGHT_SAMPLES = 128
-_MIN_LIGHT = 0.3
-#: This share of the median is shown as black. The knee keeps the root from lifting noise above it.
-_BACKGROUND = 0.7
-_KNEE = 0.15
+_ROUND_UM = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +35,9 @@ class Comparison:
 
     def to_plane(self, role: Role) -> Transform:
         """From µm of `grid` to µm of one side's own, unwarped plane."""
-        return Affine.identity(2) if role == self.frame else _across(self.warp, self.frame)
+        if role == self.frame:
+            return Affine.identity(2)
+        return self.warp if self.frame == "moving" else self.warp.inverse
 
     def picture(self, view: View = "overlay", position: float = 0.5) -> Array:
         """(y, x, 3) uint8. The overlay has moving in green and fixed in magenta.
@@ -67,16 +62,18 @@ def compare(registration: Registration, frame: Role = "moving") -> Comparison:
     """Bring the other plane into the frame of one. Raises `FitError` where there is no warp."""
     moving, fixed = planes(registration)
     warp = registration.planar
-    bounds = moving.grid.bounds
-    if frame == "fixed":
-        reached = warp(lattice(moving.grid, 9).points().reshape(-1, 2))
-        margin = _MARGIN * np.ptp(reached, axis=0)
-        bounds = np.array([reached.min(axis=0) - margin, reached.max(axis=0) + margin])
-    grid = screen_grid(bounds, min((moving if frame == "moving" else fixed).spacing))
-    own, other = (moving, fixed) if frame == "moving" else (fixed, moving)
-    pictures = _unwarped(own, grid), _evenly_lit(resample(other, _across(warp, frame), grid))
-    green, magenta = pictures if frame == "moving" else pictures[::-1]
-    return Comparison(frame, grid, green, magenta, warp)
+    reached = warp(lattice(moving.grid, 9).points().reshape(-1, 2))
+    margin = _MARGIN * np.ptp(reached, axis=0)
+    around = np.array([reached.min(axis=0) - margin, reached.max(axis=0) + margin])
+    green = _evened(moving, _part(moving.grid, moving.grid.bounds))
+    magenta = _evened(fixed, _part(fixed.grid, around))
+    if frame == "moving":
+        grid = screen_grid(moving.grid.bounds, min(moving.spacing))
+        pictures = _unwarped(green, grid), _shown(magenta, warp, grid)
+    else:
+        grid = screen_grid(around, min(fixed.spacing))
+        pictures = _shown(green, warp.inverse, grid), _unwarped(magenta, grid)
+    return Comparison(frame, grid, *pictures, warp)
 
 
 def planes(registration: Registration) -> tuple[Image, Image]:
@@ -104,34 +101,27 @@ def lattice(grid: Grid, count: int) -> Grid:
     return Grid((count,) * grid.ndim, tuple(spacing.tolist()), tuple(origin.tolist()))
 
 
-def as_bytes(data: Array) -> Array:
-    return np.asarray(np.rint(255 * stretched(data)), np.uint8)
+def _part(grid: Grid, bounds: Array) -> Grid:
+    """Square pixels all over a plane, or if it is large, over `bounds` and a little more."""
+    if max(grid.shape) <= 2 * MAX_SIDE_PX:
+        return Grid.spanning(grid.bounds[0], grid.bounds[1], max(grid.spacing))
+    # Rounded outwards, so that it is the same from one decision to the next.
+    rounded = _ROUND_UM * np.array(
+        [np.floor(bounds[0] / _ROUND_UM), np.ceil(bounds[1] / _ROUND_UM)]
+    )
+    return screen_grid(rounded, min(grid.spacing))
+
+
+@lru_cache(maxsize=2)
+def _evened(image: Image, grid: Grid) -> Image:
+    data = resample(image, Affine.identity(2), grid)
+    return Image(evened(data, grid.spacing[0]), grid.spacing, grid.origin)
 
 
 @lru_cache(maxsize=1)
 def _unwarped(image: Image, grid: Grid) -> Array:
-    """It is the same from one decision to the next."""
-    return _evenly_lit(resample(image, Affine.identity(2), grid))
+    return _shown(image, Affine.identity(2), grid)
 
 
-def _evenly_lit(data: Array) -> Array:
-    """As bytes, less the slow changes of brightness that would tint whole parts of an overlay."""
-    step = -(-max(data.shape) // _LIGHT_SAMPLES)
-    coarse = data[::step, ::step]
-    seen = np.isfinite(coarse)
-    if not seen.any():
-        return as_bytes(data)
-    dark = np.percentile(coarse[seen], 1)
-    coarse = np.where(seen, coarse - dark, 0).clip(0)
-    blur = partial(ndimage.gaussian_filter, sigma=_LIGHT_SAMPLES / 12)
-    local = blur(coarse) / np.maximum(blur(seen.astype(np.float32)), 1e-3)
-    light = local + _MIN_LIGHT * coarse[seen].mean() + np.finfo(np.float32).tiny
-    light = light.repeat(step, axis=0).repeat(step, axis=1)[: len(data), : data.shape[1]]
-    even = (data - dark) / light
-    floor = _BACKGROUND * np.median(even[::step, ::step][seen])
-    # A cell is seldom as bright in one image as in the other; the root brings the two closer.
-    return as_bytes(np.sqrt(np.maximum(even - floor, 0) + _KNEE))
-
-
-def _across(warp: Transform, frame: Role) -> Transform:
-    return warp if frame == "moving" else warp.inverse
+def _shown(image: Image, transform: Transform, grid: Grid) -> Array:
+    return np.asarray(np.rint(255 * resample(image, transform, grid, fill=0.0)), np.uint8)

@@ -9,7 +9,7 @@ from qtpy.QtGui import QColor, QPainter, QPen, QPixmap, QPolygonF
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
 from ..model import Array, Image
-from ..quality.comparison import as_bytes
+from ..quality.overlay import magenta_green, stretched
 from ..transforms import sample
 from .colours import SELECTED, WARNING
 from .parts import SIDE_NAMES, pixmap, tooltip
@@ -110,8 +110,8 @@ class Crops(QWidget):
         (moving, fixed), centres, turn = self._place
         pixels = np.moveaxis(np.indices((_CROP_PX, _CROP_PX)), 0, -1)
         offsets = ((pixels + 0.5) / _CROP_PX - 0.5) * self._width_um
-        green = as_bytes(sample(moving, centres[0] + offsets))
-        magenta = as_bytes(sample(fixed, centres[1] + offsets @ turn.T))
-        self.pictures = [green, magenta, np.stack([magenta, green, magenta], axis=-1)]
+        crops = sample(moving, centres[0] + offsets), sample(fixed, centres[1] + offsets @ turn.T)
+        self.pictures = [np.rint(255 * stretched(crop)).astype(np.uint8) for crop in crops]
+        self.pictures.append(magenta_green(*crops, self._width_um / _CROP_PX))
         self._pixmaps = [pixmap(picture) for picture in self.pictures]
         self.update()
