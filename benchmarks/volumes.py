@@ -90,6 +90,7 @@ def main() -> None:
             runs[kind].append(misses(scene.moving, scene.fixed, scene.truth))
             wrong[kind].append(outcome(stranger, scene.fixed))
             stranger = scene.moving
+            print(kind, seed, len(runs[kind][-1]) > 0, wrong[kind][-1], flush=True)
     header = ["Tissue", "Found", "Across, µm", "In depth, µm", "Wrongly placed"]
     wrong_header = ["Tissue", "Number", "Registered", "Significance: median, highest"]
     size = " x ".join(f"{length:.0f}" for length in np.multiply(SHAPE, SPACING))
@@ -97,7 +98,7 @@ def main() -> None:
         "volumes",
         f"""# A plane in a volume
 
-`python -m benchmarks.volumes`, with default settings. Each run's error is the median over the field;
+`python -m benchmarks.volumes`, with default settings. A run's error is the median over the field;
 the tables give the median of the runs, and in brackets the worst.
 
 ## Simulated blocks

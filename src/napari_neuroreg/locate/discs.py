@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch.nn.functional import grid_sample
 
+from ..matching.tensors import reduced_precision
 from ..model import Array, Image, Progress
 
 #: Fixed size over moving size. Tissue shrinks by 10-20%; the rest allows for rough pixel sizes.
@@ -26,7 +27,7 @@ _HARMONICS = 24
 #: Hits kept for each moving blob.
 _KEPT = 12
 #: Fixed discs per batch, so that their scores at all angles stay in the cache.
-_BATCH = 128
+_BATCH = 256
 _SAMPLED_AT_ONCE = 1024
 
 
@@ -96,7 +97,11 @@ class DiscMatcher:
         for batch in batches:
             progress.check()
             batch = batch.contiguous()
-            scores.append(torch.stack([self._scores(t, batch).amax(0) for t in self._templates]))
+            # These scores only pick the hits, which `_posed` then scores in full precision.
+            with reduced_precision(self._device, small=len(blobs) < _BATCH):
+                scores.append(
+                    torch.stack([self._scores(t, batch).amax(0) for t in self._templates])
+                )
         rows = torch.cat(scores, 1).topk(min(_KEPT, len(blobs)), dim=1).indices
         return self._posed(blobs, discs, rows, axes)
 
