@@ -50,13 +50,14 @@ def built_wheel(scratch: Path) -> Path:
 
 
 def install_and_check(scratch: Path, from_git: bool) -> None:
-    url = f"git+{ROOT.as_uri()}" if from_git else built_wheel(scratch).as_uri()
+    # Older pips cannot give an extra to a URL with no host.
+    wanted = [f"git+{ROOT.as_uri()}", "pyqt6"] if from_git else [f"{built_wheel(scratch)}[qt]"]
     venv.create(scratch / "env", with_pip=True)
     programs = scratch / "env" / ("Scripts" if os.name == "nt" else "bin")
     python = programs / "python"
     if os.name != "nt":
         run("sh", ROOT / "scripts" / "install_torch.sh", python, cwd=scratch)
-    run(python, "-m", "pip", "install", "--quiet", f"{NAME}[qt] @ {url}", cwd=scratch)
+    run(python, "-m", "pip", "install", "--quiet", *wanted, cwd=scratch)
     run(python, "-m", "pip", "check", cwd=scratch)
     run(programs / "npe2", "validate", "--imports", NAME, cwd=scratch)
     print(run(programs / "neuroreg", "demo", "--no-view", "--out", "demo", cwd=scratch))
