@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import RectBivariateSpline
+import scipy
 
 from .formats.bigwarp import read_landmarks, write_landmarks
 from .formats.itk_field import write_field
@@ -124,5 +124,7 @@ def _interpolated(transform: Transform, grid: Grid) -> Callable[[Array], Array]:
     counts = np.clip(grid.size_um // _NODE_UM, 4, _MAX_NODES).astype(int)
     axes = [np.linspace(a, b, count) for a, b, count in zip(*grid.bounds, counts, strict=True)]
     nodes = transform(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
-    splines = [RectBivariateSpline(*axes, values) for values in np.moveaxis(nodes, -1, 0)]
+    splines = [
+        scipy.interpolate.RectBivariateSpline(*axes, values) for values in np.moveaxis(nodes, -1, 0)
+    ]
     return lambda points: np.column_stack([spline.ev(*points.T) for spline in splines])

@@ -155,7 +155,8 @@ def test_the_views_of_the_warp_and_their_end_with_the_last_match(reviewer, answe
     assert np.array_equal(shown[:, :45], comparison.moving[:, :45])
     assert np.array_equal(shown[:, 55:], comparison.fixed[:, 55:])
     options.view.value = "checkerboard"
-    assert 0.4 < (layers["overlay"].data[..., 0] == comparison.moving).mean() < 0.6
+    unlike = comparison.moving != comparison.fixed
+    assert 0.4 < (layers["overlay"].data[..., 0] == comparison.moving)[unlike].mean() < 0.6
     options.view.value = "flicker"
     for picture in (comparison.fixed, comparison.moving):
         wait_until(lambda p=picture: np.array_equal(layers["overlay"].data[..., 0], p))

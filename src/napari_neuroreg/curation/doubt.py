@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.special import expit
+import scipy
 
 from ..model import Array, Matches, Progress
 from ..registration import Registration
@@ -66,7 +65,7 @@ def find_doubts(registration: Registration, progress: Progress | None = None) ->
 
     # The leverage that a match would have at full weight; one outside the fit borrows the nearest.
     odds = kept_leverage / np.maximum(1 - kept_leverage, 1e-6) / np.minimum(smoother.weights, 1)
-    leverage = (odds / (1 + odds))[KDTree(smoother.source).query(matches.moving)[1]]
+    leverage = (odds / (1 + odds))[scipy.spatial.KDTree(smoother.source).query(matches.moving)[1]]
     sure = confidence(matches)
     wrong = _chance_wrong(miss_um, miss_um[kept], np.median(sure[kept]) - sure)
     return Doubts(
@@ -88,4 +87,4 @@ def _robust(smoother: Smoother, progress: Progress) -> Smoother:
 def _chance_wrong(miss_um: Array, usual_misses_um: Array, unsure: Array | float) -> Array:
     typical_um = max(float(np.median(usual_misses_um)), _MIN_TYPICAL_MISS_UM)
     odds = _ODDS_PER_MISS * (miss_um / typical_um - _EVEN_ODDS_MISS)
-    return np.asarray(expit(odds + _ODDS_PER_CONFIDENCE * unsure))
+    return np.asarray(scipy.special.expit(odds + _ODDS_PER_CONFIDENCE * unsure))

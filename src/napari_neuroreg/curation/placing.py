@@ -1,8 +1,8 @@
 """Help with placing a pair by hand: where a click is meant, and where its partner should be."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from ..model import Array, FitError, Grid, Image, Role
 from ..registration import Registration
@@ -25,8 +25,8 @@ def snap_to_peak(image: Image, point: ArrayLike) -> Array:
     if np.isnan(values).all():
         return point
     values = np.nan_to_num(values - np.nanmin(values))
-    smooth = ndimage.gaussian_filter(values.astype(float), _SOMA_BLUR_UM / _SNAP_STEP_UM)
-    is_peak = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > np.median(smooth))
+    smooth = scipy.ndimage.gaussian_filter(values.astype(float), _SOMA_BLUR_UM / _SNAP_STEP_UM)
+    is_peak = (smooth == scipy.ndimage.maximum_filter(smooth, 3)) & (smooth > np.median(smooth))
     peaks = points[is_peak]
     distance = np.linalg.norm(peaks - point, axis=1)
     return peaks[distance.argmin()] if (distance <= SNAP_REACH_UM).any() else point

@@ -26,7 +26,7 @@ from .results import Results
 from .review_page import ReviewPage
 from .scene import ReviewScene
 from .sites import Sites
-from .smooth import resume_collections
+from .smooth import import_libraries, resume_collections
 from .stage import Stage
 from .state import ReviewState
 from .status import Message, ProgressRow
@@ -228,6 +228,7 @@ class RegistrationDock(Keyed):
                 self.go_to(self.review)
 
         def work(_: Progress) -> Registration:
+            import_libraries()
             registration = read()
             # Raises for a registration.json that has been parted from its images.
             planes(registration)

@@ -18,5 +18,9 @@ def open_dock(viewer: napari.Viewer) -> RegistrationDock:
 def show(folder: str | Path) -> None:
     """Open napari on a saved result or a batch, and return when its window is closed."""
     viewer = napari.Viewer(title="NeuroReg")
-    open_dock(viewer).open(Path(folder))
+    dock = open_dock(viewer)
+    dock.open(Path(folder))
+    # At napari's usual size, the dock would leave a laptop little room for the images.
+    if window := dock.window():
+        window.showMaximized()
     napari.run()

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from typing import Any, get_args
 
 import numpy as np
@@ -22,6 +21,7 @@ from ..projection.prepare import is_volume
 from .chooser import Chooser, LayerList
 from .inputs import Input, cell_file_input, cell_layer_input, file_input, holds_cells, layer_input
 from .parts import column, dropped_path, form, group, in_dock_words, label, slider, timer
+from .smooth import import_libraries
 from .state import ReviewState
 
 _TITLES = {"moving": "In vivo: two-photon image or movie", "fixed": "Ex vivo: image or volume"}
@@ -369,6 +369,5 @@ class SideForm(QWidget):
 
 
 def _read(source: Input, _: Progress) -> Any:
-    # napari's first Points layer would otherwise import this in the main thread.
-    import_module("pandas")
+    import_libraries()
     return source.data

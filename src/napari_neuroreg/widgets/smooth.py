@@ -1,21 +1,34 @@
-"""Keeps two things that hold Python's lock for tenths of a second from freezing the window."""
+"""Keeps imports and garbage collection, which take tenths of a second, from freezing the window."""
 
 import ctypes
 import gc
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
 #: A run that imports this many modules has loaded a large library.
 _MANY_MODULES = 100
 _NEVER = 10**9
+_IMPORTING = threading.Lock()
+
+
+def import_libraries() -> None:
+    """Import what the dock opens without, before several threads can want it at once.
+
+    Call it in a worker: napari would import pandas in the main thread, for its first Points layer.
+    """
+    with _IMPORTING:
+        for name in ("scipy.ndimage", "scipy.spatial", "scipy.interpolate", "scipy.fft", "pandas"):
+            import_module(name)
 
 
 def load_torch_libraries() -> None:
-    """Load torch's compiled part without the lock, which `import torch` holds while it does so.
+    """Load torch's compiled part without the GIL, which `import torch` holds while it does so.
 
     It only saves time, so a library that is missing is passed over. On Windows torch does the same.
     """

@@ -135,12 +135,12 @@ class Stage(QObject):
         self._hidden = [other for other in self._hidden if other not in instead_of]
         for other in instead_of:
             other.visible = False
-        active = self.viewer.layers.selection.active
         layer.visible = self.shows_own
         self._insert(layer, len(self.viewer.layers))
         if not self.shows_own:
             self._hidden.append(layer)
-            self.viewer.layers.selection.active = active
+            # Which gives the selection back to the scene.
+            self._timer.start()
 
     def hide_others(self) -> None:
         for layer in self.viewer.layers:
