@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import torch
-from kornia.feature.adalam import AdalamFilter
+from kornia.feature.adalam import AdalamFilter, get_adalam_default_config
 from skimage.measure import ransac
 from skimage.transform import AffineTransform
 
@@ -47,7 +47,7 @@ def by_adalam(found):
     rows, masks = torch.arange(MATCHES), []
     for area_ratio, confidence in product((30, 100, 300), (50, 200, 1000)):
         torch.manual_seed(0)
-        config = {
+        config = get_adalam_default_config() | {
             "area_ratio": area_ratio,
             "min_confidence": confidence,
             "orientation_difference_threshold": None,

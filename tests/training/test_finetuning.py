@@ -34,15 +34,13 @@ def weak_model(tmp_path_factory, shipped):
     folder, shapes = tmp_path_factory.mktemp("weak"), read_checkpoint(None).shapes
     torch.manual_seed(0)
     glue = Glue(GlueShape(**shapes["glue"]))
-    with torch.no_grad():
-        glue.assignment.matchability.bias -= 2
     networks = {"superpoint": shipped.superpoint, "glue": glue, "gccm": shipped.gccm}
     write_checkpoint(folder, networks, shapes, {}, [])
     return str(folder)
 
 
 def test_a_weak_model_improves_and_its_extractor_stays_frozen(plane_result, weak_model, tmp_path):
-    result = finetune([plane_result], tmp_path, model=weak_model, steps=10)
+    result = finetune([plane_result], tmp_path, model=weak_model, steps=6)
     assert result.improved
     assert result.after.inliers > result.before.inliers
     old, new = read_checkpoint(weak_model), read_checkpoint(result.folder)

@@ -1,5 +1,6 @@
 """The learned matcher (Li et al.): hybrid features, LightGlue and GCCM, then a sub-pixel polish."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..transforms.smoothing import Smoother
 from .contrast import SPACING_UM, contrast
 from .correlation import polish
 from .features import Features, extract
-from .gccm import verified
+from .gccm import MIN_MATCHES, verified
 from .lightglue import pair_features
 from .networks import Networks, load_networks
 from .posed import PosedPair, pose_pair
@@ -23,9 +24,11 @@ _MARGIN_UM = 42.0
 #: Unrelated images give clumps of matches that agree. A first round that keeps no more than they
 #: can has found nothing; docs/benchmarks/learned.md shows what they reach.
 _CHANCE_MATCHES = 25
-_CHANCE_SHARE = 0.015
-#: While a round stretches the fixed image by more than this, another follows on the new warp.
-_SETTLED_STRAIN = 0.1
+#: Shares of the keypoints: what chance gives in a large field, and at most in a tiny one.
+_CHANCE_SHARE, _MAX_CHANCE_SHARE = 0.015, 0.2
+#: Another round follows on the new warp, unless the fit strains this share of the field by less
+#: than this, and moves it by less than the margin.
+_SETTLED_SHARE, _SETTLED_STRAIN = 0.95, 0.1
 _MAX_ROUNDS = 4
 #: The fit between rounds is stiff and coarse, as unpolished matches are a few µm off.
 _STIFFNESS = 0.05
@@ -68,25 +71,18 @@ class Matcher:
     progress: Progress
 
     def match(self, guess: Transform) -> Matches:
-        own = None
-        for done in range(1, _MAX_ROUNDS + 1):
-            pair = self.posed(guess)
-            own, other = (
-                self.features(pair.moving) if own is None else own,
-                self.features(pair.fixed),
-            )
-            # GCCM judges them on the posed grid, where the bend known so far is undone.
-            posed = self.verify(self.propose(own, other, pair))
-            found = replace(posed, fixed=guess(posed.fixed))
-            fit = _rough_fit(found, max(_CHANCE_MATCHES, _CHANCE_SHARE * min(len(own), len(other))))
-            if fit is None:
-                return found.with_state(found.ids, State.PRUNED)
-            self.progress.update(done / (done + 1))
-            if _strain(guess, fit, found.moving[found.kept]) < _SETTLED_STRAIN:
+        pair = self.posed(guess)
+        own = self.features(pair.moving)
+        best, fit = self._round(own, pair)
+        for done in range(1, _MAX_ROUNDS):
+            if fit is None or _settled(guess, fit, pair.grid.to_um(own.pixels)):
                 break
-            guess = fit
-        assert fit is not None
-        return self._polished(found, fit)
+            self.progress.update(done / _MAX_ROUNDS)
+            found, refit = self._round(own, self.posed(fit))
+            if found.kept.sum() <= best.kept.sum():
+                break
+            guess, best, fit = fit, found, refit
+        return best if fit is None else self._polished(best, fit)
 
     def posed(self, guess: Transform) -> PosedPair:
         return pose_pair(self.moving, self.fixed, guess, SPACING_UM, _MARGIN_UM)
@@ -104,6 +100,20 @@ class Matcher:
     def verify(self, matches: Matches) -> Matches:
         return verified(self.networks.gccm, matches, self.seed, self.progress)
 
+    def _round(self, own: Features, pair: PosedPair) -> tuple[Matches, Transform | None]:
+        """Verified matches and their rough fit; or all pruned, and None, if chance does as well."""
+        other = self.features(pair.fixed)
+        # GCCM judges them on the posed grid, where the bend known so far is undone.
+        posed = self.verify(self.propose(own, other, pair))
+        found = replace(posed, fixed=pair.guess(posed.fixed))
+        kept, keypoints = found[found.kept], min(len(own), len(other))
+        clump = min(_CHANCE_MATCHES, keypoints * _MAX_CHANCE_SHARE)
+        if len(kept) > max(MIN_MATCHES, clump, _CHANCE_SHARE * keypoints):
+            with suppress(FitError):
+                smoother = Smoother(kept.moving, kept.fixed, centres=_CENTRES)
+                return found, ThinPlateSpline.solve(smoother, _STIFFNESS)
+        return found.with_state(found.ids, State.PRUNED), None
+
     def _polished(self, matches: Matches, fit: Transform) -> Matches:
         self.progress.check()
         moved, peaked = polish(self.moving, self.fixed, matches, fit, reach_um=_POLISH_REACH_UM)
@@ -117,20 +127,11 @@ class Matcher:
         return replace(moved, ids=np.arange(len(moved)))
 
 
-def _rough_fit(matches: Matches, chance: float) -> Transform | None:
-    """The fit of the kept matches, if they are more than `chance` and define one."""
-    kept = matches[matches.kept]
-    if len(kept) <= chance:
-        return None
-    try:
-        smoother = Smoother(kept.moving, kept.fixed, centres=_CENTRES)
-    except FitError:
-        return None
-    return ThinPlateSpline.solve(smoother, _STIFFNESS)
-
-
-def _strain(before: Transform, after: Transform, points: Array) -> float:
-    """How much of a stretch or turn lies between two maps, where they differ most."""
-    slopes = before.jacobian(points)
-    change = np.linalg.norm(after.jacobian(points) - slopes, axis=(1, 2))
-    return float(np.percentile(change / np.linalg.norm(slopes, axis=(1, 2)), 97))
+def _settled(guess: Transform, fit: Transform, points: Array) -> bool:
+    """Whether two maps are so alike that a round under the second would see nothing new."""
+    points = points[:: 1 + len(points) // 400]
+    slopes = guess.jacobian(points)
+    size = np.linalg.norm(slopes, axis=(1, 2))
+    strain = np.linalg.norm(fit.jacobian(points) - slopes, axis=(1, 2)) / size
+    shift_um = np.linalg.norm(fit(points) - guess(points), axis=1) * np.sqrt(2) / size
+    return bool(np.mean((strain < _SETTLED_STRAIN) & (shift_um < _MARGIN_UM)) >= _SETTLED_SHARE)
