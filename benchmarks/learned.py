@@ -3,9 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from napari_neuroreg import NoMatchError, Progress, Settings, register
+from napari_neuroreg import Matches, NoMatchError, Progress, Settings, register
 from napari_neuroreg.devices import choose_device
+from napari_neuroreg.filters import without_padding
+from napari_neuroreg.matching.correlation import prune_outliers
 from napari_neuroreg.matching.learned import Matcher
 from napari_neuroreg.matching.networks import load_networks
 from napari_neuroreg.transforms import Affine, ThinPlateSpline
@@ -34,21 +37,29 @@ def attempt(pair, method):
         return None
 
 
+def peer_cell(pair):
+    """The peer is spared the black border of a bend, and its outliers are pruned before the fit."""
+    data = without_padding(pair.moving.data)
+    moving = replace(pair.moving, data=np.nan_to_num(data, nan=np.nanmedian(data)))
+    matches, _ = prune_outliers(Matches.proposed(*peer_matches(replace(pair, moving=moving))), 1.0)
+    kept = matches[matches.kept]
+    return f"{pair.error_um(ThinPlateSpline.fit(kept.moving, kept.fixed)):.2f}, {len(kept)}"
+
+
 def accuracy_row(name, bend_px):
     upright = [
         bent(real_pair(name), bend_px, s) if bend_px else real_pair(name) for s in range(POSES)
     ]
-    errors, counts, within = [], [], []
+    errors, counts, within, somata = [], [], [], []
     for seed, pair in enumerate(upright):
         pair = at_random_pose(pair, seed + bend_px)
         if result := attempt(pair, "learned"):
             kept = result.matches[result.matches.kept]
             errors.append(pair.error_um(result.transform))
             counts.append(len(kept))
+            somata.append(100 * np.mean(KDTree(kept.moving).query(pair.moving_points)[0] < 3))
             if truth := reference_map(pair):
                 within.append(np.mean(np.linalg.norm(truth(kept.moving) - kept.fixed, axis=1) < 5))
-    ends = peer_matches(upright[0])
-    peer = upright[0].error_um(ThinPlateSpline.fit(*ends))
     return [
         name,
         f"±{bend_px} px" if bend_px else "none",
@@ -56,7 +67,8 @@ def accuracy_row(name, bend_px):
         span(errors, ".2f") if errors else "-",
         span(counts, ".0f") if errors else "-",
         f"{min(within):.1%}" if within else "-",
-        f"{peer:.2f}, {len(ends[0])}",
+        span(somata, ".0f") if errors else "-",
+        peer_cell(upright[0]),
     ]
 
 
@@ -94,10 +106,14 @@ half the time. The extra bend is a sine of 400 px wavelength along each axis of 
 Cells give the median and range over {POSES} poses. The error is the median miss at the reference
 points: 216 for `mini2p-confocal` and 9 for `two-photon-fmost`, all computed and good to 1-2 px.
 "Within 5 µm" is the lowest share of kept matches that near to a spline through the reference
-points; 9 points define no such spline. The peer is one pass of ALIKED + LightGlue with published
-weights and the same spline fit, on the upright pair, since it fails on a turned one.
+points; 9 points define no such spline. "Somata" is the share of the reference cells that have a
+kept match within 3 µm of their centre.
 
-{table([*header, "Peer: error (µm), matches"], rows)}
+The peer is one pass of ALIKED + LightGlue with published
+weights, its outliers pruned and the same spline fitted, on one upright pair, since it fails on a
+turned one.
+
+{table([*header, "Somata (%)", "Peer: error (µm), matches"], rows)}
 
 ## Unrelated images forced to one pose
 

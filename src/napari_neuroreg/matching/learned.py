@@ -23,9 +23,9 @@ from .posed import PosedPair, pose_pair
 _MARGIN_UM = 42.0
 #: Unrelated images give clumps of matches that agree. A first round that keeps no more than they
 #: can has found nothing; docs/benchmarks/learned.md shows what they reach.
-_CHANCE_MATCHES = 25
+_CHANCE_MATCHES = 35
 #: Shares of the keypoints: what chance gives in a large field, and at most in a tiny one.
-_CHANCE_SHARE, _MAX_CHANCE_SHARE = 0.015, 0.2
+_CHANCE_SHARE, _MAX_CHANCE_SHARE = 0.02, 0.2
 #: Another round follows on the new warp, unless the fit strains this share of the field by less
 #: than this, and moves it by less than the margin.
 _SETTLED_SHARE, _SETTLED_STRAIN = 0.95, 0.1
