@@ -82,8 +82,8 @@ def main() -> None:
 
 The time is that of `register`, once imported and loaded: search, matching, fit, error estimate and
 cell identities. The peer is one pass of kornia's ALIKED + LightGlue (published weights, 1,024
-keypoints) on the upright pair, timed in the same run; it does not find a turned field. The target is
-at most twice the peer, and the goal is less than once.
+keypoints) on the upright pair, timed in the same run; it does not find a turned field. The target
+is at most twice the peer, and the goal is less than once.
 
 {table(["Pair", "Method", "Seconds", "Peer", "Ratio", "Steps, s"], times)}
 

@@ -90,10 +90,10 @@ def main() -> None:
         f"""# Time and memory for large volumes
 
 `python -m benchmarks.volumes_speed`, on simulated dense cortex at 2 x 0.65 x 0.65 µm. The field is
-500 µm wide and tilted 14°. It lies in {SIMULATED} sections of its own tissue; the rest of the volume
-is other tissue, repeated under flips and shifts. Times are for the whole job, from the files to the
-result folder, once the networks are loaded. The files had just been written, so they came from the
-system's cache. One pass of ALIKED + LightGlue took {peer:.2f} s in the same run.
+500 µm wide and tilted 14°. It lies in {SIMULATED} sections of its own tissue; the rest of the
+volume is other tissue, repeated under flips and shifts. Times are for the whole job, from the files
+to the result folder, once the networks are loaded. The files had just been written, so they came
+from the system's cache. One pass of ALIKED + LightGlue took {peer:.2f} s in the same run.
 
 {table([*header, "Slowest steps, s"], rows)}
 """,

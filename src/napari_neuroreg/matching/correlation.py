@@ -82,7 +82,9 @@ def polish(
     return replace(matches, fixed=np.where(found[:, None], polished, matches.fixed)), found
 
 
-def prune_outliers(matches: Matches, pixel_um: float, shared_um: float = 18.0) -> tuple[Matches, Transform]:
+def prune_outliers(
+    matches: Matches, pixel_um: float, shared_um: float = 18.0
+) -> tuple[Matches, Transform]:
     """Prune the matches that a smooth fit of the others misses, and give the fit of the rest.
 
     Matches within `shared_um` of each other share their errors. Raises `FitError` where too few
