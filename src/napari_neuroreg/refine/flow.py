@@ -1,0 +1,62 @@
+"""Vector fields as tensors, in 2D and 3D: reading between nodes, and scaling and squaring.
+
+A field is (channels, *shape). Positions and vectors are in its own pixels, ordered (z,) y, x.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+#: The flow is built from 2^this steps, each far shorter than the distance between nodes.
+SQUARINGS = 5
+
+
+def read(field: Tensor, at: Tensor, padding: str = "border") -> Tensor:
+    """(channels, ...): `field`, interpolated linearly at the (d, ...) positions `at`."""
+    ndim = len(at)
+    scale = at.new_tensor([2 / max(size - 1, 1) for size in field.shape[1:]])
+    unit = (at.reshape(ndim, -1).T * scale - 1).flip(-1)
+    values = functional.grid_sample(
+        field[None], unit.reshape(*(1,) * ndim, -1, ndim), "bilinear", padding, True
+    )
+    return values.reshape(len(field), *at.shape[1:])
+
+
+def positions(shape: Sequence[int], device: torch.device) -> Tensor:
+    """(d, *shape): the position of every node."""
+    axes = [torch.arange(size, dtype=torch.float32, device=device) for size in shape]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"))
+
+
+def integrate(velocity: Tensor, squarings: int = SQUARINGS) -> Tensor:
+    """The displacement after unit time in a stationary field. `-velocity` gives the inverse."""
+    nodes = positions(velocity.shape[1:], velocity.device)
+    step = velocity / 2**squarings
+    # A midpoint step makes the first, short flow good to second order.
+    displacement = read(step, nodes + step / 2)
+    for _ in range(squarings):
+        displacement = displacement + read(displacement, nodes + displacement)
+    return displacement
+
+
+def along_axes(field: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Apply a (new, old) matrix along each axis: any separable blur or change of grid."""
+    for matrix in matrices:
+        field = torch.tensordot(field, matrix, dims=([1], [1]))
+    return field
+
+
+def linear_weights(at: Tensor, size: int) -> Tensor:
+    """(n, size): the matrix that interpolates one axis at (n,) positions."""
+    nodes = torch.arange(size, device=at.device)
+    return (1 - (at.clamp(0, size - 1)[:, None] - nodes).abs()).clamp(min=0)
+
+
+def gaussian_weights(at: Tensor, size: int, sigma: float) -> Tensor:
+    """(n, size): the matrix that takes a Gaussian mean along one axis around (n,) positions."""
+    nodes = torch.arange(size, device=at.device)
+    weights = torch.softmax(-(((at[:, None] - nodes) / sigma) ** 2) / 2, dim=1)
+    # Denormal numbers would slow every product with them manyfold.
+    return weights * (weights > 1e-6)
