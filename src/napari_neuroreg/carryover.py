@@ -10,14 +10,15 @@ from .registration import Registration
 
 #: A new match this close to a decided one is the same match again; about half a soma's radius.
 _SAME_UM = 3.0
-#: So many hand-placed pairs define an affine map.
+#: So many hand-placed pairs define an affine map of a plane. A stack needs one more.
 SEED_PAIRS = 3
 
 
 def is_seeded(previous: Registration) -> bool:
     """Whether a person has placed enough pairs to say where the field is."""
     matches = previous.matches
-    return int((matches.manual & matches.kept).sum()) >= SEED_PAIRS and previous.fitted
+    needed = SEED_PAIRS + previous.is_stack
+    return int((matches.manual & matches.kept).sum()) >= needed and previous.fitted
 
 
 def on_same_pixels(previous: Registration, moving: Side, fixed: Side) -> Matches:
@@ -66,7 +67,8 @@ def with_decisions(found: Matches, earlier: Matches) -> Matches:
     if len(decided) and len(found):
         near = KDTree(decided.moving).query_ball_point(found.moving, _SAME_UM)
         for row, others in enumerate(near):
-            apart = np.linalg.norm((decided.fixed[others] - found.fixed[row])[:, -2:], axis=1)
+            offsets = decided.fixed[others] - found.fixed[row]
+            apart = np.linalg.norm(offsets[:, -found.moving.shape[1] :], axis=1)
             # An accepted pair settles its point; a rejected one only rules out its own partner.
             repeats[row] = ((decided.state[others] == State.ACCEPTED) | (apart < _SAME_UM)).any()
     return decided.extended(found[~repeats], int(earlier.ids.max(initial=-1)) + 1)

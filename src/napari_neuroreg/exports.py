@@ -11,7 +11,8 @@ from .formats.itk_field import write_field
 from .model import Array, Grid, Image, InputError, Matches, Progress, Recording
 from .quality.comparison import planes
 from .registration import Registration
-from .transforms import Transform
+from .transforms import Resampler, Transform
+from .transforms.resampling import VOLUME_NODES
 
 #: A field is computed on nodes this far apart, and by cubics between them; see `resample`.
 _NODE_UM = 6.0
@@ -95,7 +96,14 @@ def import_landmarks(registration: Registration, path: Path, progress: Progress)
 
 
 def warped_plane(registration: Registration, inverse: bool, progress: Progress) -> Image:
-    """The matched moving plane on the fixed pixels (of a volume: on its slab), or the reverse."""
+    """The matched moving plane on the fixed pixels (of a volume: on its slab), or the reverse.
+
+    For a stack it is a lazy volume.
+    """
+    if registration.is_stack:
+        from .warping import warped_stack
+
+        return warped_stack(registration, inverse, progress)
     slab = registration.slab
     # Left to itself, `warp` would read the volume again, which may have moved.
     plane = planes(registration)[1].data if inverse and slab is not None else None
@@ -107,6 +115,11 @@ def warped_plane(registration: Registration, inverse: bool, progress: Progress) 
 def _write_field(registration: Registration, out: Path, inverse: bool, progress: Progress) -> None:
     """As ITK resamples: the field lies on the output's pixels, and points into the input."""
     transform, grid = registration.transform, registration.moving.grid
+    if registration.is_stack:
+        if not inverse:
+            transform, grid = transform.inverse, registration.fixed.grid
+        write_field(out, _interpolated_in_volume(transform, grid), grid, progress)
+        return
     if registration.fixed.grid.ndim == 3:
         # Most of a volume has no counterpart in a plane, so only this direction has a field.
         into_volume = _interpolated(transform, grid)
@@ -128,3 +141,16 @@ def _interpolated(transform: Transform, grid: Grid) -> Callable[[Array], Array]:
         scipy.interpolate.RectBivariateSpline(*axes, values) for values in np.moveaxis(nodes, -1, 0)
     ]
     return lambda points: np.column_stack([spline.ev(*points.T) for spline in splines])
+
+
+def _interpolated_in_volume(transform: Transform, grid: Grid) -> Callable[[Array], Array]:
+    """Likewise, for runs of consecutive voxels of a volume's grid."""
+    nodes = Resampler(grid, transform, grid, VOLUME_NODES)
+
+    def mapping(points: Array) -> Array:
+        voxels = np.rint(grid.to_pixels(points)).astype(int)
+        low = voxels.min(axis=0)
+        pixels = nodes.pixels(tuple(map(slice, low, voxels.max(axis=0) + 1)))
+        return grid.to_um(pixels[:, *(voxels - low).T].T)
+
+    return mapping

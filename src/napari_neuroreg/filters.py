@@ -53,13 +53,13 @@ def compress(data: Array) -> Array:
 
 
 def without_padding(data: Array) -> Array:
-    """A copy of a plane with NaN in place of a constant border, as turning or stitching leaves.
+    """A copy of an image with NaN in place of a constant border, as turning or stitching leaves.
 
     Black background inside the picture is told from padding by its edge: padding ends abruptly in
     signal all along, while background fades into it or holds islands of it.
     """
     data = np.array(data, np.float32)
-    rim = np.concatenate([data[0], data[-1], data[:, 0], data[:, -1]])
+    rim = _rim(data)
     values, counts = np.unique(rim[np.isfinite(rim)], return_counts=True)
     if not len(values):
         return data
@@ -67,7 +67,7 @@ def without_padding(data: Array) -> Array:
     if constant.mean() < _MIN_PADDING:
         return data
     areas, _ = ndimage.label(ndimage.minimum_filter(constant, 3))
-    touching = np.unique(np.concatenate([areas[0], areas[-1], areas[:, 0], areas[:, -1]]))
+    touching = np.unique(_rim(areas))
     padding = ndimage.maximum_filter(np.isin(areas, touching[touching > 0]), 3)
     islands, _ = ndimage.label(~padding)
     sizes = np.bincount(islands.ravel())[1:]
@@ -75,6 +75,10 @@ def without_padding(data: Array) -> Array:
         # Interpolation has mixed the outermost pixels of the picture with the padding.
         data[ndimage.maximum_filter(padding, 5)] = np.nan
     return data
+
+
+def _rim(data: Array) -> Array:
+    return np.concatenate([data.take([0, -1], axis).ravel() for axis in range(data.ndim)])
 
 
 def _gaussian(data: Array, sigmas: Array) -> Array:

@@ -1,25 +1,23 @@
 """The data flow: read, project, locate, match, verify, fit, assess, identify.
 
+`flows/` holds the steps up to the matches, which differ for a moving plane and a moving stack.
 The steps that need torch are imported where they run, so that opening a result never loads it.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .carryover import cell_decisions, is_seeded, on_same_pixels, with_decisions
 from .cells.icp import MIN_PAIRS
 from .cells.sides import seen_in
-from .locate.placement import Placement, field_points
-from .model import InputError, Matches, NoMatchError, Pose, Progress, Settings, Side
+from .model import InputError, Matches, NoMatchError, Pose, Progress, Settings
+from .projection.overlap import with_matched_volume
 from .projection.slab import Slab
 from .registration import Registration
 from .sources import Source
-from .transforms import Affine, Lifted, Transform
-
-if TYPE_CHECKING:
-    from .locate.trials import Found
+from .transforms import Affine, Transform
 
 #: Fewer automatic matches than this do not confirm a placement.
 _MIN_MATCHES = 8
@@ -39,16 +37,17 @@ def register(
 ) -> Registration:
     """Find where `moving` lies in `fixed`, and fit a smooth map between them.
 
-    `moving` is the in-vivo image or movie, and `fixed` the ex-vivo image or volume; each is a
-    path, an array or an `Image`. `options` are fields of `Settings`, such as `moving_spacing=0.91`,
-    and override `settings`.
+    `moving` is the in-vivo image, movie or stack, and `fixed` the ex-vivo image or volume; each is
+    a path, an array or an `Image`. `options` are fields of `Settings`, such as
+    `moving_spacing=0.91`, and override `settings`.
 
     `moving_cells` and `fixed_cells` go with the images: each is a cell file, a label array, or
     (n, 2) or (n, 3) positions in pixels. Without them the built-in detector finds the cells. For a
     side that has no image, give its cells as `moving` or `fixed`.
 
     `previous`, an earlier result for the same inputs, passes on what a person decided about
-    matches and cells. If three matches were placed by hand, they replace the search.
+    matches and cells. If three matches (in a stack, four) were placed by hand, they replace the
+    search.
 
     Raises `NoMatchError` where the field is not clearly found, and `InputError` for bad input.
     """
@@ -78,17 +77,22 @@ def unmatched(
 ) -> Registration:
     """The two inputs with no matches, for a person to place some.
 
-    A volume is shown as `slab`, by default a flat one through its middle.
+    Beside a plane, a volume is shown as `slab`, by default a flat one through its middle.
     """
     run = progress.fresh()
-    own = Source.open(moving, settings.reading("moving"), moving_cells).sides(run)[0]
-    other = Source.open(fixed, settings.reading("fixed"), fixed_cells).sides(run)[0]
-    if other.volume is not None:
+    moving = Source.open(moving, settings.reading("moving"), moving_cells)
+    fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
+    own, other = moving.sides(run)[0], fixed.sides(run)[0]
+    if moving.is_volume:
+        _require_volume(moving, fixed)
+        own, other = (with_matched_volume(side, side.field.bounds, run) for side in (own, other))
+        slab = None
+    elif other.volume is not None:
         grid = other.volume.grid
         thickness_um = settings.slab_thickness_um or _UNMATCHED_THICKNESS_UM
         slab = slab or Slab.flat(grid, grid.bounds[:, 0].mean(), thickness_um)
         other = seen_in(other, slab, run)
-    none = Matches.proposed(np.empty((0, 2)), np.empty((0, other.grid.ndim)))
+    none = Matches.proposed(np.empty((0, own.grid.ndim)), np.empty((0, other.grid.ndim)))
     return Registration(own, other, none, settings, slab=slab, notes=tuple(run.warnings))
 
 
@@ -100,23 +104,20 @@ def _register(
     previous: Registration | None,
     progress: Progress,
 ) -> Registration:
-    from .cells.finding import with_found_cells
+    from .flows.planes import match_plane
+    from .flows.stacks import match_stack
 
     seeded = previous and is_seeded(previous) and previous.settings.place == settings.place
-    found = _locate(moving, fixed, method, settings, previous if seeded else None, progress)
-    placement = found.placements[0 if seeded else settings.place]
-
-    own = with_found_cells(found.moving, settings, progress)
-    other, slab, guess = _project(own, found.fixed, placement, method, settings, progress)
-
-    with progress.step("match"):
-        matches = _match(own, other, slab, guess, method, settings, progress)
-    places = tuple(place.pose for place in found.placements) if slab else ()
-    registration = Registration(own, other, matches, settings, method, placement.pose, slab, places)
+    seed = previous if seeded else None
+    if method == "rotation-set":
+        registration, guess = match_stack(moving, fixed, settings, seed, progress)
+    else:
+        registration, guess = match_plane(moving, fixed, method, settings, seed, progress)
 
     with progress.step("fit"):
-        registration = _confirmed(registration, placement.guess if seeded else None, progress)
+        registration = _confirmed(registration, guess if seeded else None, progress)
         if previous is not None:
+            own, other = registration.moving, registration.fixed
             earlier = on_same_pixels(previous, own, other)
             registration = registration.with_matches(with_decisions(registration.matches, earlier))
             registration = registration.with_cell_decisions(cell_decisions(previous, own, other))
@@ -128,37 +129,20 @@ def _register(
     return registration
 
 
-def _locate(
-    moving: Source,
-    fixed: Source,
-    method: str,
-    settings: Settings,
-    seed: Registration | None,
-    progress: Progress,
-) -> "Found":
-    from .locate.cell_lists import find_by_cells
-    from .locate.seeding import from_seed
-    from .locate.trials import find
-
-    if seed is not None:
-        return from_seed(moving, fixed, seed, progress)
-    found = (find_by_cells if method == "cells" else find)(moving, fixed, settings, progress)
-    count = len(found.placements)
-    if settings.place >= count:
-        raise InputError(
-            f"--place is {settings.place}, but {found.fixed.name} has only {count} plausible "
-            f"place{'s' * (count > 1)}, numbered from 0."
-        )
-    if count > 1:
-        scores = ", ".join(f"{place.pose.significance:.0f}" for place in found.placements)
-        progress.warn(
-            f"{count} places in {found.fixed.name} are plausible, with significances {scores}. "
-            f"Place {settings.place} was used; compare the others with --place."
-        )
-    return found
-
-
 def _method(moving: Source, fixed: Source, settings: Settings) -> str:
+    if moving.is_volume:
+        _require_volume(moving, fixed)
+        if settings.method not in ("auto", "cells", "rotation-set"):
+            raise InputError(
+                f"--method {settings.method} matches a plane, but {moving.name} is a stack. Use "
+                "--method rotation-set, or choose one plane with --moving-plane."
+            )
+        return "rotation-set"
+    if settings.method == "rotation-set":
+        raise InputError(
+            f"--method rotation-set registers a stack to a volume, but {moving.name} is one plane. "
+            "Give a z-stack or cells with a z column, or leave --method out."
+        )
     bare = [source.name for source in (moving, fixed) if source.pixels is None]
     if settings.method == "auto":
         return "cells" if bare else "learned"
@@ -170,60 +154,14 @@ def _method(moving: Source, fixed: Source, settings: Settings) -> str:
     return settings.method
 
 
-def _project(
-    moving: Side,
-    fixed: Side,
-    placement: Placement,
-    method: str,
-    settings: Settings,
-    progress: Progress,
-) -> tuple[Side, Slab | None, Transform]:
-    """The fixed side as a plane with cells, its slab if it is a volume, and a guess into it."""
-    from .cells.finding import BEYOND_SLAB_UM, with_found_cells
-    from .cells.matching import fit_cell_slab
-    from .locate.surface import fit_slab
-
-    if fixed.volume is None:
-        around = placement.guess(field_points(moving.field))
-        return with_found_cells(fixed, settings, progress, around), None, placement.guess
-    with progress.step("project"):
-        if method == "cells" and fixed.cells is not None:
-            slab, guess = fit_cell_slab(moving, fixed, placement.guess, settings, progress)
-        else:
-            slab, guess = fit_slab(moving.searched, fixed.volume, placement, settings, progress)
-        near = fixed.volume
-        if not fixed.drawn:
-            near = slab.held(near, slab.thickness_um / 2 + BEYOND_SLAB_UM)
-        seen = seen_in(replace(fixed, volume=near), slab, progress)
-    seen = with_found_cells(seen, settings, progress, slab=slab)
-    return replace(seen, volume=fixed.volume), slab, guess
-
-
-def _match(
-    moving: Side,
-    fixed: Side,
-    slab: Slab | None,
-    guess: Transform,
-    method: str,
-    settings: Settings,
-    progress: Progress,
-) -> Matches:
-    """Verified matches, in the µm of the two inputs."""
-    assert moving.image is not None and fixed.image is not None
-    if method == "cells":
-        from .cells.matching import match_cells
-
-        guess = guess if slab is None else Lifted(guess, slab.surface)
-        return match_cells(moving, fixed, guess, settings, progress)
-    if method == "correlation":
-        from .matching.correlation import match_correlation
-
-        matches = match_correlation(moving.image, fixed.image, guess, progress)
-    else:
-        from .matching.learned import match_learned
-
-        matches = match_learned(moving.image, fixed.image, guess, settings, progress)
-    return matches if slab is None else replace(matches, fixed=slab.surface.lift(matches.fixed))
+def _require_volume(moving: Source, fixed: Source) -> None:
+    if not fixed.is_volume:
+        held = "has cells at" if moving.pixels is None else "is a stack of"
+        raise InputError(
+            f"{moving.name} {held} several depths, but {fixed.name} is one plane. Choose one "
+            "depth, from 0, with --moving-plane, or swap the two. If they are really frames of a "
+            "movie, give their range with --frames."
+        )
 
 
 def _confirmed(

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .cells.identities import Decisions, Identities
-from .model import Array, FitError, InputError, Matches, Pose, Progress, Settings, Side
+from .model import Array, FitError, InputError, Matches, Pose, Progress, RotationSet, Settings, Side
 from .projection.slab import Slab
 from .quality.assessment import Quality
 from .transforms import Affine, Lifted, ThinPlateSpline, Transform
@@ -47,19 +47,31 @@ class Registration:
     saved_fit: Transform | None = None
     #: A person's word on moving cells, by id: the fixed cell's id, or None for "absent".
     cell_decisions: Decisions = field(default_factory=dict)
+    #: For a stack that the search found, the set of cells that it was found by.
+    rotation_set: RotationSet | None = None
+
+    @property
+    def is_stack(self) -> bool:
+        """Whether the moving side is a volume, as the fixed one then is too."""
+        return self.moving.grid.ndim == 3
 
     @cached_property
     def planar(self) -> Transform:
-        """Moving µm to µm of `fixed.image`: for a volume, that is into the slab."""
+        """Moving µm to µm of `fixed.image`: for a plane in a volume, that is into the slab."""
         if self.saved_fit is not None:
             return self.saved_fit
         if self.settings.transform == "affine":
             return Affine.fit(*self._pairs)
-        return ThinPlateSpline.solve(self._smoother, self._stiffness)
+        spline = ThinPlateSpline.solve(self._smoother, self._stiffness)
+        if self.settings.transform == "tps":
+            return spline
+        from .refine.diffeomorphic import fit_between
+
+        return fit_between(self.moving, self.fixed, spline, self._pairs, self.settings.device)
 
     @property
     def transform(self) -> Transform:
-        """Moving µm to fixed µm: (y, x) to (y, x), or to (z, y, x) in a volume."""
+        """Moving µm to fixed µm: (z,) y, x to (z,) y, x, each as its side has them."""
         return self.planar if self.slab is None else Lifted(self.planar, self.slab.surface)
 
     @cached_property
@@ -163,6 +175,7 @@ class Registration:
 
         A fixed volume comes back as the two-photon microscope saw it: the plane itself, or with
         `reach_um` a stack that reaches so far to either side. The moving image goes onto the slab.
+        Between two volumes, either goes whole onto the other's pixels.
         """
         from .warping import warp_array
 

@@ -71,6 +71,12 @@ class Source:
         return held.name
 
     @property
+    def is_volume(self) -> bool:
+        if self.pixels is not None:
+            return is_volume(self.pixels, self.reading)
+        return self.segmentation is not None and self.segmentation.cells.ndim == 3
+
+    @property
     def paths(self) -> list[Path]:
         """The files or folders that it is read from."""
         parts = self.pixels, None if self.segmentation is None else self.segmentation.cells
@@ -81,7 +87,7 @@ class Source:
         if isinstance(given, Image):
             levels = [given.data, *(level.data for level in given.pyramid)]
             recording = recording_from_array(levels, given.name, given.spacing, rgb=False)
-            reading = replace(reading, stack="depth") if reading.role == "fixed" else reading
+            reading = replace(reading, stack="depth") if reading.frames is None else reading
             return cls(recording, reading, Trust.GIVEN, given.origin)
         is_path = isinstance(given, str | PathLike)
         if (
@@ -89,7 +95,10 @@ class Source:
             or holds_points(given)
             or (is_path and is_cell_file(Path(given)))
         ):
-            stack = False if reading.role == "moving" and reading.plane is None else None
+            # A plane's ROIs often carry the frame they were drawn on, which is no depth.
+            in_depth = reading.stack == "depth" or np.size(reading.spacing or ()) == 3
+            flat = reading.role == "moving" and reading.plane is None and not in_depth
+            stack = False if flat else None
             return cls._of_cells(as_segmentation(given, reading, stack), reading)
         recording = as_recording(given, f"the {reading.role} image")
         if holds_labels(recording):

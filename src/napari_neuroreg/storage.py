@@ -89,9 +89,11 @@ def save_registration(
     with progress.step("write"), replacing(folder, _ALL_FILES) as staging:
         write_registration(staging / REGISTRATION_FILE, registration)
         moving, fixed = registration.moving.image, registration.fixed.image
-        for image, name in zip((moving, fixed), _PLANE_FILES.values(), strict=True):
-            if image is not None:
-                write_image(staging / name, image)
+        for role, name in _PLANE_FILES.items():
+            side = getattr(registration, role)
+            # A volume of blobs is drawn again from its cells.
+            if side.image is not None and not (side.drawn and registration.is_stack):
+                write_image(staging / name, side.image)
         for role, name in _OUTLINE_FILES.items():
             cells = getattr(registration, role).cells
             if cells is not None and len(cells.outlines):
@@ -108,7 +110,7 @@ def save_registration(
                 write_png(staging / OVERLAY_FILE, picture)
                 progress.update(0.6)
                 if warped := warped_result(registration, progress):
-                    write_image(staging / _WARPED_FILE, warped)
+                    write_image(staging / _WARPED_FILE, warped, progress)
 
 
 def load_registration(path: Path) -> Registration:
@@ -127,7 +129,9 @@ def load_registration(path: Path) -> Registration:
         plane_file = folder / _PLANE_FILES[role]
         try:
             data = read_recording(plane_file).data
-            return np.asarray(data[0, 0, 0], np.float32) if data.shape[3:] == grid.shape else None
+            if data.shape[2:] != (1, *grid.shape)[-3:]:
+                return None
+            return np.asarray(data[0, 0], np.float32).reshape(grid.shape)
         except InputError:
             # The matches and the fit are whole without it, and whatever needs it says so.
             return None
@@ -137,19 +141,28 @@ def load_registration(path: Path) -> Registration:
         _outlined(getattr(registration, role), folder / name)
         for role, name in _OUTLINE_FILES.items()
     )
+    if registration.is_stack:
+        moving, fixed = (_with_blobs(side) if side.drawn else side for side in (moving, fixed))
     return replace(registration, moving=moving, fixed=fixed)
 
 
 def reopen_volume(registration: Registration) -> Registration:
-    """A loaded registration with its fixed volume, which is read from where it was."""
-    side = registration.fixed
-    if registration.slab is None or side.volume is not None:
+    """A loaded registration with its volumes, which are read from where they were."""
+    moving, fixed = _reopened(registration, "moving"), _reopened(registration, "fixed")
+    if moving is registration.moving and fixed is registration.fixed:
         return registration
+    return replace(registration, moving=moving, fixed=fixed)
+
+
+def _reopened(registration: Registration, role: Role) -> Side:
+    side: Side = getattr(registration, role)
+    if side.grid.ndim == 2 or side.volume is not None:
+        return side
     if side.drawn:
-        return replace(registration, fixed=redrawn(side)) if side.cells else registration
+        return redrawn(side) if side.cells else side
     if side.path is None:
         raise InputError(f"{side.name} did not come from a file; open it and register again.")
-    how = replace(registration.settings.reading("fixed"), spacing=side.grid.spacing)
+    how = replace(registration.settings.reading(role), spacing=side.grid.spacing)
     opened = Source.open(side.path, how).side(side.channel, Progress())
     if opened.grid.shape != side.grid.shape:
         raise InputError(
@@ -157,7 +170,12 @@ def reopen_volume(registration: Registration) -> Registration:
             "volume that was registered back there."
         )
     volume: Image = opened.searched.moved(shift=side.grid.origin)
-    return replace(registration, fixed=replace(side, volume=volume))
+    return replace(side, volume=volume)
+
+
+def _with_blobs(side: Side) -> Side:
+    side = redrawn(side)
+    return replace(side, image=side.volume)
 
 
 def _outlined(side: Side, path: Path) -> Side:

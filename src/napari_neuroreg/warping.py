@@ -1,5 +1,6 @@
 """Carrying images and points through a registration."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
@@ -10,17 +11,19 @@ import numpy as np
 
 from .formats.images import read_recording
 from .formats.lazy import Box, LazyArray, indices
-from .formats.limits import MAX_PLANE_PIXELS, check_limit
+from .formats.limits import MAX_HELD_VOXELS, MAX_PLANE_PIXELS, check_limit
 from .formats.ome_tiff import write_recording
 from .formats.points import read_points, write_points
 from .model import Array, Grid, Image, InputError, Progress, Recording
 from .projection.slab import depth_step_um, mean_of_finite
 from .registration import Registration
-from .transforms import Resampler, Transform
+from .stack_warping import StackWarp
+from .transforms import Resampler
+from .transforms.resampling import as_type, footprint
 
-#: Points along each edge of the moving field, to find the part of the fixed image that it covers.
-_RIM_POINTS = 33
 _MAX_DRAWN_PIXELS = 8192**2
+#: A result folder holds a warped stack on the other side's own pixels if they are at most so many.
+_MAX_RESULT_VOXELS = 2**27
 
 
 class _Warp:
@@ -43,7 +46,7 @@ class _Warp:
         self._box: tuple[slice, ...] = ()
         if not inverse:
             self.grid = registration.fixed.grid if slab is None else slab.grid
-            self._box, part = _footprint(registration.planar, source, self.grid)
+            self._box, part = footprint(registration.planar, source, self.grid)
             transform = planar.inverse
         elif source.ndim == 3:
             assert slab is not None
@@ -67,11 +70,31 @@ class _Warp:
             values = values[0] if self._averaged else values
         else:
             values = self._resample(data, 1, np.nan, progress)
-            values = np.nan_to_num(mean_of_finite(values) if self._averaged else values)
-            values = values if data.dtype.kind == "f" else _whole(values, data.dtype)
+            values = as_type(mean_of_finite(values) if self._averaged else values, data.dtype)
         result = np.zeros(self.grid.shape, data.dtype)
         result[self._box] = values
         return result
+
+
+def _warp(
+    registration: Registration, source: Grid, inverse: bool, labels: bool, reach_um: float | None
+) -> _Warp | StackWarp:
+    if not registration.is_stack:
+        return _Warp(registration, source, inverse, labels, reach_um)
+    if reach_um is not None:
+        raise InputError("--reach-um is for a plane in a volume; a stack is warped whole.")
+    transform, grid = registration.transform, registration.fixed.grid
+    if inverse:
+        transform, grid = transform.inverse, registration.moving.grid
+    pixels, way_out = int(np.prod(grid.shape[1:])), "Warp the other way, with or without --inverse."
+    check_limit("A warped section", pixels, MAX_PLANE_PIXELS, "pixels", way_out)
+    return StackWarp(transform, source, grid, labels)
+
+
+def _in_memory(warp: _Warp | StackWarp, data: Any, progress: Progress) -> Array:
+    way_out = "Write it to a file with `neuroreg warp`, which works in chunks."
+    check_limit("The warped stack", math.prod(warp.grid.shape), MAX_HELD_VOXELS, "voxels", way_out)
+    return np.asarray(warp(data, progress))
 
 
 def warp_array(
@@ -94,8 +117,8 @@ def warp_array(
         if side.drawn:
             raise InputError(f"{side.name} holds only cells; pass the image that is to be warped.")
         matched = side.searched
-        warp = _Warp(registration, matched.grid, side is registration.fixed, labels, reach_um)
-        return warp(matched.data, progress)
+        warp = _warp(registration, matched.grid, side is registration.fixed, labels, reach_um)
+        return _in_memory(warp, matched.data, progress)
     data = image.data if isinstance(image, Image) else image
     data = LazyArray.over(data if hasattr(data, "shape") else np.asarray(data))
     grids = (registration.moving.grid, registration.fixed.grid)
@@ -103,11 +126,11 @@ def warp_array(
     if colour:
         data = data.transpose([data.ndim - 1, *range(data.ndim - 1)])
     source, inverse = _source_grid(registration, data.shape, inverse, "The image")
-    warp = _Warp(registration, source, inverse, labels, reach_um)
+    warp = _warp(registration, source, inverse, labels, reach_um)
     leading = data.shape[: -source.ndim]
     result = np.empty((*leading, *warp.grid.shape), data.dtype)
     for index in progress.each(list(np.ndindex(leading))):
-        result[index] = warp(data[index], progress)
+        result[index] = _in_memory(warp, data[index], progress)
     return np.moveaxis(result, 0, -1) if colour else result
 
 
@@ -138,10 +161,29 @@ def warped_result(registration: Registration, progress: Progress) -> Image | Non
     # Cells given in stage coordinates can lie very far from pixel 0.
     vast = target.drawn and target.grid.ndim == 2 and np.prod(target.grid.shape) > _MAX_DRAWN_PIXELS
     matched = side.image
+    if registration.is_stack:
+        return (
+            None if side.drawn or matched is None else warped_stack(registration, inverse, progress)
+        )
     if matched is None or side.drawn or vast:
         return None
     warp = _Warp(registration, matched.grid, inverse, False, None)
     return Image(warp(matched.data, progress), warp.grid.spacing, warp.grid.origin, matched.name)
+
+
+def warped_stack(registration: Registration, inverse: bool, progress: Progress) -> Image:
+    """One of two registered volumes on the other's pixels, lazily; if those are very many, on the
+    coarser ones that were matched."""
+    side, target, transform = registration.moving, registration.fixed, registration.transform
+    if inverse:
+        side, target, transform = target, side, transform.inverse
+    if side.drawn:
+        raise InputError(f"{side.name} holds only cells; pass the image that is to be warped.")
+    source, grid = side.searched, target.grid
+    if math.prod(grid.shape) > _MAX_RESULT_VOXELS:
+        source, grid = side.image or source, (target.image or target.searched).grid
+    data = StackWarp(transform, source.grid, grid, labels=False)(source.data, progress)
+    return Image(data, grid.spacing, grid.origin, side.name)
 
 
 def map_point_file(
@@ -181,15 +223,15 @@ def _warp_recording(
     recording = read_recording(path)
     data = LazyArray.over(recording.data)
     source, inverse = _source_grid(registration, data.shape, inverse, path)
-    warp = _Warp(registration, source, inverse, labels, reach_um)
-    last: dict[tuple[int, ...], Array] = {}
+    warp = _warp(registration, source, inverse, labels, reach_um)
+    last: dict[tuple[int, ...], Any] = {}
 
     def plane(t: int, c: int, z: int) -> Array:
         if source.ndim == 2:
-            return warp(np.asarray(data[t, c, z]), progress)
+            return np.asarray(warp(np.asarray(data[t, c, z]), progress))
         if (t, c) not in last:
             last.clear()
-            last[t, c] = warp(data[t, c], progress).reshape(-1, *warp.grid.shape[-2:])
+            last[t, c] = warp(data[t, c], progress)[(None,) * (3 - warp.grid.ndim)]
         return np.asarray(last[t, c][z])
 
     def read(box: Box) -> Array:
@@ -233,23 +275,6 @@ def _source_grid(
         f"{name} has the shape {tuple(shape[-own.grid.ndim :])}, but {own.name} had "
         f"{own.grid.shape}. {way_out}"
     )
-
-
-def _footprint(planar: Transform, field: Grid, grid: Grid) -> tuple[tuple[slice, ...], Grid]:
-    """The box of `grid` that holds the warped moving `field`, as slices and as a grid."""
-    axes = np.linspace(-1, field.shape, _RIM_POINTS).T
-    pixels = grid.to_pixels(planar(field.to_um(np.stack(np.meshgrid(*axes), -1))))
-    last = np.subtract(grid.shape, 1)
-    low = np.clip(np.floor(pixels.min(axis=(0, 1))) - 2, 0, last).astype(int)
-    high = np.clip(np.ceil(pixels.max(axis=(0, 1))) + 2, 0, last).astype(int) + 1
-    part = Grid(tuple((high - low).tolist()), grid.spacing, tuple(grid.to_um(low).tolist()))
-    return tuple(map(slice, low, high)), part
-
-
-def _whole(values: Array, dtype: np.dtype) -> Array:
-    if dtype.kind == "b":
-        return values >= 0.5
-    return np.asarray(np.rint(values.astype(float)).clip(np.iinfo(dtype).min, np.iinfo(dtype).max))
 
 
 def _refuse_overwriting(source: Path, out: Path) -> None:

@@ -1,5 +1,6 @@
 """From a registration's warp and the cells of its two sides to `Identities`."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +24,9 @@ _MARGIN_UM = 80.0
 _DISC_RADII = 1.4
 #: A match this close to a cell's centre was made from that cell.
 _SAME_POINT_UM = 0.01
+#: The shape of the scatter in a stack is judged from so many cells with another this near, and
+#: is never taken to be thinner than this.
+_MIN_SCATTER_PAIRS, _NEAR_RADII, _LEAST_SCATTER_UM = 30, 1.5, 0.5
 
 
 def identify(registration: "Registration", moving: Cells, fixed: Cells) -> Identities:
@@ -41,6 +45,8 @@ def identify(registration: "Registration", moving: Cells, fixed: Cells) -> Ident
         depths,
         typical_radius_um(near),
     )
+    if registration.is_stack:
+        layout = _with_round_scatter(layout)
     candidates = layout.candidates()
     odds = pair_odds(layout, candidates, _traits(registration, moving, near, candidates))
     for own, other in _rejected(registration.matches, moving, near):
@@ -62,6 +68,21 @@ def _within_reach(
     local = surface.frame.inverse(fixed.centres[rows])
     depths = local[:, 0] - surface.height(local[:, 1:])[:, 0]
     return rows[np.abs(depths) < MAX_DEPTH_UM], depths[np.abs(depths) < MAX_DEPTH_UM]
+
+
+def _with_round_scatter(layout: Layout) -> Layout:
+    """Squeezed, at the same volume, so that partners scatter alike in every direction.
+
+    A microscope places a cell several times worse along its axis, which may point anywhere.
+    """
+    distance, rows = KDTree(layout.fixed).query(layout.placed)
+    misses = (layout.fixed[rows] - layout.placed)[distance < _NEAR_RADII * layout.radius_um]
+    if len(misses) < _MIN_SCATTER_PAIRS:
+        return layout
+    variance, axes = np.linalg.eigh(misses.T @ misses / len(misses))
+    spread = np.sqrt(variance + _LEAST_SCATTER_UM**2)
+    squeeze = axes / spread * np.cbrt(spread.prod())
+    return replace(layout, placed=layout.placed @ squeeze, fixed=layout.fixed @ squeeze)
 
 
 def _placed_by_others(registration: "Registration", moving: Cells) -> Array:
@@ -89,7 +110,7 @@ def _traits(
         difference = np.abs(other[candidates] - own[:, None])
         traits.append(-np.nan_to_num(difference, nan=0.2).clip(0, 1))
     first, second = registration.moving.image, registration.fixed.image
-    if first is not None and second is not None:
+    if first is not None and second is not None and not registration.is_stack:
         radius_um = _DISC_RADII * typical_radius_um(moving)
         likeness = Likeness.between(
             smoothed_for(first, radius_um / 3),

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import gamma
 
 from ..model import Array, Cells
 from .drawing import radii_or_usual
@@ -34,17 +35,19 @@ MAX_DEPTH_UM = 40.0
 #: Two somata cannot fill one space, so strangers coincide less often than random points do: only
 #: where one lies above the other. Simulated cortex gives about 0.4; this errs towards doubt.
 _OVERLAPPING = 0.6
+#: The median distance under a round Gaussian, over its deviation along an axis.
+_MEDIAN_DISTANCE = {2: 1.18, 3: 1.54}
 #: Likeness partly repeats what distance says, so its say is bounded, in log odds.
 _MAX_LIKENESS = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Both lists in the µm of the fixed plane."""
+    """Both lists in the µm of the fixed plane, or for a stack in those of the fixed volume."""
 
-    placed: Array  #: (n, 2) where the warp puts each moving cell
+    placed: Array  #: (n, d) where the warp puts each moving cell
     error_um: Array  #: (n,) the median error of the warp there
-    fixed: Array  #: (m, 2)
+    fixed: Array  #: (m, d)
     depths: Array | None  #: (m,) how far from the plane each fixed cell lies, in a volume
     radius_um: float  #: of a typical soma
 
@@ -75,15 +78,16 @@ def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:
     """
     squared = ((layout.fixed[candidates] - layout.placed[:, None]) ** 2).sum(axis=2)
     depths = np.zeros(len(layout.fixed)) if layout.depths is None else layout.depths
-    # The median distance under a round Gaussian is 1.18 of its deviation along an axis.
-    warp_variance = (layout.error_um[:, None] / 1.18) ** 2
+    ndim = layout.fixed.shape[1]
+    warp_variance = (layout.error_um[:, None] / _MEDIAN_DISTANCE[ndim]) ** 2
     expected = (_SCATTER_RADII * layout.radius_um) ** 2 + warp_variance
     widest = (_MAX_SCATTER_RADII * layout.radius_um) ** 2 + warp_variance
     around_moving, density = _neighbourhoods(layout.placed, layout.radius_um)
     around_fixed, _ = _neighbourhoods(layout.fixed, layout.radius_um)
     gap = KDTree(layout.placed).query(layout.fixed)[0]
-    in_field = gap < 1.5 / np.sqrt(np.median(density))
+    in_field = gap < 1.5 / np.median(density) ** (1 / ndim)
 
+    peak = gamma((_FREEDOM + ndim) / 2) / gamma(_FREEDOM / 2) / (_FREEDOM * np.pi) ** (ndim / 2)
     variance, depth_um = expected, _DEPTH_UM
     chances = np.where(squared < 2 * variance, 0.5, 0.0) * (np.arange(squared.shape[1]) == 0)
     likeness: Array = np.zeros(squared.shape)
@@ -92,16 +96,15 @@ def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:
         taken = np.bincount(candidates.ravel(), chances.ravel(), len(depths))
         shown = (reach * _local_rate(taken, reach * in_field, around_fixed)).clip(0, 0.97)
         lonely = _local_rate(1 - chances.sum(axis=1), np.ones(len(chances)), around_moving)
-        spread = (1 + squared / (_FREEDOM * variance)) ** (-_FREEDOM / 2 - 1) / (
-            2 * np.pi * variance
-        )
+        spread = (1 + squared / (_FREEDOM * variance)) ** (-(_FREEDOM + ndim) / 2)
+        spread *= peak / variance ** (ndim / 2)
         odds = (shown / (1 - shown))[candidates] * spread / (lonely * density)[:, None]
         odds *= np.exp(likeness)
 
         chances = pair_probabilities(candidates, odds, rounds=15)
         weight = chances.sum() + _PRIOR_PAIRS
-        trust = (_FREEDOM + 2) / (_FREEDOM + squared / variance)
-        ratio = ((chances * trust * squared / expected).sum() / 2 + _PRIOR_PAIRS) / weight
+        trust = (_FREEDOM + ndim) / (_FREEDOM + squared / variance)
+        ratio = ((chances * trust * squared / expected).sum() / ndim + _PRIOR_PAIRS) / weight
         variance = np.minimum(ratio * expected, widest)
         deep = (chances * depths[candidates] ** 2).sum() + _PRIOR_PAIRS * _DEPTH_UM**2
         depth_um = float(np.sqrt(deep / weight))
@@ -111,10 +114,11 @@ def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:
 
 
 def _neighbourhoods(points: Array, radius_um: float) -> tuple[Array, Array]:
-    """Each point's nearest others, and the density around it in cells per µm²."""
+    """Each point's nearest others, and the density around it in cells per µm² or µm³."""
     count = min(_NEIGHBOURS, len(points) - 1)
     distance, rows = KDTree(points).query(points, np.arange(count + 1) + 1)
-    density = (count + 1) / (np.pi * (distance[:, -1] + radius_um) ** 2)
+    reach = distance[:, -1] + radius_um
+    density = (count + 1) / (np.pi * reach**2 * (1 if points.shape[1] == 2 else 4 / 3 * reach))
     # At the rim of the field half of the neighbourhood is missing, which is no lower density.
     return rows[:, 1:], np.maximum(density, np.sqrt(density * np.median(density)))
 

@@ -31,7 +31,7 @@ def arranged(segmentation: Segmentation, reading: Reading, volume: bool | None) 
             "z column, 3D labels, or a folder with a RoiSet for each plane."
         )
     flat = np.ptp(np.r_[cells.centres[:, 0], cells.depths]) == 0
-    if cells.ndim == 2 or volume or (reading.role == "fixed" and volume is None and not flat):
+    if cells.ndim == 2 or volume or (volume is None and reading.plane is None and not flat):
         return segmentation
     notes = segmentation.notes
     if reading.plane is not None:

@@ -12,11 +12,12 @@ if TYPE_CHECKING:
 
 
 def register(
-    moving: Annotated[Path, Argument(help="The two-photon image, movie or cell file.")],
+    moving: Annotated[Path, Argument(help="The two-photon image, movie, stack or cell file.")],
     fixed: Annotated[Path, Argument(help="The ex-vivo image, volume or cell file.")],
     out: Annotated[Path, option("DIR", "The folder for the result.")],
     moving_spacing: Annotated[
-        str | None, option("UM", "µm per pixel, such as 0.91. Default: the file's.")
+        str | None,
+        option("UM", "µm per pixel, such as 0.91; for a stack z,y,x. Default: the file's."),
     ] = None,
     fixed_spacing: Annotated[
         str | None, option("UM", "µm per pixel; for a volume z,y,x, such as 2,0.65,0.65.")
@@ -30,9 +31,11 @@ def register(
         Path | None, option("PATH", "Likewise, or a folder of RoiSets. Default: detect them.")
     ] = None,
     method: Annotated[
-        str | None, option("NAME", "auto (default), learned, correlation or cells.")
+        str | None, option("NAME", "auto (default), learned, correlation, cells or rotation-set.")
     ] = None,
-    transform: Annotated[str | None, option("NAME", "tps (default) or affine.")] = None,
+    transform: Annotated[
+        str | None, option("NAME", "tps (default), affine or diffeomorphic.")
+    ] = None,
     moving_plane: Annotated[
         int | None, option("N", "Which plane of a recording with several depths, from 0.")
     ] = None,
@@ -60,6 +63,9 @@ def register(
     ] = None,
     place: Annotated[
         int | None, option("N", "Which of several plausible places, from 0 for the best.")
+    ] = None,
+    rotation_set_seconds: Annotated[
+        float | None, option("S", "Time for each proof of a stack's rotation set. Default: 5.")
     ] = None,
     model: Annotated[
         str | None, option("DIR", "A model from `train` or `finetune`. Default: the shipped one.")
@@ -103,6 +109,9 @@ def _summarise(registration: "Registration", out: Path) -> None:
         "Pose": f"{turn}; significance {pose.significance:.0f}",
         "Matches": f"{matches.kept.sum()} kept of {len(matches)} ({registration.method} method)",
     }
+    if found := registration.rotation_set:
+        proof = "proved the largest" if found.proved else "not proved the largest in the time given"
+        lines["Search"] = f"{found.pairs} of {found.candidates} candidate pairs agree; {proof}"
     if slab is not None:
         z, y, x = registration.report()["pose"]["centre_px"]
         lines["Place"] = (

@@ -4,6 +4,8 @@ from ..model import InputError
 
 #: A plane that is held in memory: 1 GB as float32. Larger ones can be read by region.
 MAX_PLANE_PIXELS = 16_384**2
+#: A warped stack that is returned as one array. Larger ones are written to a file in chunks.
+MAX_HELD_VOXELS = 2**31
 #: A strip, tile or chunk has to be decoded whole, however little of it is wanted.
 MAX_CHUNK_BYTES = 4 * 2**30
 #: Each costs time and memory, however small. A block of 1 GB in chunks of 32³ has 16,000.

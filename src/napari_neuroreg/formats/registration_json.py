@@ -12,7 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Cells, Grid, Image, InputError, Matches, Pose, Role, Settings, Side, State
+from ..model import (
+    Cells,
+    Grid,
+    Image,
+    InputError,
+    Matches,
+    Pose,
+    Role,
+    RotationSet,
+    Settings,
+    Side,
+    State,
+)
 from ..projection.slab import Slab
 from ..registration import Registration
 from ..transforms import Surface, transform_from_dict
@@ -38,6 +50,7 @@ def write_registration(path: Path, registration: Registration) -> None:
         "fixed": _side(registration.fixed),
         "pose": registration.pose and asdict(registration.pose),
         "places": [asdict(place) for place in registration.places],
+        "rotation_set": registration.rotation_set and asdict(registration.rotation_set),
         "slab": slab and {**asdict(slab), "surface": slab.surface.to_dict()},
         "fit": registration.planar.to_dict() if registration.fitted else None,
         "matches": asdict(registration.matches),
@@ -101,26 +114,24 @@ def _registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader) ->
     moving, fixed = (_read_side(saved[role], role, read_plane) for role in _ROLES)
     slab = saved["slab"] and _slab(saved["slab"])
     fit = saved["fit"] and transform_from_dict(saved["fit"])
-    if (
-        moving.grid.ndim != 2
-        or (fixed.grid.ndim == 3) != bool(slab)
-        or (fit and fit.dims != (2, 2))
-    ):
+    dims = moving.grid.ndim, fixed.grid.ndim
+    if dims == (3, 2) or (dims == (2, 3)) != bool(slab) or (fit and fit.dims != (dims[0],) * 2):
         raise ValueError("its parts differ in their dimensions")
     count = len(saved["matches"]["ids"])
     check_limit(path, count, MAX_LANDMARKS, "matches", "Register the images again.")
     registration = Registration(
         moving,
         fixed,
-        _matches(saved["matches"], fixed.grid.ndim),
+        _matches(saved["matches"], dims),
         Settings(**saved["settings"]),
         str(saved["method"]),
-        saved["pose"] and _pose(saved["pose"], fixed.grid.ndim),
+        saved["pose"] and _pose(saved["pose"], dims),
         slab,
-        tuple(_pose(place, fixed.grid.ndim) for place in saved["places"]),
+        tuple(_pose(place, dims) for place in saved["places"]),
         tuple(map(str, saved["notes"])),
         {str(step): float(value) for step, value in saved["seconds"].items()},
         fit,
+        rotation_set=_rotation_set(saved.get("rotation_set")),
     )
     return registration.with_cell_decisions(saved["cell_decisions"])
 
@@ -165,8 +176,14 @@ def _grid(saved: dict[str, Any]) -> Grid:
     return Grid(shape, tuple(spacing.tolist()), tuple(origin.tolist()))
 
 
-def _pose(saved: dict[str, Any], ndim: int) -> Pose:
-    linear, shift = _numbers(saved["linear"], ndim, 2), _numbers(saved["shift"], ndim)
+def _rotation_set(saved: dict[str, Any] | None) -> RotationSet | None:
+    if saved is None:
+        return None
+    return RotationSet(int(saved["candidates"]), int(saved["pairs"]), bool(saved["proved"]))
+
+
+def _pose(saved: dict[str, Any], dims: tuple[int, int]) -> Pose:
+    linear, shift = _numbers(saved["linear"], *dims[::-1]), _numbers(saved["shift"], dims[1])
     return Pose(linear, shift, float(_numbers(saved["significance"])))
 
 
@@ -178,9 +195,9 @@ def _slab(saved: dict[str, Any]) -> Slab:
     return Slab(surface, _grid(saved["grid"]), float(_numbers(saved["thickness_um"])), error_um)
 
 
-def _matches(saved: dict[str, Any], ndim: int) -> Matches:
+def _matches(saved: dict[str, Any], dims: tuple[int, int]) -> Matches:
     count = len(saved["ids"])
-    empty = Matches.proposed(np.empty((count, 2)), np.empty((count, ndim)))
+    empty = Matches.proposed(np.empty((count, dims[0])), np.empty((count, dims[1])))
     columns = {}
     for name in (column.name for column in fields(Matches)):
         like = getattr(empty, name)

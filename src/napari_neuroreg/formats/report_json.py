@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,9 @@ def registration_report(registration: Registration) -> dict[str, Any]:
             "decided": int(cells.decided.sum()),
             "detected": [role for role in ("moving", "fixed") if getattr(cells, role).detected],
         }
+    if pose is not None and registration.is_stack:
+        report["stretches"] = pose.stretches.round(3).tolist()
+        report["rotation_set"] = registration.rotation_set and asdict(registration.rotation_set)
     if slab is not None:
         report["slab_thickness_um"] = slab.thickness_um
         report["depth_error_um"] = _rounded(slab.depth_error_um)

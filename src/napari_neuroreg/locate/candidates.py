@@ -129,7 +129,10 @@ def _tetrahedra(cloud: Cloud, neighbours: int) -> Array:
 def _shapes(points: Array, tetrahedra: Array) -> Array:
     """(t, 7): the edges over their mean, and the log of that. Shrinkage moves all about alike."""
     edges = np.column_stack(
-        [np.linalg.norm(points[tetrahedra[:, a]] - points[tetrahedra[:, b]], axis=1) for a, b in _EDGES]
+        [
+            np.linalg.norm(points[tetrahedra[:, a]] - points[tetrahedra[:, b]], axis=1)
+            for a, b in _EDGES
+        ]
     )
     size = edges.mean(axis=1, keepdims=True) + 1e-6
     return np.column_stack([edges / size, np.log(size)])

@@ -46,9 +46,11 @@ def plane_contrast(image: Image) -> Image:
     return replace(image, data=data, spacing=grid.spacing, origin=grid.origin)
 
 
-def find_blobs(contrast: Image, count: int, apart_um: float = 0.0) -> Array:
+def find_blobs(contrast: Image, count: int, apart_um: float = 0.0, blur_um: float = 2.4) -> Array:
     """(n, ndim) µm centres of up to `count` bright blobs, strongest first."""
-    data = ndimage.gaussian_filter(contrast.data, 2.4 / np.array(contrast.spacing), truncate=2.5)
+    data = ndimage.gaussian_filter(
+        contrast.data, blur_um / np.array(contrast.spacing), truncate=2.5
+    )
     peaks = np.argwhere((data == ndimage.maximum_filter(data, 3)) & (data > 0.1))
     # In a stack of a few sections, most cells are brightest in the first or the last.
     inner = (peaks > 0) & (peaks < np.subtract(data.shape, 1))

@@ -112,7 +112,7 @@ def _placed(
 
 
 def _odds(placed: Array, doubt: Array, scatter: Array, fixed: Cloud) -> tuple[Array, Array, Array]:
-    """Each point's nearest fixed cells, their misses over `doubt`, and their odds against chance."""
+    """Each point's nearest fixed cells, their misses over `doubt`, and their odds over chance."""
     whiten = np.linalg.inv(np.linalg.cholesky(scatter))
     peak = gamma((_FREEDOM + 3) / 2) / gamma(_FREEDOM / 2) / (_FREEDOM * np.pi) ** 1.5
     peak *= np.linalg.det(whiten)

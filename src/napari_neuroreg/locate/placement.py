@@ -30,6 +30,6 @@ class Placement:
 
 
 def field_points(field: Grid, side: int = 9) -> Array:
-    """(side², 2): an even lattice over a plane."""
+    """(n, ndim): an even lattice over a field, with `side` points along each axis."""
     axes = np.linspace(*field.bounds, side).T
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, field.ndim)

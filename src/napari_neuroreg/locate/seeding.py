@@ -9,7 +9,7 @@ from ..sources import Source
 from ..transforms import ThinPlateSpline, Transform
 from .constellations import SIGNIFICANT_CONSTELLATION, hit_significance
 from .contrast import plane_contrast
-from .placement import Placement
+from .placement import SIGNIFICANT, Placement
 from .significance import detail_significance, soma_significance
 from .sizes import AS_STATED, Sizes
 from .trials import Found, at_fitted_sizes
@@ -42,6 +42,10 @@ def judge_fit(
     registration: Registration, guess: Transform, progress: Progress
 ) -> tuple[float, bool]:
     """How far a fit that began at `guess` stands above chance, and whether that is enough."""
+    if registration.is_stack:
+        # Growth has tested each cell against chance before it was fitted.
+        assert registration.pose is not None
+        return registration.pose.significance, registration.pose.significance >= SIGNIFICANT
     if registration.method == "cells":
         significance = _cells_significance(registration, guess, progress)
         return significance, significance >= SIGNIFICANT_CONSTELLATION

@@ -59,7 +59,9 @@ def find_cloud(
     rng, best = np.random.default_rng(settings.seed), None
     budget = settings.rotation_set_seconds
     for scale in progress.each(list(itertools.islice(itertools.cycle(scales), draws))):
-        for attempt in _attempts(moving, fixed, search.draw(scale, rng, progress), budget, progress):
+        for attempt in _attempts(
+            moving, fixed, search.draw(scale, rng, progress), budget, progress
+        ):
             if best is None or attempt.growth.evidence > best.growth.evidence:
                 best = attempt
             if best.growth.significance >= SIGNIFICANT:

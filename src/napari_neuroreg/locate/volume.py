@@ -38,15 +38,11 @@ def search_volume(volume: Image, progress: Progress) -> Image:
     if volume not in prepared_volumes:
         require_searchable(volume)
         with progress.step("read volume"):
-            binned = _binned(_coarsest_level(volume), progress)
-        if not np.fmax.reduce(binned.data, axis=None) > np.fmin.reduce(binned.data, axis=None):
-            raise InputError(
-                f"{volume.name} is blank: it has one value throughout. Check the file, and the "
-                "--fixed-channel or --region that was chosen."
-            )
+            small = binned(volume, _VOXEL_UM, progress)
+        require_contrast(small)
         with progress.step("filter volume"):
-            compress(binned.data)
-            prepared_volumes[volume] = _contrast(binned, progress)
+            compress(small.data)
+            prepared_volumes[volume] = _contrast(small, progress)
     return prepared_volumes[volume]
 
 
@@ -60,6 +56,14 @@ def seen_along(contrast: Image, normal: Array, progress: Progress) -> Image:
     np.add.at(kernel, tuple(at.T), np.exp(-(depths**2) / 2))
     progress.check()
     return replace(contrast, data=ndimage.correlate(contrast.data, kernel / kernel.sum()))
+
+
+def require_contrast(volume: Image) -> None:
+    if not np.fmax.reduce(volume.data, axis=None) > np.fmin.reduce(volume.data, axis=None):
+        raise InputError(
+            f"{volume.name} is blank: it has one value throughout. Check the file, and the "
+            "channel or --region that was chosen."
+        )
 
 
 def require_searchable(volume: Image) -> None:
@@ -102,14 +106,15 @@ def axes_across(normal: Array) -> Array:
     return np.asarray(left @ right)
 
 
-def _coarsest_level(volume: Image) -> Image:
-    enough = np.maximum(volume.spacing, 1.3 * _VOXEL_UM)
+def _coarsest_level(volume: Image, voxel_um: float = _VOXEL_UM) -> Image:
+    enough = np.maximum(volume.spacing, 1.3 * voxel_um)
     return [volume, *(level for level in volume.pyramid if all(level.spacing <= enough))][-1]
 
 
-def _binned(volume: Image, progress: Progress) -> Image:
-    """The mean over blocks of about `_VOXEL_UM`; a remainder at the far faces is left out."""
-    factor = np.clip(np.rint(_VOXEL_UM / np.array(volume.spacing)), 1, volume.grid.shape)
+def binned(volume: Image, voxel_um: float, progress: Progress) -> Image:
+    """The mean over blocks of about `voxel_um`; a remainder at the far faces is left out."""
+    volume = _coarsest_level(volume, voxel_um)
+    factor = np.clip(np.rint(voxel_um / np.array(volume.spacing)), 1, volume.grid.shape)
     factor = factor.astype(int)
     shape = volume.grid.shape // factor
     data = np.empty(shape, np.float32)

@@ -4,7 +4,7 @@ from .cells import Cells, Segmentation
 from .errors import Cancelled, FitError, InputError, NeuroregError, NoMatchError
 from .image import Array, Grid, Image, Recording
 from .matches import Matches, State
-from .pose import Pose
+from .pose import Pose, RotationSet
 from .progress import Progress
 from .settings import Reading, Role, Settings
 from .side import Side
@@ -25,6 +25,7 @@ __all__ = [
     "Reading",
     "Recording",
     "Role",
+    "RotationSet",
     "Segmentation",
     "Settings",
     "Side",

@@ -99,6 +99,14 @@ class Image:
         pyramid = tuple(level.moved(factor, shift) for level in self.pyramid)
         return Image(self.data, grid.spacing, tuple(np.add(grid.origin, shift)), self.name, pyramid)
 
+    def within(self, bounds: ArrayLike) -> "Image":
+        """The pixels inside (2, ndim) µm `bounds`, or else the nearest one, by slicing `data`."""
+        grid = self.grid
+        low, high = np.rint(grid.to_pixels(bounds)).clip(0, np.subtract(grid.shape, 1)).astype(int)
+        data = self.data[tuple(map(slice, low.tolist(), (high + 1).tolist()))]
+        pyramid = tuple(level.within(bounds) for level in self.pyramid)
+        return Image(data, self.spacing, tuple(grid.to_um(low)), self.name, pyramid)
+
 
 @dataclass(frozen=True, eq=False)
 class Recording:

@@ -26,7 +26,7 @@ class Matches:
     """A table with a row for each match. Every edit returns a new table; ids never change."""
 
     ids: Array  #: (n,) int
-    moving: Array  #: (n, 2) in µm
+    moving: Array  #: (n, 2), or (n, 3) in a stack, in µm
     fixed: Array  #: (n, 2) or (n, 3) in µm
     score: Array  #: (n,) the matcher's confidence, 0 to 1
     consistency: Array  #: (n,) agreement with the other matches, 0 to 1

@@ -1,4 +1,4 @@
-"""Where the moving plane lies in the fixed image or volume, before fine matching."""
+"""Where the moving plane or stack lies in the fixed image or volume, before fine matching."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from .image import Array
 class Pose:
     """The affine placement `fixed = linear @ moving + shift`, in µm."""
 
-    #: (2, 2) for a fixed plane, (3, 2) for a fixed volume.
+    #: (2, 2) for a fixed plane, (3, 2) for a plane in a volume, (3, 3) for a stack in one.
     linear: Array
     shift: Array
     #: How many robust deviations the images' agreement stands above that at wrong placements.
@@ -20,14 +20,19 @@ class Pose:
     @property
     def scale(self) -> float:
         """Size in the fixed image over size in the moving one; below 1 the tissue has shrunk."""
-        return float(np.sqrt(np.prod(np.linalg.svd(self.linear, compute_uv=False))))
+        return float(np.prod(self.stretches) ** (1 / len(self.stretches)))
+
+    @property
+    def stretches(self) -> Array:
+        """The scale along each principal direction, the largest first."""
+        return np.linalg.svd(self.linear, compute_uv=False)
 
     @property
     def normal(self) -> Array:
-        """The plane's unit normal (z, y, x), with its largest component positive."""
+        """The unit normal (z, y, x) of the moving planes, with its largest component positive."""
         if len(self.linear) == 2:
             return np.array([1.0, 0.0, 0.0])
-        normal = np.cross(*self.linear.T)
+        normal = np.cross(*self.linear.T[-2:])
         return normal * np.sign(normal[np.abs(normal).argmax()]) / np.linalg.norm(normal)
 
     @property
@@ -37,13 +42,23 @@ class Pose:
 
     @property
     def mirrored(self) -> bool:
-        return bool(np.linalg.det(self._in_plane) < 0)
+        return bool(np.linalg.det(self.linear if self._of_stack else self._in_plane) < 0)
 
     @property
     def rotation_deg(self) -> float:
-        """The anticlockwise turn on screen, 0 to 360, after any left-right mirroring."""
+        """The anticlockwise turn on screen, 0 to 360, after any left-right mirroring.
+
+        For a stack it is the angle, 0 to 180, of the one turn about some axis in space.
+        """
+        if self._of_stack:
+            left, _, right = np.linalg.svd(self.linear * (1, 1, -1 if self.mirrored else 1))
+            return float(np.degrees(np.arccos(np.clip((np.trace(left @ right) - 1) / 2, -1, 1))))
         (a, b), (c, d) = self._in_plane * (1, -1 if self.mirrored else 1)
         return float(np.degrees(np.arctan2(c - b, a + d)) % 360)
+
+    @property
+    def _of_stack(self) -> bool:
+        return bool(self.linear.shape[1] == 3)
 
     @property
     def _in_plane(self) -> Array:
@@ -51,3 +66,13 @@ class Pose:
         if len(self.linear) == 2:
             return self.linear
         return np.delete(self.linear, self.normal.argmax(), axis=0)
+
+
+@dataclass(frozen=True)
+class RotationSet:
+    """How the search for a stack ended: the most pairs of cells that one rigid turn explains."""
+
+    candidates: int
+    pairs: int
+    #: No larger set exists among the candidates. False where the time ran out first.
+    proved: bool

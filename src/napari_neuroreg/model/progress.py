@@ -32,6 +32,12 @@ class Progress:
         other._cancelled = self._cancelled
         return other
 
+    def quiet(self) -> "Progress":
+        """Only the cancel request, for a part of a step that should not report fractions."""
+        other = self.fresh()
+        other._callback = None
+        return other
+
     def cancel(self) -> None:
         self._cancelled.set()
 

@@ -11,8 +11,8 @@ import numpy as np
 from .errors import InputError
 
 Role: TypeAlias = Literal["moving", "fixed"]
-Method: TypeAlias = Literal["auto", "learned", "correlation", "cells"]
-TransformKind: TypeAlias = Literal["tps", "affine"]
+Method: TypeAlias = Literal["auto", "learned", "correlation", "cells", "rotation-set"]
+TransformKind: TypeAlias = Literal["tps", "affine", "diffeomorphic"]
 Projection: TypeAlias = Literal["mean", "max", "correlation"]
 Stack: TypeAlias = Literal["auto", "time", "depth"]
 SearchAxis: TypeAlias = Literal["z", "y", "x", "any"]
@@ -78,6 +78,8 @@ class Settings:
     slab_thickness_um: float | None = None
     #: Which of the plausible places in a volume to register, from 0 for the best.
     place: int = 0
+    #: How long each search for a Maximum Rotation Set may take, before the best so far is used.
+    rotation_set_seconds: float = 5.0
     #: A folder written by `neuroreg train` or `finetune`; None is the shipped model.
     model: str | None = None
     #: Hub name or folder of the DINO model, or "none"; None is the one `model` was trained with.
@@ -123,6 +125,8 @@ class Settings:
             object.__setattr__(self, "region", tuple((int(a), int(b)) for a, b in self.region))
         if not 0 <= self.max_tilt_deg <= MAX_TILT_DEG:
             self._refuse("max_tilt_deg", f"between 0 and {MAX_TILT_DEG:g}")
+        if not 0 <= self.rotation_set_seconds < math.inf:
+            self._refuse("rotation_set_seconds", "a time of 0 or more")
         if self.slab_thickness_um is not None and not 0 < self.slab_thickness_um <= 500:
             self._refuse("slab_thickness_um", "above 0 and at most 500")
 
@@ -134,6 +138,7 @@ class Settings:
             self.moving_spacing,
             self.moving_channel,
             self.moving_plane,
+            "depth" if self.method == "rotation-set" else "auto",
             projection=self.projection,
             frames=self.frames,
             motion_correction=self.motion_correction,

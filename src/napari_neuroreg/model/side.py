@@ -18,6 +18,7 @@ class Side:
     #: The pixels of the whole input. Every table that a user reads or writes refers to these.
     grid: Grid
     #: The plane that was matched: one channel, a movie's summary, or a volume's slab.
+    #: Between two volumes it is itself one: their overlap, in coarser voxels.
     image: Image | None = None
     #: The searched part of a volume, lazy. None for a plane, and after loading until reopened.
     volume: Image | None = None

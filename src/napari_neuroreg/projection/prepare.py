@@ -72,8 +72,12 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
     progress = progress or Progress()
     _warn_of_assumptions(recording, reading, progress)
     volume = is_volume(recording, reading)
-    if volume and reading.role == "moving" and reading.stack == "auto":
-        raise _not_a_plane(recording)
+    times, _, depths = recording.data.shape[:3]
+    if volume and reading.role == "moving" and reading.stack == "auto" and times > 1:
+        raise InputError(
+            f"{recording.name} is a movie of {depths} planes; choose one, from 0, with "
+            "--moving-plane, or register them all as a stack with --method rotation-set."
+        )
     z_step = reading.spacing_over(recording.spacing)[0] or 1.0
     spacing = resolve_spacing(recording, reading) or (z_step, 1.0, 1.0)[-2 - volume :]
     region = _region(recording, reading)
@@ -99,17 +103,6 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
     except MemoryError as error:
         raise InputError(f"{recording.name} does not fit in memory. {way_out}") from error
     return Image(plane, spacing, origin, recording.name)
-
-
-def _not_a_plane(recording: Recording) -> InputError:
-    times, _, depths = recording.data.shape[:3]
-    choose = "choose one, from 0, with --moving-plane."
-    if times > 1:
-        return InputError(f"{recording.name} is a movie of {depths} planes; {choose}")
-    return InputError(
-        f"{recording.name} is a volume of {depths} planes, and registering one volume to another "
-        f"is not offered; {choose} If they are really frames of a movie, give --frames 0:{depths}."
-    )
 
 
 def _stack_is_time(recording: Recording, reading: Reading) -> bool:
@@ -148,7 +141,7 @@ def _warn_of_assumptions(recording: Recording, reading: Reading, progress: Progr
             says = says if recording.unlabelled_stack else f"labels its {depths} planes as depth"
             progress.warn(
                 f"{name} {says}; they were taken as frames of a movie. To use one alone, give "
-                "--moving-plane."
+                "--moving-plane; if they are a z-stack, give --moving-spacing z,y,x."
             )
         elif recording.unlabelled_stack:
             progress.warn(f"{name} {says}; they were taken as sections of a volume.")

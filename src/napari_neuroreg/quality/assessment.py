@@ -15,7 +15,7 @@ from ..transforms.smoothing import NEIGHBOURHOOD_UM, Smoother
 SOMA_RADIUS_UM = 5.0
 #: Parts of the field farther than this from every match count as unsupported.
 SUPPORT_UM = 50.0
-_FIELD_SAMPLES = 48
+_FIELD_SAMPLES = {2: 48, 3: 16}
 _NEARBY_PROBES = 8
 
 
@@ -126,11 +126,15 @@ class Quality:
     @cached_property
     def _field_points(self) -> Array:
         """An even sample of the part of the moving field that holds data."""
-        axes = np.linspace(*self.moving.grid.bounds, _FIELD_SAMPLES).T
+        grid, cells = self.moving.grid, self.moving.cells
+        if grid.ndim == 3 and self.moving.drawn and cells is not None:
+            return cells.centres[:: 1 + len(cells) // _FIELD_SAMPLES[3] ** 3]
+        axes = np.linspace(*grid.bounds, _FIELD_SAMPLES[grid.ndim]).T
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
         if self.moving.image is None:
             return points
-        return np.asarray(points[np.isfinite(sample(self.moving.image, points))])
+        seen = np.isfinite(sample(self.moving.image, points))
+        return np.asarray(points[seen]) if seen.any() else self.smoother.source
 
     def _gap_um(self, points: Array) -> Array:
         return np.asarray(KDTree(self.smoother.source).query(points)[0])

@@ -4,10 +4,14 @@ import numpy as np
 
 from ..filters import blur, compress
 from ..matching.posed import pose_pair
-from ..model import Array, Image
-from ..transforms import Transform
+from ..model import Array, Grid, Image
+from ..transforms import Affine, Resampler, Transform
+from ..transforms.resampling import VOLUME_NODES
 
 _PICTURE_PX = (768, 2048)
+#: Each view of two volumes shows the brightest within this far of the middle, in so many layers.
+_SLAB_REACH_UM, _SLAB_LAYERS = 9.0, 7
+_GAP_PX = 6
 #: Shot noise is finer than the first of these, and haze and shading are wider than the second.
 _GRAIN_UM, _HAZE_UM = 0.6, 14.0
 
@@ -44,6 +48,30 @@ def magenta_green(moving: Array, fixed: Array, pixel_um: float) -> Array:
 
 def overlay_picture(moving: Image, fixed: Image, transform: Transform) -> Array:
     """The two planes in the moving one's frame, at a size that a person can look at."""
+    if moving.ndim == 3:
+        return _orthogonal_overlay(moving, fixed, transform)
     width_px = np.clip(max(moving.grid.shape), *_PICTURE_PX)
     pair = pose_pair(moving, fixed, transform, float(moving.grid.size_um.max() / width_px))
     return magenta_green(pair.moving, pair.fixed, pair.grid.spacing[0])
+
+
+def _orthogonal_overlay(moving: Image, fixed: Image, transform: Transform) -> Array:
+    """Three slabs through the middle of two volumes: from above, with the sides right and below."""
+    low, high = moving.grid.bounds
+    whole = Grid.spanning(low, high, float((high - low).max() / _PICTURE_PX[0]))
+    views = []
+    for axis in range(3):
+        shape, spacing, origin = map(list, (whole.shape, whole.spacing, whole.origin))
+        shape[axis], spacing[axis] = _SLAB_LAYERS, 2 * _SLAB_REACH_UM / (_SLAB_LAYERS - 1)
+        origin[axis] = (low[axis] + high[axis]) / 2 - _SLAB_REACH_UM
+        grid = Grid(tuple(shape), tuple(spacing), tuple(origin))
+        slabs = (
+            Resampler(image.grid, warp, grid, VOLUME_NODES)(image.data)
+            for image, warp in ((moving, Affine.identity(3)), (fixed, transform))
+        )
+        views.append(magenta_green(*(np.fmax.reduce(slab, axis) for slab in slabs)))
+    depth, height, width = whole.shape
+    picture = np.full((height + _GAP_PX + depth, width + _GAP_PX + depth, 3), 64, np.uint8)
+    picture[:height, :width], picture[-depth:, :width] = views[:2]
+    picture[:height, -depth:] = views[2].swapaxes(0, 1)
+    return picture

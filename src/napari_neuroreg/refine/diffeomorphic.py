@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..devices import on_device
 from ..matching.posed import smoothed_for
-from ..model import Array, Grid, Image, Progress
+from ..model import Array, Grid, Image, Progress, Side
 from ..transforms import Affine, Diffeomorphism, Transform, resample
 from .flow import along_axes, gaussian_weights, integrate, linear_weights, positions, read
 from .losses import LocalCorrelation, bending, landmark_miss
@@ -34,6 +34,15 @@ _TOLERANCE_UM = 2.0
 _START_ROUNDS = 4
 
 Loss = Callable[[Tensor], Tensor]
+
+
+def fit_between(
+    moving: Side, fixed: Side, start: Transform, pairs: tuple[Array, Array, Array], device: str
+) -> Diffeomorphism:
+    """`fit_diffeomorphism` for two sides, with their images where both have real ones."""
+    own, other = moving.image, fixed.image
+    images = None if moving.drawn or fixed.drawn or own is None or other is None else (own, other)
+    return fit_diffeomorphism(start, pairs, (own or moving).grid, images, device)
 
 
 def fit_diffeomorphism(
@@ -135,7 +144,9 @@ def _similarity(
     own_values, other_values = (
         _tensor(np.nan_to_num(data / (np.nanstd(data) or 1)), device) for data in (own, other)
     )
-    correlation = LocalCorrelation(own_values, inside * _tensor(np.isfinite(own), device), _WINDOW_PX)
+    correlation = LocalCorrelation(
+        own_values, inside * _tensor(np.isfinite(own), device), _WINDOW_PX
+    )
     return lambda moved: correlation(seen(other_values, moved, "border"))
 
 

@@ -20,7 +20,9 @@ _PATCH_PX, _PATCH_PIXEL_UM = 13, 4.0
 def banded(image: Image, pixel_um: float) -> Image:
     """An image without its background and its finest noise, at unit spread; NaN stays."""
     data, spacing = compress(np.array(image.data, np.float32)), np.array(image.spacing)
-    band = blur(data, 0.6 * pixel_um / spacing) - blur(data, max(_COARSE_UM, 3 * pixel_um) / spacing)
+    band = blur(data, 0.6 * pixel_um / spacing) - blur(
+        data, max(_COARSE_UM, 3 * pixel_um) / spacing
+    )
     return replace(image, data=band / (np.nanstd(band) or 1))
 
 

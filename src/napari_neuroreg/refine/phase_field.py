@@ -56,7 +56,9 @@ def _centres(moving: Image, fixed: Image, guess: Transform, cells: Array, apart_
     cells = np.delete(cells, close[:, 1], axis=0)
     step_um = max(1.5 * apart_um, float(moving.grid.size_um.prod() / _MAX_CUBES) ** (1 / 3))
     low, high = moving.grid.bounds
-    lattice = Grid.spanning(low + step_um / 2, np.maximum(high, low + step_um) - step_um / 2, step_um)
+    lattice = Grid.spanning(
+        low + step_um / 2, np.maximum(high, low + step_um) - step_um / 2, step_um
+    )
     points = lattice.points().reshape(-1, 3)
     points = np.vstack([cells, points[KDTree(cells).query(points)[0] > 0.8 * step_um]])
     seen = np.isfinite(sample(moving, points) + sample(fixed, guess(points)))
@@ -79,7 +81,9 @@ def _iterate(
     sigma_um = np.median(KDTree(centres).query(centres, [min(3, len(centres))])[0])
     nearness = np.exp(-cdist(centres, centres, "sqeuclidean") / (2 * sigma_um**2))
     some = np.arange(0, len(centres), 1 + len(centres) // 250)
-    wrong = _correlate(cubes, centres[some], np.roll(placed, len(some) // 2, 0)[some], -linear[some])
+    wrong = _correlate(
+        cubes, centres[some], np.roll(placed, len(some) // 2, 0)[some], -linear[some]
+    )
     chance = np.percentile(wrong[1], _CHANCE_PERCENTILE)
     for _ in progress.each(range(_MAX_ROUNDS)):
         shift, peak, inner = _correlate(cubes, centres, placed, linear)
@@ -89,7 +93,10 @@ def _iterate(
         weights = nearness * found * peak**2
         change = weights @ shift / (weights.sum(axis=1, keepdims=True) + 1e-4)
         placed = placed + change
-        if not found.any() or np.median(np.linalg.norm(change[found], axis=1)) < _SETTLED * pixel_um:
+        if (
+            not found.any()
+            or np.median(np.linalg.norm(change[found], axis=1)) < _SETTLED * pixel_um
+        ):
             break
     return Matches.proposed(centres[found], measured[found], peak[found].clip(0, 1))
 
@@ -111,7 +118,9 @@ def _correlate(
         maps.append(_phase_maps(cubes[0](centres[rows]), cubes[1](placed[rows], linear[rows])))
     scores = torch.cat(maps).cpu().numpy()
     each = np.arange(len(scores))
-    best = np.column_stack(np.unravel_index(scores.reshape(len(each), -1).argmax(1), scores.shape[1:]))
+    best = np.column_stack(
+        np.unravel_index(scores.reshape(len(each), -1).argmax(1), scores.shape[1:])
+    )
     inner = ((best > 0) & (best < 2 * _REACH)).all(axis=1)
     best = best.clip(1, 2 * _REACH - 1)
     peak, shift = scores[each, *best.T], best - float(_REACH)

@@ -4,6 +4,7 @@ from .deformation import Deformation
 from .microscopes import Appearance
 from .movie import simulate_movie
 from .scenes import SimulatedBlock, SimulatedPair, simulate_block, simulate_pair
+from .stacks import SimulatedStacks, simulate_stacks
 from .tissue import Kind
 
 __all__ = [
@@ -12,7 +13,9 @@ __all__ = [
     "Kind",
     "SimulatedBlock",
     "SimulatedPair",
+    "SimulatedStacks",
     "simulate_block",
     "simulate_movie",
     "simulate_pair",
+    "simulate_stacks",
 ]

@@ -88,7 +88,7 @@ def simulate_pair(
     box = np.column_stack(
         [np.array([-1, 1]) * HALF_DEPTH_UM[kind], [seen.min(0) - reach, seen.max(0) + reach]]
     )
-    living = grow_tissue(rng, kind, _scatter(rng, box))
+    living = grow_tissue(rng, kind, scatter_in(rng, box))
     fixed = living.deformed(truth.carry, linear)
     scopes = two_photon(rng, living, appearance), ex_vivo(rng, living, appearance, missing)
     slab = Camera(rng, fixed, scopes[1], fixed_grid).section(0.0)
@@ -140,7 +140,7 @@ def simulate_block(
     box = np.array(
         [np.minimum(grid.bounds[0], target - extent), np.maximum(grid.bounds[1], target + extent)]
     )
-    in_block = _scatter(rng, box + rim * max(bend_um, sag_um))
+    in_block = scatter_in(rng, box + rim * max(bend_um, sag_um))
     swell = 1 / abs(np.linalg.det(linear))
     living = grow_tissue(
         rng, kind, lambda density, margin: truth.unplace(in_block(density * swell, 0.7 * margin))
@@ -200,7 +200,7 @@ def _corners(bounds: Array) -> Array:
     return np.array([[y, x] for y in bounds[:, 0] for x in bounds[:, 1]])
 
 
-def _scatter(rng: np.random.Generator, box: Array) -> Scatter:
+def scatter_in(rng: np.random.Generator, box: Array) -> Scatter:
     def scatter(per_mm3: float, margin_um: float) -> Array:
         low, high = box[0] - margin_um, box[1] + margin_um
         return rng.uniform(low, high, (round(per_mm3 * np.prod(high - low) * 1e-9), 3))

@@ -6,9 +6,11 @@ from .kinds import fit_transform, transform_from_dict
 from .resampling import Resampler, resample, sample
 from .spline import ThinPlateSpline
 from .surface import Lifted, Surface
+from .velocity import Diffeomorphism
 
 __all__ = [
     "Affine",
+    "Diffeomorphism",
     "Lifted",
     "Resampler",
     "Surface",

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..model import Grid
 from .affine import Affine
 from .base import Transform
 from .spline import ThinPlateSpline
 from .surface import Lifted, Surface
+from .velocity import Diffeomorphism
 
 
 def fit_transform(
@@ -28,6 +30,8 @@ def transform_from_dict(saved: dict[str, Any]) -> Transform:
             centres = _finite(saved["centres"]).reshape(-1, affine.dims[0])
             weights = _finite(saved["weights"]).reshape(len(centres), affine.dims[1])
             return ThinPlateSpline(affine, centres, weights, float(_finite(saved["unit_um"])))
+        case "diffeomorphic":
+            return _diffeomorphism(saved)
         case "surface":
             return _surface(saved)
         case "lifted":
@@ -40,6 +44,15 @@ def transform_from_dict(saved: dict[str, Any]) -> Transform:
 def _affine(saved: dict[str, Any]) -> Affine:
     shift = _finite(saved["shift"]).ravel()
     return Affine(_finite(saved["linear"]).reshape(len(shift), -1), shift)
+
+
+def _diffeomorphism(saved: dict[str, Any]) -> Diffeomorphism:
+    affine, shape = _affine(saved["affine"]), tuple(map(int, saved["grid"]["shape"]))
+    spacing, origin = (_finite(saved["grid"][k]).reshape(len(shape)) for k in ("spacing", "origin"))
+    if affine.dims != (len(shape),) * 2 or min(shape) < 1 or spacing.min() <= 0:
+        raise ValueError("a velocity field lies on an impossible grid")
+    grid = Grid(shape, tuple(spacing.tolist()), tuple(origin.tolist()))
+    return Diffeomorphism(affine, grid, _finite(saved["velocity"]).reshape(len(shape), *shape))
 
 
 def _surface(saved: dict[str, Any]) -> Surface:

@@ -14,6 +14,10 @@ from ..model import Array, Grid, Image, Progress
 #: Tissue bends over 100 µm and more, so this is good to a few hundredths of a micrometre.
 _NODE_UM = 10.0
 _MAX_NODES = 129
+#: The most along each axis of a whole volume, where their number goes with the cube.
+VOLUME_NODES = 40
+#: Points along each edge of a plane and of a volume, to find the part of the other that it covers.
+_RIM_POINTS = {2: 33, 3: 13}
 #: Output pixels per pass, and voxels of a volume in memory at once.
 _CHUNK_PIXELS = 2**22
 _CHUNK_VOXELS = 2**25
@@ -25,9 +29,17 @@ class Resampler:
     The cost of the transform does not grow with the number of pixels or images.
     """
 
-    def __init__(self, source: Grid, transform: Callable[[Array], Array], grid: Grid) -> None:
+    def __init__(
+        self,
+        source: Grid,
+        transform: Callable[[Array], Array],
+        grid: Grid,
+        max_nodes: int = _MAX_NODES,
+    ) -> None:
         self._shape = grid.shape
-        self._axes = [_node_weights(*axis) for axis in zip(grid.shape, grid.spacing, strict=True)]
+        self._axes = [
+            _node_weights(*axis, max_nodes) for axis in zip(grid.shape, grid.spacing, strict=True)
+        ]
         nodes = np.stack(np.meshgrid(*(at for at, _ in self._axes), indexing="ij"), axis=-1)
         self._coarse = np.moveaxis(source.to_pixels(transform(grid.to_um(nodes))), -1, 0)
 
@@ -38,12 +50,27 @@ class Resampler:
         rows = max(1, _CHUNK_PIXELS * self._shape[-2] // int(np.prod(self._shape)))
         strips = []
         for start in range(0, self._shape[-2], rows):
-            pixels = self._coarse
-            for axis, (_, weights) in enumerate(self._axes):
-                part = weights[start : start + rows] if axis == len(self._shape) - 2 else weights
-                pixels = np.tensordot(pixels, part, axes=(1, 1))
-            strips.append(_sample_pixels(data, pixels, order, fill, progress))
+            box = (slice(None), slice(start, start + rows), slice(None))[-len(self._shape) :]
+            strips.append(self.part(data, box, order, fill, progress))
         return np.concatenate(strips, axis=-2)
+
+    def part(
+        self,
+        data: Any,
+        box: tuple[slice, ...],
+        order: int,
+        fill: float,
+        progress: Progress | None = None,
+    ) -> Array:
+        """One box of the result."""
+        return _sample_pixels(data, self.pixels(box), order, fill, progress)
+
+    def pixels(self, box: tuple[slice, ...]) -> Array:
+        """(ndim, *box): where each pixel in a box of the grid lies, in pixels of the source."""
+        pixels = self._coarse
+        for span, (_, weights) in zip(box, self._axes, strict=True):
+            pixels = np.tensordot(pixels, weights[span], axes=(1, 1))
+        return np.asarray(pixels)
 
 
 def resample(
@@ -69,9 +96,30 @@ def sample(image: Image, points: ArrayLike, order: int = 1, fill: float = np.nan
     return _sample_pixels(image.data, pixels, order, fill, None)
 
 
-def _node_weights(size: int, spacing_um: float) -> tuple[Array, Array]:
+def footprint(
+    transform: Callable[[Array], Array], field: Grid, grid: Grid
+) -> tuple[tuple[slice, ...], Grid]:
+    """The box of `grid` that holds the warped `field`, as slices and as a grid."""
+    axes = np.linspace(-1, field.shape, _RIM_POINTS[field.ndim]).T
+    points = field.to_um(np.stack(np.meshgrid(*axes), -1)).reshape(-1, field.ndim)
+    pixels, last = grid.to_pixels(transform(points)), np.subtract(grid.shape, 1)
+    low = np.clip(np.floor(pixels.min(axis=0)) - 2, 0, last).astype(int)
+    high = np.clip(np.ceil(pixels.max(axis=0)) + 2, 0, last).astype(int) + 1
+    part = Grid(tuple((high - low).tolist()), grid.spacing, tuple(grid.to_um(low).tolist()))
+    return tuple(map(slice, low, high)), part
+
+
+def as_type(values: Array, dtype: np.dtype) -> Array:
+    """Interpolated values made fit to store as `dtype`, with 0 for NaN."""
+    values = np.nan_to_num(values)
+    if dtype.kind in "bf":
+        return values >= 0.5 if dtype.kind == "b" else values
+    return np.asarray(np.rint(values.astype(float)).clip(np.iinfo(dtype).min, np.iinfo(dtype).max))
+
+
+def _node_weights(size: int, spacing_um: float, max_nodes: int) -> tuple[Array, Array]:
     """The pixel positions of one axis's nodes, and the (size, nodes) weights that interpolate."""
-    count = min(size, _MAX_NODES, max(4, int(size * spacing_um / _NODE_UM) + 2))
+    count = min(size, max_nodes, max(4, int(size * spacing_um / _NODE_UM) + 2))
     nodes = np.linspace(0, size - 1, count)
     if count == size:
         return nodes, np.eye(size)
