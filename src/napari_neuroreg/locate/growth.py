@@ -16,7 +16,7 @@ from ..model import Array, Progress
 from .clouds import Cloud, restrained_fit
 
 #: Tissue departs from an affine map by about this strain, over about this many cell spacings.
-_STRAIN, _BEND_SPACINGS = 0.07, 12.0
+_STRAIN, _BEND_SPACINGS = 0.1, 10.0
 #: Pairs that place a cell, and fixed cells that it could then be.
 _ANCHORS, _CANDIDATES = 14, 3
 #: Each step tests this share more cells, and at least so many.
@@ -24,7 +24,7 @@ _FRONT_SHARE, _MIN_FRONT = 0.3, 8
 #: The share of cells that is taken to have a partner. A low figure forgives sparse labelling.
 _SHARED = 0.4
 #: Misses have the heavy tails of Student's t.
-_FREEDOM = 5.0
+_FREEDOM = 4.0
 #: The expected scatter weighs as much as this many pairs. No scatter is wider than this share of
 #: the cells' spacing, which would explain any two clouds as partners.
 _PRIOR_PAIRS, _MAX_SCATTER_SHARE = 12.0, 0.25
@@ -32,7 +32,8 @@ _PRIOR_PAIRS, _MAX_SCATTER_SHARE = 12.0, 0.25
 _WITNESSES = 14
 #: Growth that has gained no evidence from this many cells began at a wrong place.
 _PATIENCE = 60
-_SETTLING_ROUNDS = 3
+#: Once every cell is tested, rounds go on while they add pairs, but only so many.
+_SETTLING_ROUNDS = 25
 _DECOYS = 6
 
 
@@ -56,7 +57,7 @@ def grow(moving: Cloud, fixed: Cloud, source: Array, target: Array, progress: Pr
     tested = np.zeros(len(moving), bool)
     tested[moving.tree.query(source)[1]] = True
     scatter = fixed.scatter_um**2 * np.eye(3)
-    total, evidence, settling = 0.0, 0.0, _SETTLING_ROUNDS
+    total, evidence, most, settling = 0.0, 0.0, 0, _SETTLING_ROUNDS
     while settling:
         progress.check()
         waiting = np.flatnonzero(~tested)
@@ -83,8 +84,10 @@ def grow(moving: Cloud, fixed: Cloud, source: Array, target: Array, progress: Pr
         source, target = moving.points[pairs[:, 0]], fixed.points[pairs[:, 1]]
         if len(pairs) < 2 * _ANCHORS:
             source, target = np.vstack([source, seeds[0]]), np.vstack([target, seeds[1]])
-        if len(rows) > _PATIENCE + len(seeds[0]) and total < 0 and len(pairs) < 2 * _ANCHORS:
+        hopeless = len(rows) > _PATIENCE and total < 0 and len(pairs) < 2 * _ANCHORS
+        if hopeless or (not len(front) and len(pairs) <= most):
             break
+        most = len(pairs)
     return Growth(pairs, chances[own, which], support[own], float(evidence))
 
 
@@ -122,16 +125,18 @@ def _odds(placed: Array, doubt: Array, scatter: Array, fixed: Cloud) -> tuple[Ar
         misses = (fixed.points[rows] - points[:, None]) / doubt[:, None, None]
         squared = ((misses @ whiten.T) ** 2).sum(axis=2)
         likelihood = peak / doubt[:, None] ** 3 * (1 + squared / _FREEDOM) ** (-(_FREEDOM + 3) / 2)
-        return rows, misses, likelihood / fixed.density[rows]
+        return rows, misses, likelihood
 
-    rows, misses, odds = near(placed, doubt)
+    rows, misses, likelihood = near(placed, doubt)
     # Cells that lie in sheets or rows meet by chance more often than their density says. Decoys,
     # moved by the step between two cells nearby, stay in such a sheet and show by how much.
     some = slice(None, None, 1 + len(placed) // 200)
     around = fixed.points[fixed.neighbours(_DECOYS + 1, rows[some, 0])]
-    decoys = placed[some, None] + np.diff(around, axis=1)
-    by_chance = near(decoys.reshape(-1, 3), doubt[some].repeat(decoys.shape[1]))[2].sum(axis=1)
-    return rows, misses, odds / max(by_chance.mean(), 1.0)
+    steps = np.diff(around, axis=1)
+    own, which = np.nonzero(np.linalg.norm(steps, axis=2) > fixed.spacing_um / 2)
+    met, _, by_chance = near(placed[some][own] + steps[own, which], doubt[some][own])
+    crowding = by_chance.sum() / (fixed.density[met[:, 0]].sum() + 1e-12)
+    return rows, misses, likelihood / fixed.density[rows] / max(crowding, 1.0)
 
 
 def _scatter(misses: Array, last: Array, fixed: Cloud) -> Array:
