@@ -37,10 +37,15 @@ def _run(moving: str, fixed: str, out: str, options: str) -> None:
 
     warm_up = simulate_pair(11, size_um=200)
     register(warm_up.moving, warm_up.fixed)
-    start = time.perf_counter()
+    start, cpu = time.perf_counter(), time.process_time()
     result = register_into(moving, fixed, Path(out), Settings(**json.loads(options)), Progress())
     seconds = time.perf_counter() - start
-    print(json.dumps({"seconds": seconds, "steps": dict(result.seconds), "gb": _peak_gb()}))
+    cpu = time.process_time() - cpu
+    print(
+        json.dumps(
+            {"seconds": seconds, "cpu": cpu, "steps": dict(result.seconds), "gb": _peak_gb()}
+        )
+    )
 
 
 if __name__ == "__main__":

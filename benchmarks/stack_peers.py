@@ -54,9 +54,7 @@ def syn_points(moving: Image, fixed: Image, start: Affine, points: np.ndarray, *
             dimension=moving.ndim, matrix=start.linear, translation=start.shift
         )
         ants.write_transform(placement, file)
-        result = ants.registration(
-            own, other, "SyNOnly", [file], outprefix=f"{folder}/", **options
-        )
+        result = ants.registration(own, other, "SyNOnly", [file], outprefix=f"{folder}/", **options)
         field = ants.image_read(result["fwdtransforms"][0]).numpy()
     shifts = [
         sample(Image(field[..., axis], moving.spacing, moving.origin), points)

@@ -171,16 +171,20 @@ def warped_result(registration: Registration, progress: Progress) -> Image | Non
     return Image(warp(matched.data, progress), warp.grid.spacing, warp.grid.origin, matched.name)
 
 
-def warped_stack(registration: Registration, inverse: bool, progress: Progress) -> Image:
-    """One of two registered volumes on the other's pixels, lazily; if those are very many, on the
-    coarser ones that were matched."""
+def warped_stack(
+    registration: Registration, inverse: bool, progress: Progress, coarse: bool = False
+) -> Image:
+    """One of two registered volumes on the other's pixels, lazily.
+
+    If those are very many, or with `coarse`, it is on the voxels that were matched.
+    """
     side, target, transform = registration.moving, registration.fixed, registration.transform
     if inverse:
         side, target, transform = target, side, transform.inverse
     if side.drawn:
         raise InputError(f"{side.name} holds only cells; pass the image that is to be warped.")
     source, grid = side.searched, target.grid
-    if math.prod(grid.shape) > _MAX_RESULT_VOXELS:
+    if coarse or math.prod(grid.shape) > _MAX_RESULT_VOXELS:
         source, grid = side.image or source, (target.image or target.searched).grid
     data = StackWarp(transform, source.grid, grid, labels=False)(source.data, progress)
     return Image(data, grid.spacing, grid.origin, side.name)

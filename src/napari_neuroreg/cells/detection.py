@@ -13,7 +13,7 @@ from ..devices import on_device
 from ..filters import blur
 from ..model import Array, Grid, Image, Progress
 from ..model.cells import USUAL_RADIUS_UM, Cells
-from ..transforms import Affine, resample
+from ..transforms.resampling import regridded
 from .network import PIXEL_UM, STRIDE, contrasts, shipped_network
 
 #: The network's certainty that makes a cell. F1 is level from 0.2 to 0.3; lower finds more.
@@ -36,7 +36,7 @@ def detect_cells(image: Image, progress: Progress, device: str = "auto") -> Cell
     grid = Grid(tuple(shape.tolist()), tuple(spacing), image.origin)
     sigma = 0.4 * np.sqrt(np.maximum((spacing / image.spacing) ** 2 - 1, 0))
     smooth = replace(image, data=blur(image.data, np.where(sigma < 0.3, 0, sigma)))
-    data = resample(smooth, Affine.identity(image.ndim), grid)
+    data = regridded(smooth, grid)
     logit, size = on_device(partial(_marks, contrasts(data), progress), device, progress)
     logit[~np.isfinite(data[..., ::STRIDE, ::STRIDE])] = -10
     if image.ndim == 3:

@@ -68,7 +68,8 @@ def shown_outlines(cells: Cells, slab: Slab | None = None) -> tuple[Array, Array
         depths = np.linalg.norm(on_surface - cells.centres, axis=1)
         rows = rows[depths[rows] <= slab.thickness_um / 2 + radii[rows]]
         off_surface = np.abs(cells.depths - on_surface[cells.owners, 0])
-        facing = abs(slab.surface.frame.linear[0, 0]) > _MIN_FACING
+        # A section through a turned volume also turns about its normal, and outlines would not.
+        facing = bool((np.abs(np.diag(slab.surface.frame.linear)) > _MIN_FACING).all())
     offsets = radii[rows, None, None] * CIRCLE
     if facing and len(cells.owners):
         nearest = cells.nearest_outlines(off_surface)

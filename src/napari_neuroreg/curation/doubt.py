@@ -30,7 +30,7 @@ class Doubts:
     """A row for each of the matches that it was computed from."""
 
     ids: Array
-    #: (n, 2) where the other matches put each one's partner, in µm of the fixed plane.
+    #: (n, d) where the other matches put each one's partner, in µm of the fixed plane or volume.
     expected: Array
     #: How far its partner is from there.
     miss_um: Array

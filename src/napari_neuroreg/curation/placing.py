@@ -37,6 +37,9 @@ def placement(registration: Registration) -> Affine | None:
 
     It follows from the matches that count, or else from the pose. None if neither says.
     """
+    if registration.is_stack:
+        # Its sections are cut so that they already lie alike.
+        return None if registration.pose is None else Affine.identity(2)
     kept = registration.matches[registration.matches.kept]
     source, target = kept.moving, registration.flatten(kept.fixed)
     try:

@@ -102,7 +102,8 @@ class Review:
     def add_pair(self, moving: ArrayLike, fixed: ArrayLike, depth_um: float = 0.0) -> int:
         """Pair µm positions in the two planes, and return the new id.
 
-        In a volume, the fixed end lies `depth_um` from the middle of the slab.
+        In a volume, the fixed end lies `depth_um` from the middle of the slab. Between two volumes,
+        both positions are (z, y, x).
         """
         pair = Matches.placed(np.array([moving]), np.array([self._lifted(fixed, depth_um)]))
         matches = self.matches.extended(pair)

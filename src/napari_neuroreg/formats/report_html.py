@@ -39,11 +39,14 @@ _METHODS = {
     "learned": "by a learned feature matcher",
     "correlation": "by local cross-correlation",
     "cells": "from the positions and shapes of cells",
+    "rotation-set": "from the Maximum Rotation Set of the cells (Chen et al. 2023), grown to their "
+    "neighbours and, between two images, refined by phase correlation",
     "manual": "by hand",
 }
 _WARPS = {
     "tps": "A thin-plate spline, its stiffness chosen by cross-validation,",
     "affine": "An affine map",
+    "diffeomorphic": "A diffeomorphism, the flow of a stationary velocity field,",
 }
 
 
@@ -90,9 +93,10 @@ def _methods(registration: Registration) -> str:
     warp = _WARPS.get(registration.settings.transform, "A smooth map")
     sentences.append(f"{warp} was fitted to {matches.kept.sum()} pairs of points.")
     if quality.error_um is not None:
+        spline = "of a spline through them " * (registration.settings.transform == "diffeomorphic")
         sentences.append(
-            f"The median error was {quality.error_um:.2f} µm, measured at matches that were held "
-            f"out of the fit together with all others within {NEIGHBOURHOOD_UM:.0f} µm."
+            f"The median error {spline}was {quality.error_um:.2f} µm, measured at matches that "
+            f"were held out of the fit together with all others within {NEIGHBOURHOOD_UM:.0f} µm."
         )
     return " ".join(sentences)
 
@@ -151,7 +155,7 @@ def _figures(registration: Registration, progress: Progress) -> Iterable[str]:
     )
     marks = (
         f'<g fill="none" stroke="#fff" stroke-width="{pen:.2f}">{lines}</g>'
-        + _dots(quality.smoother.source, 1.6 * pen, "#56b4e9")
+        + _dots(comparison.on_plane(quality.smoother.source), 1.6 * pen, "#56b4e9")
         + _dots(diagnostics.fold_points(quality, comparison), 3 * pen, "#e69f00")
     )
     caption = "The matches (blue), the bend beyond an affine map (grid) and any folds (orange)."

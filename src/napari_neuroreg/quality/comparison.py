@@ -6,10 +6,11 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from ..model import Array, Grid, Image, InputError, Role
+from ..model import Array, Grid, Image, Role
 from ..registration import Registration
 from ..transforms import Affine, Transform, resample
 from .overlay import evened
+from .sections import THICKNESS_UM, depth_of, matched, section, warped_section
 
 View: TypeAlias = Literal["overlay", "checkerboard", "swipe", "moving", "fixed"]
 
@@ -32,6 +33,19 @@ class Comparison:
     fixed: Array
     #: Moving µm to µm of the fixed plane.
     warp: Transform
+    #: The pixels of the moving plane, and its depth if it is a section of a stack.
+    field: Grid
+    depth_um: float | None = None
+
+    def in_moving(self, points: Array) -> Array:
+        """(..., 2) µm points of the moving plane as points of the moving side."""
+        return points if self.depth_um is None else np.insert(points, 0, self.depth_um, axis=-1)
+
+    def on_plane(self, points: Array) -> Array:
+        """Those of the moving side's (n, d) µm points that show in its plane, as (k, 2)."""
+        if self.depth_um is None:
+            return points
+        return np.asarray(points[np.abs(points[:, 0] - self.depth_um) <= THICKNESS_UM, 1:])
 
     def to_plane(self, role: Role) -> Transform:
         """From µm of `grid` to µm of one side's own, unwarped plane."""
@@ -58,10 +72,20 @@ class Comparison:
         return np.repeat(np.where(shows_moving, self.moving, self.fixed)[..., None], 3, axis=-1)
 
 
-def compare(registration: Registration, frame: Role = "moving") -> Comparison:
-    """Bring the other plane into the frame of one. Raises `FitError` where there is no warp."""
+def compare(
+    registration: Registration, frame: Role = "moving", depth_um: float | None = None
+) -> Comparison:
+    """Bring the other plane into the frame of one. Raises `FitError` where there is no warp.
+
+    Of a stack, the section at `depth_um` is compared, by default the middle one.
+    """
     moving, fixed = planes(registration)
     warp = registration.planar
+    if registration.is_stack:
+        own_slab = section(registration, "moving", depth_um)
+        other_slab, warp = warped_section(registration, own_slab)
+        moving, fixed = own_slab.project(moving), other_slab.project(fixed)
+        depth_um = depth_of(own_slab)
     reached = warp(lattice(moving.grid, 9).points().reshape(-1, 2))
     margin = _MARGIN * np.ptp(reached, axis=0)
     around = np.array([reached.min(axis=0) - margin, reached.max(axis=0) + margin])
@@ -73,19 +97,12 @@ def compare(registration: Registration, frame: Role = "moving") -> Comparison:
     else:
         grid = screen_grid(around, min(fixed.spacing))
         pictures = _shown(green, warp.inverse, grid), _unwarped(magenta, grid)
-    return Comparison(frame, grid, *pictures, warp)
+    return Comparison(frame, grid, *pictures, warp, moving.grid, depth_um if registration.is_stack else None)
 
 
 def planes(registration: Registration) -> tuple[Image, Image]:
     """The moving and the fixed plane. Raises `InputError` for a side that has none."""
-    moving, fixed = registration.moving.image, registration.fixed.image
-    if moving is None or fixed is None:
-        name = (registration.moving if moving is None else registration.fixed).name
-        raise InputError(
-            f"The result lacks its picture of {name}. Put back the matched-*.ome.tif files that "
-            "were saved beside registration.json, or register again."
-        )
-    return moving, fixed
+    return matched(registration.moving), matched(registration.fixed)
 
 
 def screen_grid(bounds: Array, spacing_um: float) -> Grid:

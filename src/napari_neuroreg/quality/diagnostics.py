@@ -28,7 +28,7 @@ class Histogram:
 
 def deformation_grid(quality: Quality, comparison: Comparison) -> Array:
     """(lines, points, 2) in the comparison's µm: a square grid on the warped image, as it lands."""
-    (top, left), (bottom, right) = quality.moving.grid.bounds
+    (top, left), (bottom, right) = comparison.field.bounds
     across, along = np.meshgrid(
         np.linspace(0, 1, _GRID_LINES), np.linspace(0, 1, _GRID_PIECES + 1), indexing="ij"
     )
@@ -36,14 +36,17 @@ def deformation_grid(quality: Quality, comparison: Comparison) -> Array:
     lines = unit * (bottom - top, right - left) + (top, left)
     if comparison.frame == "fixed":
         return comparison.warp(lines)
-    straight = Affine.fit(quality.smoother.source, quality.smoother.target)
+    if comparison.depth_um is None:
+        straight = Affine.fit(quality.smoother.source, quality.smoother.target)
+    else:
+        straight = Affine.fit(lines.reshape(-1, 2), comparison.warp(lines).reshape(-1, 2))
     return comparison.warp.inverse(straight(lines))
 
 
 def error_map(quality: Quality, comparison: Comparison) -> Image:
     """The expected error in µm over the comparison, coarsely; NaN outside the moving field."""
     grid = lattice(comparison.grid, _MAP_SAMPLES)
-    points = comparison.to_plane("moving")(grid.points())
+    points = comparison.in_moving(comparison.to_plane("moving")(grid.points()))
     error_um = np.where(
         quality.moving.grid.contains(points), quality.expected_error_um(points), np.nan
     )
@@ -52,8 +55,8 @@ def error_map(quality: Quality, comparison: Comparison) -> Image:
 
 def fold_points(quality: Quality, comparison: Comparison) -> Array:
     """(n, 2) in the comparison's µm: places where the warp turns the tissue over."""
-    points = lattice(quality.moving.grid, _MAP_SAMPLES).points().reshape(-1, 2)
-    folded = points[quality.folded(points)]
+    points = lattice(comparison.field, _MAP_SAMPLES).points().reshape(-1, 2)
+    folded = points[quality.folded(comparison.in_moving(points))]
     return comparison.warp(folded) if comparison.frame == "fixed" else folded
 
 

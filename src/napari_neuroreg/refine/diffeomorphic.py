@@ -1,7 +1,6 @@
 """Fitting a stationary velocity field, coarse to fine, to two images and their matches."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,8 @@ from torch import Tensor
 from ..devices import on_device
 from ..matching.posed import smoothed_for
 from ..model import Array, Grid, Image, Progress, Side
-from ..transforms import Affine, Diffeomorphism, Transform, resample
+from ..transforms import Affine, Diffeomorphism, Transform
+from ..transforms.resampling import regridded
 from .flow import along_axes, gaussian_weights, integrate, linear_weights, positions, read
 from .losses import LocalCorrelation, bending, landmark_miss
 from .patches import banded
@@ -122,8 +122,7 @@ def _similarity(
     spacing = np.maximum(moving.spacing, pixel_um)
     shape = (np.ptp(moving.grid.bounds, axis=0) / spacing + 1e-6).astype(int) + 1
     grid = Grid(tuple(shape.tolist()), tuple(spacing), moving.origin)
-    own = smoothed_for(moving, pixel_um).data
-    own = own if grid == moving.grid else resample(replace(moving, data=own), _same, grid)
+    own = regridded(smoothed_for(moving, pixel_um), grid)
     other = smoothed_for(fixed, pixel_um).data
     to_grid = [
         linear_weights(_tensor((start + step * np.arange(count) - origin) / size, device), length)
@@ -178,10 +177,6 @@ def _descend(loss: Loss, velocity: Tensor, blur_nodes: float, steps: int) -> Ten
 
 def _pixel_for(size_um: Array, count: int) -> float:
     return float((np.prod(size_um) / count) ** (1 / len(size_um)))
-
-
-def _same(points: Array) -> Array:
-    return points
 
 
 def _tensor(values: Array, device: torch.device) -> Tensor:

@@ -71,6 +71,8 @@ def open_site(registration: Registration, progress: Progress) -> Site:
     """Raises `InputError` for a registration that cannot teach anything."""
     name, matches = registration.moving.name, registration.matches
     moving, fixed = registration.moving.image, registration.fixed.image
+    if registration.is_stack:
+        raise InputError(f"{name} is a stack, and the matcher learns only from planes.")
     if moving is None or fixed is None:
         raise InputError(
             f"The registration of {name} lacks an image on one side, so it cannot train the image "

@@ -96,6 +96,22 @@ def sample(image: Image, points: ArrayLike, order: int = 1, fill: float = np.nan
     return _sample_pixels(image.data, pixels, order, fill, None)
 
 
+def regridded(image: Image, grid: Grid) -> Array:
+    """An image in memory on another grid within it, with the same axes; faster than `resample`."""
+    data = np.asarray(image.data, np.float32)
+    for axis, size in enumerate(data.shape):
+        at = (
+            grid.origin[axis]
+            - image.origin[axis]
+            + grid.spacing[axis] * np.arange(grid.shape[axis])
+        )
+        at = (at / image.spacing[axis]).clip(0, size - 1)
+        share = (at % 1).astype(np.float32).reshape(-1, *(1,) * (data.ndim - axis - 1))
+        before, after = (data.take(end(at).astype(int), axis) for end in (np.floor, np.ceil))
+        data = before + share * (after - before)
+    return data
+
+
 def footprint(
     transform: Callable[[Array], Array], field: Grid, grid: Grid
 ) -> tuple[tuple[slice, ...], Grid]:

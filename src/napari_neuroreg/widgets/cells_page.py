@@ -12,6 +12,8 @@ from ..curation.cell_states import SURE, cell_queue, cell_states, fixed_owners
 from ..curation.review import Step
 from ..curation.walk import Walk
 from ..model import Array, Progress, Role
+from ..projection.slab import Slab
+from ..quality.sections import on_show
 from ..registration import Registration
 from .colours import CELL_COLOURS, SELECTED, WARNING, state_colours
 from .crops import Crops
@@ -21,6 +23,7 @@ from .page import Page
 from .parts import label, row
 from .plots import TracePlot
 from .scene import PLANE_LAYERS, ROLES, WARPED, ReviewScene
+from .sections import DepthSliders
 from .stage import position
 from .table import Column, IdTable
 
@@ -57,6 +60,7 @@ class CellsPage(Page):
         self.summary, self.detail = label(), label()
         self.crops = Crops("White outlines the cell and its partner; orange, the runner-up.")
         self.trace, self.table = TracePlot(), IdTable(_COLUMNS, sort_by=3)
+        self.depths = DepthSliders(scene.sections)
         self._build()
         self.table.picked.connect(lambda rows: self.select(rows[-1] if rows else None, True))
         self.table.doubleClicked.connect(lambda: self._zoom(close=True))
@@ -65,6 +69,7 @@ class CellsPage(Page):
         self.state.assessed.connect(self._refresh)
         self.state.retraced.connect(self._on_retraced)
         scene.arranged.connect(self._refresh)
+        scene.sections.moved.connect(self._on_sections)
 
     @property
     def available(self) -> bool:
@@ -77,7 +82,7 @@ class CellsPage(Page):
         self.scene.present((*PLANE_LAYERS, WARPED, OUTLINES, MARKS), _CAPTION)
         self.stage.on_press = self._on_press
         if not self._shown:
-            self._reader.run(partial(_read, self.state.registration), self._on_read)
+            self._on_sections()
         self._refresh()
 
     def leave(self) -> None:
@@ -89,6 +94,7 @@ class CellsPage(Page):
 
     def select(self, cell: int | None, reveal: bool = False) -> None:
         self.current = cell
+        self._follow()
         self.reassign.setChecked(False)
         self._on_reassign()
         self._show_current()
@@ -123,8 +129,21 @@ class CellsPage(Page):
             row(self.confirm, self.absent, self.reset),
             row(self.back, self.next),
             row(self.reassign, self.runner_up, self.zoom),
+            self.depths.widget,
             self.table,
         )
+
+    def _follow(self) -> None:
+        if self.identities is not None and self.current is not None:
+            ends = self._ends(self.identities, self.current)
+            self.scene.sections.pass_through(dict(zip(ROLES, ends, strict=True)))
+
+    def _on_sections(self) -> None:
+        if self.active:
+            slabs = self.scene.sections.slabs
+            self._reader.run(partial(_read, self.state.registration, slabs), self._on_read)
+        else:
+            self._shown = {}
 
     def _on_replaced(self) -> None:
         self._reader.cancel()
@@ -226,6 +245,7 @@ class CellsPage(Page):
             self.table.set_rows(np.arange(len(identities)), values)
             if first and self.current is None:
                 self.current = self._walk.forward()
+                self._follow()
         self._draw_outlines(states)
         self._show_current()
 
@@ -257,14 +277,15 @@ class CellsPage(Page):
         )
         self.stage.keep_width(OUTLINES, 1.5)
 
-    def _centres(self, identities: Identities, cell: int) -> tuple[Array, Array]:
-        """Where a cell is in each plane: ex vivo at its partner, or else where it should be."""
+    def _ends(self, identities: Identities, cell: int) -> tuple[Array, Array]:
+        """Where a cell is on each side: ex vivo at its partner, or else where it should be."""
         fixed = identities.fixed_centres if identities.paired[cell] else identities.placed
-        return identities.moving.centres[cell], self.state.registration.flatten(fixed[cell])
+        return identities.moving.centres[cell], fixed[cell]
 
     def _marks(self, identities: Identities, cell: int) -> Array:
-        centres = zip(ROLES, self._centres(identities, cell), strict=True)
-        return np.array([self.scene.panels[role].to_world(centre) for role, centre in centres])
+        registration, panels = self.state.registration, self.scene.panels
+        ends = zip(ROLES, self._ends(identities, cell), strict=True)
+        return np.array([panels[r].to_world(on_show(registration, r, end)) for r, end in ends])
 
     def _show_current(self) -> None:
         identities, cell = self.identities, self.current
@@ -288,12 +309,14 @@ class CellsPage(Page):
                 (1, partner, SELECTED),
                 (1, runner_up, WARNING),
             )
-            if self._shown
+            if self._shown and not self.scene.sections.slabs
             for outline in self._shown[ROLES[side]][1][self._shown[ROLES[side]][0] == wanted]
         ]
-        centres = self._centres(identities, cell)
-        images = [self.scene.images[role] for role in ROLES]
-        self.crops.show_pair(images, centres, self.scene.turn_at(centres[0]), outlines=outlines)
+        own, other = self._ends(identities, cell)
+        centres, turn = (own, self.state.registration.flatten(other)), self.scene.turn_at(own)
+        self.scene.close_up(
+            centres, lambda both: self.crops.show_pair(both, centres, turn, outlines=outlines)
+        )
         self.trace.show_trace(self._traces and self._traces.of(identities.moving.ids[cell]))
         start, end = self._marks(identities, cell)
         draw_marks(self.stage, joined(start, end) if partner >= 0 else [ring(start), *cross(end)])
@@ -309,11 +332,16 @@ def _describe(identities: Identities, cell: int) -> str:
     return f"Cell {identities.moving_ids[cell]} {answer} ({sure}).\n{second}"
 
 
-def _read(registration: Registration, _: Progress) -> tuple[dict[Role, tuple[Array, Array]], Any]:
+def _read(
+    registration: Registration, slabs: dict[Role, Slab], _: Progress
+) -> tuple[dict[Role, tuple[Array, Array]], Any]:
     from ..cells.drawing import shown_outlines
     from ..formats.suite2p import read_traces
 
     moving, fixed = registration.moving.cells, registration.fixed.cells
     assert moving is not None and fixed is not None
-    shown = shown_outlines(moving), shown_outlines(fixed, registration.slab)
+    shown = (
+        shown_outlines(moving, slabs.get("moving")),
+        shown_outlines(fixed, slabs.get("fixed", registration.slab)),
+    )
     return dict(zip(ROLES, shown, strict=True)), read_traces(moving)

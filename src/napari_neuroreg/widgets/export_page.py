@@ -137,6 +137,7 @@ class ExportPage(Page):
             bool(state.registration.moving.cells and state.registration.fixed.cells)
         )
         self.files["report"].setEnabled(fitted)
+        self.learn.setVisible(not state.registration.is_stack)
         self.learn.setEnabled(fitted and not self.learner.busy)
         if state.folder is None:
             self.where.setText("Not saved yet.")

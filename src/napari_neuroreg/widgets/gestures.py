@@ -97,6 +97,7 @@ class Gestures:
         if not len(ids):
             return None
         distance = np.linalg.norm([self.scene.ends(role) - point for role in ROLES], axis=-1)
+        distance[~np.array([self.scene.shown(role) for role in ROLES])] = np.inf
         if current is not None:
             distance[:, current] /= 1.5
         side, row = np.unravel_index(distance.argmin(), distance.shape)
@@ -123,7 +124,7 @@ class Gestures:
                 yield
         target = position(event) + grip
         if (moved or has_moved(event, press_px)) and panel.grid.contains(target):
-            point = self._snapped(role, panel.to_plane(target))
+            point = self.scene.sections.lifted(role, self._snapped(role, panel.to_plane(target)))
             self.state.edit(lambda review: review.move_end(match_id, role, point))
         self.scene.draw_marks()
 
@@ -137,7 +138,8 @@ class Gestures:
                 yield
         corners.append(position(event))
         self.scene.draw_marks()
-        inside = np.any([points_in_poly(self.scene.ends(r), np.array(corners)) for r in ROLES], 0)
+        scene = self.scene
+        inside = np.any([points_in_poly(scene.ends(r), corners) & scene.shown(r) for r in ROLES], 0)
         ids = self.state.matches.ids[inside]
         self.state.select(np.union1d(ids, self.state.selection) if extend else ids)
 
@@ -147,7 +149,13 @@ class Gestures:
                 self._place(role, self._snapped(role, panel.to_plane(world)))
                 return
         overlay, comparison = self.scene.comparison_panel, self.state.comparison
-        if overlay is not None and comparison is not None and overlay.grid.contains(world):
+        # The overlay of two volumes shows a curved surface, not the section that a pair is put in.
+        if (
+            overlay
+            and comparison
+            and overlay.grid.contains(world)
+            and not self.scene.sections.slabs
+        ):
             role = "moving" if self._first is None else _other(self._first[0])
             point = comparison.to_plane(role)(overlay.to_plane(world))
             self._place(role, self._snapped(role, point), follow=False)
@@ -155,23 +163,33 @@ class Gestures:
     def _place(self, role: Role, point: Array, follow: bool = True) -> None:
         """Take a point in one plane as a pair's first end, or as its second."""
         if self._first is not None and self._first[0] != role:
-            ends = dict([self._first, (role, point)])
+            ends = dict([self._first, (role, self.scene.sections.lifted(role, point))])
             self._forget_pair()
             new_id = self.state.edit(
                 lambda review: review.add_pair(ends["moving"], ends["fixed"], self.scene.depth_um)
             )
             self.state.select([] if new_id is None else [new_id])
         else:
-            self._first, self._predicted = (role, point), None
+            self._first, self._predicted = (role, self.scene.sections.lifted(role, point)), None
             lines, other = [ring(self.scene.panels[role].to_world(point))], _other(role)
-            if (warp := self.scene.warp) is not None:
-                self._predicted = self._snapped(other, predict_partner(warp, role, point))
+            if (predicted := self._predict(*self._first)) is not None:
+                self._predicted = self._snapped(other, predicted)
                 partner = self.scene.panels[other].to_world(self._predicted)
                 lines += cross(partner)
                 if follow:
                     self.stage.reveal(partner[None])
             draw_marks(self.stage, lines)
         self.stage.caption(self.hint)
+
+    def _predict(self, role: Role, point: Array) -> Array | None:
+        """Where the partner should be in the other plane; in a stack, its section is brought up."""
+        sections, fitted, other = self.scene.sections, self.state.fitted, _other(role)
+        warp = (fitted and fitted.transform) if sections.slabs else self.scene.warp
+        if warp is None:
+            return None
+        partner = predict_partner(warp, role, point)
+        sections.pass_through({other: partner})
+        return sections.slabs[other].surface.flatten(partner) if sections.slabs else partner
 
     def _snapped(self, role: Role, point: Array) -> Array:
         return snap_to_peak(self.scene.images[role], point) if self.snap else point

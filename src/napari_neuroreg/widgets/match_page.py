@@ -163,7 +163,12 @@ class MatchPage(Page):
         return Container(
             widgets=[
                 choice("method", "Method", get_args(Method), "Auto suits most data."),
-                choice("transform", "Warp", get_args(TransformKind), "tps bends; affine cannot."),
+                choice(
+                    "transform",
+                    "Warp",
+                    get_args(TransformKind),
+                    "tps bends; diffeomorphic bends without folds; affine cannot bend.",
+                ),
                 choice(
                     "search_axis",
                     "Search axis",
@@ -244,7 +249,8 @@ class MatchPage(Page):
 
     def _other_slab(self) -> bool:
         """Whether Load may show a better slab than the review, which has no pairs to lose."""
-        return self.load.sides["fixed"].is_volume and not len(self.state.matches)
+        moving, fixed = self.load.sides.values()
+        return fixed.is_volume and not moving.has_depth and not len(self.state.matches)
 
     def _open_unmatched(self) -> None:
         inputs, settings = self.load.inputs(), self._settings()
@@ -322,7 +328,8 @@ class MatchPage(Page):
     def _describe(self) -> None:
         registration = self.state.registration
         if not len(registration.matches):
-            self._say("No pairs yet.", "Place three under Review, then register again.")
+            count = "four, not all at one depth," if registration.is_stack else "three"
+            self._say("No pairs yet.", f"Place {count} under Review, then register again.")
             return
         facts = [f"Method: {registration.method}."]
         if seconds := sum(registration.seconds.values()):

@@ -1,5 +1,6 @@
 """Warped layers that are the user's to keep, laid over the user's own layers."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -77,7 +78,7 @@ class Results(QObject):
             return result.warp(data, inverse, labels, progress=progress)
 
         def add_image(warped: Array) -> None:
-            placed = self._placed(end, warped.ndim - rgb, plane=True)
+            placed = self._placed(end, warped.ndim - rgb, 3 if registration.is_stack else 2)
             if registration.slab is not None and end == "fixed":
                 placed = {"scale": registration.slab.grid.spacing}
             self._add((Labels if labels else ImageLayer)(warped, name=name, **looks, **placed))
@@ -91,9 +92,9 @@ class Results(QObject):
             return last_axes(source.to_world, ndim)
         return last_axes(np.diag([*getattr(self.state.registration, role).grid.spacing, 1]), ndim)
 
-    def _placed(self, role: Role, ndim: int, plane: bool = False) -> dict[str, Any]:
+    def _placed(self, role: Role, ndim: int, spatial: int | None = None) -> dict[str, Any]:
         source = self.sources.get(role)
-        affine = last_axes(self._to_world(role, 2 if plane else ndim), ndim)
+        affine = last_axes(self._to_world(role, spatial or ndim), ndim)
         return {"affine": affine, "units": (source.unit if source else None,) * ndim}
 
     def _add(self, layer: Layer) -> None:
@@ -128,13 +129,20 @@ class Results(QObject):
         grid = registration.fixed.grid
         large = grid.ndim == 3 or np.prod(grid.shape, dtype=float) > _MAX_PIXELS
         inverse = large or registration.moving.drawn
+        if registration.is_stack and registration.fixed.drawn and not registration.moving.drawn:
+            inverse = False
         if inverse and registration.fixed.drawn:
             return
-        work = partial(warped_plane, registration, bool(inverse))
+        work = partial(_warped, registration, bool(inverse))
         self._worker.run(work, partial(self._on_warped, *(ROLES[::-1] if inverse else ROLES)))
 
     def _on_warped(self, shown: Role, onto: Role, image: Image) -> None:
-        placed = self._placed(onto, 2)
+        placed = self._placed(onto, image.ndim)
+        if image.ndim == 3:
+            grid, to_pixels = getattr(self.state.registration, onto).grid, np.eye(4)
+            to_pixels[:3, :3] = np.diag(np.divide(image.spacing, grid.spacing))
+            to_pixels[:3, 3] = grid.to_pixels(image.origin)
+            placed["affine"] = placed["affine"] @ to_pixels
         if self.layer is not None and self.layer in self.stage.viewer.layers:
             self.layer.data, self.layer.affine = image.data, placed["affine"]
             return
@@ -151,3 +159,13 @@ class Results(QObject):
         source, layers = self.sources.get(shown), self.stage.viewer.layers
         unwarped = [layer for layer in layers if source and layer.data is source.content]
         self.stage.add_own(self.layer, unwarped)
+
+
+def _warped(registration: Registration, inverse: bool, progress: Progress) -> Image:
+    if not registration.is_stack:
+        return warped_plane(registration, inverse, progress)
+    from ..warping import warped_stack
+
+    # It is made again after every decision, so it has only the voxels that were matched.
+    image = warped_stack(registration, inverse, progress, coarse=True)
+    return replace(image, data=np.asarray(image.data))

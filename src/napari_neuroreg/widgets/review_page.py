@@ -14,6 +14,7 @@ from .gestures import Gestures, Tool
 from .page import Page
 from .parts import Folded, button, form, label, primary, row, tooltip
 from .scene import REVIEW_LAYERS, ROLES, ReviewScene
+from .sections import DepthSliders
 from .table import Column, IdTable
 from .volume_views import VolumeViews
 
@@ -40,6 +41,7 @@ class ReviewPage(Page):
         self._walk = Walk(self._queue)
         self.volume = VolumeViews(scene)
         self.keys |= self.volume.keys
+        self.depths = DepthSliders(scene.sections)
         self._fresh, self._in_table = True, False
         self.summary, self.detail = label(), label(wrap=False)
         self.crops = Crops("The ring marks where the other matches put the partner.")
@@ -162,6 +164,7 @@ class ReviewPage(Page):
             row(self.back, self.next),
             row(self.add, self.lasso, self.zoom),
             self.volume,
+            self.depths.widget,
             self.table,
             self.more,
         )
@@ -314,5 +317,7 @@ class ReviewPage(Page):
         self.detail.setText(
             f"{len(state.selection)} matches are selected." if several else f"{text}."
         )
-        images = [self.scene.images[role] for role in ROLES]
-        self.crops.show_pair(images, centres, self.scene.turn_at(centres[0]), expected)
+        turn = self.scene.turn_at(centres[0])
+        self.scene.close_up(
+            centres, lambda both: self.crops.show_pair(both, centres, turn, expected)
+        )

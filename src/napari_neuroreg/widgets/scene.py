@@ -1,6 +1,6 @@
 """The review on the canvas: the two planes, their matches, and the live overlay."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -11,12 +11,14 @@ from qtpy.QtCore import QObject, Signal
 from ..curation.placing import placement
 from ..model import Array, Image, Progress, Role
 from ..quality.comparison import View, planes
+from ..quality.sections import on_show
 from ..transforms import Transform
 from . import marks
 from .colours import match_colours
 from .links import LINKS, Links
 from .panels import Panel, below, bounds_of, contrast, placed, side_by_side
 from .parts import SIDE_NAMES
+from .sections import Sections
 from .stage import Stage
 from .state import ReviewState
 
@@ -69,6 +71,10 @@ class ReviewScene(QObject):
         self._is_turned = False
         self._links = Links(stage)
         self._painter = state.new_worker()
+        self.sections = Sections(state)
+        self.sections.cut.connect(self._on_cut)
+        self.sections.moved.connect(self.draw_matches)
+        state.selected.connect(self._follow_current)
         state.replaced.connect(self._on_replaced)
         state.edited.connect(self.draw_matches)
         state.selected.connect(self.draw_matches)
@@ -93,21 +99,31 @@ class ReviewScene(QObject):
     @property
     def warp(self) -> Transform | None:
         """The best guess there is of the map from the moving plane to the fixed one."""
-        comparison = self.state.comparison
+        comparison = None if self.sections.slabs else self.state.comparison
         return placement(self.state.registration) if comparison is None else comparison.warp
 
     def turn_at(self, point: Array) -> Array:
-        """(2, 2): what becomes of offsets from a moving µm point in the fixed plane."""
-        warp = self.warp
-        turn = np.eye(2) if warp is None else warp.jacobian(point)
-        return turn if abs(np.linalg.det(turn)) > 1e-6 else np.eye(2)
+        """(d, d): what becomes of offsets from a moving µm point in the fixed plane or volume."""
+        warp, fitted = self.warp, self.state.fitted
+        if self.sections.slabs:
+            warp = fitted.transform if fitted else self.sections.slabs["fixed"].surface.frame
+        turn = np.eye(len(point)) if warp is None else warp.jacobian(point)
+        return turn if abs(np.linalg.det(turn)) > 1e-6 else np.eye(len(point))
+
+    def close_up(self, centres: Sequence[Array], show: Callable[[list[Image]], None]) -> None:
+        """Call `show`, perhaps twice, with both images around these µm points."""
+        if self.sections.slabs:
+            self.sections.close_up(centres, show)
+        else:
+            show([self.images[role] for role in ROLES])
+
+    def shown(self, role: Role) -> Array:
+        """Mask of the matches whose end shows on one side: in a stack, those near its section."""
+        return self.sections.shows(role, getattr(self.state.matches, role))
 
     def ends(self, role: Role) -> Array:
         """(n, 2): one end of every match, in the world."""
-        matches = self.state.matches
-        points = (
-            matches.moving if role == "moving" else self.state.registration.flatten(matches.fixed)
-        )
+        points = on_show(self.state.registration, role, getattr(self.state.matches, role))
         return self.panels[role].to_world(points)
 
     def set_on_show(self, on_show: bool) -> None:
@@ -164,12 +180,13 @@ class ReviewScene(QObject):
         colours = match_colours(matches, self.by_confidence)
         if len(selection) > 1:
             colours[np.isin(matches.ids, selection)] = 1.0
-        apart_um = np.sqrt(self.panels["moving"].grid.size_um.prod() / max(len(matches), 1))
+        shown = [self.shown(role) for role in ROLES]
+        apart_um = np.sqrt(self.panels["moving"].grid.size_um.prod() / max(shown[0].sum(), 1))
         size = float(np.clip(round(_RING_SHARE * apart_um), *_RING_UM))
         ends = np.stack([self.ends(role) for role in ROLES], axis=1)
         for side, role in enumerate(ROLES):
-            self._draw_ends(role, ends[:, side], colours, size)
-        self._draw_lines(ends, colours)
+            self._draw_ends(role, ends[shown[side], side], colours[shown[side]], size)
+        self._draw_lines(ends[shown[0] & shown[1]], colours[shown[0] & shown[1]])
         if self.marks_current:
             self.draw_marks()
 
@@ -201,9 +218,18 @@ class ReviewScene(QObject):
         return self.panels["moving"], self.panels["fixed"]
 
     def _on_replaced(self) -> None:
-        self.images = dict(zip(ROLES, planes(self.state.registration), strict=True))
+        matched = dict(zip(ROLES, planes(self.state.registration), strict=True))
+        self.images = self.sections.restart() or matched
         self.depth_um, self._pixels = 0.0, {}
         self.arrange()
+
+    def _on_cut(self, images: dict[Role, Image]) -> None:
+        self.images = images
+        self._paint()
+
+    def _follow_current(self) -> None:
+        if (row := self.state.current_row) is not None:
+            self.sections.pass_through({r: getattr(self.state.matches, r)[row] for r in ROLES})
 
     def _on_warped(self) -> None:
         self.draw_comparison()

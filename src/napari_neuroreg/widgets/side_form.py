@@ -24,7 +24,10 @@ from .parts import column, dropped_path, form, group, in_dock_words, label, slid
 from .smooth import import_libraries
 from .state import ReviewState
 
-_TITLES = {"moving": "In vivo: two-photon image or movie", "fixed": "Ex vivo: image or volume"}
+_TITLES = {
+    "moving": "In vivo: two-photon image, movie or stack",
+    "fixed": "Ex vivo: image or volume",
+}
 #: How far from the chosen depth a volume is searched, in µm; 0 is the slab alone.
 _REACHES = {
     "every depth": np.inf,
@@ -94,9 +97,10 @@ class SideForm(QWidget):
 
     @property
     def is_volume(self) -> bool:
-        """Whether the side is an ex-vivo image with depth."""
-        recording = self.recording
-        return self.role == "fixed" and recording is not None and recording.data.shape[2] > 1
+        """Whether the side is an image with depth, all of which is registered."""
+        recording, fields = self.recording, self.fields
+        whole = self.role == "fixed" or (fields.whole.value and not fields.movie.value)
+        return bool(whole and recording is not None and recording.data.shape[2] > 1)
 
     @property
     def has_depth(self) -> bool:
@@ -113,6 +117,7 @@ class SideForm(QWidget):
         fields, frames = self.fields, None
         if (self.first.value, self.last.value) != (0, self.last.max):
             frames = self.first.value, max(self.first.value, self.last.value) + 1
+        one_plane = self._planes > 1 and not (fields.movie.value or self.is_volume)
         return Reading(
             self.role,
             self._spacing(),
@@ -121,7 +126,7 @@ class SideForm(QWidget):
             frames=frames,
             motion_correction=fields.motion.value,
             region=self._region(),
-            plane=fields.plane.value if self._planes > 1 and not fields.movie.value else None,
+            plane=fields.plane.value if one_plane else None,
         )
 
     @property
@@ -147,6 +152,12 @@ class SideForm(QWidget):
             return self.content
         if self._planes > 1 and self.fields.movie.value:
             return as_movie(recording)
+        if self.role == "moving" and self.is_volume and recording.spacing[0] is None:
+            # Without a step, an in-vivo stack would be taken for a movie.
+            note = f"{recording.name} does not state its z step; check the Section step."
+            notes = recording.notes if self.fields.step.value else (*recording.notes, note)
+            spacing = self.voxel_um[0], *recording.spacing[1:]
+            recording = replace(recording, spacing=spacing, notes=notes)
         return replace(recording, unlabelled_stack=False)
 
     def given_cells(self) -> Input | None:
@@ -203,6 +214,7 @@ class SideForm(QWidget):
                 _size_box("step", "Section step", "The distance from one section to the next."),
                 ComboBox(name="channel", label="Channel", choices=self._channels),
                 ComboBox(name="movie", label="The stack is", choices=stacks),
+                CheckBox(name="whole", text="Register the whole stack to a volume"),
                 SpinBox(name="plane", label="Plane", tooltip="The one to register, from 0."),
                 ComboBox(name="projection", label="Projection", choices=get_args(Projection)),
                 span,
@@ -278,8 +290,12 @@ class SideForm(QWidget):
             fields.channel.value = preset.channel if known else None
             fields.projection.value = preset.projection
             fields.motion.value = preset.motion_correction
-            in_depth = recording is not None and is_volume(recording, Reading(frames=preset.frames))
+            in_depth = recording is not None and is_volume(
+                recording, replace(preset, role="moving", plane=None)
+            )
             fields.movie.value = preset.plane is None and not in_depth
+            single = recording is not None and recording.data.shape[0] == 1
+            fields.whole.value = preset.plane is None and in_depth and single
             fields.plane.max = planes - 1
             fields.plane.value = min(preset.plane or 0, planes - 1)
             self._set_frames(preset.frames)
@@ -295,7 +311,9 @@ class SideForm(QWidget):
 
     def _frame_count(self) -> int:
         recording = self.recording if self.role == "moving" else None
-        return 1 if recording is None else frame_count(recording, self.reading)
+        if recording is None or self.is_volume:
+            return 1 if recording is None else int(recording.data.shape[0])
+        return frame_count(recording, self.reading)
 
     def _set_frames(self, frames: tuple[int, int] | None) -> None:
         count = self._frame_count()
@@ -321,9 +339,13 @@ class SideForm(QWidget):
             "step": self.has_depth,
             "channel": recording is not None and recording.channels > 1,
             "movie": recording is not None and recording.data.shape[0] == 1 < self._planes,
+            "whole": recording is not None
+            and recording.data.shape[0] == 1 < self._planes
+            and not fields.movie.value,
             "plane": self.reading.plane is not None,
             **dict.fromkeys(("projection", "frames", "motion"), movie),
-            **dict.fromkeys(("depth", "thickness", "search"), self.is_volume),
+            **dict.fromkeys(("depth", "thickness"), self.is_volume),
+            "search": self.is_volume and self.role == "fixed",
         }
         for name, visible in shown.items():
             fields[name].visible = visible
@@ -333,7 +355,7 @@ class SideForm(QWidget):
         if self._frame_count() != self.last.max + 1:
             with self.fields.changed.blocked():
                 self._set_frames(None)
-            self._show_fields()
+        self._show_fields()
         self._rest.start()
 
     def _start_preview(self) -> None:

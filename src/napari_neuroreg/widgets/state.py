@@ -72,12 +72,17 @@ class ReviewState(QObject):
         #: Why there is no warp, when there is none.
         self.unfitted = ""
         self.frame: Role = "moving"
+        #: The section of a stack that is compared; None is its middle one.
+        self.depth_um: float | None = None
+        #: A copy of the registration that keeps the fit which `comparison` shows.
+        self.fitted: Registration | None = None
         #: The ids of the selected matches. The last one is the current match.
         self.selection: tuple[int, ...] = ()
         #: For what the user waits for. While it is busy, nothing can be edited.
         self.task = Worker()
         #: Two, so that the warp for a decision never waits for the figures of the one before.
         self.refit, self.assessor = Worker(), Worker()
+        self._fitting: Registration | None = None
         self.autosave: Autosave | None = None
         self._workers = [self.task, self.refit, self.assessor]
         for worker in self._workers:
@@ -138,6 +143,7 @@ class ReviewState(QObject):
         self.assessor.cancel()
         self._close_autosave()
         self.review = self.comparison = self.assessment = self.folder = None
+        self.fitted = self._fitting = None
         self.selection = ()
         self.opened.emit()
 
@@ -196,6 +202,11 @@ class ReviewState(QObject):
             self.frame = frame
             self._start_refit()
 
+    def set_depth(self, depth_um: float) -> None:
+        if depth_um != self.depth_um:
+            self.depth_um = depth_um
+            self._start_refit(self._fitting)
+
     def close(self) -> None:
         """Stop all work, and see the last decision onto the disk."""
         self.closed.emit()
@@ -218,6 +229,7 @@ class ReviewState(QObject):
         self.selection = tuple(match_id for match_id in self.selection if match_id in known)
         if before is None or not same_planes(before, self.registration):
             self.comparison, self.assessment, self.unfitted = None, None, ""
+            self.depth_um = self.fitted = self._fitting = None
             self.replaced.emit()
         self.edited.emit()
         if before is None or not same_fit(before, self.registration):
@@ -230,12 +242,13 @@ class ReviewState(QObject):
             self.retraced.emit(step)
             self.announced.emit(f"{verb}: {step.label}.", False)
 
-    def _start_refit(self) -> None:
-        registration, frame = replace(self.registration), self.frame
+    def _start_refit(self, known: Registration | None = None) -> None:
+        registration = self._fitting = known or replace(self.registration)
+        frame, depth_um = self.frame, self.depth_um
 
         def warp(_: Progress) -> Comparison | str:
             try:
-                return compare(registration, frame)
+                return compare(registration, frame, depth_um)
             except FitError as error:
                 return str(error)
 
@@ -244,11 +257,11 @@ class ReviewState(QObject):
 
     def _on_warped(self, registration: Registration, result: Comparison | str) -> None:
         if isinstance(result, str):
-            self.comparison, self.unfitted = None, result
+            self.comparison, self.fitted, self.unfitted = None, None, result
             self.warped.emit()
             self._on_assessed(None)
         else:
-            self.comparison, self.unfitted = result, ""
+            self.comparison, self.fitted, self.unfitted = result, registration, ""
             self.warped.emit()
             self.assessor.run(partial(_assess, registration, result), self._on_assessed)
 
