@@ -5,7 +5,8 @@ import pytest
 from hypothesis import settings
 
 from napari_neuroreg import register
-from napari_neuroreg.simulation import simulate_block, simulate_pair
+from napari_neuroreg.model import Grid
+from napari_neuroreg.simulation import simulate_block, simulate_pair, simulate_stacks
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -42,3 +43,19 @@ def block_scene():
 @pytest.fixture(scope="session")
 def block_result(block_scene):
     return register(block_scene.moving, block_scene.fixed, method="correlation")
+
+
+@pytest.fixture(scope="session")
+def stack_scene():
+    """A small stack and a block of the same tissue: turned in space, mirrored, shrunk and bent."""
+    origin = (0.0, 0.0, 0.0)
+    moving, fixed = (
+        Grid((28, 70, 80), (3, 2, 2), origin),
+        Grid((56, 84, 90), (2.5, 1.8, 1.8), origin),
+    )
+    return simulate_stacks(0, moving=moving, fixed=fixed, mirror=True)
+
+
+@pytest.fixture(scope="session")
+def stack_result(stack_scene):
+    return register(stack_scene.moving, stack_scene.fixed)

@@ -1,0 +1,65 @@
+"""Two volumes, in the dock."""
+
+import numpy as np
+import pytest
+
+from napari_neuroreg import Registration
+
+
+def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
+    person, answer, stack_scene, tmp_path
+):
+    dock, state, layers = person.dock, person.state, person.viewer.layers
+    dock.match.expert.method.value = "auto"
+    for image in (stack_scene.moving, stack_scene.fixed):
+        person.viewer.add_image(image.data, name=image.name, scale=image.spacing)
+    person.settle()
+    moving = dock.load.sides["moving"]
+    moving.fields.movie.value, moving.fields.whole.value = False, True
+    person.settle()
+    person.press(dock.load.register)
+    assert state.registration.method == "rotation-set", person.message
+
+    person.go_to("Review")
+    person.key("N")
+    row, crops, depths = state.current_row, dock.review.crops, dock.review.depths.sliders
+    assert depths.moving.value == round(state.matches.moving[row, 0])
+    assert 0 < len(layers["in vivo matches"].data) < len(state.matches)
+    # The most doubtful match lies at the rim; one in the middle shows the same from all three sides.
+    middle = stack_scene.moving.grid.bounds.mean(axis=0)
+    row = np.linalg.norm(state.matches.moving - middle, axis=1).argmin()
+    state.select([state.matches.ids[row]])
+    person.settle()
+    assert len(crops.pictures) == 9
+    for own, other in zip(crops.pictures[::3], crops.pictures[1::3], strict=True):
+        assert np.corrcoef(own.ravel(), other.ravel())[0, 1] > 0.25
+    person.screenshot("/tmp/volumes/s1.png")
+    person.key("J")
+    assert state.matches.state[row] == "rejected"
+
+    depths.moving.value = 30
+    person.settle()
+    assert state.comparison.depth_um == pytest.approx(30)
+    person.key("W")
+    person.click(person.on_canvas("moving", (70, 80)))
+    person.key("K")
+    own, other = state.matches.moving[-1], state.matches.fixed[-1]
+    assert state.matches.manual[-1] and own == pytest.approx((30, 70, 80), abs=1)
+    assert other == pytest.approx(stack_scene.truth.carry(own), abs=2)
+
+    person.go_to("Judge")
+    assert np.isfinite(state.assessment.errors.data).any()
+    person.go_to("Cells")
+    cell = dock.cells.current
+    assert depths.moving.value == round(state.registration.moving.cells.centres[cell, 0])
+    assert len(layers["cells"].data) and len(dock.cells.crops.pictures) == 9
+    person.screenshot("/tmp/volumes/s2.png")
+    person.key("J")
+    person.go_to("Export")
+    assert layers["ex-vivo warped"].ndim == 3
+    answer(tmp_path / "result")
+    person.press(dock.export.save)
+    saved = Registration.load(tmp_path / "result")
+    assert saved.matches.decided.sum() == 2 and saved.cell_decisions == {str(cell): None}
+    person.drop(tmp_path / "result", dock)
+    assert len(crops.pictures) == 9 and state.folder == tmp_path / "result"
