@@ -56,8 +56,7 @@ def test_a_stack_that_is_labelled_against_its_role_is_announced():
 def test_a_moving_stack_with_a_z_step_is_not_averaged_unasked():
     volume = labelled(TCZYX[:1, :1])
     for recording, spacing in ((volume, None), (STACK, (2, 1, 1))):
-        with pytest.raises(InputError, match=r"volume of 3 planes.*--moving-plane.*--frames 0:3"):
-            prepared(recording, spacing=spacing)
+        assert prepared(recording, spacing=spacing)[0].ndim == 3
     assert prepared(volume, frames=(0, 3))[0].ndim == 2
 
 

@@ -52,10 +52,15 @@ def test_the_warp_and_the_cells_are_right(stack_scene, stack_result):
     assert error_um(stack_result, stack_scene) < 1 and stack_result.quality.error_um < 1.5
     assert stack_result.pose.mirrored and not stack_result.notes
     cells = stack_result.cells
-    own = KDTree(stack_scene.moving_cells).query(cells.moving.centres[cells.paired])[1]
-    other = KDTree(stack_scene.fixed_cells).query(cells.fixed_centres[cells.paired])[1]
-    right = {*zip(own, other, strict=True)} & {*map(tuple, stack_scene.pairs)}
-    assert len(right) > 0.9 * len(own) and len(right) > 0.5 * len(stack_scene.pairs)
+    own, other = cells.moving.centres[cells.paired], cells.fixed_centres[cells.paired]
+    # The detector also finds clumps that are no somata, so a pair is judged by where it lies.
+    assert (np.linalg.norm(stack_scene.truth.carry(own) - other, axis=1) < 5).mean() > 0.95
+    somata = (
+        KDTree(stack_scene.moving_cells).query(own)[1],
+        KDTree(stack_scene.fixed_cells).query(other)[1],
+    )
+    right = {*zip(*somata, strict=True)} & {*map(tuple, stack_scene.pairs)}
+    assert len(right) > 0.5 * len(stack_scene.pairs)
 
 
 def test_an_unlabelled_array_against_a_list_of_cells(stack_scene):
@@ -143,6 +148,6 @@ def test_every_export(folder, stack_scene, tmp_path):
 
 def test_a_site_of_a_study(folder, stack_scene, tmp_path):
     site, permit = Site("a", folder / "stack.ome.tif", folder / "block.ome.tif"), folder
-    assert prepare_volume(site, tmp_path / "prepared", permit) == ""
+    assert prepare_volume(site, tmp_path / "prepared", permit) == "" and not any(tmp_path.iterdir())
     assert register_site(site, tmp_path / "a", tmp_path / "prepared", permit) == ""
     assert error_um(Registration.load(tmp_path / "a"), stack_scene) < 1

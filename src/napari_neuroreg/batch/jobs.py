@@ -26,6 +26,10 @@ def prepare_volume(site: Site, prepared: Path, permit: Path) -> str:
     from ..locate.volume import search_volume
 
     with suppress(NeuroregError):
+        if Source.open(site.moving, site.settings.reading("moving")).is_volume:
+            # A stack is found by its cells, and has no use for this.
+            return ""
+    with suppress(NeuroregError):
         fixed = Source.open(site.fixed, site.settings.reading("fixed"))
         for volume, path in _volumes(fixed, prepared):
             if _load(path, volume) is None:

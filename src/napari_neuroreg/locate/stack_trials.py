@@ -79,7 +79,7 @@ def find_stack(
     trusted = Trust.MISSING not in (moving.trust, fixed.trust)
     highest, counts = 0.0, (0, 0)
     for own, other in _views(options, settings, progress):
-        likeness = own.band and other.band and PatchCorrelation(own.band, other.band)
+        likeness = PatchCorrelation(own.band, other.band) if own.band and other.band else None
         with progress.step("locate"):
             attempt = find_cloud(own.cloud, other.cloud, settings, progress, likeness, trusted)
         counts = max(counts, (len(own.cloud), len(other.cloud)), key=min)

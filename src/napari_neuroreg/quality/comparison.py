@@ -97,7 +97,9 @@ def compare(
     else:
         grid = screen_grid(around, min(fixed.spacing))
         pictures = _shown(green, warp.inverse, grid), _unwarped(magenta, grid)
-    return Comparison(frame, grid, *pictures, warp, moving.grid, depth_um if registration.is_stack else None)
+    return Comparison(
+        frame, grid, *pictures, warp, moving.grid, depth_um if registration.is_stack else None
+    )
 
 
 def planes(registration: Registration) -> tuple[Image, Image]:

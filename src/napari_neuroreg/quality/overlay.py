@@ -61,7 +61,7 @@ def _orthogonal_overlay(moving: Image, fixed: Image, transform: Transform) -> Ar
     whole = Grid.spanning(low, high, float((high - low).max() / _PICTURE_PX[0]))
     views = []
     for axis in range(3):
-        shape, spacing, origin = map(list, (whole.shape, whole.spacing, whole.origin))
+        shape, spacing, origin = list(whole.shape), list(whole.spacing), list(whole.origin)
         shape[axis], spacing[axis] = _SLAB_LAYERS, 2 * _SLAB_REACH_UM / (_SLAB_LAYERS - 1)
         origin[axis] = (low[axis] + high[axis]) / 2 - _SLAB_REACH_UM
         grid = Grid(tuple(shape), tuple(spacing), tuple(origin))
@@ -69,7 +69,8 @@ def _orthogonal_overlay(moving: Image, fixed: Image, transform: Transform) -> Ar
             Resampler(image.grid, warp, grid, VOLUME_NODES)(image.data)
             for image, warp in ((moving, Affine.identity(3)), (fixed, transform))
         )
-        views.append(magenta_green(*(np.fmax.reduce(slab, axis) for slab in slabs)))
+        green, magenta = (np.fmax.reduce(slab, axis) for slab in slabs)
+        views.append(magenta_green(green, magenta, whole.spacing[0]))
     depth, height, width = whole.shape
     picture = np.full((height + _GAP_PX + depth, width + _GAP_PX + depth, 3), 64, np.uint8)
     picture[:height, :width], picture[-depth:, :width] = views[:2]

@@ -127,7 +127,7 @@ def _correlate(
     for axis, step in enumerate(np.eye(3, dtype=int)):
         before, after = scores[each, *(best - step).T], scores[each, *(best + step).T]
         shift[:, axis] += (after - before) / np.maximum(2 * (2 * peak - before - after), 1e-6)
-    return shift, peak, inner
+    return shift, peak, np.asarray(inner)
 
 
 def _phase_maps(own: Tensor, other: Tensor) -> Tensor:

@@ -184,7 +184,9 @@ class Gestures:
     def _predict(self, role: Role, point: Array) -> Array | None:
         """Where the partner should be in the other plane; in a stack, its section is brought up."""
         sections, fitted, other = self.scene.sections, self.state.fitted, _other(role)
-        warp = (fitted and fitted.transform) if sections.slabs else self.scene.warp
+        warp = self.scene.warp
+        if sections.slabs:
+            warp = None if fitted is None else fitted.transform
         if warp is None:
             return None
         partner = predict_partner(warp, role, point)
