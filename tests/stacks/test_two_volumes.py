@@ -94,7 +94,11 @@ def test_the_result_folder(folder, stack_scene):
         with (folder / "result" / name).open() as file:
             assert {"moving_z", "fixed_z"} <= set(next(csv.reader(file)))
     warped = tifffile.imread(folder / "result" / "warped.ome.tif")
-    assert np.corrcoef(warped[warped > 0], stack_scene.fixed.data[warped > 0])[0, 1] > 0.3
+    # Each voxel of the stack is found again where the true deformation takes it.
+    points = stack_scene.moving.grid.points()[2:-2:2, 2:-2:3, 2:-2:3]
+    seen = sample(replace(stack_scene.fixed, data=warped), stack_scene.truth.carry(points))
+    inside = np.isfinite(seen)
+    assert np.corrcoef(seen[inside], sample(stack_scene.moving, points)[inside])[0, 1] > 0.9
 
 
 def test_points_and_labels_go_there_and_back(folder, stack_scene, tmp_path):

@@ -37,14 +37,14 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     person.key("J")
     assert state.matches.state[row] == "rejected"
 
-    depths.moving.value = 30
+    depths.moving.value = 55
     person.settle()
-    assert state.comparison.depth_um == pytest.approx(30)
+    assert state.comparison.depth_um == pytest.approx(55)
     person.key("W")
     person.click(person.on_canvas("moving", (70, 80)))
     person.key("K")
     own, other = state.matches.moving[-1], state.matches.fixed[-1]
-    assert state.matches.manual[-1] and own == pytest.approx((30, 70, 80), abs=1)
+    assert state.matches.manual[-1] and own == pytest.approx((55, 70, 80), abs=1)
     assert other == pytest.approx(stack_scene.truth.carry(own), abs=2)
 
     person.go_to("Judge")

@@ -140,8 +140,11 @@ def _figures(registration: Registration, progress: Progress) -> Iterable[str]:
     comparison, quality = compare(registration), registration.quality
     grid = comparison.grid
     progress.update(0.3)
+    depth = "" if comparison.depth_um is None else f" at a depth of {comparison.depth_um:.0f} µm"
     yield _picture(
-        grid, comparison.picture("moving"), "In vivo, with haze removed and brightness evened."
+        grid,
+        comparison.picture("moving"),
+        f"In vivo{depth}, with haze removed and brightness evened.",
     )
     yield _picture(
         grid, comparison.picture("fixed"), "Ex vivo likewise, warped to the in-vivo frame."

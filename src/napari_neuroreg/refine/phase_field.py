@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..devices import on_device
 from ..matching.correlation import prune_outliers
-from ..model import Array, Grid, Image, Matches, Progress
+from ..model import Array, Image, Matches, Progress
 from ..transforms import Transform, sample
 from ..transforms.smoothing import spread_subset
 from .flow import positions
@@ -56,10 +56,8 @@ def _centres(moving: Image, fixed: Image, guess: Transform, cells: Array, apart_
     cells = np.delete(cells, close[:, 1], axis=0)
     step_um = max(1.5 * apart_um, float(moving.grid.size_um.prod() / _MAX_CUBES) ** (1 / 3))
     low, high = moving.grid.bounds
-    lattice = Grid.spanning(
-        low + step_um / 2, np.maximum(high, low + step_um) - step_um / 2, step_um
-    )
-    points = lattice.points().reshape(-1, 3)
+    counts = np.maximum((high - low) // step_um, 1).astype(int)
+    points = low + (np.indices(counts).reshape(3, -1).T + 0.5) * (high - low) / counts
     points = np.vstack([cells, points[KDTree(cells).query(points)[0] > 0.8 * step_um]])
     seen = np.isfinite(sample(moving, points) + sample(fixed, guess(points)))
     return np.asarray(points[seen][:_MAX_CUBES])
