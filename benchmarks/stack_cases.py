@@ -77,15 +77,16 @@ def cortex_block(
     turn_deg: float | None = None,
     bend_um: float = 6.0,
     voxel_um: float = 2.5,
+    part: tuple[slice, ...] = LABELLED,
 ) -> Volumes:
-    """The labelled part of `cortex-volume` as the moving stack, and a fixed block made from it.
+    """A `part` of `cortex-volume` as the moving stack, and a fixed block made from it.
 
     The share `erased` of its cells is filled in with their surroundings. It is then turned (by
     `turn_deg`, or at random and mirrored for odd seeds), scaled by `scale` ±5% along each axis,
     bent by ±`bend_um`, blurred, given another gamma, and `noise` times its own spread is added.
     """
     rng = np.random.default_rng(seed)
-    moving = replace(cortex(), data=cortex().data[LABELLED])
+    moving = replace(cortex(), data=cortex().data[part])
     cells = soma_blobs(banded(moving, 2.0))
     gone = rng.random(len(cells)) < erased
     source = replace(moving, data=np.sqrt(_without(moving, cells[gone])))

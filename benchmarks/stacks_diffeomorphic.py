@@ -17,7 +17,7 @@ from .stack_peers import syn_points
 
 PEERS = {
     "SyN, defaults": {},
-    "SyN, correlation": {"syn_metric": "CC", "syn_sampling": 2, "reg_iterations": (40, 20, 3)},
+    "SyN, correlation": {"syn_metric": "CC", "syn_sampling": 2, "reg_iterations": (30, 10, 0)},
 }
 
 
@@ -46,6 +46,7 @@ def compared(name: str, case, **options) -> list[list[object]]:
         placed = syn_points(case.moving, case.fixed, affine, case.moving_points, **settings)
         error = np.median(np.linalg.norm(placed - case.fixed_points, axis=1))
         rows.append(["", method, f"{error:.2f}", f"{time.process_time() - start:.1f}", "", ""])
+    print(*rows, sep="\n", flush=True)
     return rows
 
 
@@ -67,7 +68,7 @@ def main() -> None:
     import ants  # noqa: F401
 
     torch.optim.LBFGS([torch.zeros(1, requires_grad=True)]).zero_grad()
-    rows = compared("`cortex-volume`, 3D", cortex_block(300))
+    rows = compared("`cortex-volume`, 3D", cortex_block(300, part=np.s_[:, 210:330, 90:210]))
     for name in ("mini2p-confocal", "two-photon-fmost"):
         rows += compared(f"`{name}`, 2D", real_pair(name), method="correlation")
     header = ["Pair", "Method", "Median error, µm", "CPU seconds", "Folded voxels"]
@@ -77,13 +78,14 @@ def main() -> None:
 # The diffeomorphic fit, beside ANTs SyN
 
 `python -m benchmarks.stacks_diffeomorphic`: CPU time of the fit alone, in one run, with one thread
-each. The 3D pair is the real `cortex-volume` and a [block made from it](stacks.md#volumes). The 2D
+each. The 3D pair is 30 x 120 x 120 voxels of the real `cortex-volume` and a
+[block made from it](stacks.md#volumes). The 2D
 pairs are real, and their references are good to only a pixel or two.
 
 Both methods start from the affine fit to the same matches. Ours also has those matches as a weak
 term of its loss, which SyN does not; `--transform diffeomorphic` starts from their spline. SyN is
 antspyx's `SyNOnly`, with its defaults (mutual information) and with local correlation (radius 2;
-40, 20 and 3 iterations).
+30, 10 and 0 iterations).
 
 {table([*header, "Worst round trip, voxels"], rows)}
 """,

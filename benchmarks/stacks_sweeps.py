@@ -1,4 +1,4 @@
-"""The sweeps and the ablation of Chen et al. 2023, beside greedy."""
+"""The sweeps and the ablation of Chen et al., beside greedy."""
 
 import time
 

@@ -19,6 +19,7 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     person.settle()
     person.press(dock.load.register)
     assert state.registration.method == "rotation-set", person.message
+    assert state.registration.moving.grid == stack_scene.moving.grid
 
     person.go_to("Review")
     person.key("N")

@@ -39,7 +39,7 @@ _METHODS = {
     "learned": "by a learned feature matcher",
     "correlation": "by local cross-correlation",
     "cells": "from the positions and shapes of cells",
-    "rotation-set": "from the Maximum Rotation Set of the cells (Chen et al. 2023), grown to their "
+    "rotation-set": "from the Maximum Rotation Set of the cells (Chen et al.), grown to their "
     "neighbours and, between two images, refined by phase correlation",
     "manual": "by hand",
 }

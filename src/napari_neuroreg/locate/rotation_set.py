@@ -1,4 +1,4 @@
-"""The Maximum Rotation Set (Chen et al. 2023): the most pairs of cells that agree in distances.
+"""The Maximum Rotation Set (Chen et al.): the most pairs of cells that agree in distances.
 
 Two pairs agree if their moving cells are as far apart as their fixed cells, and they share no
 cell. A set in which all agree is a turn of the one side, with or without a mirror. The largest is

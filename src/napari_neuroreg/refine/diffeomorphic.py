@@ -28,7 +28,7 @@ _MATCH_STEPS = 40
 #: A window of the local correlation, as a Gaussian in pixels.
 _WINDOW_PX = 4.0
 #: The weights of bending, for curvature in 1/µm, and of the matches, against the correlation.
-_BENDING, _MATCHES = 1500.0, 0.01
+_BENDING, _MATCHES = 500.0, 0.05
 #: A match that misses by more than this pulls no harder.
 _TOLERANCE_UM = 2.0
 _START_ROUNDS = 4

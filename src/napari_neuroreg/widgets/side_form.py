@@ -19,7 +19,15 @@ from ..model.cells import Segmentation
 from ..model.settings import Projection, Region
 from ..projection.prepare import is_volume
 from .chooser import Chooser, LayerList
-from .inputs import Input, cell_file_input, cell_layer_input, file_input, holds_cells, layer_input
+from .inputs import (
+    Input,
+    cell_file_input,
+    cell_layer_input,
+    file_input,
+    holds_cells,
+    layer_input,
+    layer_spacing,
+)
 from .parts import column, dropped_path, form, group, in_dock_words, label, slider, timer
 from .smooth import import_libraries
 from .state import ReviewState
@@ -134,6 +142,7 @@ class SideForm(QWidget):
         """µm per pixel along each axis, taking 1 where it is not known."""
         assert self.content is not None
         z, y, x = (*self.content.spacing[:1], *(self._spacing() or self.content.spacing))[-3:]
+        z = z or self._stated[0]
         return (z or max(y or 1.0, x or 1.0), y or 1.0, x or 1.0)[-2 - self.has_depth :]
 
     @property
@@ -280,6 +289,9 @@ class SideForm(QWidget):
         planes = 1 if recording is None else recording.data.shape[2]
         with fields.changed.blocked():
             fields.step.value, _, fields.pixel.value = (size or 0 for size in content.spacing)
+            if not fields.step.value and planes > 1 and (layer := self.chooser.layer) is not None:
+                # It counts only if the layer is then said to be a stack.
+                fields.step.value = (None, *layer_spacing(layer))[-3] or 0
             self._stated = fields.step.value, fields.pixel.value
             if preset.spacing is not None:
                 sizes = np.ravel(preset.spacing).tolist()
