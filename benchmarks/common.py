@@ -25,7 +25,7 @@ REAL_PAIRS = {"mini2p-confocal": (0.91, 0.568), "two-photon-fmost": (1.0, 1.0)}
 
 @dataclass(frozen=True)
 class Pair:
-    """Two images, and (n, 2) reference points in µm that correspond."""
+    """Two images, and (n, d) reference points in µm that correspond."""
 
     moving: Image
     fixed: Image

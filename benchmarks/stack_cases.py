@@ -1,6 +1,5 @@
 """The pairs of volumes and of 3D cell lists that the stack benchmarks share."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -15,7 +14,7 @@ from napari_neuroreg.refine.patches import banded
 from napari_neuroreg.simulation.stacks import random_turn
 from napari_neuroreg.transforms import resample
 
-from .common import DATA
+from .common import DATA, Pair
 
 CORTEX_UM = (5.0, 2.0, 2.0)
 #: The part of `cortex-volume` that holds most of its labelled cells, in voxels.
@@ -49,20 +48,6 @@ def em_lists(seed: int, removed: float = 0.2) -> Lists:
     return Lists(moving - moving.min(axis=0), fixed - fixed.min(axis=0), place[rows[0]])
 
 
-@dataclass(frozen=True)
-class Volumes:
-    """Two volumes, and (n, 3) points in µm that correspond: the cells that both hold."""
-
-    moving: Image
-    fixed: Image
-    moving_points: np.ndarray
-    fixed_points: np.ndarray
-
-    def error_um(self, transform: Callable) -> float:
-        miss = transform(self.moving_points) - self.fixed_points
-        return float(np.median(np.linalg.norm(miss, axis=1)))
-
-
 @cache
 def cortex() -> Image:
     data = tifffile.imread(DATA / "cortex-volume" / "volume.tif")
@@ -78,7 +63,7 @@ def cortex_block(
     bend_um: float = 6.0,
     voxel_um: float = 2.5,
     part: tuple[slice, ...] = LABELLED,
-) -> Volumes:
+) -> Pair:
     """A `part` of `cortex-volume` as the moving stack, and a fixed block made from it.
 
     The share `erased` of its cells is filled in with their surroundings. It is then turned (by
@@ -115,7 +100,7 @@ def cortex_block(
     placed = straight = (cells[~gone] - middle) @ linear.T + size / 2
     for _ in range(40):
         placed = straight - bend(placed)
-    return Volumes(moving, replace(fixed, name="block"), cells[~gone], placed)
+    return Pair(moving, replace(fixed, name="block"), cells[~gone], placed)
 
 
 def _without(volume: Image, cells: np.ndarray) -> np.ndarray:

@@ -8,10 +8,10 @@ import numpy as np
 from napari_neuroreg.model import Image
 from napari_neuroreg.transforms import Affine, sample
 
-from .stack_cases import Volumes
+from .common import Pair
 
 
-def greedy_points(case: Volumes) -> np.ndarray:
+def greedy_points(case: Pair) -> np.ndarray:
     """picsl-greedy on one thread: a search over rigid poses, an affine fit, then a deformation."""
     import SimpleITK as itk
     from picsl_greedy import Greedy3D

@@ -13,8 +13,8 @@ from napari_neuroreg.projection.overlap import reduced
 from napari_neuroreg.refine.patches import PatchCorrelation, banded
 from napari_neuroreg.transforms import Affine, ThinPlateSpline
 
-from .common import publish, table
-from .stack_cases import Volumes, cortex_block
+from .common import Pair, publish, table
+from .stack_cases import cortex_block
 from .stack_peers import greedy_points
 
 SETTINGS = {
@@ -29,7 +29,7 @@ SETTINGS = {
 }
 
 
-def errors(case: Volumes) -> list[float]:
+def errors(case: Pair) -> list[float]:
     """After each of the four steps."""
     bands = [banded(reduced(image, 2**24, Progress()), 2.0) for image in (case.moving, case.fixed)]
     moving, fixed = (Cloud(soma_blobs(band)) for band in bands)

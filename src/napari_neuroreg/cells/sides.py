@@ -16,7 +16,7 @@ _USUAL_WHOLE_RADIUS_UM = 5.8
 _USUAL_NEIGHBOUR_UM = 14.0
 #: A few cells may be cut off by the image's edge; with more outside it, they are another image's.
 _MAX_OUTSIDE = 0.1
-#: A flat list is drawn whole, so one mistyped position could fill the memory.
+#: A flat or a moving list is drawn whole, so one mistyped position could fill the memory.
 _MAX_FIELD_UM = 20_000.0
 #: Of a volume's cells, a result keeps those this close to its slab.
 _KEPT_UM = 50.0
@@ -94,7 +94,7 @@ def drawn_side(
             f"from cells. Give the image as well, and the cells with --{reading.role}-cells."
         )
     width_um = np.ptp(cells.centres, axis=0).max()
-    if cells.ndim == 2 and width_um > _MAX_FIELD_UM:
+    if (cells.ndim == 2 or reading.role == "moving") and width_um > _MAX_FIELD_UM:
         away = np.abs(cells.centres - np.median(cells.centres, axis=0)).max(axis=1)
         farthest = cells.ids[away.argmax()]
         raise InputError(

@@ -32,11 +32,13 @@ from .placement import SIGNIFICANT
 from .sizes import AS_STATED, Sizes
 from .stacks import MIN_CELLS, find_cloud
 from .trials import Found, warn_of_channels
-from .volume import require_contrast, require_searchable
+from .volume import require_contrast
 
 #: Blobs are looked for in about this many voxels, but in none too coarse to show a soma.
 _SEARCH_VOXELS, _COARSEST_UM = 2**24, 4.0
 _BAND_PIXEL_UM = 2.0
+#: The detector takes about a minute for this, and is not sent through more on the off chance.
+_MAX_DETECTED_UM3 = 1e9
 #: More pairs than this add nothing to a spline, and only slow every refit.
 _MAX_PAIRS = 3000
 #: A spline through a handful of clicks would swing far out beyond them.
@@ -151,14 +153,14 @@ def _views(
     given = all(side.cells is not None for side in channels[0])
     for own, other in channels:
         yield quick(own), quick(other)
-    for own, other in [] if given else channels:
+    vast = any(s.cells is None and s.field.size_um.prod() > _MAX_DETECTED_UM3 for s in channels[0])
+    for own, other in [] if given or vast else channels:
         yield detected(own), detected(other)
 
 
 def _view(side: Side, progress: Progress) -> _View:
     band = None
     if not side.drawn:
-        require_searchable(side.searched)
         with progress.step("read volume"):
             small = reduced(side.searched, _SEARCH_VOXELS, progress, _COARSEST_UM)
         require_contrast(small)

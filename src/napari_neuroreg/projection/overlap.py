@@ -6,7 +6,7 @@ import numpy as np
 
 from ..filters import without_padding
 from ..locate.placement import field_points
-from ..locate.volume import binned
+from ..locate.volume import binned, require_searchable
 from ..model import Array, Grid, Image, Progress, Side
 from ..transforms import Transform
 
@@ -41,6 +41,7 @@ def with_matched_volume(side: Side, bounds: Array, progress: Progress) -> Side:
 
 def reduced(volume: Image, voxels: int, progress: Progress, coarsest_um: float = np.inf) -> Image:
     """A volume in memory, as float32 in about so many voxels, with NaN for any padding."""
+    require_searchable(volume)
     small = binned(volume, min(_voxel_um(volume.grid, voxels), coarsest_um), progress)
     return replace(small, data=without_padding(small.data))
 

@@ -31,7 +31,8 @@ _WINDOW_PX = 4.0
 _BENDING, _MATCHES = 500.0, 0.05
 #: A match that misses by more than this pulls no harder.
 _TOLERANCE_UM = 2.0
-_START_ROUNDS = 4
+#: Rounds that turn the first guess into a velocity, and the fixed image that is kept around it.
+_START_ROUNDS, _RIM_UM = 4, 30.0
 
 Loss = Callable[[Tensor], Tensor]
 
@@ -106,7 +107,9 @@ def _fit(
         finest_um = max(
             _PIXEL_UM[field.ndim], min(images[0].spacing), _pixel_for(size_um, _MAX_PIXELS)
         )
-        moving, fixed = (banded(image, finest_um) for image in images)
+        reached = start(grid.points()).reshape(-1, grid.ndim)
+        near = images[1].within([reached.min(axis=0) - _RIM_UM, reached.max(axis=0) + _RIM_UM])
+        moving, fixed = banded(images[0], finest_um), banded(near, finest_um)
         for factor, blur_nodes, steps in progress.each(_LEVELS):
             similarity = _similarity(moving, fixed, factor * finest_um, affine, grid, velocity)
             velocity = _descend(partial(loss, similarity), velocity, blur_nodes, steps)

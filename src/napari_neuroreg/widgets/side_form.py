@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, SpinBox
 from napari import Viewer
 from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Points, Shapes
@@ -16,7 +15,7 @@ from superqt.utils import signals_blocked
 from ..curation.preview import as_movie, frame_count, preview, preview_cells
 from ..model import Image, NeuroregError, Progress, Reading, Recording, Role
 from ..model.cells import Segmentation
-from ..model.settings import Projection, Region
+from ..model.settings import Region
 from ..projection.prepare import is_volume
 from .chooser import Chooser, LayerList
 from .inputs import (
@@ -28,7 +27,8 @@ from .inputs import (
     layer_input,
     layer_spacing,
 )
-from .parts import column, dropped_path, form, group, in_dock_words, label, slider, timer
+from .parts import column, dropped_path, form, group, in_dock_words, label, timer
+from .side_fields import REACHES, side_fields
 from .smooth import import_libraries
 from .state import ReviewState
 
@@ -36,24 +36,8 @@ _TITLES = {
     "moving": "In vivo: two-photon image, movie or stack",
     "fixed": "Ex vivo: image or volume",
 }
-#: How far from the chosen depth a volume is searched, in µm; 0 is the slab alone.
-_REACHES = {
-    "every depth": np.inf,
-    "within 400 µm of this depth": 400.0,
-    "within 100 µm of this depth": 100.0,
-    "this slab only": 0.0,
-}
 #: The preview waits until a slider has rested this long.
 _REST_MS = 60
-
-
-def _size_box(name: str, title: str, tip: str) -> FloatSpinBox:
-    box = FloatSpinBox(name=name, label=title, min=0, max=1000, step=0.001, tooltip=tip)
-    box.native.setDecimals(3)
-    box.native.setSuffix(" µm")
-    box.native.setSpecialValueText("not known")
-    box.native.setKeyboardTracking(False)
-    return box
 
 
 class SideForm(QWidget):
@@ -83,7 +67,8 @@ class SideForm(QWidget):
         layers = LayerList(viewer, (Points, Labels, Shapes), tip)
         self.cells = Chooser(layers, "Cells: find them", cell_layer_input, cell_file_input)
         self.about = label()
-        self.fields = self._build_fields()
+        self.fields = side_fields(self._channels)
+        self.first, self.last = self.fields.frames
         self.parts = column(self.chooser, self.cells, self.about, form(self.fields))
         self.setLayout(column(group(_TITLES[role], self.parts)))
         self.setAcceptDrops(True)
@@ -152,7 +137,7 @@ class SideForm(QWidget):
 
     @property
     def slab_only(self) -> bool:
-        return self.is_volume and _REACHES[self.fields.search.value] == 0
+        return self.is_volume and REACHES[self.fields.search.value] == 0
 
     def given(self) -> Recording | Segmentation | None:
         """`content`, with a stack labelled as what the form shows it to be."""
@@ -202,38 +187,6 @@ class SideForm(QWidget):
             (self.cells if holds_cells(path) else self.chooser).choose(path)
             event.acceptProposedAction()
 
-    def _build_fields(self) -> Container:
-        frames: dict[str, Any] = {
-            "max": 0,
-            "tooltip": "The first and the last frame to use, from 0.",
-        }
-        self.first, self.last = SpinBox(**frames), SpinBox(**frames)
-        span = Container(
-            widgets=[self.first, self.last],
-            layout="horizontal",
-            labels=False,
-            name="frames",
-            label="Frames",
-        )
-        span.margins = (0, 0, 0, 0)
-        stacks = [("frames of a movie", True), ("planes in depth", False)]
-        return Container(
-            widgets=[
-                _size_box("pixel", "Pixel size", "If it is not known, a wide range is searched."),
-                _size_box("step", "Section step", "The distance from one section to the next."),
-                ComboBox(name="channel", label="Channel", choices=self._channels),
-                ComboBox(name="movie", label="The stack is", choices=stacks),
-                CheckBox(name="whole", text="Register the whole stack to a volume"),
-                SpinBox(name="plane", label="Plane", tooltip="The one to register, from 0."),
-                ComboBox(name="projection", label="Projection", choices=get_args(Projection)),
-                span,
-                CheckBox(name="motion", text="Correct motion first"),
-                slider("depth", "Depth, section", 0, 0, "The middle of the slab on show."),
-                slider("thickness", "Thickness, µm", 1, 100, "How much is averaged.", 20),
-                ComboBox(name="search", label="Search", choices=list(_REACHES)),
-            ]
-        )
-
     def _channels(self, _: Any) -> list[tuple[str, int | None]]:
         count = 0 if self.recording is None else self.recording.channels
         colour = self.recording is not None and self.recording.colour
@@ -252,7 +205,7 @@ class SideForm(QWidget):
         return (step, *across) if self.has_depth and step else across
 
     def _region(self) -> Region | None:
-        reach_um = _REACHES[self.fields.search.value]
+        reach_um = REACHES[self.fields.search.value]
         if self.recording is None or not self.is_volume or np.isinf(reach_um):
             return self.box
         sections, *across = self.recording.data.shape[2:]
@@ -340,7 +293,7 @@ class SideForm(QWidget):
         self.fields.depth.max = sections - 1
         self.fields.depth.value = min((start + stop - 1) // 2, sections - 1)
         half_um = (stop - start - 1) / 2 * self.voxel_um[0] if len(region) == 3 else np.inf
-        wide_enough = [name for name, reach in _REACHES.items() if reach >= half_um - 1]
+        wide_enough = [name for name, reach in REACHES.items() if reach >= half_um - 1]
         self.fields.search.value = wide_enough[-1]
 
     def _show_fields(self) -> None:
