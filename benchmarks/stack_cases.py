@@ -19,6 +19,8 @@ from .common import DATA, Pair
 CORTEX_UM = (5.0, 2.0, 2.0)
 #: The part of `cortex-volume` that holds most of its labelled cells, in voxels.
 LABELLED = np.s_[:, 190:400, 50:260]
+#: A third of that, on which a peer takes seconds.
+SMALL = np.s_[:, 210:330, 90:210]
 _BEND_WAVELENGTH_UM = 450.0
 
 

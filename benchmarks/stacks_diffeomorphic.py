@@ -12,7 +12,7 @@ from napari_neuroreg.refine.diffeomorphic import fit_diffeomorphism
 from napari_neuroreg.transforms import Affine
 
 from .common import publish, real_pair, table
-from .stack_cases import cortex_block
+from .stack_cases import SMALL, cortex_block
 from .stack_peers import syn_points
 
 PEERS = {
@@ -68,7 +68,7 @@ def main() -> None:
     import ants  # noqa: F401
 
     torch.optim.LBFGS([torch.zeros(1, requires_grad=True)]).zero_grad()
-    rows = compared("`cortex-volume`, 3D", cortex_block(300, part=np.s_[:, 210:330, 90:210]))
+    rows = compared("`cortex-volume`, 3D", cortex_block(300, part=SMALL))
     for name in ("mini2p-confocal", "two-photon-fmost"):
         rows += compared(f"`{name}`, 2D", real_pair(name), method="correlation")
     header = ["Pair", "Method", "Median error, µm", "CPU seconds", "Folded voxels"]

@@ -14,7 +14,7 @@ from napari_neuroreg.refine.patches import PatchCorrelation, banded
 from napari_neuroreg.transforms import Affine, ThinPlateSpline
 
 from .common import Pair, publish, table
-from .stack_cases import cortex_block
+from .stack_cases import SMALL, cortex_block
 from .stack_peers import greedy_points
 
 SETTINGS = {
@@ -61,7 +61,7 @@ def errors(case: Pair) -> list[float]:
 def main() -> None:
     rows = []
     for name, setting in SETTINGS.items():
-        case = cortex_block(201, **{"turn_deg": 15.0, **setting})
+        case = cortex_block(201, part=SMALL, **{"turn_deg": 15.0, **setting})
         own, start = errors(case), time.process_time()
         placed = greedy_points(case)
         peer = np.median(np.linalg.norm(placed - case.fixed_points, axis=1))
@@ -73,10 +73,10 @@ def main() -> None:
         f"""
 # Sweeps and ablation for a stack, beside greedy
 
-`python -m benchmarks.stacks_sweeps`. Median error in µm at the cells of the real `cortex-volume`,
-against a [block made from it](stacks.md#volumes); one run for each setting. The middle values are
-20% of cells erased, a scale of 0.85, and noise of 0.5 times the image's own spread. The block is
-turned by only 15°, which greedy can recover, except in the last row.
+`python -m benchmarks.stacks_sweeps`. Median error in µm at the cells in 30 x 120 x 120 voxels of
+the real `cortex-volume`, against a [block made from it](stacks.md#volumes); one run for each
+setting. The middle values are 20% of cells erased, a scale of 0.85, and noise of 0.5 times the image's own
+spread. The block is turned by only 15°, which greedy can recover, except in the last row.
 
 The steps are A, candidate pairs (an affine fit to all of the first draw); B, their Maximum Rotation
 Set; C, growth; and D, the phase-correlation field, which gives the result of `register`. greedy

@@ -26,7 +26,7 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     row, crops, depths = state.current_row, dock.review.crops, dock.review.depths.sliders
     assert depths.moving.value == round(state.matches.moving[row, 0])
     assert 0 < len(layers["in vivo matches"].data) < len(state.matches)
-    # The most doubtful match lies at the rim; one in the middle shows the same from all three sides.
+    # A match far from the rim shows the same cells from all three sides.
     middle = stack_scene.moving.grid.bounds.mean(axis=0)
     row = np.linalg.norm(state.matches.moving - middle, axis=1).argmin()
     state.select([state.matches.ids[row]])
@@ -34,7 +34,6 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     assert len(crops.pictures) == 9
     for own, other in zip(crops.pictures[::3], crops.pictures[1::3], strict=True):
         assert np.corrcoef(own.ravel(), other.ravel())[0, 1] > 0.25
-    person.screenshot("/tmp/volumes/s1.png")
     person.key("J")
     assert state.matches.state[row] == "rejected"
 
@@ -54,7 +53,6 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     cell = dock.cells.current
     assert depths.moving.value == round(state.registration.moving.cells.centres[cell, 0])
     assert len(layers["cells"].data) and len(dock.cells.crops.pictures) == 9
-    person.screenshot("/tmp/volumes/s2.png")
     person.key("J")
     person.go_to("Export")
     assert layers["ex-vivo warped"].ndim == 3
