@@ -76,13 +76,14 @@ def main() -> None:
 `python -m benchmarks.stacks_sweeps`. Median error in µm at the cells in 30 x 120 x 120 voxels of
 the real `cortex-volume`, against a [block made from it](stacks.md#volumes); one run for each
 setting. The middle values are 20% of cells erased, a scale of 0.85, and noise of 0.5 times the
-image's own spread. The block is turned by only 15°, which greedy can recover, except in the last
+image's own spread. The block is turned by only 15°, to suit a local method, except in the last
 row.
 
 The steps are A, candidate pairs (an affine fit to all of the first draw); B, their Maximum Rotation
 Set; C, growth; and D, the phase-correlation field, which gives the result of `register`. greedy
 (picsl-greedy, one thread) tries 200 rigid poses, then fits an affine map and a deformation to local
-correlation; its options are in `benchmarks/stack_peers.py`.
+correlation; its options are in `benchmarks/stack_peers.py`. An error of tens of µm is a wrong pose;
+`inf` is the answer "no match".
 
 {table([*header, "greedy's CPU seconds"], rows)}
 """,
