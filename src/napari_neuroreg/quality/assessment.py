@@ -129,7 +129,7 @@ class Quality:
         grid, cells = self.moving.grid, self.moving.cells
         if grid.ndim == 3 and self.moving.drawn and cells is not None:
             return cells.centres[:: 1 + len(cells) // _FIELD_SAMPLES[3] ** 3]
-        axes = np.linspace(*grid.bounds, _FIELD_SAMPLES[grid.ndim]).T
+        axes = np.linspace(grid.bounds[0], grid.bounds[1], _FIELD_SAMPLES[grid.ndim]).T
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
         if self.moving.image is None:
             return points
