@@ -28,7 +28,8 @@ _MATCH_STEPS = 40
 #: A window of the local correlation, as a Gaussian in pixels.
 _WINDOW_PX = 4.0
 #: The weights of bending, for curvature in 1/µm, and of the matches, against the correlation.
-_BENDING, _MATCHES = 500.0, 0.05
+#: A window of a volume holds far more pixels than one of a plane, so there the images say more.
+_BENDING, _MATCHES = {2: 500.0, 3: 1500.0}, {2: 0.05, 3: 0.01}
 #: A match that misses by more than this pulls no harder.
 _TOLERANCE_UM = 2.0
 #: Rounds that turn the first guess into a velocity, and the fixed image that is kept around it.
@@ -98,7 +99,7 @@ def _fit(
         rough = bending(velocity) / node_um**2
         if similarity is None:
             return miss + rough
-        return similarity(moved) + _BENDING * rough + _MATCHES * miss
+        return similarity(moved) + _BENDING[grid.ndim] * rough + _MATCHES[grid.ndim] * miss
 
     if images is None:
         velocity = _descend(partial(loss, None), velocity, 1.0, _MATCH_STEPS)
