@@ -1,8 +1,8 @@
 """Image filters for arrays in which NaN means "no data"."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from .model import Array
 
@@ -66,14 +66,14 @@ def without_padding(data: Array) -> Array:
     constant = data == values[counts.argmax()]
     if constant.mean() < _MIN_PADDING:
         return data
-    areas, _ = ndimage.label(ndimage.minimum_filter(constant, 3))
+    areas, _ = scipy.ndimage.label(scipy.ndimage.minimum_filter(constant, 3))
     touching = np.unique(_rim(areas))
-    padding = ndimage.maximum_filter(np.isin(areas, touching[touching > 0]), 3)
-    islands, _ = ndimage.label(~padding)
+    padding = scipy.ndimage.maximum_filter(np.isin(areas, touching[touching > 0]), 3)
+    islands, _ = scipy.ndimage.label(~padding)
     sizes = np.bincount(islands.ravel())[1:]
     if padding.any() and len(sizes) and sizes.max() >= 0.9 * sizes.sum():
         # Interpolation has mixed the outermost pixels of the picture with the padding.
-        data[ndimage.maximum_filter(padding, 5)] = np.nan
+        data[scipy.ndimage.maximum_filter(padding, 5)] = np.nan
     return data
 
 
@@ -86,7 +86,7 @@ def _gaussian(data: Array, sigmas: Array) -> Array:
         if sigma > _BOX_SIGMA:
             width = 2 * round(float(sigma) - 0.5) + 1
             for _ in range(3):
-                data = ndimage.uniform_filter1d(data, width, axis)
+                data = scipy.ndimage.uniform_filter1d(data, width, axis)
         elif sigma > 0:
-            data = ndimage.gaussian_filter1d(data, sigma, axis, truncate=3)
+            data = scipy.ndimage.gaussian_filter1d(data, sigma, axis, truncate=3)
     return data

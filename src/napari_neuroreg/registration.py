@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .cells.identities import Decisions, Identities
 from .model import Array, FitError, InputError, Matches, Pose, Progress, RotationSet, Settings, Side
 from .projection.slab import Slab
-from .quality.assessment import Quality
+from .quality.assessment import FULL_COVERAGE, Quality
 from .transforms import Affine, Lifted, ThinPlateSpline, Transform
 from .transforms.affine import checked_pairs, require_spread
 from .transforms.smoothing import Smoother
@@ -109,7 +109,13 @@ class Registration:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.notes + (self.quality.doubts if self.fitted else ())
+        doubts = self.quality.doubts if self.fitted else ()
+        if self.slab is not None and doubts and self.quality.coverage < FULL_COVERAGE:
+            doubts += (
+                "Where there are no matches, the plane's depth is a guess too, and can be tens of "
+                "µm off. Do not rely on the cells there.",
+            )
+        return self.notes + doubts
 
     def with_matches(self, matches: Matches) -> "Registration":
         """The same inputs with other matches, and so with a new fit."""

@@ -91,10 +91,10 @@ def prune_outliers(
     remain.
     """
     # A stiff first fit cannot bend towards a clump of wrong matches.
-    for stiffness in (1.0, 0.1, None):
+    for preset in (1.0, 0.1, None):
         kept = matches.kept
         smoother = Smoother(matches.moving[kept], matches.fixed[kept], centres=_CENTRES)
-        stiffness = smoother.stiffness_across(shared_um) if stiffness is None else stiffness
+        stiffness = smoother.stiffness_across(shared_um) if preset is None else preset
         fit = ThinPlateSpline.solve(smoother, stiffness)
         miss = np.linalg.norm(fit(matches.moving) - matches.fixed, axis=1)
         miss[kept] = np.linalg.norm(smoother.left_out(stiffness)[0], axis=1)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from ..model import Array, InputError, Progress
 from ..model.settings import Projection
@@ -121,9 +121,12 @@ class _Aligner:
 
     def __init__(self, template: Array) -> None:
         height, width = template.shape
-        self._padded = (fft.next_fast_len(height, True), fft.next_fast_len(width, True))
+        self._padded = (scipy.fft.next_fast_len(height, True), scipy.fft.next_fast_len(width, True))
         self._window = np.outer(_taper(height), _taper(width)).astype(np.float32)
-        frequency2 = fft.fftfreq(self._padded[0])[:, None] ** 2 + fft.rfftfreq(self._padded[1]) ** 2
+        frequency2 = (
+            scipy.fft.fftfreq(self._padded[0])[:, None] ** 2
+            + scipy.fft.rfftfreq(self._padded[1]) ** 2
+        )
         fine, coarse = (
             np.exp(-2 * (np.pi * px) ** 2 * frequency2) for px in (_FINE_PX, _COARSE_PX)
         )
@@ -134,7 +137,7 @@ class _Aligner:
 
     def offset(self, frame: Array) -> Array:
         """(dy, dx): how far the frame's content has moved from the template's."""
-        surface = fft.irfft2(self._spectrum(frame) * self._template, self._padded)
+        surface = scipy.fft.irfft2(self._spectrum(frame) * self._template, self._padded)
         surface = surface[np.ix_(*self._lags)]
         inner = surface[1:-1, 1:-1]
         if not inner.max() > inner.min():
@@ -153,7 +156,7 @@ class _Aligner:
     def _spectrum(self, frame: Array) -> Array:
         seen = ~np.isnan(frame)
         centred = np.where(seen, frame - (frame[seen].mean() if seen.any() else 0), 0)
-        return fft.rfft2(centred.astype(np.float32) * self._window, self._padded)
+        return scipy.fft.rfft2(centred.astype(np.float32) * self._window, self._padded)
 
 
 def _aligner(movie: Any, progress: Progress) -> _Aligner:

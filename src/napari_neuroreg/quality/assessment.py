@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from ..model import Array, Side
 from ..transforms import Transform, sample
@@ -15,6 +15,8 @@ from ..transforms.smoothing import NEIGHBOURHOOD_UM, Smoother
 SOMA_RADIUS_UM = 5.0
 #: Parts of the field farther than this from every match count as unsupported.
 SUPPORT_UM = 50.0
+#: With less of the field supported than this, the user is warned.
+FULL_COVERAGE = 0.75
 _FIELD_SAMPLES = {2: 48, 3: 16}
 _NEARBY_PROBES = 8
 
@@ -69,7 +71,7 @@ class Quality:
             return np.full(points.shape[:-1], np.nan)
         tested = self.smoother.source[self.smoother.probes[np.isfinite(self._misses)]]
         ranks = list(range(1, min(_NEARBY_PROBES, len(tested)) + 1))
-        distance, rows = KDTree(tested).query(points, ranks)
+        distance, rows = scipy.spatial.KDTree(tested).query(points, ranks)
         weights = 1 / (distance + NEIGHBOURHOOD_UM) ** 2
         local = np.average(self.held_out_um[rows], axis=-1, weights=weights)
         beyond = np.maximum(self._gap_um(points) - NEIGHBOURHOOD_UM, 0)
@@ -91,7 +93,7 @@ class Quality:
                 f"The warp folds over in {self.folded_fraction:.1%} of the field; reject the "
                 "matches there."
             )
-        if self.coverage < 0.75:
+        if self.coverage < FULL_COVERAGE:
             found.append(
                 f"Only {self.coverage:.0%} of the field is within {SUPPORT_UM:.0f} µm of a match; "
                 "elsewhere the warp is extrapolated."
@@ -137,4 +139,4 @@ class Quality:
         return np.asarray(points[seen]) if seen.any() else self.smoother.source
 
     def _gap_um(self, points: Array) -> Array:
-        return np.asarray(KDTree(self.smoother.source).query(points)[0])
+        return np.asarray(scipy.spatial.KDTree(self.smoother.source).query(points)[0])

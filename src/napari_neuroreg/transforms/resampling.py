@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import make_interp_spline
-from scipy.ndimage import map_coordinates
 
 from ..model import Array, Grid, Image, Progress
 
@@ -139,7 +138,7 @@ def _node_weights(size: int, spacing_um: float, max_nodes: int) -> tuple[Array, 
     nodes = np.linspace(0, size - 1, count)
     if count == size:
         return nodes, np.eye(size)
-    return nodes, make_interp_spline(nodes, np.eye(count), k=3)(np.arange(size))
+    return nodes, scipy.interpolate.make_interp_spline(nodes, np.eye(count), k=3)(np.arange(size))
 
 
 def _sample_pixels(
@@ -177,4 +176,6 @@ def _interpolate(data: Any, pixels: Array, order: int) -> Array:
         return np.asarray(box[tuple(nearest)])
     if box.dtype == np.float16:
         box = box.astype(np.float32)
-    return np.asarray(map_coordinates(box, local, np.float32, order=order, mode="nearest"))
+    return np.asarray(
+        scipy.ndimage.map_coordinates(box, local, np.float32, order=order, mode="nearest")
+    )

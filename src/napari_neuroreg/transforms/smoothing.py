@@ -7,9 +7,8 @@ seen follows from its hat matrix, with no refit.
 from functools import cached_property
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from ..model import Array
 from .affine import checked_pairs
@@ -73,7 +72,9 @@ class Smoother:
         self.unit_um = float(np.sqrt((centred**2).sum(axis=1).mean()))
         points = centred / self.unit_um
         self.centre_rows = spread_subset(points, centres)
-        design = kernel(cdist(points, points[self.centre_rows], "sqeuclidean"), ndim)
+        design = kernel(
+            scipy.spatial.distance.cdist(points, points[self.centre_rows], "sqeuclidean"), ndim
+        )
         plane = np.column_stack([np.ones(count), points])
 
         # A basis of kernel weights with no affine part, scaled so that its norm is the energy.
@@ -148,7 +149,9 @@ class Smoother:
     ) -> Array:
         count = len(self.source)
         ranks = list(range(1, min(count, _MAX_HIDDEN) + 1))
-        distance, rows = KDTree(self.source).query(self.source[self.probes[::every]], ranks)
+        distance, rows = scipy.spatial.KDTree(self.source).query(
+            self.source[self.probes[::every]], ranks
+        )
         hidden = distance <= radius_um
         width = int(hidden.sum(axis=1).max())
         rows, hidden = rows[:, :width], hidden[:, :width]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
 
 from ..model import Array
 from .affine import Affine
@@ -96,7 +96,11 @@ class ThinPlateSpline(Transform):
     def _squared_distances(self, points: Array) -> Iterator[tuple[slice, Array]]:
         for start in range(0, len(points), _BATCH):
             rows = slice(start, start + _BATCH)
-            yield rows, cdist(points[rows], self.centres, "sqeuclidean") / self.unit_um**2
+            yield (
+                rows,
+                scipy.spatial.distance.cdist(points[rows], self.centres, "sqeuclidean")
+                / self.unit_um**2,
+            )
 
 
 def _slope_over_radius(squared_distance: Array, ndim: int) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy
 
 from ..model import Array, Grid
 from .affine import Affine
@@ -65,7 +65,10 @@ class Diffeomorphism(Transform):
         step = duration / self._steps / np.array(self.grid.spacing)[:, None]
 
         def stride(at: Array) -> Array:
-            parts = [map_coordinates(part, at, order=1, mode="nearest") for part in self.velocity]
+            parts = [
+                scipy.ndimage.map_coordinates(part, at, order=1, mode="nearest")
+                for part in self.velocity
+            ]
             return np.asarray(step * parts)
 
         known = np.isfinite(points).all(axis=1, keepdims=True)
