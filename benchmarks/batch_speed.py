@@ -14,7 +14,7 @@ from napari_neuroreg.formats.ome_tiff import write_image
 from napari_neuroreg.formats.tables import write_table
 from napari_neuroreg.simulation import simulate_block
 
-from .common import publish, table
+from .page import publish, table
 
 VOLUMES, TURNS = 4, 4
 SHAPE, SPACING = (40, 240, 240), (2.5, 1.3, 1.3)

@@ -15,7 +15,8 @@ from napari_neuroreg.model import Cells, Segmentation
 from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
 from napari_neuroreg.transforms import Affine
 
-from .common import DATA, publish, table, turned
+from .common import DATA, turned
+from .page import publish, table
 
 #: µm per pixel of the moving and the fixed side.
 SPACINGS = {

@@ -10,7 +10,7 @@ from napari_neuroreg.simulation import simulate_pair
 from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
 
 from .cells import from_cells
-from .common import publish, table
+from .page import publish, table
 
 #: A registration's table, and the true fixed row of each moving cell: -1 for none.
 Case = tuple[Identities, np.ndarray]

@@ -11,7 +11,8 @@ from napari_neuroreg.quality.overlay import stretched
 from napari_neuroreg.simulation import simulate_block, simulate_pair
 
 from .cells import SPACINGS, real_cells
-from .common import DATA, publish, table
+from .common import DATA
+from .page import publish, table
 
 HIT_UM = 4.0
 #: The peer gets whichever of these gives it the best F1 on each image.

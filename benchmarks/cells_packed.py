@@ -10,7 +10,8 @@ from napari_neuroreg.model import Side
 from napari_neuroreg.simulation.cell_lists import simulate_packing
 from napari_neuroreg.transforms import Affine, ThinPlateSpline, resample
 
-from .common import DATA, publish, table
+from .common import DATA
+from .page import publish, table
 
 RUNS = 40
 #: (label, whether cells first choose among their neighbours, what they are compared by)

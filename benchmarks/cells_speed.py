@@ -6,7 +6,8 @@ from napari_neuroreg import register
 from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
 
 from .cells import SPACINGS, from_cells
-from .common import DATA, peer_seconds, publish, seconds, table
+from .common import DATA, peer_seconds, seconds
+from .page import publish, table
 
 #: A simulated field of this width has about as many moving cells as `cortex-rois`.
 FIELD_UM = 840.0

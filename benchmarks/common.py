@@ -1,8 +1,7 @@
-"""What the benchmarks share: the real pairs, random poses, the timing peer and the result pages."""
+"""What the benchmarks share: the real pairs, random poses and the timing peer."""
 
 import csv
 import os
-import platform
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,7 +13,6 @@ import numpy as np
 import tifffile
 from scipy import ndimage
 
-from napari_neuroreg.formats.atomic import atomic_write
 from napari_neuroreg.model import Image
 
 ROOT = Path(__file__).parents[1]
@@ -160,17 +158,3 @@ def peer_seconds(name: str = "mini2p-confocal") -> float:
     """The time of one upright pass of the peer on a real pair: the unit of the speed targets."""
     pair = real_pair(name)
     return seconds(lambda: peer_matches(pair))
-
-
-def table(header: list[str], rows: list[list[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-
-
-def publish(name: str, markdown: str) -> None:
-    """Print a page of figures and write it, with the machine, to docs/benchmarks/<name>.md."""
-    machine = f"{platform.system()} on {platform.machine()}, {os.cpu_count()} cores, no GPU in use"
-    page = f"{markdown.strip()}\n\nMachine: {machine}.\n"
-    print(page)
-    with atomic_write(ROOT / "docs" / "benchmarks" / f"{name}.md") as path:
-        path.write_text(page, encoding="utf-8")

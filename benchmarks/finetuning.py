@@ -10,7 +10,7 @@ from napari_neuroreg.registration import Registration
 from napari_neuroreg.simulation import simulate_pair
 from napari_neuroreg.training import finetune
 
-from .common import publish, table
+from .page import publish, table
 
 CURATED, TESTED = range(8100, 8104), range(8200, 8206)
 

@@ -14,7 +14,7 @@ from napari_neuroreg.matching.gccm import THRESHOLD, Gccm, Sampling, consistency
 from napari_neuroreg.model import Progress
 from napari_neuroreg.training.gccm_loss import RIGHT_UM, MatchSet, simulated_set
 
-from .common import publish, table
+from .page import publish, table
 
 WRONG_SHARES = (0.2, 0.4, 0.6, 0.8)
 SETS, MATCHES, FIELD_UM, BEND_UM = 6, 600, 500.0, 18.0

@@ -13,7 +13,8 @@ from napari_neuroreg.matching.learned import Matcher
 from napari_neuroreg.matching.networks import load_networks
 from napari_neuroreg.transforms import Affine, ThinPlateSpline
 
-from .common import REAL_PAIRS, at_random_pose, bent, peer_matches, publish, real_pair, table
+from .common import REAL_PAIRS, at_random_pose, bent, peer_matches, real_pair
+from .page import publish, table
 
 POSES = 3
 BENDS_PX = (0, 10, 18)

@@ -11,7 +11,8 @@ from napari_neuroreg.matching.networks import load_networks
 from napari_neuroreg.simulation import simulate_pair
 from napari_neuroreg.transforms import Affine, ThinPlateSpline
 
-from .common import REAL_PAIRS, Pair, publish, real_pair, table
+from .common import REAL_PAIRS, Pair, real_pair
+from .page import publish, table
 
 SIMULATED = 12
 VARIANTS = ("Baseline", "+ semantic", "+ GCCM", "Full", "Full, then rounds and polish")
@@ -91,7 +92,7 @@ half sparse; "hard" appearance, ±18 µm of bend, a pose about 15 µm off): prec
 inliers are the mean and the error is the median. For the **real** pairs, inliers are judged by the
 fit of the correlation method, and the error at the reference points; `two-photon-fmost` has only
 9, so differences of a few tenths of a µm there mean nothing."""
-    publish("learned-ablation", "\n\n".join([text, *sections]))
+    publish("learned_ablation", "\n\n".join([text, *sections]))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ import numpy as np
 
 from napari_neuroreg import register
 
-from .common import REAL_PAIRS, at_random_pose, peer_seconds, publish, real_pair, seconds, table
+from .common import REAL_PAIRS, at_random_pose, peer_seconds, real_pair, seconds
+from .page import publish, table
 
 
 def row(name):
@@ -18,7 +19,7 @@ def row(name):
 def main():
     header = ["Pair", "Peer", "Matching and verification", "Whole job"]
     publish(
-        "learned-speed",
+        "learned_speed",
         f"""# Speed of the learned matcher
 
 `python -m benchmarks.learned_speed`. **Real** pairs at a random pose; the median wall time of three

@@ -11,7 +11,8 @@ from napari_neuroreg import FitError, Image, NoMatchError, register
 from napari_neuroreg.quality.overlay import stretched
 from napari_neuroreg.transforms import Affine, ThinPlateSpline, sample
 
-from .common import REAL_PAIRS, Pair, peer_matches, publish, real_pair, table
+from .common import REAL_PAIRS, Pair, peer_matches, real_pair
+from .page import publish, table
 
 #: A result that is this far off pairs other cells.
 FAILED_UM = 10.0

@@ -7,7 +7,8 @@ import numpy as np
 from napari_neuroreg import NoMatchError, register
 from napari_neuroreg.simulation import simulate_pair
 
-from .common import REAL_PAIRS, at_random_pose, publish, real_pair, table
+from .common import REAL_PAIRS, at_random_pose, real_pair
+from .page import publish, table
 
 POSES = 20
 SIMULATED = 40

@@ -14,16 +14,8 @@ from napari_neuroreg.formats.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_movie, simulate_pair
 
 from .child import measured
-from .common import (
-    DATA,
-    REAL_PAIRS,
-    at_random_pose,
-    peer_seconds,
-    publish,
-    real_pair,
-    seconds,
-    table,
-)
+from .common import DATA, REAL_PAIRS, at_random_pose, peer_seconds, real_pair, seconds
+from .page import publish, table
 
 FRAMES = 1800
 

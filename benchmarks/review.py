@@ -9,7 +9,7 @@ from napari_neuroreg.curation.doubt import find_doubts
 from napari_neuroreg.curation.review import confidence
 from napari_neuroreg.simulation import simulate_pair
 
-from .common import publish, table
+from .page import publish, table
 
 _SCENES, _DRAWS = 12, 5
 _WRONG, _HEAD = 0.05, 0.15

@@ -11,7 +11,7 @@ from napari_neuroreg.model import Grid
 from napari_neuroreg.simulation import simulate_stacks
 from napari_neuroreg.transforms import Affine
 
-from .common import publish, table
+from .page import publish, table
 from .stack_cases import cortex, cortex_block, em_lists
 
 IN_UM = {"moving_spacing": (1, 1, 1), "fixed_spacing": (1, 1, 1)}

@@ -11,7 +11,8 @@ from napari_neuroreg import register
 from napari_neuroreg.refine.diffeomorphic import fit_diffeomorphism
 from napari_neuroreg.transforms import Affine
 
-from .common import publish, real_pair, table
+from .common import real_pair
+from .page import publish, table
 from .stack_cases import SMALL, cortex_block
 from .stack_peers import syn_points
 
@@ -79,7 +80,7 @@ def main() -> None:
 
 `python -m benchmarks.stacks_diffeomorphic`: CPU time of the fit alone, in one run, with one thread
 each. The 3D pair is 30 x 120 x 120 voxels of the real `cortex-volume` and a
-[block made from it](stacks.md#volumes). The 2D
+[block made from it](#stacks). The 2D
 pairs are real, and their references are good to only a pixel or two.
 
 Both methods start from the affine fit to the same matches. Ours also has those matches as a weak

@@ -13,7 +13,7 @@ from napari_neuroreg.model import Grid, Image
 from napari_neuroreg.simulation import simulate_stacks
 
 from .child import measured
-from .common import publish, table
+from .page import publish, table
 
 #: The tissue is imaged in voxels this many times as large, which are then repeated.
 _COARSER = (2, 4, 4)

@@ -13,7 +13,8 @@ from napari_neuroreg.projection.overlap import reduced
 from napari_neuroreg.refine.patches import PatchCorrelation, banded
 from napari_neuroreg.transforms import Affine, ThinPlateSpline
 
-from .common import Pair, publish, table
+from .common import Pair
+from .page import publish, table
 from .stack_cases import SMALL, cortex_block
 from .stack_peers import greedy_points
 
@@ -74,7 +75,7 @@ def main() -> None:
 # Sweeps and ablation for a stack, beside greedy
 
 `python -m benchmarks.stacks_sweeps`. Median error in µm at the cells in 30 x 120 x 120 voxels of
-the real `cortex-volume`, against a [block made from it](stacks.md#volumes); one run for each
+the real `cortex-volume`, against a [block made from it](#stacks); one run for each
 setting. The middle values are 20% of cells erased, a scale of 0.85, and noise of 0.5 times the
 image's own spread. The block is turned by only 15°, to suit a local method, except in the last
 row.

@@ -11,7 +11,8 @@ from napari_neuroreg import Image, NoMatchError, register
 from napari_neuroreg.locate.placement import SIGNIFICANT
 from napari_neuroreg.simulation import simulate_pair
 
-from .common import DATA, REAL_PAIRS, publish, real_pair, table, turned
+from .common import DATA, REAL_PAIRS, real_pair, turned
+from .page import publish, table
 
 KINDS = ("dense", "sparse")
 

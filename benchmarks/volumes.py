@@ -9,7 +9,8 @@ from napari_neuroreg.model import Grid
 from napari_neuroreg.simulation import simulate_block
 from napari_neuroreg.transforms import sample
 
-from .common import DATA, publish, table
+from .common import DATA
+from .page import publish, table
 from .unrelated import KINDS, outcome, summary
 
 BLOCKS = 40

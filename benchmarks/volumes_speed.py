@@ -12,7 +12,8 @@ from napari_neuroreg.formats.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_block
 
 from .child import measured
-from .common import peer_seconds, publish, table
+from .common import peer_seconds
+from .page import publish, table
 
 SHAPE, SPACING = (400, 923, 1230), (2.0, 0.65, 0.65)
 #: Only this many sections are simulated around the field; see `sections`.

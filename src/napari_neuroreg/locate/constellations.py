@@ -37,7 +37,7 @@ _RIVALS = 4
 #: How far the constant, linear, square and cubic terms of a map stray from the base's similarity.
 _POWERS = [(i, n - i) for n in range(4) for i in range(n + 1)]
 _STRAY = np.array([(1.0, 0.06, 0.004, 0.0004)[sum(powers)] for powers in _POWERS])
-#: A placement counts from this significance; docs/benchmarks/cells.md shows what chance reaches.
+#: A placement counts from this significance; docs/benchmarks.md shows what chance reaches.
 SIGNIFICANT_CONSTELLATION = 6.0
 #: One that reaches this ends the search at once.
 _DECISIVE = 9.0

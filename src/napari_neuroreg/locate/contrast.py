@@ -40,7 +40,8 @@ DETAIL = Band(1.5, 1.3, 4.5, 12.0, floor=0.5)
 
 def plane_contrast(image: Image) -> Image:
     """A plane in the band of `SOMATA`."""
-    grid = Grid.spanning(*image.grid.bounds, SOMATA.pixel_um)
+    low, high = image.grid.bounds
+    grid = Grid.spanning(low, high, SOMATA.pixel_um)
     data = resample(smoothed_for(image, SOMATA.pixel_um), Affine.identity(2), grid)
     data = SOMATA.of(compress(data), grid.spacing)
     return replace(image, data=data, spacing=grid.spacing, origin=grid.origin)

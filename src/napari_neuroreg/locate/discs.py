@@ -145,4 +145,4 @@ class DiscMatcher:
     def _tensor(self, values: Array) -> torch.Tensor:
         # A reversed axis of length 1 counts as contiguous for NumPy, but not for torch.
         values = values.copy() if min(values.strides) < 0 else values
-        return torch.from_numpy(np.require(values, np.float32, "CW")).to(self._device)
+        return torch.from_numpy(np.require(values, np.float32, ["C", "W"])).to(self._device)

@@ -7,7 +7,7 @@ import numpy as np
 from ..model import Array, Grid, Pose
 from ..transforms import Affine, Transform
 
-#: A placement counts from this significance; docs/benchmarks/unrelated.md shows what chance gives.
+#: A placement counts from this significance; docs/benchmarks.md shows what chance gives.
 SIGNIFICANT = 7.5
 
 
@@ -31,5 +31,6 @@ class Placement:
 
 def field_points(field: Grid, side: int = 9) -> Array:
     """(n, ndim): an even lattice over a field, with `side` points along each axis."""
-    axes = np.linspace(*field.bounds, side).T
+    low, high = field.bounds
+    axes = np.linspace(low, high, side).T
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, field.ndim)

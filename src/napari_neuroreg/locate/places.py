@@ -20,7 +20,8 @@ def place_thumbnail(registration: Registration, index: int) -> Array:
         raise InputError(f"{registration.fixed.name} is not open, so its places cannot be shown.")
     pose = registration.places[index]
     pixel_um = float(moving.grid.size_um.max()) / _THUMBNAIL_PX
-    grid = Grid.spanning(*moving.grid.bounds, pixel_um)
+    low, high = moving.grid.bounds
+    grid = Grid.spanning(low, high, pixel_um)
     frame = Affine(np.column_stack([pose.normal, pose.linear]), pose.shift)
     layers = resample(volume, frame, grid.stacked(_REACH_UM, _LAYER_UM))
     own = resample(smoothed_for(moving, pixel_um), Affine.identity(2), grid)

@@ -22,7 +22,7 @@ from .posed import PosedPair, pose_pair
 #: The fixed image is searched this far beyond the moving field.
 _MARGIN_UM = 42.0
 #: Unrelated images give clumps of matches that agree. A first round that keeps no more than they
-#: can has found nothing; docs/benchmarks/learned.md shows what they reach.
+#: can has found nothing; docs/benchmarks.md shows what they reach.
 _CHANCE_MATCHES = 35
 #: Shares of the keypoints: what chance gives in a large field, and at most in a tiny one.
 _CHANCE_SHARE, _MAX_CHANCE_SHARE = 0.02, 0.2
