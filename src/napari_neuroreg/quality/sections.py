@@ -24,7 +24,10 @@ _WARP_POINTS = 15
 def matched(side: Side) -> Image:
     """The side's plane or volume as it was matched. Raises `InputError` where that is gone."""
     if side.image is None:
-        raise InputError(f"There is no image of {side.name} to show; register with an image of it.")
+        raise InputError(
+            f"The result lacks its picture of {side.name}. Put back the matched-*.ome.tif files "
+            "that were saved beside registration.json, or register again."
+        )
     return side.image
 
 
