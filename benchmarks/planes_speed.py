@@ -37,7 +37,7 @@ def time_rows() -> list[list[object]]:
 def memory_rows(folder: Path) -> list[list[object]]:
     scene = simulate_pair(1, size_um=512, moving_spacing=1.0)
     write_image(folder / "slab.tif", scene.fixed)
-    frames = simulate_movie(scene, FRAMES // 20, motion_px=1.5)
+    frames = simulate_movie(scene, FRAMES // 3, motion_px=1.5)
     tifffile.imwrite(
         folder / "movie.tif",
         (frames[index % len(frames)] for index in range(FRAMES)),
@@ -81,7 +81,8 @@ is at most twice the peer, and the goal is less than once.
 
 ## From files to the result folder
 
-Each job runs in a process of its own. The target is under 1.5 GB.
+Each job runs in a process of its own. The movie is 600 simulated frames, three times over.
+The target is under 1.5 GB.
 
 {table(["Moving", "Seconds", "Peak GB"], memory)}
 

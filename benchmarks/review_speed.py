@@ -105,7 +105,7 @@ def measure():
     rebuilding = rebuild_seconds(person)
     viewer.close()
 
-    from .common import publish, table
+    from .page import publish, table
 
     def ms(seconds):
         return f"{1000 * seconds:.0f} ms"

@@ -52,7 +52,7 @@ def find(
             if highest >= SIGNIFICANT:
                 break
         else:
-            raise NoMatchError(_advice(sizes, highest), highest)
+            raise NoMatchError(_advice(sizes, highest, settings.method), highest)
     warn_of_channels(best, (moving_sides, fixed_sides), settings, progress)
     return at_fitted_sizes(best, sizes, trial, progress)
 
@@ -103,12 +103,14 @@ def _significance(found: Found) -> float:
     return found.placements[0].pose.significance if found.placements else 0.0
 
 
-def _advice(sizes: Sizes, significance: float) -> str:
+def _advice(sizes: Sizes, significance: float, method: str) -> str:
     steps = ["check that both show the same tissue, in the right channels"]
     if sizes.fixed.volume is not None:
         steps.append("if the brain was cut coronally or sagittally, set --search-axis any")
         if sizes.trials() == [AS_STATED]:
             steps.append("check both pixel sizes")
+    if method != "cells":
+        steps.append("where the two stains look unlike, --method cells")
     steps.append("or place three pairs by hand in napari and match again")
     return (
         f"No match: {sizes.moving.name} was not found in {sizes.fixed.name}. The best placement "
