@@ -49,9 +49,9 @@ def memory_rows(folder: Path) -> list[list[object]]:
     jobs = {
         "`mini2p-confocal`": (real / "moving.tif", real / "fixed.tif", {}),
         f"Simulated movie, {FRAMES} x 512 x 512, mean": (*movie, {}),
-        "The same, correlation image with motion correction": (
+        "The same, correlation image with motion correction, by cells": (
             *movie,
-            {"projection": "correlation", "motion_correction": True},
+            {"projection": "correlation", "motion_correction": True, "method": "cells"},
         ),
     }
     costs = {name: measured(a, b, folder / "out", **more) for name, (a, b, more) in jobs.items()}
@@ -82,7 +82,8 @@ is at most twice the peer, and the goal is less than once.
 ## From files to the result folder
 
 Each job runs in a process of its own. The movie is 600 simulated frames, three times over.
-The target is under 1.5 GB.
+The target is under 1.5 GB. This slab's somata are faint among bright puncta, so the correlation
+image, which shows only somata, is found by cells and not by the default method.
 
 {table(["Moving", "Seconds", "Peak GB"], memory)}
 

@@ -8,7 +8,7 @@ import pytest
 import napari_neuroreg
 from napari_neuroreg import Cancelled, FitError, InputError, Matches, Progress, Settings, register
 from napari_neuroreg.pipeline import unmatched
-from napari_neuroreg.simulation import simulate_pair
+from napari_neuroreg.simulation import simulate_movie, simulate_pair
 
 
 def miss_um(scene, result):
@@ -47,6 +47,15 @@ def test_the_same_inputs_give_the_same_result(plane_scene):
     first, second = (register(plane_scene.moving, plane_scene.fixed) for _ in range(2))
     np.testing.assert_array_equal(first.matches.fixed, second.matches.fixed)
     np.testing.assert_array_equal(first.matches.state, second.matches.state)
+
+
+def test_an_activity_image_that_the_networks_cannot_match_falls_back_on_correlation():
+    scene = simulate_pair(2, size_um=400, moving_spacing=1.3)
+    movie = simulate_movie(scene, 300)
+    result = register(movie, scene.fixed, moving_spacing=1.3, projection="correlation")
+    assert result.method == "correlation"
+    assert any("window correlation was used" in warning for warning in result.warnings)
+    assert miss_um(scene, result) < 1
 
 
 def test_an_affine_fit_is_affine(plane_result):

@@ -34,6 +34,14 @@ def match_plane(
 
     with progress.step("match"):
         matches = _match(own, other, slab, guess, method, settings, progress)
+        if method == "learned" and settings.method == "auto" and not matches.kept.any():
+            # Such as an activity image of filled discs, beside a stain that shows rings.
+            method = "correlation"
+            matches = _match(own, other, slab, guess, method, settings, progress)
+            progress.warn(
+                "The learned matcher found nothing in these images, so window correlation was "
+                "used, which follows strong bends less well. Look at the overlay."
+            )
     places = tuple(place.pose for place in found.placements) if slab else ()
     registration = Registration(own, other, matches, settings, method, placement.pose, slab, places)
     return registration, placement.guess
