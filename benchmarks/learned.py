@@ -120,7 +120,7 @@ turned one.
 
 The fixed image was flipped in each of three ways and matched from the true pair's affine pose.
 Cells give the true pair / the worst of the unrelated ones. With fewer than 8 kept matches,
-`register` answers "no match".
+`--method learned` answers "no match".
 
 {table(["Pair", "Proposed by LightGlue", "Passed by GCCM", "Kept"], unrelated)}
 """,
