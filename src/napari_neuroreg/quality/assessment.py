@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from ..locate.placement import field_points
 from ..model import Array, Side
 from ..transforms import Transform, sample
 from ..transforms.smoothing import NEIGHBOURHOOD_UM, Smoother
@@ -131,8 +132,7 @@ class Quality:
         grid, cells = self.moving.grid, self.moving.cells
         if grid.ndim == 3 and self.moving.drawn and cells is not None:
             return cells.centres[:: 1 + len(cells) // _FIELD_SAMPLES[3] ** 3]
-        axes = np.linspace(grid.bounds[0], grid.bounds[1], _FIELD_SAMPLES[grid.ndim]).T
-        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        points = field_points(grid, _FIELD_SAMPLES[grid.ndim])
         if self.moving.image is None:
             return points
         seen = np.isfinite(sample(self.moving.image, points))
