@@ -108,7 +108,7 @@ def read_table(path: str | Path, *required: str) -> Table:
     napari's `index` or Fiji's unnamed first column is found as that.
     """
     path = Path(path)
-    text, notes = _decode(path)
+    text, notes = decode_text(path)
     wanted = set(map(_key, required))
 
     def fitness(cells: list[str]) -> int:
@@ -126,7 +126,7 @@ def read_table(path: str | Path, *required: str) -> Table:
 def read_headerless(path: str | Path, name_columns: Callable[[list[str]], Sequence[str]]) -> Table:
     """Read a table from the first row for which `name_columns` gives names; none if none does."""
     path = Path(path)
-    text, notes = _decode(path)
+    text, notes = decode_text(path)
     separator, rows = _from_best_row(path, text, lambda cells: bool(name_columns(_trimmed(cells))))
     first = next(rows, (0, []))
     header = name_columns(_trimmed(first[1]))
@@ -155,13 +155,16 @@ def _cell(value: object) -> str:
     return f"'{text}" if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text) else text
 
 
-def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
+def decode_text(
+    path: Path, kind: str = "a text table", way_out: str = _SAVE_AGAIN
+) -> tuple[str, tuple[str, ...]]:
+    """A file's text in whatever encoding it has, and notes on what had to be assumed."""
     size = require_file(path)
     check_limit(path, size, MAX_TABLE_BYTES, "bytes", "Split it, or drop unused columns.")
     with reading(path):
         data = path.read_bytes()
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook or an archive, not a text table. {_SAVE_AGAIN}")
+        raise InputError(f"{path} is a workbook or an archive, not {kind}. {way_out}")
     encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:2].count(0) == 1:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -170,7 +173,7 @@ def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
-            raise InputError(f"{path} is not valid {encoding} text. {_SAVE_AGAIN}") from error
+            raise InputError(f"{path} is not valid {encoding} text. {way_out}") from error
         text, taken = _salvaged(data)
         notes = (
             f"{path.name} is not valid UTF-8, and was read as {taken}. If letters in its names "
@@ -178,7 +181,7 @@ def _decode(path: Path) -> tuple[str, tuple[str, ...]]:
         )
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError(f"{path} is not a text table. {_SAVE_AGAIN}")
+        raise InputError(f"{path} is not {kind}. {way_out}")
     check_limit(path, max(map(text.count, "\n\r")), MAX_TABLE_ROWS, "lines", "Split it.")
     values = max(map(text.count, _SEPARATORS))
     check_limit(path, values, MAX_TABLE_VALUES, "values", "Split it, or drop unused columns.")

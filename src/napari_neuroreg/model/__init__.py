@@ -1,5 +1,6 @@
 """The data that passes between steps. Nothing here depends on the rest of the package."""
 
+from .arbor import Arbor
 from .cells import Cells, Segmentation
 from .errors import Cancelled, FitError, InputError, NeuroregError, NoMatchError
 from .image import Array, Grid, Image, Recording
@@ -10,6 +11,7 @@ from .settings import Reading, Role, Settings
 from .side import Side
 
 __all__ = [
+    "Arbor",
     "Array",
     "Cancelled",
     "Cells",
