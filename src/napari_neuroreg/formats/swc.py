@@ -112,14 +112,16 @@ def _split(path: Path) -> tuple[list[str], list[int], list[list[str]]]:
 
 def _cells(content: str) -> list[str]:
     """A line's values. Commas separate them only if nothing else does."""
-    content = content.replace('"', "").strip().rstrip(",;| \t")
+    content = content.strip().rstrip(",;| \t")
     separator = next((mark for mark in ";|" if mark in content), None)
     if separator is None:
         if content.count("\t") >= len(_COLUMNS) - 1 and "\t\t" not in content:
             separator = "\t"
         elif "," in content and (len(content.split()) < len(_COLUMNS) or ", " in content):
             separator = ","
-    return [cell.strip() for cell in content.split(separator)]
+    if separator == "," and '"' in content:
+        return [cell.strip(' "') for cell in re.findall(r' *("[^"]*"|[^,]*)[^,]*,', f"{content},")]
+    return [cell.strip(' \t"') for cell in content.split(separator)]
 
 
 def _is_node(cells: list[str]) -> bool:
