@@ -33,6 +33,12 @@ SECTIONS = (
     "stacks_diffeomorphic",
     "stacks_speed",
     "stacks_sweeps",
+    "arbors",
+    "arbors_loss",
+    "arbors_speed",
+    "brains",
+    "brains_networks",
+    "brains_speed",
 )
 _HEAD = """# Benchmarks
 

@@ -7,8 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .arbors.single import trace
     from .cells.identities import Identities
+    from .formats.swc import read_swc, write_swc
+    from .matched_arbors import trace_matched
     from .model import (
+        Arbor,
         Cancelled,
         FitError,
         Image,
@@ -24,6 +28,7 @@ if TYPE_CHECKING:
     from .transforms import Transform
 
 __all__ = [
+    "Arbor",
     "Cancelled",
     "FitError",
     "Identities",
@@ -36,14 +41,22 @@ __all__ = [
     "Registration",
     "Settings",
     "Transform",
+    "read_swc",
     "register",
+    "trace",
+    "trace_matched",
+    "write_swc",
 ]
 
 _MODULES = {
     "Identities": "cells.identities",
     "register": "pipeline",
     "Registration": "registration",
+    "read_swc": "formats.swc",
+    "trace": "arbors.single",
+    "trace_matched": "matched_arbors",
     "Transform": "transforms",
+    "write_swc": "formats.swc",
 }
 
 

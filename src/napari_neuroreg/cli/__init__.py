@@ -9,6 +9,7 @@ from .batch import batch
 from .export import export
 from .register import register
 from .show import demo, view
+from .trace import trace
 from .train import finetune, train
 
 app = typer.Typer(
@@ -18,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for function in (register, view, map_points, warp, export, batch, demo, train, finetune):
+for function in (register, view, map_points, warp, export, batch, trace, demo, train, finetune):
     app.command()(function)
 
 

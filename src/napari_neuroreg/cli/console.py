@@ -27,6 +27,15 @@ def say(text: str, style: str = "", error: bool = False) -> None:
     console.print(text.encode(encoding, "replace").decode(encoding), style=style)
 
 
+def refuse_given(use: str, **options: object) -> None:
+    """Raise for any of these options that was given, since this `use` would ignore it."""
+    from ..model import InputError
+
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to {use}. Leave it out.")
+
+
 @contextmanager
 def command() -> Iterator["Progress"]:
     """The frame of every command: yields a `Progress` shown as bars, and sets the exit status."""

@@ -1,11 +1,15 @@
 """`neuroreg train` and `neuroreg finetune`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
-from .console import command, option, say
+from .console import command, option, refuse_given, say
+
+if TYPE_CHECKING:
+    from ..model import Progress
 
 Out = Annotated[Path, option("DIR", "The folder for the model; use it with --model DIR.")]
 Device = Annotated[str, option("NAME", "auto (default), cpu, cuda or mps.")]
@@ -16,7 +20,11 @@ def train(
     out: Out,
     images: Annotated[
         list[Path] | None,
-        Argument(help="Unpaired images, movies or volumes of yours.", show_default=False),
+        Argument(
+            help="For the matcher, unpaired images, movies or volumes of yours; for arbors, "
+            "volumes and their SWC files; for brains, a CSV of subjects.",
+            show_default=False,
+        ),
     ] = None,
     spacing: Annotated[
         str | None, option("UM", "µm per pixel of those images. Default: each file's.")
@@ -27,7 +35,8 @@ def train(
     lightglue_steps: Annotated[int | None, option("N", "Steps for fusion and LightGlue.")] = None,
     gccm_steps: Annotated[int | None, option("N", "Steps for GCCM.")] = None,
     backbone: Annotated[
-        str | None, option("NAME", "Hub name or folder of a DINOv2 or DINOv3 model, or none.")
+        str | None,
+        option("NAME", "Hub name or folder of a DINO ViT, or none; for arbors, a DINOv3 ConvNeXt."),
     ] = None,
     superpoint: Annotated[
         str | None, option("NAME", "Hub name or folder of a published SuperPoint to use as it is.")
@@ -37,31 +46,101 @@ def train(
     ] = None,
     device: Device = "auto",
     seed: Seed = 0,
+    network: Annotated[str, option("NAME", "matcher (default), arbors or brains.")] = "matcher",
+    steps: Annotated[int | None, option("N", "Steps for arbors or brains.")] = None,
+    tiles: Annotated[int | None, option("N", "Training tiles to make for arbors.")] = None,
+    inflation: Annotated[
+        str | None, option("NAME", "Of the ConvNeXt's kernels: centre (default) or average.")
+    ] = None,
+    skeleton_weight: Annotated[
+        float | None, option("W", "Of the skeleton loss for arbors; 0 is none. Default: 0.5.")
+    ] = None,
+    swc_units: Annotated[
+        str | None, option("NAME", "Of your SWC files: um (default) or voxels.")
+    ] = None,
 ) -> None:
-    """Train a matcher on simulated tissue and on warped copies of your images.
+    """Train the matcher, the network that segments arbors, or the U-Nets for whole brains.
 
-    The defaults are the recipe of the shipped model. Run it again to resume.
+    The defaults are the recipes of the shipped models. Run it again to resume.
     """
+    options = _given(**locals())
     with command() as progress:
-        from ..training import Recipe, pretrain
-        from ..training.unpaired import read_unpaired
+        from ..model import InputError
 
-        recipe = Recipe(
-            **_given(
-                pairs=pairs,
-                superpoint_steps=superpoint_steps,
-                lightglue_steps=lightglue_steps,
-                gccm_steps=gccm_steps,
-                backbone=backbone,
-                superpoint=superpoint,
-                seed=seed,
-            )
-        )
-        planes = read_unpaired(images or [], spacing, channel, progress)
-        scores = pretrain(out, planes, recipe, progress, device=device, cache=cache)
-    say(f"Saved the model in {out}. On held-out pairs:")
-    for descriptors, result in scores.items():
-        say(f"  {descriptors + ' descriptors':19} {result}")
+        if network not in _NETWORKS:
+            raise InputError(f"--network is {network!r}; it must be one of {', '.join(_NETWORKS)}.")
+        run, names = _NETWORKS[network]
+        own = {name: options.pop(name) for name in names if name in options}
+        others = {name: value for name, value in options.items() if name not in _FOR_EVERY_NETWORK}
+        refuse_given(f"--network {network}", **others)
+        summary = run(images or [], out, progress, device=device, seed=seed, **own)
+    say(summary)
+
+
+def _matcher(
+    files: list[Path],
+    out: Path,
+    progress: "Progress",
+    device: str,
+    spacing: str | None = None,
+    channel: int | None = None,
+    cache: Path | None = None,
+    **fields: Any,
+) -> str:
+    from ..training import Recipe, pretrain
+    from ..training.unpaired import read_unpaired
+
+    recipe = Recipe(**fields)
+    planes = read_unpaired(files, spacing, channel, progress)
+    scores = pretrain(out, planes, recipe, progress, device=device, cache=cache)
+    lines = [f"  {name + ' descriptors':19} {result}" for name, result in scores.items()]
+    return "\n".join([f"Saved the model in {out}. On held-out pairs:", *lines])
+
+
+def _arbors(
+    files: list[Path],
+    out: Path,
+    progress: "Progress",
+    device: str,
+    spacing: str | None = None,
+    channel: int | None = None,
+    cache: Path | None = None,
+    swc_units: str = "um",
+    **fields: Any,
+) -> str:
+    from ..training.arbors import ArborRecipe, train_arbors
+    from ..training.tracings import read_traced
+
+    recipe = ArborRecipe(**fields)
+    traced = read_traced(files, spacing, channel, swc_units, progress)
+    scores = train_arbors(out, traced, recipe, progress, device=device, cache=cache)
+    lines = [f"  {name + ' training':16} {result}" for name, result in scores.items()]
+    return "\n".join([f"Saved the model in {out}. On held-out neurites:", *lines])
+
+
+def _brains(files: list[Path], out: Path, progress: "Progress", **options: Any) -> str:
+    from ..model import InputError
+    from ..training.brains import train_brains
+
+    if len(files) != 1:
+        raise InputError(f"--network brains needs one CSV of subjects, and got {len(files)} files.")
+    return train_brains(files[0], out, progress, **options).summary
+
+
+_FOR_EVERY_NETWORK = ("images", "out", "network", "device", "seed")
+_WITH_IMAGES = ("spacing", "channel", "cache", "backbone")
+#: What trains each network, and the further options that it takes.
+_NETWORKS: dict[str, tuple[Callable[..., str], tuple[str, ...]]] = {
+    "matcher": (
+        _matcher,
+        (*_WITH_IMAGES, "pairs", "superpoint", "superpoint_steps", "lightglue_steps", "gccm_steps"),
+    ),
+    "arbors": (
+        _arbors,
+        (*_WITH_IMAGES, "steps", "tiles", "inflation", "skeleton_weight", "swc_units"),
+    ),
+    "brains": (_brains, ("steps",)),
+}
 
 
 def finetune(

@@ -1,4 +1,4 @@
-"""A trained matcher on disk: one safetensors file, with its recipe and scores beside it."""
+"""A trained model on disk: one safetensors file, with its recipe and scores beside it."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -29,7 +29,7 @@ _SECTIONS = {"shapes": dict, "extractors": dict, "history": list}
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
     path: Path
-    #: The sizes of "superpoint" and "glue".
+    #: The sizes of each network that has a choice of them.
     shapes: dict[str, dict[str, Any]]
     #: The name and fingerprint of the published "backbone" and "superpoint", where they were used.
     extractors: dict[str, dict[str, str]]
@@ -55,12 +55,15 @@ class Checkpoint:
         return cast(N, self._built[name, device])
 
 
-def read_checkpoint(folder: str | Path | None) -> Checkpoint:
-    """What `neuroreg train` or `finetune` wrote to `folder`; None is the shipped model."""
-    path = (SHIPPED if folder is None else Path(folder).expanduser()) / WEIGHTS_FILE
+def read_checkpoint(folder: str | Path | None, file: str = WEIGHTS_FILE) -> Checkpoint:
+    """What `neuroreg train` or `finetune` wrote to `folder`; None is the shipped matcher.
+
+    Each kind of model has a `file` name of its own.
+    """
+    path = (SHIPPED if folder is None else Path(folder).expanduser()) / file
     if not path.is_file():
         raise InputError(
-            f"{path.parent} holds no {WEIGHTS_FILE}. Give --model a folder that `neuroreg train` "
+            f"{path.parent} holds no {file}. Give --model a folder that `neuroreg train` "
             "or `neuroreg finetune` has written, or leave it out for the shipped model."
         )
     status = path.stat()
@@ -73,6 +76,7 @@ def write_checkpoint(
     shapes: Mapping[str, Mapping[str, Any]],
     extractors: Mapping[str, Mapping[str, str]],
     history: list[dict[str, Any]],
+    file: str = WEIGHTS_FILE,
 ) -> None:
     """Store the networks in half precision, which is finer than the bfloat16 they run in."""
     description = json.dumps(
@@ -84,7 +88,7 @@ def write_checkpoint(
         for name, network in networks.items()
         for key, value in network.state_dict().items()
     }
-    with atomic_write(folder / WEIGHTS_FILE) as weights, atomic_write(folder / RECIPE_FILE) as text:
+    with atomic_write(folder / file) as weights, atomic_write(folder / RECIPE_FILE) as text:
         weights.write_bytes(save(tensors, {_DESCRIPTION: description}))
         text.write_text(description + "\n", encoding="utf-8")
 

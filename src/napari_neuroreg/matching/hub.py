@@ -9,6 +9,8 @@ from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
+import torch
+from safetensors import SafetensorError
 from torch import nn
 
 from ..model import InputError, Progress
@@ -45,6 +47,27 @@ def fetch(name: str, progress: Progress) -> Path:
         return Path(str(cached[0])).parent
     with progress.step(f"download {name}"):
         return _download(name, progress)
+
+
+def read_pretrained(folder: Path, model_types: tuple[str, ...], wanted: str) -> Any:
+    """The transformers model in `folder`. `wanted` names the `model_types` for the user."""
+    from transformers import AutoConfig, AutoModel
+    from transformers.utils import logging
+
+    had_bar = logging.is_progress_bar_enabled()
+    logging.disable_progress_bar()
+    try:
+        config = AutoConfig.from_pretrained(folder, trust_remote_code=False)
+        if config.model_type not in model_types:
+            raise ValueError(f"it is a {config.model_type} model")
+        return AutoModel.from_pretrained(
+            folder, use_safetensors=True, trust_remote_code=False, dtype=torch.float32
+        )
+    except (OSError, ValueError, RuntimeError, SafetensorError) as error:
+        raise InputError(f"Cannot use {folder} as the backbone: {error}. Give {wanted}.") from error
+    finally:
+        if had_bar:
+            logging.enable_progress_bar()
 
 
 def fingerprint(network: nn.Module) -> str:

@@ -4,11 +4,10 @@ from functools import cache
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError
 from torch import Tensor, nn
 
-from ..model import InputError, Progress
-from .hub import fetch, fingerprint, in_background
+from ..model import Progress
+from .hub import fetch, fingerprint, in_background, read_pretrained
 from .tensors import as_batch, reduced_precision
 
 DEFAULT_BACKBONE = "facebook/dinov2-small"
@@ -51,25 +50,8 @@ def load_backbone(name: str, device: torch.device, progress: Progress) -> Backbo
 
 @cache
 def _read(folder: Path, changed: int, device: torch.device) -> Backbone:
-    from transformers import AutoConfig, AutoModel
-    from transformers.utils import logging
-
-    had_bar = logging.is_progress_bar_enabled()
-    logging.disable_progress_bar()
-    try:
-        config = AutoConfig.from_pretrained(folder, trust_remote_code=False)
-        if config.model_type not in _MODEL_TYPES:
-            raise ValueError(f"it is a {config.model_type} model")
-        model = AutoModel.from_pretrained(
-            folder, use_safetensors=True, trust_remote_code=False, dtype=torch.float32
-        )
-    except (OSError, ValueError, RuntimeError, SafetensorError) as error:
-        raise InputError(
-            f"Cannot use {folder} as the backbone: {error}. Give a DINOv2 or DINOv3 ViT."
-        ) from error
-    finally:
-        if had_bar:
-            logging.enable_progress_bar()
+    model = read_pretrained(folder, _MODEL_TYPES, "a DINOv2 or DINOv3 ViT")
+    config = model.config
     layers = next(part for part in model.modules() if isinstance(part, nn.ModuleList))
     del layers[max(1, round(len(layers) * _DEPTH_SHARE)) :]
     backbone = Backbone(model, config.patch_size, config.hidden_size)

@@ -55,7 +55,7 @@ def two_photon(rng: np.random.Generator, tissue: Tissue, appearance: Appearance)
         nucleus[filled] = cytoplasm[filled]
         silent = rng.uniform(0.6, 1.2)
         cytoplasm[~labelled], nucleus[~labelled] = silent, 0.8 * silent
-        neurite = np.full(count + 1, _log_uniform(rng, 0.6, 1.8))
+        neurite = np.full(count + 1, log_uniform(rng, 0.6, 1.8))
         depth = rng.uniform(3, 6) if hard else rng.uniform(2, 4)
     else:
         activity = np.exp(rng.uniform(0.4, 0.8) * level) * np.where(labelled, 1, 0.03)
@@ -82,8 +82,8 @@ def two_photon(rng: np.random.Generator, tissue: Tissue, appearance: Appearance)
         streaks=0.0,
         speckle=0.0,
         row_um=0.0,
-        photons=_log_uniform(rng, 40, 600) if hard else _log_uniform(rng, 200, 2500),
-        ceiling=12.0 if dense else _log_uniform(rng, 1.5, 10),
+        photons=log_uniform(rng, 40, 600) if hard else log_uniform(rng, 200, 2500),
+        ceiling=12.0 if dense else log_uniform(rng, 1.5, 10),
         offset=rng.uniform(20, 500),
     )
 
@@ -100,7 +100,7 @@ def ex_vivo(
         cytoplasm = rng.uniform(1.6, 2.5) * np.exp(rng.uniform(0.25, 0.45) * level)
         nucleus = cytoplasm * rng.uniform(0.45, 0.95) * rng.uniform(0.8, 1.15, count)
         cytoplasm[~labelled] = nucleus[~labelled] = rng.uniform(0.75, 1)
-        neurite = np.full(count + 1, _log_uniform(rng, 0.2, 1.0))
+        neurite = np.full(count + 1, log_uniform(rng, 0.2, 1.0))
         depth = rng.uniform(2, 7)
     else:
         label = np.exp(rng.uniform(0.2, 0.5) * level) * labelled
@@ -128,8 +128,8 @@ def ex_vivo(
         streaks=0.0 if dense else rng.uniform(0, 0.3),
         speckle=rng.uniform(0.02, 0.12) if dense else rng.uniform(0.1, 0.4),
         row_um=rng.uniform(1.8, 2.8) if coarse else 0.0,
-        photons=_log_uniform(rng, 25, 200) if hard else _log_uniform(rng, 80, 600),
-        ceiling=12.0 if dense else _log_uniform(rng, 3, 10),
+        photons=log_uniform(rng, 25, 200) if hard else log_uniform(rng, 80, 600),
+        ceiling=12.0 if dense else log_uniform(rng, 3, 10),
         offset=rng.uniform(20, 200),
         negative=appearance == "counterstain",
     )
@@ -147,5 +147,5 @@ def _level(rng: np.random.Generator, tissue: Tissue, hard: bool) -> Array:
     return np.asarray(shared * tissue.expression + np.sqrt(1 - shared**2) * own)
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))

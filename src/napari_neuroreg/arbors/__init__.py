@@ -1,0 +1,1 @@
+"""Neurite segmentation, and tracing from it."""

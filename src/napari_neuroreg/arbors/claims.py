@@ -1,0 +1,112 @@
+"""Which branch belongs to which cell. All somata grow at once, the likeliest step first."""
+
+import heapq
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+
+from ..model import Array
+from .junctions import DOUBTFUL, Arm, Junctions
+
+#: Dendrites grow away from their soma; coming back by this much is as bad as a doubtful turn.
+_INWARD_PX = 30.0
+#: Other things being equal, the nearer soma wins.
+_LENGTH_PX = 600.0
+#: Beyond a doubtful step, a tree of up to this length is ours if it leads nowhere else.
+_ADOPTED_PX = 80.0
+
+
+@dataclass(eq=False)
+class Claim:
+    """An arm that `owner` reaches from the arm of `parent`, through the nodes `via`."""
+
+    owner: int
+    arm: Arm
+    parent: "Claim | None" = None
+    via: tuple[int, ...] = ()
+    doubtful: bool = False
+    children: list["Claim"] = field(default_factory=list)
+
+    def subtree(self) -> list["Claim"]:
+        claims = [self]
+        for claim in claims:
+            claims.extend(claim.children)
+        return claims
+
+
+def claim_branches(junctions: Junctions, somata: list[int], start: int | None) -> list[Claim]:
+    """A claim for each branch that can be reached, parents first.
+
+    `start` is a node on a neurite, which grows like a soma but may go either way at a fork.
+    """
+    points, order = junctions.skeleton.points, count()
+    waiting: list[tuple[float, int, Claim]] = []
+
+    def offer(cost: float, claim: Claim) -> None:
+        if claim.owner != start:
+            away = np.linalg.norm(points[claim.arm.nodes] - points[claim.owner], axis=1)
+            cost += float((away.max() - away[-1]) / _INWARD_PX)
+        heapq.heappush(waiting, (cost + claim.arm.along[-1] / _LENGTH_PX, next(order), claim))
+
+    for owner in somata if start is None else [*somata, start]:
+        for arm in junctions.leaving(owner):
+            offer(0.0, Claim(owner, arm))
+    claims: dict[int, Claim] = {}
+    while waiting:
+        cost, _, claim = heapq.heappop(waiting)
+        if claims.setdefault(claim.arm.branch, claim) is not claim:
+            continue
+        if claim.parent is not None:
+            claim.parent.children.append(claim)
+        for step in junctions.steps(claim.arm):
+            turn = 0.0 if claim.owner == start else step.turn
+            turn += DOUBTFUL * step.crosses
+            offer(cost + turn, Claim(claim.owner, step.arm, claim, step.via, turn >= DOUBTFUL))
+    return list(claims.values())
+
+
+def settle(claims: list[Claim], owner: int, at_face: Array) -> list[Claim]:
+    """The claims of `owner` that stand, parents first.
+
+    What lies beyond a doubtful step is left out if it is long, or comes from beyond a face of the
+    volume, as marked for each node: then it has another cell to belong to.
+    """
+    kept = [claim for claim in claims if claim.owner == owner and claim.parent is None]
+    for claim in kept:
+        kept.extend(child for child in claim.children if not child.doubtful)
+        doubted = [child for child in claim.children if child.doubtful]
+        beyond = [one.arm for child in doubted for one in child.subtree()]
+        short = sum(arm.along[-1] for arm in beyond) < _ADOPTED_PX
+        if short and not any(at_face[arm.nodes[-1]] for arm in beyond):
+            kept.extend(doubted)
+    return kept
+
+
+def is_sure(claim: Claim | None) -> bool:
+    """Whether no doubtful step leads to it."""
+    while claim is not None and not claim.doubtful:
+        claim = claim.parent
+    return claim is None
+
+
+def as_tree(owner: int, claims: list[Claim]) -> tuple[Array, Array]:
+    """The skeleton's node for each row of a tree, and each row's parent.
+
+    Where two of the cell's own neurites cross, the nodes they share are there twice.
+    """
+    nodes, parents = [owner], [-1]
+    rows: dict[tuple[int, int], int] = {}
+    last_rows: dict[Claim | None, int] = {None: 0}
+    for claim in claims:
+        row = last_rows[claim.parent]
+        for node in (*claim.via, *claim.arm.nodes[1:]):
+            if node in claim.arm.skeleton.anchors:
+                break
+            if (row, node) not in rows:
+                rows[row, node] = len(nodes)
+                nodes.append(node)
+                parents.append(row)
+            row = rows[row, node]
+        last_rows[claim] = row
+    return np.array(nodes), np.array(parents)

@@ -1,0 +1,75 @@
+"""`neuroreg trace`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument
+
+from .console import command, option, refuse_given, say, warn
+
+if TYPE_CHECKING:
+    from ..model import Progress
+
+
+def trace(
+    source: Annotated[
+        Path, Argument(metavar="VOLUME|DIR", help="A volume, or the folder of a registration.")
+    ],
+    out: Annotated[Path, option("PATH", "The SWC file; for a registration, a folder.")],
+    start: Annotated[
+        str | None, option("Z,Y,X", "A pixel on the cell. Default: the brightest cell.")
+    ] = None,
+    spacing: Annotated[
+        str | None, option("UM", "µm per pixel as z,y,x, such as 1,0.35,0.35. Default: the file's.")
+    ] = None,
+    channel: Annotated[int | None, option("N", "From 0.")] = None,
+    cell: Annotated[
+        list[str] | None, option("ID", "Of a registration, only this in-vivo cell; repeatable.")
+    ] = None,
+    volume: Annotated[
+        Path | None, option("PATH", "A registration's fixed volume, if it has moved.")
+    ] = None,
+    reach_um: Annotated[
+        float | None, option("UM", "How far from its start an arbor is followed. Default: 2000.")
+    ] = None,
+    model: Annotated[
+        str | None, option("DIR", "A model from `train --network arbors`. Default: shipped.")
+    ] = None,
+    device: Annotated[str, option("NAME", "auto (default), cpu, cuda or mps.")] = "auto",
+) -> None:
+    """Trace one neuron in a volume, or every matched cell of a registration, to SWC in µm."""
+    shared = {"channel": channel, "reach_um": reach_um, "model": model, "device": device}
+    with command() as progress:
+        from ..storage import REGISTRATION_FILE
+
+        if source.name == REGISTRATION_FILE or (source / REGISTRATION_FILE).is_file():
+            refuse_given("a registration", start=start, spacing=spacing)
+            summary = _matched(source, out, progress, ids=cell, volume=volume, **shared)
+        else:
+            refuse_given("a single volume", cell=cell, volume=volume)
+            summary = _single(source, out, progress, start=start, spacing=spacing, **shared)
+    say(summary)
+
+
+def _single(volume: Path, out: Path, progress: "Progress", **options: Any) -> str:
+    from ..arbors.single import trace as trace_one
+    from ..formats.swc import is_swc, write_swc
+    from ..model import InputError
+
+    if not is_swc(out):
+        raise InputError(f"--out is {out}; for one neuron, give a file that ends in .swc.")
+    arbor = trace_one(volume, progress=progress, **options)
+    write_swc(out, arbor, [f"Traced in {volume.name}"])
+    return f"Traced {arbor.length_um:.0f} µm with {len(arbor.branch_points)} branch points: {out}"
+
+
+def _matched(result: Path, out: Path, progress: "Progress", **options: Any) -> str:
+    from ..matched_arbors import trace_matched
+    from ..model import InputError
+    from ..storage import load_registration
+
+    traced = trace_matched(load_registration(result), out, progress, **options)
+    if not traced.count:
+        warn(tuple(progress.warnings))
+        raise InputError(traced.summary)
+    return traced.summary

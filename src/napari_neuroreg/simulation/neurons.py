@@ -1,0 +1,167 @@
+"""Volumes of sparsely labelled neurons, with the true tree of each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+
+from ..arbors.voxels import draw_balls
+from ..model import Arbor, Array, Grid, Image
+from ..model.arbor import SOMA
+from .microscopes import log_uniform
+from .morphology import drift, grow_axon, grow_dendrites
+
+#: The peak of a dim neurite, in standard deviations of the background's noise.
+USUAL_SNR = (4.0, 20.0)
+_ANY_SNR = (1.3, 60.0)
+#: Nothing is drawn thinner than this, in voxels; what is thinner is dimmer instead.
+_FINEST = 0.65
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedNeurons:
+    image: Image
+    arbors: tuple[Arbor, ...]
+
+
+def simulate_neurons(
+    seed: int,
+    count: int = 1,
+    shape: tuple[int, int, int] = (32, 192, 192),
+    spacing: tuple[float, float, float] = (1.5, 0.7, 0.7),
+    kind: Literal["dendrites", "axons"] = "dendrites",
+    snr: tuple[float, float] = USUAL_SNR,
+) -> SimulatedNeurons:
+    """`count` neurons whose roots lie in the volume, and whose trees end at its faces."""
+    rng = np.random.default_rng([seed, 1])
+    grid = Grid(shape, spacing, (0.0, 0.0, 0.0))
+    size = grid.bounds[1]
+    flat = min(0.8 * size[0] / size[1:].max(), 1.0)
+    angles = 2 * np.pi * (np.arange(count) / count + rng.random())
+    arbors = []
+    for angle in angles:
+        outward = np.array([rng.normal(0, 0.1), np.sin(angle), np.cos(angle)])
+        if kind == "axons":
+            start = size * (0.5 + 0.45 * outward)
+            heading = (rng.normal(0, 0.15, 3) - outward) * size
+            arbors.append(grow_axon(rng, start, heading, grid.bounds, flat))
+        else:
+            centre = size * (0.5 + (count > 1) * rng.uniform(0.15, 0.25) * outward)
+            arbors.append(grow_dendrites(rng, centre, grid.bounds, flat))
+    return SimulatedNeurons(image_neurons(rng, arbors, grid, snr), tuple(arbors))
+
+
+def simulate_thicket(seed: int, shape: tuple[int, int, int]) -> SimulatedNeurons:
+    """A piece of a larger volume, at any voxel size, density and quality: for training."""
+    rng = np.random.default_rng([seed, 2])
+    pixel = log_uniform(rng, 0.22, 1.5)
+    spacing = (min(pixel * log_uniform(rng, 0.9, 5), 4.0), pixel, pixel)
+    grid = Grid(shape, spacing, (0.0, 0.0, 0.0))
+    size = grid.bounds[1]
+    bounds = grid.bounds + np.array([[-45], [45]])
+    wanted_um = pixel * log_uniform(rng, 150, 2000) * (rng.random() < 0.96)
+    axons = rng.choice([0, 0.5, 1, 1])
+    arbors: list[Arbor] = []
+    while wanted_um > 0 and len(arbors) < 12:
+        flat, place = rng.uniform(0.3, 1), rng.uniform(0.1, 0.9, 3) * size
+        heading = rng.normal(size=3) * (flat, 1, 1)
+        heading /= np.linalg.norm(heading)
+        if rng.random() < axons:
+            start = place - heading * rng.uniform(0, 0.6 * size[1])
+            arbor = grow_axon(rng, start, heading, grid.bounds + np.array([[-15], [15]]), flat)
+        else:
+            away = rng.uniform(20, 45) + size[1] / 3 if arbors or rng.random() < 0.4 else 0
+            arbor = grow_dendrites(rng, place + heading * away, bounds, flat)
+        arbors.append(arbor)
+        wanted_um -= grid.contains(arbor.points).mean() * arbor.length_um
+    return SimulatedNeurons(image_neurons(rng, arbors, grid, _ANY_SNR), tuple(arbors))
+
+
+def image_neurons(
+    rng: np.random.Generator, arbors: Sequence[Arbor], grid: Grid, snr: tuple[float, float]
+) -> Image:
+    """What a confocal or block-face microscope, drawn at random, makes of the `arbors`."""
+    spacing = np.array(grid.spacing)
+    blur = rng.uniform(0.4, 1.3)
+    blurs = (rng.uniform(0.3, 0.8) + rng.uniform(0, 2) * spacing[2] / spacing[0], blur, blur)
+    light = np.zeros(grid.shape, np.float32)
+    for arbor in arbors:
+        np.maximum(light, _fluorescence(rng, arbor, grid), out=light)
+    light = ndimage.gaussian_filter(light, blurs, truncate=3)
+    points = np.concatenate([np.zeros((0, 3)), *(arbor.points for arbor in arbors)])
+    voxels = np.rint(grid.to_pixels(points[grid.contains(points)])).astype(int)
+    peaks = light[tuple(voxels.clip(0, np.subtract(grid.shape, 1)).T)]
+    dim, bright = np.percentile(peaks, [20, 85]) if len(peaks) else (0.1, 0.3)
+    light += ndimage.gaussian_filter(_debris(rng, grid.shape) * bright, blurs, truncate=3)
+    if rng.random() < 0.5:
+        halo = ndimage.uniform_filter(ndimage.uniform_filter(light, 5), (3, 7, 7))
+        light += rng.uniform(0, 1) * halo
+    gain = log_uniform(rng, *snr) / dim
+    return Image(_detect(rng, light * gain, dim * gain, bright * gain), grid.spacing, grid.origin)
+
+
+def _fluorescence(rng: np.random.Generator, arbor: Arbor, grid: Grid) -> Array:
+    spacing = np.array(grid.spacing)
+    step = min(0.5, 0.7 * spacing.min())
+    arbor = arbor.resampled(step)
+    soma, count = arbor.kinds == SOMA, len(arbor)
+    patchy = rng.uniform(0.05, 0.55) * drift(rng, (count,), rng.uniform(1, 5) * spacing[2] / step)
+    values = np.exp(patchy + rng.uniform(0, 0.4) * drift(rng, (count,), 25 / step))
+    if rng.random() < 0.4:
+        values[drift(rng, (count,), 5 * spacing[2] / step) > 1.6] *= rng.uniform(0.05, 0.4)
+    values *= np.minimum(arbor.radii / (_FINEST * spacing[2]), 1) ** rng.uniform(0.3, 1.2)
+    values[soma] = log_uniform(rng, 0.7, 3)
+    centres, radii = grid.to_pixels(arbor.points), arbor.radii[:, None] / spacing
+    radii[soma] *= np.exp(rng.normal(0, 0.1, 3))
+    if soma.any() and rng.random() < 0.4:
+        # Spines show, but are no branches.
+        bases = rng.choice(np.flatnonzero(~soma), int(arbor.length_um * rng.uniform(0.1, 0.8)))
+        offsets = rng.normal(size=(len(bases), 3))
+        offsets *= (arbor.radii[bases, None] + 0.8) / np.linalg.norm(offsets, axis=1, keepdims=True)
+        centres = np.concatenate([centres, centres[bases] + offsets / spacing])
+        radii = np.concatenate([radii, np.tile(0.3 / spacing, (len(bases), 1))])
+        values = np.concatenate([values, values[bases] * rng.uniform(0.1, 0.7, len(bases))])
+    light = draw_balls(grid.shape, centres, np.maximum(radii, _FINEST), values)
+    if soma.any() and rng.random() < 0.4:
+        rows = np.flatnonzero(soma)
+        darkness = np.full(len(rows), rng.uniform(0.2, 0.8))
+        light *= 1 - draw_balls(grid.shape, centres[rows], 0.65 * radii[rows], darkness)
+    return light * np.float32(np.exp(rng.normal(0, 0.35)))
+
+
+def _debris(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Specks of autofluorescence, in half of the volumes."""
+    count = int(np.prod(shape) * log_uniform(rng, 5e-6, 2e-4) * (rng.random() < 0.5))
+    radii = _FINEST + rng.exponential(0.5, (count, 1)) * (0.4, 1, 1)
+    return draw_balls(shape, rng.random((count, 3)) * shape, radii, rng.exponential(0.5, count))
+
+
+def _detect(rng: np.random.Generator, light: Array, dim: float, bright: float) -> Array:
+    """Counts from `light`, which like `dim` and `bright` is in units of the background's noise."""
+    shape = light.shape
+    for size, most in ((rng.uniform(12, 40), 0.8), (rng.uniform(2, 6), 0.15)):
+        if rng.random() < 0.5:
+            coarse = rng.standard_normal(np.ceil(np.divide(shape, size)).astype(int) + 2)
+            for axis, length in enumerate(shape):
+                hats = np.arange(length)[:, None] / size - np.arange(coarse.shape[axis]) + 0.5
+                coarse = np.moveaxis(np.tensordot(np.exp(-(hats**2)), coarse, (1, axis)), 0, axis)
+            light = light + (rng.uniform(0, most) * min(dim, 6) * coarse).astype(np.float32)
+    if rng.random() < 0.4:
+        lines = (shape[0], rng.choice([1, shape[1]]), 1)
+        light = (light + 5) * np.exp(rng.normal(0, rng.uniform(0, 0.1), lines)) - 5
+    noise = rng.standard_normal(shape, np.float32)
+    if rng.random() < 0.2:
+        noise = rng.standard_exponential(shape, np.float32) - 1
+    if rng.random() < 0.35:
+        noise = ndimage.gaussian_filter(noise, (0, *[rng.uniform(0.4, 0.9)] * 2))
+        noise /= noise.std()
+    signal, speckle = np.maximum(light, 0), rng.choice([0, rng.uniform(0, 0.3)])
+    light = light + noise * np.sqrt(1 + rng.uniform(0, 1) * signal + (speckle * signal) ** 2)
+    # Operators raise the gain until bright neurites saturate, and clip the background to black.
+    ceiling = max(bright * log_uniform(rng, 0.35, 2), 4) if rng.random() < 0.5 else light.max()
+    black = min(rng.uniform(-1, 6), 0.7 * dim, 0.4 * ceiling) if rng.random() < 0.4 else -20.0
+    levels = 255 if rng.random() < 0.5 and ceiling < 200 else 16000
+    counts = (light.clip(black, ceiling) - black) * (levels / (ceiling - black))
+    return np.asarray(np.rint(counts), np.uint8 if levels == 255 else np.uint16)
