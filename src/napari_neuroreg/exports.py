@@ -31,6 +31,8 @@ FORMATS = (
 )
 #: The formats that can be written for either direction.
 TWO_WAY = ("itk-field", "warped")
+#: The formats that exist for two whole brains, which have no cells and no landmarks.
+BRAIN_FORMATS = ("itk-field", "matches", "warped")
 
 
 def export(
@@ -50,10 +52,17 @@ def export(
         raise InputError(f"--format is {kind!r}; it must be one of {', '.join(FORMATS)}.")
     if inverse and kind not in TWO_WAY:
         raise InputError(f"--inverse applies to {' and '.join(TWO_WAY)} only; leave it out.")
+    if registration.is_brain and kind not in BRAIN_FORMATS:
+        raise InputError(
+            f"--format {kind} needs landmarks or cells, and the warp between two brains has "
+            f"neither. Use one of {', '.join(BRAIN_FORMATS)}; report.json holds the figures."
+        )
     for path in filter(None, (registration.moving.path, registration.fixed.path)):
         if out.exists() and path.exists() and out.samefile(path):
             raise InputError(f"{out} is an input of this registration; write to another file.")
     # The dock imports this module when it opens, and should not wait for the writers.
+    from .brains.carrying import write_carried, write_itk_field
+    from .brains.registration import BrainRegistration
     from .cells.exports import export_brightness, export_labels
     from .formats.cells_csv import write_cells
     from .formats.matches_csv import write_matches
@@ -71,6 +80,10 @@ def export(
         "cell-labels": lambda: export_labels(registration, out, run),
         "cell-brightness": lambda: export_brightness(registration, out, run, fixed),
     }
+    if isinstance(registration, BrainRegistration):
+        brains = registration
+        writers["itk-field"] = lambda: write_itk_field(brains, out, inverse, run)
+        writers["warped"] = lambda: write_carried(out, brains.warped_volume(inverse, run), run)
     with run.step("export"):
         writers[kind]()
 

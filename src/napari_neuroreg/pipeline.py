@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from .brains.inputs import are_brains
 from .carryover import cell_decisions, is_seeded, on_same_pixels, with_decisions
 from .cells.icp import MIN_PAIRS
 from .cells.sides import seen_in
 from .model import InputError, Matches, NoMatchError, Pose, Progress, Settings
+from .model.brain import ANATOMY
 from .projection.overlap import with_matched_volume
 from .projection.slab import Slab
 from .registration import Registration
@@ -49,10 +51,20 @@ def register(
     matches and cells. If three matches (in a stack, four) were placed by hand, they replace the
     search.
 
+    Two NIfTI or MGZ volumes are registered as whole brains. With them may go `moving_surface`,
+    `moving_sphere`, `fixed_surface` and `fixed_sphere`, each a file or a pair of vertices and
+    faces, and likewise each side's `_curvature`, `_depth` and `_labels`.
+
     Raises `NoMatchError` where the field is not clearly found, and `InputError` for bad input.
     """
+    anatomy = {name: options.pop(name, None) for name in ANATOMY}
     settings = replace(settings or Settings(), **options)
     run = (progress or Progress()).fresh()
+    if are_brains(moving, fixed, anatomy):
+        from .flows.brains import register_brains
+
+        cells = {"moving_cells": moving_cells, "fixed_cells": fixed_cells}
+        return register_brains(moving, fixed, anatomy | cells, settings, run)
     with run.step("read"):
         moving = Source.open(moving, settings.reading("moving"), moving_cells)
         fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)

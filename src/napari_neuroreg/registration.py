@@ -55,6 +55,11 @@ class Registration:
         """Whether the moving side is a volume, as the fixed one then is too."""
         return self.moving.grid.ndim == 3
 
+    @property
+    def is_brain(self) -> bool:
+        """Whether this is a `BrainRegistration`, which has surfaces and no matches to review."""
+        return False
+
     @cached_property
     def planar(self) -> Transform:
         """Moving µm to µm of `fixed.image`: for a plane in a volume, that is into the slab."""

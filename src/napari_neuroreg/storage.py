@@ -1,20 +1,28 @@
 """The result folder."""
 
+from contextlib import suppress
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .brains.inputs import are_brains
+from .brains.quality import brain_picture
+from .brains.registration import BrainRegistration
 from .cells.sides import redrawn
+from .formats.brain_json import SURFACES_FILE, write_brains
+from .formats.brain_volumes import write_volume
 from .formats.cell_outlines import with_outlines, write_outlines
 from .formats.cells_csv import write_cells
 from .formats.failures import reading
 from .formats.folders import finish_replacing, replacing, require_writable
 from .formats.images import read_recording
 from .formats.matches_csv import write_matches
+from .formats.meshes import write_mesh
 from .formats.ome_tiff import write_image, write_png
-from .formats.registration_json import read_registration, write_registration
+from .formats.registration_json import BRAIN_FORMAT, read_registration, write_registration
 from .formats.report_json import no_match_report, write_report
 from .model import Array, Grid, Image, InputError, NoMatchError, Progress, Role, Settings, Side
 from .pipeline import register
@@ -44,6 +52,14 @@ _ALL_FILES = (
     *_PLANE_FILES.values(),
     *_OUTLINE_FILES.values(),
 )
+_VOLUME_FILE, _SURFACE_FILE, _SPHERE_FILE = (
+    "warped.nii.gz",
+    "warped.surf.gii",
+    "sphere.reg.surf.gii",
+)
+_BRAIN_FILES = (SURFACES_FILE, _VOLUME_FILE, _SURFACE_FILE, _SPHERE_FILE)
+#: As FreeSurfer's spheres have it.
+_SPHERE_RADIUS = 100.0
 
 
 def register_into(
@@ -55,19 +71,28 @@ def register_into(
     *,
     moving_cells: Any = None,
     fixed_cells: Any = None,
+    **anatomy: Any,
 ) -> Registration:
-    """Register and save. A `NoMatchError` is passed on, after its report has been written."""
-    with progress.step("read"):
-        sources = (
-            Source.open(moving, settings.reading("moving"), moving_cells),
-            Source.open(fixed, settings.reading("fixed"), fixed_cells),
-        )
-    for path in (*sources[0].paths, *sources[1].paths):
-        if any(path.resolve() == (folder / name).resolve() for name in _ALL_FILES):
+    """Register and save. A `NoMatchError` is passed on, after its report has been written.
+
+    `anatomy` is what goes with two brains, such as `moving_surface`.
+    """
+    if are_brains(moving, fixed, anatomy):
+        anatomy |= {"moving_cells": moving_cells, "fixed_cells": fixed_cells}
+        given = moving, fixed, *anatomy.values()
+        paths = [Path(part) for part in given if isinstance(part, str | PathLike)]
+        names = _ALL_FILES + _BRAIN_FILES
+    else:
+        with progress.step("read"):
+            moving = Source.open(moving, settings.reading("moving"), moving_cells)
+            fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
+        paths, names = moving.paths + fixed.paths, _files_in(folder)
+    for path in paths:
+        if any(path.resolve() == (folder / name).resolve() for name in names):
             raise InputError(f"{path} would be replaced by the result. Choose another --out.")
     require_writable(folder)
     try:
-        registration = register(*sources, settings, progress=progress)
+        registration = register(moving, fixed, settings, progress=progress, **anatomy)
     except NoMatchError as error:
         name = NO_MATCH_FILE if (folder / REGISTRATION_FILE).exists() else REPORT_FILE
         write_report(folder / name, no_match_report(error))
@@ -86,8 +111,12 @@ def save_registration(
     Without `outputs`, or while too few matches count for a fit, only what is needed to reopen it
     is written, and the outputs of an earlier fit go.
     """
-    with progress.step("write"), replacing(folder, _ALL_FILES) as staging:
-        write_registration(staging / REGISTRATION_FILE, registration)
+    names = _ALL_FILES + _BRAIN_FILES if registration.is_brain else _files_in(folder)
+    with progress.step("write"), replacing(folder, names) as staging:
+        if isinstance(registration, BrainRegistration):
+            write_brains(staging / REGISTRATION_FILE, registration)
+        else:
+            write_registration(staging / REGISTRATION_FILE, registration)
         moving, fixed = registration.moving.image, registration.fixed.image
         for role, name in _PLANE_FILES.items():
             side = getattr(registration, role)
@@ -104,13 +133,36 @@ def save_registration(
             write_report(staging / REPORT_FILE, registration.report())
             if registration.cells is not None:
                 write_cells(staging / CELLS_FILE, registration)
-            if moving is not None and fixed is not None:
+            if isinstance(registration, BrainRegistration):
+                _write_brain_outputs(registration, staging, progress)
+            elif moving is not None and fixed is not None:
                 progress.update(0.3)
                 picture = overlay_picture(moving, fixed, registration.planar)
                 write_png(staging / OVERLAY_FILE, picture)
                 progress.update(0.6)
                 if warped := warped_result(registration, progress):
                     write_image(staging / _WARPED_FILE, warped, progress)
+
+
+def _write_brain_outputs(registration: BrainRegistration, folder: Path, progress: Progress) -> None:
+    if cortex := registration.cortices.get("moving"):
+        write_mesh(folder / _SURFACE_FILE, registration.carry_mesh(cortex.mesh))
+        ball = replace(cortex.mesh, vertices=_SPHERE_RADIUS * cortex.sphere)
+        write_mesh(folder / _SPHERE_FILE, ball)
+    if registration.moving.image is not None and registration.fixed.image is not None:
+        volumes = registration.volume("moving"), registration.volume("fixed")
+        write_png(folder / OVERLAY_FILE, brain_picture(*volumes, registration.world))
+        warped = registration.warped_volume(progress=progress)
+        write_volume(folder / _VOLUME_FILE, warped)
+        write_image(folder / _WARPED_FILE, warped.image, progress)
+
+
+def _files_in(folder: Path) -> tuple[str, ...]:
+    """The names that a result replaces. Those of brains are a user's own, unless one is there."""
+    with suppress(OSError), (folder / REGISTRATION_FILE).open("rb") as handle:
+        if BRAIN_FORMAT.encode() in handle.read(100):
+            return _ALL_FILES + _BRAIN_FILES
+    return _ALL_FILES
 
 
 def load_registration(path: Path) -> Registration:
@@ -131,7 +183,7 @@ def load_registration(path: Path) -> Registration:
             data = read_recording(plane_file).data
             if data.shape[2:] != (1, *grid.shape)[-3:]:
                 return None
-            return np.asarray(data[0, 0], np.float32).reshape(grid.shape)
+            return np.asarray(data[0, 0]).reshape(grid.shape)
         except InputError:
             # The matches and the fit are whole without it, and whatever needs it says so.
             return None
@@ -156,7 +208,7 @@ def reopen_volume(registration: Registration) -> Registration:
 
 def _reopened(registration: Registration, role: Role) -> Side:
     side: Side = getattr(registration, role)
-    if side.grid.ndim == 2 or side.volume is not None:
+    if side.grid.ndim == 2 or side.volume is not None or registration.is_brain:
         return side
     if side.drawn:
         return redrawn(side) if side.cells else side

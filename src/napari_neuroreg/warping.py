@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from .brains.carrying import carry, write_carried
+from .brains.registration import BrainRegistration
 from .formats.images import read_recording
 from .formats.lazy import Box, LazyArray, indices
 from .formats.limits import MAX_HELD_VOXELS, MAX_PLANE_PIXELS, check_limit
 from .formats.ome_tiff import write_recording
 from .formats.points import read_points, write_points
+from .formats.swc import is_swc
 from .model import Array, Grid, Image, InputError, Progress, Recording
 from .projection.slab import depth_step_um, mean_of_finite
 from .registration import Registration
@@ -143,9 +146,20 @@ def warp_file(
     reach_um: float | None,
     progress: Progress,
 ) -> None:
-    """Warp every channel and frame of a file, one at a time, into an OME-TIFF or PNG."""
+    """Warp every channel and frame of a file, one at a time, into an OME-TIFF or PNG.
+
+    Between two brains the file may also be a mesh, or values on the vertices of one.
+    """
     _refuse_overwriting(image, out)
+    if is_swc(image):
+        raise InputError(
+            f"{image} is a tracing, not an image. Carry it with `neuroreg map-points`."
+        )
     with progress.step("warp"):
+        if isinstance(registration, BrainRegistration):
+            moved = carry(registration, image, inverse, labels, reach_um, progress)
+            write_carried(out, moved, progress)
+            return
         warped = _warp_recording(registration, image, inverse, labels, reach_um, progress)
         write_recording(out, warped, progress)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path, PurePosixPath
 from typing import Any, get_args
 
+from ..formats.brain_volumes import is_brain_volume
 from ..formats.decimals import TRUTH_VALUES, parse_number
 from ..formats.limits import MAX_SITES, check_limit
 from ..formats.tables import Table, read_table
@@ -107,13 +108,16 @@ def _offered_names(row: dict[str, str]) -> list[str]:
 
 
 def _site(table: Table, index: int, name: str, row: dict[str, str]) -> Site:
-    paths = {
-        role: _path(table, row.get(role, "")) for role in (*INPUTS[:2], *row) if role in INPUTS
-    }
+    paths = {role: table.file(row.get(role, "")) for role in (*INPUTS[:2], *row) if role in INPUTS}
     try:
         for role in INPUTS[:2]:
             if role not in row:
                 raise InputError(f"the {role} column is empty. Fill it in, or delete the row.")
+            if is_brain_volume(paths[role]):
+                raise InputError(
+                    f"{paths[role].name} is a whole brain, and a batch registers two-photon "
+                    "fields. Run `neuroreg register` for each pair of brains."
+                )
         options = {key: _option(table, key, cell) for key, cell in row.items() if key in _OPTIONS}
         settings, problem = settings_from_text(options), ""
     except InputError as error:
@@ -124,17 +128,10 @@ def _site(table: Table, index: int, name: str, row: dict[str, str]) -> Site:
     )
 
 
-def _path(table: Table, cell: str) -> Path:
-    """A path from the table's own folder. The table may have been written on Windows."""
-    if re.match(r"~[/\\]", cell):
-        cell = f"{Path.home()}{cell[1:]}"
-    return table.path.absolute().parent / cell.strip('"').replace("\\", "/")
-
-
 def _option(table: Table, name: str, cell: str) -> Any:
     """A cell as `settings_from_text` takes it."""
     if name in _MODELS:
-        folder = _path(table, cell)
+        folder = table.file(cell)
         return str(folder) if os.path.isdir(folder) else cell  # noqa: PTH112 - never raises
     if name.endswith("_spacing") or name == "normal":
         return _number_list(name, cell, table.separator)

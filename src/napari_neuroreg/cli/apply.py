@@ -13,23 +13,31 @@ Inverse = Annotated[bool, Option("--inverse", help="Go from the fixed image to t
 
 def map_points(
     folder: Result,
-    points: Annotated[Path, Argument(help="A CSV table with columns (z,) y, x in pixels.")],
-    out: Annotated[Path, Option(help="The CSV file to write.")],
+    points: Annotated[
+        Path,
+        Argument(help="A CSV table with columns (z,) y, x in pixels, or an SWC tracing in µm."),
+    ],
+    out: Annotated[Path, Option(help="The CSV or SWC file to write.")],
     inverse: Inverse = False,
 ) -> None:
-    """Carry a table of points from the moving image to the fixed one."""
+    """Carry a table of points, or a tracing, from the moving image to the fixed one."""
     with command() as progress:
+        from ..arbor_mapping import map_swc_file
+        from ..formats.swc import is_swc
         from ..storage import load_registration
         from ..warping import map_point_file
 
-        count = map_point_file(load_registration(folder), points, out, inverse, progress)
+        map_file = map_swc_file if is_swc(points) else map_point_file
+        count = map_file(load_registration(folder), points, out, inverse, progress)
     say(f"Wrote {count} points to {out}.")
 
 
 def warp(
     folder: Result,
     image: Annotated[Path, Argument(help="An image with the pixels of the moving one.")],
-    out: Annotated[Path, Option(help="The .ome.tif, .tif or .png file to write.")],
+    out: Annotated[
+        Path, Option(help="The file to write: .ome.tif, .tif or .png; for brains, see above.")
+    ],
     inverse: Inverse = False,
     labels: Annotated[bool, Option("--labels", help="Keep values exact; do not blend.")] = False,
     reach_um: Annotated[
@@ -42,6 +50,9 @@ def warp(
     """Warp an image, movie or label image onto the other side's pixels.
 
     Given the fixed volume, this shows it as the two-photon microscope saw it.
+
+    Between two brains, it takes and writes NIfTI or MGZ volumes, GIFTI or FreeSurfer meshes, and
+    labels or measures on the vertices of the registered surfaces.
     """
     with command() as progress:
         from ..storage import load_registration

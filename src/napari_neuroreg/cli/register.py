@@ -10,6 +10,8 @@ from .console import command, option, say, warn
 if TYPE_CHECKING:
     from ..registration import Registration
 
+Likewise = Annotated[Path | None, option("PATH", "Likewise for the fixed brain.")]
+
 
 def register(
     moving: Annotated[Path, Argument(help="The two-photon image, movie, stack or cell file.")],
@@ -78,8 +80,31 @@ def register(
     ] = None,
     device: Annotated[str | None, option("NAME", "auto (default), cpu, cuda or mps.")] = None,
     seed: Annotated[int | None, option("N", "Seeds every random choice. Default: 0.")] = None,
+    moving_surface: Annotated[
+        Path | None, option("PATH", "For a brain: its cortex as a GIFTI or FreeSurfer mesh.")
+    ] = None,
+    moving_sphere: Annotated[
+        Path | None, option("PATH", "That mesh, inflated to a sphere.")
+    ] = None,
+    fixed_surface: Likewise = None,
+    fixed_sphere: Likewise = None,
+    moving_curvature: Annotated[
+        Path | None, option("PATH", "Such as lh.curv. Default: computed from the mesh.")
+    ] = None,
+    fixed_curvature: Likewise = None,
+    moving_depth: Annotated[
+        Path | None, option("PATH", "Such as lh.sulc. Default: computed from the mesh.")
+    ] = None,
+    fixed_depth: Likewise = None,
+    moving_labels: Annotated[
+        Path | None, option("PATH", "Labels to align too: .annot, .label.gii or a label volume.")
+    ] = None,
+    fixed_labels: Likewise = None,
 ) -> None:
-    """Find a two-photon field in an ex-vivo image or volume, and fit the warp."""
+    """Find a two-photon field in an ex-vivo image or volume, and fit the warp.
+
+    Two NIfTI or MGZ volumes are registered as whole brains, with their surfaces if given.
+    """
     options = {
         name: value for name, value in locals().items() if name not in ("moving", "fixed", "out")
     }
@@ -89,12 +114,15 @@ def register(
 def register_files(moving: Path, fixed: Path, out: Path, options: dict[str, Any]) -> None:
     """Register, save, and print the summary."""
     with command() as progress:
+        from ..model.brain import ANATOMY
         from ..model.options import settings_from_text
         from ..storage import register_into
 
-        cells = {name: options.pop(name, None) for name in ("moving_cells", "fixed_cells")}
+        files = {
+            name: options.pop(name, None) for name in ("moving_cells", "fixed_cells", *ANATOMY)
+        }
         settings = settings_from_text(options)
-        registration = register_into(moving, fixed, out, settings, progress, **cells)
+        registration = register_into(moving, fixed, out, settings, progress, **files)
     warn(registration.warnings)
     _summarise(registration, out)
 
@@ -109,6 +137,8 @@ def _summarise(registration: "Registration", out: Path) -> None:
         "Pose": f"{turn}; significance {pose.significance:.0f}",
         "Matches": f"{matches.kept.sum()} kept of {len(matches)} ({registration.method} method)",
     }
+    if registration.is_brain:
+        lines = {"Method": f"{registration.method}; significance {pose.significance:.0f}"}
     if found := registration.rotation_set:
         proof = "proved the largest" if found.proved else "not proved the largest in the time given"
         lines["Search"] = f"{found.pairs} of {found.candidates} candidate pairs agree; {proof}"

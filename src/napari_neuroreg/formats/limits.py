@@ -6,6 +6,8 @@ from ..model import InputError
 MAX_PLANE_PIXELS = 16_384**2
 #: A warped stack that is returned as one array. Larger ones are written to a file in chunks.
 MAX_HELD_VOXELS = 2**31
+#: A NIfTI or MGZ file is read whole. A human head at 0.25 mm has half as many.
+MAX_BRAIN_VOXELS = 2**30
 #: A strip, tile or chunk has to be decoded whole, however little of it is wanted.
 MAX_CHUNK_BYTES = 4 * 2**30
 #: Each costs time and memory, however small. A block of 1 GB in chunks of 32³ has 16,000.

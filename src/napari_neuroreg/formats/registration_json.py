@@ -34,6 +34,8 @@ from .limits import MAX_LANDMARKS, MAX_TABLE_BYTES, check_limit
 
 FORMAT = "napari-neuroreg registration"
 VERSION = 1
+#: Two whole brains are saved in a format of their own; see `brain_json`.
+BRAIN_FORMAT = "napari-neuroreg brain registration"
 
 #: Gives the saved plane of a side on the given grid, or None where its file is gone.
 PlaneReader = Callable[[Role, Grid], Any]
@@ -46,8 +48,8 @@ def write_registration(path: Path, registration: Registration) -> None:
         "version": VERSION,
         "method": registration.method,
         "settings": asdict(registration.settings),
-        "moving": _side(registration.moving),
-        "fixed": _side(registration.fixed),
+        "moving": saved_side(registration.moving),
+        "fixed": saved_side(registration.fixed),
         "pose": registration.pose and asdict(registration.pose),
         "places": [asdict(place) for place in registration.places],
         "rotation_set": registration.rotation_set and asdict(registration.rotation_set),
@@ -58,6 +60,10 @@ def write_registration(path: Path, registration: Registration) -> None:
         "notes": registration.notes,
         "seconds": dict(registration.seconds),
     }
+    write_saved(path, saved)
+
+
+def write_saved(path: Path, saved: dict[str, Any]) -> None:
     lines = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda a: a.tolist())}"
         for key, value in saved.items()
@@ -71,24 +77,31 @@ def read_registration(path: Path, read_plane: PlaneReader) -> Registration:
     check_limit(path, require_file(path), MAX_TABLE_BYTES, "bytes", "It is no saved registration.")
     with reading(path):
         saved = json.loads(path.read_bytes())
-        if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+        if not isinstance(saved, dict) or saved.get("format") not in (FORMAT, BRAIN_FORMAT):
             raise InputError(
                 f"{path} is not a saved registration. Give a folder that `neuroreg register` wrote."
             )
-        if saved["version"] > VERSION:
+    read: Callable[[dict[str, Any], Path, PlaneReader], Registration] = _registration
+    latest = VERSION
+    if saved["format"] == BRAIN_FORMAT:
+        from . import brain_json
+
+        read, latest = brain_json.read_brains, brain_json.VERSION
+    with reading(path):
+        if saved["version"] > latest:
             raise InputError(
                 f"{path} was saved by a later release (format {saved['version']}; this one reads "
-                f"up to {VERSION}). Upgrade napari-neuroreg."
+                f"up to {latest}). Upgrade napari-neuroreg."
             )
     try:
-        return _registration(saved, path, read_plane)
+        return read(saved, path, read_plane)
     except KeyError as error:
         raise damaged(path, f"it lacks {error}") from error
     except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
         raise damaged(path, str(error).rstrip(".")) from error
 
 
-def _side(side: Side) -> dict[str, Any]:
+def saved_side(side: Side) -> dict[str, Any]:
     return {
         "name": side.name,
         "path": side.path and str(side.path.absolute()),
@@ -111,7 +124,7 @@ def _cells(cells: Cells) -> dict[str, Any]:
 
 
 def _registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader) -> Registration:
-    moving, fixed = (_read_side(saved[role], role, read_plane) for role in _ROLES)
+    moving, fixed = (read_side(saved[role], role, read_plane) for role in _ROLES)
     slab = saved["slab"] and _slab(saved["slab"])
     fit = saved["fit"] and transform_from_dict(saved["fit"])
     dims = moving.grid.ndim, fixed.grid.ndim
@@ -122,12 +135,12 @@ def _registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader) ->
     registration = Registration(
         moving,
         fixed,
-        _matches(saved["matches"], dims),
+        read_matches(saved["matches"], dims),
         Settings(**saved["settings"]),
         str(saved["method"]),
-        saved["pose"] and _pose(saved["pose"], dims),
+        saved["pose"] and read_pose(saved["pose"], dims),
         slab,
-        tuple(_pose(place, dims) for place in saved["places"]),
+        tuple(read_pose(place, dims) for place in saved["places"]),
         tuple(map(str, saved["notes"])),
         {str(step): float(value) for step, value in saved["seconds"].items()},
         fit,
@@ -139,12 +152,19 @@ def _registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader) ->
 _ROLES: tuple[Role, Role] = ("moving", "fixed")
 
 
-def _read_side(saved: dict[str, Any], role: Role, read_plane: PlaneReader) -> Side:
+def read_side(
+    saved: dict[str, Any], role: Role, read_plane: PlaneReader, dtype: type | None = np.float32
+) -> Side:
+    """With no `dtype`, the image keeps the one that it was saved in."""
     name, image = str(saved["name"]), None
     if saved["image"]:
         grid = _grid(saved["image"])
         data = read_plane(role, grid)
-        image = None if data is None else Image(data, grid.spacing, grid.origin, name)
+        image = (
+            None
+            if data is None
+            else Image(np.asarray(data, dtype), grid.spacing, grid.origin, name)
+        )
     path = saved["path"] and Path(saved["path"])
     channel = None if saved["channel"] is None else int(saved["channel"])
     grid = _grid(saved["grid"])
@@ -158,10 +178,10 @@ def _read_cells(saved: dict[str, Any], ndim: int) -> Cells:
     ids = tuple(map(str, saved["ids"]))
     if len(set(ids)) < len(ids):
         raise ValueError("two cells share an id")
-    radii = _numbers(saved["radii"], len(ids))
+    radii = read_numbers(saved["radii"], len(ids))
     return Cells(
         ids,
-        _numbers(saved["centres"], len(ids), ndim),
+        read_numbers(saved["centres"], len(ids), ndim),
         np.where(radii > 0, radii, np.nan),
         path=saved["path"] and Path(saved["path"]),
         detected=bool(saved["detected"]),
@@ -170,7 +190,7 @@ def _read_cells(saved: dict[str, Any], ndim: int) -> Cells:
 
 def _grid(saved: dict[str, Any]) -> Grid:
     shape = tuple(map(int, saved["shape"]))
-    spacing, origin = (_numbers(saved[key], len(shape)) for key in ("spacing", "origin"))
+    spacing, origin = (read_numbers(saved[key], len(shape)) for key in ("spacing", "origin"))
     if len(shape) not in (2, 3) or min(shape) < 1 or spacing.min() <= 0:
         raise ValueError("it holds an impossible pixel grid")
     return Grid(shape, tuple(spacing.tolist()), tuple(origin.tolist()))
@@ -182,20 +202,23 @@ def _rotation_set(saved: dict[str, Any] | None) -> RotationSet | None:
     return RotationSet(int(saved["candidates"]), int(saved["pairs"]), bool(saved["proved"]))
 
 
-def _pose(saved: dict[str, Any], dims: tuple[int, int]) -> Pose:
-    linear, shift = _numbers(saved["linear"], *dims[::-1]), _numbers(saved["shift"], dims[1])
-    return Pose(linear, shift, float(_numbers(saved["significance"])))
+def read_pose(saved: dict[str, Any], dims: tuple[int, int]) -> Pose:
+    linear, shift = (
+        read_numbers(saved["linear"], *dims[::-1]),
+        read_numbers(saved["shift"], dims[1]),
+    )
+    return Pose(linear, shift, float(read_numbers(saved["significance"])))
 
 
 def _slab(saved: dict[str, Any]) -> Slab:
     surface = transform_from_dict(saved["surface"])
     if not isinstance(surface, Surface):
         raise ValueError("its slab has no surface")
-    error_um = saved["depth_error_um"] and float(_numbers(saved["depth_error_um"]))
-    return Slab(surface, _grid(saved["grid"]), float(_numbers(saved["thickness_um"])), error_um)
+    error_um = saved["depth_error_um"] and float(read_numbers(saved["depth_error_um"]))
+    return Slab(surface, _grid(saved["grid"]), float(read_numbers(saved["thickness_um"])), error_um)
 
 
-def _matches(saved: dict[str, Any], dims: tuple[int, int]) -> Matches:
+def read_matches(saved: dict[str, Any], dims: tuple[int, int]) -> Matches:
     count = len(saved["ids"])
     empty = Matches.proposed(np.empty((count, dims[0])), np.empty((count, dims[1])))
     columns = {}
@@ -204,7 +227,7 @@ def _matches(saved: dict[str, Any], dims: tuple[int, int]) -> Matches:
         values = (
             np.array([State(state).value for state in saved[name]]).reshape(count)
             if name == "state"
-            else _numbers(saved[name], *like.shape)
+            else read_numbers(saved[name], *like.shape)
         )
         columns[name] = values.astype(like.dtype)
     if len(set(columns["ids"].tolist())) < count:
@@ -212,7 +235,7 @@ def _matches(saved: dict[str, Any], dims: tuple[int, int]) -> Matches:
     return Matches(**columns)
 
 
-def _numbers(values: Any, *shape: int) -> np.ndarray:
+def read_numbers(values: Any, *shape: int) -> np.ndarray:
     array = np.array(values, float).reshape(shape)
     if not np.isfinite(array).all():
         raise ValueError("it holds a value that is not a finite number")

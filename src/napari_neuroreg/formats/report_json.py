@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ..brains.registration import BrainRegistration
 from ..model import NoMatchError, Pose, Side
 from ..registration import Registration
 from .atomic import atomic_write
@@ -42,7 +43,12 @@ def registration_report(registration: Registration) -> dict[str, Any]:
             "decided": int(cells.decided.sum()),
             "detected": [role for role in ("moving", "fixed") if getattr(cells, role).detected],
         }
-    if pose is not None and registration.is_stack:
+    if isinstance(registration, BrainRegistration):
+        report["surface_distance_um"] = _rounded(registration.quality.surface_distance_um)
+        report["voxel_um"] = _rounded(registration.quality.voxel_um)
+        # A fold in one voxel of a thousand matters here.
+        report["folded_fraction"] = registration.quality.folded_fraction
+    elif pose is not None and registration.is_stack:
         report["stretches"] = pose.stretches.round(3).tolist()
         report["rotation_set"] = registration.rotation_set and asdict(registration.rotation_set)
     if slab is not None:

@@ -86,6 +86,12 @@ class Table:
                 raise self.error(row, f"{name} is {cell[:40]!r}, which {error}.") from None
         return np.where(np.isfinite(values), values, np.nan)
 
+    def file(self, cell: str) -> Path:
+        """A path from the table's own folder. The table may have been written on Windows."""
+        if re.match(r"~[/\\]", cell):
+            cell = f"{Path.home()}{cell[1:]}"
+        return self.path.absolute().parent / cell.strip('"').replace("\\", "/")
+
     def error(self, row: int, problem: str) -> InputError:
         """An error about a row that names the file and the line."""
         return InputError(f"{self.path}, line {self.lines[row]}: {problem}")

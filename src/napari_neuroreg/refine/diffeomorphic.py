@@ -1,6 +1,6 @@
 """Fitting a stationary velocity field, coarse to fine, to two images and their matches."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,15 @@ from ..matching.posed import smoothed_for
 from ..model import Array, Grid, Image, Progress, Side
 from ..transforms import Affine, Diffeomorphism, Transform
 from ..transforms.resampling import regridded
-from .flow import along_axes, gaussian_weights, integrate, linear_weights, positions, read
+from .flow import (
+    along_axes,
+    as_tensor,
+    gaussian_weights,
+    integrate,
+    linear_weights,
+    positions,
+    read,
+)
 from .losses import LocalCorrelation, bending, landmark_miss
 from .patches import banded
 
@@ -82,14 +90,14 @@ def _fit(
     grid = Grid.spanning(low - node_um, high + node_um, node_um)
 
     def in_nodes(points: Array) -> Tensor:
-        return _tensor(np.moveaxis(grid.to_pixels(points), -1, 0), device)
+        return as_tensor(np.moveaxis(grid.to_pixels(points), -1, 0), device)
 
     wanted = in_nodes(affine.inverse(start(grid.points()))) - positions(grid.shape, device)
     velocity = wanted
     for _ in range(_START_ROUNDS):
         velocity = velocity + 0.7 * (wanted - integrate(velocity))
 
-    own, weight = in_nodes(source), _tensor(weights, device)
+    own, weight = in_nodes(source), as_tensor(weights, device)
     other = in_nodes(affine.inverse(target if images else start(source)))
 
     def loss(similarity: Loss | None, velocity: Tensor) -> Tensor:
@@ -129,26 +137,26 @@ def _similarity(
     own = regridded(smoothed_for(moving, pixel_um), grid)
     other = smoothed_for(fixed, pixel_um).data
     to_grid = [
-        linear_weights(_tensor((start + step * np.arange(count) - origin) / size, device), length)
+        linear_weights(as_tensor((start + step * np.arange(count) - origin) / size, device), length)
         for start, step, count, origin, size, length in zip(
             grid.origin, grid.spacing, grid.shape, nodes.origin, nodes.spacing, nodes.shape,
             strict=True,
         )
     ]  # fmt: skip
-    linear = _tensor(affine.linear * nodes.spacing / np.array(fixed.spacing)[:, None], device)
-    unmoved = _tensor(np.moveaxis(fixed.grid.to_pixels(affine(nodes.points())), -1, 0), device)
+    linear = as_tensor(affine.linear * nodes.spacing / np.array(fixed.spacing)[:, None], device)
+    unmoved = as_tensor(np.moveaxis(fixed.grid.to_pixels(affine(nodes.points())), -1, 0), device)
 
     def seen(image: Tensor, moved: Tensor, padding: str) -> Tensor:
         at = along_axes(unmoved + torch.tensordot(linear, moved, 1), to_grid)
         return read(image[None], at, padding)[0]
 
     # The overlap is held fixed, or the fit could gain by pushing hard parts out of view.
-    inside = seen(_tensor(np.isfinite(other), device), integrate(velocity), "zeros") > 0.99
+    inside = seen(as_tensor(np.isfinite(other), device), integrate(velocity), "zeros") > 0.99
     own_values, other_values = (
-        _tensor(np.nan_to_num(data / (np.nanstd(data) or 1)), device) for data in (own, other)
+        as_tensor(np.nan_to_num(data / (np.nanstd(data) or 1)), device) for data in (own, other)
     )
     correlation = LocalCorrelation(
-        own_values, inside * _tensor(np.isfinite(own), device), _WINDOW_PX
+        own_values, inside * as_tensor(np.isfinite(own), device), _WINDOW_PX
     )
     return lambda moved: correlation(seen(other_values, moved, "border"))
 
@@ -159,9 +167,20 @@ def _descend(loss: Loss, velocity: Tensor, blur_nodes: float, steps: int) -> Ten
         gaussian_weights(torch.arange(size, device=velocity.device), size, blur_nodes)
         for size in velocity.shape[1:]
     ]
-    change = torch.zeros_like(velocity, requires_grad=True)
+
+    def total(change: Tensor) -> Tensor:
+        # A sum over nodes, not a mean, keeps the first step of a useful length on any grid.
+        return loss(velocity + along_axes(change, blurs)) * velocity[0].numel()
+
+    (change,) = minimise(total, [velocity], steps)
+    return velocity + along_axes(change, blurs)
+
+
+def minimise(loss: Callable[..., Tensor], like: Sequence[Tensor], steps: int) -> list[Tensor]:
+    """The arguments, shaped `like` these, that so many steps of L-BFGS reach from zero."""
+    values = [torch.zeros_like(tensor, requires_grad=True) for tensor in like]
     optimiser = torch.optim.LBFGS(
-        [change],
+        values,
         max_iter=steps,
         tolerance_grad=0,
         tolerance_change=1e-12,
@@ -170,18 +189,13 @@ def _descend(loss: Loss, velocity: Tensor, blur_nodes: float, steps: int) -> Ten
 
     def evaluate() -> Tensor:
         optimiser.zero_grad()
-        # A sum over nodes, not a mean, keeps the first step of a useful length on any grid.
-        value = loss(velocity + along_axes(change, blurs)) * velocity[0].numel()
+        value = loss(*values)
         value.backward()
         return value.detach()
 
     optimiser.step(evaluate)
-    return velocity + along_axes(change.detach(), blurs)
+    return [value.detach() for value in values]
 
 
 def _pixel_for(size_um: Array, count: int) -> float:
     return float((np.prod(size_um) / count) ** (1 / len(size_um)))
-
-
-def _tensor(values: Array, device: torch.device) -> Tensor:
-    return torch.as_tensor(np.ascontiguousarray(values, np.float32), device=device)

@@ -3,14 +3,20 @@
 A field is (channels, *shape). Positions and vectors are in its own pixels, ordered (z,) y, x.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import functional
 
 #: The flow is built from 2^this steps, each far shorter than the distance between nodes.
 SQUARINGS = 5
+
+
+def as_tensor(values: ArrayLike, device: torch.device) -> Tensor:
+    return torch.as_tensor(np.ascontiguousarray(values, np.float32), device=device)
 
 
 def read(field: Tensor, at: Tensor, padding: str = "border") -> Tensor:
@@ -30,14 +36,22 @@ def positions(shape: Sequence[int], device: torch.device) -> Tensor:
     return torch.stack(torch.meshgrid(*axes, indexing="ij"))
 
 
-def integrate(velocity: Tensor, squarings: int = SQUARINGS) -> Tensor:
-    """The displacement after unit time in a stationary field. `-velocity` gives the inverse."""
-    nodes = positions(velocity.shape[1:], velocity.device)
+def integrate(
+    velocity: Tensor,
+    squarings: int = SQUARINGS,
+    nodes: Tensor | None = None,
+    reader: Callable[[Tensor, Tensor], Tensor] = read,
+) -> Tensor:
+    """The displacement after unit time in a stationary field. `-velocity` gives the inverse.
+
+    A field on a curved grid brings the positions of its `nodes`, and its own `reader`.
+    """
+    nodes = positions(velocity.shape[1:], velocity.device) if nodes is None else nodes
     step = velocity / 2**squarings
     # A midpoint step makes the first, short flow good to second order.
-    displacement = read(step, nodes + step / 2)
+    displacement = reader(step, nodes + step / 2)
     for _ in range(squarings):
-        displacement = displacement + read(displacement, nodes + displacement)
+        displacement = displacement + reader(displacement, nodes + displacement)
     return displacement
 
 
@@ -54,9 +68,13 @@ def linear_weights(at: Tensor, size: int) -> Tensor:
     return (1 - (at.clamp(0, size - 1)[:, None] - nodes).abs()).clamp(min=0)
 
 
-def gaussian_weights(at: Tensor, size: int, sigma: float) -> Tensor:
+def gaussian_weights(
+    at: Tensor, size: int, sigma: float | Tensor, periodic: bool = False
+) -> Tensor:
     """(n, size): the matrix that takes a Gaussian mean along one axis around (n,) positions."""
-    nodes = torch.arange(size, device=at.device)
-    weights = torch.softmax(-(((at[:, None] - nodes) / sigma) ** 2) / 2, dim=1)
+    apart = at[:, None] - torch.arange(size, device=at.device)
+    if periodic:
+        apart = (apart + size / 2) % size - size / 2
+    weights = torch.softmax(-((apart / sigma) ** 2) / 2, dim=-1)
     # Denormal numbers would slow every product with them manyfold.
     return weights * (weights > 1e-6)

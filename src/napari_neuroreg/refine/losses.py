@@ -1,5 +1,7 @@
 """What a deformation is judged by, in 2D and 3D. Fields are as in `flow`; lower is better."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -13,16 +15,18 @@ class LocalCorrelation:
     """One minus the mean correlation with `image` in Gaussian windows of `sigma` pixels.
 
     Only pixels with a `weight` count. Windows overlap, so one every 1.5 sigma says as much as all.
+    With `periodic`, the last axis closes on itself.
     """
 
-    def __init__(self, image: Tensor, weight: Tensor, sigma: float) -> None:
+    def __init__(self, image: Tensor, weight: Tensor, sigma: float, periodic: bool = False) -> None:
         self._windows = [
             gaussian_weights(
                 torch.linspace(0, size - 1, int(size / (1.5 * sigma)) + 2, device=image.device),
                 size,
                 sigma,
+                periodic and axis == image.ndim - 1,
             )
-            for size in image.shape
+            for axis, size in enumerate(image.shape)
         ]
         self._image, self._weight = image, weight
         self._filled = along_axes(weight[None], self._windows)[0]
@@ -40,6 +44,34 @@ class LocalCorrelation:
     def _local(self, *images: Tensor) -> list[Tensor]:
         filled = self._filled.clamp(min=1e-3)
         return [along_axes((i * self._weight)[None], self._windows)[0] / filled for i in images]
+
+
+class LabelOverlap:
+    """One minus the mean soft Dice of `own` labels with the `other` ones that they land on.
+
+    Labels run from 1 to `count`, and 0 is none. The cost does not grow with their number.
+    """
+
+    def __init__(self, own: Tensor, weight: Tensor, other: Tensor, count: int) -> None:
+        self._own, self._weight, self._other = own.flatten(), weight.flatten(), other
+        self._sizes = weight.new_zeros(count + 1).index_add(0, self._own, self._weight)
+
+    def __call__(self, at: Tensor) -> Tensor:
+        """`at` is (d, *own.shape): where each of the own labels lies among the other ones."""
+        last = at.new_tensor(self._other.shape)[:, None] - 1
+        at = at.reshape(len(at), -1).clamp(min=0).minimum(last)
+        low = at.detach().floor().minimum(last - 1)
+        shares, rows = (low + 1 - at, at - low), low.long()
+        shared = landed = torch.zeros_like(self._sizes)
+        for corner in itertools.product((0, 1), repeat=len(at)):
+            share = self._weight
+            for axis, side in enumerate(corner):
+                share = share * shares[side][axis]
+            label = self._other[tuple(rows[axis] + side for axis, side in enumerate(corner))]
+            landed = landed.index_add(0, label, share)
+            shared = shared.index_add(0, label, share * (label == self._own))
+        dice = 2 * shared[1:] / (self._sizes + landed)[1:].clamp(min=1e-6)
+        return 1 - dice.sum() / (self._sizes[1:] > 0).sum().clamp(min=1)
 
 
 def bending(field: Tensor) -> Tensor:

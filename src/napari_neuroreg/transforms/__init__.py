@@ -2,6 +2,7 @@
 
 from .affine import Affine
 from .base import Transform
+from .chain import Chain
 from .kinds import fit_transform, transform_from_dict
 from .resampling import Resampler, resample, sample
 from .spline import ThinPlateSpline
@@ -10,6 +11,7 @@ from .velocity import Diffeomorphism
 
 __all__ = [
     "Affine",
+    "Chain",
     "Diffeomorphism",
     "Lifted",
     "Resampler",

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..model import Grid
 from .affine import Affine
 from .base import Transform
+from .chain import Chain
 from .spline import ThinPlateSpline
 from .surface import Lifted, Surface
 from .velocity import Diffeomorphism
@@ -36,6 +37,8 @@ def transform_from_dict(saved: dict[str, Any]) -> Transform:
             return _surface(saved)
         case "lifted":
             return Lifted(transform_from_dict(saved["planar"]), _surface(saved["surface"]))
+        case "chain":
+            return Chain(tuple(map(transform_from_dict, saved["steps"])))
         case "inverse":
             return transform_from_dict(saved["of"]).inverse
     raise ValueError(f"unknown kind of transform {saved['kind']!r}")

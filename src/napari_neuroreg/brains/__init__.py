@@ -1,0 +1,1 @@
+"""Whole brains: a volume and a cortical surface, registered together."""
