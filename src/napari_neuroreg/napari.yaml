@@ -9,6 +9,12 @@ contributions:
     - id: napari-neuroreg.read_registration
       title: Open a saved registration
       python_name: napari_neuroreg.widgets.reader:get_reader
+    - id: napari-neuroreg.read_tracings
+      title: Open SWC tracings
+      python_name: napari_neuroreg.widgets.file_readers:get_tracing_reader
+    - id: napari-neuroreg.read_brain
+      title: Open a brain's volume or surface
+      python_name: napari_neuroreg.widgets.file_readers:get_brain_reader
     - id: napari-neuroreg.sample_planes
       title: Simulate a two-photon image and an ex-vivo slab
       python_name: napari_neuroreg.widgets.samples:plane_and_slab
@@ -22,6 +28,13 @@ contributions:
     - command: napari-neuroreg.read_registration
       filename_patterns: ["*registration.json", "*batch.json"]
       accepts_directories: true
+    - command: napari-neuroreg.read_tracings
+      filename_patterns: ["*.swc", "*.eswc"]
+      accepts_directories: true
+    - command: napari-neuroreg.read_brain
+      filename_patterns:
+        ["*.nii", "*.nii.gz", "*.mgz", "*.mgh", "*.gii", "*.gii.gz", "*.white", "*.pial",
+         "*.inflated", "*.smoothwm", "*.sphere", "*.sphere.reg"]
   sample_data:
     - command: napari-neuroreg.sample_planes
       key: planes

@@ -45,4 +45,5 @@ def answer(monkeypatch):
     for name in ("getOpenFileName", "getSaveFileName"):
         monkeypatch.setattr(QFileDialog, name, lambda *_: (str(paths.pop(0)), ""))
     monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(paths.pop(0)))
+    monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_: (map(str, paths.pop(0)), ""))
     return lambda *given: paths.extend(given)

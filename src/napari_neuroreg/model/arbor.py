@@ -31,7 +31,7 @@ class Arbor:
         for name, dtype in types.items():
             if getattr(self, name) is None:
                 continue
-            column = np.asarray(getattr(self, name), dtype)
+            column: Array = np.asarray(getattr(self, name), dtype)
             shape = (count, 3) if name == "points" else (count,)
             if column.shape != shape:
                 raise InputError(f"An arbor's {name} need the shape {shape}, not {column.shape}.")

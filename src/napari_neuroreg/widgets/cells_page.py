@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Vectors
+from qtpy.QtCore import Signal
 
 from ..cells.identities import Identities
 from ..curation.cell_states import SURE, cell_queue, cell_states, fixed_owners
@@ -43,6 +44,9 @@ _PICK_UM = 12.0
 
 class CellsPage(Page):
     """Cells are known by their rows here, which are fixed for as long as a run's planes are."""
+
+    #: The id of the cell whose arbor the user wants.
+    tracing = Signal(str)
 
     def __init__(self, scene: ReviewScene) -> None:
         super().__init__(scene.state, scene.stage)
@@ -119,6 +123,7 @@ class CellsPage(Page):
             "Runner-up", "Q", "Pair it with its runner-up.", lambda: self._take("runner_up")
         )
         self.zoom = keyed("Zoom", "G", "Zoom to the current cell, and out again.", self._zoom)
+        self.arbor = keyed("Trace", "T", "Trace its arbor in the volume.", self._trace_arbor)
         self.trace.hide()
         self.footer = self.next_button("export")
         self.fill(
@@ -127,7 +132,7 @@ class CellsPage(Page):
             self.detail,
             self.trace,
             row(self.confirm, self.absent, self.reset),
-            row(self.back, self.next),
+            row(self.back, self.next, self.arbor),
             row(self.reassign, self.runner_up, self.zoom),
             self.depths.widget,
             self.table,
@@ -176,6 +181,10 @@ class CellsPage(Page):
         if self.identities is not None and self.current is not None:
             name = self.identities.moving.ids[self.current]
             self.state.edit(lambda review: review.reset_cell(name))
+
+    def _trace_arbor(self) -> None:
+        if self.identities is not None and self.current is not None:
+            self.tracing.emit(self.identities.moving.ids[self.current])
 
     def _next(self) -> None:
         if (cell := self._walk.forward()) is None:
@@ -292,6 +301,8 @@ class CellsPage(Page):
         chosen = identities is not None and cell is not None
         for pressed in (self.confirm, self.absent, self.reset, self.reassign, self.runner_up):
             pressed.setEnabled(chosen)
+        self.arbor.setVisible(identities is not None and identities.fixed.ndim == 3)
+        self.arbor.setEnabled(bool(identities and cell is not None and identities.paired[cell]))
         self.table.show_selection([cell] if cell is not None and chosen else [])
         if identities is None or cell is None:
             self.crops.clear()

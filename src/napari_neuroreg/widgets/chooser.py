@@ -58,6 +58,7 @@ class Chooser(QWidget):
         nothing: str,
         from_layer: Callable[[Layer], Input],
         from_file: Callable[[Path], Input],
+        folders: bool = True,
     ) -> None:
         super().__init__()
         self.list, self._nothing = layers, nothing
@@ -67,11 +68,13 @@ class Chooser(QWidget):
         #: The input of the present review. It stays on offer even if its layer is deleted.
         self._pinned: Input | None = None
         self._entries: list[Layer | Input | None] = []
-        self.open = button("Open…", "Open a file or folder. You can also drop it here.", lambda: 0)
-        menu = QMenu(self.open)
-        menu.addAction("File…", lambda: self._opened(ask_open(self, "Open a file")))
-        menu.addAction("Folder…", lambda: self._opened(ask_folder(self, "Open a folder")))
-        self.open.setMenu(menu)
+        tip = f"Open a file{' or folder' * folders}. You can also drop it here."
+        self.open = button("Open…", tip, self._ask_file)
+        if folders:
+            menu = QMenu(self.open)
+            menu.addAction("File…", self._ask_file)
+            menu.addAction("Folder…", lambda: self._opened(ask_folder(self, "Open a folder")))
+            self.open.setMenu(menu)
         self.open.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         self.setLayout(row(layers, self.open))
         layers.outdated.connect(self._refresh)
@@ -88,6 +91,9 @@ class Chooser(QWidget):
 
     def pin(self) -> None:
         self._pinned = self.source
+
+    def _ask_file(self) -> None:
+        self._opened(ask_open(self, "Open a file"))
 
     def _opened(self, path: Path | None) -> None:
         if path is not None:

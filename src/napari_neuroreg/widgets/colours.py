@@ -23,6 +23,14 @@ CELL_COLOURS = {
     "confirmed": STATE_COLOURS[State.ACCEPTED],
     "absent": STATE_COLOURS[State.REJECTED],
 }
+#: Arbors take these in turn. None is green, like the imaged plane, or as light as the tissue.
+ARBOR_COLOURS = ("#e69f00", "#56b4e9", "#cc79a7", "#f0e442", "#d55e00", "#0072b2")
+TRACE_COLOURS = {
+    "not yet": STATE_COLOURS[State.PRUNED],
+    "traced": STATE_COLOURS[State.PROPOSED],
+    "failed": STATE_COLOURS[State.REJECTED],
+    "file": STATE_COLOURS[State.ACCEPTED],
+}
 SELECTED = "#ffffff"
 WARNING = "#e69f00"
 #: The darkest part of viridis would vanish on a dark image.

@@ -10,17 +10,21 @@ from qtpy.QtCore import QEvent, QObject, QSize
 from qtpy.QtWidgets import QApplication, QScrollArea, QSizePolicy, QTabWidget, QWidget
 
 from ..curation.autosave import recover
+from ..formats.brain_volumes import is_brain_volume
 from ..model import Progress, Role
 from ..quality.comparison import planes
 from ..registration import Registration
+from .brain_layers import is_brain_layer
+from .brain_page import NO_REVIEW, BrainPage
 from .cells_page import CellsPage
 from .export_page import ExportPage
+from .file_readers import holds_tracings
 from .inputs import Input
 from .judge_page import JudgePage
 from .load_page import LoadPage
 from .match_page import MatchPage
 from .page import Keyed, Page
-from .parts import column, dropped_path, row, tooltip
+from .parts import column, dropped_paths, row, tooltip
 from .reader import BATCH_MARKER
 from .results import Results
 from .review_page import ReviewPage
@@ -30,6 +34,7 @@ from .smooth import import_libraries, resume_collections
 from .stage import Stage
 from .state import ReviewState
 from .status import Message, ProgressRow
+from .trace_page import TracePage
 
 if TYPE_CHECKING:
     from ..batch.state import SiteResult
@@ -51,6 +56,8 @@ class RegistrationDock(Keyed):
         self.judge = JudgePage(self.scene)
         self.cells = CellsPage(self.scene)
         self.export = ExportPage(self.results)
+        self.trace = TracePage(self.scene, self.results, self.load)
+        self.brain = BrainPage(self.state, self.stage)
         self.pages: dict[str, Page] = {
             "Load": self.load,
             "Match": self.match,
@@ -58,6 +65,8 @@ class RegistrationDock(Keyed):
             "Judge": self.judge,
             "Cells": self.cells,
             "Export": self.export,
+            "Trace": self.trace,
+            "Brain": self.brain,
         }
         self.page: Page = self.load
         self.recovery, self.sites = self.load.recovery, Sites(self.state)
@@ -67,7 +76,7 @@ class RegistrationDock(Keyed):
         self.redo = self.keyed("Redo", "Control-Shift-Z", "", self.state.redo)
         self.tabs = QTabWidget()
         self.tabs.setUsesScrollButtons(False)
-        self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 4px 7px; }")
+        self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 4px 4px; }")
         for title, page in self.pages.items():
             self.tabs.addTab(_framed(page), title)
         layout = column(
@@ -83,6 +92,8 @@ class RegistrationDock(Keyed):
         QApplication.instance().aboutToQuit.connect(self._ending.abandon)
         self._on_edited()
         self.load.enter()
+        if any(map(is_brain_layer, viewer.layers)):
+            self._on_brain_layer()
 
     @property
     def settled(self) -> bool:
@@ -100,19 +111,29 @@ class RegistrationDock(Keyed):
         if (folder / BATCH_MARKER).is_file() and (path.is_dir() or path.name == BATCH_MARKER):
             self.sites.open(folder)
         else:
-            self._open(partial(Registration.load, path), partial(self.state.open, folder=folder))
+            self._open_saved(path, folder)
 
     def sizeHint(self) -> QSize:
         return QSize(_WIDTH_PX, super().sizeHint().height())
 
     def dragEnterEvent(self, event: Any) -> None:
-        if dropped_path(event) is not None:
+        if dropped_paths(event):
             event.acceptProposedAction()
 
     def dropEvent(self, event: Any) -> None:
-        if (path := dropped_path(event)) is not None:
-            event.acceptProposedAction()
-            self.open(path)
+        paths = dropped_paths(event)
+        event.acceptProposedAction()
+        if all(map(holds_tracings, paths)):
+            self.go_to(self.trace)
+            self.trace.files.open_files(paths)
+        elif all(map(is_brain_volume, paths)):
+            self.go_to(self.brain)
+            for path in paths:
+                self.brain.form.offer("volume", path, path.name)
+        elif len(paths) == 1:
+            self.open(paths[0])
+        else:
+            self.message.say("Drop one result at a time, or each image on its box.", True)
 
     def event(self, event: Any) -> bool:
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
@@ -134,7 +155,13 @@ class RegistrationDock(Keyed):
         self.match.registered.connect(self._on_registered)
         self.match.placing.connect(self._on_placing)
         self.review.rerun.connect(self._rerun)
-        self.export.learned.connect(self.match.offer_model)
+        self.export.learned.connect(self.match.model.offer)
+        self.cells.tracing.connect(self._trace_cell)
+        self.trace.wanted.connect(partial(self.go_to, self.trace))
+        self.brain.offered.connect(self._on_brain_layer)
+        state.replaced.connect(self.brain.put_away)
+        for role, side in self.load.sides.items():
+            side.chooser.changed.connect(partial(self._on_input, role))
         self.sites.wanted.connect(self._open_site)
         self.recovery.wanted.connect(self._recover)
         state.announced.connect(self.message.say)
@@ -170,6 +197,23 @@ class RegistrationDock(Keyed):
         later = list(self.pages.values())[self.tabs.currentIndex() + 1 :]
         self.go_to(next(page for page in later if page.available))
 
+    def _trace_cell(self, name: str) -> None:
+        self.go_to(self.trace)
+        self.trace.trace_cell(name)
+
+    def _on_input(self, role: Role) -> None:
+        """A whole brain that is given under Load belongs under Brain."""
+        chooser = self.load.sides[role].chooser
+        path = chooser.source and chooser.source.content
+        if isinstance(path, Path) and is_brain_volume(path):
+            chooser.choose(None)
+            self.go_to(self.brain)
+            self.brain.form.choose(role, "volume", path)
+
+    def _on_brain_layer(self) -> None:
+        if self.page is self.load:
+            self.go_to(self.brain)
+
     def _rerun(self) -> None:
         self.go_to(self.match)
         self.match.run()
@@ -191,6 +235,8 @@ class RegistrationDock(Keyed):
         review, idle = self.state.review, not self.state.task.busy
         for index, page in enumerate(self.pages.values()):
             self.tabs.setTabEnabled(index, page.available)
+            why_not = self.brain.result is not None and not page.available
+            self.tabs.setTabToolTip(index, tooltip(NO_REVIEW) if why_not else "")
         self.load.register.setEnabled(idle)
         for pressed, step, key in (
             (self.undo, review and review.next_undo, "Ctrl+Z"),
@@ -208,20 +254,37 @@ class RegistrationDock(Keyed):
 
     def _open_site(self, site: "SiteResult") -> None:
         if site.status == "registered":
-            begin = partial(self.state.open, folder=site.folder)
-            self._open(partial(Registration.load, site.folder), begin)
+            self._open_saved(site.folder, site.folder)
         else:
             self.go_to(self.load)
             self.state.end()
             self.match.adopt_site(site)
             self.go_to(self.match)
 
+    def _open_saved(self, path: Path, folder: Path) -> None:
+        def begin(registration: Any) -> None:
+            if registration.is_brain:
+                self.go_to(self.brain)
+                self.state.end()
+                self.brain.open(registration, folder)
+            else:
+                self.state.open(registration, folder)
+
+        self._open(partial(Registration.load, path), begin)
+
     def _open(
         self, read: Callable[[], Registration], begin: Callable[[Registration], None]
     ) -> None:
         def done(registration: Registration) -> None:
+            if registration.is_brain:
+                begin(registration)
+                return
             # Stepping through sites keeps the step that the user is at.
-            stay = self.sites.site is not None and self.page not in (self.load, self.match)
+            stay = self.sites.site is not None and self.page not in (
+                self.load,
+                self.match,
+                self.brain,
+            )
             self.match.adopt(registration)
             begin(registration)
             if not (stay and self.page.available):
@@ -231,7 +294,8 @@ class RegistrationDock(Keyed):
             import_libraries()
             registration = read()
             # Raises for a registration.json that has been parted from its images.
-            planes(registration)
+            if not registration.is_brain:
+                planes(registration)
             return registration
 
         self.message.say("")

@@ -12,12 +12,26 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QPushButton
 
 from .. import exports
+from ..arbor_mapping import map_swc_file
 from ..curation.models import file_stem, new_model_folder
+from ..formats.swc import is_swc
 from ..model import InputError, Matches, Progress, Recording
 from ..registration import Registration
 from .chooser import LayerList
 from .page import Page
-from .parts import ask_folder, ask_open, ask_save, button, form, group, label, primary, row, tooltip
+from .parts import (
+    ask_folder,
+    ask_open,
+    ask_save,
+    button,
+    form,
+    group,
+    label,
+    primary,
+    row,
+    tooltip,
+    unused,
+)
 from .results import Results
 from .status import ProgressRow
 
@@ -71,7 +85,7 @@ class ExportPage(Page):
         self._listed: list[Any] = []
         self.warp_layer = button("Warp layer", "Add a warped copy of it.", self._warp_layer)
         self.warp_file = button(
-            "Warp a file…", "An image, movie, label image or CSV of points.", self._warp_file
+            "Warp a file…", "An image, movie, label image, CSV of points or SWC.", self._warp_file
         )
         self.learn = button(
             "Learn from my curation",
@@ -163,7 +177,7 @@ class ExportPage(Page):
         folder = folder or ask_folder(self, "Save the result in a folder")
         # A folder that holds anything else, even another result, gets a new one inside it.
         if folder and folder != self.state.folder and any(folder.glob("*")):
-            folder = _unused(folder / self._suggestion("registration").name)
+            folder = unused(folder / self._suggestion("registration").name)
         if folder is not None:
             self.state.save(folder)
 
@@ -216,11 +230,12 @@ class ExportPage(Page):
             self.state.announced.emit(str(error), True)
 
     def _warp_file(self) -> None:
-        source = ask_open(self, "An image, or a table of points, to warp")
+        source = ask_open(self, "An image, a table of points or a tracing, to warp")
         if source is None:
             return
         points = source.suffix.lower() in _TABLE_SUFFIXES
-        name = f"{file_stem(source.name)}-warped{'.csv' if points else '.ome.tif'}"
+        suffix = ".swc" if is_swc(source) else ".csv" if points else ".ome.tif"
+        name = f"{file_stem(source.name)}-warped{suffix}"
         out = ask_save(self, "Save the warped copy", source.with_name(name))
         inverse, labels = self.options.inverse.value, self.labels.value
         if out is None:
@@ -229,8 +244,10 @@ class ExportPage(Page):
         def write(result: Registration, progress: Progress) -> None:
             from ..warping import map_point_file, warp_file
 
-            if points:
-                map_point_file(result, source, out, inverse)
+            if is_swc(source):
+                map_swc_file(result, source, out, inverse, progress)
+            elif points:
+                map_point_file(result, source, out, inverse, progress)
             else:
                 warp_file(result, source, out, inverse, labels, None, progress)
 
@@ -257,11 +274,3 @@ class ExportPage(Page):
             self.learned.emit(outcome.folder)
             news += " It is now chosen under Match > Expert settings > Model."
         self.state.announced.emit(news, False)
-
-
-def _unused(folder: Path) -> Path:
-    candidate, number = folder, 1
-    while candidate.exists():
-        number += 1
-        candidate = folder.with_name(f"{folder.name}-{number}")
-    return candidate

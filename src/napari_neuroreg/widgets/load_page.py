@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 
 from ..model import Array, InputError, Reading, Role, Settings
 from ..registration import Registration
+from .brain_layers import is_brain_layer
 from .inputs import Input, cell_file_input, file_input, holds_cells, saved_inputs
 from .marks import MARKS, closed, draw_marks
 from .page import Page
@@ -163,6 +164,7 @@ class LoadPage(Page):
         layers = self.sides["fixed"].chooser.list.layers
         new = [layer for layer in layers if not any(layer is old for old in self._offered)]
         self._offered = layers
+        new = [layer for layer in new if not is_brain_layer(layer)]
         for layer in sorted(new, key=lambda layer: not _named_roles(layer.name)):
             free = [role for role in ROLES if self.sources[role] is None]
             named = [r for r in _named_roles(layer.name) if r in free or self.isVisible()]

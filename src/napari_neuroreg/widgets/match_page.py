@@ -17,8 +17,9 @@ from ..projection.slab import Slab
 from ..registration import Registration
 from .inputs import Input
 from .load_page import LoadPage
+from .model_choice import ModelChoice, device_choice
 from .page import Page
-from .parts import Folded, ask_folder, button, form, in_dock_words, label, primary, row
+from .parts import Folded, button, form, in_dock_words, label, primary, row
 from .places import Places
 from .scene import REVIEW_LAYERS, ReviewScene
 from .smooth import load_torch_libraries, no_full_collections
@@ -49,7 +50,7 @@ class MatchPage(Page):
         self.scene, self.load = scene, load
         #: The inputs of the present review.
         self.reviewed: dict[Role, Input | None] = {}
-        self._models = list(map(str, own_models()))
+        self.model = ModelChoice("Export > Learn from my curation adds yours.", own_models())
         self._steps: list[str] = []
         self._waiting: Callable[[], None] | None = None
         #: Whether the task that is running, and the one that ended last, are this page's.
@@ -68,10 +69,7 @@ class MatchPage(Page):
             self._start_by_hand,
         )
         self.expert = self._build_expert()
-        other_model = button(
-            "Use another model…", "A folder written by training or fine-tuning.", self._ask_model
-        )
-        self.more = Folded("Expert settings", form(self.expert), other_model)
+        self.more = Folded("Expert settings", form(self.expert), self.model.other)
         self.fill(
             self.outcome,
             self.notes,
@@ -137,17 +135,10 @@ class MatchPage(Page):
         self._site = site, self.load.sources
         self._say(f"{site.name}: {site.status.replace('_', ' ')}.", site.message, _ADVICE)
 
-    def offer_model(self, folder: Path) -> None:
-        """Add a model to the list, and choose it."""
-        if str(folder) not in self._models:
-            self._models.append(str(folder))
-        self.expert.model.reset_choices()
-        self.expert.model.value = str(folder)
-
     def _set_expert(self, settings: Settings) -> None:
         model = settings.model and str(Path(settings.model))
         if model is not None:
-            self.offer_model(Path(model))
+            self.model.offer(Path(model))
         # The device belongs to the machine, not to the result.
         for name in set(_EXPERT) - {"device"}:
             self.expert[name].value = model if name == "model" else getattr(settings, name)
@@ -155,10 +146,6 @@ class MatchPage(Page):
     def _build_expert(self) -> Container:
         def choice(name: str, title: str, choices: Any, tip: str) -> ComboBox:
             return ComboBox(name=name, label=title, choices=choices, tooltip=tip)
-
-        def models(_: ComboBox) -> list[tuple[str, str | None]]:
-            own = [(f"{n}: {Path(m).name[:28]}", m) for n, m in enumerate(self._models, 1)]
-            return [("built in", None), *own]
 
         return Container(
             widgets=[
@@ -182,15 +169,11 @@ class MatchPage(Page):
                     value=int(Settings.max_tilt_deg),
                     max=int(MAX_TILT_DEG),
                 ),
-                choice("model", "Model", models, "Export > Learn from my curation adds yours."),
-                choice("device", "Device", ("auto", "cpu", "cuda", "mps"), "Auto prefers a GPU."),
+                self.model.box,
+                device_choice(),
                 SpinBox(name="seed", label="Seed", max=2**31 - 1),
             ]
         )
-
-    def _ask_model(self) -> None:
-        if folder := ask_folder(self, "Choose a model's folder"):
-            self.offer_model(folder)
 
     def _start(self, begin: Callable[[], None]) -> None:
         if self.state.task.busy:

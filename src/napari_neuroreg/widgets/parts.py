@@ -42,6 +42,7 @@ _OPTIONS = {
     "--region": "a box (Draw a box, under Load)",
     "--frames": "First and Last frame",
     "--place": "the list under Match",
+    "--volume": "Trace > Volume and model",
     "--inverse": "the other Direction",
     "--max-tilt-deg": "Largest tilt",
 }
@@ -123,6 +124,10 @@ class Folded(QWidget):
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Maximum)
         self._update()
 
+    def set_open(self, is_open: bool) -> None:
+        self.toggle.setChecked(is_open)
+        self._update()
+
     def _update(self) -> None:
         self.toggle.setText(f"{'▾' if self.toggle.isChecked() else '▸'} {self._title}")
         self._content.setVisible(self.toggle.isChecked())
@@ -149,9 +154,13 @@ def slider(name: str, title: str, low: int, high: int, tip: str, value: int = 0)
     return Slider(name=name, label=title, min=low, max=high, value=value, tooltip=tip)
 
 
+def dropped_paths(event: Any) -> list[Path]:
+    return [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]
+
+
 def dropped_path(event: Any) -> Path | None:
-    urls = event.mimeData().urls()
-    return Path(urls[0].toLocalFile()) if len(urls) == 1 and urls[0].isLocalFile() else None
+    paths = dropped_paths(event)
+    return paths[0] if len(paths) == 1 else None
 
 
 def pixmap(pixels: Array) -> QPixmap:
@@ -167,6 +176,10 @@ def ask_open(parent: QWidget, title: str, kinds: str = "") -> Path | None:
     return Path(name) if name else None
 
 
+def ask_files(parent: QWidget, title: str, kinds: str) -> list[Path]:
+    return list(map(Path, QFileDialog.getOpenFileNames(parent, title, "", kinds)[0]))
+
+
 def ask_folder(parent: QWidget, title: str) -> Path | None:
     name = QFileDialog.getExistingDirectory(parent, title)
     return Path(name) if name else None
@@ -175,6 +188,15 @@ def ask_folder(parent: QWidget, title: str) -> Path | None:
 def ask_save(parent: QWidget, title: str, suggestion: Path) -> Path | None:
     name, _ = QFileDialog.getSaveFileName(parent, title, str(suggestion))
     return Path(name) if name else None
+
+
+def unused(folder: Path) -> Path:
+    """That path, with a number after it if it is taken."""
+    candidate, number = folder, 1
+    while candidate.exists():
+        number += 1
+        candidate = folder.with_name(f"{folder.name}-{number}")
+    return candidate
 
 
 def _filled(layout: QBoxLayout, items: tuple[QWidget | QLayout, ...]) -> QBoxLayout:

@@ -63,7 +63,7 @@ class Results(QObject):
             features = layer.features.copy()
 
             def add(points: Array) -> None:
-                placed = self._placed(end, points.shape[1])
+                placed = self.placed(end, points.shape[1])
                 self._add(Points(points, name=name, features=features, **placed))
 
             self.state.run_on_result(lambda result, _: result.map_points(pixels, inverse), add)
@@ -78,7 +78,7 @@ class Results(QObject):
             return result.warp(data, inverse, labels, progress=progress)
 
         def add_image(warped: Array) -> None:
-            placed = self._placed(end, warped.ndim - rgb, 3 if registration.is_stack else 2)
+            placed = self.placed(end, warped.ndim - rgb, 3 if registration.is_stack else 2)
             if registration.slab is not None and end == "fixed":
                 placed = {"scale": registration.slab.grid.spacing}
             self._add((Labels if labels else ImageLayer)(warped, name=name, **looks, **placed))
@@ -92,7 +92,8 @@ class Results(QObject):
             return last_axes(source.to_world, ndim)
         return last_axes(np.diag([*getattr(self.state.registration, role).grid.spacing, 1]), ndim)
 
-    def _placed(self, role: Role, ndim: int, spatial: int | None = None) -> dict[str, Any]:
+    def placed(self, role: Role, ndim: int, spatial: int | None = None) -> dict[str, Any]:
+        """The properties that lay a layer in one side's pixels over that side's own layer."""
         source = self.sources.get(role)
         affine = last_axes(self._to_world(role, spatial or ndim), ndim)
         return {"affine": affine, "units": (source.unit if source else None,) * ndim}
@@ -137,7 +138,7 @@ class Results(QObject):
         self._worker.run(work, partial(self._on_warped, *(ROLES[::-1] if inverse else ROLES)))
 
     def _on_warped(self, shown: Role, onto: Role, image: Image) -> None:
-        placed = self._placed(onto, image.ndim)
+        placed = self.placed(onto, image.ndim)
         if image.ndim == 3:
             grid, to_pixels = getattr(self.state.registration, onto).grid, np.eye(4)
             to_pixels[:3, :3] = np.diag(np.divide(image.spacing, grid.spacing))

@@ -46,7 +46,7 @@ class SideForm(QWidget):
     #: `content` or `image` has changed.
     changed = Signal()
 
-    def __init__(self, role: Role, viewer: Viewer, state: ReviewState) -> None:
+    def __init__(self, role: Role, viewer: Viewer, state: ReviewState, title: str = "") -> None:
         super().__init__()
         self.role = role
         #: What `source` holds, once it has been read.
@@ -70,7 +70,7 @@ class SideForm(QWidget):
         self.fields = side_fields(self._channels)
         self.first, self.last = self.fields.frames
         self.parts = column(self.chooser, self.cells, self.about, form(self.fields))
-        self.setLayout(column(group(_TITLES[role], self.parts)))
+        self.setLayout(column(group(title or _TITLES[role], self.parts)))
         self.setAcceptDrops(True)
         self.chooser.changed.connect(self._on_source)
         self.cells.changed.connect(self._on_source)

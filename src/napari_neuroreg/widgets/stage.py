@@ -95,6 +95,15 @@ class Stage(QObject):
         if name in self._scene:
             self._update(name)
 
+    def forget(self, name: str) -> None:
+        """Remove a layer, so that the next `draw` makes one that may be of another shape."""
+        layer = self.layer(name)
+        for known in (self._layers, self._wanted, self._stale):
+            known.pop(name, None)
+        self._unpainted.discard(name)
+        if layer is not None:
+            self.viewer.layers.remove(layer)
+
     def keep_width(self, name: str, width_px: float) -> None:
         """Keep the lines of a Vectors layer this wide on screen, at any zoom."""
         if name not in self._widths_px:
@@ -237,10 +246,7 @@ class Stage(QObject):
         if isinstance(layer, Points | Vectors) and len(layer.data) != len(wanted["data"]):
             stale = dict(wanted)
             if not layer.visible and len(layer.data):
-                # Hidden, a layer goes on drawing the rows that it had, and fails if some have gone.
-                layer.visible = True
-                layer.data = stale.pop("data")
-                layer.visible = False
+                set_data(layer, stale.pop("data"))
         if isinstance(layer, Points) and stale.keys() == {"border_color"} and len(layer.data):
             # Four times as fast as the property, which redraws the layer again and again.
             layer.border_color[:] = stale.pop("border_color")
@@ -310,6 +316,13 @@ class Stage(QObject):
             for layer in filter(is_ours, self.viewer.layers):
                 if _has_length(layer) != _has_length(new):
                     layer.units = (new.units[-1],) * layer.ndim
+
+
+def set_data(layer: Layer, data: Any) -> None:
+    """Hidden, a layer goes on drawing the rows that it had, and fails if some have gone."""
+    visible, layer.visible = layer.visible, True
+    layer.data = data
+    layer.visible = visible
 
 
 def _has_length(layer: Layer) -> bool:

@@ -13,13 +13,14 @@ from qtpy.QtCore import Signal
 
 from ..curation.preview import field_mesh, overview, surroundings
 from ..model import Array, Image, Progress
-from ..projection.slab import project_stack
+from ..projection.slab import Slab, project_stack
 from ..registration import Registration
 from .colours import SELECTED
 from .page import Keyed
 from .panels import contrast, placed
 from .parts import button, column, form, row, slider
 from .scene import ReviewScene
+from .stage import Stage
 
 T = TypeVar("T")
 
@@ -157,18 +158,9 @@ class VolumeViews(Keyed):
             self._reader.run(read, partial(self._show_sections, match_id, point))
 
     def _show_block(self, block: Image, mesh: tuple[Array, ...]) -> None:
-        properties = {**placed(block.grid), **contrast(block.data)}
-        self.stage.draw(BLOCK, ImageLayer, data=block.data, opacity=0.55, **properties)
-        self.stage.draw(
-            SHEET, Surface, data=mesh, colormap="green", shading="none", blending="additive"
-        )
+        draw_block(self.stage, block, mesh)
         self.stage.show((BLOCK, SHEET), "Green: the imaged plane. Drag to turn.", ndisplay=3)
-        slab, angle = self.state.registration.slab, np.radians(_VIEW_DEG)
-        assert slab is not None
-        normal, *across = np.roll(np.eye(3), -np.abs(slab.surface.frame.linear[:, 0]).argmax(), 0)
-        sideways = 0.9 * across[0] + 0.44 * across[1]
-        view = np.cos(angle) * normal - np.sin(angle) * sideways
-        self.stage.frame(block.grid.bounds, (tuple(view), tuple(-normal)))
+        self.stage.frame(block.grid.bounds, oblique_view(self.state.registration.slab))
 
     def _show_sections(self, match_id: int, point: Array, sections: Image) -> None:
         properties = {**placed(sections.grid), **contrast(sections.data)}
@@ -193,6 +185,22 @@ class VolumeViews(Keyed):
         )
         self.stage.show((SECTIONS, SPOT), caption)
         self.stage.frame(np.add.outer((-_FRAME_UM, _FRAME_UM), point[1:]), depth=float(depths[own]))
+
+
+def draw_block(stage: Stage, block: Image, mesh: tuple[Array, ...] | None) -> None:
+    """A volume for the 3D view, and the imaged plane in it."""
+    properties = {**placed(block.grid), **contrast(block.data)}
+    stage.draw(BLOCK, ImageLayer, data=block.data, opacity=0.55, **properties)
+    if mesh is not None:
+        stage.draw(SHEET, Surface, data=mesh, colormap="green", shading="none", blending="additive")
+
+
+def oblique_view(slab: Slab | None) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The direction to look in at a slab, or else at the sections, and the one that is up."""
+    axis = 0 if slab is None else int(np.abs(slab.surface.frame.linear[:, 0]).argmax())
+    normal, *across = np.roll(np.eye(3), -axis, 0)
+    sideways, angle = 0.9 * across[0] + 0.44 * across[1], np.radians(_VIEW_DEG)
+    return tuple(np.cos(angle) * normal - np.sin(angle) * sideways), tuple(-normal)
 
 
 def _on_volume(

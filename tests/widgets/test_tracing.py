@@ -1,0 +1,131 @@
+"""Arbors in the dock: from a matched cell, from a point, and from files."""
+
+import numpy as np
+import pytest
+
+from napari_neuroreg.formats.swc import read_swc, write_swc
+from napari_neuroreg.formats.tables import read_table
+from napari_neuroreg.model import InputError
+
+from ..traced_scene import IDS, TRUTH, neurons, registered, share_on
+
+
+def states(page):
+    return {entry.start.id: entry.state for entry in page.tracings.entries}
+
+
+def test_from_a_matched_cell_to_its_arbor_and_its_file(person, answer, tmp_path):
+    dock, state, layers = person.dock, person.state, person.viewer.layers
+    page, truth = dock.trace, neurons().arbors[0]
+    registered(tmp_path).save(tmp_path / "result")
+    person.drop(tmp_path / "result", dock)
+    person.go_to("Cells")
+    cells = state.registration.moving.cells.centres
+    person.click(person.on_canvas("moving", cells[0]))
+    person.key("T")
+    arbor = page.current.arbor
+    assert dock.page is page and share_on(arbor, truth) > 0.8 and share_on(truth, arbor) > 0.8
+    assert person.viewer.dims.ndisplay == 3 and page.picture.isVisible()
+    assert all(layers[name].visible for name in ("volume", "imaged plane", "arbors in 3D"))
+    np.testing.assert_allclose(layers["arbors in 3D"].data[:, 0], arbor.segments[:, 0], atol=1e-3)
+
+    def miss_in_vivo():
+        """How far the arbor is drawn, over the two-photon image, from where it truly lies."""
+        drawn = layers["arbors"].data[: len(arbor) - 1, 0]
+        true = person.on_canvas("moving", TRUTH.inverse(arbor.segments[:, 0, 1:]))
+        return np.linalg.norm(drawn - true, axis=1).mean()
+
+    person.press(page.views["planes"])
+    assert miss_in_vivo() < 0.5
+    shifted = state.matches[np.arange(len(state.matches))]
+    shifted.moving[:, 1] -= 4
+    state.edit(lambda review: review.replace_matches("shift", shifted))
+    person.settle()
+    assert miss_in_vivo() == pytest.approx(4, abs=0.5)
+    person.key("Ctrl+Z")
+    assert miss_in_vivo() < 0.5
+
+    person.press(page.trace_all, settle=False)
+    person.press(dock.progress.cancel)
+    assert states(page)["cell 7"] == "traced"
+    person.press(page.trace_all)
+    assert list(states(page).values()) == ["traced", "traced", "failed"]
+    person.click(person.on_canvas("moving", cells[2]))
+    assert "no neurite" in page.detail.text() and not page.files.save.isEnabled()
+
+    # An arbor goes with the ex-vivo cell, and takes the name of its new partner.
+    state.edit(lambda review: review.pair_cell("alone", "1"))
+    person.settle()
+    assert states(page) == {"cell 7": "traced", "dark": "failed", "alone": "traced"}
+    answer(tmp_path / "out", tmp_path / "out")
+    person.press(page.files.save_all)
+    assert read_table(tmp_path / "out" / "arbors.csv").text("file") == [
+        "cell 7.swc",
+        "",
+        "alone.swc",
+    ]
+    page.files.options.saved.value = "moving"
+    person.press(page.files.save_all)
+    saved, in_vivo = (read_swc(tmp_path / "out" / at / "cell 7.swc") for at in ("", "arbors"))
+    np.testing.assert_allclose(saved.points, arbor.points, atol=1e-3)
+    np.testing.assert_allclose(TRUTH(in_vivo.points[:, 1:]), arbor.points[:, 1:], atol=0.5)
+
+    # Somebody else's tracing of the second neuron, in voxels, dropped on the canvas.
+    other = neurons().arbors[1]
+    write_swc(tmp_path / "theirs.SWC", other.scaled(1 / np.array(neurons().image.spacing)))
+    person.go_to("Review")
+    person.viewer.open(tmp_path / "theirs.SWC", plugin=None)
+    person.settle()
+    assert dock.page is page and page.current.start.id == "theirs" and not layers["theirs"].visible
+    page.files.options.in_voxels.value = True
+    answer(tmp_path / "mapped")
+    person.press(page.files.save)
+    mapped = read_swc(tmp_path / "mapped.swc").points
+    np.testing.assert_allclose(TRUTH(mapped[:, 1:]), other.points[:, 1:], atol=0.5)
+    person.press(page.views["own"])
+    kept = layers["arbors in vivo"]
+    assert kept.visible and kept.data[-1, 0] == pytest.approx(mapped[0, 1:], abs=1e-2)
+    layers.remove("theirs")
+    person.settle()
+    assert "theirs" not in states(page) and IDS[1] not in states(page)
+    person.viewer.window.remove_dock_widget(dock)
+    assert kept in layers and "arbors in 3D" not in layers
+
+
+def test_from_a_point_in_a_plain_volume(person, answer, tmp_path):
+    page, viewer, truth = person.dock.trace, person.viewer, neurons().arbors[1]
+    image = neurons().image
+    viewer.add_image(image.data, name="block", scale=image.spacing, translate=(0, 500, 0))
+    person.go_to("Trace")
+    viewer.dims.set_point(0, 12.0)
+    person.click((48, 4))
+    person.key("T")
+    assert "no neurite or soma at pixel 8,60,5" in person.message and viewer.dims.ndisplay == 2
+
+    person.click(truth.points[0, 1:])
+    answer(tmp_path)
+    person.press(page.model.other)
+    person.key("T")
+    assert str(tmp_path) in person.message and list(states(page).values()) == ["not yet"]
+    page.model.box.value = None
+    person.key("T")
+    arbor = page.current.arbor
+    assert viewer.dims.ndisplay == 3 and share_on(arbor, truth) > 0.8
+
+    person.press(page.views["own"])
+    kept = viewer.layers["arbors ex vivo"]
+    assert kept.data_to_world(kept.data[0, 0]) == pytest.approx(arbor.points[0] + (0, 500, 0))
+    answer(tmp_path / "cell.swc")
+    person.press(page.files.save)
+    assert read_swc(tmp_path / "cell.swc").length_um == pytest.approx(arbor.length_um, abs=0.1)
+
+    # A folder of tracings is one layer, and a faulty file is named.
+    write_swc(tmp_path / "truth.swc", truth)
+    person.drop(tmp_path, person.dock)
+    assert len(viewer.layers[tmp_path.name].data) == len(arbor) + len(truth) - 2
+    (tmp_path / "cut.swc").write_text("1 1 0 0 0 1 -1\n2 3 0 0")
+    answer([tmp_path / "cut.swc"])
+    person.press(page.files.open)
+    assert "cut.swc, line 2" in person.message
+    with pytest.raises(InputError, match=r"cut\.swc, line 2"):
+        viewer.open(tmp_path / "cut.swc", plugin="napari-neuroreg")
