@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.filters import apply_hysteresis_threshold
 
-from ..devices import on_device
+from ..devices import choose_device, on_device
 from ..model import Array, Image, Progress
 from .network import FOREGROUND, SOMA, load_network, segment
 from .thinning import thin
@@ -49,6 +49,9 @@ class Blocks:
     """Reads and segments a block when first asked for it, and keeps only what it found there."""
 
     def __init__(self, volume: Image, model: str | Path | None, device: str) -> None:
+        # A model or device that cannot be used is refused before any work is done.
+        choose_device(device)
+        load_network(model, choose_device("cpu"))
         self.volume, self._model, self._device = volume, model, device
         self.soma_step = np.maximum(np.rint(np.divide(_SOMA_STEP_UM, volume.spacing)), 1)
         shape = np.array(volume.data.shape)

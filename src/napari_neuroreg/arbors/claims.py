@@ -14,7 +14,7 @@ _INWARD_PX = 30.0
 #: Other things being equal, the nearer soma wins.
 _LENGTH_PX = 600.0
 #: Beyond a doubtful step, a tree of up to this length is ours if it leads nowhere else.
-_ADOPTED_PX = 80.0
+_ADOPTED_PX, _ADOPTED_TUFT_PX = 80.0, 2000.0
 
 
 @dataclass(eq=False)
@@ -66,21 +66,28 @@ def claim_branches(junctions: Junctions, somata: list[int], start: int | None) -
     return list(claims.values())
 
 
-def settle(claims: list[Claim], owner: int, at_face: Array) -> list[Claim]:
+def settle(claims: list[Claim], owner: int, is_soma: bool, at_face: Array) -> list[Claim]:
     """The claims of `owner` that stand, parents first.
 
-    What lies beyond a doubtful step is left out if it is long, or comes from beyond a face of the
-    volume, as marked for each node: then it has another cell to belong to.
+    `at_face` marks the nodes where a neurite may come into the volume from a cell outside it.
     """
     kept = [claim for claim in claims if claim.owner == owner and claim.parent is None]
     for claim in kept:
         kept.extend(child for child in claim.children if not child.doubtful)
         doubted = [child for child in claim.children if child.doubtful]
-        beyond = [one.arm for child in doubted for one in child.subtree()]
-        short = sum(arm.along[-1] for arm in beyond) < _ADOPTED_PX
-        if short and not any(at_face[arm.nodes[-1]] for arm in beyond):
+        if all(_is_ours(child.subtree(), is_soma, at_face) for child in doubted):
             kept.extend(doubted)
     return kept
+
+
+def _is_ours(beyond: list[Claim], is_soma: bool, at_face: Array) -> bool:
+    """Whether a tree beyond a doubtful step has no other cell to belong to."""
+    if any(at_face[claim.arm.nodes[-1]] for claim in beyond):
+        return False
+    length = sum(claim.arm.along[-1] for claim in beyond)
+    # Unlike dendrites, axons do send branches to both sides at once; those fork in their turn.
+    tuft = not is_soma and any(len(claim.children) > 1 for claim in beyond)
+    return bool(length < (_ADOPTED_TUFT_PX if tuft else _ADOPTED_PX))
 
 
 def is_sure(claim: Claim | None) -> bool:

@@ -72,7 +72,7 @@ class Skeleton:
 
 
 def join_voxels(skeleton: Skeleton, voxels: Array) -> None:
-    """Link the first nodes, which lie at `voxels`, to their neighbours; the shortest links first."""
+    """Link the first nodes, which lie at `voxels`, to their neighbours, the nearest first."""
     pairs = KDTree(voxels).query_pairs(1, np.inf, output_type="ndarray")
     lengths = np.abs(np.diff(voxels[pairs], axis=1)).sum((1, 2))
     pieces = DisjointSet(range(len(voxels)))

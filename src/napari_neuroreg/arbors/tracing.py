@@ -132,7 +132,8 @@ class Tracer:
             claims = claim_branches(Junctions(skeleton), cells, first)
         voxels = skeleton.points / self._px
         inward = np.minimum(voxels, np.subtract(self._grid.shape, 1) - voxels)
-        nodes, parents = as_tree(owner, settle(claims, owner, (inward < _FACE_VOXELS).any(1)))
+        claims = settle(claims, owner, owner in cells, (inward < _FACE_VOXELS).any(1))
+        nodes, parents = as_tree(owner, claims)
         root = int(np.argmax(nodes == first))
         return _Tree(voxels[nodes], skeleton.radii[nodes], parents, owner in cells, root)
 

@@ -7,17 +7,20 @@ from torch import Tensor
 from torch.nn import functional
 
 
+def has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+
+
 def reduced_precision(device: torch.device, small: bool = False) -> AbstractContextManager[object]:
     """Compute in bfloat16 where the hardware has it; elsewhere it would be emulated, and slower.
 
     A CPU compiles a bfloat16 kernel for each new shape, which `small` products do not repay.
     """
-    if device.type == "cuda":
-        fast = torch.cuda.is_bf16_supported(including_emulation=False)
-    elif device.type == "cpu":
-        fast = not small and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    else:
+    if device.type not in ("cuda", "cpu"):
         return nullcontext()
+    fast = has_bfloat16(device) and not (small and device.type == "cpu")
     return torch.autocast(device.type, torch.bfloat16, enabled=fast)
 
 

@@ -98,7 +98,7 @@ def grow_axon(
         rng, bounds, np.array([flat, 1, 1]), rng.uniform(0.04, 0.12), rng.uniform(0.1, 0.6)
     )
     calibre, bouton_um = np.exp(rng.uniform(np.log(0.2), np.log(1.5))), rng.uniform(0.4, 1.5)
-    fork_every_um, twig_um = np.exp(rng.uniform(np.log(4), np.log(50))), rng.uniform(4, 16)
+    fork_every_um, twig_um = np.exp(rng.uniform(np.log(6), np.log(50))), rng.uniform(4, 16)
     bouton_every_um = rng.uniform(6, 40)
     tree.points.append(start)
     tree.radii.append(calibre)

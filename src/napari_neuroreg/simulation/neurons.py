@@ -1,11 +1,12 @@
 """Volumes of sparsely labelled neurons, with the true tree of each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy import ndimage
+from scipy.signal import fftconvolve
 
 from ..arbors.voxels import draw_balls
 from ..model import Arbor, Array, Grid, Image
@@ -15,7 +16,7 @@ from .morphology import drift, grow_axon, grow_dendrites
 
 #: The peak of a dim neurite, in standard deviations of the background's noise.
 USUAL_SNR = (4.0, 20.0)
-_ANY_SNR = (1.3, 60.0)
+_ANY_SNR = (1.8, 70.0)
 #: Nothing is drawn thinner than this, in voxels; what is thinner is dimmer instead.
 _FINEST = 0.65
 
@@ -70,7 +71,10 @@ def simulate_thicket(seed: int, shape: tuple[int, int, int]) -> SimulatedNeurons
         heading /= np.linalg.norm(heading)
         if rng.random() < axons:
             start = place - heading * rng.uniform(0, 0.6 * size[1])
-            arbor = grow_axon(rng, start, heading, grid.bounds + np.array([[-15], [15]]), flat)
+            # Coarse voxels would make a tangle of an axon's twigs, which no one could trace.
+            zoom, box = max(pixel / 0.5, 1), grid.bounds + np.array([[-15], [15]])
+            arbor = grow_axon(rng, start / zoom, heading, box / zoom, flat)
+            arbor = replace(arbor.scaled(zoom), radii=arbor.radii * np.sqrt(zoom))
         else:
             away = rng.uniform(20, 45) + size[1] / 3 if arbors or rng.random() < 0.4 else 0
             arbor = grow_dendrites(rng, place + heading * away, bounds, flat)
@@ -83,23 +87,36 @@ def image_neurons(
     rng: np.random.Generator, arbors: Sequence[Arbor], grid: Grid, snr: tuple[float, float]
 ) -> Image:
     """What a confocal or block-face microscope, drawn at random, makes of the `arbors`."""
-    spacing = np.array(grid.spacing)
-    blur = rng.uniform(0.4, 1.3)
-    blurs = (rng.uniform(0.3, 0.8) + rng.uniform(0, 2) * spacing[2] / spacing[0], blur, blur)
     light = np.zeros(grid.shape, np.float32)
     for arbor in arbors:
         np.maximum(light, _fluorescence(rng, arbor, grid), out=light)
-    light = ndimage.gaussian_filter(light, blurs, truncate=3)
+    light += _debris(rng, grid.shape)
+    light = fftconvolve(light, _point_spread(rng, grid.spacing[0] / grid.spacing[2]), "same")
     points = np.concatenate([np.zeros((0, 3)), *(arbor.points for arbor in arbors)])
     voxels = np.rint(grid.to_pixels(points[grid.contains(points)])).astype(int)
     peaks = light[tuple(voxels.clip(0, np.subtract(grid.shape, 1)).T)]
     dim, bright = np.percentile(peaks, [20, 85]) if len(peaks) else (0.1, 0.3)
-    light += ndimage.gaussian_filter(_debris(rng, grid.shape) * bright, blurs, truncate=3)
-    if rng.random() < 0.5:
-        halo = ndimage.uniform_filter(ndimage.uniform_filter(light, 5), (3, 7, 7))
-        light += rng.uniform(0, 1) * halo
     gain = log_uniform(rng, *snr) / dim
     return Image(_detect(rng, light * gain, dim * gain, bright * gain), grid.spacing, grid.origin)
+
+
+def _point_spread(rng: np.random.Generator, z_px: float) -> Array:
+    """A focus that is longest along z, with cones of stray light that aberrations make uneven."""
+    z = np.arange(-12, 13)[:, None, None] * z_px
+    y, x = np.ogrid[-12:13, -12:13]
+    across = rng.uniform(0.45, 1.5)
+    along = np.hypot(across * rng.uniform(1, 4.5), 0.35 * z_px)
+    # A microscope that cuts the block as it goes has next to no cones.
+    stray = rng.uniform(0, 0.5, 2) * (rng.random() < 0.75)
+    tails = np.where(z < 0, *stray) / (1 + (z / (2 * along)) ** 2)
+    lean, bend = rng.normal(0, 0.08, 2), rng.normal(0, 0.003, 2)
+    y, x = (axis - lean[i] * z - bend[i] * z**2 for i, axis in enumerate((y, x)))
+    cone = np.hypot(across * rng.uniform(1, 2), z * rng.uniform(0.05, 0.35))
+    spread = sum(
+        share * np.exp(-(y**2 + x**2) / (2 * width**2)) / width**2
+        for share, width in ((np.exp(-0.5 * (z / along) ** 2), across), (tails, cone))
+    )
+    return np.asarray(spread / np.sum(spread), np.float32)
 
 
 def _fluorescence(rng: np.random.Generator, arbor: Arbor, grid: Grid) -> Array:
@@ -115,14 +132,18 @@ def _fluorescence(rng: np.random.Generator, arbor: Arbor, grid: Grid) -> Array:
     values[soma] = log_uniform(rng, 0.7, 3)
     centres, radii = grid.to_pixels(arbor.points), arbor.radii[:, None] / spacing
     radii[soma] *= np.exp(rng.normal(0, 0.1, 3))
-    if soma.any() and rng.random() < 0.4:
-        # Spines show, but are no branches.
+    if rng.random() < 0.4:
+        # Spines and the lobes of boutons show, but are no branches.
         bases = rng.choice(np.flatnonzero(~soma), int(arbor.length_um * rng.uniform(0.1, 0.8)))
         offsets = rng.normal(size=(len(bases), 3))
-        offsets *= (arbor.radii[bases, None] + 0.8) / np.linalg.norm(offsets, axis=1, keepdims=True)
+        out_um, sizes_um = 0.0, arbor.radii[bases] * rng.uniform(0.3, 0.8, len(bases))
+        if soma.any():
+            out_um, sizes_um = 0.8, np.full(len(bases), 0.3)
+        offsets /= np.linalg.norm(offsets, axis=1, keepdims=True)
+        offsets *= arbor.radii[bases, None] + out_um
         centres = np.concatenate([centres, centres[bases] + offsets / spacing])
-        radii = np.concatenate([radii, np.tile(0.3 / spacing, (len(bases), 1))])
-        values = np.concatenate([values, values[bases] * rng.uniform(0.1, 0.7, len(bases))])
+        radii = np.concatenate([radii, sizes_um[:, None] / spacing])
+        values = np.concatenate([values, values[bases] * rng.uniform(0.1, 1, len(bases))])
     light = draw_balls(grid.shape, centres, np.maximum(radii, _FINEST), values)
     if soma.any() and rng.random() < 0.4:
         rows = np.flatnonzero(soma)
@@ -135,33 +156,45 @@ def _debris(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """Specks of autofluorescence, in half of the volumes."""
     count = int(np.prod(shape) * log_uniform(rng, 5e-6, 2e-4) * (rng.random() < 0.5))
     radii = _FINEST + rng.exponential(0.5, (count, 1)) * (0.4, 1, 1)
-    return draw_balls(shape, rng.random((count, 3)) * shape, radii, rng.exponential(0.5, count))
+    return draw_balls(shape, rng.random((count, 3)) * shape, radii, rng.exponential(0.7, count))
 
 
 def _detect(rng: np.random.Generator, light: Array, dim: float, bright: float) -> Array:
     """Counts from `light`, which like `dim` and `bright` is in units of the background's noise."""
     shape = light.shape
-    for size, most in ((rng.uniform(12, 40), 0.8), (rng.uniform(2, 6), 0.15)):
+    for size, most in ((rng.uniform(12, 40), 0.5), (rng.uniform(2, 6), 0.15)):
         if rng.random() < 0.5:
             coarse = rng.standard_normal(np.ceil(np.divide(shape, size)).astype(int) + 2)
             for axis, length in enumerate(shape):
                 hats = np.arange(length)[:, None] / size - np.arange(coarse.shape[axis]) + 0.5
                 coarse = np.moveaxis(np.tensordot(np.exp(-(hats**2)), coarse, (1, axis)), 0, axis)
-            light = light + (rng.uniform(0, most) * min(dim, 6) * coarse).astype(np.float32)
+            light = light + (rng.uniform(0, most) * min(dim, 5) * coarse).astype(np.float32)
     if rng.random() < 0.4:
         lines = (shape[0], rng.choice([1, shape[1]]), 1)
         light = (light + 5) * np.exp(rng.normal(0, rng.uniform(0, 0.1), lines)) - 5
-    noise = rng.standard_normal(shape, np.float32)
-    if rng.random() < 0.2:
-        noise = rng.standard_exponential(shape, np.float32) - 1
-    if rng.random() < 0.35:
-        noise = ndimage.gaussian_filter(noise, (0, *[rng.uniform(0.4, 0.9)] * 2))
-        noise /= noise.std()
-    signal, speckle = np.maximum(light, 0), rng.choice([0, rng.uniform(0, 0.3)])
-    light = light + noise * np.sqrt(1 + rng.uniform(0, 1) * signal + (speckle * signal) ** 2)
+    light = light + _noise(rng, np.maximum(light, 0))
     # Operators raise the gain until bright neurites saturate, and clip the background to black.
     ceiling = max(bright * log_uniform(rng, 0.35, 2), 4) if rng.random() < 0.5 else light.max()
-    black = min(rng.uniform(-1, 6), 0.7 * dim, 0.4 * ceiling) if rng.random() < 0.4 else -20.0
+    black = min(rng.uniform(-1, 8), 0.7 * dim, 0.4 * ceiling) if rng.random() < 0.4 else -20.0
     levels = 255 if rng.random() < 0.5 and ceiling < 200 else 16000
     counts = (light.clip(black, ceiling) - black) * (levels / (ceiling - black))
     return np.asarray(np.rint(counts), np.uint8 if levels == 255 else np.uint16)
+
+
+def _noise(rng: np.random.Generator, signal: Array) -> Array:
+    """Of unit variance where there is no `signal`, and stronger where there is."""
+    if rng.random() < 0.35:
+        # A photomultiplier counts a few photons, and amplifies each by a random factor.
+        dark = log_uniform(rng, 0.2, 6)
+        unit = np.sqrt(1.5 * dark)
+        photons = dark + signal * unit
+        noise = (rng.gamma(2.0 * rng.poisson(photons), 0.5) - photons) / unit
+    else:
+        speckle = rng.choice([0, rng.uniform(0, 0.3)])
+        variance = 1 + rng.uniform(0, 1) * signal + (speckle * signal) ** 2
+        noise = rng.standard_normal(signal.shape, np.float32) * np.sqrt(variance)
+    if rng.random() < 0.35:
+        widths = (0, *rng.uniform(0.3, 0.8, 2))
+        spike = ndimage.gaussian_filter(np.pad([[[1.0]]], 4), widths)
+        noise = ndimage.gaussian_filter(noise, widths) / np.linalg.norm(spike)
+    return np.asarray(noise, np.float32)

@@ -28,7 +28,7 @@ _BATCH = 4
 #: This share of the patches is cut around a neurite, and the rest anywhere.
 _AIMED_SHARE = 0.85
 #: Steps, tiles and rate from scratch, and from weights that already know something.
-_FRESH, _ADAPTING = (8000, 1200, 4e-3), (1000, 200, 1e-3)
+_FRESH, _ADAPTING = (6000, 1000, 4e-3), (1000, 200, 1e-3)
 _MAX_HELD_OUT = 30
 
 

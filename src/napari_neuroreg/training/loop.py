@@ -3,16 +3,20 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import astuple, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from safetensors.torch import load_file, save
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from ..formats.atomic import atomic_write
 from ..matching.hub import fingerprint
+from ..matching.tensors import has_bfloat16
 from ..model import Cancelled, InputError, Progress
 from .cache import digest, is_whole
 
@@ -30,6 +34,13 @@ class Schedule:
     steps: int
     rate: float
     seed: int
+
+
+class _FullPrecision(TorchFunctionMode):
+    """Muon always works in bfloat16. Where that is emulated, it takes as long as the network."""
+
+    def __torch_function__(self, call: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return args[0].clone() if call is Tensor.bfloat16 else call(*args, **(kwargs or {}))
 
 
 def require_count(option: str, value: object, least: int) -> None:
@@ -68,6 +79,7 @@ def optimise(
     ]
     done = _restore(state_file, network, optimisers) if is_whole(state_file) else 0
     network.train().requires_grad_(True)
+    precision = nullcontext if has_bfloat16(next(network.parameters()).device) else _FullPrecision
     saved_at = time.monotonic()
     for step in range(done, steps):
         try:
@@ -83,7 +95,8 @@ def optimise(
         pace = min((step + 1) / min(WARMUP_STEPS, steps), 1, (1 - step / steps) / DECAY_SHARE)
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = rate * pace
-            optimiser.step()
+            with precision():
+                optimiser.step()
         if step + 1 == steps or time.monotonic() - saved_at > SAVE_EVERY_S:
             _save(state_file, network, optimisers, step + 1)
             saved_at = time.monotonic()

@@ -7,11 +7,11 @@ import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
-from skimage.morphology import skeletonize
 from torch import Tensor
 from torch.nn import functional
 
-from ..arbors.network import FOREGROUND
+from ..arbors.network import FOREGROUND, SOMA
+from ..arbors.thinning import thin
 from ..model import Array
 
 #: Skeleton voxels this close, in voxels, are joined by an edge.
@@ -21,8 +21,8 @@ NODE_WEIGHT, EDGE_WEIGHT, PATH_WEIGHT = 1.0, 0.5, 0.5
 MAX_DISCREPANCY = 6.0
 #: Of the outputs at scales 1, 1/2 and 1/4.
 _SCALE_WEIGHTS = (4 / 7, 2 / 7, 1 / 7)
-#: In voxels: a patch with next to nothing in it is not judged by its overlap.
-_DICE_SMOOTHING = 16.0
+#: In voxels, for foreground and somata: a patch with less in it is hardly judged by its overlap.
+_DICE_SMOOTHING = (16.0, 400.0)
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,14 @@ class Discrepancy:
         return min(weighted, MAX_DISCREPANCY)
 
 
-def skeleton_discrepancy(predicted: Array, true: Array) -> Discrepancy:
-    """Of two boolean volumes."""
-    ours, theirs = (KDTree(_skeleton(mask)) for mask in (predicted, true))
+def skeleton_discrepancies(predicted: Array, true: Array) -> list[Discrepancy]:
+    """For each of the (n, z, y, x) masks."""
+    voxels = thin(np.concatenate([predicted, true]))
+    nodes = [KDTree(voxels[voxels[:, 0] == row, 1:]) for row in range(2 * len(true))]
+    return list(map(_discrepancy, nodes[: len(true)], nodes[len(true) :]))
+
+
+def _discrepancy(ours: KDTree, theirs: KDTree) -> Discrepancy:
     if not (ours.n and theirs.n):
         return Discrepancy(MAX_DISCREPANCY * (ours.n != theirs.n), 0.0, 0.0)
     node = (theirs.query(ours.data)[0].mean() + ours.query(theirs.data)[0].mean()) / 2
@@ -56,25 +61,23 @@ def segmentation_loss(logits: list[Tensor], marks: Tensor, skeleton_weight: floa
     A skeleton has no gradient, so it acts as a weight on each patch. One weight for the whole
     batch would do nothing, since the optimisers normalise the gradient.
     """
-    total = marks.new_zeros(())
+    total, smoothing = marks.new_zeros(()), marks.new_tensor(_DICE_SMOOTHING)
     for logit, share in zip(logits, _SCALE_WEIGHTS, strict=True):
         if logit.shape != marks.shape:
-            marks = functional.max_pool3d(marks, 2)
+            marks, smoothing = functional.max_pool3d(marks, 2), smoothing / 4
         found, true = logit.sigmoid().flatten(2), marks.flatten(2)
-        overlap = 2 * (found * true).sum(2) + _DICE_SMOOTHING
-        dice = 1 - overlap / (found.square().sum(2) + true.sum(2) + _DICE_SMOOTHING)
+        overlap = 2 * (found * true).sum(2) + smoothing
+        dice = 1 - overlap / (found.square().sum(2) + true.sum(2) + smoothing)
         entropy = functional.binary_cross_entropy_with_logits(logit, marks, reduction="none")
         by_patch = (dice + entropy.flatten(2).mean(2)).mean(1)
         if skeleton_weight:
-            masks = (part[:, FOREGROUND].gt(0).cpu().numpy() for part in (logit, marks))
-            off = [skeleton_discrepancy(*pair).total for pair in zip(*masks, strict=True)]
+            # A soma has no centre line.
+            outside = marks[:, SOMA] == 0
+            masks = ((part[:, FOREGROUND].gt(0) & outside).cpu().numpy() for part in (logit, marks))
+            off = [one.total for one in skeleton_discrepancies(*masks)]
             by_patch = by_patch * (1 + skeleton_weight * torch.tensor(off, device=marks.device))
         total = total + share * by_patch.mean()
     return total
-
-
-def _skeleton(mask: Array) -> Array:
-    return np.argwhere(skeletonize(mask) if mask.any() else mask)
 
 
 def _edges_and_piece(nodes: KDTree) -> tuple[int, float]:
