@@ -21,6 +21,8 @@ _VOLUME_WINDOW_PX, _SPHERE_WINDOW_PX = 2.0, 5.0
 _UNIT_PX = 0.5
 #: Bending counts as a gradient does over this many voxels.
 _BENDING_PX = 1.0
+#: Two inflations of one cortex differ far more than tissue does, so the sphere's field is softer.
+_SPHERE_STIFFNESS = 0.25
 #: A vertex that misses by more units than this pulls no harder.
 _TOLERANCE = 1.0
 _SQUARINGS = 4
@@ -126,7 +128,7 @@ class SphereLoss:
         loss = torch.stack([c(one) for c, one in zip(self._correlations, seen, strict=True)]).mean()
         if self._overlap is not None:
             loss = loss + self._weights.labels * self._overlap(at)
-        return loss + self._weights.smoothness * sphere.roughness(velocity)
+        return loss + self._weights.smoothness * _SPHERE_STIFFNESS * sphere.roughness(velocity)
 
 
 def consistency(own: Tensor, other: Tensor, counted: Tensor, weights: Weights) -> Tensor:

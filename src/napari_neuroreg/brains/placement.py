@@ -1,7 +1,7 @@
 """The affine fit of two brains by their intensities, and whether they are alike at all."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -16,66 +16,91 @@ from ..refine.flow import as_tensor, read
 from ..refine.losses import LocalCorrelation
 from ..transforms import Affine, Transform
 from .subjects import sampled
-from .tissue import Tissue
+from .tissue import Seen, Tissue
 
 #: The voxels of the finest grid that the fit uses; for a human brain they are 4 mm wide.
 _VOXELS = 2**16
 #: Turns that are tried besides the headers' own, and how many of them are followed up.
-_TURNS, _FOLLOWED = 600, 5
-_STEPS, _WINDOW_PX = 25, 2.5
+_TURNS, _FOLLOWED = 600, 4
+_STEPS, _WINDOW_PX = 20, 2.5
 #: Another turn must agree this much better than the headers' orientation to replace it.
 _MARGIN = 0.02
+#: A fit of the insides alone is judged by what it was fitted to, so it must win by more.
+_INSIDE_MARGIN = 0.1
 #: No two brains differ more in their proportions.
 _MAX_ANISOTROPY = 1.8
 #: The detail that two brains must share lies between these Gaussians, in voxels.
 _DETAIL_PX = (0.7, 2.5)
-#: Wrong placements are shifts of about this many voxels. A match stands so far above them.
-_CHANCE_SHIFTS, _CHANCE_PX, MIN_SIGNIFICANCE = 64, 6.0, 8.0
-#: Volumes with nothing inside their outlines match if, with those, they correlate so well.
-_SAME_OUTLINE = 0.9
+#: It must correlate so well, and so many deviations above chance. Strong warps of one brain reach
+#: 0.5 and more, and other things in a brain's outline 0.2.
+_MIN_CORRELATION, _MIN_SIGNIFICANCE = 0.3, 5.0
+#: Volumes whose detail is fainter than this share of their brightness have only their outlines,
+#: which must then correlate so well.
+_FAINT, _SAME_OUTLINE = 0.01, 0.9
 #: Aligned surfaces lie within this share of their size of each other, and the places of nearest
 #: vertices on the two spheres have at least this mean cosine.
 _MAX_APART, _MIN_AGREEMENT = 0.2, 0.7
+
+
+@dataclass(frozen=True)
+class _Likeness:
+    """How well the detail inside both outlines agrees; any two lumps agree at their rims."""
+
+    correlation: float = -1.0
+    significance: float = 0.0
+    #: Neither has any detail, and `correlation` is that of the outlines.
+    bare: bool = False
+
+    @property
+    def enough(self) -> bool:
+        if self.bare:
+            return self.correlation >= _SAME_OUTLINE
+        return self.correlation >= _MIN_CORRELATION and self.significance >= _MIN_SIGNIFICANCE
 
 
 def place(
     moving: Tissue, fixed: Tissue, progress: Progress, device: torch.device
 ) -> tuple[Affine, float]:
     """The map from moving to fixed mm, and its significance. Raises `NoMatchError`."""
-    own, other = (tissue.grid(tissue.voxel_for(_VOXELS)) for tissue in (moving, fixed))
-    seen = moving.on(own, Affine.identity(3))
-    pair = _Pair(own, seen[:2], other, fixed.on(other, Affine.identity(3))[:2], device)
+    pair = _Pair(moving, fixed, device)
     centre, target = moving.points.mean(axis=0), fixed.points.mean(axis=0)
     scale = fixed.radius_mm / moving.radius_mm
 
-    def about_centres(linear: Array) -> Affine:
-        return Affine(linear, target - linear @ centre)
+    def about_centres(turn: Array) -> Affine:
+        return Affine(scale * turn, target - scale * turn @ centre)
 
-    # Centres and sizes mislead where one volume has a skull, or holds only part of the brain.
-    upright = [about_centres(scale * np.eye(3)), about_centres(np.eye(3)), Affine.identity(3)]
+    def likeness(affine: Affine) -> _Likeness:
+        return (
+            _likeness(pair.own, fixed.on(pair.grid, affine)) if _plausible(affine) else _Likeness()
+        )
+
     turns = Rotation.random(_TURNS, np.random.default_rng(0)).as_matrix()
-    turned = sorted((about_centres(scale * turn) for turn in turns), key=pair.judge(4))
-    starts = [(0.0, start) for start in upright] + [(_MARGIN, s) for s in turned[:_FOLLOWED]]
-    fits = [(handicap, pair.fit(start, 2)) for handicap, start in progress.each(starts)]
+    turned = sorted(map(about_centres, turns), key=pair.judge(4))[:_FOLLOWED]
+    upright = [about_centres(np.eye(3)), Affine.identity(3)]
     judge = pair.judge(2)
-    best = min(fits, key=lambda fit: fit[0] + judge(fit[1]) + (not _plausible(fit[1], scale)))[1]
-    affine = pair.fit(best, 1)
-    significance = outline = 0.0
-    if _plausible(affine, scale):
-        significance, outline = _likeness(seen, fixed.on(own, affine))
-    if significance < MIN_SIGNIFICANCE:
-        if outline < _SAME_OUTLINE:
-            raise NoMatchError(
-                f"No match: inside their outlines, {moving.name} and {fixed.name} agree no better "
-                f"than chance (significance {significance:.1f}; {MIN_SIGNIFICANCE:g} is needed). "
-                "Check that both show a brain, in the same contrast.",
-                significance,
-            )
+    fits = [pair.fit(start, 2) for start in progress.each(upright + turned)]
+    losses = [judge(fit) + (not _plausible(fit)) for fit in fits]
+    best = np.argmin(np.add(losses, [0] * len(upright) + [_MARGIN] * len(turned)))
+    affine = pair.fit(fits[best], 1)
+    found = likeness(affine)
+    # Outlines mislead where one volume has a skull, or holds only a part of the brain.
+    if 1 / 3 < scale < 3:
+        by_detail = pair.fit(pair.fit(_shift(pair.own, pair.grid, fixed), 2, True), 1, True)
+        if (other := likeness(by_detail)).correlation > found.correlation + _INSIDE_MARGIN:
+            affine, found = by_detail, other
+    if not found.enough:
+        raise NoMatchError(
+            f"No match: inside their outlines, {moving.name} and {fixed.name} are not alike "
+            f"(correlation {max(found.correlation, 0):.2f}, significance {found.significance:.1f})."
+            " Check that both show a brain, in the same contrast.",
+            found.significance,
+        )
+    if found.bare:
         progress.warn(
-            f"{moving.name} and {fixed.name} agree only in their outlines, so inside those the "
+            f"{moving.name} and {fixed.name} show nothing inside their outlines, so there the "
             "warp is a guess."
         )
-    return affine, significance
+    return affine, found.significance
 
 
 def turned_onto(moving: Cortex, fixed: Cortex, world: Transform) -> Cortex:
@@ -99,93 +124,104 @@ def turned_onto(moving: Cortex, fixed: Cortex, world: Transform) -> Cortex:
 
 
 class _Pair:
-    """Two volumes, each as values and whether they are known, on its own grid."""
+    """Two volumes, each on its own grid."""
 
-    def __init__(
-        self,
-        grid: Grid,
-        own: tuple[Array, Array],
-        other_grid: Grid,
-        other: tuple[Array, Array],
-        device: torch.device,
-    ) -> None:
-        self._grid, self._own, self._other_grid, self._other = grid, own, other_grid, other
-        self._device = device
-        self._centre, self._radius = grid.bounds.mean(axis=0), float(grid.size_um.mean() / 4)
+    def __init__(self, moving: Tissue, fixed: Tissue, device: torch.device) -> None:
+        # A small part of a brain must not be searched in finer detail than the whole can show.
+        sizes = np.array([tissue.voxel_for(_VOXELS) for tissue in (moving, fixed)])
+        sizes = np.full(2, sizes.max()) if sizes.max() < 3 * sizes.min() else sizes
+        self.grid, self._other_grid = moving.grid(sizes[0]), fixed.grid(sizes[1])
+        self.own = moving.on(self.grid, Affine.identity(3))
+        self._other, self._device = fixed.on(self._other_grid, Affine.identity(3)), device
+        self._centre = self.grid.bounds.mean(axis=0)
+        self._radius = float(self.grid.size_um.mean() / 4)
 
     def judge(self, stride: int) -> Callable[[Affine], float]:
         """The loss of a placement, on every `stride`-th voxel."""
-        loss = self._loss(stride, None)
+        loss = self._loss(stride, self._tensor(self.own.known))
         return lambda affine: float(loss(self._matrix(affine)))
 
-    def fit(self, start: Affine, stride: int) -> Affine:
-        loss, matrix = self._loss(stride, start), self._matrix(start)
+    def fit(self, start: Affine, stride: int, inside: bool = False) -> Affine:
+        """With `inside`, only by what lies within both outlines at the `start`."""
+        own, other, matrix = self.own, self._other, self._matrix(start)
+        # Where the other volume was cut off, it says nothing.
+        silent = ~other.inner if inside else ~other.known & (other.values > 0.1)
+        at = torch.tensordot(matrix, self._positions(1), 1)
+        heard = read(self._tensor(silent)[None], at)[0] < 0.5
+        loss = self._loss(stride, self._tensor(own.inner if inside else own.known) * heard)
         (change,) = minimise(lambda change: loss(matrix + change), [matrix], _STEPS)
         found = (matrix + change).cpu().numpy().astype(float)
         linear = found[:, :3] * self._other_grid.spacing[0] / self._radius
         return Affine(linear, self._other_grid.to_um(found[:, 3]) - linear @ self._centre)
 
     def _matrix(self, affine: Affine) -> Tensor:
-        """(3, 4): from positions about the centre, in radii, to the other grid's voxels."""
+        """(3, 4): from `_positions` to the other grid's voxels."""
         linear = affine.linear * self._radius / self._other_grid.spacing[0]
         shift = self._other_grid.to_pixels(affine(self._centre))
-        return as_tensor(np.column_stack([linear, shift]), self._device)
+        return self._tensor(np.column_stack([linear, shift]))
 
-    def _loss(self, stride: int, start: Affine | None) -> Callable[[Tensor], Tensor]:
-        coarse = (slice(None, None, stride),) * 3
+    def _positions(self, stride: int) -> Tensor:
+        """(4, ...): voxels about the centre, in units that give all parameters a like effect."""
+        points = (self.grid.points()[::stride, ::stride, ::stride] - self._centre) / self._radius
+        return self._tensor(np.moveaxis(np.insert(points, 3, 1, axis=-1), -1, 0))
+
+    def _loss(self, stride: int, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        coarse, at = (slice(None, None, stride),) * 3, self._positions(stride)
         own, other = (
-            as_tensor(
-                scipy.ndimage.gaussian_filter(values, 0.5 * stride) / values.std(), self._device
-            )
-            for values in (self._own[0], self._other[0])
+            self._tensor(scipy.ndimage.gaussian_filter(seen.scaled, 0.5 * stride))
+            for seen in (self.own, self._other)
         )
-        points = (self._grid.points()[coarse] - self._centre) / self._radius
-        at = as_tensor(np.moveaxis(np.insert(points, 3, 1, axis=-1), -1, 0), self._device)
-        weight = as_tensor(self._own[1][coarse], self._device)
-        if start is not None:
-            # Where the other volume was cut off, it says nothing.
-            unknown = as_tensor(~self._other[1] & (self._other[0] > 0.1), self._device)[None]
-            weight = weight * (read(unknown, torch.tensordot(self._matrix(start), at, 1))[0] < 0.5)
-        correlation = LocalCorrelation(own[coarse], weight, _WINDOW_PX)
+        correlation = LocalCorrelation(own[coarse], weight[coarse], _WINDOW_PX)
         return lambda matrix: correlation(read(other[None], torch.tensordot(matrix, at, 1))[0])
 
+    def _tensor(self, values: Array) -> Tensor:
+        return as_tensor(values, self._device)
 
-def _plausible(affine: Affine, scale: float) -> bool:
+
+def _plausible(affine: Affine) -> bool:
     if not np.linalg.det(affine.linear) > 0:
         return False
-    most, middle, least = np.linalg.svd(affine.linear, compute_uv=False)
-    return bool(most < _MAX_ANISOTROPY * least and 0.4 < middle / scale < 2.5)
+    most, _, least = np.linalg.svd(affine.linear, compute_uv=False)
+    return bool(most < _MAX_ANISOTROPY * least)
 
 
-def _likeness(own: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[float, float]:
-    """How far the detail inside both outlines agrees above chance, and the correlation of all.
+def _shift(own: Seen, grid: Grid, fixed: Tissue) -> Affine:
+    """The shift under which the detail agrees best."""
+    other_grid = fixed.grid(grid.spacing[0])
+    other = fixed.on(other_grid, Affine.identity(3))
+    details = (_evened(_detail(seen.values, seen.inner)) for seen in (other, own))
+    agreement = scipy.signal.correlate(*details, method="fft")
+    voxels = np.unravel_index(agreement.argmax(), agreement.shape) - np.subtract(grid.shape, 1)
+    return Affine(np.eye(3), other_grid.to_um(voxels) - grid.origin)
 
-    Any two lumps of one size agree at their rims, so the first leaves those out.
-    """
-    inner = [
-        scipy.ndimage.binary_erosion(known & mask, iterations=2) for _, known, mask in (own, other)
-    ]
-    first, second = _detail(own[0], inner[0]), _detail(other[0], inner[1])
-    directions = Rotation.random(_CHANCE_SHIFTS, np.random.default_rng(0)).apply([1.0, 0.0, 0.0])
-    shifts = np.rint(directions * _CHANCE_PX * np.linspace(1, 2, _CHANCE_SHIFTS)[:, None])
-    chance = [_cosine(first, np.roll(second, shift, (0, 1, 2))) for shift in shifts.astype(int)]
-    spread = max(float(np.sqrt(np.mean(np.square(chance)))), 0.01)
-    known = own[1] & other[1]
-    outline = _cosine(_detail(own[0], known), _detail(other[0], known))
-    return _cosine(first, second) / spread, outline
+
+def _likeness(own: Seen, other: Seen) -> _Likeness:
+    inside = own.inner & other.inner
+    details = [_detail(seen.values, inside) for seen in (own, other)]
+    bare = all(np.abs(detail).sum() <= _FAINT * inside.sum() for detail in details)
+    if bare:
+        inside = own.known & other.known
+        details = [_detail(seen.values, inside) for seen in (own, other)]
+    first, second = details if bare else map(_evened, details)
+    if not (first.any() and second.any()):
+        return _Likeness()
+    correlation = np.vdot(first, second) / np.linalg.norm(first) / np.linalg.norm(second)
+    # By chance, two smooth images correlate as if they had only so many independent voxels.
+    powers = [np.abs(np.fft.fftn(detail)) ** 2 for detail in (first, second)]
+    free = inside.sum() * powers[0].mean() * powers[1].mean() / (powers[0] * powers[1]).mean()
+    return _Likeness(float(correlation), float(correlation * np.sqrt(free)), bare)
 
 
 def _detail(values: Array, inside: Array) -> Array:
     fine, wide = (
-        scipy.ndimage.gaussian_filter(values * inside, sigma)
-        / scipy.ndimage.gaussian_filter(inside.astype(np.float32), sigma).clip(1e-3)
+        scipy.ndimage.gaussian_filter(values * inside, sigma, output=float)
+        / scipy.ndimage.gaussian_filter(inside.astype(float), sigma).clip(1e-3)
         for sigma in _DETAIL_PX
     )
-    detail = (fine - wide) * inside
-    # One strong feature, such as a hollow in the middle, must not decide alone.
-    return np.asarray(np.tanh(detail / (2 * np.abs(detail).sum() / max(inside.sum(), 1) + 1e-3)))
+    return np.asarray((fine - wide) * inside)
 
 
-def _cosine(first: Array, second: Array) -> float:
-    size = np.linalg.norm(first) * np.linalg.norm(second)
-    return float(np.vdot(first, second) / size) if size else 0.0
+def _evened(detail: Array) -> Array:
+    """So that one strong feature, such as a hollow in the middle, does not decide alone."""
+    usual = np.abs(detail).sum() / max(np.count_nonzero(detail), 1)
+    return np.asarray(np.tanh(detail / (2 * usual + 1e-3)))

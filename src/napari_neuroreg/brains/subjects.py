@@ -39,7 +39,7 @@ class Sheet:
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    image: Tensor  #: 3 in the mean of the tissue, which gives it about unit spread
+    image: Tensor  #: of about unit spread
     known: Tensor  #: 1 where the volume has voxels
     labels: Tensor | None = None
     sheet: Sheet | None = None
@@ -84,10 +84,8 @@ def subject_on(
     grid: Grid, brain: Brain, tissue: Tissue, to_world: Affine, shared: Shared, device: torch.device
 ) -> Subject:
     """The brain's volume on `grid`, from where `to_world` leads to its own mm."""
-    values, known, mask = tissue.on(grid, to_world)
-    # Scaled by the tissue alone, the image does not depend on how much air is around it.
-    spread = values[mask].mean() / 3 if mask.any() else 1.0
-    subject = Subject(as_tensor(values / spread, device), as_tensor(known, device))
+    seen = tissue.on(grid, to_world)
+    subject = Subject(as_tensor(seen.scaled, device), as_tensor(seen.known, device))
     if brain.labels is None or not shared.volume_labels:
         return subject
     found = nearest_values(brain.labels.data, indices_on(brain.labels.space, grid, to_world))

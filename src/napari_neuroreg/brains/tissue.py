@@ -23,6 +23,27 @@ _HELD_VOXELS = 2**24
 
 
 @dataclass(frozen=True, eq=False)
+class Seen:
+    """A volume on a working grid: its values, where it has voxels, and where tissue."""
+
+    values: Array
+    known: Array
+    mask: Array
+
+    @cached_property
+    def inner(self) -> Array:
+        """The tissue without its rim."""
+        return np.asarray(scipy.ndimage.binary_erosion(self.known & self.mask, iterations=2))
+
+    @property
+    def scaled(self) -> Array:
+        """With about unit spread, however much air is around the tissue."""
+        return np.asarray(
+            self.values * (3 / self.values[self.mask].mean() if self.mask.any() else 1)
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Tissue:
     """A volume with 0 for its background and 1 for its bright parts."""
 
@@ -82,8 +103,8 @@ class Tissue:
         start = np.rint(((low + high) / 2 - anchor) / voxel_mm - steps / 2) * voxel_mm + anchor
         return Grid(tuple((steps + 1).tolist()), (voxel_mm,) * 3, tuple(start.tolist()))
 
-    def on(self, grid: Grid, to_world: Affine) -> tuple[Array, Array, Array]:
-        """The values at `to_world(p)` for each voxel, whether they are known, and the mask."""
+    def on(self, grid: Grid, to_world: Affine) -> Seen:
+        """The volume at `to_world(p)`, for each voxel of `grid`."""
         stretch = abs(np.linalg.det(to_world.linear)) ** (1 / 3)
         ratios = grid.spacing[0] * stretch / self.space.voxel_mm
         smooth = scipy.ndimage.gaussian_filter(self.data, 0.4 * np.sqrt((ratios**2 - 1).clip(0)))
@@ -93,7 +114,7 @@ class Tissue:
         # Between voxels of about the same size, a linear blend would blur some and not others.
         order = 3 if ratios.min() < 1.5 else 1
         values = scipy.ndimage.map_coordinates(smooth, at, order=order, mode="nearest")
-        return values, known, nearest_values(self.mask, at)
+        return Seen(values, known, nearest_values(self.mask, at))
 
 
 def indices_on(space: Space, grid: Grid, to_world: Affine) -> Array:

@@ -50,7 +50,6 @@ def register_brains(
     anatomy: Mapping[str, Any],
     settings: Settings,
     progress: Progress,
-    weights: Weights | None = None,
 ) -> BrainRegistration:
     """See `register`. `anatomy` holds what goes with the volumes, named as in `ANATOMY`."""
     settings = _checked(settings, anatomy, progress)
@@ -65,7 +64,7 @@ def register_brains(
     method = "networks" if networks else "intensity"
     if own.cortex and not networks and settings.transform != "affine":
         method = "intensity-and-sphere"
-    work = partial(_fit, opened[0], opened[1], settings, networks, weights or Weights(), progress)
+    work = partial(_fit, opened[0], opened[1], settings, networks, progress)
     try:
         with torch.inference_mode(False), torch.enable_grad():
             fit = on_device(work, settings.device, progress)
@@ -111,12 +110,11 @@ def _fit(
     fixed: tuple[Brain, Tissue],
     settings: Settings,
     networks: BrainNetworks | None,
-    weights: Weights,
     progress: Progress,
     device: torch.device,
 ) -> _Fit:
     (own, tissue), (other, other_tissue) = moving, fixed
-    shared, unmoved = Shared.by([own, other], progress), Affine.identity(3)
+    shared, unmoved, weights = Shared.by([own, other], progress), Affine.identity(3), Weights()
     with progress.step("locate"):
         affine, significance = place(tissue, other_tissue, progress, device)
     grid = networks.grid_for(tissue) if networks else tissue.grid(tissue.voxel_for(MAX_VOXELS))

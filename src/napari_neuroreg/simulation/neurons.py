@@ -63,7 +63,10 @@ def simulate_thicket(seed: int, shape: tuple[int, int, int]) -> SimulatedNeurons
     size = grid.bounds[1]
     bounds = grid.bounds + np.array([[-45], [45]])
     wanted_um = pixel * log_uniform(rng, 150, 2000) * (rng.random() < 0.96)
-    axons = rng.choice([0, 0.5, 1, 1])
+    # In coarse voxels a soma is as small as a bouton, and takes many examples to tell from one.
+    coarse = pixel > 0.6
+    axons = rng.choice([0, 0, 0, 0.5, 1] if coarse else [0, 0.5, 1, 1])
+    wanted_um *= 1 + coarse
     arbors: list[Arbor] = []
     while wanted_um > 0 and len(arbors) < 12:
         flat, place = rng.uniform(0.3, 1), rng.uniform(0.1, 0.9, 3) * size
@@ -76,7 +79,8 @@ def simulate_thicket(seed: int, shape: tuple[int, int, int]) -> SimulatedNeurons
             arbor = grow_axon(rng, start / zoom, heading, box / zoom, flat)
             arbor = replace(arbor.scaled(zoom), radii=arbor.radii * np.sqrt(zoom))
         else:
-            away = rng.uniform(20, 45) + size[1] / 3 if arbors or rng.random() < 0.4 else 0
+            outside = rng.random() < (0.4 if coarse or not arbors else 1)
+            away = outside * (rng.uniform(20, 45) + size[1] / 3)
             arbor = grow_dendrites(rng, place + heading * away, bounds, flat)
         arbors.append(arbor)
         wanted_um -= grid.contains(arbor.points).mean() * arbor.length_um
@@ -102,21 +106,29 @@ def image_neurons(
 
 def _point_spread(rng: np.random.Generator, z_px: float) -> Array:
     """A focus that is longest along z, with cones of stray light that aberrations make uneven."""
-    z = np.arange(-12, 13)[:, None, None] * z_px
-    y, x = np.ogrid[-12:13, -12:13]
+    z = np.arange(-14, 15)[:, None, None] * z_px
+    y, x = np.ogrid[-16:17, -16:17]
     across = rng.uniform(0.45, 1.5)
     along = np.hypot(across * rng.uniform(1, 4.5), 0.35 * z_px)
-    # A microscope that cuts the block as it goes has next to no cones.
-    stray = rng.uniform(0, 0.5, 2) * (rng.random() < 0.75)
-    tails = np.where(z < 0, *stray) / (1 + (z / (2 * along)) ** 2)
     lean, bend = rng.normal(0, 0.08, 2), rng.normal(0, 0.003, 2)
     y, x = (axis - lean[i] * z - bend[i] * z**2 for i, axis in enumerate((y, x)))
-    cone = np.hypot(across * rng.uniform(1, 2), z * rng.uniform(0.05, 0.35))
-    spread = sum(
-        share * np.exp(-(y**2 + x**2) / (2 * width**2)) / width**2
-        for share, width in ((np.exp(-0.5 * (z / along) ** 2), across), (tails, cone))
+    away, spread = np.hypot(y, x), np.abs(z) * rng.uniform(0.05, 0.45)
+    width = across * rng.uniform(1, 2)
+    if rng.random() < 0.65:
+        # Spherical aberration hollows a cone, and coma gathers its light in a wing on one side.
+        wing = rng.uniform(0, 3) * np.cos(np.arctan2(y, x) - rng.uniform(0, 2 * np.pi))
+        cone = np.exp(wing - 0.5 * ((away - spread) / (width + 0.1 * spread)) ** 2)
+    else:
+        cone = np.exp(-0.5 * away**2 / (width**2 + spread**2))
+    # A microscope that cuts the block as it goes has next to no cones.
+    stray = np.where(z < 0, *rng.uniform(0, 0.8, 2)) * (rng.random() < 0.8)
+    stray *= np.exp(-((spread / 14) ** 2)) / (1 + (z / (along * rng.uniform(1.5, 4))) ** 2)
+    core = np.exp(-0.5 * (away / across) ** 2)
+    light = sum(
+        share * shape / shape.sum((1, 2), keepdims=True).clip(1)
+        for share, shape in ((np.exp(-0.5 * (z / along) ** 2), core), (stray, cone))
     )
-    return np.asarray(spread / np.sum(spread), np.float32)
+    return np.asarray(light / np.sum(light), np.float32)
 
 
 def _fluorescence(rng: np.random.Generator, arbor: Arbor, grid: Grid) -> Array:

@@ -19,7 +19,7 @@ from ..matching.checkpoint import write_checkpoint
 from ..matching.tensors import reduced_precision
 from ..model import Array, InputError, Progress
 from .cache import Item, Series, cache_folder, cached, digest
-from .loop import Schedule, optimise, require_count
+from .loop import Schedule, optimise, require_count, require_untrained
 from .skeleton_loss import segmentation_loss
 from .tracings import Traced, neurite_tile
 
@@ -27,8 +27,10 @@ _PATCH = (32, 48, 48)
 _BATCH = 4
 #: This share of the patches is cut around a neurite, and the rest anywhere.
 _AIMED_SHARE = 0.85
+#: Where a tile has a soma, this share is cut around that instead.
+_SOMA_SHARE = 0.4
 #: Steps, tiles and rate from scratch, and from weights that already know something.
-_FRESH, _ADAPTING = (6000, 1000, 4e-3), (1000, 200, 1e-3)
+_FRESH, _ADAPTING = (5000, 1400, 4e-3), (1000, 200, 1e-3)
 _MAX_HELD_OUT = 30
 
 
@@ -81,8 +83,7 @@ def train_arbors(
     interruption, it carries on.
     """
     out, recipe, progress = Path(out).expanduser(), recipe or ArborRecipe(), progress or Progress()
-    if any(out.glob("*.safetensors")):
-        raise InputError(f"{out} already holds a trained model. Give another --out, or remove it.")
+    require_untrained(out)
     with cache_folder(out, cache) as folder:
         folder /= digest(recipe.seed, *(one.fingerprint for one in traced))
         return on_device(
@@ -170,6 +171,8 @@ def _patch(rng: np.random.Generator, tile: Item) -> Array:
     centre = rng.integers(size)
     if len(tile["aims"]) and rng.random() < _AIMED_SHARE:
         centre = rng.choice(tile["aims"]) + rng.integers(-12, 13, 3)
+    if rng.random() < _SOMA_SHARE and len(somata := np.flatnonzero(tile["marks"][SOMA])):
+        centre = np.unravel_index(rng.choice(somata), size) + rng.integers(-12, 13, 3)
     corner = np.clip(centre - np.floor_divide(_PATCH, 2), 0, size - _PATCH)
     box = tuple(map(slice, corner, corner + _PATCH))
     light = np.sinh(tile["contrast"][box].astype(np.float32)) * np.exp(rng.normal(0, 0.3))

@@ -36,7 +36,7 @@ from ..refine import sphere
 from ..refine.flow import along_axes, as_tensor, positions, read
 from ..transforms import Affine
 from .cache import cache_folder, digest
-from .loop import Schedule, optimise, require_count
+from .loop import Schedule, optimise, require_count, require_untrained
 
 STEPS = 2000
 _RATE = 3e-3
@@ -83,10 +83,11 @@ def train_brains(
 
     The table has the columns volume, surface and sphere, and may have curvature, depth and labels.
     """
-    progress, out = progress or Progress(), Path(out)
+    progress, out = progress or Progress(), Path(out).expanduser()
     schedule = Schedule(STEPS if steps is None else steps, _RATE, seed)
     require_count("steps", schedule.steps, 1)
     require_count("seed", seed, 0)
+    require_untrained(out)
     choose_device(device)
     with progress.step("read"):
         brains = _read_subjects(Path(subjects), progress)

@@ -49,6 +49,12 @@ def require_count(option: str, value: object, least: int) -> None:
         raise InputError(f"--{flag} is {value!r}; it must be a whole number from {least}.")
 
 
+def require_untrained(out: Path) -> None:
+    """Models of every kind keep their recipe under one name, so each needs its own folder."""
+    if any((out / f"{kind}.safetensors").exists() for kind in ("matcher", "arbors", "brains")):
+        raise InputError(f"{out} already holds a trained model. Give another --out, or remove it.")
+
+
 def optimise(
     network: nn.Module,
     loss: Callable[[np.random.Generator], Tensor],

@@ -10,18 +10,18 @@ import torch
 from torch import nn
 
 from ..devices import on_device
-from ..matching.checkpoint import WEIGHTS_FILE, write_checkpoint
+from ..matching.checkpoint import write_checkpoint
 from ..matching.gccm import Gccm
 from ..matching.hub import fingerprint
 from ..matching.lightglue import Glue, GlueShape
 from ..matching.networks import NO_BACKBONE, extractor_record
 from ..matching.semantic import DEFAULT_BACKBONE, load_backbone
 from ..matching.superpoint import SuperPoint, SuperPointShape, load_published
-from ..model import Image, InputError, Progress
+from ..model import Image, Progress
 from .cache import cache_folder, digest
 from .described import cached_examples, describe_examples
 from .examples import pretraining_example
-from .loop import Schedule, optimise, require_count
+from .loop import Schedule, optimise, require_count, require_untrained
 from .scores import Scores, score
 from .stages import train_gccm, train_glue
 from .superpoint_loss import superpoint_loss
@@ -71,8 +71,7 @@ def pretrain(
     features stay in `cache`, if that is given, for other recipes to reuse.
     """
     out, recipe, progress = Path(out).expanduser(), recipe or Recipe(), progress or Progress()
-    if (out / WEIGHTS_FILE).exists():
-        raise InputError(f"{out} already holds a trained model. Give another --out, or remove it.")
+    require_untrained(out)
     with cache_folder(out, cache) as folder:
         folder /= digest(recipe.seed, *(part for i in images for part in (i.data, i.spacing)))
         return on_device(
