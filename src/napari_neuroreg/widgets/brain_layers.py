@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from napari.layers import Layer, Surface
 
+from ..curation.brain_views import in_world_order
 from ..model import Array, InputError, Progress
 from ..model.brain import Mesh, Space, Volume
 from .inputs import Input, applied, data_to_world
@@ -31,21 +32,18 @@ class _Origin:
 
 def volume_layer(volume: Volume, **properties: Any) -> LayerData:
     """napari can only cut sections along an array's axes, so these are put in the world's order."""
-    from scipy.optimize import linear_sum_assignment
-
-    affine, frames = volume.space.affine, volume.data.ndim - 3
-    order = linear_sum_assignment(-np.abs(affine[:3, :3] / volume.space.voxel_mm))[1].tolist()
-    data = volume.data.transpose([*range(3, 3 + frames), *order])
-    matrix = np.eye(frames + 4)
-    matrix[frames:, frames:] = affine[:, [*order, 3]]
+    volume = in_world_order(volume)
+    frames = volume.data.ndim - 3
+    data, matrix = np.moveaxis(volume.data, range(3), range(-3, 0)), np.eye(frames + 4)
+    matrix[frames:, frames:] = volume.space.affine
     looks = {"contrast_limits": contrast(data)["contrast_limits"], "rgb": False}
     return data, {"name": volume.name, "affine": matrix, **looks, **properties}, "image"
 
 
-def mesh_layer(mesh: Mesh, **properties: Any) -> LayerData:
-    """In one colour, the last of its colormap; light and shade show the folds."""
-    looks = {"contrast_limits": (0.0, 1.25), "shading": "smooth"}
-    data = mesh.vertices, mesh.faces, np.ones(len(mesh.vertices))
+def mesh_layer(mesh: Mesh, values: Array | None = None, **properties: Any) -> LayerData:
+    """Without `values` for its vertices it is light grey, and light and shade show the folds."""
+    looks = {"contrast_limits": (0.0, 1.1), "shading": "smooth"}
+    data = mesh.vertices, mesh.faces, np.ones(len(mesh.vertices)) if values is None else values
     return data, {"name": mesh.name, **looks, **properties}, "surface"
 
 

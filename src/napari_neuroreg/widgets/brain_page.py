@@ -197,6 +197,7 @@ class BrainPage(Page):
         for widget in (self.register, self.inputs, self._outputs):
             widget.setEnabled(not self.state.task.busy)
         self._outputs.setVisible(self.result is not None)
+        self.save.setText("Save result…" if self.folder else "Save result (not saved yet)…")
 
     def _show_view(self, solid: bool) -> None:
         self.scene.show_view(solid)
@@ -277,6 +278,7 @@ class BrainPage(Page):
 
         def done(warnings: list[str]) -> None:
             then()
+            self._refresh()
             self.state.announced.emit(" ".join((f"Wrote {out}.", *warnings)), bool(warnings))
 
         self.state.task.run(work, done)

@@ -1,11 +1,13 @@
 """Two registered brains on the canvas, before and after, as layers that the user keeps."""
 
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from napari.layers import Layer, Surface
+from napari.layers import Layer
 
+from ..curation.brain_views import gaps_mm, straightened
 from ..model import InputError, Progress
 from .brain_layers import LayerData, mesh_layer, volume_layer
 from .stage import OURS, Stage
@@ -13,12 +15,12 @@ from .stage import OURS, Stage
 if TYPE_CHECKING:
     from ..brains.registration import BrainRegistration
 
-#: From the left and a little above, with the top of the head up.
-_SIDE_VIEW = (0.94, 0.0, -0.34), (0.0, 0.0, 1.0)
 #: Coronal sections with the top of the head up, seen from the front as radiologists do.
 _CORONAL, _UPRIGHT = (1, 2, 0), ("up", "left")
-#: In 3D, a volume is only a hint of where its surface lies.
+#: In 3D, the volumes and the fixed surface are this opaque, so that the moving surface shows.
 _FAINT = 0.25
+#: The gap between the surfaces that is coloured yellow is within this range.
+_YELLOW_MM = (1.0, 5.0)
 
 
 def brain_layers(
@@ -26,29 +28,33 @@ def brain_layers(
 ) -> dict[tuple[str, str], LayerData]:
     """By kind and by "fixed", "before" or "after". Call it in a worker."""
     layers = {}
-
-    def add(kind: str, when: str, make: Any, given: Any, **looks: Any) -> None:
-        name = f"fixed {kind}" if when == "fixed" else f"moving {kind}, {when}"
-        colour = "magenta" if when == "fixed" else "green"
-        layers[kind, when] = make(
-            given, name=name, metadata={OURS: "result"}, colormap=colour, **looks
-        )
-
+    volumes = {
+        "fixed": partial(result.volume, "fixed"),
+        "before": partial(result.volume, "moving"),
+        "after": partial(result.warped_volume, progress=progress),
+    }
     with progress.step("warp"):
-        # The surfaces still show where the result's copy of a volume has been deleted.
-        for when, volume in {
-            "fixed": lambda: result.volume("fixed"),
-            "before": lambda: result.volume("moving"),
-            "after": lambda: result.warped_volume(progress=progress),
-        }.items():
+        for when, volume in volumes.items():
+            looks = {"colormap": "magenta" if when == "fixed" else "green", "blending": "additive"}
             try:
-                add("volume", when, volume_layer, volume(), blending="additive")
+                layers["volume", when] = volume_layer(straightened(volume()), **looks)
             except InputError as error:
+                # The surfaces still show where the result's copy of a volume has been deleted.
                 progress.warn(str(error))
         if (moving := result.mesh("moving")) and (fixed := result.mesh("fixed")):
-            meshes = {"fixed": fixed, "before": moving, "after": result.carry_mesh(moving)}
+            meshes = {"before": moving, "after": result.carry_mesh(moving)}
+            gaps = {when: gaps_mm(mesh, fixed) for when, mesh in meshes.items()}
+            most = float(np.clip(np.percentile(gaps["before"], 90).round(), *_YELLOW_MM))
+            # The darkest part of viridis would hide the folds.
+            limits = -most / 3, most
             for when, mesh in meshes.items():
-                add("surface", when, mesh_layer, mesh)
+                layers["surface", when] = mesh_layer(
+                    mesh, gaps[when], colormap="viridis", contrast_limits=limits
+                )
+            layers["surface", "fixed"] = mesh_layer(fixed, opacity=_FAINT)
+    for (kind, when), (_, properties, _) in layers.items():
+        properties["name"] = f"fixed {kind}" if when == "fixed" else f"moving {kind}, {when}"
+        properties["metadata"] = {OURS: "result"}
     return layers
 
 
@@ -72,12 +78,17 @@ class BrainScene:
     def show_when(self, when: str) -> None:
         """The fixed brain, and the moving one "before" or "after"."""
         solid = self.viewer.dims.ndisplay == 3
-        surfaces = any(isinstance(layer, Surface) for layer in self.layers.values())
+        surface = self.layers.get(("surface", when)) if solid else None
         for (kind, own), layer in self.layers.items():
             layer.visible = own in ("fixed", when) and (solid or kind == "volume")
             if kind == "volume":
-                layer.opacity = _FAINT if solid and surfaces else 1.0
-        if self.layers:
+                layer.opacity = _FAINT if surface is not None else 1.0
+        if surface is not None:
+            self.stage.caption(
+                f"The moving surface, {when}: blue on the fixed one (grey), and yellow "
+                f"{surface.contrast_limits[1]:g} mm or more from it."
+            )
+        elif self.layers:
             self.stage.caption(f"Magenta: the fixed brain.   Green: the moving one, {when}.")
 
     def show_view(self, solid: bool) -> None:
@@ -89,7 +100,10 @@ class BrainScene:
             return
         bounds = np.asarray(fixed[-1 if solid else 0].extent.world)
         if solid:
-            self.stage.frame(bounds.mean(axis=0) + 0.8 * (bounds - bounds.mean(axis=0)), _SIDE_VIEW)
+            # From the hemisphere's own side and a little above, with the top of the head up.
+            side = bounds[:, 0].mean() - fixed[0].extent.world[:, 0].mean()
+            view = (-0.94 if side > 0 else 0.94, 0.0, -0.34), (0.0, 0.0, 1.0)
+            self.stage.frame(bounds.mean(axis=0) + 0.8 * (bounds - bounds.mean(axis=0)), view)
             return
         camera = self.viewer.scene.camera
         self._orientation, camera.orientation2d = camera.orientation2d, _UPRIGHT

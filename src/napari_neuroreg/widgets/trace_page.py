@@ -14,6 +14,7 @@ from ..model import Array
 from .arbor_layers import files_of
 from .arbor_picture import ArborPicture
 from .arbor_scene import ArborScene, View
+from .brain_layers import is_brain_layer
 from .colours import TRACE_COLOURS
 from .gestures import clicked
 from .kept_arbors import KeptArbors
@@ -168,7 +169,7 @@ class TracePage(Page):
         fixed, layers = self.load.sides["fixed"], self.volume.chooser.list.layers
         if fixed.is_volume and fixed.chooser.layer is None:
             self.volume.adopt(fixed.chooser.source, None, replace(fixed.reading, region=None))
-        elif volumes := [layer for layer in layers if layer.ndim > 2]:
+        elif volumes := [layer for layer in layers if layer.ndim > 2 and not is_brain_layer(layer)]:
             own = fixed.chooser.layer
             self.volume.chooser.choose(own if own in volumes else volumes[-1])
 
