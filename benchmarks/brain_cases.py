@@ -54,11 +54,11 @@ def _halved(volume: Volume) -> Volume:
 def case(seed: int, warp: str = "smooth", **options) -> BrainPair:
     fine = template()
     fixed = Brain(_halved(fine.volume), fine.cortex, _halved(fine.labels))
-    pair = warped_copy(fine, seed, fixed.volume.space, **WARPS[warp] | options)
+    pair = warped_copy(fine, seed, **{"space": fixed.volume.space} | WARPS[warp] | options)
     return replace(pair, fixed=fixed)
 
 
-def registered(pair: BrainPair, surfaces=True, labels=False, weights=None, **options):
+def registered(pair: BrainPair, surfaces=True, labels=False, **options):
     anatomy = {}
     for role in ("moving", "fixed") * surfaces:
         cortex = getattr(pair, role).cortex
@@ -67,7 +67,7 @@ def registered(pair: BrainPair, surfaces=True, labels=False, weights=None, **opt
         anatomy[f"{role}_labels"] = cortex.labels if labels else None
     settings = Settings(**{"transform": "diffeomorphic"} | options)
     volumes = pair.moving.volume, pair.fixed.volume
-    return register_brains(*volumes, anatomy, settings, Progress(), weights)
+    return register_brains(*volumes, anatomy, settings, Progress())
 
 
 def scores(pair: BrainPair, world) -> dict[str, float]:

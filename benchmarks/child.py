@@ -1,4 +1,4 @@
-"""Run `register_into` in a process of its own, to measure its time and peak memory alone."""
+"""Run a job in a process of its own, to measure its time and peak memory alone."""
 
 import json
 import resource
@@ -6,6 +6,14 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+
+_COMMAND = """
+import atexit
+from benchmarks.child import peak_gb
+from napari_neuroreg.cli import main
+atexit.register(lambda: print(peak_gb()))
+main()
+"""
 
 
 def measured(moving: Path, fixed: Path, out: Path, **options) -> dict:
@@ -22,7 +30,14 @@ def measured(moving: Path, fixed: Path, out: Path, **options) -> dict:
     return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
 
 
-def _peak_gb() -> float:
+def command_cost(*words: object) -> tuple[float, float]:
+    """The seconds from starting `neuroreg` to its end, and its peak memory in GB."""
+    start = time.perf_counter()
+    printed = subprocess.check_output([sys.executable, "-c", _COMMAND, *map(str, words)], text=True)
+    return time.perf_counter() - start, float(printed.splitlines()[-1])
+
+
+def peak_gb() -> float:
     # Linux passes a parent's peak on to its child in ru_maxrss, but not in VmHWM.
     status = Path("/proc/self/status")
     if status.exists():
@@ -42,9 +57,7 @@ def _run(moving: str, fixed: str, out: str, options: str) -> None:
     seconds = time.perf_counter() - start
     cpu = time.process_time() - cpu
     print(
-        json.dumps(
-            {"seconds": seconds, "cpu": cpu, "steps": dict(result.seconds), "gb": _peak_gb()}
-        )
+        json.dumps({"seconds": seconds, "cpu": cpu, "steps": dict(result.seconds), "gb": peak_gb()})
     )
 
 

@@ -74,12 +74,17 @@ def check_installed() -> None:
 
     import napari_neuroreg
     from napari_neuroreg.demo import sample_planes
+    from napari_neuroreg.simulation.neurons import simulate_neurons
 
     package = Path(napari_neuroreg.__file__).resolve().parent
     require(package.is_relative_to(Path(sys.prefix).resolve()), f"{package} was imported.")
     require(list(package.rglob("*.safetensors")), "no weights were installed.")
     registration = napari_neuroreg.register(*sample_planes(), method="learned")
     print(f"The shipped weights gave {registration.matches.kept.sum()} matches.")
+
+    neuron = simulate_neurons(4, shape=(20, 96, 96), snr=(12, 20))
+    length_um = napari_neuroreg.trace(neuron.image).length_um
+    require(length_um > neuron.arbors[0].length_um / 2, f"only {length_um:.0f} µm were traced.")
 
     viewer = napari.Viewer(show=False)
     plugin = npe2.PluginManager.instance().get_manifest(NAME)

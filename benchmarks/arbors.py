@@ -1,0 +1,99 @@
+"""Tracing on the real axons beside two classical methods, and on neurons that cross."""
+
+import numpy as np
+
+from napari_neuroreg.arbors.tracing import Tracer
+
+from .arbor_cases import (
+    CROSSING_UM,
+    crossing_pairs,
+    otsu_mask,
+    real_axons,
+    sato_mask,
+    skeleton_trees,
+    traced,
+)
+from .arbor_measures import agreement, own_share
+from .page import publish, table
+
+_PAIRS = 30
+
+
+def _axons() -> str:
+    scores, names = {}, []
+    for image, gold in real_axons():
+        names.append(image.name)
+        trees = {"NeuroReg": traced(Tracer(image), gold.points[0])}
+        for name, mask in (("Smoothing, Otsu", otsu_mask), ("Sato filter, Otsu", sato_mask)):
+            marked = mask(image)
+            (trees[f"{name}: whole skeleton"],) = skeleton_trees(marked, image, None)
+            (trees[f"{name}: joined to the root"],) = skeleton_trees(marked, image, gold.points[:1])
+        for name, tree in trees.items():
+            scores.setdefault(name, []).append(agreement(tree, gold))
+    rows = [
+        [
+            name,
+            *(f"{one.f1:.2f}" for one in own),
+            *(
+                f"{np.mean([getattr(one, part) for one in own]):.3f}"
+                for part in ("f1", "precision", "recall")
+            ),
+        ]
+        for name, own in scores.items()
+    ]
+    return table(["Method", *names, "Mean F1", "Precision", "Recall"], rows)
+
+
+def _crossings() -> str:
+    scores = {}
+    for scene in crossing_pairs(_PAIRS):
+        image, tracer = scene.image, Tracer(scene.image)
+        starts = np.array([arbor.points[0] for arbor in scene.arbors])
+        cells = [arbor.scaled(1 / image.spacing[2]) for arbor in scene.arbors]
+        for name, trees in (
+            ("NeuroReg", [traced(tracer, start) for start in starts]),
+            (
+                "Otsu's skeleton, to the nearer soma",
+                skeleton_trees(otsu_mask(image), image, starts),
+            ),
+        ):
+            for tree, own, other in zip(trees, cells, cells[::-1], strict=True):
+                if len(tree):
+                    tree = tree.scaled(1 / image.spacing[2])
+                    score = own_share(tree, own, other), agreement(tree, own).recall
+                scores.setdefault(name, []).append(score if len(tree) else (0.0, 0.0))
+    rows = []
+    for name, own in scores.items():
+        right, found = np.transpose(own)
+        shares = (right.mean(), np.median(right), right.min(), found.mean())
+        rows.append(
+            [name, f"{(right >= 0.9).sum()} of {len(right)}", *map("{:.1%}".format, shares)]
+        )
+    return table(["Method", "Cells at 90%", "Mean", "Median", "Worst", "Length found"], rows)
+
+
+def main() -> None:
+    publish(
+        "arbors",
+        f"""
+# Tracing
+
+`python -m benchmarks.arbors`. Real data: the four confocal stacks of `axons`, each traced from the
+root of DIADEM's manual tracing with the shipped weights. The score is the F1 of the length that
+lies within 4 pixels of the other tracing, with a z step of 3.03 pixels. The weights saw no real
+data, but the simulator's optics and the tracer's settings were chosen with these stacks in view.
+
+{_axons()}
+
+Simulated: {_PAIRS} pairs of neurons in a thin slab, whose dendrites come within {CROSSING_UM} µm of
+each other at least once. Each cell is traced from its soma, and NeuroReg is not told of the other.
+The shares are of the traced length that follows the right cell; noise counts as wrong. "Length
+found" is the mean share of the cell's own length that was traced.
+
+{_crossings()}
+""",
+    )
+
+
+if __name__ == "__main__":
+    main()
