@@ -11,7 +11,7 @@ demo: $(READY)
 	$(BIN)/neuroreg demo
 
 test: $(READY) screen
-	$(SCREEN) $(BIN)/pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Walk through the tutorial on the simulated sample, and write its pictures to docs/images.
+"""Use the dock on simulated samples, and write the manual's pictures to docs/images.
 
 Run it from the project's folder, with a display: python -m scripts.make_screenshots
 """
@@ -10,6 +10,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from napari_neuroreg import register
+from napari_neuroreg.formats.ome_tiff import write_image
+from napari_neuroreg.simulation import simulate_block
+from napari_neuroreg.simulation.brains import phantom, warped_copy
 from napari_neuroreg.transforms import sample
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
@@ -26,12 +30,16 @@ def shoot(person, name, whole_window=False):
     part.quantize(_COLOURS, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
-def walk():
+def newcomer():
     import napari
 
     from tests.widgets.person import Person
 
-    person = Person(napari.Viewer())
+    return Person(napari.Viewer())
+
+
+def walk():
+    person = newcomer()
     dock = person.dock
     person.viewer.open_sample("napari-neuroreg", "volume")
     person.settle()
@@ -58,12 +66,39 @@ def walk():
     person.viewer.close()
 
 
+def trace(folder):
+    scene = simulate_block(2, "sparse", field_um=300, shape=(60, 380, 380), spacing=(1.5, 0.9, 0.9))
+    write_image(folder / "volume.ome.tif", scene.fixed)
+    register(scene.moving, folder / "volume.ome.tif").save(folder / "result")
+    person = newcomer()
+    person.drop(folder / "result", person.dock)
+    person.go_to("Trace")
+    page = person.dock.trace
+    person.press(page.trace_all)
+    lengths = [entry.arbor.length_um if entry.arbor else 0 for entry in page.tracings.entries]
+    page.select(page.tracings.entries[np.argmax(lengths)].key)
+    person.press(page.views["3D"])
+    shoot(person, "trace")
+    person.viewer.close()
+
+
+def brain(folder):
+    paths = warped_copy(phantom(vertices=10_000), 0).write(folder)
+    register(**paths, transform="diffeomorphic").save(folder / "brains")
+    person = newcomer()
+    person.drop(folder / "brains", person.dock)
+    shoot(person, "brain")
+    person.viewer.close()
+
+
 def main():
     IMAGES.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as home:
         # Neither the user's napari settings nor their unsaved reviews belong in the pictures.
         os.environ.update(dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), home))
         walk()
+        trace(Path(home))
+        brain(Path(home))
 
 
 if __name__ == "__main__":

@@ -7,12 +7,14 @@ from itertools import count
 import numpy as np
 
 from ..model import Array
-from .junctions import DOUBTFUL, Arm, Junctions
+from .junctions import DOUBTFUL, Arm, Junctions, stem_cost
 
 #: Dendrites grow away from their soma; coming back by this much is as bad as a doubtful turn.
 _INWARD_PX = 30.0
 #: Other things being equal, the nearer soma wins.
 _LENGTH_PX = 600.0
+#: What stays within so many radii of a soma is its glow, and no dendrite.
+_GLOW_RADII = 2.2
 #: Beyond a doubtful step, a tree of up to this length is ours if it leads nowhere else.
 _ADOPTED_PX, _ADOPTED_TUFT_PX = 80.0, 2000.0
 
@@ -51,7 +53,7 @@ def claim_branches(junctions: Junctions, somata: list[int], start: int | None) -
 
     for owner in somata if start is None else [*somata, start]:
         for arm in junctions.leaving(owner):
-            offer(0.0, Claim(owner, arm))
+            offer(0.0 if owner == start else stem_cost(arm), Claim(owner, arm))
     claims: dict[int, Claim] = {}
     while waiting:
         cost, _, claim = heapq.heappop(waiting)
@@ -72,12 +74,19 @@ def settle(claims: list[Claim], owner: int, is_soma: bool, at_face: Array) -> li
     `at_face` marks the nodes where a neurite may come into the volume from a cell outside it.
     """
     kept = [claim for claim in claims if claim.owner == owner and claim.parent is None]
+    kept = [claim for claim in kept if not is_soma or _leaves_glow(claim)]
     for claim in kept:
         kept.extend(child for child in claim.children if not child.doubtful)
         doubted = [child for child in claim.children if child.doubtful]
         if all(_is_ours(child.subtree(), is_soma, at_face) for child in doubted):
             kept.extend(doubted)
     return kept
+
+
+def _leaves_glow(stem: Claim) -> bool:
+    skeleton, nodes = stem.arm.skeleton, [n for claim in stem.subtree() for n in claim.arm.nodes]
+    away = np.linalg.norm(skeleton.points[nodes] - skeleton.points[stem.owner], axis=1)
+    return bool(away.max() > _GLOW_RADII * skeleton.radii[stem.owner])
 
 
 def _is_ours(beyond: list[Claim], is_soma: bool, at_face: Array) -> bool:
@@ -88,6 +97,13 @@ def _is_ours(beyond: list[Claim], is_soma: bool, at_face: Array) -> bool:
     # Unlike dendrites, axons do send branches to both sides at once; those fork in their turn.
     tuft = not is_soma and any(len(claim.children) > 1 for claim in beyond)
     return bool(length < (_ADOPTED_TUFT_PX if tuft else _ADOPTED_PX))
+
+
+def contacts(claims: list[Claim], kept: list[Claim]) -> Array:
+    """The nodes at which the `kept` claims meet a branch that was left to another cell."""
+    nodes = {node for claim in kept for node in (*claim.via, *claim.arm.nodes[1:])}
+    ends = {claim.arm.nodes[end] for claim in set(claims) - set(kept) for end in (0, -1)}
+    return np.array(sorted(nodes & ends), int)
 
 
 def is_sure(claim: Claim | None) -> bool:

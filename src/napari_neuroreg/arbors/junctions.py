@@ -1,5 +1,6 @@
 """A skeleton as branches, and how likely a neurite is to go on from one into another."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,6 +31,10 @@ _LIGHT_DEG = 15.0
 #: A line is cut where it bends this much within a few nodes, since two ends may have met there.
 _KINK_DEG, _KINK_NODES = 60.0, 6
 _GAP_COST = 0.15
+#: A dendrite leaves its soma freely up to the first angle from the radius, and doubtfully from the
+#: second. Another cell's neurite passes over a soma if it turns less than the third on each side.
+_STEM_DEG, _OVER_DEG = (25.0, 70.0), 30.0
+_PASSING_COST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +100,11 @@ class Junctions:
         return self._from[anchor]
 
     def steps(self, arm: Arm) -> list[Step]:
-        """Where a neurite can go on at the end of `arm`; nowhere at a soma."""
+        """Where a neurite can go on at the end of `arm`."""
         back, end = self._reverse[arm], arm.nodes[-1]
         if end in self.skeleton.anchors:
-            return []
+            beyond = (onward for onward in self._from[end] if _passes_over(back, onward))
+            return [Step(onward, (), False, _PASSING_COST) for onward in beyond]
         arms, routes = self._arms(end), self._routes(end)
         group = self._groups[end]
         if group not in self._passing:
@@ -186,16 +192,35 @@ def _weak_places(skeleton: Skeleton, line: list[int]) -> list[int]:
     return list((find_peaks(np.r_[0, bends, 0], _KINK_DEG, distance=span)[0] + span - 1).tolist())
 
 
+def stem_cost(arm: Arm) -> float:
+    """Of an arm that leaves a soma, for being that cell's own."""
+    centre, rim = arm.skeleton.points[arm.nodes[:2]]
+    return _cost(_angle_deg(rim - centre, arm.heading), *_STEM_DEG)
+
+
+def _passes_over(back: Arm, onward: Arm) -> bool:
+    chord = onward.skeleton.points[onward.nodes[1]] - back.skeleton.points[back.nodes[1]]
+    return max(_angle_deg(-back.heading, chord), _angle_deg(chord, onward.heading)) < _OVER_DEG
+
+
+def _angle_deg(first: Array, second: Array) -> float:
+    sizes = max(float((first @ first) * (second @ second)), 1e-18)
+    return math.degrees(math.acos(max(-1.0, min(float(first @ second) / sizes**0.5, 1.0))))
+
+
+def _cost(angle: float, free: float, doubtful: float) -> float:
+    return DOUBTFUL * (max(angle - free, 0) / (doubtful - free)) ** 2
+
+
 def _turn_deg(first: Arm, second: Arm) -> float:
     """Of a neurite that comes in along one arm of a junction, and leaves along the other."""
-    return float(np.degrees(np.arccos(np.clip(-first.heading @ second.heading, -1, 1))))
+    return _angle_deg(-first.heading, second.heading)
 
 
 def _fork_cost(back: Arm, onward: Arm) -> float:
     """Dendrites go on ahead at a fork, and do not get thicker."""
     turn = _turn_deg(back, onward) + _LIGHT_DEG * max(onward.log_light - back.log_light, 0)
-    free, doubtful = _FORK_DEG
-    return DOUBTFUL * (max(turn - free, 0) / (doubtful - free)) ** 2
+    return _cost(turn, *_FORK_DEG)
 
 
 def _passing(arms: list[Arm]) -> list[set[Arm]]:

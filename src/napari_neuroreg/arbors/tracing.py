@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import depth_first_order
 from ..model import Arbor, Array, Image, InputError, Progress
 from ..model.arbor import SOMA, UNDEFINED
 from .blocks import Blocks, Found
-from .claims import as_tree, claim_branches, is_sure, settle
+from .claims import as_tree, claim_branches, contacts, is_sure, settle
 from .junctions import Junctions
 from .skeleton import GAP_PX, Skeleton, absorb, bridge_gaps, join_voxels, prune_spurs
 from .somata import Somata, find_somata
@@ -28,6 +28,8 @@ _SNAP_PX = 6.0
 _MIN_NODES = 8
 _FACE_VOXELS = (1, 3, 3)
 _SMOOTHING_ROUNDS = 4
+#: Tissue is too dense where an arbor has more contacts than this, and one in fewer nodes than this.
+_DENSE_CONTACTS, _DENSE_NODES = 5, 35
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ class _Tree:
     parents: Array
     has_soma: bool
     root: int
+    #: (n, 3): where it touches neurites that were left out.
+    contacts: Array
 
 
 class Tracer:
@@ -91,6 +95,7 @@ class Tracer:
                 if tree.has_soma:
                     reached |= self._blocks.near(tree.points[:1], margin + tree.radii[0] / self._px)
                 if reached <= wanted:
+                    self._warn_of_doubts(tree, progress)
                     return self._finished(tree, reach_um, progress)
                 wanted |= reached
 
@@ -112,8 +117,9 @@ class Tracer:
             )
         return self._grid.to_pixels(start_um)
 
-    def _named(self, point_um: Array) -> str:
-        return "pixel " + ",".join(f"{v:g}" for v in self._given.grid.to_pixels(point_um).round(1))
+    def _named(self, point_um: Array, digits: int = 1) -> str:
+        pixel = self._given.grid.to_pixels(point_um).round(digits) + 0.0
+        return "pixel " + ",".join(f"{value:g}" for value in pixel)
 
     def _grow(self, found: Found, start: Array, known: Array) -> _Tree | None:
         """The tree within what has been read so far."""
@@ -132,10 +138,11 @@ class Tracer:
             claims = claim_branches(Junctions(skeleton), cells, first)
         voxels = skeleton.points / self._px
         inward = np.minimum(voxels, np.subtract(self._grid.shape, 1) - voxels)
-        claims = settle(claims, owner, owner in cells, (inward < _FACE_VOXELS).any(1))
-        nodes, parents = as_tree(owner, claims)
+        kept = settle(claims, owner, owner in cells, (inward < _FACE_VOXELS).any(1))
+        nodes, parents = as_tree(owner, kept)
         root = int(np.argmax(nodes == first))
-        return _Tree(voxels[nodes], skeleton.radii[nodes], parents, owner in cells, root)
+        touching = voxels[contacts(claims, kept)]
+        return _Tree(voxels[nodes], skeleton.radii[nodes], parents, owner in cells, root, touching)
 
     def _skeleton(self, found: Found, somata: Somata) -> Skeleton:
         """The centre lines, with each soma as one node after them."""
@@ -155,6 +162,23 @@ class Tracer:
         bridge_gaps(skeleton)
         prune_spurs(skeleton)
         return skeleton
+
+    def _warn_of_doubts(self, tree: _Tree, progress: Progress) -> None:
+        count = len(tree.contacts)
+        if len(tree.parents) == 1:
+            progress.warn("No neurite was found to leave this soma, so its arbor is one node.")
+        elif count > _DENSE_CONTACTS and len(tree.parents) < _DENSE_NODES * count:
+            progress.warn(
+                f"The arbor touches other neurites at {count} places. The label is too dense to "
+                "tell this cell's branches from the rest, so do not rely on it."
+            )
+        elif count:
+            nearest = np.linalg.norm((tree.contacts - tree.points[0]) * self._px, axis=1).argmin()
+            progress.warn(
+                f"The arbor touches other neurites at {count} place(s), the first at "
+                f"{self._named(self._grid.to_um(tree.contacts[nearest]), 0)}. Check the branches "
+                "there: one may be another cell's, or be missing."
+            )
 
     def _finished(self, tree: _Tree, reach_um: float, progress: Progress) -> Arbor:
         """In µm, smoothed, from its root and within reach of it."""
