@@ -64,7 +64,9 @@ def registered(pair: BrainPair, surfaces=True, labels=False, **options):
         cortex = getattr(pair, role).cortex
         anatomy[f"{role}_surface"] = cortex.mesh
         anatomy[f"{role}_sphere"] = replace(cortex.mesh, vertices=cortex.sphere)
-        anatomy[f"{role}_labels"] = cortex.labels if labels else None
+    for role in ("moving", "fixed") * labels:
+        brain = getattr(pair, role)
+        anatomy[f"{role}_labels"] = brain.cortex.labels if surfaces else brain.labels
     settings = Settings(**{"transform": "diffeomorphic"} | options)
     volumes = pair.moving.volume, pair.fixed.volume
     return register_brains(*volumes, anatomy, settings, Progress())

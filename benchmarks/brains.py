@@ -17,7 +17,6 @@ SEEDS = range(2)
 _OURS = {
     "Volume only": {"surfaces": False},
     "With the sphere and consistency": {},
-    "Also given the Desikan labels": {"labels": True},
 }
 _SYN = {
     "ANTs SyN, its defaults": {},
@@ -94,9 +93,8 @@ copy's sphere is turned at random, and its vertices are shuffled. **These are wa
 not different people**, whose folds differ and who would align far less well.
 
 Figures are means over {len(SEEDS)} warps. Errors are medians in mm, at the white surface's vertices
-and over the brain's voxels. Dice is the mean over the Desikan labels of the left cortical ribbon;
-only the row that says so was given them, and its Dice is thus no independent score. ANTs starts
-from our affine fit, whose time is included.
+and over the brain's voxels. Dice is the mean over the Desikan labels of the left cortical ribbon,
+which no method was given. ANTs starts from our affine fit, whose time is included.
 
 Smooth warps, with wavelengths of 50 to 160 mm:
 

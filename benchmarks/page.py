@@ -37,12 +37,13 @@ SECTIONS = (
     "arbors_loss",
     "arbors_speed",
     "brains",
+    "brains_labels",
     "brains_networks",
     "brains_speed",
 )
 _HEAD = """# Benchmarks
 
-`make benchmarks` measures everything and rewrites this page, in about two hours on two cores; each
+`make benchmarks` measures everything and rewrites this page, in about four hours on two cores; each
 section names the command for itself alone. Times are given beside a peer's from the same run.
 Benchmarks on real data need `NEUROREG_DATA`; see [the data and its credit](data.md).
 """

@@ -12,6 +12,7 @@ from skimage.filters import apply_hysteresis_threshold
 from ..devices import choose_device, on_device
 from ..model import Array, Image, Progress
 from .network import FOREGROUND, SOMA, load_network, segment
+from .shade import in_shade
 from .thinning import thin
 from .voxels import contrast
 
@@ -21,6 +22,8 @@ Index: TypeAlias = tuple[int, ...]
 WINDOW, MARGIN = np.array([64, 128, 128]), np.array([8, 16, 16])
 #: Voxels above the first probability count if they are joined to one above the second.
 _THRESHOLDS = (0.3, 0.6)
+#: A node that is less likely than this counts as shaded: it only joins others up.
+_SURE = 0.6
 _RANKS = 6
 #: Somata are kept on a lattice of about this step.
 _SOMA_STEP_UM = 1.0
@@ -38,6 +41,7 @@ class Found:
     radii: Array  #: (n,) half the width at half the height, in pixels
     light: Array  #: (n,) the peak over the background
     in_soma: Array  #: (n,) bool
+    shaded: Array  #: (n,) bool: it lies in the out-of-focus light of something brighter
     soma_voxels: Array  #: (m, 3) int, counted in steps of `Blocks.soma_step`
 
     @classmethod
@@ -89,6 +93,7 @@ class Blocks:
         box = map(slice, corner.tolist(), (high + MARGIN).tolist())
         data = np.array(self.volume.data[*box], np.float32)
         window = contrast(data)
+        data[~np.isfinite(data)] = np.nan
         chances = on_device(
             lambda device: segment(load_network(self._model, device), window),
             self._device,
@@ -99,13 +104,15 @@ class Blocks:
         voxels = thin(mask, (depth * _RANKS).astype(np.uint8))
         voxels = voxels[np.all((voxels >= low - corner) & (voxels < high - corner), axis=1)]
         points = _centred(voxels, chances[FOREGROUND])
+        light = np.nan_to_num(data - np.nanmedian(data[:, ::3, ::3])) if len(voxels) else data
         somata = np.argwhere(chances[SOMA] > 0.5) + corner
         own = np.all((somata >= low) & (somata < high) & (somata % self.soma_step == 0), axis=1)
         return Found(
             voxels + corner,
             points + corner,
-            *_profiles(points, data),
+            *_profiles(points, light),
             chances[SOMA][*voxels.T] > 0.3,
+            in_shade(voxels, light) | (chances[FOREGROUND][*voxels.T] < _SURE),
             (somata[own] // self.soma_step).astype(int),
         )
 
@@ -117,15 +124,11 @@ def _centred(voxels: Array, chances: Array) -> Array:
     return np.asarray((around * weights).sum(1) / weights.sum(1))
 
 
-def _profiles(points: Array, data: Array) -> tuple[Array, Array]:
+def _profiles(points: Array, light: Array) -> tuple[Array, Array]:
     """The radius and the peak of the neurite at each point."""
-    if not len(points):
-        return np.zeros(0), np.zeros(0)
-    data = np.where(np.isfinite(data), data, np.nan)
-    data = np.nan_to_num(data - np.nanmedian(data[:, ::3, ::3]))
     where = points[:, None, None] + _RAYS[:, None] * _RAY_PX[:, None]
-    values = ndimage.map_coordinates(data, np.moveaxis(where, -1, 0), order=1, mode="nearest")
+    values = ndimage.map_coordinates(light, np.moveaxis(where, -1, 0), order=1, mode="nearest")
     peak = np.maximum(values[..., :2].mean((1, 2)), 1e-30)
     inside = np.cumprod(values[..., 1:] > peak[:, None, None] / 2, axis=-1).sum(-1)
     reach = (inside + 0.5) * _RAY_PX[1]
-    return np.maximum(reach.reshape(len(points), 2, -1).mean(1).min(1), 0.5), peak
+    return np.maximum(reach.reshape(-1, 2, len(_RAYS) // 2).mean(1).min(1), 0.5), peak

@@ -1,22 +1,25 @@
 """Which branch belongs to which cell. All somata grow at once, the likeliest step first."""
 
 import heapq
+from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import count
 
 import numpy as np
 
 from ..model import Array
-from .junctions import DOUBTFUL, Arm, Junctions, stem_cost
+from .junctions import Arm, Junctions, stem_cost
 
-#: Dendrites grow away from their soma; coming back by this much is as bad as a doubtful turn.
+#: Dendrites grow away from their soma; coming back by this much is as bad as a crossing.
 _INWARD_PX = 30.0
 #: Other things being equal, the nearer soma wins.
 _LENGTH_PX = 600.0
+#: A cell must reach a branch this much more cheaply than any other to keep it.
+_MARGIN = 0.15
 #: What stays within so many radii of a soma is its glow, and no dendrite.
 _GLOW_RADII = 2.2
 #: Beyond a doubtful step, a tree of up to this length is ours if it leads nowhere else.
-_ADOPTED_PX, _ADOPTED_TUFT_PX = 80.0, 2000.0
+_ADOPTED_PX, _ADOPTED_TUFT_PX = 40.0, 2000.0
 
 
 @dataclass(eq=False)
@@ -28,6 +31,8 @@ class Claim:
     parent: "Claim | None" = None
     via: tuple[int, ...] = ()
     doubtful: bool = False
+    #: Another cell reaches this branch at about the same cost.
+    contested: bool = False
     children: list["Claim"] = field(default_factory=list)
 
     def subtree(self) -> list["Claim"]:
@@ -55,16 +60,25 @@ def claim_branches(junctions: Junctions, somata: list[int], start: int | None) -
         for arm in junctions.leaving(owner):
             offer(0.0 if owner == start else stem_cost(arm), Claim(owner, arm))
     claims: dict[int, Claim] = {}
+    # Each branch is followed by its first two cells: the second only to contest what lies beyond.
+    costs: dict[int, dict[int, float]] = defaultdict(dict)
     while waiting:
         cost, _, claim = heapq.heappop(waiting)
-        if claims.setdefault(claim.arm.branch, claim) is not claim:
+        branch, parent = claim.arm.branch, claim.parent
+        if claim.owner in costs[branch] or len(costs[branch]) > 1:
             continue
-        if claim.parent is not None:
-            claim.parent.children.append(claim)
+        costs[branch][claim.owner] = cost
+        if branch not in claims and (parent is None or claims.get(parent.arm.branch) is parent):
+            claims[branch] = claim
+            if parent is not None:
+                parent.children.append(claim)
+        outward = claim.owner != start
         for step in junctions.steps(claim.arm):
-            turn = 0.0 if claim.owner == start else step.turn
-            turn += DOUBTFUL * step.crosses
-            offer(cost + turn, Claim(claim.owner, step.arm, claim, step.via, turn >= DOUBTFUL))
+            onward = Claim(claim.owner, step.arm, claim, step.via, step.is_doubtful(outward))
+            offer(cost + step.cost(outward), onward)
+    for branch, claim in claims.items():
+        own = costs[branch].pop(claim.owner)
+        claim.contested = any(other < own + _MARGIN for other in costs[branch].values())
     return list(claims.values())
 
 
@@ -76,8 +90,9 @@ def settle(claims: list[Claim], owner: int, is_soma: bool, at_face: Array) -> li
     kept = [claim for claim in claims if claim.owner == owner and claim.parent is None]
     kept = [claim for claim in kept if not is_soma or _leaves_glow(claim)]
     for claim in kept:
-        kept.extend(child for child in claim.children if not child.doubtful)
-        doubted = [child for child in claim.children if child.doubtful]
+        children = [child for child in claim.children if not child.contested]
+        kept.extend(child for child in children if not child.doubtful)
+        doubted = [child for child in children if child.doubtful]
         if all(_is_ours(child.subtree(), is_soma, at_face) for child in doubted):
             kept.extend(doubted)
     return kept

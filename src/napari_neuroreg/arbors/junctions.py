@@ -13,8 +13,8 @@ from scipy.signal import find_peaks
 from ..model import Array
 from .skeleton import Skeleton
 
-#: A step of this cost is more likely into another cell's neurite than into our own.
-DOUBTFUL = 1.0
+#: The cost of leaving a neurite for one that crosses it.
+_CROSSING_COST = 1.0
 #: Forks whose surfaces are closer than this are one junction.
 _JUNCTION_PX = 3.0
 #: Two neurites that cross at a shallow angle share a line, up to this long.
@@ -24,14 +24,15 @@ _ARM_PX = 14.0
 #: Two arms are one neurite that passes through if it turns less than this, in degrees; the
 #: first for the straighter of two such neurites, the second for the other.
 _STRAIGHT_DEG = (30.0, 48.0)
-#: A dendrite turns freely up to the first angle at a fork, and doubtfully from the second.
-_FORK_DEG = (30.0, 115.0)
+#: A dendrite turns freely up to the first angle at a fork, and by the second as seldom as it turns
+#: into a crossing neurite. Beyond the third, the branch is more likely another cell's.
+_FORK_DEG, _BACKWARD_DEG = (25.0, 90.0), 115.0
 #: A change of brightness by a factor e counts as a turn of this many degrees.
 _LIGHT_DEG = 15.0
 #: A line is cut where it bends this much within a few nodes, since two ends may have met there.
 _KINK_DEG, _KINK_NODES = 60.0, 6
 _GAP_COST = 0.15
-#: A dendrite leaves its soma freely up to the first angle from the radius, and doubtfully from the
+#: A dendrite leaves its soma freely up to the first angle from the radius, and seldom by the
 #: second. Another cell's neurite passes over a soma if it turns less than the third on each side.
 _STEM_DEG, _OVER_DEG = (25.0, 70.0), 30.0
 _PASSING_COST = 0.1
@@ -77,8 +78,18 @@ class Step:
     via: tuple[int, ...]
     #: Whether it leaves a neurite that passes straight through, for one that crosses it.
     crosses: bool
-    #: Its cost for a neurite that grows this way.
-    turn: float
+    #: How sharply it turns, in degrees; getting thicker counts as turning.
+    turn_deg: float
+    #: What it costs besides.
+    toll: float = 0.0
+
+    def cost(self, outward: bool) -> float:
+        """Only a neurite that is known to grow `outward` from its soma pays for turning."""
+        turning = _cost(self.turn_deg, *_FORK_DEG) + self.toll
+        return _CROSSING_COST * self.crosses + outward * turning
+
+    def is_doubtful(self, outward: bool) -> bool:
+        return self.crosses or (outward and self.turn_deg > _BACKWARD_DEG)
 
 
 class Junctions:
@@ -104,7 +115,7 @@ class Junctions:
         back, end = self._reverse[arm], arm.nodes[-1]
         if end in self.skeleton.anchors:
             beyond = (onward for onward in self._from[end] if _passes_over(back, onward))
-            return [Step(onward, (), False, _PASSING_COST) for onward in beyond]
+            return [Step(onward, (), False, 0.0, _PASSING_COST) for onward in beyond]
         arms, routes = self._arms(end), self._routes(end)
         group = self._groups[end]
         if group not in self._passing:
@@ -115,7 +126,8 @@ class Junctions:
                 onward,
                 routes[onward.nodes[0]],
                 any((back in pair) != (onward in pair) for pair in self._passing[group]),
-                _fork_cost(back, onward) + gap,
+                _turn_deg(back, onward) + _LIGHT_DEG * max(onward.log_light - back.log_light, 0),
+                gap,
             )
             for onward in arms
             if onward.branch != arm.branch
@@ -170,14 +182,10 @@ class Junctions:
 
 def _branches(skeleton: Skeleton) -> list[list[int]]:
     """The lines between forks, ends, anchors, gaps and kinks."""
-    branches, walked = [], set()
-    for start, links in enumerate(skeleton.links):
-        for toward in sorted(links) if len(links) != 2 or start in skeleton.anchors else ():
-            if (start, toward) not in walked:
-                line = skeleton.line(start, toward)
-                walked.add((line[-1], line[-2]))
-                cuts = [0, *_weak_places(skeleton, line), len(line) - 1]
-                branches += [line[first : last + 1] for first, last in pairwise(cuts)]
+    branches = []
+    for line in skeleton.lines():
+        cuts = [0, *_weak_places(skeleton, line), len(line) - 1]
+        branches += [line[first : last + 1] for first, last in pairwise(cuts)]
     return branches
 
 
@@ -208,19 +216,13 @@ def _angle_deg(first: Array, second: Array) -> float:
     return math.degrees(math.acos(max(-1.0, min(float(first @ second) / sizes**0.5, 1.0))))
 
 
-def _cost(angle: float, free: float, doubtful: float) -> float:
-    return DOUBTFUL * (max(angle - free, 0) / (doubtful - free)) ** 2
+def _cost(angle: float, free: float, seldom: float) -> float:
+    return _CROSSING_COST * (max(angle - free, 0) / (seldom - free)) ** 2
 
 
 def _turn_deg(first: Arm, second: Arm) -> float:
     """Of a neurite that comes in along one arm of a junction, and leaves along the other."""
     return _angle_deg(-first.heading, second.heading)
-
-
-def _fork_cost(back: Arm, onward: Arm) -> float:
-    """Dendrites go on ahead at a fork, and do not get thicker."""
-    turn = _turn_deg(back, onward) + _LIGHT_DEG * max(onward.log_light - back.log_light, 0)
-    return _cost(turn, *_FORK_DEG)
 
 
 def _passing(arms: list[Arm]) -> list[set[Arm]]:

@@ -3,6 +3,7 @@
 Lengths here are in pixels, since what can be told apart depends on them and not on µm.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,11 +13,11 @@ from scipy.spatial import KDTree
 from ..model import Array
 
 #: The widest gap between two ends that point at each other, and from an end to a neurite's side.
-GAP_PX, _SIDE_GAP_PX = 14.0, 6.0
+GAP_PX, _SIDE_GAP_PX = 14.0, 9.0
 #: A gap counts this much wider for each end that points at a right angle to it.
 _GAP_TURN = 1.5
 #: A twig must stand out this far from the surface of its neurite, in voxels.
-_SPUR_VOXELS = 3.0
+_SPUR_VOXELS = 2.5
 #: A link that would close a loop of fewer nodes joins nothing new.
 _MIN_LOOP, _MIN_BRIDGED_LOOP = 10, 40
 #: An end's direction is taken over this many nodes.
@@ -30,6 +31,8 @@ class Skeleton:
     points: Array  #: (n, 3) px
     radii: Array  #: (n,) px
     light: Array  #: (n,)
+    #: (n,) bool: such nodes may join others up, but are no neurite by themselves.
+    shaded: Array
     #: How many px a step in z counts as.
     z_px: float
     links: list[set[int]]
@@ -42,6 +45,10 @@ class Skeleton:
         if first != second:
             self.links[first].add(second)
             self.links[second].add(first)
+
+    def unlink(self, first: int, second: int) -> None:
+        self.links[first].discard(second)
+        self.links[second].discard(first)
 
     def detach(self, node: int) -> None:
         for other in self.links[node]:
@@ -57,6 +64,16 @@ class Skeleton:
             first, second = self.links[nodes[-1]]
             nodes.append(second if first == nodes[-2] else first)
         return nodes
+
+    def lines(self) -> Iterator[list[int]]:
+        """Each line between forks, ends and anchors, once."""
+        walked = set()
+        for start, links in enumerate(self.links):
+            for toward in sorted(links) if len(links) != 2 or start in self.anchors else ():
+                if (start, toward) not in walked:
+                    line = self.line(start, toward)
+                    walked.add((line[-1], line[-2]))
+                    yield line
 
     def within(self, node: int, steps: int) -> set[int]:
         seen, front = {node}, {node}

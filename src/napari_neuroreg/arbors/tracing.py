@@ -13,6 +13,7 @@ from ..model.arbor import SOMA, UNDEFINED
 from .blocks import Blocks, Found
 from .claims import as_tree, claim_branches, contacts, is_sure, settle
 from .junctions import Junctions
+from .shade import clear_shade
 from .skeleton import GAP_PX, Skeleton, absorb, bridge_gaps, join_voxels, prune_spurs
 from .somata import Somata, find_somata
 from .volumes import at_network_scale
@@ -26,6 +27,9 @@ _MAX_Z_PX = 2.0
 _SNAP_PX = 6.0
 #: A shorter line that is joined to nothing is a speck, and no place to start.
 _MIN_NODES = 8
+#: A swelling is surely a cell if so many neurites leave it, and it is so many times as thick as
+#: their first so many nodes.
+_MIN_STEMS, _SOMA_TO_STEM, _STEM_NODES = 3, 2.5, 25
 _FACE_VOXELS = (1, 3, 3)
 _SMOOTHING_ROUNDS = 4
 #: Tissue is too dense where an arbor has more contacts than this, and one in fewer nodes than this.
@@ -124,12 +128,19 @@ class Tracer:
     def _grow(self, found: Found, start: Array, known: Array) -> _Tree | None:
         """The tree within what has been read so far."""
         spacing = np.array(self._grid.spacing)
-        somata = find_somata(found.soma_voxels, self._blocks.soma_step * spacing).including(known)
-        skeleton = self._skeleton(found, somata)
-        cells = sorted(skeleton.anchors)
+        somata = find_somata(found.soma_voxels, self._blocks.soma_step * spacing)
+        skeleton = self._skeleton(found, somata.including(known))
         first = _snapped(skeleton, start * self._px)
+        if first is not None and first not in skeleton.anchors:
+            # From a neurite, a bouton that passed for a soma would be taken for its cell.
+            sure = np.array([_is_cell(skeleton, node) for node in sorted(skeleton.anchors)], bool)
+            if not (sure := sure[: len(somata)]).all():
+                somata = Somata(somata.centres[sure], somata.radii[sure])
+                skeleton = self._skeleton(found, somata.including(known))
+                first = _snapped(skeleton, start * self._px)
         if first is None:
             return None
+        cells = sorted(skeleton.anchors)
         claims = claim_branches(Junctions(skeleton), cells, None)
         on_it = (c for c in claims if first in c.via or first in c.arm.nodes)
         owner = first if first in cells else next((c.owner for c in on_it if is_sure(c)), first)
@@ -151,6 +162,7 @@ class Tracer:
             np.concatenate([found.points, somata.centres / spacing]) * self._px,
             np.concatenate([found.radii, somata.radii / spacing[2]]),
             np.concatenate([found.light, np.zeros(len(somata))]),
+            np.concatenate([found.shaded, np.zeros(len(somata), bool)]),
             self._px[0],
             [set() for _ in range(count + len(somata))],
             set(range(count, count + len(somata))),
@@ -160,6 +172,7 @@ class Tracer:
         absorb(skeleton, np.where(holders < 0, -1, holders + count))
         prune_spurs(skeleton)
         bridge_gaps(skeleton)
+        clear_shade(skeleton)
         prune_spurs(skeleton)
         return skeleton
 
@@ -202,6 +215,13 @@ class Tracer:
         new_rows[order] = np.arange(len(order))
         parents = np.r_[-1, new_rows[parents[order[1:]]]]
         return Arbor(values[order, :3], values[order, 3], parents, kinds[order])
+
+
+def _is_cell(skeleton: Skeleton, soma: int) -> bool:
+    around = sorted(skeleton.within(soma, _STEM_NODES) - {soma})
+    if len(skeleton.links[soma]) < _MIN_STEMS:
+        return False
+    return bool(skeleton.radii[soma] > _SOMA_TO_STEM * np.median(skeleton.radii[around]))
 
 
 def _snapped(skeleton: Skeleton, start: Array) -> int | None:

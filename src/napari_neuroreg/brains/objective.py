@@ -86,19 +86,22 @@ class VolumeLoss:
         weight = moving.known[coarse] * (read(fixed.known[None], at)[0] > 0.99)
         self._correlation = LocalCorrelation(own[coarse], weight, _VOLUME_WINDOW_PX)
         self._overlap = None
-        if weights.labels and moving.labels is not None and fixed.labels is not None:
+        # Thin labels fall between the voxels of a coarser level, and would lead it astray.
+        if stride == 1 and moving.labels is not None and fixed.labels is not None:
             # Far from any label, a voxel can neither gain nor lose.
-            near = _blurred((moving.labels > 0).float(), 1.0 + stride)[coarse] > 0.01
+            near = _blurred((moving.labels > 0).float(), 2.0) > 0.01
             self._near = near.flatten().nonzero()[:, 0]
-            labels = moving.labels[coarse].flatten()[self._near]
-            count = int(max(moving.labels.max(), fixed.labels.max()))
-            self._overlap = LabelOverlap(labels, weight.flatten()[self._near], fixed.labels, count)
+            labels = moving.labels.flatten()[self._near]
+            other, self._into = fixed.atlas or (fixed.labels, torch.eye(3, 4, device=own.device))
+            count = int(max(moving.labels.max(), other.max()))
+            self._overlap = LabelOverlap(labels, weight.flatten()[self._near], other, count)
 
     def __call__(self, velocity: Tensor, moved: Tensor) -> Tensor:
         at = self._landed(moved)
         loss = self._correlation(read(self._other[None], at)[0])
         if self._overlap is not None:
-            loss = loss + self._weights.labels * self._overlap(at.flatten(1)[:, self._near])
+            there = self._into[:, :3] @ at.flatten(1)[:, self._near] + self._into[:, 3:]
+            loss = loss + self._weights.labels * self._overlap(there)
         rough = bending(velocity) * _BENDING_PX**2 / _node_stride(velocity, self._shape) ** 4
         return loss + self._weights.smoothness * rough
 
@@ -117,7 +120,7 @@ class SphereLoss:
         area = sphere.areas(rows, device)
         self._correlations = [LocalCorrelation(one, area, _SPHERE_WINDOW_PX, True) for one in own]
         self._overlap = None
-        if weights.labels and moving.labels is not None and fixed.labels is not None:
+        if moving.labels is not None and fixed.labels is not None:
             labels = labels_at(moving.labels, self._at)
             count = int(max(moving.labels.max(), fixed.labels.max()))
             self._overlap = LabelOverlap(labels, area, sphere.padded(fixed.labels), count)

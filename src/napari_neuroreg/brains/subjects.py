@@ -43,6 +43,8 @@ class Subject:
     known: Tensor  #: 1 where the volume has voxels
     labels: Tensor | None = None
     sheet: Sheet | None = None
+    #: The labels on their own voxels, and the (3, 4) map into those. Resampling roughens borders.
+    atlas: tuple[Tensor, Tensor] | None = None
 
     @property
     def cortex(self) -> Sheet:
@@ -88,10 +90,18 @@ def subject_on(
     subject = Subject(as_tensor(seen.scaled, device), as_tensor(seen.known, device))
     if brain.labels is None or not shared.volume_labels:
         return subject
-    found = nearest_values(brain.labels.data, indices_on(brain.labels.space, grid, to_world))
-    numbers = np.searchsorted(shared.volume_labels, found) + 1
-    numbers = np.where(np.isin(found, shared.volume_labels), numbers, 0)
-    return replace(subject, labels=torch.as_tensor(numbers, device=device))
+    data, space = brain.labels.data, brain.labels.space
+    numbers = np.zeros(data.shape, np.int32)
+    known = np.isin(data, shared.volume_labels)
+    numbers[known] = np.searchsorted(shared.volume_labels, data[known]) + 1
+    found = torch.as_tensor(
+        nearest_values(numbers, indices_on(space, grid, to_world)), device=device
+    )
+    corner, *steps = space.to_indices(to_world(grid.to_um(np.eye(4, 3, -1))))
+    into = as_tensor(np.column_stack([*(steps - corner), corner]), device)
+    return replace(
+        subject, labels=found.long(), atlas=(torch.as_tensor(numbers, device=device), into)
+    )
 
 
 def sheet_on(

@@ -1,6 +1,7 @@
 """What a deformation is judged by, in 2D and 3D. Fields are as in `flow`; lower is better."""
 
 import itertools
+import math
 
 import torch
 from torch import Tensor
@@ -9,6 +10,9 @@ from .flow import along_axes, gaussian_weights
 
 #: Added to each local variance, so that flat areas correlate with nothing. Images have unit spread.
 _FLAT = 0.02
+#: A pixel has hit its label unless the other labels around it have more than this share. Borders
+#: are known only to a pixel, and their steps would otherwise spoil a fit that is finer than that.
+_FREE_SHARE = 0.75
 
 
 class LocalCorrelation:
@@ -62,14 +66,18 @@ class LabelOverlap:
         at = at.reshape(len(at), -1).clamp(min=0).minimum(last)
         low = at.detach().floor().minimum(last - 1)
         shares, rows = (low + 1 - at, at - low), low.long()
-        shared = landed = torch.zeros_like(self._sizes)
+        corners = []
         for corner in itertools.product((0, 1), repeat=len(at)):
-            share = self._weight
-            for axis, side in enumerate(corner):
-                share = share * shares[side][axis]
-            label = self._other[tuple(rows[axis] + side for axis, side in enumerate(corner))]
-            landed = landed.index_add(0, label, share)
-            shared = shared.index_add(0, label, share * (label == self._own))
+            share = math.prod(shares[side][axis] for axis, side in enumerate(corner))
+            label = self._other[tuple(rows[axis] + side for axis, side in enumerate(corner))].long()
+            corners.append((label, share * (label != self._own)))
+        foreign = torch.stack([share for _, share in corners]).sum(0)
+        miss = ((foreign - _FREE_SHARE) / (1 - _FREE_SHARE)).clamp(min=0).square()
+        zeros = torch.zeros_like(self._sizes)
+        shared = landed = zeros.index_add(0, self._own, self._weight * (1 - miss))
+        lost = self._weight * miss / foreign.clamp(min=_FREE_SHARE)
+        for label, share in corners:
+            landed = landed.index_add(0, label, share * lost)
         dice = 2 * shared[1:] / (self._sizes + landed)[1:].clamp(min=1e-6)
         return 1 - dice.sum() / (self._sizes[1:] > 0).sum().clamp(min=1)
 
