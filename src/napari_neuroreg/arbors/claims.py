@@ -18,8 +18,9 @@ _LENGTH_PX = 600.0
 _MARGIN = 0.15
 #: What stays within so many radii of a soma is its glow, and no dendrite.
 _GLOW_RADII = 2.2
-#: Beyond a doubtful step, a tree of up to this length is ours if it leads nowhere else.
-_ADOPTED_PX, _ADOPTED_TUFT_PX = 40.0, 2000.0
+#: Beyond a doubtful step, a tree of up to this length is ours if it leads nowhere else: for a
+#: dendrite, for an axon, and for an axon's tree that forks.
+_ADOPTED_PX, _ADOPTED_AXON_PX, _ADOPTED_TUFT_PX = 40.0, 80.0, 2000.0
 
 
 @dataclass(eq=False)
@@ -109,9 +110,11 @@ def _is_ours(beyond: list[Claim], is_soma: bool, at_face: Array) -> bool:
     if any(at_face[claim.arm.nodes[-1]] for claim in beyond):
         return False
     length = sum(claim.arm.along[-1] for claim in beyond)
+    if is_soma:
+        return bool(length < _ADOPTED_PX)
     # Unlike dendrites, axons do send branches to both sides at once; those fork in their turn.
-    tuft = not is_soma and any(len(claim.children) > 1 for claim in beyond)
-    return bool(length < (_ADOPTED_TUFT_PX if tuft else _ADOPTED_PX))
+    tuft = any(len(claim.children) > 1 for claim in beyond)
+    return bool(length < (_ADOPTED_TUFT_PX if tuft else _ADOPTED_AXON_PX))
 
 
 def contacts(claims: list[Claim], kept: list[Claim]) -> Array:

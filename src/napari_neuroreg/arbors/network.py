@@ -70,9 +70,9 @@ class NeuriteNet(nn.Module):
 
     def forward(self, volumes: Tensor) -> list[Tensor]:
         features, skips = volumes[..., None], []
-        for stage, level in zip(self.stages, self.levelling, strict=True):
+        for stage, norm in zip(self.stages, self.levelling, strict=True):
             features = stage(features)
-            skips.append(level(features))
+            skips.append(norm(features))
         features, logits = skips.pop(), []
         for level in reversed(range(len(skips))):
             features = self.blocks[level](self.rises[level](features) + skips[level])

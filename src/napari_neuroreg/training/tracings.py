@@ -89,7 +89,7 @@ def neurite_tile(seed: int, index: int, traced: Sequence[Traced], held_out: bool
     """A `TILE`'s "contrast" and "marks", and some voxels of its neurites as "aims"."""
     rng = np.random.default_rng([seed, index, held_out])
     if traced and (held_out or rng.random() >= _SIMULATED_SHARE):
-        data, marks = _cut(rng, traced[rng.integers(len(traced))], held_out)
+        data, marks = _cut(rng, traced[int(rng.integers(len(traced)))], held_out)
     else:
         scene = simulate_thicket(
             _FIRST_SEED * (seed + 1) + _FIRST_HELD_OUT * held_out + index, TILE
