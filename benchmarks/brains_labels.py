@@ -18,7 +18,6 @@ def main() -> None:
 
 `python -m benchmarks.brains_labels`. One [rough warp of the template](#brains), with and without
 the Desikan labels. Label volumes are given at 2 mm, and Dice is taken against the ribbon at 1 mm.
-Where the images alone align to a fraction of a voxel, as here, labels have little to add.
 
 {table(["Given", "Labels", "Median error at the vertices, mm", "Dice"], rows)}
 """,

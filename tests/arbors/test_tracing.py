@@ -112,6 +112,46 @@ def test_it_stops_before_another_soma_whether_found_or_given():
     assert max(found.points[:, 2].max(), given.points[:, 2].max()) < 82
 
 
+def test_a_dendrite_that_passes_over_another_soma_stays_with_its_own():
+    own, theirs = path((60, 14), (64, 112)), path((60, 65), (15, 75))
+    tracer = Tracer(drawn([own, theirs], [(60, 14), (59, 65)]))
+    assert near(own[own[:, 2] > 80], dense(tracer.trace(own[0], Progress()))) > 0.9
+    assert near(own[own[:, 2] > 80], dense(tracer.trace(theirs[0], Progress()))) == 0
+
+
+def test_the_glow_under_a_bright_neurite_is_no_branch():
+    own = path((20, 10), (40, 110))
+    image = drawn([own], size=(64, 120))
+    light = image.data - 20.0
+    # Two ridges that fade away from the neurite, as an aberrated focus throws them.
+    for step in range(1, 6):
+        for way in (-1, 1):
+            light[8 + step, :, 45:85] += 0.6**step * np.roll(light[8, :, 45:85], way * step, 0)
+    arbor = trace(light, (8, 20, 10), spacing=SPACING)
+    assert near(own, dense(arbor)) > 0.95
+    assert arbor.length_um == pytest.approx(102, abs=10)
+
+
+def test_an_axon_is_followed_through_a_large_bouton():
+    own = path((60, 8), (60, 112))
+    arbor = trace(drawn([own], [(60, 60)]), (8, 60, 8))
+    assert near(own, dense(arbor)) > 0.95
+
+
+def test_doubts_are_stated():
+    def warnings(paths, soma):
+        progress = Progress()
+        trace(drawn(paths, [soma]), (8, *soma), progress=progress)
+        return " ".join(progress.warnings)
+
+    own = path((60, 14), (60, 112))
+    across = [path((0, x), (119, x + 4)) for x in range(30, 110, 11)]
+    assert not warnings([own], (60, 14))
+    assert "1 place(s), the first at pixel 8,60," in warnings([own, across[3]], (60, 14))
+    assert "too dense" in warnings([own, *across], (60, 14))
+    assert "its arbor is one node" in warnings([], (60, 60))
+
+
 @pytest.mark.parametrize(("gap", "bridged"), [(8, True), (30, False)])
 def test_only_a_small_gap_is_bridged(gap, bridged):
     image = drawn([path((30, 10), (50, 50)), path((50 + gap / 2, 50 + gap), (80, 110))])

@@ -8,15 +8,18 @@ import torch
 from napari_neuroreg import InputError, register
 from napari_neuroreg.brains.networks import read_networks
 from napari_neuroreg.brains.subjects import Subject
+from napari_neuroreg.formats.brain_volumes import write_volume
+from napari_neuroreg.formats.meshes import write_values
 
 from .conftest import neuroreg
-from .test_registering import anatomy, miss_mm
+from .test_registering import anatomy, miss_mm, parcels
 
 SAMPLE = Path(__file__).parent / "data" / "model-v1"
 
 
 def subjects(folder, *rows):
-    lines = ["Volume;Surface;Sphere", *(";".join(map(str, row)) for row in rows)]
+    header = ("Volume", "Surface", "Sphere", "Labels")[: len(rows[0])]
+    lines = [";".join(map(str, row)) for row in (header, *rows)]
     (folder / "subjects.csv").write_text("\r\n".join(lines), "utf-8-sig")
     return folder / "subjects.csv"
 
@@ -43,6 +46,19 @@ def test_trained_networks_beat_the_affine_fit_from_volumes_alone(pair, paths, re
     )
     again = neuroreg("train", table, "--network", "brains", "--steps", 1, "--out", model)
     assert "already holds a trained model" in again.output
+
+
+@pytest.mark.parametrize("name", ["parcels.annot", "parcels.mgz"])
+def test_subjects_may_have_labels_of_either_kind(pair, paths, tmp_path, name):
+    if name.endswith("annot"):
+        write_values(tmp_path / name, pair.fixed.cortex.labels)
+    else:
+        write_volume(tmp_path / name, parcels(pair.fixed.volume, np.asarray))
+    table = subjects(tmp_path, (*files(paths, "fixed"), name))
+    model = tmp_path / "model"
+    outcome = neuroreg("train", table, "--network", "brains", "--steps", 2, "--out", model)
+    assert outcome.exit_code == 0, outcome.output
+    assert all(weight.isfinite().all() for weight in read_networks(model).parameters())
 
 
 @pytest.mark.parametrize(

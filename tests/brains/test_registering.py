@@ -30,11 +30,22 @@ def anatomy(pair):
     return parts
 
 
-def test_the_surface_brings_the_vertices_nearer_than_the_volumes_alone(pair, result):
+@pytest.fixture(scope="module")
+def alone(pair):
     with torch.device("meta"):
-        alone = register(
+        return register(
             pair.moving.volume, pair.fixed.volume, transform="diffeomorphic", device="cpu"
         )
+
+
+def parcels(volume, to_fixed):
+    """Bricks of 25 mm, under 27 labels; oblique, or whole faces would be half a voxel off."""
+    voxels = np.moveaxis(np.indices(volume.space.shape), 0, -1)
+    bricks = to_fixed(volume.space.to_world(voxels)) @ Rotation.random(rng=0).as_matrix() // 25
+    return replace(volume, data=((bricks @ (1, 3, 9) % 27 + 1) * (volume.data > 50)).astype(int))
+
+
+def test_the_surface_brings_the_vertices_nearer_than_the_volumes_alone(pair, result, alone):
     assert miss_mm(pair, result.world) < 0.8 * miss_mm(pair, alone.world)
     assert miss_mm(pair, alone.world) < 0.7 * miss_mm(pair, alone.world.affine)
     assert miss_mm(pair, result.world) < 1.0
@@ -69,6 +80,23 @@ def test_labels_count_in_the_fit(pair):
             )
         agreement.append(np.mean(found.warp(wrong) == other.labels.values))
     assert agreement[1] > agreement[0] + 0.05
+
+
+def test_true_labels_improve_the_fit(pair, result, alone):
+    volumes, options = (pair.moving.volume, pair.fixed.volume), {"transform": "diffeomorphic"}
+    on_surfaces = register(
+        *volumes,
+        **anatomy(pair) | options,
+        moving_labels=pair.moving.cortex.labels.values,
+        fixed_labels=pair.fixed.cortex.labels.values,
+    )
+    assert miss_mm(pair, on_surfaces.world) < miss_mm(pair, result.world)
+    own, other = parcels(volumes[0], pair.truth), parcels(volumes[1], np.asarray)
+    with torch.device("meta"):
+        in_volumes = register(
+            *volumes, **options, moving_labels=own, fixed_labels=other, device="cpu"
+        )
+    assert miss_mm(pair, in_volumes.world) < miss_mm(pair, alone.world)
 
 
 def test_headers_are_honoured_whatever_the_arrays_order(pair, result, tmp_path):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..refine import sphere
 from ..refine.flow import along_axes, gaussian_weights, integrate, linear_weights, positions, read
-from ..refine.losses import LabelOverlap, LocalCorrelation, bending, landmark_miss
+from ..refine.losses import LocalCorrelation, bending, label_miss, landmark_miss
 from .subjects import Sheet, Subject
 
 #: The windows of the local correlation, as Gaussians in the pixels that are compared.
@@ -25,6 +25,10 @@ _BENDING_PX = 1.0
 _SPHERE_STIFFNESS = 0.25
 #: A vertex that misses by more units than this pulls no harder.
 _TOLERANCE = 1.0
+#: Labels are blurred by so many of the pixels that are compared: their steps are no anatomy.
+_LABEL_BLUR_PX = 1.0
+#: A ribbon is a few voxels in a hundred; at full weight its ragged edges would outweigh the image.
+_VOLUME_LABEL_SCALE = 0.1
 _SQUARINGS = 4
 
 
@@ -85,23 +89,21 @@ class VolumeLoss:
         at = self._at if start is None else self._landed(start)
         weight = moving.known[coarse] * (read(fixed.known[None], at)[0] > 0.99)
         self._correlation = LocalCorrelation(own[coarse], weight, _VOLUME_WINDOW_PX)
-        self._overlap = None
-        # Thin labels fall between the voxels of a coarser level, and would lead it astray.
-        if stride == 1 and moving.labels is not None and fixed.labels is not None:
+        self._labels = None
+        if moving.labels is not None and fixed.labels is not None:
+            blur = blurs(own, _LABEL_BLUR_PX * stride)
+            ours = along_axes(moving.labels, blur)[:, *coarse]
             # Far from any label, a voxel can neither gain nor lose.
-            near = _blurred((moving.labels > 0).float(), 2.0) > 0.01
-            self._near = near.flatten().nonzero()[:, 0]
-            labels = moving.labels.flatten()[self._near]
-            other, self._into = fixed.atlas or (fixed.labels, torch.eye(3, 4, device=own.device))
-            count = int(max(moving.labels.max(), other.max()))
-            self._overlap = LabelOverlap(labels, weight.flatten()[self._near], other, count)
+            near = _blurred(ours.sum(0), 1.0) > 0.01
+            self._labels = near, ours[:, near], along_axes(fixed.labels, blur), weight[near]
 
     def __call__(self, velocity: Tensor, moved: Tensor) -> Tensor:
         at = self._landed(moved)
         loss = self._correlation(read(self._other[None], at)[0])
-        if self._overlap is not None:
-            there = self._into[:, :3] @ at.flatten(1)[:, self._near] + self._into[:, 3:]
-            loss = loss + self._weights.labels * self._overlap(there)
+        if self._labels is not None:
+            near, own, other, weight = self._labels
+            miss = label_miss(own, read(other, at[:, near]), weight)
+            loss = loss + self._weights.labels * _VOLUME_LABEL_SCALE * miss
         rough = bending(velocity) * _BENDING_PX**2 / _node_stride(velocity, self._shape) ** 4
         return loss + self._weights.smoothness * rough
 
@@ -119,18 +121,19 @@ class SphereLoss:
         own, self._other = sphere.read(blur(moving.features), self._at), blur(fixed.features)
         area = sphere.areas(rows, device)
         self._correlations = [LocalCorrelation(one, area, _SPHERE_WINDOW_PX, True) for one in own]
-        self._overlap = None
+        self._labels = None
         if moving.labels is not None and fixed.labels is not None:
-            labels = labels_at(moving.labels, self._at)
-            count = int(max(moving.labels.max(), fixed.labels.max()))
-            self._overlap = LabelOverlap(labels, area, sphere.padded(fixed.labels), count)
+            blur = sphere.Blur(moving.features.shape[1], _LABEL_BLUR_PX * math.pi / rows, device)
+            ours = sphere.read(blur(moving.labels), self._at)
+            self._labels = ours, sphere.padded(blur(fixed.labels)), area
 
     def __call__(self, velocity: Tensor, turned: Tensor) -> Tensor:
         at = sphere.pixels(self._at + sphere.read(turned, self._at), self._other.shape[1])
         seen = read(sphere.padded(self._other), at)
         loss = torch.stack([c(one) for c, one in zip(self._correlations, seen, strict=True)]).mean()
-        if self._overlap is not None:
-            loss = loss + self._weights.labels * self._overlap(at)
+        if self._labels is not None:
+            own, other, area = self._labels
+            loss = loss + self._weights.labels * label_miss(own, read(other, at), area)
         return loss + self._weights.smoothness * _SPHERE_STIFFNESS * sphere.roughness(velocity)
 
 
@@ -138,12 +141,6 @@ def consistency(own: Tensor, other: Tensor, counted: Tensor, weights: Weights) -
     """The miss between where the volume's field and the sphere's take the `counted` vertices."""
     miss = landmark_miss(own, other, counted, _TOLERANCE * _UNIT_PX)
     return weights.consistency * _TOLERANCE**2 * miss
-
-
-def labels_at(labels: Tensor, directions: Tensor) -> Tensor:
-    """The nearest of the labels on the sphere's grid."""
-    row, column = sphere.pixels(directions, len(labels)).round().long()
-    return sphere.padded(labels)[row, column]
 
 
 def _node_stride(field: Tensor, shape: torch.Size) -> float:

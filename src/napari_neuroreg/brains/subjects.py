@@ -10,10 +10,10 @@ from torch import Tensor
 from ..model import Array, Grid, InputError, Progress
 from ..model.brain import Brain, Cortex, VertexValues
 from ..refine import sphere
-from ..refine.flow import as_tensor
+from ..refine.flow import as_tensor, read
 from ..transforms import Affine
 from .geometry import Places, folding
-from .tissue import Tissue, indices_on, nearest_values
+from .tissue import Tissue, indices_on
 
 #: Rows of the sphere's grid, which on a human cortex are about 2 mm apart. Meshes with fewer
 #: vertices than this have no detail for more than half as many.
@@ -22,6 +22,9 @@ _ROWS, _FINE_MESH = 128, 4000
 _FINER = 2
 #: At most so many vertices tie the two fields together.
 _MAX_VERTICES = 2**15
+#: Labels take turns among so many maps, which bounds the cost of a large atlas. Only the border
+#: between two that share a map is lost.
+_LABEL_MAPS = 16
 #: What the labels of no structure are called in common atlases.
 _UNLABELLED = ("unknown", "???", "0")
 
@@ -34,17 +37,15 @@ class Sheet:
     directions: Tensor  #: (3, n): where those vertices lie on the sphere
     features: Tensor  #: (2, rows, 2 rows): curvature and depth, of unit spread
     positions: Tensor  #: (3, more rows, 2 more rows): the surface in each direction
-    labels: Tensor | None = None  #: (rows, 2 rows)
+    labels: Tensor | None = None  #: (maps, rows, 2 rows): each map's share of a node
 
 
 @dataclass(frozen=True, eq=False)
 class Subject:
     image: Tensor  #: of about unit spread
     known: Tensor  #: 1 where the volume has voxels
-    labels: Tensor | None = None
+    labels: Tensor | None = None  #: (maps, ...): each map's share of a voxel
     sheet: Sheet | None = None
-    #: The labels on their own voxels, and the (3, 4) map into those. Resampling roughens borders.
-    atlas: tuple[Tensor, Tensor] | None = None
 
     @property
     def cortex(self) -> Sheet:
@@ -90,18 +91,10 @@ def subject_on(
     subject = Subject(as_tensor(seen.scaled, device), as_tensor(seen.known, device))
     if brain.labels is None or not shared.volume_labels:
         return subject
-    data, space = brain.labels.data, brain.labels.space
-    numbers = np.zeros(data.shape, np.int32)
-    known = np.isin(data, shared.volume_labels)
-    numbers[known] = np.searchsorted(shared.volume_labels, data[known]) + 1
-    found = torch.as_tensor(
-        nearest_values(numbers, indices_on(space, grid, to_world)), device=device
-    )
-    corner, *steps = space.to_indices(to_world(grid.to_um(np.eye(4, 3, -1))))
-    into = as_tensor(np.column_stack([*(steps - corner), corner]), device)
-    return replace(
-        subject, labels=found.long(), atlas=(torch.as_tensor(numbers, device=device), into)
-    )
+    at = as_tensor(indices_on(brain.labels.space, grid, to_world), device)
+    masks = (np.isin(brain.labels.data, values) for values in _by_map(shared.volume_labels))
+    shares = [read(as_tensor(mask, device)[None], at, "zeros") for mask in masks]
+    return replace(subject, labels=torch.cat(shares))
 
 
 def sheet_on(
@@ -124,11 +117,10 @@ def sheet_on(
     sheet = Sheet(own, directions, features, positions)
     if cortex.labels is None or not shared.surface_labels:
         return sheet
-    numbers = np.zeros(len(vertices), np.int64)
-    for key, name in _names(cortex.labels).items():
-        if name in shared.surface_labels:
-            numbers[cortex.labels.values == key] = shared.surface_labels.index(name) + 1
-    return replace(sheet, labels=torch.as_tensor(coarse.pick(numbers), device=device))
+    named = _names(cortex.labels).items()
+    keys = [[key for key, name in named if name in one] for one in _by_map(shared.surface_labels)]
+    masks = np.column_stack([np.isin(cortex.labels.values, one) for one in keys])
+    return replace(sheet, labels=as_tensor(np.moveaxis(coarse.blend(masks), -1, 0), device))
 
 
 def sampled(cortex: Cortex, count: int = _MAX_VERTICES) -> Array:
@@ -139,6 +131,10 @@ def sampled(cortex: Cortex, count: int = _MAX_VERTICES) -> Array:
     cubes = np.floor(cortex.sphere * np.sqrt(count / 18)).astype(int)
     order = np.lexsort(cortex.sphere.T)
     return np.asarray(order[np.unique(cubes[order], axis=0, return_index=True)[1]])
+
+
+def _by_map(labels: tuple) -> list[tuple]:
+    return [labels[first::_LABEL_MAPS] for first in range(min(len(labels), _LABEL_MAPS))]
 
 
 def _names(labels: VertexValues) -> dict[int, str]:

@@ -1,8 +1,5 @@
 """What a deformation is judged by, in 2D and 3D. Fields are as in `flow`; lower is better."""
 
-import itertools
-import math
-
 import torch
 from torch import Tensor
 
@@ -10,9 +7,6 @@ from .flow import along_axes, gaussian_weights
 
 #: Added to each local variance, so that flat areas correlate with nothing. Images have unit spread.
 _FLAT = 0.02
-#: A pixel has hit its label unless the other labels around it have more than this share. Borders
-#: are known only to a pixel, and their steps would otherwise spoil a fit that is finer than that.
-_FREE_SHARE = 0.75
 
 
 class LocalCorrelation:
@@ -50,36 +44,15 @@ class LocalCorrelation:
         return [along_axes((i * self._weight)[None], self._windows)[0] / filled for i in images]
 
 
-class LabelOverlap:
-    """One minus the mean soft Dice of `own` labels with the `other` ones that they land on.
+def label_miss(own: Tensor, other: Tensor, weight: Tensor) -> Tensor:
+    """One minus the mean soft Dice of (labels, ...) shares.
 
-    Labels run from 1 to `count`, and 0 is none. The cost does not grow with their number.
+    With squares in its denominator, Dice is best where blurred labels are equal.
     """
-
-    def __init__(self, own: Tensor, weight: Tensor, other: Tensor, count: int) -> None:
-        self._own, self._weight, self._other = own.flatten(), weight.flatten(), other
-        self._sizes = weight.new_zeros(count + 1).index_add(0, self._own, self._weight)
-
-    def __call__(self, at: Tensor) -> Tensor:
-        """`at` is (d, *own.shape): where each of the own labels lies among the other ones."""
-        last = at.new_tensor(self._other.shape)[:, None] - 1
-        at = at.reshape(len(at), -1).clamp(min=0).minimum(last)
-        low = at.detach().floor().minimum(last - 1)
-        shares, rows = (low + 1 - at, at - low), low.long()
-        corners = []
-        for corner in itertools.product((0, 1), repeat=len(at)):
-            share = math.prod(shares[side][axis] for axis, side in enumerate(corner))
-            label = self._other[tuple(rows[axis] + side for axis, side in enumerate(corner))].long()
-            corners.append((label, share * (label != self._own)))
-        foreign = torch.stack([share for _, share in corners]).sum(0)
-        miss = ((foreign - _FREE_SHARE) / (1 - _FREE_SHARE)).clamp(min=0).square()
-        zeros = torch.zeros_like(self._sizes)
-        shared = landed = zeros.index_add(0, self._own, self._weight * (1 - miss))
-        lost = self._weight * miss / foreign.clamp(min=_FREE_SHARE)
-        for label, share in corners:
-            landed = landed.index_add(0, label, share * lost)
-        dice = 2 * shared[1:] / (self._sizes + landed)[1:].clamp(min=1e-6)
-        return 1 - dice.sum() / (self._sizes[1:] > 0).sum().clamp(min=1)
+    apart = ((own - other).square() * weight).flatten(1).sum(1)
+    sizes = ((own.square() + other.square()) * weight).flatten(1).sum(1)
+    # The 1 keeps a label that is all but out of view from counting like a whole one.
+    return (apart / (sizes + 1)).mean()
 
 
 def bending(field: Tensor) -> Tensor:

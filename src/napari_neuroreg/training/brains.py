@@ -19,7 +19,6 @@ from ..brains.objective import (
     carried,
     consistency,
     displacement,
-    labels_at,
     partners,
     resized,
     strided_shape,
@@ -202,11 +201,7 @@ def _bent(subject: Subject, rng: np.random.Generator) -> Subject:
     at = positions(shape, device) + resized(displacement(velocity, shape), shape)
     image, known = read(torch.stack([subject.image, subject.known]), at)
     image = image + as_tensor(rng.normal(size=shape) * rng.uniform(0, _NOISE), device)
-    labels = subject.labels
-    if labels is not None:
-        labels = labels[
-            tuple(a.round().long().clamp(0, n - 1) for a, n in zip(at, shape, strict=True))
-        ]
+    labels = None if subject.labels is None else read(subject.labels, at)
     back = displacement(-velocity, shape)
     vertices, surface = (
         carried(points, back, shape) for points in (sheet.vertices, sheet.positions)
@@ -231,7 +226,7 @@ def _reinflated(sheet: Sheet, rng: np.random.Generator) -> Sheet:
         sphere.moved(sphere.integrate(-spin), sheet.directions),
         sphere.read(sheet.features, coarse),
         sphere.read(sheet.positions, fine),
-        None if sheet.labels is None else labels_at(sheet.labels, coarse),
+        None if sheet.labels is None else sphere.read(sheet.labels, coarse),
     )
 
 
