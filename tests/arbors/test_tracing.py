@@ -190,11 +190,12 @@ def test_only_the_blocks_that_the_arbor_reaches_are_read():
     assert (np.abs(np.array(boxes) - np.array(corner)[:, None]).max((0, 2)) < (90, 190, 440)).all()
 
 
-def test_an_arbor_is_cut_at_its_reach_with_a_warning():
-    progress = Progress()
-    arbor = trace(drawn([path((60, 8), (70, 112))]), (8, 60, 8), reach_um=50, progress=progress)
-    assert arbor.length_um == pytest.approx(50, abs=4)
-    assert "--reach-um" in progress.warnings[0]
+def test_an_arbor_is_cut_at_its_reach_with_a_warning_that_its_file_keeps(tmp_path):
+    volume, out = tmp_path / "axon.ome.tif", tmp_path / "axon.swc"
+    write_image(volume, drawn([path((60, 8), (70, 112))]))
+    outcome = neuroreg("trace", volume, "--start", "8,60,8", "--reach-um", 50, "--out", out)
+    assert read_swc(out).length_um == pytest.approx(50, abs=4)
+    assert "--reach-um" in outcome.output and "--reach-um" in out.read_text()
 
 
 def test_the_type_offset_and_voxel_size_of_a_file_do_not_move_the_tree():

@@ -57,17 +57,19 @@ def _from_brightest(
     tracer: Tracer, image: Image, reach_um: float | None, progress: Progress
 ) -> Arbor:
     """The first tree with a soma, or else the longest: the brightest place may be a speck."""
-    arbors = []
+    tried: list[tuple[Arbor, Progress]] = []
     for place in _bright_places(image, progress):
-        if tracer.can_start(place, progress):
-            arbors.append(tracer.trace(place, progress, reach_um=reach_um))
-            if SOMA in arbors[-1].kinds:
+        if tracer.can_start(place, own := progress.fresh()):
+            tried.append((tracer.trace(place, own, reach_um=reach_um), own))
+            if SOMA in tried[-1][0].kinds:
                 break
-    if not arbors:
+    if not tried:
         raise InputError(f"No neuron was found in {image.name}. If it has one, give --start z,y,x.")
-    best = max(arbors, key=lambda arbor: (SOMA in arbor.kinds, arbor.length_um))
+    best, own = max(tried, key=lambda one: (SOMA in one[0].kinds, one[0].length_um))
     pixel = ",".join(f"{value:.0f}" for value in image.grid.to_pixels(best.points[0]))
     progress.warn(f"No --start was given, so the brightest cell was traced, from pixel {pixel}.")
+    for warning in own.warnings:
+        progress.warn(warning)
     return best
 
 

@@ -59,7 +59,7 @@ def _single(volume: Path, out: Path, progress: "Progress", **options: Any) -> st
     if not is_swc(out):
         raise InputError(f"--out is {out}; for one neuron, give a file that ends in .swc.")
     arbor = trace_one(volume, progress=progress, **options)
-    write_swc(out, arbor, [f"Traced in {volume.name}"])
+    write_swc(out, arbor, [f"Traced in {volume.name}.", *progress.warnings])
     return f"Traced {arbor.length_um:.0f} µm with {len(arbor.branch_points)} branch points: {out}"
 
 
