@@ -11,6 +11,7 @@ from napari_neuroreg import InputError, Progress
 from napari_neuroreg.arbors.inflation import inflate, read_convnext
 from napari_neuroreg.arbors.layers import BatchRenorm, Depthwise
 from napari_neuroreg.arbors.network import load_network, segment
+from napari_neuroreg.arbors.skeleton import Skeleton, join_voxels, prune_spurs
 from napari_neuroreg.arbors.thinning import thin
 from napari_neuroreg.arbors.voxels import contrast
 
@@ -120,8 +121,13 @@ def test_thinning_keeps_pieces_and_loops(seed):
 
 @pytest.mark.parametrize("axis", range(3))
 @pytest.mark.parametrize("widths", [(1, 2), (2, 2), (2, 4), (3, 3), (4, 4)])
-def test_thinning_keeps_the_length_of_a_straight_bar(widths, axis):
-    bar = np.moveaxis(np.ones((40, *widths), bool), 0, axis)
-    along = thin(bar)[:, axis]
+def test_a_straight_bar_gives_one_line_of_its_length(widths, axis):
+    voxels = thin(np.moveaxis(np.ones((40, *widths), bool), 0, axis))
+    ones = np.ones(len(voxels))
+    skeleton = Skeleton(voxels, ones, ones, ones == 0, 1.0, [set() for _ in voxels])
+    join_voxels(skeleton, voxels)
+    prune_spurs(skeleton)
+    (line,) = skeleton.lines()
+    along = voxels[line, axis]
     assert np.ptp(along) >= 33
     assert len(along) <= 44

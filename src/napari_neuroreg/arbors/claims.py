@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from ..model import Array
-from .junctions import Arm, Junctions, stem_cost
+from .junctions import Arm, Junctions
 
 #: Dendrites grow away from their soma; coming back by this much is as bad as a crossing.
 _INWARD_PX = 30.0
@@ -16,11 +16,13 @@ _INWARD_PX = 30.0
 _LENGTH_PX = 600.0
 #: A cell must reach a branch this much more cheaply than any other to keep it.
 _MARGIN = 0.15
+#: A dendrite seldom ends just where another cell's soma is.
+_ENDING_COST = 0.5
 #: What stays within so many radii of a soma is its glow, and no dendrite.
 _GLOW_RADII = 2.2
-#: Beyond a doubtful step, a tree of up to this length is ours if it leads nowhere else: for a
-#: dendrite, for an axon, and for an axon's tree that forks.
-_ADOPTED_PX, _ADOPTED_AXON_PX, _ADOPTED_TUFT_PX = 40.0, 80.0, 2000.0
+#: What lies beyond a junction's doubtful steps is ours if it leads nowhere else, up to this length
+#: in all: for a dendrite, for an axon, and for an axon's tree that forks.
+_ADOPTED_PX, _ADOPTED_AXON_PX, _ADOPTED_TUFT_PX = 40.0, 100.0, 2000.0
 
 
 @dataclass(eq=False)
@@ -55,11 +57,13 @@ def claim_branches(junctions: Junctions, somata: list[int], start: int | None) -
         if claim.owner != start:
             away = np.linalg.norm(points[claim.arm.nodes] - points[claim.owner], axis=1)
             cost += float((away.max() - away[-1]) / _INWARD_PX)
+        if claim.arm.nodes[-1] in somata and not junctions.steps(claim.arm):
+            cost += _ENDING_COST
         heapq.heappush(waiting, (cost + claim.arm.along[-1] / _LENGTH_PX, next(order), claim))
 
     for owner in somata if start is None else [*somata, start]:
         for arm in junctions.leaving(owner):
-            offer(0.0 if owner == start else stem_cost(arm), Claim(owner, arm))
+            offer(0.0 if owner == start else junctions.stem_cost(arm), Claim(owner, arm))
     claims: dict[int, Claim] = {}
     # Each branch is followed by its first two cells: the second only to contest what lies beyond.
     costs: dict[int, dict[int, float]] = defaultdict(dict)
@@ -94,7 +98,7 @@ def settle(claims: list[Claim], owner: int, is_soma: bool, at_face: Array) -> li
         children = [child for child in claim.children if not child.contested]
         kept.extend(child for child in children if not child.doubtful)
         doubted = [child for child in children if child.doubtful]
-        if all(_is_ours(child.subtree(), is_soma, at_face) for child in doubted):
+        if _is_ours([one for child in doubted for one in child.subtree()], is_soma, at_face):
             kept.extend(doubted)
     return kept
 
@@ -122,6 +126,11 @@ def contacts(claims: list[Claim], kept: list[Claim]) -> Array:
     nodes = {node for claim in kept for node in (*claim.via, *claim.arm.nodes[1:])}
     ends = {claim.arm.nodes[end] for claim in set(claims) - set(kept) for end in (0, -1)}
     return np.array(sorted(nodes & ends), int)
+
+
+def adoptions(kept: list[Claim]) -> Array:
+    """The nodes at which the `kept` claims take a doubtful step."""
+    return np.array(sorted({c.parent.arm.nodes[-1] for c in kept if c.parent and c.doubtful}), int)
 
 
 def is_sure(claim: Claim | None) -> bool:

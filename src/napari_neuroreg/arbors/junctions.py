@@ -36,6 +36,8 @@ _GAP_COST = 0.15
 #: second. Another cell's neurite passes over a soma if it turns less than the third on each side.
 _STEM_DEG, _OVER_DEG = (25.0, 70.0), 30.0
 _PASSING_COST = 0.1
+#: Two stems in line with each other may be such a neurite.
+_IN_LINE_COST = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +111,12 @@ class Junctions:
 
     def leaving(self, anchor: int) -> list[Arm]:
         return self._from[anchor]
+
+    def stem_cost(self, arm: Arm) -> float:
+        """Of an arm that leaves a soma, for being that cell's own."""
+        centre, rim = self.skeleton.points[arm.nodes[:2]]
+        in_line = any(_passes_over(other, arm) for other in self._from[arm.nodes[0]])
+        return _cost(_angle_deg(rim - centre, arm.heading), *_STEM_DEG) + _IN_LINE_COST * in_line
 
     def steps(self, arm: Arm) -> list[Step]:
         """Where a neurite can go on at the end of `arm`."""
@@ -198,12 +206,6 @@ def _weak_places(skeleton: Skeleton, line: list[int]) -> list[int]:
     bends = np.degrees(np.arccos((chords[span:] * chords[:-span]).sum(1).clip(-1, 1)))
     bends += _KINK_DEG * np.array([node in skeleton.gaps for node in line[span:-span]])
     return list((find_peaks(np.r_[0, bends, 0], _KINK_DEG, distance=span)[0] + span - 1).tolist())
-
-
-def stem_cost(arm: Arm) -> float:
-    """Of an arm that leaves a soma, for being that cell's own."""
-    centre, rim = arm.skeleton.points[arm.nodes[:2]]
-    return _cost(_angle_deg(rim - centre, arm.heading), *_STEM_DEG)
 
 
 def _passes_over(back: Arm, onward: Arm) -> bool:

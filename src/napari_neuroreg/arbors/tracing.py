@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import depth_first_order
 from ..model import Arbor, Array, Image, InputError, Progress
 from ..model.arbor import SOMA, UNDEFINED
 from .blocks import Blocks, Found
-from .claims import as_tree, claim_branches, contacts, is_sure, settle
+from .claims import adoptions, as_tree, claim_branches, contacts, is_sure, settle
 from .junctions import Junctions
 from .shade import clear_shade
 from .skeleton import GAP_PX, Skeleton, absorb, bridge_gaps, join_voxels, prune_spurs
@@ -47,6 +47,8 @@ class _Tree:
     root: int
     #: (n, 3): where it touches neurites that were left out.
     contacts: Array
+    #: (n, 3): where it takes in a neurite that crosses it or turns back.
+    adoptions: Array
 
 
 class Tracer:
@@ -146,14 +148,15 @@ class Tracer:
         owner = first if first in cells else next((c.owner for c in on_it if is_sure(c)), first)
         if owner not in cells:
             skeleton.anchors.add(first)
+            prune_spurs(skeleton)
             claims = claim_branches(Junctions(skeleton), cells, first)
         voxels = skeleton.points / self._px
         inward = np.minimum(voxels, np.subtract(self._grid.shape, 1) - voxels)
         kept = settle(claims, owner, owner in cells, (inward < _FACE_VOXELS).any(1))
         nodes, parents = as_tree(owner, kept)
         root = int(np.argmax(nodes == first))
-        touching = voxels[contacts(claims, kept)]
-        return _Tree(voxels[nodes], skeleton.radii[nodes], parents, owner in cells, root, touching)
+        doubts = voxels[contacts(claims, kept)], voxels[adoptions(kept)]
+        return _Tree(voxels[nodes], skeleton.radii[nodes], parents, owner in cells, root, *doubts)
 
     def _skeleton(self, found: Found, somata: Somata) -> Skeleton:
         """The centre lines, with each soma as one node after them."""
@@ -186,12 +189,20 @@ class Tracer:
                 "tell this cell's branches from the rest, so do not rely on it."
             )
         elif count:
-            nearest = np.linalg.norm((tree.contacts - tree.points[0]) * self._px, axis=1).argmin()
             progress.warn(
-                f"The arbor touches other neurites at {count} place(s), the first at "
-                f"{self._named(self._grid.to_um(tree.contacts[nearest]), 0)}. Check the branches "
-                "there: one may be another cell's, or be missing."
+                f"The arbor touches other neurites at {self._places(tree.contacts, tree)}. Check "
+                "the branches there: one may be another cell's, or be missing."
             )
+        if len(tree.adoptions):
+            progress.warn(
+                "The arbor takes in a neurite that crosses it or turns back at "
+                f"{self._places(tree.adoptions, tree)}, since that leads to no other cell. Check "
+                "the branches there."
+            )
+
+    def _places(self, voxels: Array, tree: _Tree) -> str:
+        nearest = voxels[np.linalg.norm((voxels - tree.points[0]) * self._px, axis=1).argmin()]
+        return f"{len(voxels)} place(s), the first at {self._named(self._grid.to_um(nearest), 0)}"
 
     def _finished(self, tree: _Tree, reach_um: float, progress: Progress) -> Arbor:
         """In µm, smoothed, from its root and within reach of it."""
