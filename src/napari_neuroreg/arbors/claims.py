@@ -15,14 +15,14 @@ _INWARD_PX = 30.0
 #: Other things being equal, the nearer soma wins.
 _LENGTH_PX = 600.0
 #: A cell must reach a branch this much more cheaply than any other to keep it.
-_MARGIN = 0.15
+_MARGIN = 0.25
 #: A dendrite seldom ends just where another cell's soma is.
 _ENDING_COST = 0.5
 #: What stays within so many radii of a soma is its glow, and no dendrite.
 _GLOW_RADII = 2.2
 #: What lies beyond a junction's doubtful steps is ours if it leads nowhere else, up to this length
 #: in all: for a dendrite, for an axon, and for an axon's tree that forks.
-_ADOPTED_PX, _ADOPTED_AXON_PX, _ADOPTED_TUFT_PX = 40.0, 100.0, 2000.0
+_ADOPTED_PX, _ADOPTED_AXON_PX, _ADOPTED_TUFT_PX = 25.0, 100.0, 2000.0
 
 
 @dataclass(eq=False)

@@ -37,7 +37,7 @@ _GAP_COST = 0.15
 _STEM_DEG, _OVER_DEG = (25.0, 70.0), 30.0
 _PASSING_COST = 0.1
 #: Two stems in line with each other may be such a neurite.
-_IN_LINE_COST = 0.3
+_IN_LINE_COST = 0.5
 
 
 @dataclass(frozen=True, eq=False)
