@@ -53,6 +53,11 @@ def test_from_a_matched_cell_to_its_arbor_and_its_file(person, answer, tmp_path)
     person.click(person.on_canvas("moving", cells[2]))
     assert "no neurite" in page.detail.text() and not page.files.save.isEnabled()
 
+    person.click(person.on_canvas("moving", cells[1]))
+    person.press(page.views["3D"])
+    assert person.viewer.dims.ndisplay == 3 and layers["imaged plane"].visible
+    person.press(page.views["planes"])
+
     # An arbor goes with the ex-vivo cell, and takes the name of its new partner.
     state.edit(lambda review: review.pair_cell("alone", "1"))
     person.settle()

@@ -332,7 +332,9 @@ def _has_length(layer: Layer) -> bool:
 def _same(old: Any, new: Any) -> bool:
     if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
         return old is new or (old.size < 2**17 and np.array_equal(old, new))
-    return old is new or (isinstance(old, str | int | float | tuple) and old == new)
+    if isinstance(old, tuple) and isinstance(new, tuple):
+        return len(old) == len(new) and all(map(_same, old, new))
+    return old is new or (np.isscalar(old) and np.isscalar(new) and bool(old == new))
 
 
 def position(event: Any) -> Array:
