@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from napari_neuroreg import Arbor
 from napari_neuroreg.arbors.tracing import Tracer
 
 from .arbor_cases import (
@@ -16,7 +17,7 @@ from .arbor_cases import (
 from .arbor_measures import agreement, own_share
 from .page import publish, table
 
-_PAIRS = 30
+_PAIRS = 50
 
 
 def _axons() -> str:
@@ -44,12 +45,18 @@ def _axons() -> str:
     return table(["Method", *names, "Mean F1", "Precision", "Recall"], rows)
 
 
+def _pierces(arbor: Arbor, other: Arbor) -> bool:
+    away = np.linalg.norm(arbor.resampled(1).points - other.points[0], axis=1)
+    return bool(away.min() < other.radii[0] + CROSSING_UM)
+
+
 def _crossings() -> str:
     scores = {}
     for scene in crossing_pairs(_PAIRS):
         image, tracer = scene.image, Tracer(scene.image)
         starts = np.array([arbor.points[0] for arbor in scene.arbors])
         cells = [arbor.scaled(1 / image.spacing[2]) for arbor in scene.arbors]
+        pierced = _pierces(*scene.arbors) or _pierces(*scene.arbors[::-1])
         for name, trees in (
             ("NeuroReg", [traced(tracer, start) for start in starts]),
             (
@@ -58,18 +65,22 @@ def _crossings() -> str:
             ),
         ):
             for tree, own, other in zip(trees, cells, cells[::-1], strict=True):
+                score = 0.0, 0.0
                 if len(tree):
                     tree = tree.scaled(1 / image.spacing[2])
                     score = own_share(tree, own, other), agreement(tree, own).recall
-                scores.setdefault(name, []).append(score if len(tree) else (0.0, 0.0))
+                for pairs in ("All", "Through a soma" if pierced else "Clear of the somata"):
+                    scores.setdefault((pairs, name), []).append(score)
     rows = []
-    for name, own in scores.items():
+    for names, own in sorted(scores.items()):
         right, found = np.transpose(own)
         shares = (right.mean(), np.median(right), right.min(), found.mean())
         rows.append(
-            [name, f"{(right >= 0.9).sum()} of {len(right)}", *map("{:.1%}".format, shares)]
+            [*names, f"{(right >= 0.9).sum()} of {len(right)}", *map("{:.1%}".format, shares)]
         )
-    return table(["Method", "Cells at 90%", "Mean", "Median", "Worst", "Length found"], rows)
+    return table(
+        ["Pairs", "Method", "Cells at 90%", "Mean", "Median", "Worst", "Length found"], rows
+    )
 
 
 def main() -> None:
@@ -88,7 +99,8 @@ data, but the simulator's optics and the tracer's settings were chosen with thes
 Simulated: {_PAIRS} pairs of neurons in a thin slab, whose dendrites come within {CROSSING_UM} µm of
 each other at least once. Each cell is traced from its soma, and NeuroReg is not told of the other.
 The shares are of the traced length that follows the right cell; noise counts as wrong. "Length
-found" is the mean share of the cell's own length that was traced.
+found" is the mean share of the cell's own length that was traced. In some pairs, a dendrite also
+runs through the other cell's soma or touches it; the rows divide them by that.
 
 {_crossings()}
 """,

@@ -148,7 +148,7 @@ def test_doubts_are_stated():
     across = [path((0, x), (119, x + 4)) for x in range(30, 110, 11)]
     assert not warnings([own], (60, 14))
     assert "1 place(s), the first at pixel 8,60," in warnings([own, across[3]], (60, 14))
-    assert "takes in a neurite" in warnings([own, path((46, 70), (74, 72))], (60, 14))
+    assert "takes in a neurite" in warnings([own, path((50, 70), (70, 72))], (60, 14))
     assert "too dense" in warnings([own, *across], (60, 14))
     assert "its arbor is one node" in warnings([], (60, 60))
 

@@ -45,6 +45,7 @@ def test_two_layers_become_a_warped_layer_and_a_saved_result(person, answer, tmp
     assert (person.window.width(), person.window.height()) == (1366, 740)
     assert person.viewer.canvas.size[1] > 600
 
+    person.go_to("Export")
     warped = viewer.layers["<b>mouse</b> warped"]
     assert warped.visible and fixed.visible and not moving.visible
     smooth = ndimage.gaussian_filter(scene.moving.data, 2)

@@ -22,7 +22,7 @@ def test_from_a_matched_cell_to_its_arbor_and_its_file(person, answer, tmp_path)
     person.go_to("Cells")
     cells = state.registration.moving.cells.centres
     person.click(person.on_canvas("moving", cells[0]))
-    person.key("T")
+    person.key("Shift+T")
     arbor = page.current.arbor
     assert dock.page is page and share_on(arbor, truth) > 0.8 and share_on(truth, arbor) > 0.8
     assert person.viewer.dims.ndisplay == 3 and page.picture.isVisible()
@@ -104,16 +104,16 @@ def test_from_a_point_in_a_plain_volume(person, answer, tmp_path):
     person.go_to("Trace")
     viewer.dims.set_point(0, 12.0)
     person.click((48, 4))
-    person.key("T")
+    person.key("Shift+T")
     assert "no neurite or soma at pixel 8,60,5" in person.message and viewer.dims.ndisplay == 2
 
     person.click(truth.points[0, 1:])
     answer(tmp_path)
     person.press(page.model.other)
-    person.key("T")
+    person.key("Shift+T")
     assert str(tmp_path) in person.message and list(states(page).values()) == ["not yet"]
     page.model.box.value = None
-    person.key("T")
+    person.key("Shift+T")
     arbor = page.current.arbor
     assert viewer.dims.ndisplay == 3 and share_on(arbor, truth) > 0.8
 

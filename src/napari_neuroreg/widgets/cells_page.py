@@ -123,7 +123,7 @@ class CellsPage(Page):
             "Runner-up", "Q", "Pair it with its runner-up.", lambda: self._take("runner_up")
         )
         self.zoom = keyed("Zoom", "G", "Zoom to the current cell, and out again.", self._zoom)
-        self.arbor = keyed("Trace", "T", "Trace its arbor in the volume.", self._trace_arbor)
+        self.arbor = keyed("Trace", "Shift+T", "Trace its arbor in the volume.", self._trace_arbor)
         self.trace.hide()
         self.footer = self.next_button("export")
         self.fill(

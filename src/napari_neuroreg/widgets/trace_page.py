@@ -112,7 +112,7 @@ class TracePage(Page):
 
     def _build(self) -> None:
         self.trace = primary(
-            self.keyed("Trace", "T", "Trace the selected cell or point.", self._trace_current)
+            self.keyed("Trace", "Shift+T", "Trace the selected cell or point.", self._trace_current)
         )
         self.trace_all = button(
             "Trace all matched", "Trace every matched cell that has no arbor yet.", self._trace_all
