@@ -93,8 +93,9 @@ class Tracer:
                 tree = self._grow(self._blocks.read(wanted, progress), start, known)
                 if tree is None:
                     raise InputError(
-                        f"There is no neurite or soma at {self._named(np.asarray(start_um))} of "
-                        f"{self._given.name}. Start on the cell; the order is z,y,x, in pixels."
+                        f"There is no neurite or soma at {self._named(np.asarray(start_um), 0)} of "
+                        f"{self._given.name} (as z,y,x). Check the channel, or start on a clearer "
+                        "part of the cell."
                     )
                 away = np.linalg.norm((tree.points - start) * self._grid.spacing, axis=1)
                 reached = self._blocks.near(tree.points[away <= reach_um], margin)

@@ -57,7 +57,10 @@ def _single(volume: Path, out: Path, progress: "Progress", **options: Any) -> st
     from ..model import InputError
 
     if not is_swc(out):
-        raise InputError(f"--out is {out}; for one neuron, give a file that ends in .swc.")
+        raise InputError(
+            f"{volume} is no registration's folder, so one neuron is traced, and --out must be a "
+            f"file that ends in .swc, not {out}."
+        )
     arbor = trace_one(volume, progress=progress, **options)
     write_swc(out, arbor, [f"Traced in {volume.name}.", *progress.warnings])
     return f"Traced {arbor.length_um:.0f} µm with {len(arbor.branch_points)} branch points: {out}"
