@@ -11,7 +11,8 @@ from napari_neuroreg import InputError, Progress
 from napari_neuroreg.arbors.inflation import inflate, read_convnext
 from napari_neuroreg.arbors.layers import BatchRenorm, Depthwise
 from napari_neuroreg.arbors.network import load_network, segment
-from napari_neuroreg.arbors.skeleton import Skeleton, join_voxels, prune_spurs
+from napari_neuroreg.arbors.shade import clear_specks
+from napari_neuroreg.arbors.skeleton import Skeleton, bridge_gaps, join_voxels, prune_spurs
 from napari_neuroreg.arbors.thinning import thin
 from napari_neuroreg.arbors.voxels import contrast
 
@@ -119,13 +120,25 @@ def test_thinning_keeps_pieces_and_loops(seed):
     assert ndimage.label(thinned, np.ones((3,) * 3))[1] == ndimage.label(mask, np.ones((3,) * 3))[1]
 
 
+def skeleton_of(voxels):
+    ones = np.ones(len(voxels))
+    skeleton = Skeleton(voxels, ones, ones, ones == 0, 1.0, [set() for _ in voxels])
+    join_voxels(skeleton, voxels)
+    return skeleton
+
+
+def test_specks_are_no_stepping_stones():
+    skeleton = skeleton_of(np.array([(0, 0, x) for x in (*range(20), 30, 31, 42, 43, 54, 55)]))
+    clear_specks(skeleton)
+    bridge_gaps(skeleton)
+    assert list(skeleton.lines()) == [list(range(20))]
+
+
 @pytest.mark.parametrize("axis", range(3))
 @pytest.mark.parametrize("widths", [(1, 2), (2, 2), (2, 4), (3, 3), (4, 4)])
 def test_a_straight_bar_gives_one_line_of_its_length(widths, axis):
     voxels = thin(np.moveaxis(np.ones((40, *widths), bool), 0, axis))
-    ones = np.ones(len(voxels))
-    skeleton = Skeleton(voxels, ones, ones, ones == 0, 1.0, [set() for _ in voxels])
-    join_voxels(skeleton, voxels)
+    skeleton = skeleton_of(voxels)
     prune_spurs(skeleton)
     (line,) = skeleton.lines()
     along = voxels[line, axis]

@@ -18,6 +18,8 @@ _PLANES = 8
 _DARK_SHARE = 0.45
 #: A piece with so many lit nodes is worth reaching through the dark.
 _LIT_NODES = 10
+#: A loose piece with fewer lit nodes is noise.
+_SPECK_NODES = 4
 
 
 def in_shade(voxels: Array, light: Array) -> Array:
@@ -36,6 +38,21 @@ def in_shade(voxels: Array, light: Array) -> Array:
             rows, at, best = rows[steady], at[steady], np.maximum(best, value)[steady]
             shaded[rows] |= (step > 0) & (best > _SHADE_GAIN * own[rows])
     return shaded
+
+
+def clear_specks(skeleton: Skeleton) -> None:
+    """Remove the pieces with hardly a lit node, or bridges would string noise into neurites."""
+    seen: set[int] = set()
+    for end in skeleton.ends():
+        if end not in seen:
+            piece = skeleton.within(end, len(skeleton.links))
+            seen |= piece
+            if (
+                not piece & skeleton.anchors
+                and (~skeleton.shaded[list(piece)]).sum() < _SPECK_NODES
+            ):
+                for node in piece:
+                    skeleton.detach(node)
 
 
 def clear_shade(skeleton: Skeleton) -> None:

@@ -77,9 +77,10 @@ class Skeleton:
 
     def within(self, node: int, steps: int) -> set[int]:
         seen, front = {node}, {node}
-        for _ in range(steps):
+        while front and steps:
             front = {other for one in front for other in self.links[one]} - seen
             seen |= front
+            steps -= 1
         return seen
 
     def ends(self) -> list[int]:

@@ -13,7 +13,7 @@ from ..model.arbor import SOMA, UNDEFINED
 from .blocks import Blocks, Found
 from .claims import adoptions, as_tree, claim_branches, contacts, is_sure, settle
 from .junctions import Junctions
-from .shade import clear_shade
+from .shade import clear_shade, clear_specks
 from .skeleton import GAP_PX, Skeleton, absorb, bridge_gaps, join_voxels, prune_spurs
 from .somata import Somata, find_somata
 from .volumes import at_network_scale
@@ -175,6 +175,7 @@ class Tracer:
         holders = somata.holding(found.points * spacing, found.in_soma)
         absorb(skeleton, np.where(holders < 0, -1, holders + count))
         prune_spurs(skeleton)
+        clear_specks(skeleton)
         bridge_gaps(skeleton)
         clear_shade(skeleton)
         prune_spurs(skeleton)
