@@ -122,7 +122,7 @@ def test_thinning_keeps_pieces_and_loops(seed):
 
 def skeleton_of(voxels):
     ones = np.ones(len(voxels))
-    skeleton = Skeleton(voxels, ones, ones, ones == 0, 1.0, [set() for _ in voxels])
+    skeleton = Skeleton(voxels * 1.0, ones, ones, ones == 0, 1.0, [set() for _ in voxels])
     join_voxels(skeleton, voxels)
     return skeleton
 
