@@ -92,7 +92,8 @@ def main() -> None:
 `python -m benchmarks.arbors`. Real data: the four confocal stacks of `axons`, each traced from the
 root of DIADEM's manual tracing with the shipped weights. The score is the F1 of the length that
 lies within 4 pixels of the other tracing, with a z step of 3.03 pixels. The weights saw no real
-data, but the simulator's optics and the tracer's settings were chosen with these stacks in view.
+data, but the simulator's optics, the tracer's settings and the training run, one of three, were
+chosen with these stacks in view. Expect less on others.
 
 {_axons()}
 

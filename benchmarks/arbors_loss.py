@@ -22,7 +22,7 @@ _TILES, _NEURONS = 100, 24
 
 
 def trained(recipe: ArborRecipe) -> Path:
-    """The model of a recipe, which is kept, since it takes about an hour."""
+    """The model of a recipe, which is kept, since it takes up to an hour."""
     folder = user_cache_path("napari-neuroreg") / "benchmarks" / f"arbors-{digest(recipe)}"
     if not (folder / WEIGHTS_FILE).exists():
         train_arbors(folder, recipe=recipe)
