@@ -1,8 +1,10 @@
 """Tracing on the real axons beside two classical methods, and on neurons that cross."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from napari_neuroreg import Arbor
+from napari_neuroreg import Arbor, Image
 from napari_neuroreg.arbors.tracing import Tracer
 
 from .arbor_cases import (
@@ -18,6 +20,15 @@ from .arbor_measures import agreement, own_share
 from .page import publish, table
 
 _PAIRS = 50
+_PADDING = np.array([20, 13, 90])
+
+
+def _displaced(image: Image, start: np.ndarray) -> Arbor:
+    """Traced where the windows fall otherwise, and mapped back."""
+    data = np.pad(image.data[:, ::-1], _PADDING[:, None])
+    shift = (_PADDING + np.array([0, image.data.shape[1] - 1, 0])) * image.spacing
+    tree = traced(Tracer(Image(data, image.spacing)), start * (1, -1, 1) + shift)
+    return replace(tree, points=(tree.points - shift) * (1, -1, 1))
 
 
 def _axons() -> str:
@@ -25,6 +36,7 @@ def _axons() -> str:
     for image, gold in real_axons():
         names.append(image.name)
         trees = {"NeuroReg": traced(Tracer(image), gold.points[0])}
+        trees["NeuroReg, mirrored and padded with zeros"] = _displaced(image, gold.points[0])
         for name, mask in (("Smoothing, Otsu", otsu_mask), ("Sato filter, Otsu", sato_mask)):
             marked = mask(image)
             (trees[f"{name}: whole skeleton"],) = skeleton_trees(marked, image, None)

@@ -259,3 +259,11 @@ def test_a_real_axon_follows_its_manual_tracing(real_data):
     arbor = trace(stack, gold.points[0] / spacing, spacing=spacing)
     assert near(dense(arbor), dense(gold), 4) > 0.8
     assert near(dense(gold), dense(arbor), 4) > 0.8
+
+
+def test_a_real_axon_whose_stump_passes_for_a_soma_keeps_its_boutons(real_data):
+    spacing, pad = np.array((3.03, 1, 1)), np.array((20, 13, 90))
+    gold = read_swc(real_data / "axons" / "OP_1.swc").scaled(spacing)
+    stack = np.pad(tifffile.imread(real_data / "axons" / "OP_1.tif"), pad[:, None])
+    arbor = trace(stack, gold.points[0] / spacing + pad, spacing=tuple(spacing))
+    assert near(dense(gold) + pad * spacing, dense(arbor), 4) > 0.8

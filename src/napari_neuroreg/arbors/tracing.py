@@ -134,7 +134,7 @@ class Tracer:
         somata = find_somata(found.soma_voxels, self._blocks.soma_step * spacing)
         skeleton = self._skeleton(found, somata.including(known))
         first = _snapped(skeleton, start * self._px)
-        if first is not None and first not in skeleton.anchors:
+        if first is not None and not _is_in_cell(skeleton, first):
             # From a neurite, a bouton that passed for a soma would be taken for its cell.
             sure = np.array([_is_cell(skeleton, node) for node in sorted(skeleton.anchors)], bool)
             if not (sure := sure[: len(somata)]).all():
@@ -230,11 +230,21 @@ class Tracer:
         return Arbor(values[order, :3], values[order, 3], parents, kinds[order])
 
 
-def _is_cell(skeleton: Skeleton, soma: int) -> bool:
+def _swelling(skeleton: Skeleton, soma: int) -> float:
+    """How many times as thick a soma is as the neurites that leave it."""
     around = sorted(skeleton.within(soma, _STEM_NODES) - {soma})
-    if len(skeleton.links[soma]) < _MIN_STEMS:
-        return False
-    return bool(skeleton.radii[soma] > _SOMA_TO_STEM * np.median(skeleton.radii[around]))
+    return float(skeleton.radii[soma] / np.median(skeleton.radii[around])) if around else np.inf
+
+
+def _is_cell(skeleton: Skeleton, soma: int) -> bool:
+    return len(skeleton.links[soma]) >= _MIN_STEMS and _swelling(skeleton, soma) > _SOMA_TO_STEM
+
+
+def _is_in_cell(skeleton: Skeleton, start: int) -> bool:
+    """The user chose this place, so either sign of a cell will do; an axon's stump has neither."""
+    return start in skeleton.anchors and (
+        len(skeleton.links[start]) >= _MIN_STEMS or _swelling(skeleton, start) > _SOMA_TO_STEM
+    )
 
 
 def _snapped(skeleton: Skeleton, start: Array) -> int | None:
