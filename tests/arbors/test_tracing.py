@@ -105,11 +105,23 @@ def test_each_of_two_crossing_dendrites_goes_to_its_own_cell(rise, somata):
 
 def test_it_stops_before_another_soma_whether_found_or_given():
     own, beyond = path((60, 15), (60, 85)), path((60, 85), (20, 110))
-    found = Tracer(drawn([own, beyond], [(60, 15), (60, 85)])).trace(own[0], Progress())
-    tracer = Tracer(drawn([own, beyond], [(60, 15)]))
+    # The fork's direction shows whose dendrite this is.
+    paths = [own, beyond, path((60, 45), (80, 68))]
+    found = Tracer(drawn(paths, [(60, 15), (60, 85)])).trace(own[0], Progress())
+    tracer = Tracer(drawn(paths, [(60, 15)]))
     given = tracer.trace(own[0], Progress(), somata=[own[-1]])
     assert tracer.trace(own[0], Progress()).points[:, 2].max() > 105
-    assert max(found.points[:, 2].max(), given.points[:, 2].max()) < 82
+    assert 60 < found.points[:, 2].max() < 82
+    assert 60 < given.points[:, 2].max() < 82
+
+
+def test_a_neurite_that_two_somata_share_alike_goes_to_neither_with_a_warning():
+    link = path((60, 15), (60, 85))
+    tracer = Tracer(drawn([link], [(60, 15), (60, 85)]))
+    for soma in link[[0, -1]]:
+        progress = Progress()
+        assert tracer.trace(soma, progress).length_um == 0
+        assert "touches other neurites at 1 place(s)" in progress.warnings[0]
 
 
 def test_a_dendrite_that_passes_over_another_soma_stays_with_its_own():

@@ -93,7 +93,8 @@ def settle(claims: list[Claim], owner: int, is_soma: bool, at_face: Array) -> li
     `at_face` marks the nodes where a neurite may come into the volume from a cell outside it.
     """
     kept = [claim for claim in claims if claim.owner == owner and claim.parent is None]
-    kept = [claim for claim in kept if not is_soma or _leaves_glow(claim)]
+    if is_soma:
+        kept = [claim for claim in kept if not claim.contested and _leaves_glow(claim)]
     for claim in kept:
         children = [child for child in claim.children if not child.contested]
         kept.extend(child for child in children if not child.doubtful)
@@ -121,10 +122,11 @@ def _is_ours(beyond: list[Claim], is_soma: bool, at_face: Array) -> bool:
     return bool(length < (_ADOPTED_TUFT_PX if tuft else _ADOPTED_AXON_PX))
 
 
-def contacts(claims: list[Claim], kept: list[Claim]) -> Array:
-    """The nodes at which the `kept` claims meet a branch that was left to another cell."""
-    nodes = {node for claim in kept for node in (*claim.via, *claim.arm.nodes[1:])}
-    ends = {claim.arm.nodes[end] for claim in set(claims) - set(kept) for end in (0, -1)}
+def contacts(claims: list[Claim], kept: list[Claim], owner: int) -> Array:
+    """The nodes at which `owner` and its `kept` claims meet a branch that may be another cell's."""
+    nodes = {owner} | {node for claim in kept for node in (*claim.via, *claim.arm.nodes[1:])}
+    glow = {c for c in claims if c.owner == owner and c.parent is None and not c.contested}
+    ends = {claim.arm.nodes[end] for claim in set(claims) - set(kept) - glow for end in (0, -1)}
     return np.array(sorted(nodes & ends), int)
 
 

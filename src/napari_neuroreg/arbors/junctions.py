@@ -210,7 +210,8 @@ def _weak_places(skeleton: Skeleton, line: list[int]) -> list[int]:
 
 def _passes_over(back: Arm, onward: Arm) -> bool:
     chord = onward.skeleton.points[onward.nodes[1]] - back.skeleton.points[back.nodes[1]]
-    return max(_angle_deg(-back.heading, chord), _angle_deg(chord, onward.heading)) < _OVER_DEG
+    sides = _angle_deg(-back.heading, chord), _angle_deg(chord, onward.heading)
+    return max(sides) < _OVER_DEG and _turn_deg(back, onward) < _STRAIGHT_DEG[1]
 
 
 def _angle_deg(first: Array, second: Array) -> float:

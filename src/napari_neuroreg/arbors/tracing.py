@@ -156,7 +156,7 @@ class Tracer:
         kept = settle(claims, owner, owner in cells, (inward < _FACE_VOXELS).any(1))
         nodes, parents = as_tree(owner, kept)
         root = int(np.argmax(nodes == first))
-        doubts = voxels[contacts(claims, kept)], voxels[adoptions(kept)]
+        doubts = voxels[contacts(claims, kept, owner)], voxels[adoptions(kept)]
         return _Tree(voxels[nodes], skeleton.radii[nodes], parents, owner in cells, root, *doubts)
 
     def _skeleton(self, found: Found, somata: Somata) -> Skeleton:
@@ -183,7 +183,7 @@ class Tracer:
 
     def _warn_of_doubts(self, tree: _Tree, progress: Progress) -> None:
         count = len(tree.contacts)
-        if len(tree.parents) == 1:
+        if len(tree.parents) == 1 and not count:
             progress.warn("No neurite was found to leave this soma, so its arbor is one node.")
         elif count > _DENSE_CONTACTS and len(tree.parents) < _DENSE_NODES * count:
             progress.warn(
