@@ -33,7 +33,8 @@ _LIGHT_DEG = 15.0
 _KINK_DEG, _KINK_NODES = 60.0, 6
 _GAP_COST = 0.15
 #: A dendrite leaves its soma freely up to the first angle from the radius, and seldom by the
-#: second. Another cell's neurite passes over a soma if it turns less than the third on each side.
+#: second. Another cell's neurite passes over a soma if it turns less than the third on each side
+#: and is straight as a whole.
 _STEM_DEG, _OVER_DEG = (25.0, 70.0), 30.0
 _PASSING_COST = 0.1
 #: Two stems in line with each other may be such a neurite.
