@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_neuroreg import Arbor, Image
-from napari_neuroreg.arbors.tracing import Tracer
+from napari_neuroreg.methods.tracing.tracing import Tracer
 
 from .arbor_cases import (
     CROSSING_UM,

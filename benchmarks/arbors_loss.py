@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from platformdirs import user_cache_path
 
-from napari_neuroreg.arbors.network import SHIPPED, WEIGHTS_FILE, load_network
-from napari_neuroreg.arbors.tracing import Tracer
-from napari_neuroreg.matching.checkpoint import read_checkpoint
-from napari_neuroreg.training.arbors import ArborRecipe, overlap, train_arbors
-from napari_neuroreg.training.cache import Series, digest
-from napari_neuroreg.training.tracings import neurite_tile
+from napari_neuroreg.methods.nets.checkpoint import read_checkpoint
+from napari_neuroreg.methods.tracing.network import SHIPPED, WEIGHTS_FILE, load_network
+from napari_neuroreg.methods.tracing.tracing import Tracer
+from napari_neuroreg.workflows.training.arbors import ArborRecipe, overlap, train_arbors
+from napari_neuroreg.workflows.training.cache import Series, digest
+from napari_neuroreg.workflows.training.tracings import neurite_tile
 
 from .arbor_cases import lone_neurons, real_axons, traced
 from .arbor_measures import STRUCTURE_PX, agreement

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_neuroreg.batch.state import list_sites
-from napari_neuroreg.formats.ome_tiff import write_image
-from napari_neuroreg.formats.tables import write_table
+from napari_neuroreg.io.base.tables import write_table
+from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_block
+from napari_neuroreg.workflows.batch.state import list_sites
 
 from .page import publish, table
 

@@ -5,8 +5,8 @@ from collections import defaultdict
 
 import numpy as np
 
+from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.model import Image
-from napari_neuroreg.transforms import sample
 
 from .brain_cases import WARPS, case, registered, scores
 from .page import publish, table

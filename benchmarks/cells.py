@@ -7,13 +7,16 @@ import tifffile
 from scipy.spatial import KDTree
 
 from napari_neuroreg import Image, NoMatchError, Progress, register
-from napari_neuroreg.formats.cell_files import read_cells
-from napari_neuroreg.formats.tables import read_table
-from napari_neuroreg.locate.constellations import SIGNIFICANT_CONSTELLATION, find_constellation
-from napari_neuroreg.locate.placement import SIGNIFICANT
+from napari_neuroreg.geometry.transforms import Affine
+from napari_neuroreg.io.base.tables import read_table
+from napari_neuroreg.io.cells.cell_files import read_cells
+from napari_neuroreg.methods.search.constellations import (
+    SIGNIFICANT_CONSTELLATION,
+    find_constellation,
+)
+from napari_neuroreg.methods.search.placement import SIGNIFICANT
 from napari_neuroreg.model import Cells, Segmentation
 from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
-from napari_neuroreg.transforms import Affine
 
 from .common import DATA, turned
 from .page import publish, table

@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 from skimage.feature import blob_dog
 
 from napari_neuroreg import Image, Progress
-from napari_neuroreg.cells.detection import detect_cells
-from napari_neuroreg.quality.overlay import stretched
+from napari_neuroreg.methods.cells.detection import detect_cells
+from napari_neuroreg.result.core.overlay import stretched
 from napari_neuroreg.simulation import simulate_block, simulate_pair
 
 from .cells import SPACINGS, real_cells

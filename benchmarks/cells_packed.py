@@ -3,12 +3,13 @@
 import numpy as np
 
 from napari_neuroreg import FitError, Progress, register
-from napari_neuroreg.cells.icp import capture, icp, neighbour_distance
-from napari_neuroreg.cells.matching import cell_likeness
-from napari_neuroreg.formats.points import read_points
+from napari_neuroreg.geometry.points import neighbour_distance
+from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline, resample
+from napari_neuroreg.io.cells.points import read_points
+from napari_neuroreg.methods.cells.icp import capture, icp
+from napari_neuroreg.methods.cells.matching import cell_likeness
 from napari_neuroreg.model import Side
 from napari_neuroreg.simulation.cell_lists import simulate_packing
-from napari_neuroreg.transforms import Affine, ThinPlateSpline, resample
 
 from .common import DATA
 from .page import publish, table
@@ -28,7 +29,7 @@ def aligned(sides: list[Side], start: np.ndarray, choosing: bool, by: str | None
     """ICP's result from the `start` positions of the moving cells; None where it gives up."""
     moving, fixed = (side.cells.centres for side in sides)
     if by == "positions":
-        sides = [Side(side.name, side.grid, cells=side.cells, drawn=True) for side in sides]
+        sides = [Side(side.name, side.grid, cells=side.cells, cells_only=True) for side in sides]
     likeness = by and cell_likeness(*sides, Affine.fit(moving, start).linear)
     try:
         start = capture(moving, fixed, start, likeness, Progress()) if choosing else start

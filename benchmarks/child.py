@@ -48,7 +48,7 @@ def peak_gb() -> float:
 def _run(moving: str, fixed: str, out: str, options: str) -> None:
     from napari_neuroreg import Progress, Settings, register
     from napari_neuroreg.simulation import simulate_pair
-    from napari_neuroreg.storage import register_into
+    from napari_neuroreg.workflows.register.into_folder import register_into
 
     warm_up = simulate_pair(11, size_um=200)
     register(warm_up.moving, warm_up.fixed)

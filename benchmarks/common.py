@@ -124,7 +124,7 @@ def peer_matches(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
     """
     import torch
 
-    from napari_neuroreg.quality.overlay import stretched
+    from napari_neuroreg.result.core.overlay import stretched
 
     extractor, matcher = _peer_models()
     inputs, to_um = {}, []

@@ -4,11 +4,11 @@ import tempfile
 
 import numpy as np
 
-from napari_neuroreg.matching.learned import match_learned
+from napari_neuroreg.methods.matching.learned import match_learned
 from napari_neuroreg.model import Matches, Progress, Settings, Side
-from napari_neuroreg.registration import Registration
+from napari_neuroreg.result.registration import Registration
 from napari_neuroreg.simulation import simulate_pair
-from napari_neuroreg.training import finetune
+from napari_neuroreg.workflows.training import finetune
 
 from .page import publish, table
 

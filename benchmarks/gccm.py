@@ -9,10 +9,10 @@ from kornia.feature.adalam import AdalamFilter, get_adalam_default_config
 from skimage.measure import ransac
 from skimage.transform import AffineTransform
 
-from napari_neuroreg.matching.checkpoint import read_checkpoint
-from napari_neuroreg.matching.gccm import THRESHOLD, Gccm, Sampling, consistency
+from napari_neuroreg.methods.matching.gccm import THRESHOLD, Gccm, Sampling, consistency
+from napari_neuroreg.methods.nets.checkpoint import read_checkpoint
 from napari_neuroreg.model import Progress
-from napari_neuroreg.training.gccm_loss import RIGHT_UM, MatchSet, simulated_set
+from napari_neuroreg.workflows.training.gccm_loss import RIGHT_UM, MatchSet, simulated_set
 
 from .page import publish, table
 

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_neuroreg import Matches, NoMatchError, Progress, Settings, register
-from napari_neuroreg.devices import choose_device
-from napari_neuroreg.filters import without_padding
-from napari_neuroreg.matching.correlation import prune_outliers
-from napari_neuroreg.matching.learned import Matcher
-from napari_neuroreg.matching.networks import load_networks
-from napari_neuroreg.transforms import Affine, ThinPlateSpline
+from napari_neuroreg.geometry.filters import without_padding
+from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline
+from napari_neuroreg.methods.matching.correlation import prune_outliers
+from napari_neuroreg.methods.matching.learned import Matcher
+from napari_neuroreg.methods.matching.networks import load_networks
+from napari_neuroreg.methods.nets.devices import choose_device
 
 from .common import REAL_PAIRS, at_random_pose, bent, peer_matches, real_pair
 from .page import publish, table

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from napari_neuroreg import FitError, Progress, Settings, register
-from napari_neuroreg.devices import choose_device
-from napari_neuroreg.matching.learned import Matcher
-from napari_neuroreg.matching.networks import load_networks
+from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline
+from napari_neuroreg.methods.matching.learned import Matcher
+from napari_neuroreg.methods.matching.networks import load_networks
+from napari_neuroreg.methods.nets.devices import choose_device
 from napari_neuroreg.simulation import simulate_pair
-from napari_neuroreg.transforms import Affine, ThinPlateSpline
 
 from .common import REAL_PAIRS, Pair, real_pair
 from .page import publish, table

@@ -5,7 +5,7 @@ import platform
 import re
 from pathlib import Path
 
-from napari_neuroreg.formats.atomic import atomic_write
+from napari_neuroreg.io.base.atomic import atomic_write
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 #: The benchmark modules, in the order of the page.

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_neuroreg import FitError, Image, NoMatchError, register
-from napari_neuroreg.quality.overlay import stretched
-from napari_neuroreg.transforms import Affine, ThinPlateSpline, sample
+from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline, sample
+from napari_neuroreg.result.core.overlay import stretched
 
 from .common import REAL_PAIRS, Pair, peer_matches, real_pair
 from .page import publish, table

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from napari_neuroreg import register
-from napari_neuroreg.formats.ome_tiff import write_image
+from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_movie, simulate_pair
 
 from .child import measured

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from napari_neuroreg import register
-from napari_neuroreg.curation.doubt import find_doubts
-from napari_neuroreg.curation.review import confidence
 from napari_neuroreg.simulation import simulate_pair
+from napari_neuroreg.workflows.review.doubt import find_doubts
+from napari_neuroreg.workflows.review.review import confidence
 
 from .page import publish, table
 

@@ -8,11 +8,11 @@ import tifffile
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from napari_neuroreg.locate.blobs import soma_blobs
+from napari_neuroreg.geometry.transforms import resample
+from napari_neuroreg.methods.deform.patches import banded
+from napari_neuroreg.methods.search.blobs import soma_blobs
 from napari_neuroreg.model import Grid, Image
-from napari_neuroreg.refine.patches import banded
 from napari_neuroreg.simulation.stacks import random_turn
-from napari_neuroreg.transforms import resample
 
 from .common import DATA, Pair
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_neuroreg.geometry.transforms import Affine, sample
 from napari_neuroreg.model import Image
-from napari_neuroreg.transforms import Affine, sample
 
 from .common import Pair
 

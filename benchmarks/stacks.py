@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from napari_neuroreg import NoMatchError, register
-from napari_neuroreg.locate.placement import SIGNIFICANT
+from napari_neuroreg.geometry.transforms import Affine
+from napari_neuroreg.methods.search.placement import SIGNIFICANT
 from napari_neuroreg.model import Grid
 from napari_neuroreg.simulation import simulate_stacks
-from napari_neuroreg.transforms import Affine
 
 from .page import publish, table
 from .stack_cases import cortex, cortex_block, em_lists

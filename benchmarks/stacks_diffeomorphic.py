@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from napari_neuroreg import register
-from napari_neuroreg.refine.diffeomorphic import fit_diffeomorphism
-from napari_neuroreg.transforms import Affine
+from napari_neuroreg.geometry.transforms import Affine
+from napari_neuroreg.methods.deform.diffeomorphic import fit_diffeomorphism
 
 from .common import real_pair
 from .page import publish, table

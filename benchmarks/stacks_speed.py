@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_neuroreg import Registration
-from napari_neuroreg.formats.lazy import LazyArray, indices
-from napari_neuroreg.formats.ome_tiff import write_image
+from napari_neuroreg.io.base.lazy import LazyArray, indices
+from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.model import Grid, Image
 from napari_neuroreg.simulation import simulate_stacks
 

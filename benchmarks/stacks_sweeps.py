@@ -5,13 +5,13 @@ import time
 import numpy as np
 
 from napari_neuroreg import NoMatchError, Progress, Settings, register
-from napari_neuroreg.locate.blobs import soma_blobs
-from napari_neuroreg.locate.candidates import PatchSearch
-from napari_neuroreg.locate.clouds import Cloud
-from napari_neuroreg.locate.stacks import find_cloud
-from napari_neuroreg.projection.overlap import reduced
-from napari_neuroreg.refine.patches import PatchCorrelation, banded
-from napari_neuroreg.transforms import Affine, ThinPlateSpline
+from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline
+from napari_neuroreg.methods.deform.patches import PatchCorrelation, banded
+from napari_neuroreg.methods.search.blobs import soma_blobs
+from napari_neuroreg.methods.search.candidates import PatchSearch
+from napari_neuroreg.methods.search.clouds import Cloud
+from napari_neuroreg.methods.search.overlap import reduced
+from napari_neuroreg.methods.search.stacks import find_cloud
 
 from .common import Pair
 from .page import publish, table

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 
 from napari_neuroreg import Image, NoMatchError, register
-from napari_neuroreg.locate.placement import SIGNIFICANT
+from napari_neuroreg.methods.search.placement import SIGNIFICANT
 from napari_neuroreg.simulation import simulate_pair
 
 from .common import DATA, REAL_PAIRS, real_pair, turned

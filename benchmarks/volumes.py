@@ -5,9 +5,9 @@ import tifffile
 from scipy import ndimage
 
 from napari_neuroreg import Image, NoMatchError, register
+from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.model import Grid
 from napari_neuroreg.simulation import simulate_block
-from napari_neuroreg.transforms import sample
 
 from .common import DATA
 from .page import publish, table

@@ -8,7 +8,7 @@ import tifffile
 import zarr
 
 from napari_neuroreg import Registration
-from napari_neuroreg.formats.ome_tiff import write_image
+from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_block
 
 from .child import measured

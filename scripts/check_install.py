@@ -73,8 +73,8 @@ def check_installed() -> None:
     from qtpy.QtWidgets import QApplication
 
     import napari_neuroreg
-    from napari_neuroreg.demo import sample_planes
     from napari_neuroreg.simulation.neurons import simulate_neurons
+    from napari_neuroreg.workflows.demo import sample_planes
 
     package = Path(napari_neuroreg.__file__).resolve().parent
     require(package.is_relative_to(Path(sys.prefix).resolve()), f"{package} was imported.")

@@ -11,10 +11,10 @@ import numpy as np
 from PIL import Image
 
 from napari_neuroreg import register
-from napari_neuroreg.formats.ome_tiff import write_image
+from napari_neuroreg.geometry.transforms import sample
+from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_block
 from napari_neuroreg.simulation.brains import phantom, warped_copy
-from napari_neuroreg.transforms import sample
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 #: With a palette, a screenshot takes a quarter of the space and its text stays sharp.

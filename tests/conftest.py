@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """A folder's tests stay in one process: they share slow fixtures, or the screen."""
     for item in items:
-        folder = item.path.relative_to(Path(__file__).parent).parts[0]
+        folder = item.path.parent.name
         item.add_marker(pytest.mark.xdist_group(folder))
 
 

@@ -7,12 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_neuroreg import Matches, Registration
-from napari_neuroreg.formats.ome_tiff import write_image
-from napari_neuroreg.locate.placement import field_points
+from napari_neuroreg.geometry.slab import Slab
+from napari_neuroreg.geometry.transforms import Affine, resample
+from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.model import Arbor, Cells, Grid, Image, Side
-from napari_neuroreg.projection.slab import Slab
 from napari_neuroreg.simulation.neurons import SimulatedNeurons, image_neurons
-from napari_neuroreg.transforms import Affine, resample
 
 #: The in-vivo ids: of the two neurons, of a cell whose partner lies in the dark, and of a lone one.
 IDS = ("cell 7", "a/b: <i>", "dark", "alone")
@@ -37,7 +36,7 @@ def registered(folder=None):
     volume, arbors = neurons().image, neurons().arbors
     somata = np.array([arbor.points[0] for arbor in arbors])
     slab = Slab.flat(volume.grid, somata[:, 0].mean(), 12.0)
-    across = slab.surface.lift(field_points(slab.grid, 12))
+    across = slab.surface.lift(slab.grid.lattice(12))
     nodes = KDTree(np.concatenate([arbor.resampled(1).points for arbor in arbors]))
     centres = np.vstack([somata, across[nodes.query(across)[0].argmax()]])
     seen, grid = slab.project(volume), Grid((128, 128), (1.0, 1.0), (0.0, 0.0))
@@ -48,7 +47,7 @@ def registered(folder=None):
     if folder is not None:
         write_image(folder / fixed.name, volume)
         fixed = replace(fixed, path=folder / fixed.name)
-    points = 8 + 0.88 * field_points(grid, 5)
+    points = 8 + 0.88 * grid.lattice(5)
     noise = np.random.default_rng(0).normal(0, 0.1, points.shape)
     matches = Matches.proposed(points, slab.surface.lift(TRUTH(points) + noise))
     result = Registration(moving, fixed, matches, method="correlation", slab=slab)

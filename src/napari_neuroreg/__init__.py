@@ -7,10 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .arbors.single import trace
-    from .cells.identities import Identities
-    from .formats.swc import read_swc, write_swc
-    from .matched_arbors import trace_matched
+    from .geometry.transforms import Transform
+    from .io.exchange.swc import read_swc, write_swc
+    from .methods.tracing.single import trace
     from .model import (
         Arbor,
         Cancelled,
@@ -23,9 +22,10 @@ if TYPE_CHECKING:
         Progress,
         Settings,
     )
-    from .pipeline import register
-    from .registration import Registration
-    from .transforms import Transform
+    from .model.identities import Identities
+    from .result.registration import Registration
+    from .workflows.matched_arbors import trace_matched
+    from .workflows.register.pipeline import register
 
 __all__ = [
     "Arbor",
@@ -49,14 +49,14 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Identities": "cells.identities",
-    "register": "pipeline",
-    "Registration": "registration",
-    "read_swc": "formats.swc",
-    "trace": "arbors.single",
-    "trace_matched": "matched_arbors",
-    "Transform": "transforms",
-    "write_swc": "formats.swc",
+    "Identities": "model.identities",
+    "register": "workflows.register.pipeline",
+    "Registration": "result.registration",
+    "read_swc": "io.exchange.swc",
+    "trace": "methods.tracing.single",
+    "trace_matched": "workflows.matched_arbors",
+    "Transform": "geometry.transforms",
+    "write_swc": "io.exchange.swc",
 }
 
 

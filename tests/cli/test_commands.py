@@ -12,9 +12,9 @@ from typer.testing import CliRunner
 
 from napari_neuroreg import Registration
 from napari_neuroreg.cli import app
-from napari_neuroreg.demo import sample_scene
-from napari_neuroreg.formats.ome_tiff import write_image
+from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_movie
+from napari_neuroreg.workflows.demo import sample_scene
 
 
 def neuroreg(*arguments):

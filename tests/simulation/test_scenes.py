@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from napari_neuroreg.geometry.transforms import resample
 from napari_neuroreg.model import InputError, Pose
 from napari_neuroreg.simulation import simulate_block, simulate_movie, simulate_pair
-from napari_neuroreg.transforms import resample
 
 
 def soma_scale(data, spacing):

@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from ..curation.conftest import own_folders  # noqa: F401
-from ..curation.scenes import truthful, with_wrong
+from ..workflows.review.conftest import own_folders  # noqa: F401
+from ..workflows.review.scenes import truthful, with_wrong
 
 WRONG = [13, 40, 66]
 

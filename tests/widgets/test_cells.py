@@ -8,10 +8,10 @@ import tifffile
 from napari.layers import Image, Labels, Points, Shapes
 from skimage.draw import disk
 
-from napari_neuroreg.curation.autosave import find_recoverable, recover
-from napari_neuroreg.widgets.inputs import cell_layer_input, layer_input
+from napari_neuroreg.widgets.session.inputs import cell_layer_input, layer_input
+from napari_neuroreg.workflows.review.autosave import find_recoverable, recover
 
-from ..curation.scenes import small_pair
+from ..workflows.review.scenes import small_pair
 from .person import wait_until
 
 

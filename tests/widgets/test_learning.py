@@ -4,9 +4,9 @@ import shutil
 import threading
 from types import SimpleNamespace
 
-from napari_neuroreg import training
-from napari_neuroreg.curation.models import own_models
-from napari_neuroreg.matching.checkpoint import SHIPPED
+from napari_neuroreg.methods.nets.checkpoint import SHIPPED
+from napari_neuroreg.workflows import training
+from napari_neuroreg.workflows.review.models import own_models
 
 
 def test_review_goes_on_while_a_model_is_learned_which_is_then_chosen(reviewer, monkeypatch):

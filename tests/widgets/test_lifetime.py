@@ -8,11 +8,11 @@ import numpy as np
 from qtpy.QtGui import QCloseEvent
 from qtpy.QtWidgets import QApplication
 
-from napari_neuroreg.curation.autosave import find_recoverable, recover
 from napari_neuroreg.widgets.launch import open_dock
 from napari_neuroreg.widgets.reader import get_reader
+from napari_neuroreg.workflows.review.autosave import find_recoverable, recover
 
-from ..curation.scenes import truthful
+from ..workflows.review.scenes import truthful
 from .conftest import WRONG
 
 _KILLED = """

@@ -6,10 +6,11 @@ import tifffile
 from qtpy.QtWidgets import QScrollArea
 from scipy import ndimage
 
-from napari_neuroreg import Registration, pipeline
+from napari_neuroreg import Registration
 from napari_neuroreg.model import State
+from napari_neuroreg.workflows.register import pipeline
 
-from ..curation.scenes import error_um, small_pair
+from ..workflows.review.scenes import error_um, small_pair
 from .person import wait_until
 
 
@@ -177,8 +178,8 @@ def test_files_are_read_with_their_sizes_channels_and_frames(person, answer, tmp
 def test_colour_volume_and_plane_are_told_apart(shape, rgb, about, screen, qtbot):
     from napari.components import ViewerModel
 
-    from napari_neuroreg.widgets.side_form import SideForm
-    from napari_neuroreg.widgets.state import ReviewState
+    from napari_neuroreg.widgets.load.side_form import SideForm
+    from napari_neuroreg.widgets.session.state import ReviewState
 
     viewer, state = ViewerModel(), ReviewState()
     qtbot.addWidget(side := SideForm("fixed", viewer, state))

@@ -10,12 +10,12 @@ from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QPushButton
 
-from napari_neuroreg.curation.placing import snap_to_peak
-from napari_neuroreg.curation.review import confidence
-from napari_neuroreg.exports import export
-from napari_neuroreg.widgets.colours import state_colours
+from napari_neuroreg.result.files.exports import export
+from napari_neuroreg.widgets.controls.colours import state_colours
+from napari_neuroreg.workflows.review.placing import snap_to_peak
+from napari_neuroreg.workflows.review.review import confidence
 
-from ..curation.scenes import error_um, small_pair, truthful
+from ..workflows.review.scenes import error_um, small_pair, truthful
 from .conftest import WRONG
 from .person import LEFT, RIGHT, wait_until
 

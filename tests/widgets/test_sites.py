@@ -3,11 +3,11 @@
 import csv
 
 from napari_neuroreg import Progress, Registration
-from napari_neuroreg.batch.sites import read_sites
-from napari_neuroreg.batch.state import Batch, list_sites
-from napari_neuroreg.formats.ome_tiff import write_image
+from napari_neuroreg.io.images.ome_tiff import write_image
+from napari_neuroreg.workflows.batch.sites import read_sites
+from napari_neuroreg.workflows.batch.state import Batch, list_sites
 
-from ..curation.scenes import small_pair, truthful, with_wrong
+from ..workflows.review.scenes import small_pair, truthful, with_wrong
 from .conftest import WRONG
 
 

@@ -5,7 +5,7 @@ import pytest
 import tifffile
 
 from napari_neuroreg import Registration
-from napari_neuroreg.formats.ome_tiff import write_image
+from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.model import Image
 from napari_neuroreg.simulation import simulate_block
 

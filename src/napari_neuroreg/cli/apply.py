@@ -22,13 +22,13 @@ def map_points(
 ) -> None:
     """Carry a table of points, or a tracing, from the moving image to the fixed one."""
     with command() as progress:
-        from ..arbor_mapping import map_swc_file
-        from ..formats.swc import is_swc
-        from ..storage import load_registration
-        from ..warping import map_point_file
+        from ..io.exchange.swc import is_swc
+        from ..result.apply.arbor_mapping import map_swc_file
+        from ..result.apply.warping import map_point_file
+        from ..result.registration import Registration
 
         map_file = map_swc_file if is_swc(points) else map_point_file
-        count = map_file(load_registration(folder), points, out, inverse, progress)
+        count = map_file(Registration.load(folder), points, out, inverse, progress)
     say(f"Wrote {count} points to {out}.")
 
 
@@ -55,8 +55,8 @@ def warp(
     labels or measures on the vertices of the registered surfaces.
     """
     with command() as progress:
-        from ..storage import load_registration
-        from ..warping import warp_file
+        from ..result.apply.warping import warp_file
+        from ..result.registration import Registration
 
-        warp_file(load_registration(folder), image, out, inverse, labels, reach_um, progress)
+        warp_file(Registration.load(folder), image, out, inverse, labels, reach_um, progress)
     say(f"Wrote {out}.")

@@ -28,9 +28,9 @@ def batch(
     Exit status: 0 all registered, 2 some site failed, else 3 some site has no match.
     """
     with command() as progress:
-        from ..batch.contact_sheet import describe, tally
-        from ..batch.study import run_study
-        from ..batch.summary import CELLS_FILE, SHEET_FILE
+        from ..workflows.batch.contact_sheet import describe, tally
+        from ..workflows.batch.study import run_study
+        from ..workflows.batch.summary import CELLS_FILE, SHEET_FILE
 
         if scheduler and workers:
             progress.warn("--workers is ignored, since the scheduler has its own.")

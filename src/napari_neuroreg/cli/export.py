@@ -26,8 +26,8 @@ def export(
 ) -> None:
     """Write a result for BigWarp, ITK or a methods section."""
     with command() as progress:
-        from .. import exports
-        from ..registration import Registration
+        from ..result.files import exports
+        from ..result.registration import Registration
 
         exports.export(Registration.load(folder), kind, out, progress, inverse)
     say(f"Wrote {out}")

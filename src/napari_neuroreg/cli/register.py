@@ -8,7 +8,7 @@ from typer import Argument, Option
 from .console import command, option, say, warn
 
 if TYPE_CHECKING:
-    from ..registration import Registration
+    from ..result.registration import Registration
 
 Likewise = Annotated[Path | None, option("PATH", "Likewise for the fixed brain.")]
 
@@ -116,7 +116,7 @@ def register_files(moving: Path, fixed: Path, out: Path, options: dict[str, Any]
     with command() as progress:
         from ..model.brain import ANATOMY
         from ..model.options import settings_from_text
-        from ..storage import register_into
+        from ..workflows.register.into_folder import register_into
 
         files = {
             name: options.pop(name, None) for name in ("moving_cells", "fixed_cells", *ANATOMY)
@@ -128,7 +128,7 @@ def register_files(moving: Path, fixed: Path, out: Path, options: dict[str, Any]
 
 
 def _summarise(registration: "Registration", out: Path) -> None:
-    from ..storage import CELLS_FILE, OVERLAY_FILE
+    from ..result.files.storage import CELLS_FILE, OVERLAY_FILE
 
     matches, pose, slab = registration.matches, registration.pose, registration.slab
     assert pose is not None

@@ -17,12 +17,12 @@ def view(
 ) -> None:
     """Open a result in napari, to review its matches."""
     with command():
-        from ..batch.state import is_batch
         from ..model import InputError
-        from ..storage import load_registration
+        from ..result.registration import Registration
+        from ..workflows.batch.state import is_batch
 
         if not is_batch(folder):
-            load_registration(folder)
+            Registration.load(folder)
         if obstacle := _obstacle():
             raise InputError(f"napari cannot open {folder}: {obstacle}")
     _show(folder)
@@ -34,7 +34,7 @@ def demo(
 ) -> None:
     """Find a simulated two-photon movie in a simulated volume, and show the result."""
     with command() as progress, progress.step("simulate"):
-        from ..demo import write_sample
+        from ..workflows.demo import write_sample
 
         moving, fixed = write_sample(out / "sample")
     register_files(moving, fixed, out, {})

@@ -40,7 +40,7 @@ def trace(
     """Trace one neuron in a volume, or every matched cell of a registration, to SWC in µm."""
     shared = {"channel": channel, "reach_um": reach_um, "model": model, "device": device}
     with command() as progress:
-        from ..storage import REGISTRATION_FILE
+        from ..model.markers import REGISTRATION_FILE
 
         if source.name == REGISTRATION_FILE or (source / REGISTRATION_FILE).is_file():
             refuse_given("a registration", start=start, spacing=spacing)
@@ -52,8 +52,8 @@ def trace(
 
 
 def _single(volume: Path, out: Path, progress: "Progress", **options: Any) -> str:
-    from ..arbors.single import trace as trace_one
-    from ..formats.swc import is_swc, write_swc
+    from ..io.exchange.swc import is_swc, write_swc
+    from ..methods.tracing.single import trace as trace_one
     from ..model import InputError
 
     if not is_swc(out):
@@ -67,11 +67,11 @@ def _single(volume: Path, out: Path, progress: "Progress", **options: Any) -> st
 
 
 def _matched(result: Path, out: Path, progress: "Progress", **options: Any) -> str:
-    from ..matched_arbors import trace_matched
     from ..model import InputError
-    from ..storage import load_registration
+    from ..result.registration import Registration
+    from ..workflows.matched_arbors import trace_matched
 
-    traced = trace_matched(load_registration(result), out, progress, **options)
+    traced = trace_matched(Registration.load(result), out, progress, **options)
     if not traced.count:
         warn(tuple(progress.warnings))
         raise InputError(traced.summary)

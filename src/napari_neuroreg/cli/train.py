@@ -46,8 +46,10 @@ def train(
     ] = None,
     device: Device = "auto",
     seed: Seed = 0,
-    network: Annotated[str, option("NAME", "matcher (default), arbors or brains.")] = "matcher",
-    steps: Annotated[int | None, option("N", "Steps for arbors or brains.")] = None,
+    network: Annotated[
+        str, option("NAME", "matcher (default), arbors, brains or somata.")
+    ] = "matcher",
+    steps: Annotated[int | None, option("N", "Steps for arbors, brains or somata.")] = None,
     tiles: Annotated[int | None, option("N", "Training tiles to make for arbors.")] = None,
     inflation: Annotated[
         str | None, option("NAME", "Of the ConvNeXt's kernels: centre (default) or average.")
@@ -59,7 +61,7 @@ def train(
         str | None, option("NAME", "Of your SWC files: um (default) or voxels.")
     ] = None,
 ) -> None:
-    """Train the matcher, the network that segments arbors, or the U-Nets for whole brains.
+    """Train the matcher, the arbor network, the U-Nets for whole brains or the soma detector.
 
     The defaults are the recipes of the shipped models. Run it again to resume.
     """
@@ -87,8 +89,8 @@ def _matcher(
     cache: Path | None = None,
     **fields: Any,
 ) -> str:
-    from ..training import Recipe, pretrain
-    from ..training.unpaired import read_unpaired
+    from ..workflows.training import Recipe, pretrain
+    from ..workflows.training.unpaired import read_unpaired
 
     recipe = Recipe(**fields)
     planes = read_unpaired(files, spacing, channel, progress)
@@ -108,8 +110,8 @@ def _arbors(
     swc_units: str = "um",
     **fields: Any,
 ) -> str:
-    from ..training.arbors import ArborRecipe, train_arbors
-    from ..training.tracings import read_traced
+    from ..workflows.training.arbors import ArborRecipe, train_arbors
+    from ..workflows.training.tracings import read_traced
 
     recipe = ArborRecipe(**fields)
     traced = read_traced(files, spacing, channel, swc_units, progress)
@@ -120,11 +122,22 @@ def _arbors(
 
 def _brains(files: list[Path], out: Path, progress: "Progress", **options: Any) -> str:
     from ..model import InputError
-    from ..training.brains import train_brains
+    from ..workflows.training.brains import train_brains
 
     if len(files) != 1:
         raise InputError(f"--network brains needs one CSV of subjects, and got {len(files)} files.")
     return train_brains(files[0], out, progress, **options).summary
+
+
+def _somata(files: list[Path], out: Path, progress: "Progress", device: str, **fields: Any) -> str:
+    from ..methods.cells.network import WEIGHTS
+    from ..workflows.training.somata import Recipe, train_detector
+
+    refuse_given(
+        "--network somata", images=files or None, device=None if device == "auto" else device
+    )
+    train_detector(out / WEIGHTS.name, Recipe(**fields), progress)
+    return f"Saved the soma detector in {out}."
 
 
 _FOR_EVERY_NETWORK = ("images", "out", "network", "device", "seed")
@@ -140,6 +153,7 @@ _NETWORKS: dict[str, tuple[Callable[..., str], tuple[str, ...]]] = {
         (*_WITH_IMAGES, "steps", "tiles", "inflation", "skeleton_weight", "swc_units"),
     ),
     "brains": (_brains, ("steps",)),
+    "somata": (_somata, ("steps", "pairs")),
 }
 
 
@@ -166,7 +180,7 @@ def finetune(
     The new model is saved only if it does better on held-out places. Run it again to resume.
     """
     with command() as progress:
-        from .. import training
+        from ..workflows import training
 
         options = _given(model=model, steps=steps, backbone=backbone, superpoint=superpoint)
         result = training.finetune(

@@ -7,10 +7,11 @@ from .image import Array, Grid, Image, Recording
 from .matches import Matches, State
 from .pose import Pose, RotationSet
 from .progress import Progress
-from .settings import Reading, Role, Settings
+from .settings import ROLES, Reading, Role, Settings
 from .side import Side
 
 __all__ = [
+    "ROLES",
     "Arbor",
     "Array",
     "Cancelled",

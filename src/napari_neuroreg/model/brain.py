@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .image import Array, Grid, Image
+from .settings import ROLES
 
 UM_PER_MM = 1000.0
 #: What may go with each volume. `register` takes them as `moving_surface`, `fixed_surface` etc.
 PARTS = ("surface", "sphere", "curvature", "depth", "labels")
-ANATOMY = tuple(f"{role}_{part}" for part in PARTS for role in ("moving", "fixed"))
+ANATOMY = tuple(f"{role}_{part}" for part in PARTS for role in ROLES)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,8 @@ from .image import Array, Recording
 CORNERS = 24
 #: A typical neuron's; it stands in where a file gives positions only.
 USUAL_RADIUS_UM = 5.5
+#: With fewer pairs of cells than this, any two lists can be made to fit.
+MIN_PAIRS = 5
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,6 +59,12 @@ class Grid:
         """(*shape, ndim): every pixel's centre."""
         return self.to_um(np.moveaxis(np.indices(self.shape), 0, -1))
 
+    def lattice(self, side: int = 9) -> Array:
+        """(n, ndim): points spread evenly from corner to corner, `side` of them along each axis."""
+        low, high = self.bounds
+        axes = np.linspace(low, high, side).T
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.ndim)
+
     def contains(self, points: ArrayLike) -> Array:
         """Which of the (..., ndim) points fall on a pixel."""
         pixels = self.to_pixels(points)

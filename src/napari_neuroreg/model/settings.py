@@ -19,6 +19,7 @@ SearchAxis: TypeAlias = Literal["z", "y", "x", "any"]
 Spacing: TypeAlias = float | Sequence[float]
 Region: TypeAlias = tuple[tuple[int, int], ...]
 
+ROLES: tuple[Role, Role] = ("moving", "fixed")
 #: Beyond this, tilts about one axis overlap those about the next; search axis "any" instead.
 MAX_TILT_DEG = 45.0
 #: Pixels that seem longer than this many times their width come from a decimal comma.

@@ -27,13 +27,18 @@ class Side:
     #: Given or detected. Of a volume's, a registration keeps those near its slab.
     cells: Cells | None = None
     #: The input is only cells, and `image` and `volume` are pictures of them.
-    drawn: bool = False
+    cells_only: bool = False
+
+    @property
+    def drawn(self) -> bool:
+        """The released name of `cells_only`."""
+        return self.cells_only
 
     @property
     def field(self) -> Grid:
         """The part of `grid` that is searched, or that holds the cells of a drawn side."""
         shown = self.volume or (self.image if self.grid.ndim == 2 else None)
-        if shown is None or not self.drawn:
+        if shown is None or not self.cells_only:
             return self.grid if shown is None else shown.grid
         shape = np.ceil(shown.grid.size_um / self.grid.spacing).astype(int)
         return Grid(tuple(shape.tolist()), self.grid.spacing, shown.origin)
@@ -45,6 +50,16 @@ class Side:
         if image is None:
             raise InputError(f"The pixels of {self.name} are not at hand; open the file again.")
         return image
+
+    @property
+    def matched(self) -> Image:
+        """The plane or volume as it was matched. Raises `InputError` where that is gone."""
+        if self.image is None:
+            raise InputError(
+                f"The result lacks its picture of {self.name}. Put back the matched-*.ome.tif "
+                "files that were saved beside registration.json, or register again."
+            )
+        return self.image
 
     def scaled(self, factor: float) -> "Side":
         """The same input with pixels `factor` times as large."""

@@ -7,12 +7,12 @@ import numpy as np
 import scipy
 from scipy.spatial.transform import Rotation
 
-from ..brains.geometry import solid_angles, unit
-from ..formats.brain_volumes import write_volume
-from ..formats.meshes import label_table, write_mesh
+from ..geometry.meshes import solid_angles, unit
+from ..geometry.transforms import Affine
+from ..io.exchange.brain_volumes import write_volume
+from ..io.exchange.meshes import label_table, write_mesh
 from ..model import Array
 from ..model.brain import Brain, Cortex, Mesh, Space, VertexValues, Volume
-from ..transforms import Affine
 
 _RADII_MM = np.array([44.0, 56.0, 48.0])
 _FOLD_DEPTH, _CORTEX_MM, _PARCELS = 0.07, 7.0, 12

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..cells.sections import CIRCLE
-from ..filters import blur
+from ..geometry.filters import blur
+from ..geometry.outlines import CIRCLE
 from ..model import Array, Cells, Grid, Image
 from .deformation import Deformation, placement
 

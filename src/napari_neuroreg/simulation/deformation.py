@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ..geometry.transforms import Affine, Transform
+from ..geometry.transforms.base import NumericalInverse
 from ..model import Array, InputError
-from ..transforms import Affine, Transform
-from ..transforms.base import NumericalInverse
 
 #: Long waves carry most of a bend. Amplitude goes with wavelength, so each adds the same strain.
 WAVELENGTHS_UM = np.array([900.0, 700.0, 560.0, 450.0, 360.0, 240.0])

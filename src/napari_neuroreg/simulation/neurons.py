@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.signal import fftconvolve
 
-from ..arbors.voxels import draw_balls
+from ..geometry.balls import draw_balls
 from ..model import Arbor, Array, Grid, Image
 from ..model.arbor import SOMA
 from .microscopes import log_uniform

@@ -9,35 +9,35 @@ from napari import Viewer
 from qtpy.QtCore import QEvent, QObject, QSize
 from qtpy.QtWidgets import QApplication, QScrollArea, QSizePolicy, QTabWidget, QWidget
 
-from ..curation.autosave import recover
-from ..formats.brain_volumes import is_brain_volume
+from ..io.exchange.brain_volumes import is_brain_volume
 from ..model import Progress, Role
-from ..quality.comparison import planes
-from ..registration import Registration
-from .brain_layers import is_brain_layer
-from .brain_page import NO_REVIEW, BrainPage
-from .cells_page import CellsPage
-from .export_page import ExportPage
+from ..model.markers import BATCH_FILE
+from ..result.registration import Registration
+from ..result.views.comparison import planes
+from ..workflows.review.autosave import recover
+from .brain.brain_page import NO_REVIEW, BrainPage
+from .controls.factories import column, dropped_paths, row, tooltip
+from .controls.preload import import_libraries, resume_collections
+from .controls.status import Message, ProgressRow
 from .file_readers import holds_tracings
-from .inputs import Input
-from .judge_page import JudgePage
-from .load_page import LoadPage
-from .match_page import MatchPage
-from .page import Keyed, Page
-from .parts import column, dropped_paths, row, tooltip
-from .reader import BATCH_MARKER
-from .results import Results
-from .review_page import ReviewPage
-from .scene import ReviewScene
-from .sites import Sites
-from .smooth import import_libraries, resume_collections
-from .stage import Stage
-from .state import ReviewState
-from .status import Message, ProgressRow
-from .trace_page import TracePage
+from .load.load_page import LoadPage
+from .load.match_page import MatchPage
+from .load.sites import Sites
+from .review.cells_page import CellsPage
+from .review.export_page import ExportPage
+from .review.judge_page import JudgePage
+from .review.review_page import ReviewPage
+from .session.brain_layers import is_brain_layer
+from .session.inputs import Input
+from .session.layer_manager import LayerManager
+from .session.page import Keyed, Page
+from .session.results import Results
+from .session.scene import ReviewScene
+from .session.state import ReviewState
+from .tracing.trace_page import TracePage
 
 if TYPE_CHECKING:
-    from ..batch.state import SiteResult
+    from ..workflows.batch.state import SiteResult
 
 _WIDTH_PX = 360
 
@@ -47,7 +47,7 @@ class RegistrationDock(Keyed):
         super().__init__()
         # napari's guard against private access makes each of its objects a new, slow proxy.
         self.viewer = viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        self.state, self.stage = ReviewState(), Stage(viewer)
+        self.state, self.stage = ReviewState(), LayerManager(viewer)
         self.scene = ReviewScene(self.state, self.stage)
         self.results = Results(self.state, self.stage)
         self.load = LoadPage(self.state, self.stage)
@@ -108,7 +108,7 @@ class RegistrationDock(Keyed):
         """Review a saved result or a batch, given its folder or the JSON file in it."""
         folder = path if path.is_dir() else path.parent
         self.sites.put_away()
-        if (folder / BATCH_MARKER).is_file() and (path.is_dir() or path.name == BATCH_MARKER):
+        if (folder / BATCH_FILE).is_file() and (path.is_dir() or path.name == BATCH_FILE):
             self.sites.open(folder)
         else:
             self._open_saved(path, folder)
@@ -305,7 +305,7 @@ class RegistrationDock(Keyed):
 class _Ending(QObject):
     """Ends the dock's work, once. It holds nothing of the dock, which Qt may have deleted."""
 
-    def __init__(self, state: ReviewState, stage: Stage, keys: dict[Any, Any]) -> None:
+    def __init__(self, state: ReviewState, stage: LayerManager, keys: dict[Any, Any]) -> None:
         super().__init__()
         self._state, self._stage, self._keys = state, stage, keys
 

@@ -18,7 +18,7 @@ def get_brain_reader(path: str | list[str]) -> Reader | None:
 
 def holds_tracings(path: Path) -> bool:
     """Whether this is an SWC file, or a folder with nothing else but tables and notes."""
-    from ..formats.swc import is_swc
+    from ..io.exchange.swc import is_swc
 
     if not path.is_dir():
         return is_swc(path)
@@ -36,13 +36,13 @@ def _paths(path: str | list[str]) -> list[Path]:
 
 def _read_tracings(path: str | list[str]) -> list[tuple[Any, ...]]:
     from ..model import Progress
-    from .arbor_layers import read_layer
+    from .session.arbor_layers import read_layer
 
     return _shown([read_layer(_paths(path), Progress())])
 
 
 def _read_brains(path: str | list[str]) -> list[tuple[Any, ...]]:
-    from .brain_layers import read_brain_layer
+    from .session.brain_layers import read_brain_layer
 
     return _shown(list(map(read_brain_layer, _paths(path))))
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from pathlib import Path
 
-#: The files that mark a result and a batch. napari asks about every folder, so nothing is imported.
-BATCH_MARKER = "batch.json"
-_MARKERS = ("registration.json", BATCH_MARKER)
+from ..model import InputError
+from ..model.markers import BATCH_FILE, REGISTRATION_FILE
+
+_MARKERS = (REGISTRATION_FILE, BATCH_FILE)
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[tuple[None]]] | None:
@@ -19,7 +20,6 @@ def get_reader(path: str | list[str]) -> Callable[[str], list[tuple[None]]] | No
 def _read(path: str) -> list[tuple[None]]:
     import napari
 
-    from ..model import InputError
     from .launch import open_dock
 
     viewer = napari.current_viewer()

@@ -4,8 +4,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .. import demo
 from ..model import Recording
+from ..workflows import demo
 
 LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
 

@@ -1,1 +1,0 @@
-"""From two opened inputs to their matches: one flow for a moving plane, one for a moving stack."""

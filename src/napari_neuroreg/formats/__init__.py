@@ -1,1 +1,0 @@
-"""Reading and writing files, one module for each format. Import from the submodules."""

@@ -1,0 +1,1 @@
+"""Maps between coordinates, and the arithmetic of points, outlines, meshes and slabs."""

@@ -1,0 +1,16 @@
+"""Measures of a set of points."""
+
+import numpy as np
+import scipy
+
+from ..model import Array
+
+
+def neighbour_distance(points: Array, rank: int = 1) -> float:
+    """The median distance from a point to its `rank`th nearest."""
+    points = np.unique(points, axis=0)
+    if len(points) < 2:
+        return 1.0
+    return float(
+        np.median(scipy.spatial.KDTree(points).query(points, [min(rank, len(points) - 1) + 1])[0])
+    )

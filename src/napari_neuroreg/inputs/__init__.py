@@ -1,0 +1,1 @@
+"""From a file, layer or array to the plane, volume, cells or brain that is registered."""

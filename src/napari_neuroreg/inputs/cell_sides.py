@@ -1,0 +1,174 @@
+"""A side's cells in µm: beside its image, or in place of one."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..geometry.points import neighbour_distance
+from ..geometry.slab import Slab
+from ..model import Cells, Grid, InputError, Progress, Reading, Segmentation, Side
+from ..model.cells import MIN_PAIRS
+from .cell_drawing import draw_blobs, draw_outlines
+
+#: The radius of a soma that is cut through its middle.
+_USUAL_WHOLE_RADIUS_UM = 5.8
+#: From a labelled cell of the cortex to the nearest other, in a plane or in a volume.
+_USUAL_NEIGHBOUR_UM = 14.0
+#: A few cells may be cut off by the image's edge; with more outside it, they are another image's.
+_MAX_OUTSIDE = 0.1
+#: A flat or a moving list is drawn whole, so one mistyped position could fill the memory.
+_MAX_FIELD_UM = 20_000.0
+#: Of a volume's cells, a result keeps those this close to its slab.
+_KEPT_UM = 50.0
+
+
+def arranged(segmentation: Segmentation, reading: Reading, volume: bool | None) -> Segmentation:
+    """With as many axes as the side has. `volume` is None for a side without an image."""
+    cells, name = segmentation.cells, segmentation.name
+    if cells.ndim == 2 and volume:
+        raise InputError(
+            f"{name} gives no depths, but the {reading.role} image is a volume. Give cells with a "
+            "z column, 3D labels, or a folder with a RoiSet for each plane."
+        )
+    flat = np.ptp(np.r_[cells.centres[:, 0], cells.depths]) == 0
+    if cells.ndim == 2 or volume or (volume is None and reading.plane is None and not flat):
+        return segmentation
+    notes = segmentation.notes
+    if reading.plane is not None:
+        cells = cells.in_plane(reading.plane)
+        if not len(cells):
+            raise InputError(f"{name} has no cells in plane {reading.plane}. Choose another plane.")
+    elif reading.role == "moving" and not flat:
+        raise InputError(
+            f"{name} has cells at several depths, but the moving side is one plane. Pick one with "
+            "--moving-plane, or give the positions without z."
+        )
+    else:
+        cells = cells.in_plane(None)
+        notes += (f"The fixed image is a plane, so the depths in {name} were ignored.",) * (
+            not flat
+        )
+    shape = segmentation.shape and segmentation.shape[1:]
+    return replace(segmentation, cells=cells, shape=shape, notes=notes)
+
+
+def usual_pixel_um(cells: Cells) -> float:
+    """The pixel size at which cells, given in pixels, are as large or as close as is usual."""
+    if np.isfinite(cells.radii).any():
+        return float(f"{_USUAL_WHOLE_RADIUS_UM / _whole_radius(cells):.3g}")
+    if cells.ndim == 3:
+        # The z step is unknown too, so only the cells of a middle layer are compared.
+        order = np.argsort(cells.centres[:, 0], kind="stable")
+        planes = max(np.ptp(cells.centres[:, 0]) / 5, 1)
+        count = max(round(len(cells) / planes), MIN_PAIRS)
+        cells = cells[order[max(len(cells) - count, 0) // 2 :][:count]]
+    return float(f"{_USUAL_NEIGHBOUR_UM / neighbour_distance(cells.centres[:, -2:]):.3g}")
+
+
+def drawn_side(
+    segmentation: Segmentation,
+    reading: Reading,
+    stated: tuple[float | None, ...],
+    progress: Progress,
+) -> Side:
+    """The side of cells without an image. `stated` is its (z, y, x) pixel size, where known."""
+    cells, name = segmentation.cells, segmentation.name
+    z, y, x = stated
+    if y is None or x is None:
+        y = x = usual_pixel_um(cells)
+    if cells.ndim == 3 and z is None:
+        z = _usual_step_um(cells, y)
+        progress.warn(
+            f"{name} does not state its z step; {z:.3g} µm was assumed. Give it with "
+            f"--{reading.role}-spacing z,y,x."
+        )
+    reach = np.nan_to_num(cells.radii)[:, None] * (0, 1, 1)[-cells.ndim :]
+    last = np.maximum((cells.centres + reach).max(axis=0), 0)
+    last[0] = max(last[0], cells.depths.max(initial=0))
+    shape = segmentation.shape or tuple((np.ceil(last).astype(int) + 1).tolist())
+    grid = Grid(shape, (z or 1.0, y, x)[-cells.ndim :], (0.0,) * cells.ndim)
+    cells = _in_region(cells, reading, name).scaled(grid.spacing)
+    if len(cells) < MIN_PAIRS:
+        raise InputError(
+            f"{name} has only {len(cells)} cells, and at least {MIN_PAIRS} are needed to register "
+            f"from cells. Give the image as well, and the cells with --{reading.role}-cells."
+        )
+    width_um = np.ptp(cells.centres, axis=0).max()
+    if (cells.ndim == 2 or reading.role == "moving") and width_um > _MAX_FIELD_UM:
+        away = np.abs(cells.centres - np.median(cells.centres, axis=0)).max(axis=1)
+        farthest = cells.ids[away.argmax()]
+        raise InputError(
+            f"The cells in {name} spread over {width_um / 1000:.0f} mm, more than "
+            f"a mouse brain. Check --{reading.role}-spacing, and the position of cell {farthest}."
+        )
+    return redrawn(Side(name, grid, path=cells.path, cells=cells, cells_only=True))
+
+
+def redrawn(side: Side) -> Side:
+    """A side without an image, with the picture of its cells that stands in for one."""
+    assert side.cells is not None
+    if side.cells.ndim == 3:
+        return replace(side, volume=draw_blobs(side.cells.centres, side.name))
+    return replace(side, image=draw_outlines(side.cells, side.name))
+
+
+def with_cells(side: Side, segmentation: Segmentation, reading: Reading) -> Side:
+    """An image's side with its cells. Raises `InputError` where they belong to other pixels."""
+    cells, grid, name = segmentation.cells, side.grid, segmentation.name
+    if segmentation.shape not in (None, grid.shape):
+        raise InputError(
+            f"{name} was drawn on an image of shape {segmentation.shape}, but {side.name} has "
+            f"{grid.shape}. Give the image that was segmented."
+        )
+    outside = np.count_nonzero(~grid.contains(grid.to_um(cells.centres)))
+    if outside > _MAX_OUTSIDE * len(cells):
+        raise InputError(
+            f"{outside} of the {len(cells)} cells in {name} lie outside {side.name}, which has the "
+            f"shape {grid.shape}. Give their positions in the pixels of that image."
+        )
+    return replace(side, cells=_in_region(cells, reading, name).scaled(grid.spacing, grid.origin))
+
+
+def project_onto_slab(side: Side, slab: Slab, progress: Progress) -> Side:
+    """A volume's side with the slab as its image, and with only the cells that are near that."""
+    assert side.volume is not None
+    cells = side.cells
+    if cells is not None:
+        low, high = slab.grid.bounds
+        surface = slab.surface.lift(Grid.spanning(low, high, _KEPT_UM / 3).points())
+        reach_um = max(_KEPT_UM, slab.thickness_um)
+        tree = KDTree(surface.reshape(-1, 3))
+        cells = cells[tree.query(cells.centres, distance_upper_bound=reach_um)[0] < np.inf]
+    if cells is not None and side.cells_only:
+        return replace(side, cells=cells, image=draw_outlines(cells, side.name, slab))
+    return replace(side, cells=cells, image=slab.project(side.volume, progress))
+
+
+def _whole_radius(cells: Cells) -> float:
+    """The median radius by size, so that slivers and grazed cells count for little."""
+    known = np.isfinite(cells.radii)
+    sizes = cells.radii**2 * np.maximum(np.bincount(cells.owners, minlength=len(cells)), 1)
+    return float(np.quantile(cells.radii[known], 0.5, weights=sizes[known], method="inverted_cdf"))
+
+
+def _usual_step_um(cells: Cells, pixel_um: float) -> float:
+    """The z step at which outlined cells are about as deep as they are wide."""
+    if not len(cells.owners):
+        return pixel_um
+    sections = np.bincount(cells.owners)[cells.owners].mean()
+    return float(f"{2 * _whole_radius(cells) * pixel_um / sections:.2g}")
+
+
+def _in_region(cells: Cells, reading: Reading, name: str) -> Cells:
+    if reading.region is None:
+        return cells
+    if not 2 <= len(reading.region) <= cells.ndim:
+        axes = "z,y,x"[-2 * cells.ndim + 1 :]
+        raise InputError(f"--region needs start:stop for each of {axes}, to suit {name}.")
+    low, high = np.transpose(reading.region) - 0.5
+    pixels = cells.centres[:, -len(low) :]
+    inside = ((pixels >= low) & (pixels < high)).all(axis=1)
+    if not inside.any():
+        raise InputError(f"None of the cells in {name} lies within --region. Give it in pixels.")
+    return cells[inside]

@@ -1,0 +1,264 @@
+"""From all that a file holds to the one plane or volume that is registered."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..io.base.lazy import Box, LazyArray
+from ..io.base.limits import MAX_PLANE_PIXELS, check_limit
+from ..model import Array, Image, InputError, Progress, Reading, Recording
+from .hot_pixels import repair_hot_pixels
+from .movie import project_movie
+
+#: A smaller plane cannot hold the few cells that a match needs.
+MIN_PLANE_PX = 16
+#: A colour with under this share of the strongest one's contrast is only JPEG bleed.
+_UNUSED_COLOUR = 0.15
+#: Colours that correlate this well show the same thing.
+_ALIKE_COLOURS = 0.95
+#: Colours are compared on a central square of at most this side.
+_COLOUR_SAMPLE_PX = 2048
+#: float32 leaves under 256 grey levels for contrast that is a smaller share of the values.
+_FLOAT32_MIN_CONTRAST = 2.0**-16
+#: Outside this range, the squares that later steps take overflow or vanish in float32.
+_FLOAT32_CONTRASTS = (1e-12, 1e12)
+
+
+def is_volume(recording: Recording, reading: Reading) -> bool:
+    """Whether `prepare` gives a volume rather than a plane."""
+    return bool(_axes_settled(recording.data, recording, reading).shape[2] > 1)
+
+
+def resolve_spacing(recording: Recording, reading: Reading) -> tuple[float, ...] | None:
+    """µm per pixel along each axis of what `prepare` gives; None if y and x are not known.
+
+    A z step that is not known is taken to be the pixel size.
+    """
+    z, y, x = reading.spacing_over(recording.spacing)
+    if y is None or x is None:
+        return None
+    return (z or max(y, x), y, x) if is_volume(recording, reading) else (y, x)
+
+
+def channel_choices(recording: Recording, reading: Reading) -> list[int | None]:
+    """The values of `Reading.channel` worth trying. None is the only channel, or colour as grey."""
+    if reading.channel is not None:
+        return [_checked_channel(recording, reading)]
+    if recording.channels == 1:
+        return [None]
+    if not recording.colour:
+        return list(range(recording.channels))
+    data = _axes_settled(recording.data, recording, reading)
+    z, y, x = ((span.start + span.stop) // 2 for span in _region(recording, reading))
+    half = _COLOUR_SAMPLE_PX // 2
+    sample = data[0, :, z, max(y - half, 0) : y + half, max(x - half, 0) : x + half]
+    colours = np.nan_to_num(np.asarray(sample, np.float32), posinf=0, neginf=0)
+    colours = colours.reshape(recording.channels, -1)
+    contrast = colours.std(axis=1)
+    used = np.flatnonzero(contrast > _UNUSED_COLOUR * contrast.max())
+    if len(used) < 2 or np.corrcoef(colours[used]).min() > _ALIKE_COLOURS:
+        return [None]
+    return list(used.tolist())
+
+
+def prepare(recording: Recording, reading: Reading, progress: Progress | None = None) -> Image:
+    """Pick a channel, crop to the region and reduce a movie, warning of all that is assumed.
+
+    A plane is float32 in memory, with NaN for non-finite values and hot pixels repaired. A volume
+    keeps its type and stays lazy. An unknown pixel size is 1 µm. Raises `InputError` for a plane
+    that is blank or tiny, and for a channel, plane, region or frames that the recording lacks.
+    """
+    progress = progress or Progress()
+    _warn_of_assumptions(recording, reading, progress)
+    volume = is_volume(recording, reading)
+    times, _, depths = recording.data.shape[:3]
+    if volume and reading.role == "moving" and reading.stack == "auto" and times > 1:
+        raise InputError(
+            f"{recording.name} is a movie of {depths} planes; choose one, from 0, with "
+            "--moving-plane, or register them all as a stack with --method rotation-set."
+        )
+    z_step = reading.spacing_over(recording.spacing)[0] or 1.0
+    spacing = resolve_spacing(recording, reading) or (z_step, 1.0, 1.0)[-2 - volume :]
+    region = _region(recording, reading)
+    origin = tuple(np.multiply([span.start for span in region[-len(spacing) :]], spacing))
+    data = _one_channel(recording.data, recording, reading)[:, *region]
+    if min(data.shape[2:]) < MIN_PLANE_PX:
+        raise InputError(
+            f"{recording.name} is {data.shape[2]} x {data.shape[3]} pixels"
+            f"{' within --region' if reading.region else ''}; at least {MIN_PLANE_PX} x "
+            f"{MIN_PLANE_PX} are needed. Give a larger image, with y and x as its last axes."
+        )
+    if volume and data.shape[0] == 1:
+        pyramid = _pyramid(recording, reading, np.array(spacing), region)
+        return Image(data[0], spacing, origin, recording.name, pyramid)
+    hint = "Crop it, or give a --region of the fixed image."
+    check_limit(recording.name, data[0].size, MAX_PLANE_PIXELS, "pixels to hold", hint)
+    try:
+        planes = _reduced(data, recording.name, reading, progress)
+        if volume:
+            return Image(planes.astype(np.float32), spacing, origin, recording.name)
+        plane = _as_float32(planes[0], recording, reading)
+        repair_hot_pixels(plane)
+    except MemoryError as error:
+        raise InputError(f"{recording.name} does not fit in memory. {hint}") from error
+    return Image(plane, spacing, origin, recording.name)
+
+
+def _stack_is_time(recording: Recording, reading: Reading) -> bool:
+    """Whether the planes along z are frames. Many programs label those of any stack as depth."""
+    times, _, depths = recording.data.shape[:3]
+    if times > 1 or depths == 1 or reading.plane is not None:
+        return False
+    if reading.stack != "auto":
+        return recording.unlabelled_stack and reading.stack == "time"
+    has_z_step = np.size(reading.spacing or ()) == 3 or (
+        recording.spacing[0] is not None and not recording.unlabelled_stack
+    )
+    return reading.role == "moving" and (reading.frames is not None or not has_z_step)
+
+
+def _axes_settled(level: Any, recording: Recording, reading: Reading) -> Any:
+    """`level` as (t, c, z, y, x), with a stack on the axis it is taken to be."""
+    level = LazyArray.over(level)
+    if reading.plane is not None:
+        depths = level.shape[2]
+        if not 0 <= reading.plane < depths:
+            has = "only plane 0" if depths == 1 else f"planes 0 to {depths - 1}"
+            raise InputError(f"--moving-plane is {reading.plane}, but {recording.name} has {has}.")
+        return level[:, :, reading.plane : reading.plane + 1]
+    return level.transpose([2, 1, 0, 3, 4]) if _stack_is_time(recording, reading) else level
+
+
+def _warn_of_assumptions(recording: Recording, reading: Reading, progress: Progress) -> None:
+    name = recording.name
+    for note in recording.notes:
+        progress.warn(note)
+    if reading.stack == "auto" and reading.plane is None:
+        depths = recording.data.shape[2]
+        says = f"does not say whether its {depths} planes are time or depth"
+        if _stack_is_time(recording, reading):
+            says = says if recording.unlabelled_stack else f"labels its {depths} planes as depth"
+            progress.warn(
+                f"{name} {says}; they were taken as frames of a movie. To use one alone, give "
+                "--moving-plane; if they are a z-stack, give --moving-spacing z,y,x."
+            )
+        elif recording.unlabelled_stack:
+            progress.warn(f"{name} {says}; they were taken as sections of a volume.")
+    spacing = resolve_spacing(recording, reading)
+    if spacing and len(spacing) == 3 and reading.spacing_over(recording.spacing)[0] is None:
+        progress.warn(
+            f"{name} does not state its z step; {spacing[0]:g} µm was assumed. "
+            f"Give it with --{reading.role}-spacing z,y,x."
+        )
+    frames = _axes_settled(recording.data, recording, reading).shape[0]
+    if frames > 1 and reading.role == "fixed":
+        progress.warn(
+            f"{name} is labelled as {frames} time points; their {reading.projection} is used. "
+            "If they are depths, relabel them (in Fiji: Image > Properties)."
+        )
+    if reading.frames and frames == 1:
+        progress.warn(f"{name} is not a movie, so --frames was ignored.")
+    elif reading.frames and reading.frames[0] < frames < reading.frames[1]:
+        progress.warn(f"{name} has only {frames} frames; {reading.frames[0]}:{frames} were used.")
+
+
+def _checked_channel(recording: Recording, reading: Reading) -> int:
+    count, flag = recording.channels, f"--{reading.role}-channel"
+    if reading.channel is None and count > 1:
+        raise InputError(f"{recording.name} has {count} channels; choose one with {flag}.")
+    if not 0 <= (reading.channel or 0) < count:
+        has = "only channel 0" if count == 1 else f"channels 0 to {count - 1}"
+        raise InputError(f"{flag} is {reading.channel}, but {recording.name} has {has}.")
+    return reading.channel or 0
+
+
+def _one_channel(level: Any, recording: Recording, reading: Reading) -> Any:
+    """`level` as (t, z, y, x), still unread."""
+    level = _axes_settled(level, recording, reading)
+    if recording.colour and reading.channel is None:
+        return LazyArray(partial(_brightest_colour, level), level[:, 0].shape, level.dtype)
+    return level[:, _checked_channel(recording, reading)]
+
+
+def _brightest_colour(level: Any, box: Box) -> Array:
+    """Grey that gives back the very values of an image saved as grey, green or magenta."""
+    return np.asarray(level[box[0], :, *box[1:]]).max(axis=1)
+
+
+def _region(recording: Recording, reading: Reading) -> Box:
+    """The (z, y, x) pixels to use. A region of (y, x) alone takes every depth."""
+    shape = _axes_settled(recording.data, recording, reading).shape[2:]
+    region = reading.region or ()
+    axes = "z,y,x" if shape[0] > 1 else "y,x"
+    extent = ",".join(f"0:{length}" for length in shape[-len(axes.split(",")) :])
+    spans = [*((0, length) for length in shape[: max(3 - len(region), 0)]), *region]
+    if len(region) not in (0, 2, 3):
+        raise InputError(f"--region needs start:stop for each of {axes}, such as {extent}.")
+    box = tuple(slice(max(a, 0), min(b, n)) for (a, b), n in zip(spans, shape, strict=True))
+    if any(span.start >= span.stop for span in box):
+        raise InputError(
+            f"--region {','.join(f'{a}:{b}' for a, b in region)} lies outside {recording.name}, "
+            f"which spans {extent}. Give it in pixels, ordered {axes}."
+        )
+    return box
+
+
+def _pyramid(
+    recording: Recording, reading: Reading, spacing: Array, region: Box
+) -> tuple[Image, ...]:
+    full = np.array(recording.data.shape[2:])
+    starts, stops = np.array([(span.start, span.stop) for span in region]).T
+    levels = []
+    for level in recording.pyramid:
+        shape = np.array(level.shape[2:])
+        # Halving an odd length drops or pads a pixel; the step is still exactly two.
+        halvings = 2 ** np.rint(np.log2(full / shape))
+        whole = np.where(np.abs(full / halvings - shape) < 1, halvings, np.rint(full / shape))
+        factor = np.where(np.abs(full / np.maximum(whole, 1) - shape) < 1, whole, full / shape)
+        low = np.minimum(starts // factor, shape - 1).astype(int)
+        high = np.ceil(stops / factor).astype(int)
+        data = _one_channel(level, recording, reading)[0, *map(slice, low, high)]
+        # A coarse pixel's centre is the middle of the fine ones that it covers.
+        origin = (low * factor + (factor - 1) / 2) * spacing
+        levels.append(Image(data, tuple(factor * spacing), tuple(origin), recording.name))
+    return tuple(levels)
+
+
+def _reduced(data: Any, name: str, reading: Reading, progress: Progress) -> Array:
+    """(z, y, x) in memory, from (t, z, y, x)."""
+    count = data.shape[0]
+    if count == 1:
+        return np.asarray(data[0])
+    start, stop = reading.frames or (0, count)
+    if not 0 <= start < min(stop, count):
+        raise InputError(
+            f"--frames is {start}:{stop}, but {name} has {count} frames. Choose within 0:{count}."
+        )
+    return np.stack(
+        [
+            project_movie(
+                data[start:stop, z], reading.projection, reading.motion_correction, progress
+            )
+            for z in range(data.shape[1])
+        ]
+    )
+
+
+def _as_float32(plane: Array, recording: Recording, reading: Reading) -> Array:
+    """A copy with NaN for what is not finite, rescaled only if float32 could not hold it."""
+    values = plane.astype(np.result_type(plane.dtype, np.float32), order="C")
+    values[np.isinf(values)] = np.nan
+    low, high = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
+    if not high > low:
+        what = "no pixel is a number" if np.isnan(low) else f"every pixel is {low:g}"
+        which = "" if reading.channel is None else f"Channel {reading.channel} of "
+        raise InputError(
+            f"{which}{recording.name} is blank: {what}. Check the file, and the "
+            f"--{reading.role}-channel, --frames or --region that was chosen."
+        )
+    if high - low < _FLOAT32_MIN_CONTRAST * max(abs(low), abs(high)):
+        values -= low
+    if not _FLOAT32_CONTRASTS[0] < high - low < _FLOAT32_CONTRASTS[1]:
+        values = values.astype(float) / (high / 2 - low / 2)
+    return values.astype(np.float32, copy=False)

@@ -1,0 +1,196 @@
+"""An input as it is given, and the sides that can be made of it."""
+
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..geometry.filters import without_padding
+from ..io.cells.cell_arrays import (
+    cells_from_array,
+    cells_from_recording,
+    holds_labels,
+    holds_points,
+)
+from ..io.cells.cell_files import is_cell_file, read_cells
+from ..io.images.recordings import read_recording, recording_from_array
+from ..model import Grid, Image, InputError, Progress, Reading, Recording, Segmentation, Side
+from .cell_sides import arranged, drawn_side, usual_pixel_um, with_cells
+from .prepare import channel_choices, is_volume, prepare, resolve_spacing
+
+#: No microscope that shows somata has pixels outside this range; printers' dpi do.
+_PLAUSIBLE_PIXEL_UM = (0.02, 20.0)
+
+
+class Trust(IntEnum):
+    """Where a pixel size comes from."""
+
+    MISSING = 0
+    HEADER = 1
+    GIVEN = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An opened image, its cells, or both. It reads each channel once, however often it is used."""
+
+    pixels: Recording | None
+    reading: Reading
+    trust: Trust
+    #: The µm position of the first pixel.
+    origin: tuple[float, ...] = ()
+    segmentation: Segmentation | None = None
+    _sides: dict[int | None, tuple[Side, list[str]]] = field(default_factory=dict)
+
+    @classmethod
+    def open(cls, given: Any, reading: Reading, cells: Any = None) -> "Source":
+        """From a path, an array, an `Image`, a `Recording`, a `Segmentation` or a `Source`.
+
+        `cells` go with an image, and are a path, an array or a `Segmentation`.
+        """
+        source = given if isinstance(given, Source) else cls._opened(given, reading)
+        if cells is None:
+            return source
+        if source.pixels is None:
+            raise InputError(
+                f"{source.name} holds cells and no image, so --{reading.role}-cells has nothing "
+                f"to go with. Give the image as {reading.role.upper()}, or drop the option."
+            )
+        volume = is_volume(source.pixels, source.reading)
+        found = as_segmentation(cells, reading, volume)
+        return replace(source, segmentation=arranged(found, reading, volume))
+
+    @property
+    def recording(self) -> Recording:
+        if self.pixels is None:
+            raise InputError(f"{self.name} holds only cells, and an image is needed here.")
+        return self.pixels
+
+    @property
+    def name(self) -> str:
+        held = self.pixels or self.segmentation
+        assert held is not None
+        return held.name
+
+    @property
+    def is_volume(self) -> bool:
+        if self.pixels is not None:
+            return is_volume(self.pixels, self.reading)
+        return self.segmentation is not None and self.segmentation.cells.ndim == 3
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files or folders that it is read from."""
+        parts = self.pixels, None if self.segmentation is None else self.segmentation.cells
+        return [part.path for part in parts if part is not None and part.path is not None]
+
+    @classmethod
+    def _opened(cls, given: Any, reading: Reading) -> "Source":
+        if isinstance(given, Image):
+            levels = [given.data, *(level.data for level in given.pyramid)]
+            recording = recording_from_array(levels, given.name, given.spacing, rgb=False)
+            reading = replace(reading, stack="depth") if reading.frames is None else reading
+            return cls(recording, reading, Trust.GIVEN, given.origin)
+        is_path = isinstance(given, str | PathLike)
+        if (
+            isinstance(given, Segmentation)
+            or holds_points(given)
+            or (is_path and is_cell_file(Path(given)))
+        ):
+            # A plane's ROIs often carry the frame they were drawn on, which is no depth.
+            in_depth = reading.stack == "depth" or np.size(reading.spacing or ()) == 3
+            flat = reading.role == "moving" and reading.plane is None and not in_depth
+            stack = False if flat else None
+            return cls._of_cells(as_segmentation(given, reading, stack), reading)
+        recording = as_recording(given, f"the {reading.role} image")
+        if holds_labels(recording):
+            return cls._of_cells(cells_from_recording(recording), reading)
+        return cls._of_image(recording, reading)
+
+    @classmethod
+    def _of_cells(cls, found: Segmentation, reading: Reading) -> "Source":
+        found = arranged(found, reading, None)
+        if found.recording is not None:
+            return replace(cls._of_image(found.recording, reading), segmentation=found)
+        if reading.spacing is not None:
+            return cls(None, reading, Trust.GIVEN, segmentation=found)
+        if _PLAUSIBLE_PIXEL_UM[0] <= (found.spacing[-1] or 0) <= _PLAUSIBLE_PIXEL_UM[1]:
+            return cls(None, reading, Trust.HEADER, segmentation=found)
+        return cls(None, reading, Trust.MISSING, segmentation=replace(found, spacing=(None,) * 3))
+
+    @classmethod
+    def _of_image(cls, recording: Recording, reading: Reading) -> "Source":
+        spacing = resolve_spacing(recording, reading)
+        if reading.spacing is not None:
+            return cls(recording, reading, Trust.GIVEN)
+        if spacing and _PLAUSIBLE_PIXEL_UM[0] <= spacing[-1] <= _PLAUSIBLE_PIXEL_UM[1]:
+            return cls(recording, reading, Trust.HEADER)
+        if spacing:
+            note = f"{recording.name} states {spacing[-1]:.3g} µm per pixel, which cannot be right."
+            recording = replace(recording, spacing=(None,) * 3, notes=(*recording.notes, note))
+        return cls(recording, reading, Trust.MISSING)
+
+    def sides(self, progress: Progress) -> list[Side]:
+        """A side for each channel that is worth trying. Blank ones are left out, unless all are."""
+        if self.pixels is None:
+            return [self.side(None, progress)]
+        sides, failures = [], []
+        for channel in channel_choices(self.recording, self.reading):
+            try:
+                sides.append(self.side(channel, progress))
+            except InputError as error:
+                failures.append(error)
+        if not sides:
+            raise failures[0]
+        return sides
+
+    def side(self, channel: int | None, progress: Progress) -> Side:
+        if channel not in self._sides:
+            own = progress.fresh()
+            with own.step("read"):
+                self._sides[channel] = self._read(channel, own), own.warnings
+        side, warnings = self._sides[channel]
+        found = self.segmentation
+        for warning in (*warnings, *(found.notes if found else ())):
+            progress.warn(warning)
+        if found is None or side.cells_only:
+            return side
+        side = with_cells(side, found, self.reading)
+        if self.trust == Trust.MISSING and side.volume is None and len(found.cells.outlines):
+            return side.scaled(usual_pixel_um(found.cells))
+        return side
+
+    def _read(self, channel: int | None, progress: Progress) -> Side:
+        if self.pixels is None and self.segmentation is not None:
+            stated = self.reading.spacing_over(self.segmentation.spacing)
+            return drawn_side(self.segmentation, self.reading, stated, progress)
+        recording = self.recording
+        image = prepare(recording, replace(self.reading, channel=channel), progress)
+        origin = self.origin[-image.ndim :] or (0.0,) * image.ndim
+        image = image.moved(shift=origin)
+        grid = Grid(tuple(map(int, recording.data.shape[-image.ndim :])), image.spacing, origin)
+        side = Side(recording.name, grid, path=recording.path, channel=channel)
+        if image.ndim == 3:
+            return replace(side, volume=image)
+        return replace(side, image=replace(image, data=without_padding(np.asarray(image.data))))
+
+
+def as_segmentation(given: Any, reading: Reading, stack: bool | None) -> Segmentation:
+    """The cells in a path or an array. `stack` says whether they lie in a volume, if known."""
+    if isinstance(given, Segmentation):
+        return given
+    if isinstance(given, str | PathLike):
+        return read_cells(Path(given), stack, reading.projection)
+    return cells_from_array(given, f"the {reading.role} cell array")
+
+
+def as_recording(given: Any, name: str) -> Recording:
+    """What a path or an array holds. `name` is for an array, which has none."""
+    if isinstance(given, Recording):
+        return given
+    if isinstance(given, str | PathLike):
+        return read_recording(Path(given))
+    return recording_from_array(given, name)

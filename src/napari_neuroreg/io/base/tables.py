@@ -1,0 +1,306 @@
+"""Text tables as spreadsheets, Fiji and napari save them. Every table is read and written here."""
+
+import codecs
+import csv
+import io
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from ...model import Array, InputError
+from .atomic import atomic_write
+from .decimals import decimal_mark, parse_number
+from .failures import reading, require_file
+from .limits import (
+    MAX_TABLE_BYTES,
+    MAX_TABLE_COLUMNS,
+    MAX_TABLE_ROWS,
+    MAX_TABLE_VALUES,
+    check_limit,
+)
+
+_SEPARATORS = ",;\t| "
+#: How many lines of titles and comments may stand above the header.
+_MAX_TITLE_LINES = 100
+#: UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+#: Text that a spreadsheet would run, after any apostrophes that were put there to stop it.
+_FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@])")
+_PLAIN_NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
+_SAVE_AGAIN = "Save it as CSV (UTF-8)."
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells of text. Columns are found by name, in any letter case."""
+
+    path: Path
+    header: tuple[str, ...]
+    #: Each is as long as `header`.
+    rows: list[list[str]]
+    #: The line of the file on which each row ends, from 1.
+    lines: list[int]
+    separator: str = ","
+    #: What the reader had to assume, in words for the user.
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return _key(name) in self._keys
+
+    def index(self, name: str) -> int:
+        """The position of a column. Raises `InputError` unless there is exactly one."""
+        found = [i for i, key in enumerate(self._keys) if key == _key(name)]
+        if not found:
+            raise _missing_columns(self.path, [name], self.header)
+        if len(found) > 1:
+            raise InputError(f"{self.path} has {len(found)} columns named {name}. Rename one.")
+        return found[0]
+
+    def text(self, name: str) -> list[str]:
+        column = self.index(name)
+        return [row[column] for row in self.rows]
+
+    def numbers(self, name: str, blank: bool = False) -> Array:
+        """A column as finite floats. With `blank`, empty and non-finite cells give NaN."""
+        values = np.empty(len(self))
+        for row, cell in enumerate(self.text(name)):
+            try:
+                values[row] = parse_number(cell, self.decimal)
+                if not (blank or math.isfinite(values[row])):
+                    raise ValueError("is no finite number. Fill it in, or delete the row")
+            except ValueError as error:
+                raise self.error(row, f"{name} is {cell[:40]!r}, which {error}.") from None
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def file(self, cell: str) -> Path:
+        """A path from the table's own folder. The table may have been written on Windows."""
+        if re.match(r"~[/\\]", cell):
+            cell = f"{Path.home()}{cell[1:]}"
+        return self.path.absolute().parent / cell.strip('"').replace("\\", "/")
+
+    def error(self, row: int, problem: str) -> InputError:
+        """An error about a row that names the file and the line."""
+        return InputError(f"{self.path}, line {self.lines[row]}: {problem}")
+
+    @cached_property
+    def decimal(self) -> str | None:
+        """The decimal mark, or None if the cells leave it open."""
+        measured = [i for i, key in enumerate(self._keys) if key != "id"]
+        return decimal_mark([[row[i] for row in self.rows] for i in measured], self.separator)
+
+    @cached_property
+    def _keys(self) -> list[str]:
+        return _column_keys(self.header)
+
+
+def read_table(path: str | Path, *required: str) -> Table:
+    """Read a table whose header has the `required` columns; any lines above it are skipped.
+
+    napari's `axis-0`, `axis-1`, ... are also found as (`z`,) `y`, `x`. Where there is no `id`,
+    napari's `index` or Fiji's unnamed first column is found as that.
+    """
+    path = Path(path)
+    text, notes = decode_text(path)
+    wanted = set(map(_key, required))
+
+    def fitness(cells: list[str]) -> int:
+        return len(wanted & set(_column_keys(cells))) if wanted else sum(map(bool, cells))
+
+    separator, rows = _from_best_row(path, text, fitness)
+    _, header = next(rows, (0, []))
+    header = _trimmed(header)
+    if not header or not wanted <= set(_column_keys(header)):
+        raise _missing_columns(path, required, header)
+    body = (row for row in rows if _trimmed(row[1]) != header)
+    return _table(path, header, body, separator, notes)
+
+
+def read_headerless(path: str | Path, name_columns: Callable[[list[str]], Sequence[str]]) -> Table:
+    """Read a table from the first row for which `name_columns` gives names; none if none does."""
+    path = Path(path)
+    text, notes = decode_text(path)
+    separator, rows = _from_best_row(path, text, lambda cells: bool(name_columns(_trimmed(cells))))
+    first = next(rows, (0, []))
+    header = name_columns(_trimmed(first[1]))
+    return _table(path, header, [first, *rows] if header else [], separator, notes)
+
+
+def write_table(path: str | Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write comma-separated UTF-8, atomically. None and NaN are left empty.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe, which `read_table` removes.
+    """
+    with (
+        atomic_write(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="replace", newline="") as handle,
+    ):
+        writer = csv.writer(handle, lineterminator="\n")
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float | np.floating):
+        # 12 digits hide binary noise such as 0.30000000000000004 and lose nothing measurable.
+        return f"{value + 0.0:.12g}" if math.isfinite(value) else ""
+    text = "" if value is None else re.sub(r"\r\n?", "\n", str(value))
+    return f"'{text}" if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text) else text
+
+
+def decode_text(
+    path: Path, kind: str = "a text table", hint: str = _SAVE_AGAIN
+) -> tuple[str, tuple[str, ...]]:
+    """A file's text in whatever encoding it has, and notes on what had to be assumed."""
+    size = require_file(path)
+    check_limit(path, size, MAX_TABLE_BYTES, "bytes", "Split it, or drop unused columns.")
+    with reading(path):
+        data = path.read_bytes()
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive, not {kind}. {hint}")
+    encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:2].count(0) == 1:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    notes: tuple[str, ...] = ()
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise InputError(f"{path} is not valid {encoding} text. {hint}") from error
+        text, taken = _salvaged(data)
+        notes = (
+            f"{path.name} is not valid UTF-8, and was read as {taken}. If letters in its names "
+            "look wrong, save it as CSV (UTF-8).",
+        )
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path} is not {kind}. {hint}")
+    check_limit(path, max(map(text.count, "\n\r")), MAX_TABLE_ROWS, "lines", "Split it.")
+    values = max(map(text.count, _SEPARATORS))
+    check_limit(path, values, MAX_TABLE_VALUES, "values", "Split it, or drop unused columns.")
+    return text, notes
+
+
+def _salvaged(data: bytes) -> tuple[str, str]:
+    """The text of bytes that are not valid UTF-8, and in words how they were read."""
+    text = data.decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    if beyond_ascii >= 2 * stray:
+        return text, "UTF-8 with a few stray bytes"
+    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), "Western European text"
+
+
+def _from_best_row(
+    path: Path, text: str, fitness: Callable[[list[str]], int]
+) -> tuple[str, Iterator[tuple[int, list[str]]]]:
+    """The separator under which one of the first rows is fittest, and the rows from that one."""
+    separators = _SEPARATORS
+    if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text, re.IGNORECASE):
+        separators, text = declared[1].replace('"', ",") + separators, text[declared.end() :]
+    stream = io.StringIO(text, newline=None)
+    best, best_separator, skipped = 0, separators[0], 0
+    for separator in separators:
+        # Spaces also stand between the words of titles and names, so they are the last resort.
+        if separator == " " and best > 1:
+            break
+        try:
+            for row, (_, cells) in enumerate(
+                islice(_rows(path, stream, separator), _MAX_TITLE_LINES)
+            ):
+                if separator == " " and set("".join(cells)) & set(",;\t"):
+                    continue
+                if (score := fitness(cells)) > best:
+                    best, best_separator, skipped = score, separator, row
+        except InputError:
+            continue
+    return best_separator, islice(_rows(path, stream, best_separator), skipped, None)
+
+
+def _rows(path: Path, stream: io.StringIO, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """The line and the cells of each row that is not empty."""
+    stream.seek(0)
+    reader = csv.reader(stream, delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            check_limit(path, len(row), MAX_TABLE_COLUMNS, "columns", "Drop unused columns.")
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {reader.line_num}: {error}. Look for an unclosed quotation mark."
+        ) from error
+
+
+def _table(
+    path: Path,
+    header: Sequence[str],
+    body: Iterable[tuple[int, list[str]]],
+    separator: str,
+    notes: tuple[str, ...],
+) -> Table:
+    table = Table(path, tuple(map(_unguarded, header)), [], [], separator, notes)
+    width = len(header)
+    for line, cells in body:
+        if cells[0].startswith("#") and not any(cells[1:]) and width > 1:
+            continue
+        table.lines.append(line)
+        if any(cells[width:]):
+            raise table.error(
+                -1,
+                f"there are {len(_trimmed(cells))} values for {width} columns. Name every column; "
+                "if commas are also decimal marks, save with decimal points or semicolons.",
+            )
+        table.rows.append([*map(_unguarded, cells[:width]), *[""] * (width - len(cells))])
+        check_limit(path, len(table) * width, MAX_TABLE_VALUES, "values", "Drop unused columns.")
+    return table
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
+
+
+def _key(name: str) -> str:
+    """What a column is looked up by: "# Moving X (px)" and "moving_x" are the same."""
+    name = re.sub(r"[(\[](?:px|pixels?|voxels?)[)\]]$", "", name.casefold())
+    return re.sub(r"[\s_-]+", "_", name).strip("#_'")
+
+
+def _column_keys(header: Sequence[str]) -> list[str]:
+    keys = list(map(_key, header))
+    if "x" not in keys and "y" not in keys:
+        numbered = sorted(key for key in keys if re.fullmatch(r"(?:axis|centroid)_\d", key))
+        aliases = dict(zip(reversed(numbered), "xyz", strict=False))
+        keys = [aliases.get(key, key) for key in keys]
+    if keys and "id" not in keys and keys[0] in ("", "index"):
+        keys[0] = "id"
+    return keys
+
+
+def _missing_columns(path: Path, required: Sequence[str], header: Sequence[str]) -> InputError:
+    keys = _column_keys(header)
+    missing = [name for name in required if _key(name) not in keys]
+    if not header:
+        return InputError(f"{path} has no rows. It needs a header such as {','.join(required)}.")
+    return InputError(
+        f"{path} has no column named {' or '.join(missing)}; its header reads "
+        f"{', '.join(header)[:120]!r}. Name the columns in a first row: {','.join(required)}."
+    )

@@ -1,0 +1,1 @@
+"""Cells, as segmentation tools write them."""

@@ -1,0 +1,22 @@
+"""Cellpose's `_seg.npy`, and plain `.npy` arrays of labels or positions."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...model import InputError
+from ...model.cells import Segmentation
+from ..base.pickles import read_npy
+from .cell_arrays import cells_from_array
+
+
+def read_cellpose(path: Path) -> Segmentation:
+    content = read_npy(path)
+    masks: Any = content.get("masks") if isinstance(content, dict) else content
+    if not hasattr(masks, "shape") or masks.dtype.hasobject:
+        raise InputError(
+            f"{path} holds no masks. Give Cellpose's _seg.npy, a Suite2p folder or a label image."
+        )
+    in_memory = isinstance(content, dict) or len(masks.shape) < 3
+    return cells_from_array(np.asarray(masks) if in_memory else masks, path.name)

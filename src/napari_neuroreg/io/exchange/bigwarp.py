@@ -1,0 +1,86 @@
+"""BigWarp's landmarks.csv: no header, then name, active, moving x y (z), target x y (z)."""
+
+import csv
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...model import Array, InputError, Matches, State
+from ..base.atomic import atomic_write
+from ..base.decimals import TRUTH_VALUES
+from ..base.limits import MAX_LANDMARKS, check_limit
+from ..base.tables import Table, read_headerless
+
+_SIDES = ("moving", "target")
+
+
+def read_landmarks(path: str | Path) -> Matches:
+    """Landmarks as hand-placed matches: accepted where active, rejected where not.
+
+    Coordinates are taken as µm. Pairs with one end unplaced are dropped. In a 3D file the moving
+    points are (y, x) if their z is always 0, and (z, y, x) otherwise.
+    """
+    table = read_headerless(path, _column_names)
+    if not len(table):
+        raise InputError(
+            f"{path} holds no BigWarp landmarks, which are rows of a name, true or false, and 4 "
+            "or 6 coordinates. Use File > Export landmarks in BigWarp."
+        )
+    check_limit(path, len(table), MAX_LANDMARKS, "landmarks", "Keep fewer of them.")
+    active = np.array(
+        [_is_active(table, row, cell) for row, cell in enumerate(table.text("active"))]
+    )
+    moving, fixed = _points(table)
+    placed = np.isfinite(moving).all(axis=1) & np.isfinite(fixed).all(axis=1)
+    if not placed.any():
+        raise InputError(f"{path} has no landmark with both ends placed. Finish them in BigWarp.")
+    if moving.shape[1] == 3 and not moving[placed, 0].any():
+        moving = moving[:, 1:]
+    matches = replace(Matches.placed(moving, fixed), ids=_ids(table.text("name")))
+    return matches.with_state(matches.ids[~active], State.REJECTED)[placed]
+
+
+def write_landmarks(path: str | Path, matches: Matches) -> None:
+    """Write every match in µm, the kept ones active. A plane in a volume gets moving z = 0."""
+    missing_axes = matches.fixed.shape[1] - matches.moving.shape[1]
+    moving = np.pad(matches.moving, ((0, 0), (missing_axes, 0)))
+    coordinates = np.hstack([moving[:, ::-1], matches.fixed[:, ::-1]]).tolist()
+    with atomic_write(path) as temporary, temporary.open("w", newline="") as handle:
+        writer = csv.writer(handle, quoting=csv.QUOTE_ALL, lineterminator="\n")
+        for match_id, kept, row in zip(matches.ids, matches.kept, coordinates, strict=True):
+            # Java cannot parse Python's inf and nan.
+            values = [value if np.isfinite(value) else "Infinity" for value in row]
+            writer.writerow([f"Pt-{match_id}", "true" if kept else "false", *values])
+
+
+def _column_names(cells: list[str]) -> list[str]:
+    if len(cells) < 6 or cells[1].lower() not in TRUTH_VALUES:
+        return []
+    axes = "xy" if len(cells) == 6 else "xyz"
+    return ["name", "active", *(f"{side} {axis}" for side in _SIDES for axis in axes)]
+
+
+def _is_active(table: Table, row: int, cell: str) -> bool:
+    if cell.lower() not in TRUTH_VALUES:
+        raise table.error(row, f"the second value is {cell[:40]!r}; it must be true or false.")
+    return TRUTH_VALUES[cell.lower()]
+
+
+def _points(table: Table) -> Array:
+    """(moving and target, n, ndim) in (z,) y, x order, NaN for an end that was not placed."""
+    values = np.column_stack([table.numbers(name, blank=True) for name in table.header[2:]])
+    points = values.reshape(len(table), len(_SIDES), -1)[..., ::-1]
+    missing = np.isnan(points)
+    for row, side in np.argwhere(missing.any(axis=2) & ~missing.all(axis=2)):
+        raise table.error(
+            row, f"the {_SIDES[side]} point lacks a coordinate. Fill it in, or delete the row."
+        )
+    return points.swapaxes(0, 1)
+
+
+def _ids(names: list[str]) -> Array:
+    """The numbers in names like Pt-12, so that ids survive a trip through BigWarp."""
+    numbers = [int(found[1]) for name in names if (found := re.fullmatch(r"Pt-(\d{1,9})", name))]
+    return np.array(numbers) if len(set(numbers)) == len(names) else np.arange(len(names))

@@ -1,0 +1,223 @@
+"""SWC tracings: a line for each node, with its id, type, x, y, z, radius and parent's id."""
+
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from ...model import Arbor, Array, InputError
+from ..base.atomic import atomic_write
+from ..base.decimals import decimal_mark, parse_number
+from ..base.tables import decode_text
+from ..base.units import to_um
+
+SUFFIXES = (".swc", ".eswc")
+VERSION = 1
+_COLUMNS = ("id", "type", "x", "y", "z", "radius", "parent")
+_ID, _TYPE, _X, _Y, _Z, _RADIUS, _PARENT = range(len(_COLUMNS))
+_TITLE = "napari-neuroreg SWC, version"
+#: The second line is how navis learns the units.
+_HEADER = (
+    f"{_TITLE} {VERSION}. Positions and radii are in micrometres.",
+    'Meta: {"units": "1 micrometer"}',
+)
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_UNITS = re.compile(rf'meta:.*"units":\s*"({_NUMBER})?\s*(\w+)"', re.IGNORECASE)
+#: Janelia's Horta saves positions relative to this x, y, z.
+_OFFSET = re.compile(rf"OFFSET\s+({_NUMBER})\s+({_NUMBER})\s+({_NUMBER})")
+_STARTS_AS_NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+#: Floats hold every whole number up to here.
+_LARGEST_ID = 2**53
+_SAVE_AGAIN = "Export the tracing as SWC again."
+
+
+def is_swc(path: str | Path) -> bool:
+    return Path(path).suffix.lower() in SUFFIXES
+
+
+def read_swc(path: str | Path) -> Arbor:
+    """The trees in a file, taken to be in µm unless its header states other units.
+
+    Nodes keep their order unless a child stands before its parent. Columns after the seventh
+    are left out, and a missing or negative radius becomes 0. Raises `InputError`.
+    """
+    path = Path(path)
+    comments, lines, rows = _split(path)
+    values = _numbers(path, lines, rows)
+    ids = values[:, _ID].astype(np.int64)
+    parents = _parent_rows(path, lines, ids, values[:, _PARENT].astype(np.int64))
+    order = _parents_first(path, lines, ids, parents)
+    new_row = np.append(np.argsort(order), -1)
+    factor, offset, comments = _frame(path, comments)
+    return Arbor(
+        (values[order][:, [_Z, _Y, _X]] + offset) * factor,
+        np.fmax(values[order, _RADIUS], 0) * factor,
+        new_row[parents[order]],
+        values[order, _TYPE],
+        ids[order],
+        tuple(comments),
+    )
+
+
+def write_swc(path: str | Path, arbor: Arbor, comments: Iterable[str] = ()) -> None:
+    """Write `arbor` in µm, atomically, with `comments` and then its own in the header."""
+    if not len(arbor) or not (np.isfinite(arbor.points).all() and np.isfinite(arbor.radii).all()):
+        raise InputError(f"Cannot write {path}: the arbor is empty, or has nodes with no position.")
+    ids = np.arange(1, len(arbor) + 1) if arbor.ids is None else arbor.ids
+    parents = np.append(ids, -1)[arbor.parents]
+    sizes = np.column_stack([arbor.points[:, ::-1], arbor.radii]).round(4) + 0.0
+    remarks = [line for text in (*comments, *arbor.comments) for line in text.splitlines()]
+    # A remark must not be taken for a statement about this file's coordinates.
+    remarks = [f"({line})" if _states_frame(line.strip("# \t")) else line for line in remarks]
+    with (
+        atomic_write(path) as temporary,
+        # In ASCII, since other readers decode with their system's code page.
+        temporary.open("w", encoding="ascii", errors="backslashreplace", newline="\n") as handle,
+    ):
+        for line in (*_HEADER, *remarks, " ".join(_COLUMNS)):
+            handle.write(f"# {_CONTROL.sub(' ', line)}\n")
+        nodes = zip(*(c.tolist() for c in (ids, arbor.kinds, sizes, parents)), strict=True)
+        for name, kind, (x, y, z, radius), parent in nodes:
+            handle.write(f"{name} {kind} {x:.4f} {y:.4f} {z:.4f} {radius:.4f} {parent}\n")
+
+
+def _split(path: Path) -> tuple[list[str], list[int], list[list[str]]]:
+    """The comments, and the line number and first seven cells of each node."""
+    text, _ = decode_text(path, "an SWC file", _SAVE_AGAIN)
+    comments: list[str] = []
+    lines: list[int] = []
+    rows: list[list[str]] = []
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+        content, _, comment = line.partition("#")
+        cells = _cells(content)
+        if not cells:
+            comments += filter(None, [comment.lstrip("#").strip().rstrip(",;")])
+        elif not rows and not _is_node(cells):
+            _check_column_names(path, number, cells)
+        elif len(cells) < len(_COLUMNS):
+            raise InputError(
+                f"{path}, line {number}: {line.strip()[:60]!r} is not the seven values of a node "
+                f"({', '.join(_COLUMNS)}). If the file is cut off, copy or export it again."
+            )
+        else:
+            lines.append(number)
+            rows.append(cells[: len(_COLUMNS)])
+    if not rows:
+        raise InputError(f"{path} holds no nodes (lines of {', '.join(_COLUMNS)}). {_SAVE_AGAIN}")
+    return comments, lines, rows
+
+
+def _cells(content: str) -> list[str]:
+    """A line's values. Commas separate them only if nothing else does."""
+    content = content.strip().rstrip(",;| \t")
+    separator = next((mark for mark in ";|" if mark in content), None)
+    if separator is None:
+        if content.count("\t") >= len(_COLUMNS) - 1 and "\t\t" not in content:
+            separator = "\t"
+        elif "," in content and (len(content.split()) < len(_COLUMNS) or ", " in content):
+            separator = ","
+    if separator == "," and '"' in content:
+        return [cell.strip(' "') for cell in re.findall(r' *("[^"]*"|[^,]*)[^,]*,', f"{content},")]
+    return [cell.strip(' \t"') for cell in content.split(separator)]
+
+
+def _is_node(cells: list[str]) -> bool:
+    """Tells the first node, even a faulty one, from a title or the columns' names."""
+    numbers = sum(bool(_STARTS_AS_NUMBER.match(cell)) for cell in cells[: len(_COLUMNS)])
+    return numbers > len(_COLUMNS) // 2
+
+
+def _check_column_names(path: Path, line: int, cells: list[str]) -> None:
+    names = [cell.lower() for cell in cells]
+    if {"x", "y", "z"} <= set(names) and names[_X : _Z + 1] != ["x", "y", "z"]:
+        raise InputError(
+            f"{path}, line {line}: the columns are {', '.join(cells)[:80]}, but those of an SWC "
+            f"file are {', '.join(_COLUMNS)}. Put them in that order."
+        )
+
+
+def _numbers(path: Path, lines: list[int], rows: list[list[str]]) -> Array:
+    """(n, 7). Only a radius can be NaN."""
+    try:
+        values = np.array(rows, float)
+    except ValueError:
+        values = np.empty((len(rows), len(_COLUMNS)))
+        mark = decimal_mark(rows, " ")
+        for (row, column), _ in np.ndenumerate(values):
+            try:
+                values[row, column] = parse_number(rows[row][column], mark)
+            except ValueError as error:
+                raise _bad_value(path, lines[row], column, rows[row], str(error)) from None
+    values[~np.isfinite(values)] = math.nan
+    whole = np.isin(range(len(_COLUMNS)), (_ID, _TYPE, _PARENT))
+    faults = {
+        "is no finite number": np.isnan(values) & (np.arange(len(_COLUMNS)) != _RADIUS),
+        "is no whole number": whole & (values != np.rint(values)),
+        "is too large": np.abs(values) >= _LARGEST_ID,
+    }
+    for problem, where in faults.items():
+        for row, column in np.argwhere(where)[:1]:
+            raise _bad_value(path, lines[row], column, rows[row], f"{problem}. Correct it")
+    return values
+
+
+def _bad_value(path: Path, line: int, column: int, cells: list[str], problem: str) -> InputError:
+    name, cell = _COLUMNS[column], cells[column][:40]
+    return InputError(f"{path}, line {line}: {name} is {cell!r}, which {problem}.")
+
+
+def _parent_rows(path: Path, lines: list[int], ids: Array, parent_ids: Array) -> Array:
+    row_of: dict[int, int] = {}
+    for row, name in enumerate(ids.tolist()):
+        if name < 0:
+            raise InputError(f"{path}, line {lines[row]}: id {name} is negative. Renumber it.")
+        if row_of.setdefault(name, row) != row:
+            raise InputError(
+                f"{path}, line {lines[row]}: id {name} is already used on line "
+                f"{lines[row_of[name]]}. Give each node its own id, or each tracing its own file."
+            )
+    parents = np.array([row_of.get(name, -1) for name in parent_ids.tolist()])
+    # Some programs give a root the parent 0, and some make it its own parent.
+    for row in np.flatnonzero((parents < 0) & (parent_ids > 0))[:1]:
+        raise InputError(
+            f"{path}, line {lines[row]}: the parent of node {ids[row]} is {parent_ids[row]}, "
+            "which is not in the file. Add that node, or make the parent -1 to start a new tree."
+        )
+    return np.where(parent_ids == ids, -1, parents)
+
+
+def _parents_first(path: Path, lines: list[int], ids: Array, parents: Array) -> Array:
+    """An order of the rows in which every parent comes before its children."""
+    rows = np.arange(len(parents))
+    if np.all(parents < rows):
+        return rows
+    ancestors, depths = np.where(parents < 0, rows, parents), (parents >= 0).astype(int)
+    for _ in range(len(rows).bit_length()):
+        ancestors, depths = ancestors[ancestors], depths + depths[ancestors]
+    for row in ancestors[parents[ancestors] >= 0][:1]:
+        raise InputError(
+            f"{path}, line {lines[row]}: node {ids[row]} is its own ancestor, so the nodes form "
+            "a cycle and not a tree. Make the parent of one node in that loop -1."
+        )
+    return np.argsort(depths, kind="stable")
+
+
+def _states_frame(comment: str) -> bool:
+    return bool(_UNITS.match(comment) or _OFFSET.match(comment) or comment.startswith(_TITLE))
+
+
+def _frame(path: Path, comments: list[str]) -> tuple[float, Array, list[str]]:
+    """µm per unit and the z, y, x offset that the comments state, and the other comments."""
+    factor, offset = 1.0, np.zeros(3)
+    for comment in comments:
+        if units := _UNITS.match(comment):
+            factor = to_um(units[1] or 1, units[2]) or 1.0
+        elif shift := _OFFSET.match(comment):
+            offset = np.array(shift.groups()[::-1], float)
+        elif (saved := re.match(rf"{_TITLE} (\d{{1,9}})", comment)) and int(saved[1]) > VERSION:
+            raise InputError(f"{path} is from a newer napari-neuroreg. Update it to open the file.")
+    others = [c for c in comments if not _states_frame(c) and c != " ".join(_COLUMNS)]
+    return factor, offset, others

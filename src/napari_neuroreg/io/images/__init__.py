@@ -1,0 +1,1 @@
+"""Images, movies and volumes."""

@@ -1,0 +1,39 @@
+"""PNG and JPEG. Neither says how large a pixel is: their dpi is a printing size."""
+
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+from PIL.JpegImagePlugin import JpegImageFile
+from PIL.PngImagePlugin import PngImageFile
+
+from ...model import Array, Recording
+from ..base.failures import reading
+from ..base.limits import MAX_PLANE_PIXELS, check_limit
+from .axes import UNCALIBRATED, arrange
+
+
+def read_png(path: Path) -> Recording:
+    with reading(path):
+        with PngImageFile(path) as picture:
+            _check_size(path, picture.size)
+            picture.verify()
+        # Pillow would cut 16-bit colour down to 8 bits.
+        return _recording(imagecodecs.png_decode(path.read_bytes()), path)
+
+
+def read_jpeg(path: Path) -> Recording:
+    with reading(path), JpegImageFile(path) as picture:
+        _check_size(path, picture.size)
+        return _recording(np.array(picture.convert("L" if picture.mode == "L" else "RGB")), path)
+
+
+def _check_size(path: Path, size: tuple[int, int]) -> None:
+    hint = "Save it as a tiled TIFF, which can be read by --region."
+    check_limit(path, size[0] * size[1], MAX_PLANE_PIXELS, "pixels", hint)
+
+
+def _recording(pixels: Array, path: Path) -> Recording:
+    pixels = np.atleast_3d(pixels)
+    grey_and_alpha = pixels.shape[2] == 2
+    return arrange([pixels[..., :1] if grey_and_alpha else pixels], "YXS", UNCALIBRATED, path)

@@ -1,0 +1,159 @@
+"""The pixels of TIFF pages, read by strip or tile, with no file left open in between."""
+
+import itertools
+import logging
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import tifffile
+
+from ...model import Array, InputError
+from ..base.failures import damaged, reading
+from ..base.lazy import Box, LazyArray, box_shape, indices, overlap
+from ..base.limits import MAX_CHUNK_BYTES, check_limit
+from ..base.raw import fill_raw
+
+#: tifffile logs these and carries on with what is left. Tag 270 holds the axes and spacing.
+_DAMAGE = re.compile(
+    r"invalid page offset|invalid offset to|corrupted|TiffTag 270 @\d+> invalid value offset"
+)
+_log: ContextVar[list[str] | None] = ContextVar("tifffile_log", default=None)
+
+
+def _divert(record: logging.LogRecord) -> bool:
+    """Keep what tifffile logs about our reads, and let through what it logs about others'."""
+    messages = _log.get()
+    if messages is not None:
+        messages.append(record.getMessage())
+    return messages is None
+
+
+class Page(NamedTuple):
+    """Where a page's directory is. A first page needs no offset, which saves opening its file."""
+
+    path: Path
+    offset: int | None = None
+
+
+@contextmanager
+def open_tiff(path: Path, unfinished: bool = False) -> Iterator[Any]:
+    """An open `TiffFile`. Any failure, or damage that tifffile only logs, is an `InputError`.
+
+    An `unfinished` file's last page may point to a next one at the very end, never written.
+    """
+    tifffile.logger().addFilter(_divert)
+    messages: list[str] = []
+    token = _log.set(messages)
+    try:
+        # tifffile extrapolates the pages of a ScanImage file, which hides a cut and drops some.
+        with reading(path), tifffile.TiffFile(path, is_scanimage=False) as tiff:
+            if not tiff.pages:
+                raise damaged(path, "it has no pages")
+            yield tiff
+    finally:
+        _log.reset(token)
+    if unfinished:
+        ending = f"invalid page offset {tiff.filehandle.size}"
+        messages = [message for message in messages if not message.endswith(ending)]
+    if any(_DAMAGE.search(message.replace(path.name, "")) for message in messages):
+        raise damaged(path, "its header points to parts that are not there")
+
+
+def is_colour(page: Any) -> bool:
+    return page.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
+
+
+def locate(page: Any) -> Page:
+    """The address of a tifffile page or frame, whose pixels must lie within its file."""
+    handle = page.parent.filehandle
+    ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+    if max(ends) > handle.size:
+        raise damaged(handle.path, "it ends before its pixels do")
+    return Page(Path(handle.path), page.offset)
+
+
+def all_pages(tiff: Any) -> list[Page]:
+    """Every page of an open file, whatever its headers say about axes."""
+    # Frames parse only the few tags that locate the pixels.
+    tiff.pages.useframes = True
+    return [locate(page) for page in tiff.pages]
+
+
+def paged_array(pages: Sequence[Page], leading: Sequence[int], like: Any) -> LazyArray:
+    """`pages` as (*leading, separate samples, depth, y, x, samples); each must be as `like` is."""
+    if math.prod(leading) != len(pages):
+        raise damaged(pages[0].path, f"it has {len(pages)} of {math.prod(leading)} pages")
+    if like.dtype is None:
+        raise damaged(pages[0].path, "its pixel type is unknown")
+    read = partial(_read_pages, pages, tuple(leading), like.shaped, like.dtype)
+    return LazyArray(read, (*leading, *like.shaped), like.dtype)
+
+
+def _read_pages(
+    pages: Sequence[Page],
+    leading: tuple[int, ...],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    box: Box,
+) -> Array:
+    outer, inner = box[: len(leading)], box[len(leading) :]
+    wanted = [
+        pages[int(np.ravel_multi_index(index, leading))]
+        for index in itertools.product(*map(indices, outer))
+    ]
+    with reading(wanted[0].path):
+        out = np.zeros((len(wanted), *box_shape(inner)), dtype)
+    parts = iter(out)
+    for path, group in itertools.groupby(wanted, lambda page: page.path):
+        with open_tiff(path) as tiff:
+            for address in group:
+                tiff.filehandle.seek(address.offset or tiff.pages.first.offset)
+                page = tifffile.TiffPage(tiff, index=0)
+                if (page.shaped, page.dtype) != (shape, dtype):
+                    raise InputError(
+                        f"{path} has a plane of {page.shape} {page.dtype} among planes of "
+                        f"{shape[2:4]} {dtype}. Export them all at one size and type."
+                    )
+                fill_from_page(next(parts), page, inner)
+    return out.reshape(box_shape(box))
+
+
+def fill_from_page(out: Array, page: Any, box: Box) -> None:
+    """Fill `out` with `box` of an open page's (separate samples, depth, y, x, samples)."""
+    handle = page.parent.filehandle
+    if page.is_final:
+        dtype = page.dtype.newbyteorder(page.parent.byteorder)
+        fill_raw(out, handle, page.dataoffsets[0], page.shaped, dtype, box)
+        return
+    if page.is_tiled:
+        tile = (1, page.tiledepth, page.tilelength, page.tilewidth, page.shaped[4])
+    else:
+        tile = (1, 1, min(page.rowsperstrip, page.shaped[2]), page.shaped[3], page.shaped[4])
+    size = math.prod(tile) * page.dtype.itemsize
+    check_limit(handle.path, size, MAX_CHUNK_BYTES, "bytes in one strip", "Save it with tiles.")
+    counts = [math.ceil(length / step) for length, step in zip(page.shaped, tile, strict=True)]
+    if math.prod(counts) > len(page.dataoffsets):
+        raise damaged(handle.path, "its header describes more pixels than it holds")
+    touched = [
+        range(span.start // step, (span.stop - 1) // step + 1)
+        for span, step in zip(box, tile, strict=True)
+    ]
+    for position in itertools.product(*touched):
+        index = int(np.ravel_multi_index(position, counts))
+        meeting = overlap(box, [i * step for i, step in zip(position, tile, strict=True)], tile)
+        offset, length = page.dataoffsets[index], page.databytecounts[index]
+        # Sparse files leave out their empty tiles.
+        if meeting is None or length == 0:
+            continue
+        if offset + length > handle.size:
+            raise damaged(handle.path, "it ends before its pixels do")
+        handle.seek(offset)
+        pixels = page.decode(handle.read(length), index, jpegtables=page.jpegtables)[0]
+        out[meeting[0]] = pixels[None][meeting[1]]

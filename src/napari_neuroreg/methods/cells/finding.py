@@ -1,0 +1,66 @@
+"""The built-in detector's cells, for a side that was given none."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from ...geometry.slab import Slab
+from ...model import Array, Cells, Grid, Progress, Settings, Side
+from ..search.volume import binned
+from .detection import detect_cells
+from .network import PIXEL_UM
+
+#: Cells are looked for this far beyond the moving field, and beyond a slab's faces.
+_MARGIN_UM, BEYOND_SLAB_UM = 60.0, 9.0
+_MAX_REACH_UM = 36.0
+#: A volume is searched in tiles of at most this size, which share so much on every side.
+_TILE_UM, _SHARED_UM = (200.0, 500.0, 500.0), 12.0
+
+
+def with_found_cells(
+    side: Side,
+    settings: Settings,
+    progress: Progress,
+    around: Array | None = None,
+    slab: Slab | None = None,
+) -> Side:
+    """`side` with cells: those in its `slab`, or in the box `around` some (n, 2) µm points."""
+    if side.cells is not None:
+        return side
+    with progress.step("find cells"):
+        if slab is None:
+            image = side.searched
+            if around is not None:
+                box = [around.min(axis=0) - _MARGIN_UM, around.max(axis=0) + _MARGIN_UM]
+                image = image.within(box)
+            return replace(side, cells=detect_cells(image, progress, settings.device))
+        pixel_um = max(PIXEL_UM, slab.grid.spacing[0])
+        low, high = slab.grid.bounds
+        coarse = replace(slab, grid=Grid.spanning(low, high, pixel_um))
+        reach_um = min(slab.thickness_um / 2 + BEYOND_SLAB_UM, _MAX_REACH_UM)
+        stack = coarse.stack(side.searched, reach_um, progress)
+        cells = detect_cells(stack, progress, settings.device)
+        return replace(side, cells=replace(cells, centres=slab.surface(cells.centres).round(2)))
+
+
+def with_cells_in_volume(side: Side, bounds: Array, settings: Settings, progress: Progress) -> Side:
+    """`side` with cells: if it has none, those of its volume within (2, 3) µm `bounds`."""
+    if side.cells is not None:
+        return side
+    volume = side.searched.within(bounds)
+    low, size = volume.grid.bounds[0] - np.divide(volume.spacing, 2), volume.grid.size_um
+    counts = np.ceil(size / _TILE_UM).astype(int)
+    found = []
+    with progress.step("find cells"):
+        for index in progress.each(list(itertools.product(*map(range, counts)))):
+            start, stop = low + size * np.array([index, np.add(index, 1)]) / counts
+            tile = volume.within([start - _SHARED_UM, stop + _SHARED_UM])
+            cells = detect_cells(
+                binned(tile, PIXEL_UM, progress.quiet()), progress, settings.device
+            )
+            found.append(cells[((cells.centres >= start) & (cells.centres < stop)).all(axis=1)])
+    centres = np.concatenate([cells.centres for cells in found])
+    radii = np.concatenate([cells.radii for cells in found])
+    order = np.lexsort(centres.T[::-1])
+    return replace(side, cells=replace(Cells.at(centres[order], radii[order]), detected=True))

@@ -1,0 +1,61 @@
+"""The small network that marks the centres of somata in a plane."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from ...geometry.filters import blur
+from ...model import Array
+
+WEIGHTS = Path(__file__).parents[2] / "weights" / "somata" / "detector.safetensors"
+#: The pixel of the network's input. Its output has every second one.
+PIXEL_UM = 1.25
+STRIDE = 2
+_WIDTH = 24
+#: Together they see 20 µm to each side: a soma and what surrounds it.
+_DILATIONS = (1, 2, 3, 1)
+_BACKGROUND_UM, _NEARBY_UM = 16.0, 24.0
+
+
+class SomaNet(nn.Module):
+    """(n, 2, y, x) `contrasts` to the logit of a centre and the log radius over the usual one."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.entry = nn.Conv2d(2, _WIDTH, 5, STRIDE, 2)
+        self.layers = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 3, 1, d, d) for d in _DILATIONS)
+        self.exit = nn.Conv2d(_WIDTH, 2, 1)
+
+    def forward(self, planes: Tensor) -> Tensor:
+        features = self.entry(planes.contiguous(memory_format=torch.channels_last)).relu()
+        for layer in self.layers:
+            features = features + layer(features).relu()
+        return torch.as_tensor(self.exit(features), device=planes.device)
+
+
+@cache
+def shipped_network(device: torch.device) -> SomaNet:
+    with torch.device("meta"):
+        network = SomaNet()
+    network.load_state_dict(load_file(WEIGHTS), assign=True)
+    return network.eval().requires_grad_(False).to(device)
+
+
+def contrasts(data: Array) -> Array:
+    """(..., 2, y, x) from planes at `PIXEL_UM`: the contrast against that nearby, and overall.
+
+    The first shows dim cells, and the second tells them from the grain of an empty area.
+    """
+    across = np.array([0] * (data.ndim - 2) + [1, 1]) / PIXEL_UM
+    band = data - blur(data, _BACKGROUND_UM * across)
+    size = np.abs(band)
+    if not (size > 0).any():
+        return np.zeros((*data.shape[:-2], 2, *data.shape[-2:]), np.float32)
+    nearby = blur(size, _NEARBY_UM * across) + 0.25 * np.nanmean(size)
+    overall = 0.5 * np.sqrt(np.nanmean(size**2))
+    both = np.stack([band / nearby, band / overall], axis=-3)
+    return np.asarray(np.nan_to_num(np.arcsinh(both)), np.float32)

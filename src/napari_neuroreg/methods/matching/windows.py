@@ -1,0 +1,86 @@
+"""Normalised correlation of many small windows at once."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from ...model import Array
+
+#: Windows per pass; keeps the spectra in the cache.
+_BATCH = 128
+
+
+def correlation_maps(
+    moving: Array, fixed: Array, moving_px: Array, fixed_px: Array, half: int, reach: int
+) -> Array:
+    """(n, ..., 2 * reach + 1, 2 * reach + 1): each window's correlation at each shift.
+
+    `moving` is (y, x) and `fixed` (..., y, x), both band-passed, with 0 for no data. The windows
+    reach `half` pixels from their (n, 2) whole-pixel centres, and are tapered so that the centre
+    counts most.
+    """
+    size, span = 2 * half + 1, 2 * (half + reach) + 1
+    taper = np.hanning(size + 2)[1:-1] ** 0.5
+    taper = np.outer(taper, taper).astype(np.float32)
+    shape = (fft.next_fast_len(span, real=True),) * 2
+    taper_spectrum = np.conj(fft.rfft2(taper, shape))
+    templates, areas = _windows(moving, half), _windows(fixed, half + reach)
+
+    def shifts(spectrum: Array) -> Array:
+        rows = fft.ifft(spectrum, axis=-2)[..., : 2 * reach + 1, :]
+        return np.asarray(fft.irfft(rows, shape[1])[..., : 2 * reach + 1])
+
+    maps = []
+    for start in range(0, len(moving_px), _BATCH):
+        template = templates[tuple(moving_px[start : start + _BATCH].T)]
+        template = np.expand_dims(template, tuple(range(1, fixed.ndim - 1)))
+        area = areas[tuple(fixed_px[start : start + _BATCH].T)]
+        products = shifts(fft.rfft2(area, shape) * np.conj(fft.rfft2(template * taper, shape)))
+        power = shifts(fft.rfft2(area**2, shape) * taper_spectrum)
+        own_power = (template**2 * taper).sum(axis=(-2, -1), keepdims=True)
+        # The floor keeps a window that barely touches data from scoring on a few pixels.
+        maps.append(products / np.sqrt(own_power * np.maximum(power, 0.1 * own_power) + 1e-9))
+    return np.concatenate(maps)
+
+
+def peaks(maps: Array) -> tuple[Array, Array]:
+    """The sub-pixel (n, d) offset of each (n, *d axes) map's peak from its centre, and its height.
+
+    A peak on the rim may really lie beyond it, so its height is given as 0.
+    """
+    count, shape = len(maps), np.array(maps.shape[1:])
+    found = np.column_stack(np.unravel_index(maps.reshape(count, -1).argmax(axis=1), shape))
+    inner = np.clip(found, 1, shape - 2)
+
+    def value(step: Array) -> Array:
+        return np.asarray(maps[np.arange(count), *(inner + step).T], float)
+
+    steps = np.eye(len(shape), dtype=int)
+    height = value(0 * steps[0])
+    slope = np.column_stack([(value(a) - value(-a)) / 2 for a in steps])
+    curvature = np.empty((count, len(shape), len(shape)))
+    for i, a in enumerate(steps):
+        curvature[:, i, i] = 2 * height - value(a) - value(-a)
+        for j, b in enumerate(steps[:i]):
+            mixed = (value(a - b) + value(b - a) - value(a + b) - value(-a - b)) / 4
+            curvature[:, i, j] = curvature[:, j, i] = mixed
+    vertex = (np.linalg.pinv(curvature, 1e-3, hermitian=True) @ slope[..., None])[..., 0]
+    offset = inner + np.clip(vertex, -1, 1) - (shape - 1) / 2
+    return offset, np.where((found == inner).all(axis=1), height, 0.0)
+
+
+def structured_points(contrast: Array, step: int) -> Array:
+    """(n, 2) pixels: the brightest structure in each square of `step` pixels that has any."""
+    padded = np.pad(contrast, [(0, -size % step) for size in contrast.shape])
+    squares = sliding_window_view(padded, (step, step))[::step, ::step]
+    squares = squares.reshape(*squares.shape[:2], -1)
+    corners = np.argwhere(squares.max(axis=2) > 0)
+    within = np.divmod(squares.argmax(axis=2)[tuple(corners.T)], step)
+    return np.asarray(corners * step + np.column_stack(within))
+
+
+def _windows(data: Array, half: int) -> Array:
+    """(y, x, ..., size, size): a view of the window around each pixel."""
+    padded = np.pad(data, [(0, 0)] * (data.ndim - 2) + [(half, half)] * 2)
+    view = sliding_window_view(padded, (2 * half + 1,) * 2, axis=(-2, -1))
+    return np.moveaxis(view, (-4, -3), (0, 1))

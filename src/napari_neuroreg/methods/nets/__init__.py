@@ -1,0 +1,1 @@
+"""What all the networks share: devices, precision, downloads and checkpoints."""

@@ -1,0 +1,148 @@
+"""Comparing the surroundings of blobs at every rotation, mirroring and scale at once.
+
+A disc around a blob is sampled on rings, and each ring is kept as Fourier harmonics. Turning the
+disc only shifts their phases and mirroring conjugates them, so two matrix products give the
+correlation of a batch of discs at all angles. Discs are small enough to survive a bend that
+spoils the correlation of whole images.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+import torch
+from torch.nn.functional import grid_sample
+
+from ...model import Array, Image, Progress
+from ..nets.tensors import reduced_precision
+
+#: Fixed size over moving size. Tissue shrinks by 10-20%; the rest allows for rough pixel sizes.
+SCALE_RANGE = (0.6, 1.5)
+#: A disc of this radius holds some 50 cells of dense cortex, or one sparse neuron's dendrites.
+RADIUS_UM = 84.0
+_RINGS = 14
+#: Steps of scale and angle that move the rim by about half a soma.
+_SCALES = np.geomspace(*SCALE_RANGE, 14)
+_ANGLES = 64
+_HARMONICS = 24
+#: Hits kept for each moving blob.
+_KEPT = 12
+#: Fixed discs per batch, so that their scores at all angles stay in the cache.
+_BATCH = 256
+_SAMPLED_AT_ONCE = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Hits:
+    """The best fixed discs for each of m moving blobs, best first. Each hit is a whole pose."""
+
+    score: Array  #: (m, k) correlation
+    fixed: Array  #: (m, k, d) µm centre
+    linear: Array  #: (m, k, d, 2) the local map from moving to fixed offsets
+
+    def merged(self, other: "Hits") -> "Hits":
+        """The best of both. A blob that scored at several tilts is kept at its best."""
+        score, fixed, linear = (
+            np.concatenate([getattr(self, c.name), getattr(other, c.name)], axis=1)
+            for c in fields(self)
+        )
+        same = (fixed[:, :, None] == fixed[:, None]).all(axis=-1)
+        score = np.where((same & (score[:, None] > score[:, :, None])).any(axis=2), 0, score)
+        best = np.arange(len(score))[:, None], np.argsort(-score, axis=1, kind="stable")[:, :_KEPT]
+        return Hits(score[best], fixed[best], linear[best])
+
+
+class DiscMatcher:
+    """Holds the discs around (m, 2) `blobs` of the moving contrast, and a fixed contrast."""
+
+    def __init__(self, moving: Image, blobs: Array, fixed: Image, device: torch.device) -> None:
+        self._device = device
+        self._fixed = fixed
+        self._fixed_data = self._tensor(fixed.data)
+        # A field that is not much larger than a disc would leave the outer rings empty.
+        self._radii = np.linspace(8, min(RADIUS_UM, 0.45 * moving.grid.size_um.min()), _RINGS)
+        phase = np.outer(np.arange(_ANGLES) * 2 * np.pi / _ANGLES, np.arange(1, _HARMONICS + 1))
+        #: (angles, harmonics * 2): turns a ring into harmonics, and harmonics into angles.
+        self._waves = self._tensor(np.stack([np.cos(phase), -np.sin(phase)], -1)).flatten(1)
+
+        data = self._tensor(moving.data)
+        discs = torch.stack([self._discs(moving, data, blobs, np.eye(2) / s) for s in _SCALES])
+        real, imaginary = discs.permute(3, 1, 0, 2).chunk(2, dim=-1)
+        real, imaginary = torch.cat([real, real], 2), torch.cat([imaginary, -imaginary], 2)
+        #: (m, harmonics, 2 * variants, 2 * rings): multiplies by each variant's conjugate.
+        self._templates = torch.cat(
+            [torch.cat([real, imaginary], 3), torch.cat([-imaginary, real], 3)], 2
+        ).contiguous()
+
+    def hits(self, blobs: Array, axes: Array, progress: Progress) -> Hits:
+        """Match against discs around (n, d) fixed `blobs`, in the plane of the (d, 2) `axes`."""
+        parts = [
+            self._hits(blobs[start : start + _SAMPLED_AT_ONCE], axes, progress)
+            for start in range(0, len(blobs), _SAMPLED_AT_ONCE)
+        ]
+        for part in parts[1:]:
+            parts[0] = parts[0].merged(part)
+        return parts[0]
+
+    def hits_among(self, blobs: Array, rows: Array, axes: Array) -> Hits:
+        """The same, where each moving blob is compared only with its own (m, k) `rows` of them."""
+        used, rows = np.unique(rows, return_inverse=True)
+        discs = self._discs(self._fixed, self._fixed_data, blobs[used], axes)
+        return self._posed(blobs[used], discs, torch.from_numpy(rows).to(self._device), axes)
+
+    def _hits(self, blobs: Array, axes: Array, progress: Progress) -> Hits:
+        discs = self._discs(self._fixed, self._fixed_data, blobs, axes)
+        # A GPU has no cache to fit, and prefers few large products.
+        batches = discs.split(_BATCH if self._device.type == "cpu" else len(blobs), dim=2)
+        scores = []
+        for batch in batches:
+            progress.check()
+            batch = batch.contiguous()
+            # These scores only pick the hits, which `_posed` then scores in full precision.
+            with reduced_precision(self._device, small=len(blobs) < _BATCH):
+                scores.append(
+                    torch.stack([self._scores(t, batch).amax(0) for t in self._templates])
+                )
+        rows = torch.cat(scores, 1).topk(min(_KEPT, len(blobs)), dim=1).indices
+        return self._posed(blobs, discs, rows, axes)
+
+    def _posed(self, blobs: Array, discs: torch.Tensor, rows: torch.Tensor, axes: Array) -> Hits:
+        """The best of each moving blob's `rows` of the fixed blobs, each at its best pose."""
+        by_blob = discs.permute(2, 0, 1).contiguous()
+        best = [
+            self._scores(template, by_blob[row].permute(1, 2, 0).contiguous()).max(0)
+            for template, row in zip(self._templates, rows, strict=True)
+        ]
+        score, pose = (torch.stack(column) for column in zip(*best, strict=True))
+        score, order = score.topk(min(_KEPT, score.shape[1]), dim=1)
+        poses, chosen = (column.gather(1, order).cpu().numpy() for column in (pose, rows))
+        step, mirrored, size = np.unravel_index(poses, (_ANGLES, 2, len(_SCALES)))
+        cos, sin = np.cos(step * 2 * np.pi / _ANGLES), np.sin(step * 2 * np.pi / _ANGLES)
+        sign = 1 - 2 * mirrored
+        turn = np.stack([cos * sign, sin, -sin * sign, cos], -1).reshape(*cos.shape, 2, 2)
+        linear = axes @ turn * _SCALES[size][..., None, None]
+        return Hits(score.cpu().numpy(), blobs[chosen], linear)
+
+    def _scores(self, template: torch.Tensor, discs: torch.Tensor) -> torch.Tensor:
+        """(angles * variants, n): one moving blob's correlation with n fixed discs."""
+        spectrum = torch.bmm(template, discs).view(2 * _HARMONICS, -1)
+        return (self._waves @ spectrum).view(-1, discs.shape[2])
+
+    def _discs(self, image: Image, data: torch.Tensor, centres: Array, axes: Array) -> torch.Tensor:
+        """(harmonics, 2 * rings, n): unit-length descriptors, real parts before imaginary."""
+        angle = np.arange(_ANGLES) * 2 * np.pi / _ANGLES
+        offsets = self._radii[:, None, None] * np.stack([np.sin(angle), np.cos(angle)], -1) @ axes.T
+        per_um = 2 / image.grid.size_um
+        middle = image.grid.bounds.mean(axis=0)
+        at = self._tensor(((centres - middle) * per_um)[:, None, None, ::-1])
+        at = at + self._tensor((offsets * per_um)[..., ::-1])
+        at = at.flatten(1, 2) if image.ndim == 2 else at
+        values = grid_sample(data[None, None], at[None], align_corners=False)
+        area = self._tensor(np.sqrt(self._radii))[:, None]
+        discs = (values.view(len(centres), _RINGS, _ANGLES) * area) @ self._waves
+        discs = torch.nn.functional.normalize(discs.flatten(1), dim=1)
+        return discs.view(-1, _RINGS, _HARMONICS, 2).permute(2, 3, 1, 0).flatten(1, 2)
+
+    def _tensor(self, values: Array) -> torch.Tensor:
+        # A reversed axis of length 1 counts as contiguous for NumPy, but not for torch.
+        values = values.copy() if min(values.strides) < 0 else values
+        return torch.from_numpy(np.require(values, np.float32, ["C", "W"])).to(self._device)

@@ -1,0 +1,141 @@
+"""The table of which cell is which, from the odds of each possible pair."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from . import Array
+from .cells import Cells
+
+#: A person's word on moving cells, by id: the fixed cell's id, or None for "absent".
+Decisions: TypeAlias = Mapping[str, str | None]
+
+_ROUNDS = 100
+_SETTLED = 1e-4
+#: A runner-up that is less probable than this is none.
+_NEGLIGIBLE = 5e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Identities:
+    """A row for each moving cell. Its partner is the fixed cell that is more likely than not."""
+
+    moving: Cells
+    fixed: Cells
+    #: (n, d): where the warp puts each moving cell, in fixed µm.
+    placed: Array
+    #: (n, k) rows of `fixed` that each could be, and the odds of each against having no partner.
+    candidates: Array
+    odds: Array
+    decisions: Decisions = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.moving)
+
+    def with_decisions(self, decisions: Decisions) -> "Identities":
+        """The table under other decisions; a cell that they give away is no one else's."""
+        return replace(self, decisions=decisions)
+
+    @property
+    def moving_ids(self) -> tuple[str, ...]:
+        return self.moving.ids
+
+    @property
+    def fixed_ids(self) -> tuple[str | None, ...]:
+        """Each partner's id; None for no partner."""
+        return self._names(self.partner)
+
+    @cached_property
+    def partner(self) -> Array:
+        """Each partner's row in `fixed`; -1 for no partner."""
+        best = np.arange(len(self)), self._chances.argmax(axis=1)
+        partner = np.where(self._chances[best] > 0.5, self.candidates[best], -1)
+        partner[self.decided] = self._given
+        return partner
+
+    @property
+    def paired(self) -> Array:
+        return np.asarray(self.partner >= 0)
+
+    @cached_property
+    def decided(self) -> Array:
+        """Mask of the cells that a person has ruled on."""
+        return np.array([name in self.decisions for name in self.moving.ids], bool)
+
+    @cached_property
+    def probability(self) -> Array:
+        """That the row is right, be it a partner or "no partner"; 1 where a person decided."""
+        alone = 1 - self._chances.sum(axis=1)
+        return np.where(self.paired & ~self.decided, self._chances.max(axis=1), alone).clip(0, 1)
+
+    @property
+    def distance_um(self) -> Array:
+        """From where the warp puts a cell to its partner's centre; NaN for no partner."""
+        return np.asarray(np.linalg.norm(self.fixed_centres - self.placed, axis=1))
+
+    @property
+    def fixed_centres(self) -> Array:
+        """(n, d): each partner's centre in µm; NaN for no partner."""
+        centres = np.full(self.placed.shape, np.nan)
+        centres[self.paired] = self.fixed.centres[self.partner[self.paired]]
+        return centres
+
+    @property
+    def runner_up(self) -> Array:
+        """The row of the most probable fixed cell that is not the partner; -1 for none."""
+        rows = self.candidates[np.arange(len(self)), self._others.argmax(axis=1)]
+        return np.where(self.runner_up_probability > 0, rows, -1)
+
+    @property
+    def runner_up_ids(self) -> tuple[str | None, ...]:
+        return self._names(self.runner_up)
+
+    @property
+    def runner_up_probability(self) -> Array:
+        best = self._others.max(axis=1)
+        return np.where(best >= _NEGLIGIBLE, best, 0.0)
+
+    @property
+    def expected_false_pairs(self) -> float:
+        return float((1 - self.probability[self.paired]).sum())
+
+    @cached_property
+    def _given(self) -> Array:
+        """The fixed rows, or -1, that the `decided` cells were given."""
+        names = (self.decisions[name] for name in self.moving.ids if name in self.decisions)
+        return np.array([-1 if name is None else self.fixed.rows[name] for name in names], int)
+
+    @cached_property
+    def _chances(self) -> Array:
+        settled = self.decided[:, None] | np.isin(self.candidates, self._given)
+        return pair_probabilities(self.candidates, np.where(settled, 0.0, self.odds))
+
+    @property
+    def _others(self) -> Array:
+        return np.where(self.candidates == self.partner[:, None], 0.0, self._chances)
+
+    def _names(self, rows: Array) -> tuple[str | None, ...]:
+        return tuple(None if row < 0 else self.fixed.ids[row] for row in rows.tolist())
+
+
+def pair_probabilities(candidates: Array, odds: Array, rounds: int = _ROUNDS) -> Array:
+    """(n, k): the probability of each pair, over all assignments that use no cell twice.
+
+    It is found by belief propagation (Williams and Lau), at a cost in proportion to the pairs.
+    """
+    free = np.ones(odds.shape)
+    for _ in range(rounds):
+        wanted = odds * free
+        claims = odds / (1 + (wanted.sum(axis=1, keepdims=True) - wanted).clip(0))
+        total = np.bincount(candidates.ravel(), claims.ravel())[candidates]
+        last, free = free, 1 / (1 + (total - claims).clip(0))
+        if np.abs(free / last - 1).max(initial=0) < _SETTLED:
+            break
+    wanted = odds * free
+    # Seen from each side the two agree once settled; the lesser keeps it one-to-one before that.
+    return np.asarray(
+        np.minimum(wanted / (1 + wanted.sum(axis=1, keepdims=True)), claims / (1 + total))
+    )

@@ -1,1 +1,0 @@
-"""Turning movies and volumes into the planes that are matched."""

@@ -1,1 +1,0 @@
-"""How far a registration can be trusted."""

@@ -1,0 +1,1 @@
+"""A registration, and all that can be made from one."""

@@ -1,0 +1,1 @@
+"""Carrying images, points, arbors and meshes through a registration."""

@@ -1,0 +1,295 @@
+"""Carrying images and points through a registration."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...geometry.slab import depth_step_um, mean_of_finite
+from ...geometry.transforms import Resampler
+from ...geometry.transforms.resampling import as_type, footprint
+from ...io.base.lazy import Box, LazyArray, indices
+from ...io.base.limits import MAX_HELD_VOXELS, MAX_PLANE_PIXELS, check_limit
+from ...io.cells.points import read_points, write_points
+from ...io.exchange.swc import is_swc
+from ...io.images.ome_tiff import write_recording
+from ...io.images.recordings import read_recording
+from ...model import Array, Grid, Image, InputError, Progress, Recording, Side
+from ..core.brain_result import BrainResult
+from ..core.result import Result
+from .brain_carrying import carry, write_carried
+from .stack_warping import StackWarp
+
+#: A result folder holds a warped stack on the other side's own pixels if they are at most so many.
+_MAX_RESULT_VOXELS = 2**27
+
+
+class _Warp:
+    """Takes one plane or volume after another, each on the `source` grid, to the other side."""
+
+    def __init__(
+        self,
+        registration: Result,
+        source: Grid,
+        inverse: bool,
+        labels: bool,
+        reach_um: float | None,
+    ) -> None:
+        self._labels, self._averaged = labels, False
+        slab, planar = registration.slab, registration.planar
+        if reach_um is not None and (source.ndim == 2 or not 0 <= reach_um <= 1000):
+            raise InputError("--reach-um needs a fixed volume, and a reach from 0 to 1000 µm.")
+        transform: Callable[[Array], Array] = planar
+        self.grid = part = registration.moving.grid
+        self._box: tuple[slice, ...] = ()
+        if not inverse:
+            self.grid = registration.fixed.grid if slab is None else slab.grid
+            self._box, part = footprint(registration.planar, source, self.grid)
+            transform = planar.inverse
+        elif source.ndim == 3:
+            assert slab is not None
+            self._averaged = reach_um is None
+            if reach_um is None:
+                reach_um = 0.0 if labels else slab.thickness_um / 2
+            part = part.stacked(reach_um, depth_step_um(source, slab.surface))
+            self.grid = self.grid if self._averaged else part
+
+            def transform(at: Array) -> Array:
+                across = np.broadcast_to(planar(at[0, ..., 1:]), (*at.shape[:-1], 2))
+                return slab.surface.lift(across, at[..., 0])
+
+        pixels, hint = int(np.prod(self.grid.shape)), "Register a --region of the fixed image."
+        check_limit("The warped image", pixels, MAX_PLANE_PIXELS, "pixels", hint)
+        self._resample = Resampler(source, transform, part)
+
+    def __call__(self, data: Any, progress: Progress) -> Array:
+        if self._labels:
+            values = self._resample(data, 0, 0, progress)
+            values = values[0] if self._averaged else values
+        else:
+            values = self._resample(data, 1, np.nan, progress)
+            values = as_type(mean_of_finite(values) if self._averaged else values, data.dtype)
+        result = np.zeros(self.grid.shape, data.dtype)
+        result[self._box] = values
+        return result
+
+
+def _warp(
+    registration: Result, source: Grid, inverse: bool, labels: bool, reach_um: float | None
+) -> _Warp | StackWarp:
+    if not registration.is_stack:
+        return _Warp(registration, source, inverse, labels, reach_um)
+    if reach_um is not None:
+        raise InputError("--reach-um is for a plane in a volume; a stack is warped whole.")
+    transform, grid = registration.transform, registration.fixed.grid
+    if inverse:
+        transform, grid = transform.inverse, registration.moving.grid
+    pixels, hint = int(np.prod(grid.shape[1:])), "Warp the other way, with or without --inverse."
+    check_limit("A warped section", pixels, MAX_PLANE_PIXELS, "pixels", hint)
+    return StackWarp(transform, source, grid, labels)
+
+
+def _in_memory(warp: _Warp | StackWarp, data: Any, progress: Progress) -> Array:
+    hint = "Write it to a file with `neuroreg warp`, which works in chunks."
+    check_limit("The warped stack", math.prod(warp.grid.shape), MAX_HELD_VOXELS, "voxels", hint)
+    return np.asarray(warp(data, progress))
+
+
+def warp_array(
+    registration: Result,
+    image: Any,
+    inverse: bool,
+    labels: bool,
+    reach_um: float | None,
+    progress: Progress,
+) -> Array:
+    """See `Registration.warp`."""
+    if isinstance(image, str | PathLike):
+        warped = _warp_recording(registration, Path(image), inverse, labels, reach_um, progress)
+        data = np.asarray(warped.data)
+        return (np.moveaxis(data, 1, -1) if warped.colour else data).squeeze()
+    if image is None:
+        side = registration.fixed if inverse or reach_um is not None else registration.moving
+        if side.grid.ndim == 3 and reach_um is not None and side.volume is None:
+            raise InputError(f"A stack needs the volume itself; pass {side.name} as the image.")
+        matched = _with_pixels(side).searched
+        warp = _warp(registration, matched.grid, side is registration.fixed, labels, reach_um)
+        return _in_memory(warp, matched.data, progress)
+    data = image.data if isinstance(image, Image) else image
+    data = LazyArray.over(data if hasattr(data, "shape") else np.asarray(data))
+    grids = (registration.moving.grid, registration.fixed.grid)
+    colour = data.shape[-1] in (3, 4) and all(data.shape[-2:] != g.shape[-2:] for g in grids)
+    if colour:
+        data = data.transpose([data.ndim - 1, *range(data.ndim - 1)])
+    source, inverse = _source_grid(registration, data.shape, inverse, "The image")
+    warp = _warp(registration, source, inverse, labels, reach_um)
+    leading = data.shape[: -source.ndim]
+    result = np.empty((*leading, *warp.grid.shape), data.dtype)
+    for index in progress.each(list(np.ndindex(leading))):
+        result[index] = _in_memory(warp, data[index], progress)
+    return np.moveaxis(result, 0, -1) if colour else result
+
+
+def warp_file(
+    registration: Result,
+    image: Path,
+    out: Path,
+    inverse: bool,
+    labels: bool,
+    reach_um: float | None,
+    progress: Progress,
+) -> None:
+    """Warp every channel and frame of a file, one at a time, into an OME-TIFF or PNG.
+
+    Between two brains the file may also be a mesh, or values on the vertices of one.
+    """
+    _refuse_overwriting(image, out)
+    if is_swc(image):
+        raise InputError(
+            f"{image} is a tracing, not an image. Carry it with `neuroreg map-points`."
+        )
+    with progress.step("warp"):
+        if isinstance(registration, BrainResult):
+            moved = carry(registration, image, inverse, labels, reach_um, progress)
+            write_carried(out, moved, progress)
+            return
+        warped = _warp_recording(registration, image, inverse, labels, reach_um, progress)
+        write_recording(out, warped, progress)
+
+
+def warps_back(registration: Result) -> bool:
+    """Whether the fixed image goes onto the moving pixels, unless a user asks otherwise."""
+    moving, fixed = registration.moving, registration.fixed
+    return moving.cells_only or (registration.kind.warps_back and not fixed.cells_only)
+
+
+def warped_image(registration: Result, inverse: bool, progress: Progress) -> Image:
+    """The matched moving image on the fixed pixels (of a volume: on its slab), or the reverse."""
+    if registration.is_stack:
+        return warped_stack(registration, inverse, progress)
+    matched = _with_pixels(registration.fixed if inverse else registration.moving).matched
+    warp = _Warp(registration, matched.grid, inverse, False, None)
+    return Image(warp(matched.data, progress), warp.grid.spacing, warp.grid.origin, matched.name)
+
+
+def _with_pixels(side: Side) -> Side:
+    if side.cells_only:
+        raise InputError(f"{side.name} holds only cells; pass the image that is to be warped.")
+    return side
+
+
+def warped_stack(
+    registration: Result, inverse: bool, progress: Progress, coarse: bool = False
+) -> Image:
+    """One of two registered volumes on the other's pixels, lazily.
+
+    If those are very many, or with `coarse`, it is on the voxels that were matched.
+    """
+    side, target, transform = registration.moving, registration.fixed, registration.transform
+    if inverse:
+        side, target, transform = target, side, transform.inverse
+    source, grid = _with_pixels(side).searched, target.grid
+    if coarse or math.prod(grid.shape) > _MAX_RESULT_VOXELS:
+        source, grid = side.image or source, (target.image or target.searched).grid
+    data = StackWarp(transform, source.grid, grid, labels=False)(source.data, progress)
+    return Image(data, grid.spacing, grid.origin, side.name)
+
+
+def map_point_file(
+    registration: Result,
+    points: Path,
+    out: Path,
+    inverse: bool,
+    progress: Progress | None = None,
+) -> int:
+    """Map a table of pixel positions, keeping its rows and other columns. Gives their number."""
+    _refuse_overwriting(points, out)
+    progress = progress or Progress()
+    table = read_points(points, (registration.fixed if inverse else registration.moving).grid.ndim)
+    for note in table.table.notes:
+        progress.warn(note)
+    mapped = registration.map_points(table.pixels, inverse)
+    field = registration.moving.grid
+    outside = int((~field.contains(field.to_um(mapped if inverse else table.pixels))).sum())
+    if outside:
+        progress.warn(
+            f"{outside} of the {len(table)} points in {points.name} lie outside the registered "
+            "field, where the warp is extrapolated."
+        )
+    write_points(out, table, mapped)
+    return len(table)
+
+
+def _warp_recording(
+    registration: Result,
+    path: Path,
+    inverse: bool,
+    labels: bool,
+    reach_um: float | None,
+    progress: Progress,
+) -> Recording:
+    """The file warped, as a recording whose planes are computed when they are read."""
+    recording = read_recording(path)
+    data = LazyArray.over(recording.data)
+    source, inverse = _source_grid(registration, data.shape, inverse, path)
+    warp = _warp(registration, source, inverse, labels, reach_um)
+    last: dict[tuple[int, ...], Any] = {}
+
+    def plane(t: int, c: int, z: int) -> Array:
+        if source.ndim == 2:
+            return np.asarray(warp(np.asarray(data[t, c, z]), progress))
+        if (t, c) not in last:
+            last.clear()
+            last[t, c] = warp(data[t, c], progress)[(None,) * (3 - warp.grid.ndim)]
+        return np.asarray(last[t, c][z])
+
+    def read(box: Box) -> Array:
+        times, channels, depths = map(indices, box[:3])
+        return np.array(
+            [[[plane(t, c, z)[box[3:]] for z in depths] for c in channels] for t in times]
+        )
+
+    depth = data.shape[2] if source.ndim == 2 else (1, *warp.grid.shape)[-3]
+    warped = LazyArray(read, (*data.shape[:2], depth, *warp.grid.shape[-2:]), data.dtype)
+    z, y, x = (recording.spacing[0] if source.ndim == 2 else None, *warp.grid.spacing)[-3:]
+    return replace(recording, data=warped, spacing=(z, y, x), pyramid=())
+
+
+def _source_grid(
+    registration: Result, shape: tuple[int, ...], inverse: bool, name: object
+) -> tuple[Grid, bool]:
+    """The grid that an image of this shape lies on, and whether it goes from fixed to moving."""
+    moving, fixed, slab = registration.moving, registration.fixed, registration.slab
+
+    def fits(grid: Grid) -> bool:
+        return tuple(shape[-grid.ndim :]) == grid.shape
+
+    # A volume can go only one way.
+    if fits(fixed.grid) and (inverse or slab is not None):
+        return fixed.grid, True
+    if inverse and slab is not None and fits(slab.grid):
+        return slab.grid, True
+    if not inverse and fits(moving.grid):
+        return moving.grid, False
+    own, other = (fixed, moving) if inverse else (moving, fixed)
+    if own.cells_only and own.cells and len(shape) >= own.grid.ndim:
+        # Cells do not say how large their image was, so any that holds them may be it.
+        grid = replace(own.grid, shape=tuple(shape[-own.grid.ndim :]))
+        if grid.contains(own.cells.centres).mean() > 0.9:
+            return grid, inverse
+    hint = "Give an image with the same pixels."
+    if fits(other.grid):
+        hint = f"It has the shape of {other.name}; {'drop' if inverse else 'add'} --inverse."
+    raise InputError(
+        f"{name} has the shape {tuple(shape[-own.grid.ndim :])}, but {own.name} had "
+        f"{own.grid.shape}. {hint}"
+    )
+
+
+def _refuse_overwriting(source: Path, out: Path) -> None:
+    if out.exists() and source.exists() and out.samefile(source):
+        raise InputError(f"--out is {out}, the input itself, which would be lost. Give a new name.")

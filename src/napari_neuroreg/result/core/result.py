@@ -1,0 +1,176 @@
+"""One registration: its inputs, its matches, and the transform that follows from them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...geometry.slab import Slab
+from ...geometry.transforms import Transform
+from ...model import (
+    Array,
+    FitError,
+    InputError,
+    Matches,
+    Pose,
+    RotationSet,
+    Settings,
+    Side,
+)
+from ...model.identities import Decisions, Identities
+from .assessment import FULL_COVERAGE, Quality
+from .fit import Fit
+from .kinds import JobKind, PlaneInVolume, PlaneToPlane, StackInVolume
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The data of a `Registration`. It never changes: `with_matches` gives an edited one.
+
+    `transform`, `quality` and all that needs them raise `FitError` while too few matches count.
+    """
+
+    moving: Side
+    fixed: Side
+    matches: Matches
+    settings: Settings = field(default_factory=Settings)
+    #: The method that made the matches; "manual" when none ran.
+    method: str = "manual"
+    pose: Pose | None = None
+    #: For a fixed volume, the layer of it that `fixed.image` shows.
+    slab: Slab | None = None
+    #: For a fixed volume, every plausible place, best first; `settings.place` is the one in use.
+    places: tuple[Pose, ...] = ()
+    #: What the run had to assume or correct. See `warnings`.
+    notes: tuple[str, ...] = ()
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    #: The fit as it was saved, so that a later release maps points exactly as the saving one did.
+    saved_fit: Transform | None = None
+    #: A person's word on moving cells, by id: the fixed cell's id, or None for "absent".
+    cell_decisions: Decisions = field(default_factory=dict)
+    #: For a stack that the search found, the set of cells that it was found by.
+    rotation_set: RotationSet | None = None
+
+    @property
+    def is_stack(self) -> bool:
+        """Whether the moving side is a volume, as the fixed one then is too."""
+        return self.moving.grid.ndim == 3
+
+    @property
+    def is_brain(self) -> bool:
+        """Whether this is a `BrainRegistration`, which has surfaces and no matches to review."""
+        return False
+
+    @cached_property
+    def kind(self) -> JobKind:
+        """Which of the jobs this is. It answers the questions that depend on the geometry."""
+        if self.slab is not None:
+            return PlaneInVolume(self.slab)
+        return StackInVolume() if self.is_stack else PlaneToPlane()
+
+    @cached_property
+    def fit(self) -> Fit:
+        """All that follows from the matches, each part computed on first use."""
+        return Fit(self.moving, self.fixed, self.matches, self.kind, self.settings, self.saved_fit)
+
+    @property
+    def planar(self) -> Transform:
+        """Moving µm to µm of `fixed.image`: for a plane in a volume, that is into the slab."""
+        return self.fit.transform
+
+    @property
+    def transform(self) -> Transform:
+        """Moving µm to fixed µm: (z,) y, x to (z,) y, x, each as its side has them."""
+        return self.kind.full_transform(self.planar)
+
+    @property
+    def quality(self) -> Quality:
+        """How far the warp can be trusted, and where."""
+        return self.fit.quality
+
+    @cached_property
+    def cells(self) -> Identities | None:
+        """Which fixed cell each moving cell is, and how surely; None where there are no cells."""
+        moving, fixed = self.moving.cells, self.fixed.cells
+        if moving is None or fixed is None or not len(moving):
+            return None
+        return self.fit.identities.with_decisions(self.cell_decisions)
+
+    def require_cells(self) -> Identities:
+        """`cells`, or an `InputError` that says how to get some."""
+        if self.cells is None:
+            raise InputError(
+                f"No cells were given or found in {self.moving.name} and {self.fixed.name}. "
+                "Register again with --moving-cells and --fixed-cells."
+            )
+        return self.cells
+
+    @property
+    def fitted(self) -> bool:
+        """Whether enough matches count to define a transform."""
+        try:
+            _ = self.fit.pairs
+        except FitError:
+            return False
+        return True
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        doubts = self.quality.doubts if self.fitted else ()
+        if self.slab is not None and doubts and self.quality.coverage < FULL_COVERAGE:
+            doubts += (
+                "Where there are no matches, the plane's depth is a guess too, and can be tens of "
+                "µm off. Do not rely on the cells there.",
+            )
+        return self.notes + doubts
+
+    def with_matches(self, matches: Matches) -> Self:
+        """The same inputs with other matches, and so with a new fit."""
+        return replace(self, matches=matches, saved_fit=None)
+
+    def with_cell_decisions(self, decisions: Decisions, forget: Iterable[str] = ()) -> Self:
+        """With moving cells given to fixed ones, or to None for "absent". The warp stays.
+
+        A fixed cell is taken from whichever cell had it. The ids to `forget` are the program's to
+        decide again.
+        """
+        decisions = {
+            str(own): None if other is None else str(other) for own, other in decisions.items()
+        }
+        given = [name for name in decisions.values() if name is not None]
+        for side, names in ((self.moving, decisions), (self.fixed, given)):
+            for name in names:
+                if side.cells is None or name not in side.cells.rows:
+                    raise InputError(f"{side.name} has no cell {name!r} in the registered field.")
+        taken, dropped = set(given), set(map(str, forget))
+        if len(taken) < len(given):
+            raise InputError("Two moving cells cannot be the same fixed cell; give it to one.")
+        kept = {
+            own: other
+            for own, other in self.cell_decisions.items()
+            if own not in dropped and other not in taken
+        }
+        decided = replace(self, cell_decisions=kept | decisions)
+        # The warp does not depend on these decisions, so it is shared rather than fitted again.
+        vars(decided)["fit"] = self.fit
+        return decided
+
+    def flatten(self, fixed_points: ArrayLike) -> Array:
+        """Where fixed µm points, such as `matches.fixed`, appear in `fixed.image`."""
+        return self.kind.flatten(fixed_points)
+
+    def lift(self, image_points: ArrayLike) -> Array:
+        """The fixed µm points at µm positions in `fixed.image`; the reverse of `flatten`."""
+        return self.kind.lift(image_points)
+
+    def map_points(self, pixels: ArrayLike, inverse: bool = False) -> Array:
+        """Moving pixels to fixed pixels, or back; the last axis is (z,) y, x."""
+        source, target, transform = self.moving.grid, self.fixed.grid, self.transform
+        if inverse:
+            source, target, transform = target, source, transform.inverse
+        if np.shape(pixels)[-1:] != (source.ndim,):
+            raise InputError(f"Points must have shape (n, {source.ndim}), not {np.shape(pixels)}.")
+        return target.to_pixels(transform(source.to_um(pixels)))

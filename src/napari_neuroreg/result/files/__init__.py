@@ -1,0 +1,1 @@
+"""The result folder, and the other files that are written from a registration."""

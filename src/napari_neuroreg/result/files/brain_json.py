@@ -1,0 +1,108 @@
+"""`registration.json` for two brains, and `surfaces.npz`, which holds their meshes and spheres.
+
+It is a format of its own, with its own version. Reading it needs neither nibabel nor torch.
+"""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...geometry.transforms import transform_from_dict
+from ...io.base.atomic import atomic_write
+from ...io.base.failures import reading
+from ...io.exchange.meshes import checked_mesh
+from ...model import Settings
+from ...model.brain import Cortex, Space
+from ..core.brain_quality import BrainQuality
+from ..core.brain_result import BrainResult, roles
+from .registration_json import (
+    PlaneReader,
+    read_matches,
+    read_numbers,
+    read_pose,
+    read_side,
+    saved_side,
+    write_saved,
+)
+
+BRAIN_FORMAT = "napari-neuroreg brain registration"
+BRAIN_VERSION = 1
+SURFACES_FILE = "surfaces.npz"
+
+
+def write_brains(path: Path, registration: BrainResult) -> None:
+    """Write `path`, and the surfaces beside it."""
+    cortices = registration.cortices
+    saved = {
+        "format": BRAIN_FORMAT,
+        "version": BRAIN_VERSION,
+        "method": registration.method,
+        "settings": asdict(registration.settings),
+        "moving": saved_side(registration.moving),
+        "fixed": saved_side(registration.fixed),
+        "spaces": {role: asdict(space) for role, space in registration.spaces.items()},
+        "surfaces": {role: cortex.mesh.name for role, cortex in cortices.items()},
+        "pose": registration.pose and asdict(registration.pose),
+        "quality": asdict(registration.quality),
+        "world": registration.world.to_dict(),
+        "matches": asdict(registration.matches),
+        "notes": registration.notes,
+        "seconds": dict(registration.seconds),
+    }
+    write_saved(path, saved)
+    arrays: dict[str, Any] = {}
+    for role, cortex in cortices.items():
+        arrays[f"{role}_vertices"] = cortex.mesh.vertices.astype(np.float32)
+        arrays[f"{role}_faces"] = cortex.mesh.faces.astype(np.int32)
+        arrays[f"{role}_sphere"] = cortex.sphere.astype(np.float32)
+    if arrays:
+        with atomic_write(path.with_name(SURFACES_FILE)) as temporary:
+            np.savez_compressed(temporary, **arrays)
+
+
+def read_brains(saved: dict[str, Any], path: Path, read_plane: PlaneReader) -> BrainResult:
+    """Raises as `transform_from_dict` does for damaged data."""
+    moving, fixed = (read_side(saved[role], role, read_plane, None) for role in roles())
+    spaces = {role: _space(saved["spaces"][role]) for role in roles()}
+    world = transform_from_dict(saved["world"])
+    if world.dims != (3, 3) or [moving.grid, fixed.grid] != [s.grid for s in spaces.values()]:
+        raise ValueError("its parts differ in their dimensions")
+    figures: dict[str, Any] = {
+        name: None if value is None and name.endswith(("error_um", "distance_um")) else float(value)
+        for name, value in saved["quality"].items()
+    }
+    notes, file = tuple(map(str, saved["notes"])), path.with_name(SURFACES_FILE)
+    cortices = {}
+    if saved["surfaces"] and file.exists():
+        cortices = {role: _cortex(file, role, str(saved["surfaces"][role])) for role in roles()}
+    elif saved["surfaces"]:
+        notes += (f"{SURFACES_FILE} is gone, so values on vertices cannot be carried.",)
+    return BrainResult(
+        moving,
+        fixed,
+        read_matches(saved["matches"], (3, 3)),
+        Settings(**saved["settings"]),
+        str(saved["method"]),
+        read_pose(saved["pose"], (3, 3)),
+        notes=notes,
+        seconds={str(step): float(value) for step, value in saved["seconds"].items()},
+        world=world,
+        spaces=spaces,
+        figures=BrainQuality(**figures),
+        cortices=cortices,
+    )
+
+
+def _space(saved: dict[str, Any]) -> Space:
+    affine, unit_mm = read_numbers(saved["affine"], 4, 4), float(read_numbers(saved["unit_mm"]))
+    if np.linalg.matrix_rank(affine[:3, :3]) < 3 or unit_mm <= 0:
+        raise ValueError("it holds an impossible affine")
+    return Space(tuple(map(int, saved["shape"])), affine, unit_mm)
+
+
+def _cortex(path: Path, role: str, name: str) -> Cortex:
+    with reading(path), np.load(path, allow_pickle=False) as saved:
+        mesh = checked_mesh(saved[f"{role}_vertices"], saved[f"{role}_faces"], name)
+        return Cortex(mesh, read_numbers(saved[f"{role}_sphere"], len(mesh.vertices), 3))

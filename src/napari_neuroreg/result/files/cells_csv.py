@@ -1,0 +1,30 @@
+"""`cells.csv`: which fixed cell each moving one is, with positions in the pixels of each input."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...io.base.tables import write_table
+from ..core.result import Result
+
+
+def write_cells(path: str | Path, registration: Result) -> None:
+    """Raises `InputError` where a side has no cells, and `FitError` without a warp."""
+    cells = registration.require_cells()
+    columns: dict[str, Any] = {
+        "moving_id": cells.moving_ids,
+        "fixed_id": cells.fixed_ids,
+        "probability": cells.probability.round(4),
+        "distance_um": cells.distance_um.round(2),
+    }
+    for role, centres in (("moving", cells.moving.centres), ("fixed", cells.fixed_centres)):
+        pixels = getattr(registration, role).grid.to_pixels(centres).round(3)
+        names = [f"{role}_{axis}" for axis in "zyx"[-pixels.shape[1] :]]
+        columns |= dict(zip(names, pixels.T, strict=True))
+    columns["runner_up_id"] = cells.runner_up_ids
+    chance = cells.runner_up_probability.round(4)
+    columns["runner_up_probability"] = np.where(cells.runner_up < 0, np.nan, chance)
+    verdict = np.where(cells.paired, "confirmed", "absent")
+    columns["state"] = np.where(cells.decided, verdict, "proposed")
+    write_table(path, list(columns), zip(*columns.values(), strict=True))

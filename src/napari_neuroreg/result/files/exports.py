@@ -1,0 +1,152 @@
+"""A registration for other programs and for a paper, and landmarks from BigWarp."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import scipy
+
+from ...geometry.transforms import Resampler, Transform
+from ...geometry.transforms.resampling import VOLUME_NODES
+from ...io.exchange.bigwarp import read_landmarks, write_landmarks
+from ...io.exchange.itk_field import write_field
+from ...model import Array, Grid, InputError, Matches, Progress, Recording
+from ..core.result import Result
+
+#: A field is computed on nodes this far apart, and by cubics between them; see `resample`.
+_NODE_UM = 6.0
+_MAX_NODES = 200
+
+
+FORMATS = (
+    "bigwarp",
+    "itk-field",
+    "matches",
+    "report",
+    "warped",
+    "cells",
+    "cell-labels",
+    "cell-brightness",
+)
+#: The formats that can be written for either direction.
+TWO_WAY = ("itk-field", "warped")
+#: The formats that exist for two whole brains, which have no cells and no landmarks.
+BRAIN_FORMATS = ("itk-field", "matches", "warped")
+
+
+def export(
+    registration: Result,
+    kind: str,
+    out: Path,
+    progress: Progress | None = None,
+    inverse: bool = False,
+    fixed: Recording | None = None,
+) -> None:
+    """Write one of `FORMATS`, atomically. `inverse` turns an image or a field the other way round.
+
+    `fixed` is the ex-vivo image with all its channels, for cell-brightness; by default it is read
+    from its file. Raises `InputError`, which is a `FitError` if a warp is needed and there is none.
+    """
+    if kind not in FORMATS:
+        raise InputError(f"--format is {kind!r}; it must be one of {', '.join(FORMATS)}.")
+    if inverse and kind not in TWO_WAY:
+        raise InputError(f"--inverse applies to {' and '.join(TWO_WAY)} only; leave it out.")
+    if registration.is_brain and kind not in BRAIN_FORMATS:
+        raise InputError(
+            f"--format {kind} needs landmarks or cells, and the warp between two brains has "
+            f"neither. Use one of {', '.join(BRAIN_FORMATS)}; report.json holds the figures."
+        )
+    for path in filter(None, (registration.moving.path, registration.fixed.path)):
+        if out.exists() and path.exists() and out.samefile(path):
+            raise InputError(f"{out} is an input of this registration; write to another file.")
+    # The dock imports this module when it opens, and should not wait for the writers.
+    from ...io.images.ome_tiff import write_image
+    from ..apply.brain_carrying import write_carried, write_itk_field
+    from ..apply.warping import warped_image
+    from ..core.brain_result import BrainResult
+    from .cell_exports import export_brightness, export_labels
+    from .cells_csv import write_cells
+    from .matches_csv import write_matches
+    from .report_html import write_report
+
+    run = progress or Progress()
+    writers: dict[str, Callable[[], object]] = {
+        "bigwarp": lambda: write_landmarks(out, registration.matches),
+        "itk-field": lambda: _write_field(registration, out, inverse, run),
+        "matches": lambda: write_matches(out, registration),
+        "report": lambda: write_report(out, registration, run),
+        "warped": lambda: write_image(out, warped_image(registration, inverse, run), run),
+        "cells": lambda: write_cells(out, registration),
+        "cell-labels": lambda: export_labels(registration, out, run),
+        "cell-brightness": lambda: export_brightness(registration, out, run, fixed),
+    }
+    if isinstance(registration, BrainResult):
+        brains = registration
+        writers["itk-field"] = lambda: write_itk_field(brains, out, inverse, run)
+        writers["warped"] = lambda: write_carried(out, brains.warped_volume(inverse, run), run)
+    with run.step("export"):
+        writers[kind]()
+
+
+def import_landmarks(registration: Result, path: Path, progress: Progress) -> Matches:
+    """BigWarp's landmarks as matches for these inputs. Raises `InputError` if they cannot be."""
+    matches = read_landmarks(path)
+    found = matches.moving.shape[1], matches.fixed.shape[1]
+    needed = registration.moving.grid.ndim, registration.fixed.grid.ndim
+    if found != needed:
+        raise InputError(
+            f"{path} pairs {found[0]}D with {found[1]}D points, and this registration pairs "
+            f"{needed[0]}D with {needed[1]}D. Open the same two images in BigWarp."
+        )
+    inside = registration.moving.grid.contains(matches.moving)
+    inside &= registration.fixed.grid.contains(matches.fixed)
+    if not inside.all():
+        progress.warn(
+            f"{(~inside).sum()} of the {len(matches)} landmarks in {path.name} lie outside the "
+            "images. They are read as µm, so BigWarp needs the same pixel sizes as are used here."
+        )
+    return matches
+
+
+def _write_field(registration: Result, out: Path, inverse: bool, progress: Progress) -> None:
+    """As ITK resamples: the field lies on the output's pixels, and points into the input."""
+    transform, grid = registration.transform, registration.moving.grid
+    if registration.is_stack:
+        if not inverse:
+            transform, grid = transform.inverse, registration.fixed.grid
+        write_field(out, _interpolated_in_volume(transform, grid), grid, progress)
+        return
+    if registration.fixed.grid.ndim == 3:
+        # Most of a volume has no counterpart in a plane, so only this direction has a field.
+        into_volume = _interpolated(transform, grid)
+        sheet = Grid((1, *grid.shape), (1.0, *grid.spacing), (0.0, *grid.origin))
+        write_field(out, lambda points: into_volume(points[:, 1:]), sheet, progress)
+        return
+    if not inverse:
+        fixed = registration.fixed
+        transform, grid = transform.inverse, (fixed.image or fixed).grid
+    write_field(out, _interpolated(transform, grid), grid, progress)
+
+
+def _interpolated(transform: Transform, grid: Grid) -> Callable[[Array], Array]:
+    """`transform` over a plane's grid, at a cost for each point that is free of the matches."""
+    counts = np.clip(grid.size_um // _NODE_UM, 4, _MAX_NODES).astype(int)
+    axes = [np.linspace(a, b, count) for a, b, count in zip(*grid.bounds, counts, strict=True)]
+    nodes = transform(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
+    splines = [
+        scipy.interpolate.RectBivariateSpline(*axes, values) for values in np.moveaxis(nodes, -1, 0)
+    ]
+    return lambda points: np.column_stack([spline.ev(*points.T) for spline in splines])
+
+
+def _interpolated_in_volume(transform: Transform, grid: Grid) -> Callable[[Array], Array]:
+    """Likewise, for runs of consecutive voxels of a volume's grid."""
+    nodes = Resampler(grid, transform, grid, VOLUME_NODES)
+
+    def mapping(points: Array) -> Array:
+        voxels = np.rint(grid.to_pixels(points)).astype(int)
+        low = voxels.min(axis=0)
+        pixels = nodes.pixels(tuple(map(slice, low, voxels.max(axis=0) + 1)))
+        return grid.to_um(pixels[:, *(voxels - low).T].T)
+
+    return mapping

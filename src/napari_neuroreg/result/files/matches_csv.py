@@ -1,0 +1,20 @@
+"""`matches.csv`: every match, in the pixels of each input."""
+
+from pathlib import Path
+
+from ...io.base.tables import write_table
+from ...model import ROLES
+from ..core.result import Result
+
+
+def write_matches(path: str | Path, registration: Result) -> None:
+    matches = registration.matches
+    columns = {"id": matches.ids.tolist()}
+    for role in ROLES:
+        pixels = getattr(registration, role).grid.to_pixels(getattr(matches, role)).round(3)
+        names = [f"{role}_{axis}" for axis in "zyx"[-pixels.shape[1] :]]
+        columns |= dict(zip(names, pixels.T.tolist(), strict=True))
+    columns["score"] = matches.score.round(4).tolist()
+    columns["consistency"] = matches.consistency.round(4).tolist()
+    columns["state"] = matches.state.tolist()
+    write_table(path, list(columns), zip(*columns.values(), strict=True))

@@ -1,0 +1,235 @@
+"""`registration.json`: all that is needed to reopen a result, map points and warp.
+
+Positions are in µm. The planes that were matched are files of their own, so here a side's `image`
+is only their grid. So are the outlines of cells, which only the viewer and the exports need.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...geometry.slab import Slab
+from ...geometry.transforms import Surface, transform_from_dict
+from ...io.base.atomic import atomic_write
+from ...io.base.failures import damaged, reading, require_file
+from ...io.base.limits import MAX_LANDMARKS, MAX_TABLE_BYTES, check_limit
+from ...model import (
+    ROLES,
+    Cells,
+    Grid,
+    Image,
+    InputError,
+    Matches,
+    Pose,
+    Role,
+    RotationSet,
+    Settings,
+    Side,
+    State,
+)
+from ..core.result import Result
+
+FORMAT = "napari-neuroreg registration"
+VERSION = 1
+
+#: Gives the saved plane of a side on the given grid, or None where its file is gone.
+PlaneReader = Callable[[Role, Grid], Any]
+FormatReader = Callable[[dict[str, Any], Path, PlaneReader], Result]
+
+
+def write_registration(path: Path, registration: Result) -> None:
+    slab = registration.slab
+    saved = {
+        "format": FORMAT,
+        "version": VERSION,
+        "method": registration.method,
+        "settings": asdict(registration.settings),
+        "moving": saved_side(registration.moving),
+        "fixed": saved_side(registration.fixed),
+        "pose": registration.pose and asdict(registration.pose),
+        "places": [asdict(place) for place in registration.places],
+        "rotation_set": registration.rotation_set and asdict(registration.rotation_set),
+        "slab": slab and {**asdict(slab), "surface": slab.surface.to_dict()},
+        "fit": registration.planar.to_dict() if registration.fitted else None,
+        "matches": asdict(registration.matches),
+        "cell_decisions": dict(registration.cell_decisions),
+        "notes": registration.notes,
+        "seconds": dict(registration.seconds),
+    }
+    write_saved(path, saved)
+
+
+def write_saved(path: Path, saved: dict[str, Any]) -> None:
+    lines = (
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda a: a.tolist())}"
+        for key, value in saved.items()
+    )
+    with atomic_write(path) as temporary:
+        temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+
+
+def read_saved(
+    path: Path, read_plane: PlaneReader, readers: Mapping[str, tuple[FormatReader, int]]
+) -> Result:
+    """Raises `InputError` for a file that is damaged, foreign or from a later release."""
+    check_limit(path, require_file(path), MAX_TABLE_BYTES, "bytes", "It is no saved registration.")
+    with reading(path):
+        saved = json.loads(path.read_bytes())
+        if not isinstance(saved, dict) or saved.get("format") not in readers:
+            raise InputError(
+                f"{path} is not a saved registration. Give a folder that `neuroreg register` wrote."
+            )
+        read, latest = readers[saved["format"]]
+        if saved["version"] > latest:
+            raise InputError(
+                f"{path} was saved by a later release (format {saved['version']}; this one reads "
+                f"up to {latest}). Upgrade napari-neuroreg."
+            )
+    try:
+        return read(saved, path, read_plane)
+    except KeyError as error:
+        raise damaged(path, f"it lacks {error}") from error
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        raise damaged(path, str(error).rstrip(".")) from error
+
+
+def saved_side(side: Side) -> dict[str, Any]:
+    return {
+        "name": side.name,
+        "path": side.path and str(side.path.absolute()),
+        "channel": side.channel,
+        "grid": asdict(side.grid),
+        "image": side.image and asdict(side.image.grid),
+        "drawn": side.cells_only,
+        "cells": None if side.cells is None else _cells(side.cells),
+    }
+
+
+def _cells(cells: Cells) -> dict[str, Any]:
+    return {
+        "path": cells.path and str(cells.path.absolute()),
+        "detected": cells.detected,
+        "ids": cells.ids,
+        "centres": cells.centres,
+        "radii": np.nan_to_num(cells.radii),
+    }
+
+
+def read_registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader) -> Result:
+    moving, fixed = (read_side(saved[role], role, read_plane) for role in ROLES)
+    slab = saved["slab"] and _slab(saved["slab"])
+    fit = saved["fit"] and transform_from_dict(saved["fit"])
+    dims = moving.grid.ndim, fixed.grid.ndim
+    if dims == (3, 2) or (dims == (2, 3)) != bool(slab) or (fit and fit.dims != (dims[0],) * 2):
+        raise ValueError("its parts differ in their dimensions")
+    count = len(saved["matches"]["ids"])
+    check_limit(path, count, MAX_LANDMARKS, "matches", "Register the images again.")
+    registration = Result(
+        moving,
+        fixed,
+        read_matches(saved["matches"], dims),
+        Settings(**saved["settings"]),
+        str(saved["method"]),
+        saved["pose"] and read_pose(saved["pose"], dims),
+        slab,
+        tuple(read_pose(place, dims) for place in saved["places"]),
+        tuple(map(str, saved["notes"])),
+        {str(step): float(value) for step, value in saved["seconds"].items()},
+        fit,
+        rotation_set=_rotation_set(saved.get("rotation_set")),
+    )
+    return registration.with_cell_decisions(saved["cell_decisions"])
+
+
+def read_side(
+    saved: dict[str, Any], role: Role, read_plane: PlaneReader, dtype: type | None = np.float32
+) -> Side:
+    """With no `dtype`, the image keeps the one that it was saved in."""
+    name, image = str(saved["name"]), None
+    if saved["image"]:
+        grid = _grid(saved["image"])
+        data = read_plane(role, grid)
+        image = (
+            None
+            if data is None
+            else Image(np.asarray(data, dtype), grid.spacing, grid.origin, name)
+        )
+    path = saved["path"] and Path(saved["path"])
+    channel = None if saved["channel"] is None else int(saved["channel"])
+    grid = _grid(saved["grid"])
+    cells = saved["cells"] and _read_cells(saved["cells"], grid.ndim)
+    if saved["drawn"] and cells is None:
+        raise ValueError("a side has neither an image nor cells")
+    return Side(name, grid, image, None, path, channel, cells, bool(saved["drawn"]))
+
+
+def _read_cells(saved: dict[str, Any], ndim: int) -> Cells:
+    ids = tuple(map(str, saved["ids"]))
+    if len(set(ids)) < len(ids):
+        raise ValueError("two cells share an id")
+    radii = read_numbers(saved["radii"], len(ids))
+    return Cells(
+        ids,
+        read_numbers(saved["centres"], len(ids), ndim),
+        np.where(radii > 0, radii, np.nan),
+        path=saved["path"] and Path(saved["path"]),
+        detected=bool(saved["detected"]),
+    )
+
+
+def _grid(saved: dict[str, Any]) -> Grid:
+    shape = tuple(map(int, saved["shape"]))
+    spacing, origin = (read_numbers(saved[key], len(shape)) for key in ("spacing", "origin"))
+    if len(shape) not in (2, 3) or min(shape) < 1 or spacing.min() <= 0:
+        raise ValueError("it holds an impossible pixel grid")
+    return Grid(shape, tuple(spacing.tolist()), tuple(origin.tolist()))
+
+
+def _rotation_set(saved: dict[str, Any] | None) -> RotationSet | None:
+    if saved is None:
+        return None
+    return RotationSet(int(saved["candidates"]), int(saved["pairs"]), bool(saved["proved"]))
+
+
+def read_pose(saved: dict[str, Any], dims: tuple[int, int]) -> Pose:
+    linear, shift = (
+        read_numbers(saved["linear"], *dims[::-1]),
+        read_numbers(saved["shift"], dims[1]),
+    )
+    return Pose(linear, shift, float(read_numbers(saved["significance"])))
+
+
+def _slab(saved: dict[str, Any]) -> Slab:
+    surface = transform_from_dict(saved["surface"])
+    if not isinstance(surface, Surface):
+        raise ValueError("its slab has no surface")
+    error_um = saved["depth_error_um"] and float(read_numbers(saved["depth_error_um"]))
+    return Slab(surface, _grid(saved["grid"]), float(read_numbers(saved["thickness_um"])), error_um)
+
+
+def read_matches(saved: dict[str, Any], dims: tuple[int, int]) -> Matches:
+    count = len(saved["ids"])
+    empty = Matches.proposed(np.empty((count, dims[0])), np.empty((count, dims[1])))
+    columns = {}
+    for name in (column.name for column in fields(Matches)):
+        like = getattr(empty, name)
+        values = (
+            np.array([State(state).value for state in saved[name]]).reshape(count)
+            if name == "state"
+            else read_numbers(saved[name], *like.shape)
+        )
+        columns[name] = values.astype(like.dtype)
+    if len(set(columns["ids"].tolist())) < count:
+        raise ValueError("two matches share an id")
+    return Matches(**columns)
+
+
+def read_numbers(values: Any, *shape: int) -> np.ndarray:
+    array = np.array(values, float).reshape(shape)
+    if not np.isfinite(array).all():
+        raise ValueError("it holds a value that is not a finite number")
+    return array

@@ -1,0 +1,218 @@
+"""One HTML file with the pictures, figures and settings that a methods section needs."""
+
+import base64
+import io
+from collections.abc import Iterable
+from dataclasses import asdict
+from html import escape
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+from PIL import Image as Picture
+
+from ...geometry.transforms.smoothing import NEIGHBOURHOOD_UM
+from ...io.base.atomic import atomic_write
+from ...model import Array, Grid, Progress, Side, State
+from ..core.result import Result
+from ..views import diagnostics
+from ..views.comparison import Comparison, compare
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 62em; margin: 2em auto;
+  padding: 0 1em; overflow-wrap: anywhere; }
+h1 { font-size: 1.5em; } h2 { font-size: 1.15em; margin-top: 1.8em; }
+.verdict { font-size: 1.15em; font-weight: 600; }
+.warning { border-left: 4px solid #e69f00; padding-left: .6em; }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(18em, 1fr)); gap: 1.2em; }
+figure { margin: 0; break-inside: avoid; } figcaption { font-size: .87em; color: #444; }
+svg { width: 100%; display: block; }
+table { border-collapse: collapse; }
+th, td { text-align: left; padding: .15em 1.5em .15em 0; border-bottom: 1px solid #ddd; }
+th { font-weight: 500; white-space: nowrap; }
+"""
+#: Viridis, at five even steps.
+_ERROR_COLOURS = np.array(
+    [(68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (253, 231, 37)]
+)
+_METHODS = {
+    "learned": "by a learned feature matcher",
+    "correlation": "by local cross-correlation",
+    "cells": "from the positions and shapes of cells",
+    "rotation-set": "from the Maximum Rotation Set of the cells (Chen et al.), grown to their "
+    "neighbours and, between two images, refined by phase correlation",
+    "manual": "by hand",
+}
+_WARPS = {
+    "tps": "A thin-plate spline, its stiffness chosen by cross-validation,",
+    "affine": "An affine map",
+    "diffeomorphic": "A diffeomorphism, the flow of a stationary velocity field,",
+}
+
+
+def write_report(path: Path, registration: Result, progress: Progress) -> None:
+    """Raises `FitError` where there is no warp. The page loads nothing and runs no script."""
+    quality = registration.quality
+    title = escape(f"{registration.moving.name} registered to {registration.fixed.name}")
+    warnings = [text for text in registration.warnings if text != quality.verdict]
+    settings = {k: v for k, v in asdict(registration.settings).items() if v is not None}
+    parts = [
+        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>',
+        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>',
+        f'<h1>{title}</h1><p class="verdict">{escape(quality.verdict)}</p>',
+        *(f'<p class="warning">{escape(text)}</p>' for text in warnings),
+        f'<div class="figures">{"".join(_figures(registration, progress))}</div>',
+        f"<h2>For a methods section</h2><p>{escape(_methods(registration))}</p>",
+        f"<h2>Figures</h2>{_table(_numbers(registration))}",
+        f"<h2>Inputs</h2>{_table(_inputs(registration))}",
+        f"<h2>Settings</h2>{_table(settings.items())}</html>\n",
+    ]
+    with atomic_write(path) as temporary:
+        temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def _methods(registration: Result) -> str:
+    matches, quality, slab = registration.matches, registration.quality, registration.slab
+    sentences = [
+        "The in-vivo image was registered to the ex-vivo data with napari-neuroreg "
+        f"{version('napari-neuroreg')}."
+    ]
+    if slab is not None:
+        sentences.append(
+            f"The volume was averaged over {slab.thickness_um:.0f} µm around the surface on which "
+            "the imaged plane was found."
+        )
+    how = "by hand" if matches.manual.all() else _METHODS.get(registration.method, "automatically")
+    sentences.append(f"Corresponding points were found {how}.")
+    if matches.decided.any() and not matches.manual.all():
+        accepted = (matches.state == State.ACCEPTED) & ~matches.manual
+        sentences.append(
+            f"In review, {accepted.sum()} were accepted, {(matches.state == State.REJECTED).sum()} "
+            f"were rejected and {(matches.manual & matches.kept).sum()} were placed by hand."
+        )
+    warp = _WARPS.get(registration.settings.transform, "A smooth map")
+    sentences.append(f"{warp} was fitted to {matches.kept.sum()} pairs of points.")
+    if quality.error_um is not None:
+        spline = "of a spline through them " * (registration.settings.transform == "diffeomorphic")
+        sentences.append(
+            f"The median error {spline}was {quality.error_um:.2f} µm, measured at matches that "
+            f"were held out of the fit together with all others within {NEIGHBOURHOOD_UM:.0f} µm."
+        )
+    return " ".join(sentences)
+
+
+def _numbers(registration: Result) -> Iterable[tuple[str, object]]:
+    quality, pose = registration.quality, registration.pose
+    if quality.error_um is not None:
+        yield "Held-out error, median", f"{quality.error_um:.2f} µm"
+        yield "Held-out error, 90th percentile", f"{np.percentile(quality.held_out_um, 90):.2f} µm"
+    yield "Residual of the fit, median", f"{np.median(quality.residuals_um):.2f} µm"
+    for state in State:
+        yield f"Matches {state.value}", (registration.matches.state == state).sum()
+    yield "Field near a match", f"{quality.coverage:.0%}"
+    yield "Field folded", f"{quality.folded_fraction:.1%}"
+    yield "Method", registration.method
+    if pose is not None:
+        yield "Significance of the placement", f"{pose.significance:.1f}"
+        yield "Rotation", f"{pose.rotation_deg:.1f}°{', after mirroring' * pose.mirrored}"
+        yield "Size ex vivo over size in vivo", f"{pose.scale:.3f}"
+        if registration.slab is not None:
+            yield "Tilt", f"{pose.tilt_deg:.1f}°"
+
+
+def _inputs(registration: Result) -> Iterable[tuple[str, object]]:
+    def describe(side: Side) -> str:
+        shape = " × ".join(map(str, side.grid.shape))
+        spacing = " × ".join(f"{size:.4g}" for size in side.grid.spacing)
+        channel = "" if side.channel is None else f", channel {side.channel}"
+        return f"{side.name}: {shape} pixels of {spacing} µm{channel}"
+
+    yield "In vivo (moving)", describe(registration.moving)
+    yield "Ex vivo (fixed)", describe(registration.fixed)
+
+
+def _table(rows: Iterable[tuple[str, object]]) -> str:
+    cells = (f"<tr><th>{escape(k)}</th><td>{escape(str(v))}</td></tr>" for k, v in rows)
+    return f"<table>{''.join(cells)}</table>"
+
+
+def _figures(registration: Result, progress: Progress) -> Iterable[str]:
+    comparison, quality = compare(registration), registration.quality
+    grid = comparison.grid
+    progress.update(0.3)
+    depth = "" if comparison.depth_um is None else f" at a depth of {comparison.depth_um:.0f} µm"
+    yield _picture(
+        grid,
+        comparison.picture("moving"),
+        f"In vivo{depth}, with haze removed and brightness evened.",
+    )
+    yield _picture(
+        grid, comparison.picture("fixed"), "Ex vivo likewise, warped to the in-vivo frame."
+    )
+    yield _picture(grid, comparison.picture(), "In vivo in green, ex vivo in magenta.")
+    progress.update(0.6)
+    pen = grid.size_um.max() / 400
+    lines = "".join(
+        f'<polyline points="{" ".join(f"{x:.1f},{y:.1f}" for y, x in line)}"/>'
+        for line in diagnostics.deformation_grid(quality, comparison)
+    )
+    marks = (
+        f'<g fill="none" stroke="#fff" stroke-width="{pen:.2f}">{lines}</g>'
+        + _dots(comparison.on_plane(quality.smoother.source), 1.6 * pen, "#56b4e9")
+        + _dots(diagnostics.fold_points(quality, comparison), 3 * pen, "#e69f00")
+    )
+    caption = "The matches (blue), the bend beyond an affine map (grid) and any folds (orange)."
+    yield _picture(grid, comparison.picture("moving") // 2, caption, marks)
+    if quality.error_um is not None:
+        yield _error_figure(registration, comparison)
+    yield _histogram(diagnostics.residual_histogram(quality))
+
+
+def _error_figure(registration: Result, comparison: Comparison) -> str:
+    errors = diagnostics.error_map(registration.quality, comparison)
+    limit_um = diagnostics.error_limit_um(errors)
+    steps = np.linspace(0, limit_um, len(_ERROR_COLOURS))
+    colours = np.stack([np.interp(errors.data, steps, part) for part in _ERROR_COLOURS.T], axis=-1)
+    stops = ",".join(f"rgb({r},{g},{b})" for r, g, b in _ERROR_COLOURS)
+    key = f'<span style="padding:0 3em;background:linear-gradient(to right,{stops})"></span>'
+    caption = f"Expected error: 0 {key} {limit_um:g} µm."
+    return _picture(errors.grid, np.nan_to_num(colours).astype(np.uint8), caption)
+
+
+def _dots(points: Array, radius_um: float, colour: str) -> str:
+    dots = "".join(f'<circle cx="{x:.1f}" cy="{y:.1f}" r="{radius_um:.2f}"/>' for y, x in points)
+    return f'<g fill="{colour}">{dots}</g>'
+
+
+def _picture(grid: Grid, pixels: Array, caption: str, marks: str = "") -> str:
+    """A figure in µm, with a scale bar."""
+    encoded = io.BytesIO()
+    Picture.fromarray(pixels).save(encoded, "JPEG", quality=90, subsampling=0)
+    (top, left), (height, width) = grid.bounds[0] - np.divide(grid.spacing, 2), grid.size_um
+    box = f'x="{left:g}" y="{top:g}" width="{width:g}" height="{height:g}"'
+    bar_um = max(size * 10 ** np.floor(np.log10(width / 4 / size)) for size in (1, 2, 5))
+    x, y = left + 0.04 * width, top + height - 0.04 * width
+    return (
+        f'<figure><svg viewBox="{left:g} {top:g} {width:g} {height:g}" role="img"><image {box} '
+        f'href="data:image/jpeg;base64,{base64.b64encode(encoded.getvalue()).decode()}"/>{marks}'
+        f'<g fill="#fff"><rect x="{x:g}" y="{y:g}" width="{bar_um:g}" height="{width / 100:g}"/>'
+        f'<text x="{x:g}" y="{y - width / 80:g}" font-size="{width / 24:g}">{bar_um:g} µm</text>'
+        f"</g></svg><figcaption>{caption}</figcaption></figure>"
+    )
+
+
+def _histogram(histogram: diagnostics.Histogram) -> str:
+    width = 300 / len(histogram.counts)
+    heights = 250 * histogram.counts / histogram.counts.max()
+    bars = "".join(
+        f'<rect x="{index * width:g}" y="{275 - height:g}" width="{width - 1:g}" '
+        f'height="{height:g}"/>'
+        for index, height in enumerate(heights)
+    )
+    return (
+        f'<figure><svg viewBox="0 0 300 300" role="img" font-size="13"><g fill="#0072b2">{bars}</g>'
+        f'<path d="M0 275H300" stroke="#444"/><text y="18">tallest bar: {histogram.counts.max()} '
+        f'matches</text><text y="293">0</text><text x="300" y="293" text-anchor="end">≥ '
+        f"{histogram.edges_um[-1]:g} µm</text></svg><figcaption>How far the warp passes from each "
+        f"match; the median is {histogram.median_um:.2f} µm.</figcaption></figure>"
+    )

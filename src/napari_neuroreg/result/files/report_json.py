@@ -1,0 +1,101 @@
+"""`report.json`: the figures of a run, for people and scripts. Nothing is restored from it."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ...io.base.atomic import atomic_write
+from ...model import ROLES, NoMatchError, Pose, Side
+from ..core.brain_result import BrainResult
+from ..core.result import Result
+
+VERSION = 1
+
+
+def registration_report(registration: Result) -> dict[str, Any]:
+    """Raises `FitError` while too few matches count."""
+    quality, pose, slab = registration.quality, registration.pose, registration.slab
+    report = {
+        "version": VERSION,
+        "status": "registered",
+        "method": registration.method,
+        "matches": int(registration.matches.kept.sum()),
+        "error_um": _rounded(quality.error_um),
+        "significance": _rounded(pose.significance if pose else None),
+        "seconds": _seconds(registration.seconds),
+        "warnings": list(registration.warnings),
+        "verdict": quality.verdict,
+        "transform": registration.settings.transform,
+        "coverage": _rounded(quality.coverage),
+        "folded_fraction": _rounded(quality.folded_fraction),
+        "moving": _side(registration.moving),
+        "fixed": _side(registration.fixed),
+        "pose": pose and _pose(pose, registration),
+    }
+    if (cells := registration.cells) is not None:
+        report["cells"] = {
+            "moving": len(cells),
+            "fixed": len(cells.fixed),
+            "paired": int(cells.paired.sum()),
+            "expected_false_pairs": _rounded(cells.expected_false_pairs),
+            "decided": int(cells.decided.sum()),
+            "detected": [role for role in ROLES if getattr(cells, role).detected],
+        }
+    if isinstance(registration, BrainResult):
+        report["surface_distance_um"] = _rounded(registration.quality.surface_distance_um)
+        report["voxel_um"] = _rounded(registration.quality.voxel_um)
+        # A fold in one voxel of a thousand matters here.
+        report["folded_fraction"] = registration.quality.folded_fraction
+    elif pose is not None and registration.is_stack:
+        report["stretches"] = pose.stretches.round(3).tolist()
+        report["rotation_set"] = registration.rotation_set and asdict(registration.rotation_set)
+    if slab is not None:
+        report["slab_thickness_um"] = slab.thickness_um
+        report["depth_error_um"] = _rounded(slab.depth_error_um)
+        report["places"] = [_pose(place, registration) for place in registration.places]
+    return report
+
+
+def no_match_report(error: NoMatchError) -> dict[str, Any]:
+    return {
+        "version": VERSION,
+        "status": "no_match",
+        "method": error.method,
+        "matches": 0,
+        "error_um": None,
+        "significance": _rounded(error.significance),
+        "seconds": _seconds(error.seconds),
+        "warnings": list(error.warnings),
+        "verdict": str(error),
+    }
+
+
+def write_report(path: Path, report: dict[str, Any]) -> None:
+    with atomic_write(path) as temporary:
+        temporary.write_text(json.dumps(report, indent=2, allow_nan=False) + "\n", "utf-8")
+
+
+def _side(side: Side) -> dict[str, Any]:
+    return {"name": side.name, "spacing_um": list(side.grid.spacing), "channel": side.channel}
+
+
+def _pose(pose: Pose, registration: Result) -> dict[str, Any]:
+    centre = pose.linear @ registration.moving.field.bounds.mean(axis=0) + pose.shift
+    return {
+        "centre_px": registration.fixed.grid.to_pixels(centre).round(1).tolist(),
+        "rotation_deg": round(pose.rotation_deg, 1),
+        "mirrored": pose.mirrored,
+        "scale": _rounded(pose.scale),
+        "tilt_deg": round(pose.tilt_deg, 1),
+        "significance": _rounded(pose.significance),
+    }
+
+
+def _seconds(seconds: Mapping[str, float]) -> dict[str, float]:
+    return {step: round(value, 3) for step, value in seconds.items()}
+
+
+def _rounded(value: float | None) -> float | None:
+    return None if value is None else round(float(value), 3)

@@ -1,0 +1,202 @@
+"""The result folder."""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from ...inputs.cell_sides import redrawn
+from ...inputs.sources import Source
+from ...io.base.failures import reading
+from ...io.base.folders import finish_replacing, replacing
+from ...io.cells.cell_outlines import with_outlines, write_outlines
+from ...io.exchange.brain_volumes import write_volume
+from ...io.exchange.meshes import write_mesh
+from ...io.images.ome_tiff import write_image, write_png
+from ...io.images.recordings import read_recording
+from ...model import Array, Grid, Image, InputError, Progress, Role, Side
+from ...model.markers import REGISTRATION_FILE
+from ..apply.warping import warped_image, warps_back
+from ..core.brain_quality import brain_picture
+from ..core.brain_result import BrainResult, roles
+from ..core.overlay import overlay_picture
+from ..core.result import Result
+from .brain_json import BRAIN_FORMAT, BRAIN_VERSION, SURFACES_FILE, read_brains, write_brains
+from .cells_csv import write_cells
+from .matches_csv import write_matches
+from .registration_json import FORMAT, VERSION, read_registration, read_saved, write_registration
+from .report_json import registration_report, write_report
+
+REPORT_FILE = "report.json"
+#: Takes the place of `report.json` where that belongs to an earlier, good result.
+NO_MATCH_FILE = "no-match-report.json"
+OVERLAY_FILE = "overlay.png"
+CELLS_FILE = "cells.csv"
+_MATCHES_FILE = "matches.csv"
+_WARPED_FILE = "warped.ome.tif"
+_PLANE_FILES = {"moving": "matched-moving.ome.tif", "fixed": "matched-fixed.ome.tif"}
+_OUTLINE_FILES = {"moving": "outlines-moving.npy", "fixed": "outlines-fixed.npy"}
+_ALL_FILES = (
+    REGISTRATION_FILE,
+    REPORT_FILE,
+    NO_MATCH_FILE,
+    OVERLAY_FILE,
+    CELLS_FILE,
+    _MATCHES_FILE,
+    _WARPED_FILE,
+    *_PLANE_FILES.values(),
+    *_OUTLINE_FILES.values(),
+)
+_VOLUME_FILE, _SURFACE_FILE, _SPHERE_FILE = (
+    "warped.nii.gz",
+    "warped.surf.gii",
+    "sphere.reg.surf.gii",
+)
+_BRAIN_FILES = (SURFACES_FILE, _VOLUME_FILE, _SURFACE_FILE, _SPHERE_FILE)
+#: As FreeSurfer's spheres have it.
+_SPHERE_RADIUS = 100.0
+_MAX_DRAWN_PIXELS = 8192**2
+#: The reader of each format that `registration.json` can be in, and its latest version.
+_READERS = {FORMAT: (read_registration, VERSION), BRAIN_FORMAT: (read_brains, BRAIN_VERSION)}
+
+R = TypeVar("R", bound=Result)
+
+
+def save_registration(
+    registration: Result, folder: Path, progress: Progress, outputs: bool = True
+) -> None:
+    """Replace the result in `folder`, whole or not at all.
+
+    Without `outputs`, or while too few matches count for a fit, only what is needed to reopen it
+    is written, and the outputs of an earlier fit go.
+    """
+    names = files_in(folder, registration.is_brain)
+    with progress.step("write"), replacing(folder, names) as staging:
+        if isinstance(registration, BrainResult):
+            write_brains(staging / REGISTRATION_FILE, registration)
+        else:
+            write_registration(staging / REGISTRATION_FILE, registration)
+        moving, fixed = registration.moving.image, registration.fixed.image
+        for role, name in _PLANE_FILES.items():
+            side = getattr(registration, role)
+            # A volume of blobs is drawn again from its cells.
+            if side.image is not None and not (side.cells_only and registration.is_stack):
+                write_image(staging / name, side.image)
+        for role, name in _OUTLINE_FILES.items():
+            cells = getattr(registration, role).cells
+            if cells is not None and len(cells.outlines):
+                write_outlines(staging / name, cells)
+        if outputs:
+            write_matches(staging / _MATCHES_FILE, registration)
+        if outputs and registration.fitted:
+            write_report(staging / REPORT_FILE, registration_report(registration))
+            if registration.cells is not None:
+                write_cells(staging / CELLS_FILE, registration)
+            if isinstance(registration, BrainResult):
+                _write_brain_outputs(registration, staging, progress)
+            elif moving is not None and fixed is not None:
+                progress.update(0.3)
+                picture = overlay_picture(moving, fixed, registration.planar)
+                write_png(staging / OVERLAY_FILE, picture)
+                progress.update(0.6)
+                _write_warped(registration, staging / _WARPED_FILE, progress)
+
+
+def _write_warped(registration: Result, path: Path, progress: Progress) -> None:
+    inverse = warps_back(registration)
+    source, target = (getattr(registration, role) for role in roles(inverse))
+    # Cells given in stage coordinates can lie very far from pixel 0.
+    vast = target.grid.ndim == 2 and np.prod(target.grid.shape) > _MAX_DRAWN_PIXELS
+    if not source.cells_only and not (target.cells_only and vast):
+        write_image(path, warped_image(registration, inverse, progress), progress)
+
+
+def _write_brain_outputs(registration: BrainResult, folder: Path, progress: Progress) -> None:
+    if cortex := registration.cortices.get("moving"):
+        write_mesh(folder / _SURFACE_FILE, registration.carry_mesh(cortex.mesh))
+        ball = replace(cortex.mesh, vertices=_SPHERE_RADIUS * cortex.sphere)
+        write_mesh(folder / _SPHERE_FILE, ball)
+    if registration.moving.image is not None and registration.fixed.image is not None:
+        volumes = registration.volume("moving"), registration.volume("fixed")
+        write_png(folder / OVERLAY_FILE, brain_picture(*volumes, registration.world))
+        warped = registration.warped_volume(progress=progress)
+        write_volume(folder / _VOLUME_FILE, warped)
+        write_image(folder / _WARPED_FILE, warped.image, progress)
+
+
+def files_in(folder: Path, brains: bool = False) -> tuple[str, ...]:
+    """The names that a result replaces. Those of brains are a user's own, unless one is there."""
+    with suppress(OSError), (folder / REGISTRATION_FILE).open("rb") as handle:
+        brains = brains or BRAIN_FORMAT.encode() in handle.read(100)
+    return _ALL_FILES + _BRAIN_FILES * brains
+
+
+def load_registration(path: Path) -> Result:
+    """Open a result folder or its `registration.json`; the latter alone can still map and warp."""
+    folder, file = (path, path / REGISTRATION_FILE) if path.is_dir() else (path.parent, path)
+    with reading(folder):
+        finish_replacing(folder)
+    if path.is_dir() and not file.exists():
+        cause = "its run found no match" if (path / REPORT_FILE).exists() else "it holds no result"
+        raise InputError(
+            f"{path} has no {REGISTRATION_FILE}: {cause}. Give the --out folder of a successful "
+            "`neuroreg register`."
+        )
+
+    def read_plane(role: Role, grid: Grid) -> Array | None:
+        plane_file = folder / _PLANE_FILES[role]
+        try:
+            data = read_recording(plane_file).data
+            if data.shape[2:] != (1, *grid.shape)[-3:]:
+                return None
+            return np.asarray(data[0, 0]).reshape(grid.shape)
+        except InputError:
+            # The matches and the fit are whole without it, and whatever needs it says so.
+            return None
+
+    registration = read_saved(file, read_plane, _READERS)
+    moving, fixed = (
+        _outlined(getattr(registration, role), folder / name)
+        for role, name in _OUTLINE_FILES.items()
+    )
+    if registration.is_stack:
+        moving, fixed = (_with_blobs(side) if side.cells_only else side for side in (moving, fixed))
+    return replace(registration, moving=moving, fixed=fixed)
+
+
+def reopen_volume(registration: R) -> R:
+    """A loaded registration with its volumes, which are read from where they were."""
+    moving, fixed = _reopened(registration, "moving"), _reopened(registration, "fixed")
+    if moving is registration.moving and fixed is registration.fixed:
+        return registration
+    return replace(registration, moving=moving, fixed=fixed)
+
+
+def _reopened(registration: Result, role: Role) -> Side:
+    side: Side = getattr(registration, role)
+    if side.grid.ndim == 2 or side.volume is not None or registration.is_brain:
+        return side
+    if side.cells_only:
+        return redrawn(side) if side.cells else side
+    if side.path is None:
+        raise InputError(f"{side.name} did not come from a file; open it and register again.")
+    how = replace(registration.settings.reading(role), spacing=side.grid.spacing)
+    opened = Source.open(side.path, how).side(side.channel, Progress())
+    if opened.grid.shape != side.grid.shape:
+        raise InputError(
+            f"{side.path} now has the shape {opened.grid.shape}, not {side.grid.shape}. Put the "
+            "volume that was registered back there."
+        )
+    volume: Image = opened.searched.moved(shift=side.grid.origin)
+    return replace(side, volume=volume)
+
+
+def _with_blobs(side: Side) -> Side:
+    side = redrawn(side)
+    return replace(side, image=side.volume)
+
+
+def _outlined(side: Side, path: Path) -> Side:
+    return side if side.cells is None else replace(side, cells=with_outlines(side.cells, path))

@@ -1,0 +1,1 @@
+"""Pictures in which a person can judge a registration."""

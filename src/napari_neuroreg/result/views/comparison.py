@@ -1,0 +1,146 @@
+"""The two planes of a registration on one grid, and the ways of looking at them together."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ...geometry.transforms import Affine, Transform, resample
+from ...model import Array, Grid, Image, Role
+from ..core.overlay import evened
+from ..core.result import Result
+from .stack_slices import THICKNESS_UM, depth_of, section, warped_section
+
+View: TypeAlias = Literal["overlay", "checkerboard", "swipe", "moving", "fixed"]
+
+#: No screen shows more of a picture than this many pixels along a side.
+MAX_SIDE_PX = 1200
+#: In the fixed frame, this share of the field's size is shown around it.
+_MARGIN = 0.06
+#: The fewest and the most squares along the longer side of a checkerboard.
+_SQUARES = (2, 16)
+_ROUND_UM = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`moving` and `fixed` are uint8 on `grid`, which lies in the plane of `frame`."""
+
+    frame: Role
+    grid: Grid
+    moving: Array
+    fixed: Array
+    #: Moving µm to µm of the fixed plane.
+    warp: Transform
+    #: The pixels of the moving plane, and its depth if it is a section of a stack.
+    field: Grid
+    depth_um: float | None = None
+
+    def in_moving(self, points: Array) -> Array:
+        """(..., 2) µm points of the moving plane as points of the moving side."""
+        return points if self.depth_um is None else np.insert(points, 0, self.depth_um, axis=-1)
+
+    def on_plane(self, points: Array) -> Array:
+        """Those of the moving side's (n, d) µm points that show in its plane, as (k, 2)."""
+        if self.depth_um is None:
+            return points
+        return np.asarray(points[np.abs(points[:, 0] - self.depth_um) <= THICKNESS_UM, 1:])
+
+    def to_plane(self, role: Role) -> Transform:
+        """From µm of `grid` to µm of one side's own, unwarped plane."""
+        if role == self.frame:
+            return Affine.identity(2)
+        return self.warp if self.frame == "moving" else self.warp.inverse
+
+    def picture(self, view: View = "overlay", position: float = 0.5) -> Array:
+        """(y, x, 3) uint8. The overlay has moving in green and fixed in magenta.
+
+        `position`, 0 to 1, is the size of a checkerboard's squares, or the place of the swipe.
+        """
+        if view == "overlay":
+            return np.stack([self.fixed, self.moving, self.fixed], axis=-1)
+        y, x = np.indices(self.grid.shape, sparse=True)
+        if view == "checkerboard":
+            squares = round(np.interp(position, (0, 1), _SQUARES[::-1]))
+            side = np.ceil(max(self.grid.shape) / squares)
+            shows_moving = (y // side + x // side) % 2 == 0
+        elif view == "swipe":
+            shows_moving = x < position * self.grid.shape[1]
+        else:
+            shows_moving = np.array(view == "moving")
+        return np.repeat(np.where(shows_moving, self.moving, self.fixed)[..., None], 3, axis=-1)
+
+
+def compare(
+    registration: Result, frame: Role = "moving", depth_um: float | None = None
+) -> Comparison:
+    """Bring the other plane into the frame of one. Raises `FitError` where there is no warp.
+
+    Of a stack, the section at `depth_um` is compared, by default the middle one.
+    """
+    moving, fixed = planes(registration)
+    warp = registration.planar
+    if registration.is_stack:
+        own_slab = section(registration, "moving", depth_um)
+        other_slab, warp = warped_section(registration, own_slab)
+        moving, fixed = own_slab.project(moving), other_slab.project(fixed)
+        depth_um = depth_of(own_slab)
+    reached = warp(lattice(moving.grid, 9).points().reshape(-1, 2))
+    margin = _MARGIN * np.ptp(reached, axis=0)
+    around = np.array([reached.min(axis=0) - margin, reached.max(axis=0) + margin])
+    green = _evened(moving, _part(moving.grid, moving.grid.bounds))
+    magenta = _evened(fixed, _part(fixed.grid, around))
+    if frame == "moving":
+        grid = screen_grid(moving.grid.bounds, min(moving.spacing))
+        pictures = _unwarped(green, grid), _shown(magenta, warp, grid)
+    else:
+        grid = screen_grid(around, min(fixed.spacing))
+        pictures = _shown(green, warp.inverse, grid), _unwarped(magenta, grid)
+    return Comparison(
+        frame, grid, *pictures, warp, moving.grid, depth_um if registration.is_stack else None
+    )
+
+
+def planes(registration: Result) -> tuple[Image, Image]:
+    """The moving and the fixed plane. Raises `InputError` for a side that has none."""
+    return registration.moving.matched, registration.fixed.matched
+
+
+def screen_grid(bounds: Array, spacing_um: float) -> Grid:
+    """Square pixels over (2, 2) `bounds`: of `spacing_um`, or coarser if those are too many."""
+    low, high = bounds
+    return Grid.spanning(low, high, max(spacing_um, float((high - low).max()) / MAX_SIDE_PX))
+
+
+def lattice(grid: Grid, count: int) -> Grid:
+    """A coarser grid that covers the same area with `count` pixels along each side."""
+    spacing = grid.size_um / count
+    origin = grid.bounds[0] + (spacing - grid.spacing) / 2
+    return Grid((count,) * grid.ndim, tuple(spacing.tolist()), tuple(origin.tolist()))
+
+
+def _part(grid: Grid, bounds: Array) -> Grid:
+    """Square pixels all over a plane, or if it is large, over `bounds` and a little more."""
+    if max(grid.shape) <= 2 * MAX_SIDE_PX:
+        return Grid.spanning(grid.bounds[0], grid.bounds[1], max(grid.spacing))
+    # Rounded outwards, so that it is the same from one decision to the next.
+    rounded = _ROUND_UM * np.array(
+        [np.floor(bounds[0] / _ROUND_UM), np.ceil(bounds[1] / _ROUND_UM)]
+    )
+    return screen_grid(rounded, min(grid.spacing))
+
+
+@lru_cache(maxsize=2)
+def _evened(image: Image, grid: Grid) -> Image:
+    data = resample(image, Affine.identity(2), grid)
+    return Image(evened(data, grid.spacing[0]), grid.spacing, grid.origin)
+
+
+@lru_cache(maxsize=1)
+def _unwarped(image: Image, grid: Grid) -> Array:
+    return _shown(image, Affine.identity(2), grid)
+
+
+def _shown(image: Image, transform: Transform, grid: Grid) -> Array:
+    return np.asarray(np.rint(255 * resample(image, transform, grid, fill=0.0)), np.uint8)

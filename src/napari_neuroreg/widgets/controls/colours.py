@@ -1,0 +1,55 @@
+"""Colours that people with any common colour blindness can tell apart (Okabe and Ito's)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from napari.utils.color import ColorArray
+from napari.utils.colormaps import AVAILABLE_COLORMAPS
+
+from ...model import Array, Matches, State
+from ...workflows.review.review import confidence
+
+STATE_COLOURS = {
+    State.PROPOSED: "#56b4e9",
+    State.ACCEPTED: "#f0e442",
+    State.PRUNED: "#999999",
+    State.REJECTED: "#d55e00",
+}
+CELL_COLOURS = {
+    "paired": STATE_COLOURS[State.PROPOSED],
+    "unsure": "#cc79a7",
+    "alone": STATE_COLOURS[State.PRUNED],
+    "confirmed": STATE_COLOURS[State.ACCEPTED],
+    "absent": STATE_COLOURS[State.REJECTED],
+}
+#: Arbors take these in turn. None is green, like the imaged plane, or as light as the tissue.
+ARBOR_COLOURS = ("#e69f00", "#56b4e9", "#cc79a7", "#f0e442", "#d55e00", "#0072b2")
+TRACE_COLOURS = {
+    "not yet": STATE_COLOURS[State.PRUNED],
+    "traced": STATE_COLOURS[State.PROPOSED],
+    "failed": STATE_COLOURS[State.REJECTED],
+    "file": STATE_COLOURS[State.ACCEPTED],
+}
+SELECTED = "#ffffff"
+WARNING = "#e69f00"
+#: The darkest part of viridis would vanish on a dark image.
+_VIRIDIS_START = 0.25
+
+
+def state_colours(states: Array, colours: Mapping[Any, str] = STATE_COLOURS) -> Array:
+    """(n, 4) RGBA for states, which are keys of `colours`."""
+    palette = np.asarray(ColorArray(list(colours.values())))
+    return np.asarray((states[:, None] == np.array(list(map(str, colours)))) @ palette)
+
+
+def scale_colours(values: Array, start: float = _VIRIDIS_START) -> Array:
+    """(n, 4) RGBA for values from 0 (blue) to 1 (yellow)."""
+    return np.asarray(AVAILABLE_COLORMAPS["viridis"].map(np.interp(values, (0, 1), (start, 1))))
+
+
+def match_colours(matches: Matches, by_confidence: bool) -> Array:
+    colours = state_colours(matches.state)
+    if by_confidence and matches.kept.any():
+        colours[matches.kept] = scale_colours(confidence(matches)[matches.kept])
+    return colours

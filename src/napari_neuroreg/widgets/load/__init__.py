@@ -1,0 +1,1 @@
+"""The pages that choose the inputs and run a registration."""

@@ -1,0 +1,360 @@
+"""The form for one input: what it is, how to read it, and its preview."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari import Viewer
+from napari.layers import Image as ImageLayer
+from napari.layers import Labels, Points, Shapes
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QWidget
+from superqt.utils import signals_blocked
+
+from ...inputs.prepare import is_volume
+from ...model import Image, NeuroregError, Progress, Reading, Recording, Role
+from ...model.cells import Segmentation
+from ...model.settings import Region
+from ...workflows.review.preview import as_movie, frame_count, preview, preview_cells
+from ..controls.factories import column, dropped_path, form, group, in_dock_words, label, timer
+from ..controls.preload import import_libraries
+from ..session.chooser import Chooser, LayerList
+from ..session.inputs import (
+    Input,
+    cell_file_input,
+    cell_layer_input,
+    file_input,
+    holds_cells,
+    layer_input,
+    layer_spacing,
+)
+from ..session.state import ReviewState
+from .side_fields import REACHES, side_fields
+
+_TITLES = {
+    "moving": "In vivo: two-photon image, movie or stack",
+    "fixed": "Ex vivo: image or volume",
+}
+#: The preview waits until a slider has rested this long.
+_REST_MS = 60
+
+
+class SideForm(QWidget):
+    """A side is an image, its cells, or both."""
+
+    #: `content` or `image` has changed.
+    changed = Signal()
+
+    def __init__(self, role: Role, viewer: Viewer, state: ReviewState, title: str = "") -> None:
+        super().__init__()
+        self.role = role
+        #: What `source` holds, once it has been read.
+        self.content: Recording | Segmentation | None = None
+        #: The preview, in the input's own µm.
+        self.image: Image | None = None
+        #: The (y, x) pixels to which the search is kept.
+        self.box: Region | None = None
+        self._source: Input | None = None
+        self._preset: Reading | None = None
+        self._stated = (0.0, 0.0)
+        self.reader, self.previewer = state.new_worker(False), state.new_worker(False)
+        self._rest = timer(_REST_MS, self._start_preview)
+        tip = "A layer of this viewer, with its scale, or a file, which is read only as needed."
+        layers = LayerList(viewer, (ImageLayer,), tip)
+        self.chooser = Chooser(layers, "No image", partial(layer_input, role), file_input)
+        tip = "Your own cells: Suite2p, Cellpose, ImageJ ROIs, CSV, or a layer. Their ids are kept."
+        layers = LayerList(viewer, (Points, Labels, Shapes), tip)
+        self.cells = Chooser(layers, "Cells: find them", cell_layer_input, cell_file_input)
+        self.about = label()
+        self.fields = side_fields(self._channels)
+        self.first, self.last = self.fields.frames
+        self.parts = column(self.chooser, self.cells, self.about, form(self.fields))
+        self.setLayout(column(group(title or _TITLES[role], self.parts)))
+        self.setAcceptDrops(True)
+        self.chooser.changed.connect(self._on_source)
+        self.cells.changed.connect(self._on_source)
+        self.fields.changed.connect(self._on_fields)
+        state.closed.connect(self._rest.stop)
+        for worker in (self.reader, self.previewer):
+            worker.failed.connect(self._on_failed)
+        self._show_fields()
+
+    @property
+    def source(self) -> Input | None:
+        return self.chooser.source or self.cells.source
+
+    @property
+    def recording(self) -> Recording | None:
+        return self.content if isinstance(self.content, Recording) else None
+
+    @property
+    def is_volume(self) -> bool:
+        """Whether the side is an image with depth, all of which is registered."""
+        recording, fields = self.recording, self.fields
+        whole = self.role == "fixed" or (fields.whole.value and not fields.movie.value)
+        return bool(whole and recording is not None and recording.data.shape[2] > 1)
+
+    @property
+    def has_depth(self) -> bool:
+        content = self.content
+        return self.is_volume or (isinstance(content, Segmentation) and content.cells.ndim == 3)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the preview shows what the form says."""
+        return not (self.reader.busy or self.previewer.busy or self._rest.isActive())
+
+    @property
+    def reading(self) -> Reading:
+        fields, frames = self.fields, None
+        if (self.first.value, self.last.value) != (0, self.last.max):
+            frames = self.first.value, max(self.first.value, self.last.value) + 1
+        one_plane = self._planes > 1 and not (fields.movie.value or self.is_volume)
+        return Reading(
+            self.role,
+            self._spacing(),
+            fields.channel.value,
+            projection=fields.projection.value,
+            frames=frames,
+            motion_correction=fields.motion.value,
+            region=self._region(),
+            plane=fields.plane.value if one_plane else None,
+        )
+
+    @property
+    def voxel_um(self) -> tuple[float, ...]:
+        """µm per pixel along each axis, taking 1 where it is not known."""
+        assert self.content is not None
+        z, y, x = (*self.content.spacing[:1], *(self._spacing() or self.content.spacing))[-3:]
+        z = z or self._stated[0]
+        return (z or max(y or 1.0, x or 1.0), y or 1.0, x or 1.0)[-2 - self.has_depth :]
+
+    @property
+    def slab_um(self) -> tuple[float, float]:
+        """The depth and the thickness that are previewed of a volume."""
+        return self.fields.depth.value * self.voxel_um[0], float(self.fields.thickness.value)
+
+    @property
+    def slab_only(self) -> bool:
+        return self.is_volume and REACHES[self.fields.search.value] == 0
+
+    def given(self) -> Recording | Segmentation | None:
+        """`content`, with a stack labelled as what the form shows it to be."""
+        recording = self.recording
+        if recording is None:
+            return self.content
+        if self._planes > 1 and self.fields.movie.value:
+            return as_movie(recording)
+        if self.role == "moving" and self.is_volume and recording.spacing[0] is None:
+            # Without a step, an in-vivo stack would be taken for a movie.
+            note = f"{recording.name} does not state its z step; check the Section step."
+            notes = recording.notes if self.fields.step.value else (*recording.notes, note)
+            spacing = self.voxel_um[0], *recording.spacing[1:]
+            recording = replace(recording, spacing=spacing, notes=notes)
+        return replace(recording, unlabelled_stack=False)
+
+    def given_cells(self) -> Input | None:
+        """The cells that go with the image, as their layer is now."""
+        image, layer = self.chooser.source, self.cells.layer
+        if image is None or layer is None:
+            return image and self.cells.source
+        return cell_layer_input(layer, image, 2 + self.is_volume)
+
+    def adopt(self, image: Input | None, cells: Input | None, reading: Reading) -> None:
+        """Show an input of a saved result, read as it was then."""
+        with signals_blocked(self.chooser), signals_blocked(self.cells):
+            self.chooser.choose(image)
+            self.cells.choose(cells)
+        self.pin()
+        self._preset, self._source, self.content = reading, None, None
+        self._on_source()
+
+    def pin(self) -> None:
+        self.chooser.pin()
+        self.cells.pin()
+
+    def set_box(self, box: Region | None) -> None:
+        self.box = box
+        self._on_fields()
+
+    def dragEnterEvent(self, event: Any) -> None:
+        if dropped_path(event) is not None:
+            event.acceptProposedAction()
+
+    def dropEvent(self, event: Any) -> None:
+        if (path := dropped_path(event)) is not None:
+            (self.cells if holds_cells(path) else self.chooser).choose(path)
+            event.acceptProposedAction()
+
+    def _channels(self, _: Any) -> list[tuple[str, int | None]]:
+        count = 0 if self.recording is None else self.recording.channels
+        colour = self.recording is not None and self.recording.colour
+        names = ("red", "green", "blue") if colour else map(str, range(count))
+        return [("try each", None), *zip(names, range(count), strict=False)]
+
+    def _spacing(self) -> tuple[float, ...] | None:
+        """None while the input's own sizes stand."""
+        step, pixel = self.fields.step.value, self.fields.pixel.value
+        if self.content is None or (step, pixel) == self._stated or not (step or pixel):
+            return None
+        _, y, x = self.content.spacing
+        across = (y, x) if y and x and pixel in (0, self._stated[1]) else None
+        pixel = pixel or 1.0
+        across = across or (pixel * (y / x if y and x else 1), pixel)
+        return (step, *across) if self.has_depth and step else across
+
+    def _region(self) -> Region | None:
+        reach_um = REACHES[self.fields.search.value]
+        if self.recording is None or not self.is_volume or np.isinf(reach_um):
+            return self.box
+        sections, *across = self.recording.data.shape[2:]
+        reach = max(1, round(max(reach_um, self.slab_um[1] / 2) / self.voxel_um[0]))
+        middle = self.fields.depth.value
+        depths = max(middle - reach, 0), min(middle + reach + 1, sections)
+        return depths, *(self.box or ((0, length) for length in across))
+
+    def _on_source(self) -> None:
+        source, before = self.source, self._source
+        if source is not None and source is before:
+            return
+        old = self.content if source is not None and source.same_content(before) else None
+        if old is not None:
+            # The layer was renamed or moved. What was typed stays, unless its scale is new.
+            self._preset = self.reading
+        self._source, self.content, self.image = source, None, None
+        self.previewer.cancel()
+        self.reader.cancel()
+        self.about.setText("Reading…")
+        if source is None:
+            self._preset = self.box = None
+            self._show_fields()
+        else:
+            self.reader.run(partial(_read, source), partial(self._on_read, old))
+        self.changed.emit()
+
+    def _on_read(self, old: Any, content: Recording | Segmentation) -> None:
+        preset, self._preset = self._preset or Reading(self.role), None
+        self.content, fields = content, self.fields
+        if old is not None and old.spacing != content.spacing:
+            preset = replace(preset, spacing=None)
+        recording = self.recording
+        planes = 1 if recording is None else recording.data.shape[2]
+        with fields.changed.blocked():
+            fields.step.value, _, fields.pixel.value = (size or 0 for size in content.spacing)
+            if not fields.step.value and planes > 1 and (layer := self.chooser.layer) is not None:
+                # It counts only if the layer is then said to be a stack.
+                fields.step.value = (None, *layer_spacing(layer))[-3] or 0
+            self._stated = fields.step.value, fields.pixel.value
+            if preset.spacing is not None:
+                sizes = np.ravel(preset.spacing).tolist()
+                fields.pixel.value = sizes[-1]
+                fields.step.value = sizes[0] if len(sizes) == 3 else fields.step.value
+            fields.channel.reset_choices()
+            known = preset.channel in fields.channel.choices
+            fields.channel.value = preset.channel if known else None
+            fields.projection.value = preset.projection
+            fields.motion.value = preset.motion_correction
+            in_depth = recording is not None and is_volume(
+                recording, replace(preset, role="moving", plane=None)
+            )
+            fields.movie.value = preset.plane is None and not in_depth
+            single = recording is not None and recording.data.shape[0] == 1
+            fields.whole.value = preset.plane is None and in_depth and single
+            fields.plane.max = planes - 1
+            fields.plane.value = min(preset.plane or 0, planes - 1)
+            self._set_frames(preset.frames)
+            self._set_region(preset.region or (), planes)
+        self._show_fields()
+        self._start_preview()
+        self.changed.emit()
+
+    @property
+    def _planes(self) -> int:
+        """How many planes an in-vivo stack has to choose from."""
+        return self.recording.data.shape[2] if self.recording and self.role == "moving" else 1
+
+    def _frame_count(self) -> int:
+        recording = self.recording if self.role == "moving" else None
+        if recording is None or self.is_volume:
+            return 1 if recording is None else int(recording.data.shape[0])
+        return frame_count(recording, self.reading)
+
+    def _set_frames(self, frames: tuple[int, int] | None) -> None:
+        count = self._frame_count()
+        self.first.max = self.last.max = count - 1
+        start, stop = frames or (0, count)
+        self.first.value, self.last.value = min(start, count - 1), min(stop, count) - 1
+
+    def _set_region(self, region: Region, sections: int) -> None:
+        """Take the box from `region`, and the narrowest search that covers its depths."""
+        self.box = region[-2:] or None
+        start, stop = region[0] if len(region) == 3 else (0, sections)
+        self.fields.depth.max = sections - 1
+        self.fields.depth.value = min((start + stop - 1) // 2, sections - 1)
+        half_um = (stop - start - 1) / 2 * self.voxel_um[0] if len(region) == 3 else np.inf
+        wide_enough = [name for name, reach in REACHES.items() if reach >= half_um - 1]
+        self.fields.search.value = wide_enough[-1]
+
+    def _show_fields(self) -> None:
+        recording, fields = self.recording, self.fields
+        movie = recording is not None and self.last.max > 0
+        shown = {
+            "pixel": self.content is not None,
+            "step": self.has_depth,
+            "channel": recording is not None and recording.channels > 1,
+            "movie": recording is not None and recording.data.shape[0] == 1 < self._planes,
+            "whole": recording is not None
+            and recording.data.shape[0] == 1 < self._planes
+            and not fields.movie.value,
+            "plane": self.reading.plane is not None,
+            **dict.fromkeys(("projection", "frames", "motion"), movie),
+            **dict.fromkeys(("depth", "thickness"), self.is_volume),
+            "search": self.is_volume and self.role == "fixed",
+        }
+        for name, visible in shown.items():
+            fields[name].visible = visible
+        self.about.setVisible(self._source is not None)
+
+    def _on_fields(self) -> None:
+        if self._frame_count() != self.last.max + 1:
+            with self.fields.changed.blocked():
+                self._set_frames(None)
+        self._show_fields()
+        self._rest.start()
+
+    def _start_preview(self) -> None:
+        content = self.given()
+        if content is None:
+            return
+        if isinstance(content, Segmentation):
+            work = partial(preview_cells, content, self.voxel_um)
+        else:
+            work = partial(preview, content, replace(self.reading, region=self.box), *self.slab_um)
+        self.previewer.run(work, self._on_previewed)
+
+    def _on_previewed(self, image: Image) -> None:
+        assert self.content is not None
+        if isinstance(self.content, Segmentation):
+            text = f"{len(self.content.cells)} cells"
+        else:
+            sections, height, width = self.content.data.shape[2:]
+            text = f"{height} × {width} pixels"
+            if self.is_volume:
+                text = f"Volume: {sections} sections of {text}"
+            elif self.last.max:
+                text = f"Movie: {self.last.max + 1} frames of {text}"
+        self.about.setText(" ".join((f"{text}.", *self.content.notes)))
+        self.image = image
+        self.changed.emit()
+
+    def _on_failed(self, error: NeuroregError) -> None:
+        self.image = None
+        self._show_fields()
+        self.about.setText(f"⚠ {in_dock_words(str(error))}")
+        self.changed.emit()
+
+
+def _read(source: Input, _: Progress) -> Any:
+    import_libraries()
+    return source.data

@@ -1,0 +1,1 @@
+"""The pages that review, judge and export a registration."""

@@ -1,0 +1,1 @@
+"""What the pages of the dock share: its state, its layers and the mouse."""

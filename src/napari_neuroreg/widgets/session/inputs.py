@@ -1,0 +1,197 @@
+"""Where an input comes from: a layer, a file, or the plane stored in a saved result."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels, Layer, Points, Shapes
+
+from ...model import Array, Image, InputError, Recording, Role, Side
+from ...model.cells import CORNERS, Segmentation
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    name: str
+    #: What it stands for, whatever it is called or scaled to later: a path, or a layer's array.
+    content: Any
+    _read: Callable[[], Any]
+    #: Homogeneous matrix from its pixels to napari's world; None where it is no layer.
+    to_world: Array | None = None
+    #: The unit of that world.
+    unit: Any = None
+
+    @cached_property
+    def data(self) -> Any:
+        """Reads a file, so ask for it in a worker. Raises `InputError`."""
+        return self._read()
+
+    def same_content(self, other: "Input | None") -> bool:
+        if other is None:
+            return False
+        on_disk = isinstance(self.content, Path) and isinstance(other.content, Path)
+        return bool(self.content == other.content) if on_disk else self.content is other.content
+
+
+def file_input(path: Path) -> Input:
+    return Input(path.name, path.absolute(), partial(_read_file, path))
+
+
+def layer_input(role: Role, layer: Layer) -> Input:
+    """The layer as it is now. Nothing that happens to it later reaches a running worker."""
+    path, spacing = layer.source.path, layer_spacing(layer)
+    # napari gives every axis a scale, so that of a movie's frames must not pass for a z step.
+    spacing = spacing[-2:] if role == "moving" else spacing
+    read = partial(_read_layer, layer.data, layer.name, layer.rgb, spacing, path and Path(path))
+    return Input(layer.name, layer.data, read, data_to_world(layer), layer.units[-1])
+
+
+def cell_file_input(path: Path) -> Input:
+    return Input(path.name, path.absolute(), partial(_read_cell_file, path))
+
+
+def cell_layer_input(layer: Layer, image: Input | None = None, ndim: int = 3) -> Input:
+    """Points, Shapes or Labels as cells of at most `ndim` axes, in the pixels of `image`.
+
+    Points and shapes are taken where they show over the image's layer. Labels have its pixels.
+    """
+    ndim, to_world = min(ndim, layer.ndim), data_to_world(layer)
+    to_pixels = np.eye(ndim + 1)
+    if image is not None and image.to_world is not None:
+        to_pixels = np.linalg.inv(last_axes(image.to_world, ndim)) @ last_axes(to_world, ndim)
+    ids = None
+    if isinstance(layer, Labels):
+        kind, data = "labels", layer.data[0] if layer.multiscale else layer.data
+    else:
+        kind = "points" if isinstance(layer, Points) else "polygons"
+        places = layer.data if isinstance(layer, Points) else _polygons(layer)
+        data = [applied(to_pixels, place[..., -ndim:]) for place in places]
+        ids = next(
+            (list(layer.features[c]) for c in layer.features if str(c).lower() == "id"), None
+        )
+    spacing = (None, *layer_spacing(layer))[-3:] if image is None else (None,) * 3
+    read = partial(_read_cell_layer, kind, data, layer.name, ids, spacing)
+    return Input(layer.name, layer, read, to_world, layer.units[-1])
+
+
+def saved_inputs(side: Side) -> tuple[Input | None, Input | None]:
+    """A result's image and cells again: from their files, or else as they are stored with it."""
+    image = cells = None
+    if side.cells is not None and not side.cells.detected:
+        cells = Input(f"cells of {side.name}", side.cells, partial(_read_stored_cells, side))
+    if side.cells_only:
+        return None, cells
+    if side.path is not None and side.path.exists() and not holds_cells(side.path):
+        image = file_input(side.path)
+    elif side.image is not None and side.image.grid == side.grid:
+        image = Input(side.name, side.image.data, partial(_read_plane, side.image, side.name))
+    return image, cells
+
+
+def holds_cells(path: Path) -> bool:
+    from ...io.cells.cell_files import is_cell_file
+
+    return is_cell_file(path)
+
+
+def applied(matrix: Array, points: Array) -> Array:
+    """(..., d) points through a homogeneous matrix."""
+    return np.asarray(points @ matrix[:-1, :-1].T + matrix[:-1, -1])
+
+
+def data_to_world(layer: Layer) -> Array:
+    """The homogeneous matrix of a layer's scale, translate, rotate, shear and affine together."""
+    origin, *ends = map(layer.data_to_world, np.eye(layer.ndim + 1, layer.ndim, -1))
+    matrix = np.eye(layer.ndim + 1)
+    matrix[:-1, :-1], matrix[:-1, -1] = np.subtract(ends, origin).T, origin
+    return matrix
+
+
+def last_axes(matrix: Array, ndim: int) -> Array:
+    """A homogeneous matrix for the last `ndim` axes alone; axes that it lacks stay as they are."""
+    kept = min(ndim + 1, len(matrix))
+    result = np.eye(ndim + 1)
+    result[-kept:, -kept:] = matrix[-kept:, -kept:]
+    return result
+
+
+def layer_spacing(layer: Layer) -> tuple[float | None, ...]:
+    """µm per pixel along the last three axes at most. None where the layer does not say."""
+    steps = np.linalg.norm(data_to_world(layer)[:-1, :-1], axis=0)[-3:]
+    units = layer.units[-3:]
+    lengths = [(1 * unit).to("um").m if unit.is_compatible_with("um") else None for unit in units]
+    if np.allclose(steps, 1) and not any(lengths):
+        return (None,) * len(steps)
+    return tuple(float(step * (um or 1)) for step, um in zip(steps, lengths, strict=True))
+
+
+def _read_file(path: Path) -> Recording:
+    # The readers bring in libraries that the dock can open without.
+    from ...io.images.recordings import read_recording
+
+    return read_recording(path)
+
+
+def _read_cell_file(path: Path) -> Segmentation:
+    from ...io.cells.cell_files import read_cells
+
+    return read_cells(path)
+
+
+def _read_cell_layer(kind: str, data: Any, name: str, ids: Any, spacing: Any) -> Segmentation:
+    from ...io.cells.cell_arrays import cells_from_labels, cells_from_points, cells_from_polygons
+
+    if kind == "labels":
+        found = cells_from_labels(data, name)
+    else:
+        found = (cells_from_points if kind == "points" else cells_from_polygons)(data, name, ids)
+    return replace(found, spacing=spacing)
+
+
+def _read_stored_cells(side: Side) -> Segmentation:
+    assert side.cells is not None
+    z, y, x = (None, *side.grid.spacing)[-3:]
+    pixels = side.cells.scaled(1 / np.array(side.grid.spacing))
+    return Segmentation(pixels, side.name, side.grid.shape, (z, y, x))
+
+
+def _polygons(layer: Shapes) -> list[Array]:
+    """Each shape's corners. napari keeps an ellipse as the four corners of its box."""
+    angles = np.linspace(0, 2 * np.pi, CORNERS, endpoint=False)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)]) / 2
+    return [
+        box.mean(axis=0) + circle @ (box[[1, 3]] - box[0]) if kind == "ellipse" else box
+        for box, kind in zip(layer.data, layer.shape_type, strict=True)
+    ]
+
+
+def _read_plane(image: Image, name: str) -> Recording:
+    return _read_layer(image.data, name, False, image.spacing, None)
+
+
+def _read_layer(
+    data: Any, name: str, rgb: bool, spacing: tuple[float | None, ...], path: Path | None
+) -> Recording:
+    from ...io.images.recordings import recording_from_array
+
+    recording = recording_from_array(data, name, spacing, rgb)
+    if path is not None:
+        # napari's own reader drops the pixel size and the meaning of the axes; the file has both.
+        with suppress(InputError):
+            stored = _read_file(path)
+            if _same_pixels(stored.data, recording.data):
+                stated = recording.spacing if any(recording.spacing) else stored.spacing
+                return replace(stored, spacing=stated)
+    return recording
+
+
+def _same_pixels(one: Any, other: Any) -> bool:
+    """Whether two (t, c, z, y, x) arrays look like the same data, by size and by a first plane."""
+    if one.shape[3:] != other.shape[3:] or one.size != other.size:
+        return False
+    corner = (0, 0, 0, slice(4096), slice(4096))
+    return np.array_equal(np.asarray(one[corner]), np.asarray(other[corner]), equal_nan=True)

@@ -1,0 +1,174 @@
+"""Warped layers that are the user's to keep, laid over the user's own layers."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Image as ImageLayer
+from napari.layers import Labels, Layer, Points
+from qtpy.QtCore import QObject
+
+from ...model import ROLES, Array, Image, InputError, Progress, Role
+from ...result.registration import Registration
+from ..controls.factories import timer
+from .inputs import Input, applied, data_to_world, last_axes
+from .layer_manager import OURS, LayerManager
+from .panels import contrast
+from .state import ReviewState
+
+#: Decisions come in quick runs, so the full warp waits for a pause in them.
+_PAUSE_MS = 1200
+_RETRY_MS = 50
+#: A larger fixed plane, like a volume, is brought to the moving image instead of the reverse.
+_MAX_PIXELS = 4096**2
+
+
+class Results(QObject):
+    """Keeps one image layer that shows the present warp, and makes others on request."""
+
+    def __init__(self, state: ReviewState, stage: LayerManager) -> None:
+        super().__init__()
+        self.state, self.stage = state, stage
+        self.layer: ImageLayer | None = None
+        #: The layers that the review's inputs came from, as they were placed then.
+        self.sources: dict[Role, Input | None] = {}
+        self._worker = state.new_worker()
+        self._pause = timer(_PAUSE_MS, self._refresh)
+        state.opened.connect(self._on_opened)
+        state.assessed.connect(self._on_assessed)
+        state.closed.connect(self._pause.stop)
+
+    @property
+    def settled(self) -> bool:
+        return not (self._pause.isActive() or self._worker.busy)
+
+    def hurry(self) -> None:
+        """Bring the layer up to date without waiting for a pause."""
+        if self._pause.isActive():
+            self._pause.start(0)
+
+    def warp_layer(self, layer: Layer, inverse: bool) -> None:
+        """Add a copy of an image, labels or points layer in the other side's frame."""
+        start, end = ROLES[::-1] if inverse else ROLES
+        name, registration = f"{layer.name} warped", self.state.registration
+        if isinstance(layer, Points):
+            ndim = getattr(registration, start).grid.ndim
+            if layer.ndim < ndim:
+                raise InputError(f"{layer.name} is 2D; points in the volume need z, y and x.")
+            to_pixels = np.linalg.inv(self._to_world(start, ndim))
+            pixels = applied(to_pixels, applied(data_to_world(layer), layer.data)[:, -ndim:])
+            features = layer.features.copy()
+
+            def add(points: Array) -> None:
+                placed = self.placed(end, points.shape[1])
+                self._add(Points(points, name=name, features=features, **placed))
+
+            self.state.run_on_result(lambda result, _: result.map_points(pixels, inverse), add)
+            return
+        data, labels = layer.data[0] if layer.multiscale else layer.data, isinstance(layer, Labels)
+        rgb = not labels and layer.rgb
+        looks = {} if labels or rgb else {"colormap": layer.colormap, "blending": "additive"}
+        if registration.slab is not None and data.shape == registration.fixed.grid.shape:
+            end = "moving"
+
+        def warp(result: Registration, progress: Progress) -> Array:
+            return result.warp(data, inverse, labels, progress=progress)
+
+        def add_image(warped: Array) -> None:
+            placed = self.placed(end, warped.ndim - rgb, 3 if registration.is_stack else 2)
+            if registration.slab is not None and end == "fixed":
+                placed = {"scale": registration.slab.grid.spacing}
+            self._add((Labels if labels else ImageLayer)(warped, name=name, **looks, **placed))
+
+        self.state.run_on_result(warp, add_image)
+
+    def _to_world(self, role: Role, ndim: int) -> Array:
+        """From one side's pixels to the world: as its layer lay, or else in µm."""
+        source = self.sources.get(role)
+        if source is not None and source.to_world is not None:
+            return last_axes(source.to_world, ndim)
+        return last_axes(np.diag([*getattr(self.state.registration, role).grid.spacing, 1]), ndim)
+
+    def placed(self, role: Role, ndim: int, spatial: int | None = None) -> dict[str, Any]:
+        """The properties that lay a layer in one side's pixels over that side's own layer."""
+        source = self.sources.get(role)
+        affine = last_axes(self._to_world(role, spatial or ndim), ndim)
+        return {"affine": affine, "units": (source.unit if source else None,) * ndim}
+
+    def _add(self, layer: Layer) -> None:
+        self.stage.add_own(layer)
+        self.state.announced.emit(f"Added the layer {layer.name}.", False)
+
+    def _on_opened(self) -> None:
+        self._worker.cancel()
+        self.sources = {}
+        self._remove()
+
+    def _on_assessed(self) -> None:
+        if self.state.assessment is None:
+            self._pause.stop()
+            self._worker.cancel()
+            self._remove()
+        else:
+            self._pause.start(0 if self.layer is None or self.stage.shows_own else _PAUSE_MS)
+
+    def _remove(self) -> None:
+        if self.layer is not None and self.layer in self.stage.viewer.layers:
+            self.stage.viewer.layers.remove(self.layer)
+        self.layer = None
+
+    def _refresh(self) -> None:
+        if self.state.assessment is None:
+            return
+        if not self.stage.settled:
+            self._pause.start(_RETRY_MS)
+            return
+        registration = self.state.assessment.registration
+        grid = registration.fixed.grid
+        large = grid.ndim == 3 or np.prod(grid.shape, dtype=float) > _MAX_PIXELS
+        inverse = large or registration.moving.cells_only
+        if (
+            registration.is_stack
+            and registration.fixed.cells_only
+            and not registration.moving.cells_only
+        ):
+            inverse = False
+        if inverse and registration.fixed.cells_only:
+            return
+        work = partial(_warped, registration, bool(inverse))
+        self._worker.run(work, partial(self._on_warped, *(ROLES[::-1] if inverse else ROLES)))
+
+    def _on_warped(self, shown: Role, onto: Role, image: Image) -> None:
+        placed = self.placed(onto, image.ndim)
+        if image.ndim == 3:
+            grid, to_pixels = getattr(self.state.registration, onto).grid, np.eye(4)
+            to_pixels[:3, :3] = np.diag(np.divide(image.spacing, grid.spacing))
+            to_pixels[:3, 3] = grid.to_pixels(image.origin)
+            placed["affine"] = placed["affine"] @ to_pixels
+        if self.layer is not None and self.layer in self.stage.viewer.layers:
+            self.layer.data, self.layer.affine = image.data, placed["affine"]
+            return
+        side = getattr(self.state.registration, shown)
+        self.layer = ImageLayer(
+            image.data,
+            name=f"{side.name} warped",
+            **placed,
+            colormap="green" if shown == "moving" else "magenta",
+            blending="additive",
+            contrast_limits=contrast(side.image.data)["contrast_limits"],
+            metadata={OURS: "result"},
+        )
+        source, layers = self.sources.get(shown), self.stage.viewer.layers
+        unwarped = [layer for layer in layers if source and layer.data is source.content]
+        self.stage.add_own(self.layer, unwarped)
+
+
+def _warped(registration: Registration, inverse: bool, progress: Progress) -> Image:
+    from ...result.apply.warping import warped_image, warped_stack
+
+    if not registration.is_stack:
+        return warped_image(registration, inverse, progress)
+    # It is made again after every decision, so it has only the voxels that were matched.
+    image = warped_stack(registration, inverse, progress, coarse=True)
+    return replace(image, data=np.asarray(image.data))

@@ -1,0 +1,290 @@
+"""What all pages of the dock share: the review, its live fit and the selection."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from qtpy.QtCore import QObject, Signal
+
+from ...model import Array, FitError, Image, Matches, NeuroregError, NoMatchError, Progress, Role
+from ...model.markers import BATCH_FILE
+from ...result.registration import Registration
+from ...result.views import diagnostics
+from ...result.views.comparison import Comparison, compare
+from ...workflows.review.autosave import Autosave
+from ...workflows.review.doubt import Doubts, find_doubts
+from ...workflows.review.review import Review, Step, same_fit, same_planes
+from ..controls.worker import Worker
+
+if TYPE_CHECKING:
+    from ...model.identities import Identities
+
+T = TypeVar("T")
+
+NO_MATCHES = Matches.proposed(np.empty((0, 2)), np.empty((0, 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """All that is shown of a fit's quality, computed ahead so that drawing it is quick."""
+
+    #: With its fit and figures cached.
+    registration: Registration
+    comparison: Comparison
+    verdict: str
+    doubts: Doubts
+    errors: Image
+    grid_lines: Array
+    folds: Array
+    histogram: diagnostics.Histogram
+    identities: "Identities | None"
+
+
+class ReviewState(QObject):
+    """Every change goes through `edit`, which redraws, refits and autosaves."""
+
+    #: The review has ended, or another has begun, in which case `replaced` follows.
+    opened = Signal()
+    #: There are other images to show: a new run, a file was opened, or either was undone.
+    replaced = Signal()
+    edited = Signal()
+    #: `comparison` has changed. A little later `assessment` follows.
+    warped = Signal()
+    assessed = Signal()
+    selected = Signal()
+    #: A sentence for the user, and whether it is about something that went wrong.
+    announced = Signal(str, bool)
+    #: The `Step` that was undone or redone.
+    retraced = Signal(object)
+    saved = Signal()
+    closed = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.review: Review | None = None
+        #: The result folder that the review came from, or was last saved in.
+        self.folder: Path | None = None
+        self.comparison: Comparison | None = None
+        self.assessment: Assessment | None = None
+        #: Why there is no warp, when there is none.
+        self.unfitted = ""
+        self.frame: Role = "moving"
+        #: The section of a stack that is compared; None is its middle one.
+        self.depth_um: float | None = None
+        #: A copy of the registration that keeps the fit which `comparison` shows.
+        self.fitted: Registration | None = None
+        #: The ids of the selected matches. The last one is the current match.
+        self.selection: tuple[int, ...] = ()
+        #: For what the user waits for. While it is busy, nothing can be edited.
+        self.task = Worker()
+        #: Two, so that the warp for a decision never waits for the figures of the one before.
+        self.refit, self.assessor = Worker(), Worker()
+        self._fitting: Registration | None = None
+        self.autosave: Autosave | None = None
+        self._workers = [self.task, self.refit, self.assessor]
+        for worker in self._workers:
+            worker.failed.connect(self._announce_error)
+
+    @property
+    def registration(self) -> Registration:
+        assert self.review is not None, "the pages that need a review are disabled without one"
+        return self.review.registration
+
+    @property
+    def matches(self) -> Matches:
+        return NO_MATCHES if self.review is None else self.review.matches
+
+    @property
+    def current_row(self) -> int | None:
+        """The row in `matches` of the current match."""
+        rows = np.flatnonzero(np.isin(self.matches.ids, self.selection[-1:]))
+        return int(rows[0]) if len(rows) else None
+
+    @property
+    def working(self) -> bool:
+        return any(worker.busy for worker in self._workers)
+
+    def new_worker(self, announce: bool = True) -> Worker:
+        """A worker that stops when the dock closes. With `announce`, its errors are shown."""
+        worker = Worker()
+        if announce:
+            worker.failed.connect(self._announce_error)
+        self._workers.append(worker)
+        return worker
+
+    def run_on_result(
+        self, work: Callable[[Registration, Progress], T], done: Callable[[T], Any]
+    ) -> None:
+        """Start a task on the registration as it is now, whatever the preview still shows."""
+        self.task.run(partial(work, replace(self.registration)), done)
+
+    def open(
+        self,
+        registration: Registration,
+        folder: Path | None = None,
+        saved: bool = True,
+        recovered_from: Path | None = None,
+    ) -> None:
+        """Begin a new review. What was unsaved of the old one stays recoverable."""
+        self._close_autosave()
+        self.comparison = self.assessment = None
+        self.autosave = Autosave(lambda text: self.announced.emit(text, True), recovered_from)
+        self.review, self.selection = Review(registration, saved), ()
+        self.folder = folder
+        self.opened.emit()
+        self._changed(None)
+
+    def end(self) -> None:
+        """Put the review away. What was unsaved of it stays recoverable."""
+        self.refit.cancel()
+        self.assessor.cancel()
+        self._close_autosave()
+        self.review = self.comparison = self.assessment = self.folder = None
+        self.fitted = self._fitting = None
+        self.selection = ()
+        self.opened.emit()
+
+    def save(self, folder: Path, then: Callable[[], Any] | None = None) -> None:
+        """Write the result folder; for a site of a batch, also the batch's own tables."""
+        registration = self.registration
+
+        def write(result: Registration, progress: Progress) -> None:
+            result.save(folder, progress)
+            for batch in folder.absolute().parents[:2]:
+                if (batch / BATCH_FILE).is_file():
+                    from ...workflows.batch.summary import write_summary
+
+                    write_summary(batch, progress)
+
+        def done(_: None) -> None:
+            assert self.review is not None
+            self.folder = folder
+            self.review.mark_saved(registration)
+            self._record()
+            self.announced.emit(f"Saved in {folder}.", False)
+            self.saved.emit()
+            if then is not None:
+                then()
+
+        self.run_on_result(write, done)
+
+    def edit(self, change: Callable[[Review], T], then_select: int | None = None) -> T | None:
+        """Apply one of `Review`'s methods. Declines while a task runs."""
+        if self.task.busy:
+            self.announced.emit("Wait for the running step to end, or cancel it.", False)
+        if self.review is None or self.task.busy:
+            return None
+        before = self.review.registration
+        result = change(self.review)
+        if self.review.registration is not before:
+            self.selection = self.selection if then_select is None else (then_select,)
+            self._changed(before)
+        return result
+
+    def undo(self) -> None:
+        self._show_step("Undid", self.edit(Review.undo))
+
+    def redo(self) -> None:
+        self._show_step("Redid", self.edit(Review.redo))
+
+    def select(self, ids: Sequence[int] | Array) -> None:
+        ids = np.asarray(ids, int)
+        selection = tuple(ids[np.isin(ids, self.matches.ids)].tolist())
+        if selection != self.selection:
+            self.selection = selection
+            self.selected.emit()
+
+    def set_frame(self, frame: Role) -> None:
+        if frame != self.frame:
+            self.frame = frame
+            self._start_refit()
+
+    def set_depth(self, depth_um: float) -> None:
+        if depth_um != self.depth_um:
+            self.depth_um = depth_um
+            self._start_refit(self._fitting)
+
+    def close(self) -> None:
+        """Stop all work, and see the last decision onto the disk."""
+        self.closed.emit()
+        for worker in self._workers:
+            worker.blockSignals(True)
+            worker.cancel()
+        self._close_autosave()
+
+    def _close_autosave(self) -> None:
+        if self.autosave is not None:
+            self.autosave.close()
+            self.autosave = None
+
+    def _record(self) -> None:
+        if self.review is not None and self.autosave is not None:
+            self.autosave.record(self.review.registration, self.review.unsaved)
+
+    def _changed(self, before: Registration | None) -> None:
+        known = set(self.matches.ids.tolist())
+        self.selection = tuple(match_id for match_id in self.selection if match_id in known)
+        if before is None or not same_planes(before, self.registration):
+            self.comparison, self.assessment, self.unfitted = None, None, ""
+            self.depth_um = self.fitted = self._fitting = None
+            self.replaced.emit()
+        self.edited.emit()
+        if before is None or not same_fit(before, self.registration):
+            self._start_refit()
+        self._record()
+
+    def _show_step(self, verb: str, step: Step | None) -> None:
+        if step is not None:
+            self.select(step.ids or self.selection)
+            self.retraced.emit(step)
+            self.announced.emit(f"{verb}: {step.label}.", False)
+
+    def _start_refit(self, known: Registration | None = None) -> None:
+        registration = self._fitting = known or replace(self.registration)
+        frame, depth_um = self.frame, self.depth_um
+
+        def warp(_: Progress) -> Comparison | str:
+            try:
+                return compare(registration, frame, depth_um)
+            except FitError as error:
+                return str(error)
+
+        self.assessor.cancel()
+        self.refit.run(warp, partial(self._on_warped, registration))
+
+    def _on_warped(self, registration: Registration, result: Comparison | str) -> None:
+        if isinstance(result, str):
+            self.comparison, self.fitted, self.unfitted = None, None, result
+            self.warped.emit()
+            self._on_assessed(None)
+        else:
+            self.comparison, self.fitted, self.unfitted = result, registration, ""
+            self.warped.emit()
+            self.assessor.run(partial(_assess, registration, result), self._on_assessed)
+
+    def _on_assessed(self, assessment: Assessment | None) -> None:
+        self.assessment = assessment
+        self.assessed.emit()
+
+    def _announce_error(self, error: NeuroregError) -> None:
+        # "No match" is an answer, which the Match step explains.
+        if not isinstance(error, NoMatchError):
+            self.announced.emit(str(error), True)
+
+
+def _assess(registration: Registration, comparison: Comparison, progress: Progress) -> Assessment:
+    quality = registration.quality
+    parts: list[Callable[[], Any]] = [
+        lambda: quality.verdict,
+        lambda: find_doubts(registration, progress),
+        lambda: diagnostics.error_map(quality, comparison),
+        lambda: diagnostics.deformation_grid(quality, comparison),
+        lambda: diagnostics.fold_points(quality, comparison),
+        lambda: diagnostics.residual_histogram(quality),
+        lambda: registration.cells,
+    ]
+    # One by one, so that the next decision stops it soon.
+    return Assessment(registration, comparison, *(part() for part in progress.each(parts)))

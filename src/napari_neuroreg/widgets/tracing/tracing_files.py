@@ -1,0 +1,155 @@
+"""Opening and saving the Trace step's SWC files."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import ComboBox, Container
+from napari.layers import Vectors
+from qtpy.QtWidgets import QWidget
+
+from ...io.exchange.swc import SUFFIXES, is_swc
+from ...model import Progress, Role
+from ...result.apply.arbor_mapping import frame_comments, map_arbor
+from ...workflows.matched_arbors import TABLE_FILE, Traced, write_arbor_table, write_traced
+from ..controls.factories import (
+    SIDE_NAMES,
+    ask_files,
+    ask_folder,
+    ask_save,
+    button,
+    column,
+    form,
+    row,
+    unused,
+)
+from ..session.arbor_layers import read_layer
+from .tracings import Entry, Tracings
+
+_SIDES = [(SIDE_NAMES[role], role) for role in ("fixed", "moving")]
+
+
+class TracingFiles(QWidget):
+    def __init__(self, tracings: Tracings) -> None:
+        super().__init__()
+        self.tracings, self.state = tracings, tracings.state
+        self._current: Entry | None = None
+        self.open = button("Open SWC…", "Show tracings, and map them through the warp.", self._open)
+        self.save = button("Save…", "The selected arbor, as an SWC file.", self._save)
+        self.save_all = button(
+            "Save all…", "An SWC file for each arbor, and a table of them.", self._save_all
+        )
+        units = [("µm", False), ("voxels", True)]
+        self.options = Container(
+            widgets=[
+                ComboBox(name="role", label="File was traced", choices=_SIDES),
+                ComboBox(name="in_voxels", label="File is in", choices=units),
+                ComboBox(
+                    name="saved",
+                    label="Save as it lies",
+                    choices=_SIDES,
+                    tooltip="In vivo, beside a plane, z is the distance from that plane.",
+                ),
+            ]
+        )
+        self.setLayout(column(form(self.options), row(self.open, self.save, self.save_all)))
+        self.options.role.changed.connect(self._on_options)
+        self.options.in_voxels.changed.connect(self._on_options)
+
+    def show_entry(self, entry: Entry | None) -> None:
+        """Offer what can be done with the selected entry."""
+        self._current, options, linked = None, self.options, self.tracings.linked
+        files, idle = entry and entry.files, not self.state.task.busy
+        if files:
+            options.role.value, options.in_voxels.value = files.role, files.in_voxels
+        self._current = entry
+        options.role.visible = bool(files) and (linked or options.role.value == "moving")
+        options.in_voxels.visible, options.saved.visible = bool(files), linked
+        self.open.setEnabled(idle)
+        self.save.setEnabled(idle and bool(entry and entry.arbor))
+        self.save_all.setEnabled(idle and any(other.arbor for other in self.tracings.entries))
+
+    def open_files(self, paths: Sequence[Path]) -> None:
+        """Add one layer of the user's for these files, or for those in a folder."""
+
+        def done(data: tuple[Any, dict[str, Any], str]) -> None:
+            self.tracings.stage.add_own(Vectors(data[0], **data[1]))
+
+        self.state.task.run(lambda progress: read_layer(paths, progress), done)
+
+    def _on_options(self) -> None:
+        if self._current is not None and (files := self._current.files) is not None:
+            files.role, files.in_voxels = self.options.role.value, self.options.in_voxels.value
+            self.tracings.refresh()
+
+    def _open(self) -> None:
+        patterns = " ".join(f"*{s} *{s.upper()}" for s in SUFFIXES)
+        if paths := ask_files(self, "Open tracings", f"Tracings ({patterns});;All files (*)"):
+            self.open_files(paths)
+
+    def _save(self) -> None:
+        if (entry := self._current) is None:
+            return
+        suggestion = (self.state.folder or Path()) / self._file_name(entry)
+        if (out := ask_save(self, "Save the arbor", suggestion)) is not None:
+            self._write({out if is_swc(out) else out.with_name(f"{out.name}.swc"): entry})
+
+    def _save_all(self) -> None:
+        if (folder := ask_folder(self, "Save the arbors in a folder")) is None:
+            return
+        named: dict[str, Entry] = {}
+        for entry in self.tracings.entries:
+            name = self._file_name(entry)
+            while name.casefold() in map(str.casefold, named):
+                name = f"{Path(name).stem}+.swc"
+            if entry.traced is not None:
+                named[name] = entry
+        # Files that are there may have been proofread, so none is replaced.
+        if any((folder / name).exists() for name in (*named, TABLE_FILE)):
+            folder = unused(folder / "arbors")
+        identities = self.tracings.identities
+        self._write(
+            {folder / name: entry for name, entry in named.items()},
+            lambda cells, progress: write_arbor_table(folder, cells, identities, progress),
+        )
+
+    def _role(self, entry: Entry) -> Role:
+        return self.options.saved.value if self.tracings.linked else entry.role
+
+    def _file_name(self, entry: Entry) -> str:
+        """A file's copy is told from the file by the side that it lies in."""
+        side = f"-{SIDE_NAMES[self._role(entry)].replace(' ', '-')}" if entry.files else ""
+        return f"{Path(entry.start.file_name).stem}{side}.swc"
+
+    def _write(
+        self,
+        entries: dict[Path, Entry],
+        then: Callable[[list[Traced], Progress], None] | None = None,
+    ) -> None:
+        registration = replace(self.state.registration) if self.tracings.linked else None
+        roles = [self._role(entry) for entry in entries.values()]
+
+        def work(progress: Progress) -> tuple[list[Path], list[str]]:
+            cells = []
+            for (path, entry), role in zip(progress.each([*entries.items()]), roles, strict=True):
+                assert entry.traced is not None
+                cell, in_vivo = entry.traced, role == "moving"
+                if registration is not None and cell.arbor is not None and role != entry.role:
+                    arbor = map_arbor(registration, cell.arbor, in_vivo, progress, path.name)
+                    cell = replace(cell, arbor=arbor)
+                cells.append(replace(cell, start=replace(cell.start, file_name=path.name)))
+                write_traced(
+                    path, cell, frame_comments(registration, in_vivo) if registration else ()
+                )
+            if then is not None:
+                then(cells, progress)
+            return [path for path, entry in entries.items() if entry.arbor], progress.warnings
+
+        def done(outcome: tuple[list[Path], list[str]]) -> None:
+            paths, warnings = outcome
+            news = f"Wrote {len(paths)} files to {paths[0].parent}."
+            news = f"Wrote {paths[0]}." if len(paths) == 1 else news
+            self.state.announced.emit(" ".join((news, *warnings)), bool(warnings))
+
+        self.state.task.run(work, done)

@@ -1,0 +1,84 @@
+"""One page with a picture and the figures of every site. It loads nothing and runs no script."""
+
+import base64
+import io
+from collections import Counter
+from html import escape
+from pathlib import Path
+from urllib.parse import quote
+
+from PIL import Image as Picture
+
+from ...io.base.atomic import atomic_write
+from ...model import Progress
+from ...result.files.storage import OVERLAY_FILE
+from .state import SiteResult, Status
+
+_THUMBNAIL_PX = 420
+_WORDS: dict[Status, str] = {"failed": "failed", "no_match": "no match", "pending": "not run"}
+_STYLE = """
+body { font: 14px/1.45 system-ui, sans-serif; color: #1c1c1c; margin: 1.5em; }
+main { display: grid; grid-template-columns: repeat(auto-fill, minmax(20em, 1fr)); gap: 1.4em; }
+article { border-top: 5px solid #d55e00; overflow-wrap: anywhere; break-inside: avoid; }
+article.registered { border-color: #0072b2; }
+h2 { font-size: 1.1em; margin: .4em 0; } p { margin: .4em 0; } img { width: 100%; }
+.files { color: #555; } .warning { border-left: 3px solid #e69f00; padding-left: .5em; }
+"""
+
+
+def describe(result: SiteResult) -> str:
+    """A site's outcome in a line."""
+    if result.status != "registered":
+        return f"Failed: {result.message}" if result.status == "failed" else result.message
+    error = "unknown" if result.error_um is None else f"{result.error_um:.2f} µm"
+    return f"Registered with {result.matches} matches; error {error}."
+
+
+def tally(results: list[SiteResult]) -> str:
+    counts = Counter(result.status for result in results)
+    others = "".join(
+        f", {counts[status]} {word}" for status, word in _WORDS.items() if counts[status]
+    )
+    return f"{counts['registered']} of {len(results)} sites registered{others}."
+
+
+def write_contact_sheet(
+    path: Path, folder: Path, results: list[SiteResult], progress: Progress
+) -> None:
+    """`folder` is the batch's, from where the page links to each full-size overlay."""
+    title = escape(folder.absolute().name)
+    parts = [
+        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>',
+        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>',
+        f"<h1>{title}</h1><p>{tally(results)} The worst come first. In vivo is green and ex vivo "
+        "magenta, so what agrees is white.</p><main>",
+        *(_card(result, folder) for result in progress.each(results)),
+        "</main></html>\n",
+    ]
+    with atomic_write(path) as temporary:
+        temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def _card(result: SiteResult, folder: Path) -> str:
+    picture = (
+        _picture(result.folder / OVERLAY_FILE, folder) if result.status == "registered" else ""
+    )
+    warnings = "".join(f'<p class="warning">{escape(text)}</p>' for text in result.warnings)
+    return (
+        f'<article class="{result.status}"><h2>{escape(result.name)}</h2>{picture}'
+        f"<p><b>{escape(describe(result))}</b></p>{warnings}"
+        f'<p class="files">{escape(f"{result.moving.name} in {result.fixed.name}")}</p></article>'
+    )
+
+
+def _picture(overlay: Path, folder: Path) -> str:
+    encoded = io.BytesIO()
+    try:
+        with Picture.open(overlay, formats=["PNG"]) as picture:
+            picture.thumbnail((_THUMBNAIL_PX, _THUMBNAIL_PX))
+            picture.convert("RGB").save(encoded, "JPEG", quality=85, subsampling=0)
+    except OSError:
+        return "<p>Its overlay is missing.</p>"
+    source = f"data:image/jpeg;base64,{base64.b64encode(encoded.getvalue()).decode()}"
+    link = quote(overlay.relative_to(folder).as_posix())
+    return f'<a href="{link}"><img alt="Overlay" src="{source}"></a>'

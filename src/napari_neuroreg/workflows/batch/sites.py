@@ -1,0 +1,163 @@
+"""The table of sites: a row for each field, with its files and the options of `register`."""
+
+import difflib
+import os
+import re
+from collections import Counter
+from dataclasses import dataclass, field, fields
+from pathlib import Path, PurePosixPath
+from typing import Any, get_args
+
+from ...io.base.decimals import TRUTH_VALUES, parse_number
+from ...io.base.limits import MAX_SITES, check_limit
+from ...io.base.tables import Table, read_table
+from ...io.exchange.brain_volumes import is_brain_volume
+from ...model import InputError, Progress, Settings
+from ...model.options import settings_from_text
+
+#: The columns that name files, which are also fields of `Site`.
+INPUTS = ("moving", "fixed", "moving_cells", "fixed_cells")
+#: The first of these that a table has names its sites.
+_NAME_COLUMNS = ("site", "name", "id")
+_OPTIONS = {option.name: (option.type, *get_args(option.type)) for option in fields(Settings)}
+#: Options that are a folder, or else the name of a published model.
+_MODELS = ("model", "backbone", "superpoint")
+_BETWEEN_SIZES = re.compile(r",?[\s;x×]+")
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    moving: Path
+    fixed: Path
+    moving_cells: Path | None = None
+    fixed_cells: Path | None = None
+    settings: Settings = field(default_factory=Settings)
+    #: Why the row cannot be run; empty if it can.
+    problem: str = ""
+
+    @property
+    def inputs(self) -> dict[str, Path]:
+        return {role: path for role in INPUTS if (path := getattr(self, role)) is not None}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The settings that are not the default."""
+        usual = vars(Settings())
+        return {name: value for name, value in vars(self.settings).items() if value != usual[name]}
+
+
+def read_sites(path: Path, progress: Progress) -> list[Site]:
+    """Raises `InputError` for a fault of the whole table; that of a row is its site's `problem`."""
+    table = read_table(path, "moving", "fixed")
+    if not len(table):
+        raise InputError(f"{path} lists no sites. Add a row for each two-photon field.")
+    check_limit(path, len(table), MAX_SITES, "sites", "Split it.")
+    for note in (*table.notes, *_unused_columns(table)):
+        progress.warn(note)
+    known = {name: table.text(name) for name in (*INPUTS, *_OPTIONS) if name in table}
+    rows = [
+        {name: cells[i] for name, cells in known.items() if cells[i]} for i in range(len(table))
+    ]
+    names = _names(table, rows)
+    return [_site(table, index, names[index], row) for index, row in enumerate(rows)]
+
+
+def _unused_columns(table: Table) -> list[str]:
+    known = (*_NAME_COLUMNS, *INPUTS, *_OPTIONS)
+    used = {table.index(name) for name in known if name in table}
+    notes = []
+    for column, name in enumerate(table.header):
+        if name and column not in used:
+            near = difflib.get_close_matches(name.lower(), known, 1, 0.75)
+            hint = f" Did you mean {near[0]}?" if near else ""
+            notes.append(f"The column {name!r} of {table.path.name} is not used.{hint}")
+    return notes
+
+
+def _names(table: Table, rows: list[dict[str, str]]) -> list[str]:
+    """The given names; where there is none, as much of the row's paths as makes a unique one."""
+    column = next((name for name in _NAME_COLUMNS if name in table), None)
+    given = table.text(column) if column else [""] * len(rows)
+    taken: set[str] = set()
+    for index, name in enumerate(given):
+        if name and name.casefold() in taken:
+            raise table.error(index, f"a second site is called {name!r}. Give each its own name.")
+        taken.add(name.casefold())
+    offers = [_offered_names(row) for row in rows]
+    counts = Counter(offer.casefold() for own in offers for offer in set(own))
+    names = []
+    for name, own in zip(given, offers, strict=True):
+        if not name:
+            unique = (o for o in own if counts[o.casefold()] == 1 and o.casefold() not in taken)
+            name, number = next(unique, own[0]), 1
+            while name.casefold() in taken:
+                number += 1
+                name = f"{own[0]}-{number}"
+            taken.add(name.casefold())
+        names.append(name)
+    return names
+
+
+def _offered_names(row: dict[str, str]) -> list[str]:
+    moving, fixed = (PurePosixPath(row.get(role, "").replace("\\", "/")) for role in INPUTS[:2])
+    stem = moving.stem.removesuffix(".ome") or "site"
+    folders = [folder for folder in moving.parent.parts if folder.strip("./")]
+    longer = ["-".join([*folders[start:], stem]) for start in reversed(range(len(folders)))]
+    return [stem, *longer, f"{stem}-{fixed.stem.removesuffix('.ome')}"]
+
+
+def _site(table: Table, index: int, name: str, row: dict[str, str]) -> Site:
+    paths = {role: table.file(row.get(role, "")) for role in (*INPUTS[:2], *row) if role in INPUTS}
+    try:
+        for role in INPUTS[:2]:
+            if role not in row:
+                raise InputError(f"the {role} column is empty. Fill it in, or delete the row.")
+            if is_brain_volume(paths[role]):
+                raise InputError(
+                    f"{paths[role].name} is a whole brain, and a batch registers two-photon "
+                    "fields. Run `neuroreg register` for each pair of brains."
+                )
+        options = {key: _option(table, key, cell) for key, cell in row.items() if key in _OPTIONS}
+        settings, problem = settings_from_text(options), ""
+    except InputError as error:
+        settings, problem = Settings(), str(table.error(index, str(error)))
+    moving, fixed = paths["moving"], paths["fixed"]
+    return Site(
+        name, moving, fixed, paths.get("moving_cells"), paths.get("fixed_cells"), settings, problem
+    )
+
+
+def _option(table: Table, name: str, cell: str) -> Any:
+    """A cell as `settings_from_text` takes it."""
+    if name in _MODELS:
+        folder = table.file(cell)
+        return str(folder) if os.path.isdir(folder) else cell  # noqa: PTH112 - never raises
+    if name.endswith("_spacing") or name == "normal":
+        return _number_list(name, cell, table.separator)
+    if bool in _OPTIONS[name]:
+        if cell.lower() not in TRUTH_VALUES:
+            raise InputError(f"{name} is {cell!r}; write true or false.")
+        return TRUTH_VALUES[cell.lower()]
+    if int in _OPTIONS[name] or float in _OPTIONS[name]:
+        try:
+            number = parse_number(cell, table.decimal)
+        except ValueError as error:
+            raise InputError(f"{name} is {cell!r}, which {error}.") from None
+        return int(number) if int in _OPTIONS[name] and number.is_integer() else number
+    return cell.lower()
+
+
+def _number_list(name: str, cell: str, separator: str) -> str:
+    """Numbers such as 0,91 or 2 x 0,65 x 0,65 µm, with decimal points and commas between them."""
+    numbers = _BETWEEN_SIZES.split(re.sub(r"\s*[uµμ]m$", "", cell.lower()).strip("()[]' "))
+    if len(numbers) > 1:
+        return ",".join(number.replace(",", ".") for number in numbers)
+    if not (pair := re.fullmatch(r"(\d+),(\d+)", numbers[0])):
+        return numbers[0]
+    if int(pair[1]) and (separator == "," or pair[1] == pair[2]):
+        raise InputError(
+            f"{name} is {cell!r}, which could be one number or two. Write {pair[1]}.{pair[2]}, or "
+            f"{pair[1]} x {pair[2]}."
+        )
+    return f"{pair[1]}.{pair[2]}"

@@ -1,0 +1,173 @@
+"""The folder of a batch: `batch.json`, and an ordinary result folder for each site.
+
+`batch.json` says what each site is and why any failed. Whether one is done is told by its folder
+alone, so a killed run loses no finished site, and a review in napari counts at once.
+"""
+
+import itertools
+import json
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal, TypeAlias, get_args
+
+from ...io.base.atomic import atomic_write
+from ...io.base.failures import reading, require_file
+from ...io.base.folders import finish_replacing
+from ...io.base.limits import MAX_TABLE_BYTES, check_limit
+from ...model import InputError, Settings
+from ...model.markers import BATCH_FILE, REGISTRATION_FILE
+from ...result.files.storage import REPORT_FILE
+from .fingerprints import digest
+from .sites import INPUTS, Site
+
+FORMAT = "napari-neuroreg batch"
+VERSION = 1
+_SITES_FOLDER, _EARLIER_FOLDER = "sites", "earlier"
+#: A name that every file system takes as it is. Windows keeps some for devices.
+_PLAIN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w([\w.-]{0,48}\w)?", re.I)
+
+#: From the worst to the best.
+Status: TypeAlias = Literal["failed", "no_match", "pending", "registered"]
+
+
+@dataclass(frozen=True)
+class SiteResult:
+    name: str
+    folder: Path
+    moving: Path
+    fixed: Path
+    moving_cells: Path | None
+    fixed_cells: Path | None
+    settings: Settings
+    status: Status = "pending"
+    #: Why it is not registered; empty if it is.
+    message: str = ""
+    error_um: float | None = None
+    matches: int = 0
+    significance: float | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass
+class Batch:
+    """The content of `batch.json`."""
+
+    folder: Path
+    sites: list[Site] = field(default_factory=list)
+    #: What each site's folder was made from, by name; kept for sites that have left the table.
+    fingerprints: dict[str, str] = field(default_factory=dict)
+    #: Why the last run of a site gave no result, by name.
+    failures: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, folder: Path) -> "Batch":
+        path = folder / BATCH_FILE
+        check_limit(path, require_file(path), MAX_TABLE_BYTES, "bytes", "It is no saved batch.")
+        with reading(path):
+            saved = json.loads(path.read_bytes())
+            if saved["format"] != FORMAT:
+                raise InputError(f"{path} was not written by `neuroreg batch`. Use another folder.")
+            if saved["version"] > VERSION:
+                raise InputError(f"{path} comes from a later release. Upgrade napari-neuroreg.")
+            fingerprints, failures = (
+                {name: str(text) for name, text in saved[key].items()}
+                for key in ("fingerprints", "failures")
+            )
+            return cls(folder, list(map(_site, saved["sites"])), fingerprints, failures)
+
+    def save(self) -> None:
+        sites = [
+            {"name": site.name, **site.inputs, "settings": site.options, "problem": site.problem}
+            for site in self.sites
+        ]
+        saved = {"format": FORMAT, "version": VERSION, "sites": sites}
+        saved |= {"fingerprints": self.fingerprints, "failures": self.failures}
+        with atomic_write(self.folder / BATCH_FILE) as temporary:
+            temporary.write_text(json.dumps(saved, indent=1, default=str) + "\n", "utf-8")
+
+    def site_folder(self, site: Site) -> Path:
+        name = site.name
+        if not _PLAIN_NAME.fullmatch(name):
+            name = "-".join([*re.findall(r"\w+", name[:40]), digest(name)[:8]])
+        return self.folder / _SITES_FOLDER / name
+
+    def set_aside(self, site: Site) -> Path | None:
+        """Move a site's result, which may hold hours of review, out of the way; say where to."""
+        folder = self.site_folder(site)
+        try:
+            finish_replacing(folder)
+            if not any((folder / name).exists() for name in (REGISTRATION_FILE, REPORT_FILE)):
+                return None
+            places = (
+                self.folder / _EARLIER_FOLDER / f"{folder.name}-{n}" for n in itertools.count(1)
+            )
+            place = next(place for place in places if not place.exists())
+            place.parent.mkdir(exist_ok=True)
+            return folder.rename(place)
+        except OSError as error:
+            raise InputError(
+                f"Cannot move {folder} aside: {error.strerror}. Close its files in other programs."
+            ) from error
+
+    def has_run(self, site: Site) -> bool:
+        """Whether the site has an answer, be it "no match"."""
+        return self.result(site).status in ("registered", "no_match")
+
+    def result(self, site: Site) -> SiteResult:
+        paths: dict[str, Any] = {role: getattr(site, role) for role in INPUTS}
+        result = SiteResult(site.name, self.site_folder(site), settings=site.settings, **paths)
+        if site.problem:
+            return replace(result, status="failed", message=site.problem)
+        try:
+            reported = _reported(result)
+        except InputError as error:
+            return replace(result, status="failed", message=str(error))
+        if reported is None and site.name in self.failures:
+            return replace(result, status="failed", message=self.failures[site.name])
+        return reported or replace(result, message="It has not been run yet.")
+
+
+def is_batch(folder: Path) -> bool:
+    return (folder / BATCH_FILE).is_file()
+
+
+def list_sites(folder: Path) -> list[SiteResult]:
+    """The sites of a batch, worst first: those with no result, then by falling error."""
+
+    def rank(result: SiteResult) -> tuple[int, bool, float]:
+        error_um = result.error_um
+        return get_args(Status).index(result.status), error_um is not None, -(error_um or 0)
+
+    batch = Batch.load(folder)
+    return sorted(map(batch.result, batch.sites), key=rank)
+
+
+def _site(saved: dict[str, Any]) -> Site:
+    paths: dict[str, Any] = {role: Path(saved[role]) for role in INPUTS if role in saved}
+    settings, problem = Settings(**saved["settings"]), str(saved["problem"])
+    return Site(str(saved["name"]), settings=settings, problem=problem, **paths)
+
+
+def _reported(result: SiteResult) -> SiteResult | None:
+    """`result` with what its folder holds, if anything."""
+    path = result.folder / REPORT_FILE
+    with reading(path):
+        finish_replacing(result.folder)
+        if not path.exists():
+            if not (result.folder / REGISTRATION_FILE).exists():
+                return None
+            message = "Its review left too few matches for a warp. Add some in napari."
+            return replace(result, status="no_match", message=message)
+        report = json.loads(path.read_bytes())
+        registered = report["status"] == "registered"
+        error_um, significance = (report[key] for key in ("error_um", "significance"))
+        return replace(
+            result,
+            status="registered" if registered else "no_match",
+            message="" if registered else str(report["verdict"]),
+            error_um=None if error_um is None else float(error_um),
+            matches=int(report["matches"]),
+            significance=None if significance is None else float(significance),
+            warnings=tuple(map(str, report["warnings"])),
+        )

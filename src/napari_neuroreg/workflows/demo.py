@@ -1,0 +1,52 @@
+"""The built-in samples. They are simulated, so that the true answer is known."""
+
+from pathlib import Path
+
+from ..io.images.ome_tiff import write_recording
+from ..model import Image, Recording
+from ..simulation import SimulatedPair, simulate_block, simulate_movie, simulate_pair
+
+_FRAMES = 40
+
+
+def sample_planes() -> tuple[Recording, Recording]:
+    """A two-photon image of dense cortex, and a slab through the same place."""
+    scene = simulate_pair(3, "dense", rotation_deg=125, mirror=True)
+    return _recording(scene.moving, "two-photon image"), _recording(scene.fixed, "ex-vivo slab")
+
+
+def sample_volume() -> tuple[Recording, Recording]:
+    """A two-photon movie, and a block in which its plane lies turned, tilted and curved."""
+    scene = sample_scene()
+    movie = simulate_movie(scene, _FRAMES)[:, None, None]
+    y, x = scene.moving.spacing
+    moving = Recording(movie, (None, y, x), "two-photon movie")
+    return moving, _recording(scene.fixed, "ex-vivo volume")
+
+
+def sample_scene() -> SimulatedPair:
+    """The truth behind `sample_volume`."""
+    return simulate_block(
+        1,
+        "dense",
+        field_um=320,
+        shape=(64, 420, 420),
+        spacing=(2.0, 0.9, 0.9),
+        tilt_deg=11,
+        rotation_deg=125,
+        mirror=True,
+        missing=0.2,
+    )
+
+
+def write_sample(folder: Path) -> tuple[Path, Path]:
+    """Write `sample_volume`, and give the paths of the movie and the volume."""
+    paths = folder / "two-photon-movie.ome.tif", folder / "ex-vivo-volume.ome.tif"
+    for path, recording in zip(paths, sample_volume(), strict=True):
+        write_recording(path, recording)
+    return paths
+
+
+def _recording(image: Image, name: str) -> Recording:
+    z, y, x = (None, *image.spacing)[-3:]
+    return Recording(image.data[(None,) * (5 - image.ndim)], (z, y, x), name)

@@ -1,0 +1,1 @@
+"""From two inputs to a registration. `pipeline` calls the steps in order."""

@@ -1,0 +1,142 @@
+"""Pixel sizes that are missing or wrong: which others to try, and which one fits."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...inputs.sources import Trust
+from ...methods.search.discs import SCALE_RANGE
+from ...methods.search.volume import MAX_SEARCH_MM3
+from ...model import Grid, Role, Side
+
+#: Factors on the moving and the fixed pixel size.
+Factors = tuple[float, float]
+AS_STATED: Factors = (1.0, 1.0)
+
+#: Each trial covers the search's own range of scales, so these steps cover 0.1 to 9 without a gap.
+_STEP = SCALE_RANGE[1] / SCALE_RANGE[0]
+_POWERS = (1, -1, 2, -2)
+#: The soma detector copes with sizes that are off by half of such a step.
+_DETECTION_STEP, _DETECTION_TRIALS = 1.55, 8
+#: What is usual, and so decides which of two stated sizes is the wrong one.
+_USUAL_FIELD_UM = 500.0
+_USUAL_FIXED_PIXEL_UM = 0.7
+#: No size is tried that would make the field too small to hold enough cells, either side larger
+#: than is imaged at the resolution of somata, or a soma smaller than two or three pixels.
+_FIELD_UM = (100.0, 3000.0)
+_MAX_FIXED_UM = 6000.0
+_MAX_PIXEL_UM = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """The stated grids of the two sides, and how far each is trusted."""
+
+    moving: Side
+    fixed: Side
+    moving_trust: Trust
+    fixed_trust: Trust
+
+    def trials(self) -> list[Factors]:
+        """What to search, in order: the stated sizes, then other ratios between them."""
+        volume = self.fixed.volume is not None
+        if volume and self.moving_trust == self.fixed_trust == Trust.GIVEN:
+            return [AS_STATED]
+        others = []
+        for power in _POWERS:
+            options = [(_STEP**power, 1.0)]
+            # Another size for a volume means reading it again.
+            if not volume or self.fixed_trust == Trust.MISSING:
+                options.append((1.0, _STEP**-power))
+            others += sorted(filter(self._possible, options), key=self._oddness)[:1]
+            if self._both_missing and abs(power) == 1 and self._possible((_STEP**power,) * 2):
+                others.append((_STEP**power,) * 2)
+        return [AS_STATED, *sorted(others, key=self._oddness)]
+
+    def for_detection(self, moving: bool, fixed: bool) -> list[Factors]:
+        """The sizes at which to look for somata on the sides that are named, the stated first."""
+        steps = (_DETECTION_STEP ** np.arange(-4, 5)).tolist()
+        options = itertools.product(*(steps if wanted else [1.0] for wanted in (moving, fixed)))
+        others = [(a, b) for a, b in options if (a, b) != AS_STATED and self._possible((a, b))]
+        return [AS_STATED, *sorted(others, key=self._oddness)[:_DETECTION_TRIALS]]
+
+    def explaining(self, scale: float, seen_at: Factors) -> Factors:
+        """A trial that allows a `scale` between the stated sizes, found on cells at `seen_at`."""
+        remaining = scale * seen_at[1] / seen_at[0]
+        if SCALE_RANGE[0] <= scale <= SCALE_RANGE[1] and not self._both_missing:
+            return AS_STATED
+        if SCALE_RANGE[0] <= remaining <= SCALE_RANGE[1]:
+            return seen_at
+        options = (seen_at[0] * remaining, seen_at[1]), (seen_at[0], seen_at[1] / remaining)
+        return min(options, key=self._oddness)
+
+    def fitted(self, trial: Factors, scale: float) -> Factors:
+        """The factors to go on with, where `trial` found the field at `scale`.
+
+        Shrinkage cannot be told from pixel size, so a size that is fitted assumes none.
+        """
+        by_moving, by_fixed = (trial[0] * scale, trial[1]), (trial[0], trial[1] / scale)
+        if self._both_missing or (trial == AS_STATED and self.moving_trust and self.fixed_trust):
+            return trial
+        if trial == AS_STATED:
+            return by_fixed if self.moving_trust else by_moving
+        return by_moving if trial[0] != 1 else by_fixed
+
+    def warnings(self, factors: Factors) -> list[str]:
+        """What the user must know about going on with `factors`."""
+        moving_um, fixed_um = (
+            grid.spacing[-1] * factor for grid, factor in zip(self._grids, factors, strict=True)
+        )
+        if self._both_missing:
+            return [
+                f"Neither {self.moving.name} nor {self.fixed.name} states a pixel size, so "
+                f"{moving_um:.3g} and {fixed_um:.3g} µm were assumed, and every figure in µm rests "
+                "on that. Give --moving-spacing and --fixed-spacing."
+            ]
+        if factors == AS_STATED:
+            return []
+        if factors[0] != 1:
+            return [self._corrected("moving", self.moving, self.moving_trust, moving_um)]
+        return [self._corrected("fixed", self.fixed, self.fixed_trust, fixed_um)]
+
+    def _corrected(self, role: Role, side: Side, trust: Trust, size_um: float) -> str:
+        stated_um = side.grid.spacing[-1]
+        other = self.fixed if role == "moving" else self.moving
+        if trust == Trust.MISSING:
+            cause, alternative = f"{side.name} states no pixel size", ""
+        else:
+            cause = f"Nothing was found at the {stated_um:.3g} µm per pixel stated for {side.name}"
+            other_um = other.grid.spacing[-1] * stated_um / size_um
+            alternative = f" If the stated size is right, {other.name} has {other_um:.3g} µm."
+        return (
+            f"{cause}; {size_um:.3g} µm per pixel fits, if the tissue has not shrunk, and was "
+            f"used. Give the true size with --{role}-spacing.{alternative}"
+        )
+
+    @property
+    def _both_missing(self) -> bool:
+        return self.moving_trust == self.fixed_trust == Trust.MISSING
+
+    @property
+    def _grids(self) -> tuple[Grid, Grid]:
+        return self.moving.field, self.fixed.field
+
+    def _possible(self, factors: Factors) -> bool:
+        moving, fixed = (grid.scaled(f) for grid, f in zip(self._grids, factors, strict=True))
+        if fixed.ndim == 3 and np.prod(fixed.size_um / 1000) > MAX_SEARCH_MM3:
+            return False
+        return bool(
+            _FIELD_UM[0] <= moving.size_um.max() <= _FIELD_UM[1]
+            and _FIELD_UM[0] <= fixed.size_um.max() <= _MAX_FIXED_UM
+            and max(moving.spacing[-1], fixed.spacing[-1]) <= _MAX_PIXEL_UM
+        )
+
+    def _oddness(self, factors: Factors) -> float:
+        moving, fixed = (grid.scaled(f) for grid, f in zip(self._grids, factors, strict=True))
+        doubted = self.moving_trust * (factors[0] != 1) + self.fixed_trust * (factors[1] != 1)
+        return float(
+            np.log(moving.size_um.max() / _USUAL_FIELD_UM) ** 2
+            + np.log(fixed.spacing[-1] / _USUAL_FIXED_PIXEL_UM) ** 2 / 2
+            + 2 * doubted
+        )

@@ -1,0 +1,79 @@
+import errno
+import os
+import subprocess
+import sys
+
+import pytest
+
+from napari_neuroreg.io.base.atomic import atomic_write
+from napari_neuroreg.model import InputError
+
+
+@pytest.fixture
+def earlier(tmp_path):
+    path = tmp_path / "result.ome.tif"
+    path.write_text("earlier")
+    return path
+
+
+def test_the_file_changes_only_at_the_end(earlier):
+    with atomic_write(earlier) as temporary:
+        assert temporary.name.endswith(".ome.tif")
+        temporary.write_text("new")
+        assert earlier.read_text() == "earlier"
+    assert earlier.read_text() == "new"
+    assert list(earlier.parent.iterdir()) == [earlier]
+
+
+@pytest.mark.parametrize(
+    ("failure", "raised", "message"),
+    [
+        (OSError(errno.ENOSPC, "No space"), InputError, r"result\.ome\.tif: the disk is full"),
+        (OSError(errno.EROFS, "Read-only"), InputError, "read-only"),
+        (KeyboardInterrupt("pressed"), KeyboardInterrupt, "pressed"),
+    ],
+)
+def test_a_failure_leaves_the_earlier_file(earlier, failure, raised, message):
+    with pytest.raises(raised, match=message), atomic_write(earlier) as temporary:
+        temporary.write_text("half")
+        raise failure
+    assert earlier.read_text() == "earlier"
+    assert list(earlier.parent.iterdir()) == [earlier]
+
+
+def run_writer(path, before="pass", during="pass"):
+    code = (
+        "import os, sys\n"
+        "from napari_neuroreg.io.base.atomic import atomic_write\n"
+        f"{before}\n"
+        "with atomic_write(sys.argv[1]) as temporary:\n"
+        "    temporary.write_text('new' * 1000)\n"
+        f"    {during}\n"
+    )
+    return subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
+
+
+def test_a_kill_leaves_the_earlier_file(earlier):
+    assert run_writer(earlier, during="os._exit(9)").returncode == 9
+    assert earlier.read_text() == "earlier"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs resource limits")
+def test_a_write_that_the_system_cuts_short_leaves_the_earlier_file(earlier):
+    cap = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert "InputError: Cannot write" in run_writer(earlier, before=cap).stderr
+    assert earlier.read_text() == "earlier"
+    assert list(earlier.parent.iterdir()) == [earlier]
+
+
+def test_paths_that_cannot_be_files(earlier):
+    for path, message in ((earlier.parent, "is a folder"), (earlier / "a.csv", "is a file")):
+        with pytest.raises(InputError, match=message), atomic_write(path):
+            pass
+
+
+def test_the_longest_name_and_new_folders(tmp_path):
+    path = tmp_path / "new" / "folder" / ("é" * 125 + ".csv")
+    with atomic_write(path) as temporary:
+        temporary.write_text("new")
+    assert path.read_text() == "new"

@@ -1,0 +1,205 @@
+import json
+
+import numpy as np
+import pytest
+import tifffile
+
+from napari_neuroreg.io.images.recordings import read_recording
+from napari_neuroreg.model import InputError
+
+#: (t, c, z, y, x), signed as ScanImage's values are.
+MOVIE = np.random.default_rng(0).integers(-300, 3000, (4, 2, 3, 16, 20), np.int16)
+PAGES = MOVIE.swapaxes(1, 2).reshape(-1, 16, 20)
+NEW = {
+    "SI.hChannels.channelSave": "[1;3]",
+    "SI.hRoiManager.imagingFovUm": "[-20 -8;20 -8;20 8;-20 8]",
+    "SI.hStackManager.enable": "true",
+    "SI.hStackManager.stackMode": "'fast'",
+    "SI.hStackManager.numSlices": 3,
+    "SI.hStackManager.framesPerSlice": 1,
+    "SI.hStackManager.actualStackZStepSize": -30,
+}
+FLYBACK = {
+    "SI.hStackManager.numFramesPerVolume": 3,
+    "SI.hStackManager.numFramesPerVolumeWithFlyback": 4,
+}
+WITH_FLYBACK = np.pad(PAGES.reshape(4, 6, 16, 20), [(0, 0), (0, 2), (0, 0), (0, 0)])
+WITH_FLYBACK = WITH_FLYBACK.reshape(-1, 16, 20)
+REPEATED = MOVIE.transpose(2, 0, 1, 3, 4).reshape(-1, 16, 20)
+
+
+def scanimage(path, pages, settings, rois=None):
+    """Since 2016 the settings are in the Software tag, and before that in the description."""
+    text = "".join(f"{name} = {value}\n" for name, value in settings.items())
+    new = text.startswith("SI.")
+    artist = json.dumps({"RoiGroups": {"imagingRoiGroup": {"rois": rois}}})
+    with tifffile.TiffWriter(path, bigtiff=new) as tiff:
+        for number, page in enumerate(pages):
+            tiff.write(
+                page,
+                description=f"frameNumbers = {number}" if new else text.replace("\n", "\r"),
+                software=text if new else False,
+                extratags=[("Artist", "s", 0, artist, False)],
+                metadata=None,
+            )
+    return path
+
+
+LAYOUTS = {
+    "fast stack": (PAGES, NEW),
+    "flyback": (WITH_FLYBACK, NEW | FLYBACK),
+    "no flyback after the last volume": (WITH_FLYBACK[:-2], NEW | FLYBACK),
+    "slow stack": (
+        REPEATED,
+        NEW | {"SI.hStackManager.stackMode": "'slow'", "SI.hStackManager.framesPerSlice": 4},
+    ),
+    "version 2016": (
+        WITH_FLYBACK,
+        {
+            "SI.hChannels.channelSave": "[1 2]",
+            "SI.hFastZ.enable": "true",
+            "SI.hFastZ.discardFlybackFrames": "true",
+            "SI.hFastZ.numDiscardFlybackFrames": 1,
+            "SI.hStackManager.numSlices": 3,
+            "SI.hStackManager.framesPerSlice": 100,
+            "SI.hStackManager.stackZStepSize": 30,
+        },
+    ),
+    "version 4": (
+        PAGES,
+        {
+            "scanimage.SI4.channelsSave": "[1;2]",
+            "scanimage.SI4.fastZEnable": 1,
+            "scanimage.SI4.stackNumSlices": 3,
+            "scanimage.SI4.stackZStepSize": 30,
+        },
+    ),
+    "version 3": (
+        REPEATED,
+        {
+            "state.acq.numberOfChannelsSave": 2,
+            "state.acq.numberOfZSlices": 3,
+            "state.acq.numberOfFrames": 8,
+            "state.acq.numAvgFramesSave": 2,
+            "state.acq.zStepSize": 30,
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_scanimage_pages_are_sorted_by_channel_and_plane(tmp_path, layout):
+    pages, settings = LAYOUTS[layout]
+    recording = read_recording(scanimage(tmp_path / "scan.tif", pages, settings))
+    np.testing.assert_array_equal(recording.data, MOVIE, strict=True)
+    calibrated = "SI.hRoiManager.imagingFovUm" in settings
+    assert recording.spacing == ((30, 1, 2) if calibrated else (30, None, None))
+    assert not recording.notes
+
+
+def test_a_stack_that_is_set_up_but_off_is_a_movie(tmp_path):
+    settings = NEW | {"SI.hStackManager.enable": "false", "SI.hChannels.channelSave": 2}
+    recording = read_recording(scanimage(tmp_path / "scan.tif", PAGES, settings))
+    np.testing.assert_array_equal(recording.data, PAGES[:, None, None])
+
+
+def test_a_recording_split_over_files_and_stopped_early(tmp_path):
+    for number, pages in enumerate(np.split(PAGES[:-2], [8, 16]), 1):
+        scanimage(tmp_path / f"m_00004_{number:05}.tif", pages, NEW)
+    for path in (tmp_path, tmp_path / "m_00004_00002.tif"):
+        recording = read_recording(path)
+        np.testing.assert_array_equal(recording.data, MOVIE[:3])
+        assert "were joined" in recording.notes[0]
+        assert "stops part-way" in recording.notes[1]
+    scanimage(tmp_path / "m_00005_00001.tif", PAGES, NEW)
+    assert len(read_recording(tmp_path / "m_00004_00001.tif").data) == 3
+    (tmp_path / "m_00004_00002.tif").unlink()
+    with pytest.raises(InputError, match=r"lacks m_00004_00002\.tif"):
+        read_recording(tmp_path / "m_00004_00001.tif")
+    (tmp_path / "m_00004_00003.tif").unlink()
+    with pytest.raises(InputError, match="several ScanImage recordings"):
+        read_recording(tmp_path)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_multi_roi_pixel_size(tmp_path, count):
+    roi = {"scanfields": {"sizeXY": [2, 0.8 / count], "pixelResolutionXY": [20, 16 // count]}}
+    settings = NEW | {"SI.hRoiManager.mroiEnable": "true", "SI.objectiveResolution": 15}
+    path = scanimage(tmp_path / "scan.tif", PAGES, settings, roi if count == 1 else [roi] * count)
+    recording = read_recording(path)
+    assert recording.spacing == pytest.approx((30, 0.75, 1.5))
+    assert ["multi-ROI" in note for note in recording.notes] == [True] * (count - 1)
+
+
+def test_a_recording_that_was_never_closed_keeps_its_frames(tmp_path):
+    path = scanimage(tmp_path / "scan.tif", PAGES, NEW)
+    with tifffile.TiffFile(path) as tiff:
+        end = tiff.pages[18].offset
+    path.write_bytes(path.read_bytes()[:end])
+    np.testing.assert_array_equal(read_recording(path).data, MOVIE[:3])
+
+
+def test_a_cut_scanimage_file_is_refused(tmp_path):
+    path = scanimage(tmp_path / "scan.tif", PAGES, NEW)
+    path.write_bytes(path.read_bytes()[:-3000])
+    with pytest.raises(InputError, match="cut off"):
+        read_recording(path)
+
+
+SIZES = {"XAxis": 2, "YAxis": 1, "ZAxis": 30}
+INDEXED = '<PVStateValue key="micronsPerPixel">{}</PVStateValue>'.format(
+    "".join(f'<IndexedValue index="{axis}" value="{um}"/>' for axis, um in SIZES.items())
+)
+FLAT = "".join(f'<Key key="micronsPerPixel_{axis}" value="{um}"/>' for axis, um in SIZES.items())
+
+
+def bruker(folder, sequences, kind, state=INDEXED, multipage=False, attributes=""):
+    """`sequences` is (sequence, frame, channel, y, x)."""
+    text = f'<?xml version="1.0"?>\n<PVScan version="5.5"><PVStateShard>{state}</PVStateShard>'
+    for cycle, frames in enumerate(sequences):
+        text += f'<Sequence type="{kind}" {attributes}>'
+        for index, channels in enumerate(frames):
+            text += "<Frame>"
+            for channel, pixels in enumerate(channels, 1):
+                name = f"T_Cycle{cycle:05}_Ch{channel}_{0 if multipage else index:06}.ome.tif"
+                tifffile.imwrite(folder / name, pixels, append="force", ome=False, metadata=None)
+                page = f'page="{index + 1}"' if multipage else ""
+                text += f'<File channel="{channel}" {page} filename="{name}"/>'
+            text += "</Frame>"
+        text += "</Sequence>"
+    (folder / "T.xml").write_text(f"{text}</PVScan>")
+    (folder / "T_VoltageRecording.xml").write_text("<VRecSessionEntry/>")
+
+
+@pytest.mark.parametrize(("state", "multipage"), [(INDEXED, True), (FLAT, False)], ids=["5", "4"])
+def test_bruker_time_series(tmp_path, state, multipage):
+    bruker(tmp_path, [MOVIE[:, :, 0]], "TSeries Timed Element", state, multipage)
+    for path in (tmp_path, tmp_path / "T.xml"):
+        recording = read_recording(path)
+        np.testing.assert_array_equal(recording.data, MOVIE[:, :, :1])
+        assert recording.spacing == (30, 1, 2)
+
+
+def test_bruker_volumes_scanned_both_ways_and_stopped_early(tmp_path):
+    volumes = [volume[:: (-1) ** t] for t, volume in enumerate(MOVIE.swapaxes(1, 2))]
+    kind = "TSeries ZSeries Element"
+    bruker(tmp_path, [*volumes, volumes[0][:1]], kind, attributes='bidirectionalZ="True"')
+    recording = read_recording(tmp_path)
+    np.testing.assert_array_equal(recording.data, MOVIE)
+    assert "1 incomplete" in recording.notes[0]
+
+
+def test_bruker_faults_are_named(tmp_path):
+    bruker(tmp_path, [MOVIE[:, :, 0]], "TSeries Timed Element")
+    (tmp_path / "T_Cycle00000_Ch2_000003.ome.tif").unlink()
+    with pytest.raises(InputError, match=r"lacks T_Cycle00000_Ch2_000003\.ome\.tif.*Ripping"):
+        read_recording(tmp_path)
+    (tmp_path / "T.xml").write_text((tmp_path / "T.xml").read_text()[:-50])
+    with pytest.raises(InputError, match="cut off"):
+        read_recording(tmp_path)
+
+
+def test_damage_is_read_or_refused(tmp_path, fuzz):
+    bruker(tmp_path, MOVIE.swapaxes(1, 2)[:1], "ZSeries")
+    fuzz(tmp_path / "T.xml", read_recording)
+    fuzz(scanimage(tmp_path / "scan.tif", WITH_FLYBACK[:8], NEW | FLYBACK), read_recording)

@@ -1,0 +1,146 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from napari_neuroreg import Image, Matches
+from napari_neuroreg.model import State
+from napari_neuroreg.result.views import diagnostics
+from napari_neuroreg.result.views.comparison import compare
+from napari_neuroreg.workflows.review.doubt import find_doubts
+from napari_neuroreg.workflows.review.placing import placement, snap_to_peak
+from napari_neuroreg.workflows.review.review import Review, same_fit
+from napari_neuroreg.workflows.review.walk import Walk
+
+from .scenes import small_pair, truthful, with_wrong
+
+ids, places = st.integers(0, 79), st.tuples(st.floats(0, 200), st.floats(0, 200))
+edits = st.one_of(
+    st.tuples(st.just("decide"), st.lists(ids), st.sampled_from([State.ACCEPTED, State.REJECTED])),
+    st.tuples(st.just("restore"), st.lists(ids)),
+    st.tuples(st.just("add_pair"), places, places),
+    st.tuples(st.just("move_end"), ids, st.sampled_from(["moving", "fixed"]), places),
+)
+
+
+def snapshot(review):
+    return [np.array(column).tolist() for column in vars(review.matches).values()]
+
+
+@given(st.lists(edits, max_size=12))
+def test_undo_and_redo_pass_through_every_earlier_state(steps):
+    review = Review(truthful())
+    states = [snapshot(review)]
+    for name, *arguments in steps:
+        last = review.next_undo
+        getattr(review, name)(*arguments)
+        if review.next_undo is not last:
+            states.append(snapshot(review))
+        assert snapshot(review) == states[-1]
+    for state in states[-2::-1]:
+        assert review.undo() and snapshot(review) == state
+    assert review.undo() is None and not review.changed
+    for state in states[1:]:
+        assert review.redo() and snapshot(review) == state
+    assert review.redo() is None
+
+
+def test_a_new_edit_ends_redo_and_only_a_change_of_the_kept_pairs_needs_a_refit():
+    review = Review(truthful())
+    start = review.registration
+    review.decide([1], State.ACCEPTED)
+    assert same_fit(start, review.registration) and review.unsaved
+    review.undo()
+    review.decide([2], State.REJECTED)
+    assert review.next_redo is None and not same_fit(start, review.registration)
+
+
+def test_imported_matches_never_take_an_id_that_was_in_use():
+    review = Review(truthful())
+    review.replace_matches("import", Matches.placed(np.eye(3, 2), np.eye(3, 2)))
+    assert review.matches.ids.tolist() == [80, 81, 82]
+
+
+def test_wrong_matches_lead_the_queue_and_decided_ones_leave_it():
+    wrong = [3, 20, 21, 47, 79]
+    registration = with_wrong(truthful(), wrong)
+    doubts, matches = find_doubts(registration), registration.matches
+    assert set(doubts.queue(matches)[:5]) == set(wrong)
+    assert doubts.suspects(matches) == 5
+    decided = matches.with_state(wrong, State.REJECTED)
+    assert not set(doubts.queue(decided)) & set(wrong) and doubts.suspects(decided) == 0
+
+
+def test_a_right_match_that_was_pruned_is_queued_before_a_wrong_one_that_was():
+    registration = with_wrong(truthful(), [30])
+    matches = registration.matches.with_state([30, 50], State.PRUNED)
+    queue = find_doubts(registration.with_matches(matches)).queue(matches).tolist()
+    assert queue.index(50) < 0.15 * len(queue) and queue[-1] == 30
+
+
+def test_the_walk_offers_skipped_items_again_only_after_all_others():
+    queue = [5, 3, 9]
+    walk = Walk(lambda: np.array(queue))
+    assert [walk.forward(), walk.forward()] == [5, 3]
+    assert walk.back(3) == 5
+    queue.remove(3)
+    assert [walk.forward(), walk.forward()] == [9, 5]
+    queue.clear()
+    assert walk.forward() is None
+
+
+def test_a_click_snaps_to_a_near_spot_only():
+    y, x = np.indices((64, 96))
+    image = Image(np.exp(-((y - 50) ** 2 + (x - 80) ** 2) / 20), (0.5, 0.5))
+    assert snap_to_peak(image, (28, 37)) == pytest.approx((25, 40), abs=0.4)
+    assert snap_to_peak(image, (5, 5)) == pytest.approx((5, 5))
+    assert snap_to_peak(image, (-500, 5)) == pytest.approx((-500, 5))
+
+
+def test_the_placement_is_a_mirrored_similarity_and_unknown_without_matches():
+    registration = truthful()
+    linear = placement(registration).linear
+    assert np.linalg.det(linear) < 0 and np.ptp(np.linalg.svd(linear)[1]) < 1e-9
+    assert placement(registration.with_matches(registration.matches[:0])) is None
+
+
+@pytest.mark.parametrize("frame", ["moving", "fixed"])
+def test_the_two_images_agree_in_either_frame(frame):
+    def agreement(registration):
+        comparison = compare(registration, frame)
+        both = (comparison.moving > 0) & (comparison.fixed > 0)
+        return np.corrcoef(comparison.moving[both], comparison.fixed[both])[0, 1]
+
+    right = truthful()
+    shifted = right.with_matches(replace(right.matches, fixed=right.matches.fixed + 15))
+    assert agreement(right) > 0.3 > 2 * agreement(shifted)
+
+
+def test_a_field_in_a_large_plane_is_shown_as_in_a_small_one():
+    small = truthful()
+    data = np.pad(small.fixed.image.data, ((3000, 0), (0, 200)), constant_values=np.nan)
+    image = Image(data, (0.8, 0.8), (-2400, 0))
+    large = replace(small, fixed=replace(small.fixed, image=image, grid=image.grid))
+    pictures = compare(small).fixed.ravel(), compare(large).fixed.ravel()
+    assert np.corrcoef(pictures)[0, 1] > 0.95
+
+
+def test_the_error_map_grows_where_matches_are_missing():
+    registration = truthful(count=144)
+    half = registration.matches.moving[:, 1] < 100
+    registration = registration.with_matches(registration.matches[half])
+    errors = diagnostics.error_map(registration.quality, compare(registration)).data
+    assert np.nanmean(errors[:, -8:]) > 2 * np.nanmean(errors[:, :20])
+
+
+def test_folds_are_marked_where_the_warp_turns_over():
+    registration = truthful(count=400, noise_um=0.05)
+    assert not len(diagnostics.fold_points(registration.quality, compare(registration)))
+    moving = registration.matches.moving
+    push = 75 * np.exp(-((moving - 120) ** 2).sum(axis=1, keepdims=True) / (2 * 30**2))
+    fixed = small_pair().truth(moving + push * (0, 1))
+    folded = registration.with_matches(replace(registration.matches, fixed=fixed))
+    points = diagnostics.fold_points(folded.quality, compare(folded))
+    assert len(points) and np.abs(points - (120, 150)).max() < 45
