@@ -26,6 +26,10 @@ def register(
     ] = None,
     moving_channel: Annotated[int | None, option("N", "From 0. Default: try each.")] = None,
     fixed_channel: Annotated[int | None, option("N", "From 0. Default: try each.")] = None,
+    moving_scene: Annotated[
+        int | None, option("N", "Which image of a file that holds several, from 0.")
+    ] = None,
+    fixed_scene: Annotated[int | None, option("N", "Likewise; `neuroreg info` lists them.")] = None,
     moving_cells: Annotated[
         Path | None, option("PATH", "Suite2p folder, _seg.npy, RoiSet.zip, labels or CSV.")
     ] = None,

@@ -44,6 +44,8 @@ class Reading:
     motion_correction: bool = False
     #: [start, stop) in pixels along each of (z,) y, x; only this is read.
     region: Region | None = None
+    #: Which image of a file that holds several, from 0.
+    scene: int | None = None
 
     def spacing_over(self, stated: tuple[float | None, ...]) -> tuple[float | None, ...]:
         """The (z, y, x) pixel size that a file has `stated`, with `spacing` in its place."""
@@ -89,6 +91,9 @@ class Settings:
     superpoint: str | None = None
     device: str = "auto"
     seed: int = 0
+    #: Which image of a file that holds several, from 0.
+    moving_scene: int | None = None
+    fixed_scene: int | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -105,7 +110,15 @@ class Settings:
                 self._refuse(name, "µm per pixel above zero, such as 0.91 or 2,0.65,0.65 (z,y,x)")
             if sizes is not None and max(sizes[-2:]) > _MAX_ASPECT * min(sizes[-2:]):
                 self._refuse(name, "about the same in y and x; write 1.31 with a point, not 1,31")
-        for name in ("moving_channel", "fixed_channel", "moving_plane", "place", "seed"):
+        for name in (
+            "moving_channel",
+            "fixed_channel",
+            "moving_scene",
+            "fixed_scene",
+            "moving_plane",
+            "place",
+            "seed",
+        ):
             value = getattr(self, name)
             if value is not None:
                 if not isinstance(value, Integral) or value < 0:
@@ -133,7 +146,13 @@ class Settings:
 
     def reading(self, role: Role) -> Reading:
         if role == "fixed":
-            return Reading(role, self.fixed_spacing, self.fixed_channel, region=self.region)
+            return Reading(
+                role,
+                self.fixed_spacing,
+                self.fixed_channel,
+                region=self.region,
+                scene=self.fixed_scene,
+            )
         return Reading(
             role,
             self.moving_spacing,
@@ -143,6 +162,7 @@ class Settings:
             projection=self.projection,
             frames=self.frames,
             motion_correction=self.motion_correction,
+            scene=self.moving_scene,
         )
 
     def _numbers(self, name: str, kind: type) -> tuple[Any, ...] | None:
