@@ -105,7 +105,7 @@ class Source:
             flat = reading.role == "moving" and reading.plane is None and not in_depth
             stack = False if flat else None
             return cls._of_cells(as_segmentation(given, reading, stack), reading)
-        recording = as_recording(given, f"the {reading.role} image")
+        recording = as_recording(given, f"the {reading.role} image", reading.scene)
         if holds_labels(recording):
             return cls._of_cells(cells_from_recording(recording), reading)
         return cls._of_image(recording, reading)
@@ -187,10 +187,10 @@ def as_segmentation(given: Any, reading: Reading, stack: bool | None) -> Segment
     return cells_from_array(given, f"the {reading.role} cell array")
 
 
-def as_recording(given: Any, name: str) -> Recording:
+def as_recording(given: Any, name: str, scene: int | None = None) -> Recording:
     """What a path or an array holds. `name` is for an array, which has none."""
     if isinstance(given, Recording):
         return given
     if isinstance(given, str | PathLike):
-        return read_recording(Path(given))
+        return read_recording(Path(given), scene)
     return recording_from_array(given, name)

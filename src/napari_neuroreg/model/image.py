@@ -132,6 +132,12 @@ class Recording:
     pyramid: tuple[Any, ...] = ()
     #: What the reader had to assume, in words for the user.
     notes: tuple[str, ...] = ()
+    #: A name for each channel; empty where the file gives none.
+    channel_names: tuple[str, ...] = ()
+    #: A few words on each image of a file that holds several; empty where it holds one.
+    scenes: tuple[str, ...] = ()
+    #: Which of `scenes` this is, from 0.
+    scene: int = 0
 
     @property
     def channels(self) -> int:

@@ -32,7 +32,7 @@ _READERS = {
 _ZARR_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
 
 
-def read_recording(path: str | Path) -> Recording:
+def read_recording(path: str | Path, scene: int | None = None) -> Recording:
     """Open an image, movie or volume, by its content. No file stays open.
 
     Large data is read only when a slice of it is given to `np.asarray`. Both calls raise
@@ -41,6 +41,8 @@ def read_recording(path: str | Path) -> Recording:
     path = Path(path)
     with reading(path):
         recording = _read_folder(path) if path.is_dir() else _read_file(path)
+    if scene not in (None, recording.scene):
+        raise InputError(f"Scene {scene} was asked for, but {path} has only scene 0.")
     if recording.data.nbytes <= _EAGER_BYTES:
         return replace(recording, data=np.asarray(recording.data))
     return recording
