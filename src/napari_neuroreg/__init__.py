@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .geometry.transforms import Transform
-    from .io.exchange.swc import read_swc, write_swc
+    from .io.exchange.swc import read_swc
+    from .io.exchange.swc_writing import write_swc
     from .methods.tracing.single import trace
     from .model import (
         Arbor,
@@ -56,7 +57,7 @@ _MODULES = {
     "trace": "methods.tracing.single",
     "trace_matched": "workflows.matched_arbors",
     "Transform": "geometry.transforms",
-    "write_swc": "io.exchange.swc",
+    "write_swc": "io.exchange.swc_writing",
 }
 
 

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_neuroreg.io.exchange.swc import is_swc, read_swc, write_swc
+from napari_neuroreg.io.exchange.swc import is_swc, read_swc
+from napari_neuroreg.io.exchange.swc_writing import write_swc
 from napari_neuroreg.model import Arbor, InputError
 
 SAMPLE = Path(__file__).parent / "samples" / "arbor-v1.swc"

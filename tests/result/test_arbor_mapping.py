@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_neuroreg.io.exchange.swc import read_swc, write_swc
+from napari_neuroreg.io.exchange.swc import read_swc
+from napari_neuroreg.io.exchange.swc_writing import write_swc
 from napari_neuroreg.model import Arbor, InputError, Progress
 from napari_neuroreg.result.apply.arbor_mapping import map_arbor, map_swc_file
 

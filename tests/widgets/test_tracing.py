@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from napari_neuroreg.io.base.tables import read_table
-from napari_neuroreg.io.exchange.swc import read_swc, write_swc
+from napari_neuroreg.io.exchange.swc import read_swc
+from napari_neuroreg.io.exchange.swc_writing import write_swc
 from napari_neuroreg.model import InputError
 
 from ..traced_scene import IDS, TRUTH, neurons, registered, share_on

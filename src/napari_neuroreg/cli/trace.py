@@ -52,7 +52,8 @@ def trace(
 
 
 def _single(volume: Path, out: Path, progress: "Progress", **options: Any) -> str:
-    from ..io.exchange.swc import is_swc, write_swc
+    from ..io.exchange.swc import is_swc
+    from ..io.exchange.swc_writing import write_swc
     from ..methods.tracing.single import trace as trace_one
     from ..model import InputError
 

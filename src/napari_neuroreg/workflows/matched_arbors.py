@@ -15,7 +15,7 @@ import numpy as np
 from ..inputs.sources import Source
 from ..io.base.folders import require_writable
 from ..io.base.tables import read_table, write_table
-from ..io.exchange.swc import write_swc
+from ..io.exchange.swc_writing import write_swc
 from ..model import Arbor, Array, Image, InputError, Progress
 from ..result.registration import Registration
 from .review.cell_states import SURE

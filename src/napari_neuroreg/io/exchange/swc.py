@@ -2,33 +2,25 @@
 
 import math
 import re
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from ...model import Arbor, Array, InputError
-from ..base.atomic import atomic_write
 from ..base.decimals import decimal_mark, parse_number
 from ..base.tables import decode_text
 from ..base.units import to_um
 
 SUFFIXES = (".swc", ".eswc")
 VERSION = 1
-_COLUMNS = ("id", "type", "x", "y", "z", "radius", "parent")
-_ID, _TYPE, _X, _Y, _Z, _RADIUS, _PARENT = range(len(_COLUMNS))
-_TITLE = "napari-neuroreg SWC, version"
-#: The second line is how navis learns the units.
-_HEADER = (
-    f"{_TITLE} {VERSION}. Positions and radii are in micrometres.",
-    'Meta: {"units": "1 micrometer"}',
-)
+COLUMNS = ("id", "type", "x", "y", "z", "radius", "parent")
+_ID, _TYPE, _X, _Y, _Z, _RADIUS, _PARENT = range(len(COLUMNS))
+TITLE = "napari-neuroreg SWC, version"
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _UNITS = re.compile(rf'meta:.*"units":\s*"({_NUMBER})?\s*(\w+)"', re.IGNORECASE)
 #: Janelia's Horta saves positions relative to this x, y, z.
 _OFFSET = re.compile(rf"OFFSET\s+({_NUMBER})\s+({_NUMBER})\s+({_NUMBER})")
 _STARTS_AS_NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d")
-_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 #: Floats hold every whole number up to here.
 _LARGEST_ID = 2**53
 _SAVE_AGAIN = "Export the tracing as SWC again."
@@ -62,28 +54,6 @@ def read_swc(path: str | Path) -> Arbor:
     )
 
 
-def write_swc(path: str | Path, arbor: Arbor, comments: Iterable[str] = ()) -> None:
-    """Write `arbor` in µm, atomically, with `comments` and then its own in the header."""
-    if not len(arbor) or not (np.isfinite(arbor.points).all() and np.isfinite(arbor.radii).all()):
-        raise InputError(f"Cannot write {path}: the arbor is empty, or has nodes with no position.")
-    ids = np.arange(1, len(arbor) + 1) if arbor.ids is None else arbor.ids
-    parents = np.append(ids, -1)[arbor.parents]
-    sizes = np.column_stack([arbor.points[:, ::-1], arbor.radii]).round(4) + 0.0
-    remarks = [line for text in (*comments, *arbor.comments) for line in text.splitlines()]
-    # A remark must not be taken for a statement about this file's coordinates.
-    remarks = [f"({line})" if _states_frame(line.strip("# \t")) else line for line in remarks]
-    with (
-        atomic_write(path) as temporary,
-        # In ASCII, since other readers decode with their system's code page.
-        temporary.open("w", encoding="ascii", errors="backslashreplace", newline="\n") as handle,
-    ):
-        for line in (*_HEADER, *remarks, " ".join(_COLUMNS)):
-            handle.write(f"# {_CONTROL.sub(' ', line)}\n")
-        nodes = zip(*(c.tolist() for c in (ids, arbor.kinds, sizes, parents)), strict=True)
-        for name, kind, (x, y, z, radius), parent in nodes:
-            handle.write(f"{name} {kind} {x:.4f} {y:.4f} {z:.4f} {radius:.4f} {parent}\n")
-
-
 def _split(path: Path) -> tuple[list[str], list[int], list[list[str]]]:
     """The comments, and the line number and first seven cells of each node."""
     text, _ = decode_text(path, "an SWC file", _SAVE_AGAIN)
@@ -97,16 +67,16 @@ def _split(path: Path) -> tuple[list[str], list[int], list[list[str]]]:
             comments += filter(None, [comment.lstrip("#").strip().rstrip(",;")])
         elif not rows and not _is_node(cells):
             _check_column_names(path, number, cells)
-        elif len(cells) < len(_COLUMNS):
+        elif len(cells) < len(COLUMNS):
             raise InputError(
                 f"{path}, line {number}: {line.strip()[:60]!r} is not the seven values of a node "
-                f"({', '.join(_COLUMNS)}). If the file is cut off, copy or export it again."
+                f"({', '.join(COLUMNS)}). If the file is cut off, copy or export it again."
             )
         else:
             lines.append(number)
-            rows.append(cells[: len(_COLUMNS)])
+            rows.append(cells[: len(COLUMNS)])
     if not rows:
-        raise InputError(f"{path} holds no nodes (lines of {', '.join(_COLUMNS)}). {_SAVE_AGAIN}")
+        raise InputError(f"{path} holds no nodes (lines of {', '.join(COLUMNS)}). {_SAVE_AGAIN}")
     return comments, lines, rows
 
 
@@ -115,9 +85,9 @@ def _cells(content: str) -> list[str]:
     content = content.strip().rstrip(",;| \t")
     separator = next((mark for mark in ";|" if mark in content), None)
     if separator is None:
-        if content.count("\t") >= len(_COLUMNS) - 1 and "\t\t" not in content:
+        if content.count("\t") >= len(COLUMNS) - 1 and "\t\t" not in content:
             separator = "\t"
-        elif "," in content and (len(content.split()) < len(_COLUMNS) or ", " in content):
+        elif "," in content and (len(content.split()) < len(COLUMNS) or ", " in content):
             separator = ","
     if separator == "," and '"' in content:
         return [cell.strip(' "') for cell in re.findall(r' *("[^"]*"|[^,]*)[^,]*,', f"{content},")]
@@ -126,8 +96,8 @@ def _cells(content: str) -> list[str]:
 
 def _is_node(cells: list[str]) -> bool:
     """Tells the first node, even a faulty one, from a title or the columns' names."""
-    numbers = sum(bool(_STARTS_AS_NUMBER.match(cell)) for cell in cells[: len(_COLUMNS)])
-    return numbers > len(_COLUMNS) // 2
+    numbers = sum(bool(_STARTS_AS_NUMBER.match(cell)) for cell in cells[: len(COLUMNS)])
+    return numbers > len(COLUMNS) // 2
 
 
 def _check_column_names(path: Path, line: int, cells: list[str]) -> None:
@@ -135,7 +105,7 @@ def _check_column_names(path: Path, line: int, cells: list[str]) -> None:
     if {"x", "y", "z"} <= set(names) and names[_X : _Z + 1] != ["x", "y", "z"]:
         raise InputError(
             f"{path}, line {line}: the columns are {', '.join(cells)[:80]}, but those of an SWC "
-            f"file are {', '.join(_COLUMNS)}. Put them in that order."
+            f"file are {', '.join(COLUMNS)}. Put them in that order."
         )
 
 
@@ -144,7 +114,7 @@ def _numbers(path: Path, lines: list[int], rows: list[list[str]]) -> Array:
     try:
         values = np.array(rows, float)
     except ValueError:
-        values = np.empty((len(rows), len(_COLUMNS)))
+        values = np.empty((len(rows), len(COLUMNS)))
         mark = decimal_mark(rows, " ")
         for (row, column), _ in np.ndenumerate(values):
             try:
@@ -152,9 +122,9 @@ def _numbers(path: Path, lines: list[int], rows: list[list[str]]) -> Array:
             except ValueError as error:
                 raise _bad_value(path, lines[row], column, rows[row], str(error)) from None
     values[~np.isfinite(values)] = math.nan
-    whole = np.isin(range(len(_COLUMNS)), (_ID, _TYPE, _PARENT))
+    whole = np.isin(range(len(COLUMNS)), (_ID, _TYPE, _PARENT))
     faults = {
-        "is no finite number": np.isnan(values) & (np.arange(len(_COLUMNS)) != _RADIUS),
+        "is no finite number": np.isnan(values) & (np.arange(len(COLUMNS)) != _RADIUS),
         "is no whole number": whole & (values != np.rint(values)),
         "is too large": np.abs(values) >= _LARGEST_ID,
     }
@@ -165,7 +135,7 @@ def _numbers(path: Path, lines: list[int], rows: list[list[str]]) -> Array:
 
 
 def _bad_value(path: Path, line: int, column: int, cells: list[str], problem: str) -> InputError:
-    name, cell = _COLUMNS[column], cells[column][:40]
+    name, cell = COLUMNS[column], cells[column][:40]
     return InputError(f"{path}, line {line}: {name} is {cell!r}, which {problem}.")
 
 
@@ -205,8 +175,8 @@ def _parents_first(path: Path, lines: list[int], ids: Array, parents: Array) -> 
     return np.argsort(depths, kind="stable")
 
 
-def _states_frame(comment: str) -> bool:
-    return bool(_UNITS.match(comment) or _OFFSET.match(comment) or comment.startswith(_TITLE))
+def states_frame(comment: str) -> bool:
+    return bool(_UNITS.match(comment) or _OFFSET.match(comment) or comment.startswith(TITLE))
 
 
 def _frame(path: Path, comments: list[str]) -> tuple[float, Array, list[str]]:
@@ -217,7 +187,7 @@ def _frame(path: Path, comments: list[str]) -> tuple[float, Array, list[str]]:
             factor = to_um(units[1] or 1, units[2]) or 1.0
         elif shift := _OFFSET.match(comment):
             offset = np.array(shift.groups()[::-1], float)
-        elif (saved := re.match(rf"{_TITLE} (\d{{1,9}})", comment)) and int(saved[1]) > VERSION:
+        elif (saved := re.match(rf"{TITLE} (\d{{1,9}})", comment)) and int(saved[1]) > VERSION:
             raise InputError(f"{path} is from a newer napari-neuroreg. Update it to open the file.")
-    others = [c for c in comments if not _states_frame(c) and c != " ".join(_COLUMNS)]
+    others = [c for c in comments if not states_frame(c) and c != " ".join(COLUMNS)]
     return factor, offset, others

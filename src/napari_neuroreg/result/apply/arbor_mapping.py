@@ -11,7 +11,8 @@ import numpy as np
 
 from ...geometry.transforms import Surface, Transform
 from ...geometry.transforms.base import NumericalInverse
-from ...io.exchange.swc import SUFFIXES, is_swc, read_swc, write_swc
+from ...io.exchange.swc import SUFFIXES, is_swc, read_swc
+from ...io.exchange.swc_writing import write_swc
 from ...model import Arbor, Array, InputError, Progress
 from ..core.assessment import SUPPORT_UM
 from ..core.result import Result
