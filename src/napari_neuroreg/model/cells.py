@@ -36,6 +36,9 @@ class Cells:
     detected: bool = False
     #: The label image that they came from, perhaps lazy; its values are the ids.
     labels: Any = None
+    #: (n,) a table's brightness, or else its size, in the table's own unit: the larger, the more
+    #: likely the cell is to be seen in another image. None where the source has neither.
+    prominence: Array | None = None
 
     @classmethod
     def at(cls, centres: ArrayLike, radii: ArrayLike = np.nan) -> "Cells":
@@ -61,6 +64,7 @@ class Cells:
             outlines=self.outlines[owners >= 0],
             owners=owners[owners >= 0],
             depths=self.depths[owners >= 0],
+            prominence=None if self.prominence is None else self.prominence[rows],
         )
 
     @property

@@ -6,6 +6,7 @@ import io
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -38,6 +39,7 @@ _BYTE_ORDER_MARKS = {
 #: Text that a spreadsheet would run, after any apostrophes that were put there to stop it.
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@])")
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
+_BEYOND_PLAIN = re.compile(r"[^0-9.eE+-]")
 _SAVE_AGAIN = "Save it as CSV (UTF-8)."
 
 
@@ -76,8 +78,13 @@ class Table:
 
     def numbers(self, name: str, blank: bool = False) -> Array:
         """A column as finite floats. With `blank`, empty and non-finite cells give NaN."""
+        cells = self.text(name)
+        if self.decimal != "," and not _BEYOND_PLAIN.search("".join(cells)):
+            with suppress(ValueError):
+                if np.isfinite(values := np.array(cells, float)).all():
+                    return values
         values = np.empty(len(self))
-        for row, cell in enumerate(self.text(name)):
+        for row, cell in enumerate(cells):
             try:
                 values[row] = parse_number(cell, self.decimal)
                 if not (blank or math.isfinite(values[row])):

@@ -15,6 +15,7 @@ from .cell_arrays import cells_from_points, cells_from_recording, no_cells
 from .cellpose import read_cellpose
 from .imagej_rois import ROI_STARTS, read_roi_planes, read_rois, roi_files
 from .points import read_points
+from .prominence import prominence_of
 from .suite2p import read_suite2p, suite2p_planes
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xls")
@@ -78,7 +79,8 @@ def _read_table(path: Path) -> Segmentation:
             row, f"the cell lies beyond {MAX_AXIS_PIXELS:,} pixels. Correct it."
         )
     found = cells_from_points(points.pixels, path.name, points.ids)
-    return replace(found, notes=points.table.notes + found.notes)
+    cells = replace(found.cells, prominence=prominence_of(points.table))
+    return replace(found, cells=cells, notes=points.table.notes + found.notes)
 
 
 def _is_table(path: Path) -> bool:
