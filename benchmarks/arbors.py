@@ -105,8 +105,8 @@ def main() -> None:
 root of DIADEM's manual tracing with the shipped weights. The score is the F1 of the length that
 lies within 4 pixels of the other tracing, with a z step of 3.03 pixels. The weights saw no real
 data, but the simulator's optics, the tracer's settings and the training run, one of three, were
-chosen with these stacks in view. Expect less on others. A CPU with bfloat16 rounds otherwise,
-which can move the mean by about 0.005.
+chosen with these stacks in view. Expect less on others. The network runs in float32 on every
+processor.
 
 {_axons()}
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -52,7 +53,7 @@ class UNet(nn.Module):
     def forward(self, field: Tensor) -> Tensor:
         layout = torch.channels_last if self._spherical else torch.channels_last_3d
         field, skips = field[None].contiguous(memory_format=layout), []
-        with reduced_precision(field.device):
+        with reduced_precision(field.device) if self.training else nullcontext():
             for halve, down in zip(self.halve, self.down, strict=True):
                 field = functional.gelu(self._apply_layer(halve, field))
                 field = field + functional.gelu(self._apply_layer(down, field))
@@ -104,12 +105,12 @@ class BrainNetworks(nn.Module):
         with torch.no_grad():
             at = sphere.nodes(SPHERE_ROWS, device)
             there = at if velocity is None else sphere.moved(sphere.integrate(velocity), at)
-            own, other = sphere.read(moving, at), sphere.read(fixed, there)
-            wide, sines = sphere.padded(own + other), sphere.angles(SPHERE_ROWS, device).sin()
+            source, target = sphere.read(moving, at), sphere.read(fixed, there)
+            wide, sines = sphere.padded(source + target), sphere.angles(SPHERE_ROWS, device).sin()
             south = wide[:, 2:, 1:-1] - wide[:, :-2, 1:-1]
             east = (wide[:, 1:-1, 2:] - wide[:, 1:-1, :-2]) / sines[:, None]
-            pull = torch.cat([(own - other) * south, (own - other) * east]) / 2
-        change = self.sphere(torch.cat([own, other, pull]))
+            pull = torch.cat([(source - target) * south, (source - target) * east]) / 2
+        change = self.sphere(torch.cat([source, target, pull]))
         # The network speaks of south and east, which look the same from every meridian.
         at = sphere.nodes(change.shape[1], device)
         to_east = functional.normalize(torch.stack([-at[1], at[0], 0 * at[2]]), dim=0)

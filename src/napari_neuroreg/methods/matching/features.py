@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...model import Array, Progress
-from ..nets.tensors import reduced_precision, sample_map
+from ..nets.tensors import sample_map
 from .semantic import Backbone
 from .superpoint import SuperPoint, describe, detect
 
@@ -59,8 +59,7 @@ def extract(
         if min(tile.shape) < _MIN_SIDE_PX or not tile.isfinite().any():
             continue
         progress.check()
-        with reduced_precision(device):
-            logits, descriptor_map = superpoint(tile[None])
+        logits, descriptor_map = superpoint(tile[None])
         found = detect(logits[0], tile.isfinite(), KEYPOINT_AREA_PX)
         found = found[within(found, low - start, high - start)]
         points.append(found + found.new_tensor(start))

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...model import Array, Progress
-from ..nets.tensors import reduced_precision
 from .features import Features, tiles, within
 
 #: How far from its guessed place a point is sought. Later rounds look just as far: within a short
@@ -89,14 +88,12 @@ class Glue(nn.Module):
         sides = moving, fixed
         reachable = torch.cdist(moving.points, fixed.points) < REACH_PX
         encodings = [self.position(side.points[None] / _POSITION_PX) for side in sides]
-        with reduced_precision(reachable.device, small=True):
-            states = [self.fusion(side)[None] for side in sides]
-            across = _bias(reachable, states[0])
-            around = [_bias(torch.cdist(s.points, s.points) < _CONTEXT_PX, across) for s in sides]
-            states = [state.float() for state in states]
-            for layer in self.layers:
-                states = list(map(layer.self_attn, states, encodings, around))
-                states = list(layer.cross_attn(*states, across))
+        states = [self.fusion(side)[None] for side in sides]
+        across = _bias(reachable)
+        around = [_bias(torch.cdist(side.points, side.points) < _CONTEXT_PX) for side in sides]
+        for layer in self.layers:
+            states = list(map(layer.self_attn, states, encodings, around))
+            states = list(layer.cross_attn(*states, across))
         left, right = (self.assignment.final_proj(state[0]) for state in states)
         similarity = left @ right.T / self.shape.width**0.5 + across[0, 0]
         has_left, has_right = (self.assignment.matchability(state[0]) for state in states)
@@ -139,8 +136,8 @@ def pair_features(
                 continue
             likelihood = glue(moving[rows], fixed[columns])
             (partners,), _, (scores,), _ = filter_matches(likelihood[None], MIN_SCORE)
-            own = (partners >= 0) & within(moving.points[rows], low, high)
-            parts = rows[own], columns[partners[own]], scores[own]
+            kept = (partners >= 0) & within(moving.points[rows], low, high)
+            parts = rows[kept], columns[partners[kept]], scores[kept]
             found.append(np.column_stack([part.cpu().numpy() for part in parts]))
     table = np.concatenate(found)
     # Two tiles can claim one fixed point; the surer keeps it.
@@ -149,6 +146,6 @@ def pair_features(
     return table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2]
 
 
-def _bias(allowed: Tensor, like: Tensor) -> Tensor:
+def _bias(allowed: Tensor) -> Tensor:
     """An attention mask to add. It is finite, so a point with nothing in reach gives no NaN."""
-    return ((allowed.to(like.dtype) - 1) * 40)[None, None]
+    return ((allowed.float() - 1) * 40)[None, None]

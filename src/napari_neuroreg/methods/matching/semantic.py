@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ...model import Progress
 from ..nets.hub import fetch, fingerprint, in_background, read_pretrained
-from ..nets.tensors import as_batch, reduced_precision
+from ..nets.tensors import as_batch
 
 DEFAULT_BACKBONE = "facebook/dinov2-small"
 _MODEL_TYPES = ("dinov2", "dinov2_with_registers", "dinov3_vit")
@@ -32,8 +32,7 @@ class Backbone(nn.Module):
         """(b, width, rows, columns) features of (b, h, w) contrast."""
         batch = as_batch(planes, self.cell_px) * _GAIN
         rows, columns = (side // self.cell_px for side in batch.shape[-2:])
-        with reduced_precision(planes.device):
-            tokens = self.model(pixel_values=batch.expand(-1, 3, -1, -1)).last_hidden_state
+        tokens = self.model(pixel_values=batch.expand(-1, 3, -1, -1)).last_hidden_state
         # The class and register tokens come first.
         patches = tokens[:, -rows * columns :].float()
         # What all patches share says which microscope this is, not which place.

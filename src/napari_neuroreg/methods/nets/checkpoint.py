@@ -42,13 +42,13 @@ class Checkpoint:
         """The named network, frozen and shared by all callers; copy it to train it."""
         if (name, device) not in self._built:
             prefix = f"{name}."
-            own = {
+            weights = {
                 k.removeprefix(prefix): v for k, v in self.tensors.items() if k.startswith(prefix)
             }
             try:
                 with torch.device("cpu"), torch.random.fork_rng(devices=[]):
                     network = build(**self.shapes.get(name, {}))
-                network.load_state_dict(own)
+                network.load_state_dict(weights)
             except (RuntimeError, TypeError, ValueError) as error:
                 raise _damaged(self.path, f"its {name} network is incomplete") from error
             self._built[name, device] = network.eval().requires_grad_(False).to(device)
@@ -78,7 +78,7 @@ def write_checkpoint(
     history: list[dict[str, Any]],
     file: str = WEIGHTS_FILE,
 ) -> None:
-    """Store the networks in half precision, which is finer than the bfloat16 they run in."""
+    """Store the networks in half precision, which is read back as float32 on any machine."""
     description = json.dumps(
         {"format": FORMAT_VERSION, "shapes": shapes, "extractors": extractors, "history": history},
         indent=1,

@@ -6,6 +6,7 @@ from typing import TypeVar
 import torch
 
 from ...model import InputError, Progress
+from .precision import full_precision
 
 T = TypeVar("T")
 
@@ -34,13 +35,21 @@ def choose_device(name: str = "auto") -> torch.device:
 
 
 def on_device(work: Callable[[torch.device], T], name: str, progress: Progress) -> T:
-    """Call `work` with the chosen device, and again with the CPU if a GPU runs out of memory."""
+    """Call `work` with the chosen device, and again with the CPU if a GPU runs out of memory.
+
+    The work is done in `full_precision`.
+    """
+
+    def run(device: torch.device) -> T:
+        with full_precision(device):
+            return work(device)
+
     device = choose_device(name)
     try:
-        return work(device)
+        return run(device)
     except RuntimeError as error:
         # MPS raises a plain RuntimeError, so the text is all that both kinds share.
         if device.type == "cpu" or "out of memory" not in str(error).lower():
             raise
     progress.warn(f"The {device.type} device ran out of memory, so the CPU was used.")
-    return work(torch.device("cpu"))
+    return run(torch.device("cpu"))

@@ -1,4 +1,4 @@
-"""What all the networks share: their precision, and reading a feature map between its cells."""
+"""What all the networks share: their precision in training, and reading a feature map."""
 
 from contextlib import AbstractContextManager, nullcontext
 
@@ -14,8 +14,9 @@ def has_bfloat16(device: torch.device) -> bool:
 
 
 def reduced_precision(device: torch.device, small: bool = False) -> AbstractContextManager[object]:
-    """Compute in bfloat16 where the hardware has it; elsewhere it would be emulated, and slower.
+    """Train in bfloat16 where the hardware has it; elsewhere it would be emulated, and slower.
 
+    No answer may be computed in it, since it would then depend on the processor.
     A CPU compiles a bfloat16 kernel for each new shape, which `small` products do not repay.
     """
     if device.type not in ("cuda", "cpu"):

@@ -82,8 +82,8 @@ def claim_branches(junctions: Junctions, somata: list[int], start: int | None) -
             onward = Claim(claim.owner, step.arm, claim, step.via, step.is_doubtful(outward))
             offer(cost + step.cost(outward), onward)
     for branch, claim in claims.items():
-        own = costs[branch].pop(claim.owner)
-        claim.contested = any(other < own + _MARGIN for other in costs[branch].values())
+        cost = costs[branch].pop(claim.owner)
+        claim.contested = any(rival < cost + _MARGIN for rival in costs[branch].values())
     return list(claims.values())
 
 
@@ -92,7 +92,7 @@ def settle(claims: list[Claim], owner: int, is_soma: bool, at_face: Array) -> li
 
     `at_face` marks the nodes where a neurite may come into the volume from a cell outside it.
     """
-    kept = [claim for claim in claims if claim.owner == owner and claim.parent is None]
+    kept = _stems(claims, owner)
     if is_soma:
         kept = [claim for claim in kept if not claim.contested and _leaves_glow(claim)]
     for claim in kept:
@@ -102,6 +102,10 @@ def settle(claims: list[Claim], owner: int, is_soma: bool, at_face: Array) -> li
         if _is_ours([one for child in doubted for one in child.subtree()], is_soma, at_face):
             kept.extend(doubted)
     return kept
+
+
+def _stems(claims: list[Claim], owner: int) -> list[Claim]:
+    return [claim for claim in claims if claim.owner == owner and claim.parent is None]
 
 
 def _leaves_glow(stem: Claim) -> bool:
@@ -125,7 +129,7 @@ def _is_ours(beyond: list[Claim], is_soma: bool, at_face: Array) -> bool:
 def contacts(claims: list[Claim], kept: list[Claim], owner: int) -> Array:
     """The nodes at which `owner` and its `kept` claims meet a branch that may be another cell's."""
     nodes = {owner} | {node for claim in kept for node in (*claim.via, *claim.arm.nodes[1:])}
-    glow = {c for c in claims if c.owner == owner and c.parent is None and not c.contested}
+    glow = {stem for stem in _stems(claims, owner) if not stem.contested}
     ends = {claim.arm.nodes[end] for claim in set(claims) - set(kept) - glow for end in (0, -1)}
     return np.array(sorted(nodes & ends), int)
 

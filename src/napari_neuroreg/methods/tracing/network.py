@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from ...model import Array
 from ..nets.checkpoint import read_checkpoint
-from ..nets.tensors import reduced_precision
 from .layers import NORM_EPS, BatchRenorm, Block, Enlarge, Shrink, channels_first
 
 SHIPPED = Path(__file__).parents[2] / "weights" / "arbors"
@@ -91,6 +90,5 @@ def segment(network: NeuriteNet, window: Array) -> Array:
     """(2, z, y, x) probabilities for a `contrast` of any shape, on the network's device."""
     device = next(network.parameters()).device
     padded = np.pad(window, [(0, -side % STRIDE) for side in window.shape]).astype(np.float32)
-    with reduced_precision(device):
-        logits = network(torch.from_numpy(padded).to(device)[None])[0][0]
+    logits = network(torch.from_numpy(padded).to(device)[None])[0][0]
     return np.asarray(logits[:, *map(slice, window.shape)].sigmoid().cpu().numpy())

@@ -128,7 +128,7 @@ def _train(
         with progress.step("train"):
             optimise(networks, partial(_loss, networks, subjects), schedule, cache / data, progress)
         with progress.step("score"):
-            before, after = voxel_mm * _errors(networks, subjects, schedule, progress)
+            before, after = voxel_mm * _errors(networks.eval(), subjects, schedule, progress)
         scores = {"subjects": len(brains), "before_mm": float(before), "after_mm": float(after)}
         write_networks(out, networks, asdict(schedule) | asdict(Weights()) | scores)
     return BrainTraining(len(brains), float(before), float(after), str(out))

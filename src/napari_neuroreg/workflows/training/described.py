@@ -11,7 +11,7 @@ from ...methods.matching.features import Features, extract
 from ...methods.matching.semantic import Backbone
 from ...methods.matching.superpoint import SuperPoint
 from ...methods.nets.hub import fingerprint
-from ...methods.nets.tensors import sample_map
+from ...methods.nets.tensors import reduced_precision, sample_map
 from ...model import ROLES, Progress
 from .cache import Item, Series, cached
 from .examples import Example
@@ -88,7 +88,8 @@ def _semantic_maps(backbone: Backbone, example: Example, seed: int) -> Item:
         for side, roll in zip(ROLES, rolls, strict=True)
     ]
     device = next(backbone.parameters()).device
-    maps = backbone(torch.as_tensor(np.stack(planes), device=device)).half().cpu().numpy()
+    with reduced_precision(device):
+        maps = backbone(torch.as_tensor(np.stack(planes), device=device)).half().cpu().numpy()
     return {
         side: np.roll(features, -roll, (1, 2))
         for side, features, roll in zip(ROLES, maps, rolls, strict=True)
