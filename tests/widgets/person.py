@@ -54,6 +54,12 @@ class Person:
         pause(1)
         wait_until(lambda: self.dock.settled)
 
+    def reopen(self):
+        """Close the dock without saving, and open it again."""
+        self.viewer.window.remove_dock_widget(self.dock)
+        self.dock = open_dock(self.viewer)
+        self.settle()
+
     def press(self, button, settle=True):
         """Click a button or a check box, scrolling to it first."""
         button = getattr(button, "native", button)

@@ -10,7 +10,10 @@ from napari_neuroreg.io.exchange.meshes import read_mesh
 from napari_neuroreg.model.brain import Space, Volume
 from napari_neuroreg.simulation.brains import phantom_pair
 from napari_neuroreg.widgets.file_readers import get_brain_reader
+from napari_neuroreg.workflows.review.autosave import find_recoverable
 from napari_neuroreg.workflows.review.brain_views import straightened
+
+from .person import wait_until
 
 pytest.importorskip("nibabel")
 
@@ -35,25 +38,33 @@ def test_from_six_files_to_surfaces_before_and_after(person, answer, tmp_path):
     person.press(page.form.parts["fixed", "sphere"].chooser.open)
     person.press(page.register)
     assert page.result.settings.transform == "affine", person.message
+    world = page.result.world
+    person.reopen()
+    dock, page = person.dock, person.dock.brain
+    person.go_to("Load")
+    assert "was not saved" in dock.recovery.text.text()
+    person.press(dock.recovery.recover)
+    np.testing.assert_allclose(page.result.world([(1, 2, 3)]), world([(1, 2, 3)]), atol=1e-4)
     answer(tmp_path / "result")
     person.press(page.save)
+    wait_until(lambda: not find_recoverable())
 
     person.go_to("Load")
     person.drop(tmp_path / "result", dock)
     assert dock.page is page and "no matches" in page.notes.text()
     assert "no matches" in dock.tabs.tabToolTip(2) and not dock.tabs.isTabEnabled(2)
-    before, after = (layers[f"moving surface, {when}"] for when in ("before", "after"))
+    before, after = (page.scene.layers["surface", when] for when in ("before", "after"))
     vertices = pair.moving.cortex.mesh.vertices
     np.testing.assert_allclose(before.vertices, vertices, atol=1e-3)
     world = Registration.load(tmp_path / "result").world
     np.testing.assert_allclose(after.vertices, world(vertices), atol=1e-3)
     assert after.vertex_values.mean() < 0.7 * before.vertex_values.mean()
     assert viewer.dims.ndisplay == 3 and after.visible and not before.visible
-    assert layers["fixed surface"].visible and not layers["fixed.nii.gz"].visible
+    assert page.scene.layers["surface", "fixed"].visible and not layers["fixed.nii.gz"].visible
     person.press(page.before)
     assert before.visible and not after.visible
     person.press(page.sections)
-    volume = layers["moving volume, before"]
+    volume = page.scene.layers["volume", "before"]
     assert viewer.dims.ndisplay == 2 and volume.visible and not before.visible
     np.testing.assert_allclose(volume.affine.affine_matrix, pair.moving.volume.space.affine)
 

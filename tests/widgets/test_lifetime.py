@@ -18,7 +18,7 @@ from .conftest import WRONG
 _KILLED = """
 import os, pathlib, signal, sys
 import napari
-from napari_neuroreg.curation import autosave
+from napari_neuroreg.workflows.review import autosave
 from tests.widgets.person import Person, pause
 
 folder = pathlib.Path(sys.argv[1])

@@ -7,8 +7,10 @@ from napari_neuroreg.io.base.tables import read_table
 from napari_neuroreg.io.exchange.swc import read_swc
 from napari_neuroreg.io.exchange.swc_writing import write_swc
 from napari_neuroreg.model import InputError
+from napari_neuroreg.workflows.review.autosave import find_recoverable
 
 from ..traced_scene import IDS, TRUTH, neurons, registered, share_on
+from .person import wait_until
 
 
 def states(page):
@@ -118,12 +120,20 @@ def test_from_a_point_in_a_plain_volume(person, answer, tmp_path):
     arbor = page.current.arbor
     assert viewer.dims.ndisplay == 3 and share_on(arbor, truth) > 0.8
 
+    person.reopen()
+    page = person.dock.trace
+    assert "1 unsaved arbor" in person.dock.recovery.text.text()
+    person.press(person.dock.recovery.recover)
+    person.click_row(page.table, 0)
+    np.testing.assert_array_equal(page.current.arbor.points, arbor.points)
+
     person.press(page.views["own"])
     kept = viewer.layers["arbors ex vivo"]
     assert kept.data_to_world(kept.data[0, 0]) == pytest.approx(arbor.points[0] + (0, 500, 0))
     answer(tmp_path / "cell.swc")
     person.press(page.files.save)
     assert read_swc(tmp_path / "cell.swc").length_um == pytest.approx(arbor.length_um, abs=0.1)
+    wait_until(lambda: not find_recoverable())
 
     # A folder of tracings is one layer, and a faulty file is named.
     write_swc(tmp_path / "truth.swc", truth)

@@ -14,7 +14,7 @@ from ..model import Progress, Role
 from ..model.markers import BATCH_FILE
 from ..result.registration import Registration
 from ..result.views.comparison import planes
-from ..workflows.review.autosave import recover
+from ..workflows.review.autosave import Recoverable, recover
 from .brain.brain_page import NO_REVIEW, BrainPage
 from .controls.factories import column, dropped_paths, row, tooltip
 from .controls.preload import import_libraries, resume_collections
@@ -34,6 +34,7 @@ from .session.page import Keyed, Page
 from .session.results import Results
 from .session.scene import ReviewScene
 from .session.state import ReviewState
+from .tracing.arbor_recovery import recover_arbors
 from .tracing.trace_page import TracePage
 
 if TYPE_CHECKING:
@@ -247,10 +248,17 @@ class RegistrationDock(Keyed):
                 tooltip(f"{pressed.text()} {step.label if step else 'a step'}. Key: {key}.")
             )
 
-    def _recover(self, folder: Path) -> None:
-        self.sites.put_away()
-        begin = partial(self.state.open, saved=False, recovered_from=folder)
-        self._open(partial(recover, folder), begin)
+    def _recover(self, work: Recoverable) -> None:
+        if work.job == "brain":
+            self.go_to(self.brain)
+            self.brain.recover(work.folder)
+        elif work.job == "arbors":
+            self.go_to(self.trace)
+            recover_arbors(self.trace.tracings, work.folder, self.open)
+        else:
+            self.sites.put_away()
+            begin = partial(self.state.open, saved=False, recovered_from=work.folder)
+            self._open(partial(recover, work.folder), begin)
 
     def _open_site(self, site: "SiteResult") -> None:
         if site.status == "registered":

@@ -9,6 +9,7 @@ from napari_neuroreg.model import State
 from napari_neuroreg.workflows.review import autosave
 from napari_neuroreg.workflows.review.autosave import Autosave, find_recoverable, recover
 from napari_neuroreg.workflows.review.review import Review
+from napari_neuroreg.workflows.review.unsaved_arbors import read_arbors
 
 from .scenes import truthful
 
@@ -73,3 +74,15 @@ def test_decisions_of_the_first_format_still_open(review):
     matches = recover(folder).matches
     assert matches.state.tolist() == ["proposed", "rejected", "proposed", "proposed", "accepted"]
     assert matches.fixed[-1].tolist() == [30, 40] and matches.manual[-1]
+
+
+def test_arbors_of_the_first_format_open_and_are_written_back_whole(tmp_path):
+    shutil.copy(Path(__file__).parent / "arbors-v1.npz", tmp_path / "arbors.npz")
+    writer = Autosave(pytest.fail)
+    writer.record_arbors(read_arbors(tmp_path))
+    writer.close()
+    (found,) = find_recoverable()
+    assert (found.job, found.title, found.decisions) == ("arbors", "block µ", 2)
+    cell, point = read_arbors(found.folder).traced
+    assert (cell.name, cell.is_cell, cell.notes, cell.arbor.length_um) == ("7", True, ("dim",), 5)
+    assert point.start.tolist() == [1, 2, 3] and point.arbor.parents.tolist() == [-1, 0, 0]

@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QWidget
 
 from ...model import InputError, NeuroregError, NoMatchError, Progress, Settings
 from ...result.files import exports
+from ...workflows.review.autosave import Autosave, recover
 from ...workflows.review.models import file_stem
 from ..controls.factories import (
     Folded,
@@ -62,6 +63,7 @@ class BrainPage(Page):
         self.folder: Path | None = None
         self.scene, self.form = BrainScene(stage), BrainForm(stage.viewer)
         self._running = False
+        self._autosave: Autosave | None = None
         self.outcome, self.notes = label(_ABOUT), label()
         self._build()
         state.task.busy_changed.connect(self._refresh)
@@ -109,6 +111,10 @@ class BrainPage(Page):
             self.form.choose(role, part, path if path and path.exists() else None)
         self.expert.transform.value = result.settings.transform.replace("tps", "diffeomorphic")
         self._start(lambda _: result, folder)
+
+    def recover(self, folder: Path) -> None:
+        """Show the result in an autosave folder."""
+        self._start(lambda _: recover(folder), None, folder)
 
     def put_away(self) -> None:
         """Remove a result that is on disk. One that is not stays, for the user to save."""
@@ -164,7 +170,12 @@ class BrainPage(Page):
         self.fill(self.outcome, self.notes, self._outputs, self.inputs, None)
         self.notes.hide()
 
-    def _start(self, get: Callable[[Progress], Any], folder: Path | None) -> None:
+    def _start(
+        self,
+        get: Callable[[Progress], Any],
+        folder: Path | None,
+        recovered_from: Path | None = None,
+    ) -> None:
         def work(progress: Progress) -> tuple[Any, ...]:
             result = get(progress)
             return result, brain_layers(result, progress), progress.warnings
@@ -172,6 +183,11 @@ class BrainPage(Page):
         def done(found: tuple[Any, ...]) -> None:
             result, layers, warnings = found
             self.result, self.folder, self._running = result, folder, False
+            self.state.release(self._autosave)
+            if folder is None:
+                self._autosave = self.state.keep(Autosave(self.state.warn, recovered_from))
+                self._autosave.record(result, unsaved=True)
+            self.state.set_aside.emit()
             self.scene.replace(layers)
             self.inputs.set_open(False)
             self.after.setChecked(True)
@@ -240,11 +256,13 @@ class BrainPage(Page):
             return
         if folder != self.folder and any(folder.glob("*")):
             folder = unused(folder / self._suggestion("registration").name)
-        self._write(
-            folder,
-            lambda result, progress: result.save(folder, progress),
-            lambda: setattr(self, "folder", folder),
-        )
+        saved = partial(self._on_saved, folder)
+        self._write(folder, lambda result, progress: result.save(folder, progress), saved)
+
+    def _on_saved(self, folder: Path) -> None:
+        if self.folder is None and self.result is not None and self._autosave is not None:
+            self._autosave.record(self.result, unsaved=False)
+        self.folder = folder
 
     def _export(self, kind: str) -> None:
         text, ending, _ = _FILES[kind]

@@ -1,7 +1,6 @@
-"""The offer to go on with a review that was not saved."""
+"""The offer to go on with work that was not saved."""
 
 import time
-from pathlib import Path
 
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
@@ -12,10 +11,10 @@ from ..session.state import ReviewState
 
 
 class Recovery(QWidget):
-    """Shows the newest such review; discarding it brings up the one before."""
+    """Shows the newest such work; discarding it brings up the one before."""
 
-    #: The autosave folder to recover.
-    wanted = Signal(Path)
+    #: The `Recoverable` to go on with.
+    wanted = Signal(object)
 
     def __init__(self, state: ReviewState) -> None:
         super().__init__()
@@ -23,13 +22,14 @@ class Recovery(QWidget):
         self._found: list[Recoverable] = []
         self.text = label()
         self.recover = button(
-            "Recover", "Go on where it ended.", lambda: self.wanted.emit(self._found[0].folder)
+            "Recover", "Go on where it ended.", lambda: self.wanted.emit(self._found[0])
         )
-        self.older = button("Older", "Show the next unsaved review.", self._turn)
-        self.discard = button("Discard", "Delete those decisions for good.", self._discard)
+        self.older = button("Older", "Show the next unsaved work.", self._turn)
+        self.discard = button("Discard", "Delete this work for good.", self._discard)
         self.setLayout(column(self.text, row(self.recover, self.older, self.discard)))
         self.hide()
         state.opened.connect(self._look)
+        state.set_aside.connect(self._look)
         self._look()
 
     def _look(self) -> None:
@@ -37,16 +37,20 @@ class Recovery(QWidget):
         self.finder.run(lambda _: find_recoverable(), self._show)
 
     def _show(self, found: list[Recoverable]) -> None:
-        live = self.state.autosave
-        ours = () if live is None else (live.folder, live.supersedes)
+        ours = {f for live in self.state.autosaves for f in (live.folder, live.supersedes)}
         self._found = found = [review for review in found if review.folder not in ours]
         self.setVisible(bool(found))
         self.older.setVisible(len(found) > 1)
         if found:
-            review = found[0]
-            when = time.strftime("%d %b, %H:%M", time.localtime(review.time))
-            count = f"{review.decisions} decision{'s' * (review.decisions != 1)}"
-            self.text.setText(f"An unsaved review of {review.title} has {count} ({when}).")
+            work = found[0]
+            when = time.strftime("%d %b, %H:%M", time.localtime(work.time))
+            count, s = work.decisions, "s" * (work.decisions != 1)
+            what = {
+                "review": f"An unsaved review of {work.title} has {count} decision{s}",
+                "arbors": f"Tracing in {work.title} left {count} unsaved arbor{s}",
+                "brain": f"The registration of {work.title} was not saved",
+            }
+            self.text.setText(f"{what[work.job]} ({when}).")
 
     def _turn(self) -> None:
         self._show([*self._found[1:], self._found[0]])

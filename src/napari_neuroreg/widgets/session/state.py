@@ -60,6 +60,8 @@ class ReviewState(QObject):
     #: The `Step` that was undone or redone.
     retraced = Signal(object)
     saved = Signal()
+    #: Unsaved work other than the review may have been put aside, or taken up again.
+    set_aside = Signal()
     closed = Signal()
 
     def __init__(self) -> None:
@@ -84,6 +86,8 @@ class ReviewState(QObject):
         self.refit, self.assessor = Worker(), Worker()
         self._fitting: Registration | None = None
         self.autosave: Autosave | None = None
+        #: Those of the review, of a brain and of arbors.
+        self.autosaves: list[Autosave] = []
         self._workers = [self.task, self.refit, self.assessor]
         for worker in self._workers:
             worker.failed.connect(self._announce_error)
@@ -115,6 +119,21 @@ class ReviewState(QObject):
         self._workers.append(worker)
         return worker
 
+    def warn(self, text: str) -> None:
+        """Tell the user that something went wrong. Any thread may call it."""
+        self.announced.emit(text, True)
+
+    def keep(self, autosave: Autosave) -> Autosave:
+        """See to it that an autosave is finished when the dock closes."""
+        self.autosaves.append(autosave)
+        return autosave
+
+    def release(self, autosave: Autosave | None) -> None:
+        """Finish an autosave now. What it holds unsaved is offered for recovery from then on."""
+        if autosave in self.autosaves:
+            self.autosaves.remove(autosave)
+            autosave.close()
+
     def run_on_result(
         self, work: Callable[[Registration, Progress], T], done: Callable[[T], Any]
     ) -> None:
@@ -129,9 +148,9 @@ class ReviewState(QObject):
         recovered_from: Path | None = None,
     ) -> None:
         """Begin a new review. What was unsaved of the old one stays recoverable."""
-        self._close_autosave()
+        self.release(self.autosave)
         self.comparison = self.assessment = None
-        self.autosave = Autosave(lambda text: self.announced.emit(text, True), recovered_from)
+        self.autosave = self.keep(Autosave(self.warn, recovered_from))
         self.review, self.selection = Review(registration, saved), ()
         self.folder = folder
         self.opened.emit()
@@ -141,8 +160,8 @@ class ReviewState(QObject):
         """Put the review away. What was unsaved of it stays recoverable."""
         self.refit.cancel()
         self.assessor.cancel()
-        self._close_autosave()
-        self.review = self.comparison = self.assessment = self.folder = None
+        self.release(self.autosave)
+        self.autosave = self.review = self.comparison = self.assessment = self.folder = None
         self.fitted = self._fitting = None
         self.selection = ()
         self.opened.emit()
@@ -213,12 +232,9 @@ class ReviewState(QObject):
         for worker in self._workers:
             worker.blockSignals(True)
             worker.cancel()
-        self._close_autosave()
-
-    def _close_autosave(self) -> None:
-        if self.autosave is not None:
-            self.autosave.close()
-            self.autosave = None
+        for autosave in list(self.autosaves):
+            self.release(autosave)
+        self.autosave = None
 
     def _record(self) -> None:
         if self.review is not None and self.autosave is not None:

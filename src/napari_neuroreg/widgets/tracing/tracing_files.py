@@ -128,6 +128,7 @@ class TracingFiles(QWidget):
         then: Callable[[list[Traced], Progress], None] | None = None,
     ) -> None:
         registration = replace(self.state.registration) if self.tracings.linked else None
+        traced_in = self.tracings.work
         roles = [self._role(entry) for entry in entries.values()]
 
         def work(progress: Progress) -> tuple[list[Path], list[str]]:
@@ -148,6 +149,7 @@ class TracingFiles(QWidget):
 
         def done(outcome: tuple[list[Path], list[str]]) -> None:
             paths, warnings = outcome
+            traced_in.mark_saved(filter(None, (entry.arbor for entry in entries.values())))
             news = f"Wrote {len(paths)} files to {paths[0].parent}."
             news = f"Wrote {paths[0]}." if len(paths) == 1 else news
             self.state.announced.emit(" ".join((news, *warnings)), bool(warnings))

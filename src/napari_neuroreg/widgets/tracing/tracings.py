@@ -1,12 +1,10 @@
 """What the Trace step holds: the volume, the arbors in it, and where the warp puts them."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import scipy
 from qtpy.QtCore import QObject, Signal
 
 from ...inputs.prepare import channel_choices, prepare
@@ -25,14 +23,12 @@ from ..controls.preload import load_torch_libraries, no_full_collections
 from ..session.arbor_layers import ArborFiles, files_of
 from ..session.layer_manager import LayerManager
 from ..session.state import ReviewState
+from .traced_work import TracedWork, rows_at
 from .volume_form import VolumeForm
 
 if TYPE_CHECKING:
     from ...methods.tracing.tracing import Tracer
     from ...model.identities import Identities
-
-#: A cell that was found again this close to where it was keeps its arbor.
-_SAME_START_UM = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +84,6 @@ class TracedVolume:
         return self._tracer[1]
 
 
-@dataclass
-class _Work:
-    """What has been done in one volume. It is kept while another is looked at."""
-
-    points: list[Start] = field(default_factory=list)
-    traced: list[Traced] = field(default_factory=list)
-
-
 class Tracings(QObject):
     """An arbor belongs to an ex-vivo cell, and takes the name of whichever is its partner."""
 
@@ -115,8 +103,8 @@ class Tracings(QObject):
         #: Whether the volume is the review's ex-vivo side, so that arbors go through its warp.
         self.linked = False
         self.identities: Identities | None = None
-        self._works: dict[Hashable, _Work] = {}
-        self._work = _Work()
+        self._works: dict[str, TracedWork] = {}
+        self.work = self.work_in("")
         self._in_um: dict[tuple[Arbor, Role, tuple[float, ...]], Arbor] = {}
         #: Each arbor on the other side, and the fit that took it there.
         self._mapped: dict[Arbor, tuple[Registration, Arbor]] = {}
@@ -132,11 +120,11 @@ class Tracings(QObject):
             state.registration.cell_decisions
         )
         cells = matched_starts(self.identities) if self.identities and self.volume else []
-        starts, traced = [*cells, *self._work.points], self._work.traced
-        keys = [*(("cell", start.id) for start in cells), *self._work.points]
+        starts, traced = [*cells, *self.work.points], self.work.traced
+        keys = [*(("cell", start.id) for start in cells), *self.work.points]
         found = (
             None if row < 0 else replace(traced[row], start=start)
-            for start, row in zip(starts, _rows_at(starts, traced), strict=True)
+            for start, row in zip(starts, rows_at(starts, traced), strict=True)
         )
         self.entries = list(map(Entry, keys, starts, found))
         self.entries += self._file_entries()
@@ -147,7 +135,7 @@ class Tracings(QObject):
     def add_point(self, point: Array, pixel: Array) -> Start:
         """A start at a µm point, in place of any that has not led to an arbor."""
         name = "point z{:.0f} y{:.0f} x{:.0f}".format(*pixel)
-        start, work = Start(name, file_names([name])[0], point), self._work
+        start, work = Start(name, file_names([name])[0], point), self.work
         kept = [entry.start for entry in self.entries if entry.arbor is not None]
         work.points = [old for old in work.points if old in kept and old.id != name] + [start]
         self.refresh()
@@ -157,7 +145,7 @@ class Tracings(QObject):
         self, starts: Sequence[Start], options: dict[str, Any], done: Callable[[], Any]
     ) -> None:
         """Each arbor is listed as soon as it is there, and stays if the rest is cancelled."""
-        volume, work = self.volume, self._work
+        volume, work = self.volume, self.work
         somata = self.identities.fixed.centres if self.identities else None
         assert volume is not None
 
@@ -193,35 +181,41 @@ class Tracings(QObject):
 
         self._mapper.run(work, done)
 
-    def _on_arrived(self, work: _Work, traced: Traced) -> None:
-        if (row := _rows_at([traced.start], work.traced)[0]) >= 0:
-            del work.traced[row]
-        work.traced.append(traced)
+    def work_in(self, volume_key: str) -> TracedWork:
+        if volume_key not in self._works:
+            work = self._works[volume_key] = TracedWork(volume_key, self.state.warn)
+            self.state.keep(work.autosave)
+        return self._works[volume_key]
+
+    def _on_arrived(self, work: TracedWork, traced: Traced) -> None:
         if not self.stage.closed:
+            work.add(traced)
             self.refresh()
 
     def _choose_volume(self) -> None:
         form, state = self.form, self.state
         registration = state.registration if state.review else None
         chosen, reading = form.given() if form.is_volume else None, form.reading
-        space: Hashable = None
+        space: tuple[Any, ...] = ("",)
+        source = None
         read: Callable[[Progress], Image] | None = None
         self.linked = registration is not None and _can_stand_in(form.recording, registration)
         if registration is not None and self.linked:
             fixed = registration.fixed
-            space = fixed.name, fixed.path, fixed.grid
+            space, source = (fixed.name, fixed.grid.shape, fixed.grid.spacing), state.folder
             if fixed.grid.ndim == 3:
                 channel = reading.channel if chosen else None
                 read = partial(fixed_volume, registration, chosen, channel)
         elif isinstance(chosen, Recording):
-            space = chosen.name, chosen.data.shape, form.voxel_um
+            space = chosen.name, chosen.data.shape[2:], form.voxel_um
             read = partial(_read_plain, chosen, reading)
         key = space, form.content, reading.channel, registration and registration.fixed
         if read is None:
             self.volume = None
         elif self.volume is None or self.volume.key != key:
             self.volume = TracedVolume(key, read)
-        self._work = self._works.setdefault(space, _Work())
+        self.work = self.work_in(repr(space))
+        self.work.title, self.work.source = space[0], source
         form.set_sized(self.linked)
 
     def _file_entries(self) -> list[Entry]:
@@ -243,15 +237,6 @@ class Tracings(QObject):
             return self.form.voxel_um if self.form.is_volume else (1.0,) * 3
         spacing = getattr(self.state.registration, role).grid.spacing
         return (spacing[-1], *spacing)[-3:]
-
-
-def _rows_at(starts: Sequence[Start], traced: Sequence[Traced]) -> list[int]:
-    """For each start, the row of what was traced from there, or -1."""
-    if not (starts and traced):
-        return [-1] * len(starts)
-    tree = scipy.spatial.KDTree([old.start.point for old in traced])
-    distance, rows = tree.query([start.point for start in starts])
-    return list(np.where(distance <= _SAME_START_UM, rows, -1).tolist())
 
 
 def _can_stand_in(recording: Recording | None, registration: Registration) -> bool:

@@ -1,30 +1,36 @@
-"""A copy of the review on disk, kept up to date, from which it can be recovered after a crash.
+"""Copies of unsaved work on disk, kept up to date, from which it can be recovered after a crash.
 
-Each review has a folder. In it, `base-N` is a result folder with the images, written once for
-each run, and `decisions.npz` is the small part that is rewritten after every decision.
+Each piece of work has a folder. For a registration, `base-N` in it is a result folder with the
+images, and `decisions.npz` is the small part that is rewritten after every decision. Traced arbors
+are in `arbors.npz`.
 """
 
 import json
 import secrets
 import shutil
 import time
-import zipfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
+from typing import Literal, TypeAlias
 
-import numpy as np
 from platformdirs import user_state_path
 
-from ...io.base.atomic import atomic_write
 from ...model import Array, InputError, Matches, NeuroregError, Progress
 from ...result.registration import Registration
-from .review import decision_count, same_planes
+from .archives import read_archive, write_archive
+from .review import decision_count
+from .unsaved_arbors import ARBORS_FILE, UnsavedArbors, read_arbors, write_arbors
+
+Job: TypeAlias = Literal["review", "arbors", "brain"]
 
 FORMAT_VERSION = 1
 _DECISIONS = "decisions.npz"
+#: The same content, under a name that tells a brain's result from a review.
+_BRAIN = "brain.npz"
 #: A folder with nothing to recover may belong to an open window; after this long it does not.
 _ABANDONED_SECONDS = 7 * 24 * 3600
 
@@ -38,81 +44,94 @@ class Autosave:
 
     def __init__(self, on_error: Callable[[str], None], supersedes: Path | None = None) -> None:
         self.folder = autosave_root() / secrets.token_hex(8)
-        #: The folder of a recovered review, which is deleted once this one is safely on disk.
+        #: The folder of recovered work, which is deleted once this one is safely on disk.
         self.supersedes = supersedes
         self._on_error = on_error
         self._writer = ThreadPoolExecutor(1, "neuroreg-autosave")
-        self._latest: tuple[Registration, bool] | None = None
+        self._latest: Callable[[], None] | None = None
+        self._unsaved = False
         self._base: Registration | None = None
         self._bases = 0
 
-    def record(self, registration: Registration, unsaved: bool) -> None:
+    def record(self, registration: Registration, unsaved: bool, cell_edits: int = 0) -> None:
         """Have `registration` written soon. Only an `unsaved` one is offered for recovery."""
-        self._latest = latest = registration, unsaved
-        self._writer.submit(self._write, latest)
+        self._submit(partial(self._store, registration, unsaved, cell_edits), unsaved)
+
+    def record_arbors(self, arbors: UnsavedArbors) -> None:
+        """Have `arbors` written soon. They are offered for recovery unless there are none."""
+        self._submit(partial(write_arbors, self.folder, arbors), bool(arbors.traced))
 
     def close(self) -> None:
         """Finish writing, and leave a folder behind only if there is something to recover."""
         self._writer.shutdown()
-        if self._latest is None or not self._latest[1]:
+        if not self._unsaved:
             discard(self.folder)
 
-    def _write(self, latest: tuple[Registration, bool]) -> None:
-        if latest is not self._latest:
+    def _submit(self, store: Callable[[], None], unsaved: bool) -> None:
+        self._latest, self._unsaved = store, unsaved
+        self._writer.submit(self._write, store)
+
+    def _write(self, store: Callable[[], None]) -> None:
+        if store is not self._latest:
             return
         try:
-            self._store(*latest)
+            store()
         except (NeuroregError, OSError) as error:
-            self._on_error(f"Autosave failed, so save the result yourself. {error}")
+            self._on_error(f"Autosave failed, so save your work yourself. {error}")
+        else:
+            if self.supersedes is not None:
+                discard(self.supersedes)
 
-    def _store(self, registration: Registration, unsaved: bool) -> None:
+    def _store(self, registration: Registration, unsaved: bool, cell_edits: int) -> None:
         from ...result.files.storage import save_registration
 
-        base = self.folder / f"base-{self._bases}"
-        if self._base is None or not same_planes(self._base, registration) or not base.is_dir():
+        base, old = self.folder / f"base-{self._bases}", self._base
+        same = old and old.moving is registration.moving and old.fixed is registration.fixed
+        if not (same and base.is_dir()):
             base = self.folder / f"base-{self._bases + 1}"
             save_registration(replace(registration), base, Progress(), outputs=False)
             self._base, self._bases = registration, self._bases + 1
+        path = self.folder / (_BRAIN if registration.is_brain else _DECISIONS)
         if unsaved:
-            _write_decisions(self.folder / _DECISIONS, registration, self._bases)
+            _write_decisions(path, registration, self._bases, cell_edits)
         else:
-            (self.folder / _DECISIONS).unlink(missing_ok=True)
-        for old in {*self.folder.glob("base-*"), self.supersedes} - {base}:
-            if old is not None:
-                discard(old)
+            path.unlink(missing_ok=True)
+        for earlier in set(self.folder.glob("base-*")) - {base}:
+            discard(earlier)
 
 
 @dataclass(frozen=True)
 class Recoverable:
-    """A review that ended with decisions that were not saved."""
+    """Work that ended without being saved."""
 
     folder: Path
-    #: The names of the two inputs.
+    #: The names of its inputs.
     title: str
+    #: How many decisions a review has, or how many arbors were traced.
     decisions: int
-    #: Of the last decision, in seconds since the epoch.
+    #: Of the last change, in seconds since the epoch.
     time: float
+    job: Job
 
 
 def find_recoverable() -> list[Recoverable]:
-    """Every review that can be recovered, the newest first. Long-abandoned folders are deleted."""
+    """All that can be recovered, the newest first. Long-abandoned folders are deleted."""
     found = []
     for folder in autosave_root().glob("*"):
         with suppress(OSError, InputError):
-            path = folder / _DECISIONS
-            if path.exists():
-                saved = _read_decisions(path)
-                count = int(saved["decisions"])
-                found.append(Recoverable(folder, str(saved["title"]), count, path.stat().st_mtime))
+            if (work := _described(folder)) is not None:
+                found.append(work)
             elif time.time() - folder.stat().st_mtime > _ABANDONED_SECONDS:
                 discard(folder)
-    return sorted(found, key=lambda review: -review.time)
+    return sorted(found, key=lambda work: -work.time)
 
 
 def recover(folder: Path) -> Registration:
-    """The review in an autosave folder, as of its last decision. Raises `InputError`."""
-    saved = _read_decisions(folder / _DECISIONS)
+    """The registration in an autosave folder, as of its last decision. Raises `InputError`."""
+    saved = _read_decisions(folder / (_BRAIN if (folder / _BRAIN).exists() else _DECISIONS))
     registration = Registration.load(folder / f"base-{int(saved['base'])}")
+    if registration.is_brain:
+        return registration
     matches = Matches(*(saved[column.name] for column in fields(Matches)))
     return replace(
         registration.with_matches(matches), cell_decisions=json.loads(str(saved["cells"]))
@@ -123,28 +142,32 @@ def discard(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def _write_decisions(path: Path, registration: Registration, base: int) -> None:
+def _described(folder: Path) -> Recoverable | None:
+    if (path := folder / ARBORS_FILE).exists():
+        arbors = read_arbors(folder)
+        return Recoverable(folder, arbors.title, len(arbors.traced), path.stat().st_mtime, "arbors")
+    jobs: dict[str, Job] = {_DECISIONS: "review", _BRAIN: "brain"}
+    for name, job in jobs.items():
+        if (path := folder / name).exists():
+            saved = _read_decisions(path)
+            title, count = str(saved["title"]), int(saved["decisions"])
+            return Recoverable(folder, title, count, path.stat().st_mtime, job)
+    return None
+
+
+def _write_decisions(path: Path, registration: Registration, base: int, cell_edits: int) -> None:
     matches = registration.matches
-    with atomic_write(path) as temporary:
-        np.savez(
-            temporary,
-            version=FORMAT_VERSION,
-            base=base,
-            title=f"{registration.moving.name} and {registration.fixed.name}",
-            decisions=decision_count(registration),
-            cells=json.dumps(dict(registration.cell_decisions)),
-            **{column.name: getattr(matches, column.name) for column in fields(Matches)},
-        )
+    write_archive(
+        path,
+        FORMAT_VERSION,
+        base=base,
+        title=f"{registration.moving.name} and {registration.fixed.name}",
+        decisions=decision_count(registration) + cell_edits,
+        cells=json.dumps(dict(registration.cell_decisions)),
+        **{column.name: getattr(matches, column.name) for column in fields(Matches)},
+    )
 
 
 def _read_decisions(path: Path) -> dict[str, Array]:
     needed = ("base", "title", "decisions", "cells", *(column.name for column in fields(Matches)))
-    try:
-        with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
-            version = int(file["version"])
-            saved = {name: file[name] for name in needed if version <= FORMAT_VERSION}
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is damaged ({error}); open a saved result instead.") from error
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} was written by a newer napari-neuroreg; update to open it.")
-    return saved
+    return read_archive(path, FORMAT_VERSION, needed)
