@@ -6,6 +6,7 @@ import typer
 
 from .apply import map_points, warp
 from .batch import batch
+from .console import tolerate_any_encoding
 from .export import export
 from .register import register
 from .show import demo, view
@@ -45,4 +46,5 @@ def _options(
 
 
 def main() -> None:
+    tolerate_any_encoding()
     app(prog_name="neuroreg")

@@ -1,5 +1,8 @@
 """What the commands show: progress bars, messages, and errors without a traceback."""
 
+import codecs
+import io
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -14,6 +17,26 @@ EXIT_BAD_INPUT = 2
 EXIT_NO_MATCH = 3
 EXIT_INTERRUPTED = 130
 
+#: What stands for a sign that the console's encoding lacks.
+_SPELLINGS = {"µ": "u", "μ": "u", "°": " deg", "×": "x", "–": "-", "²": "2", "³": "3", "…": "..."}
+_SPELL_OUT = "neuroreg-spell-out"
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    signs = error.object[error.start : error.end]
+    return "".join(_SPELLINGS.get(sign, "?") for sign in signs), error.end
+
+
+codecs.register_error(_SPELL_OUT, _spell_out)
+
+
+def tolerate_any_encoding() -> None:
+    """Let all that is printed from now on, help included, survive a console that lacks µ."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_SPELL_OUT)
+
 
 def option(metavar: str, text: str) -> Any:
     """An option whose `text` states its default, where it has one."""
@@ -24,7 +47,7 @@ def say(text: str, style: str = "", error: bool = False) -> None:
     """Print `text` as it is: a file name with brackets in it is not markup."""
     console = Console(stderr=error, markup=False, highlight=False, emoji=False, soft_wrap=True)
     encoding = console.encoding
-    console.print(text.encode(encoding, "replace").decode(encoding), style=style)
+    console.print(text.encode(encoding, _SPELL_OUT).decode(encoding), style=style)
 
 
 def refuse_given(use: str, **options: object) -> None:

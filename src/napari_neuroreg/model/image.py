@@ -7,7 +7,23 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .errors import InputError
+
 Array: TypeAlias = NDArray[Any]
+
+
+def unwrapped(data: Any) -> Any:
+    """The array inside a torch tensor or an xarray; anything else as it is."""
+    if hasattr(data, "detach") and hasattr(data, "cpu"):
+        tensor = data.detach().cpu()
+        # NumPy has no bfloat16.
+        return (tensor.float() if "bfloat" in str(tensor.dtype) else tensor).numpy()
+    return data.data if has_named_axes(data) else data
+
+
+def has_named_axes(data: Any) -> bool:
+    """Whether this is an xarray, or like one."""
+    return all(hasattr(data, name) for name in ("dims", "shape", "data"))
 
 
 @dataclass(frozen=True)
@@ -73,40 +89,96 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """One channel of a plane (y, x) or a volume (z, y, x).
+    """One channel of a plane or a volume, with its pixel size.
 
-    A plane's `data` is a NumPy array. A volume's may be lazy (dask, zarr): slice it first, then
-    call `np.asarray`. `origin` defaults to zero.
+    Parameters
+    ----------
+    data : array
+        (y, x) or (z, y, x). A volume may be lazy (dask, zarr): slice it first, then call
+        ``np.asarray``. Of a torch tensor or an xarray, the plain array is kept.
+    spacing : float or sequence of float
+        µm per pixel along each axis of `data`, or one size for them all.
+    origin : sequence of float, optional
+        The position of the first pixel's centre, in µm. By default, zero.
+    name : str, optional
+        What messages and reports call the image.
+    pyramid : tuple of Image, optional
+        The same volume at lower resolutions, finest first.
+
+    Raises
+    ------
+    InputError
+        If `data` is no array, or `spacing` or `origin` is not made of numbers.
     """
 
     data: Any
     spacing: tuple[float, ...]
     origin: tuple[float, ...] = ()
     name: str = "image"
-    #: The same volume at lower resolutions, finest first, where the file has them.
     pyramid: tuple["Image", ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "spacing", tuple(map(float, self.spacing)))
-        origin = self.origin if len(self.origin) else (0.0,) * len(self.spacing)
-        object.__setattr__(self, "origin", tuple(map(float, origin)))
+        object.__setattr__(self, "data", unwrapped(self.data))
+        if not hasattr(self.data, "shape"):
+            raise InputError(
+                f"An Image holds an array, not a {type(self.data).__name__}. Give a file's path "
+                "to `register` itself."
+            )
+        object.__setattr__(self, "spacing", self._per_axis("spacing"))
+        object.__setattr__(self, "origin", self._per_axis("origin") or (0.0,) * len(self.spacing))
+
+    def _per_axis(self, field: str) -> tuple[float, ...]:
+        given = getattr(self, field)
+        try:
+            return tuple(map(float, given if np.ndim(given) else [given] * self.ndim))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The {field} of {self.name} is {given!r}. Give it in µm, as one number or as one "
+                "for each of (z,) y, x."
+            ) from None
 
     @property
     def ndim(self) -> int:
+        """2 for a plane, 3 for a volume."""
         return len(self.data.shape)
 
     @property
     def grid(self) -> Grid:
+        """The shape, spacing and origin, without the pixels."""
         return Grid(tuple(map(int, self.data.shape)), self.spacing, self.origin)
 
     def moved(self, factor: float = 1.0, shift: ArrayLike = 0.0) -> "Image":
-        """The same data, with every position multiplied by `factor` and then shifted."""
+        """The same pixels in another place.
+
+        Parameters
+        ----------
+        factor : float
+            Every position, and so the spacing, is multiplied by this.
+        shift : float or sequence of float
+            µm that are then added along (z,) y, x.
+
+        Returns
+        -------
+        Image
+            It shares `data` with this one.
+        """
         grid = self.grid.scaled(factor)
         pyramid = tuple(level.moved(factor, shift) for level in self.pyramid)
         return Image(self.data, grid.spacing, tuple(np.add(grid.origin, shift)), self.name, pyramid)
 
     def within(self, bounds: ArrayLike) -> "Image":
-        """The pixels inside (2, ndim) µm `bounds`, or else the nearest one, by slicing `data`."""
+        """A crop, made by slicing `data`, so that a lazy volume stays unread.
+
+        Parameters
+        ----------
+        bounds : (2, ndim) array
+            The lowest and the highest corner, in µm.
+
+        Returns
+        -------
+        Image
+            The pixels inside `bounds`, or else the nearest one, each at its old position.
+        """
         grid = self.grid
         low, high = np.rint(grid.to_pixels(bounds)).clip(0, np.subtract(grid.shape, 1)).astype(int)
         data = self.data[tuple(map(slice, low.tolist(), (high + 1).tolist()))]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from .errors import InputError
-from .settings import Settings
+from .settings import TO_THE_END, Settings
 
 
 def _numbers(text: str) -> tuple[float, ...]:
@@ -13,7 +13,7 @@ def _numbers(text: str) -> tuple[float, ...]:
 
 def _span(text: str) -> tuple[int, int]:
     start, stop = text.split(":")
-    return int(start or 0), int(stop) if stop.strip() else 2**31
+    return int(start or 0), int(stop) if stop.strip() else TO_THE_END
 
 
 def _region(text: str) -> tuple[tuple[int, int], ...]:
@@ -22,8 +22,8 @@ def _region(text: str) -> tuple[tuple[int, int], ...]:
 
 #: How each setting that is no plain word is read, and an example for when that fails.
 _PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
-    "moving_spacing": (_numbers, "0.91"),
-    "fixed_spacing": (_numbers, "0.57 or 2,0.65,0.65"),
+    "moving_spacing": (_numbers, "0.91, or 1.2,0.9 (y,x) for pixels that are not square"),
+    "fixed_spacing": (_numbers, "0.57, or 0.6,0.5 (y,x), or 2,0.65,0.65 (z,y,x)"),
     "normal": (_numbers, "0,1,0.3"),
     "frames": (_span, "0:500"),
     "region": (_region, "0:400,1000:2000,0:900"),

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -24,6 +24,8 @@ ROLES: tuple[Role, Role] = ("moving", "fixed")
 MAX_TILT_DEG = 45.0
 #: Pixels that seem longer than this many times their width come from a decimal comma.
 _MAX_ASPECT = 4.0
+#: The stop of a span that runs to the end of its axis.
+TO_THE_END = 2**31
 
 
 @dataclass(frozen=True)
@@ -57,41 +59,86 @@ class Reading:
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that steers a registration. Raises `InputError` for a value that cannot work."""
+    """Everything that steers a registration. Each field is also a keyword of `register`.
+
+    Parameters
+    ----------
+    moving_spacing, fixed_spacing : float or sequence of float, optional
+        µm per pixel, in place of what the file states: one number, (y, x) for pixels that are not
+        square, or (z, y, x). Three numbers also say that the planes of a stack are depths.
+    moving_channel, fixed_channel : int, optional
+        The channel to use, from 0. By default each is tried.
+    moving_plane : int, optional
+        Which plane of a moving recording that has several depths, from 0.
+    method : {"auto", "learned", "correlation", "cells", "rotation-set"}
+        How matches are found. "auto" chooses by the inputs.
+    transform : {"tps", "affine", "diffeomorphic"}
+        The kind of map that is fitted to the matches.
+    projection : {"mean", "max", "correlation"}
+        How a movie is reduced to one image.
+    frames : (int, int) or slice, optional
+        The first frame of a movie to use, and the one after the last.
+    motion_correction : bool
+        Whether the frames of a movie are aligned rigidly before they are reduced.
+    region : sequence of (int, int) or of slice, optional
+        The part of the fixed image to read and search: a start and a stop in pixels along each of
+        (z,) y, x, such as ``np.s_[0:400, 1000:2000, :900]``.
+    search_axis : {"z", "y", "x", "any"}
+        The axis of the fixed volume that the moving plane's normal is near.
+    normal : (float, float, float), optional
+        A rough normal (z, y, x) to search around instead of `search_axis`.
+    max_tilt_deg : float
+        How far the plane's normal may be from that axis, in degrees up to 45.
+    slab_thickness_um : float, optional
+        The thickness of the volume that is projected onto the plane, in µm up to 500. By default
+        it is chosen from the data.
+    place : int
+        Which of the plausible places in a volume to register, from 0 for the best.
+    rotation_set_seconds : float
+        How long each search for a Maximum Rotation Set may take, before the best so far is used.
+    model : str or path, optional
+        A folder written by ``neuroreg train`` or ``finetune``. By default, the shipped model.
+    backbone : str or path, optional
+        The hub name or folder of the DINO model, or "none". By default, the one that `model` was
+        trained with.
+    superpoint : str or path, optional
+        The hub name or folder of published SuperPoint weights. By default, those that `model` was
+        trained with.
+    device : str
+        Where the networks run: "auto", "cpu", "cuda" or "mps".
+    seed : int
+        Seeds every random choice, so that a run can be repeated.
+    moving_scene, fixed_scene : int, optional
+        Which image of a file that holds several, from 0. Left out, a warning names the one used.
+
+    Raises
+    ------
+    InputError
+        For a value that cannot work.
+    """
 
     moving_spacing: Spacing | None = None
     fixed_spacing: Spacing | None = None
     moving_channel: int | None = None
     fixed_channel: int | None = None
-    #: Which plane of a moving recording that has several depths, from 0.
     moving_plane: int | None = None
     method: Method = "auto"
     transform: TransformKind = "tps"
     projection: Projection = "mean"
     frames: tuple[int, int] | None = None
     motion_correction: bool = False
-    #: The part of the fixed image to search, as in `Reading.region`.
     region: Region | None = None
-    #: The volume's axis that the plane's normal is near.
     search_axis: SearchAxis = "z"
-    #: A rough normal (z, y, x) to search around instead of `search_axis`.
     normal: tuple[float, float, float] | None = None
     max_tilt_deg: float = 20.0
-    #: None chooses the thickness from the data.
     slab_thickness_um: float | None = None
-    #: Which of the plausible places in a volume to register, from 0 for the best.
     place: int = 0
-    #: How long each search for a Maximum Rotation Set may take, before the best so far is used.
     rotation_set_seconds: float = 5.0
-    #: A folder written by `neuroreg train` or `finetune`; None is the shipped model.
     model: str | None = None
-    #: Hub name or folder of the DINO model, or "none"; None is the one `model` was trained with.
     backbone: str | None = None
-    #: Hub name or folder of published SuperPoint weights; None is the one `model` was trained with.
     superpoint: str | None = None
     device: str = "auto"
     seed: int = 0
-    #: Which image of a file that holds several, from 0.
     moving_scene: int | None = None
     fixed_scene: int | None = None
 
@@ -107,9 +154,15 @@ class Settings:
         for name in ("moving_spacing", "fixed_spacing"):
             sizes = self._numbers(name, float)
             if sizes is not None and not (0 < len(sizes) <= 3 and min(sizes) > 0):
-                self._refuse(name, "µm per pixel above zero, such as 0.91 or 2,0.65,0.65 (z,y,x)")
+                self._refuse(
+                    name, "µm per pixel above zero: 0.91, or 1.2,0.9 (y,x), or 2,0.65,0.65 (z,y,x)"
+                )
             if sizes is not None and max(sizes[-2:]) > _MAX_ASPECT * min(sizes[-2:]):
-                self._refuse(name, "about the same in y and x; write 1.31 with a point, not 1,31")
+                self._refuse(
+                    name,
+                    f"one size, or y,x within {_MAX_ASPECT:g} times each other; write 1.31 with a "
+                    "point, not 1,31",
+                )
         for name in (
             "moving_channel",
             "fixed_channel",
@@ -127,24 +180,38 @@ class Settings:
         for name in ("model", "backbone", "superpoint"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, str(getattr(self, name)))
-        frames = self._numbers("frames", int)
-        if frames is not None and not (len(frames) == 2 and 0 <= frames[0] < frames[1]):
-            self._refuse("frames", "a start and a later stop, such as 0:500")
+        if self.frames is not None:
+            example = "a start and a later stop, such as 0:500"
+            object.__setattr__(self, "frames", self._span("frames", self.frames, example))
         normal = self._numbers("normal", float)
         if normal is not None and not (len(normal) == 3 and any(normal)):
             self._refuse("normal", "a direction z,y,x, such as 0,1,0.3")
         if self.region is not None:
-            if any(len(span) != 2 or not 0 <= span[0] < span[1] for span in self.region):
-                self._refuse("region", "start:stop for each axis, such as 0:400,1000:2000,0:900")
-            object.__setattr__(self, "region", tuple((int(a), int(b)) for a, b in self.region))
-        if not 0 <= self.max_tilt_deg <= MAX_TILT_DEG:
+            example = "start:stop for each axis, such as 0:400,1000:2000,0:900"
+            given = self.region if np.iterable(self.region) else [self.region]
+            spans = tuple(self._span("region", span, example) for span in given)
+            object.__setattr__(self, "region", spans)
+        tilt, seconds, slab = self.max_tilt_deg, self.rotation_set_seconds, self.slab_thickness_um
+        if not (isinstance(tilt, Real) and 0 <= tilt <= MAX_TILT_DEG):
             self._refuse("max_tilt_deg", f"between 0 and {MAX_TILT_DEG:g}")
-        if not 0 <= self.rotation_set_seconds < math.inf:
+        if not (isinstance(seconds, Real) and 0 <= seconds < math.inf):
             self._refuse("rotation_set_seconds", "a time of 0 or more")
-        if self.slab_thickness_um is not None and not 0 < self.slab_thickness_um <= 500:
+        if slab is not None and not (isinstance(slab, Real) and 0 < slab <= 500):
             self._refuse("slab_thickness_um", "above 0 and at most 500")
 
     def reading(self, role: Role) -> Reading:
+        """The settings that say how one side is read.
+
+        Parameters
+        ----------
+        role : {"moving", "fixed"}
+            The side.
+
+        Returns
+        -------
+        Reading
+            Its pixel size, channel and scene, and the plane, frames or region that apply to it.
+        """
         if role == "fixed":
             return Reading(
                 role,
@@ -164,6 +231,18 @@ class Settings:
             motion_correction=self.motion_correction,
             scene=self.moving_scene,
         )
+
+    def _span(self, name: str, span: Any, expected: str) -> tuple[int, int]:
+        """[start, stop) from a pair, a slice or a range that is (part of) the field `name`."""
+        if isinstance(span, slice | range) and span.step in (None, 1):
+            span = span.start or 0, TO_THE_END if span.stop is None else span.stop
+        try:
+            start, stop = map(int, () if isinstance(span, str | range) else span)
+        except (TypeError, ValueError, OverflowError):
+            start = stop = 0
+        if not 0 <= start < stop:
+            self._refuse(name, expected)
+        return start, stop
 
     def _numbers(self, name: str, kind: type) -> tuple[Any, ...] | None:
         """Store a field that holds one or several finite numbers as a tuple, and return it."""

@@ -15,6 +15,8 @@ from ..base.lazy import LazyArray
 
 #: Classic TIFF ends at 4 GB, and the directories need some room too.
 _CLASSIC_TIFF_BYTES = 2**32 - 2**28
+#: The resolution tags hold pixels per cm as a fraction of 32-bit numbers.
+_FINEST_TAGGED_UM = 1e4 / 2**31
 #: OME has no 64-bit integers or half floats; doubles hold any label below 2^53 exactly.
 _NEAREST_OME_TYPE = {"bool": "uint8", "float16": "float32", "int64": "float64", "uint64": "float64"}
 
@@ -58,6 +60,7 @@ def write_recording(
             bigtiff=data.size * dtype.itemsize > _CLASSIC_TIFF_BYTES,
             photometric="rgb" if recording.colour else "minisblack",
             metadata={"axes": axes, **_geometry(recording, origin, leading)},
+            **_resolution(recording),
         )
 
 
@@ -104,6 +107,14 @@ def _planes(
         yield np.ascontiguousarray(np.asarray(data[index]), dtype)
 
 
+def _resolution(recording: Recording) -> dict[str, Any]:
+    """The pixel size as plain TIFF tags, which is all that Fiji reads without Bio-Formats."""
+    y, x = recording.spacing[1:]
+    if not (y and x and min(y, x) > _FINEST_TAGGED_UM):
+        return {}
+    return {"resolution": (1e4 / x, 1e4 / y), "resolutionunit": "CENTIMETER"}
+
+
 def _geometry(
     recording: Recording, origin: tuple[float, ...], leading: tuple[int, ...]
 ) -> dict[str, Any]:
@@ -111,6 +122,8 @@ def _geometry(
     sizes = zip("ZYX", recording.spacing, strict=True)
     stated: dict[str, Any] = {f"PhysicalSize{axis}": size for axis, size in sizes if size}
     stated |= {f"{name}Unit": "µm" for name in stated}
+    if recording.channel_names and not recording.colour:
+        stated["Channel"] = {"Name": list(recording.channel_names)}
     if any(origin):
         depths = np.indices(leading)[-1].ravel() * (recording.spacing[0] or 0.0)
         stated["Plane"] = {}
