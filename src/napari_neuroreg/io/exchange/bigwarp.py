@@ -6,12 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from tifffile import RESUNIT
 
 from ...model import Array, InputError, Matches, State
 from ..base.atomic import atomic_write
 from ..base.decimals import TRUTH_VALUES
 from ..base.limits import MAX_LANDMARKS, check_limit
 from ..base.tables import Table, read_headerless
+from ..images.recordings import read_recording
+from ..images.tiff_pages import open_tiff
 
 _SIDES = ("moving", "target")
 
@@ -19,8 +22,8 @@ _SIDES = ("moving", "target")
 def read_landmarks(path: str | Path) -> Matches:
     """Landmarks as hand-placed matches: accepted where active, rejected where not.
 
-    Coordinates are taken as µm. Pairs with one end unplaced are dropped. In a 3D file the moving
-    points are (y, x) if their z is always 0, and (z, y, x) otherwise.
+    Coordinates keep the file's units. Pairs with one end unplaced are dropped. In a 3D file the
+    moving points are (y, x) if their z is always 0, and (z, y, x) otherwise.
     """
     table = read_headerless(path, _column_names)
     if not len(table):
@@ -43,7 +46,7 @@ def read_landmarks(path: str | Path) -> Matches:
 
 
 def write_landmarks(path: str | Path, matches: Matches) -> None:
-    """Write every match in µm, the kept ones active. A plane in a volume gets moving z = 0."""
+    """Write every match as it is, the kept ones active. A plane in a volume gets moving z = 0."""
     missing_axes = matches.fixed.shape[1] - matches.moving.shape[1]
     moving = np.pad(matches.moving, ((0, 0), (missing_axes, 0)))
     coordinates = np.hstack([moving[:, ::-1], matches.fixed[:, ::-1]]).tolist()
@@ -53,6 +56,23 @@ def write_landmarks(path: str | Path, matches: Matches) -> None:
             # Java cannot parse Python's inf and nan.
             values = [value if np.isfinite(value) else "Infinity" for value in row]
             writer.writerow([f"Pt-{match_id}", "true" if kept else "false", *values])
+
+
+def fiji_calibration(path: Path, scene: int | None = None) -> tuple[float, ...]:
+    """The (z, y, x) size that Fiji gives an image's pixels, in whatever unit; 1 where it has none.
+
+    Raises `InputError` for a file that is missing or no image.
+    """
+    if path.suffix.lower() in (".tif", ".tiff") and path.is_file():
+        with open_tiff(path) as tiff:
+            if not tiff.is_ome:
+                page = tiff.pages.first
+                x, y = (1 / (dots or 1) for dots in page.resolution)
+                # ImageJ takes a screen's 72 dots per inch as no calibration.
+                if page.resolutionunit == RESUNIT.INCH and np.isclose(x, 1 / 72):
+                    x = y = 1.0
+                return abs(float((tiff.imagej_metadata or {}).get("spacing") or 1)), y, x
+    return tuple(size or 1.0 for size in read_recording(path, scene).spacing)
 
 
 def _column_names(cells: list[str]) -> list[str]:
