@@ -75,6 +75,23 @@ def test_the_command_writes_one_tree_in_micrometres_that_navis_opens(neuron, neu
     assert opened.cable_length == pytest.approx(true.length_um, rel=0.15)
 
 
+def test_errors_as_large_as_those_of_bfloat16_lose_no_branch(neuron):
+    exact = trace(neuron.image, (10, 74, 75), device="cpu")
+
+    def round_off(layer, inputs, output):
+        if isinstance(output, torch.Tensor):
+            return output * (
+                1 + torch.finfo(torch.bfloat16).eps * (2 * torch.rand_like(output) - 1)
+            )
+
+    # Many processors only emulate bfloat16, slowly. These errors make two forks of one crossing.
+    torch.manual_seed(5)
+    with torch.nn.modules.module.register_module_forward_hook(round_off):
+        rounded = trace(neuron.image, (10, 74, 75), device="cpu")
+    assert not np.array_equal(rounded.points, exact.points)
+    assert rounded.length_um == pytest.approx(exact.length_um, rel=0.02)
+
+
 def test_with_no_start_the_brightest_cell_is_traced_and_that_is_said(neuron):
     progress = Progress()
     with torch.device("meta"):

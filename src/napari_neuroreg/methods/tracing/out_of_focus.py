@@ -14,7 +14,8 @@ from .skeleton import Skeleton
 #: never falls below this share of its best so far, and grows this many times.
 _ASIDE_PX, _STEADY, _SHADE_GAIN = 2, 0.9, 2.5
 _PLANES = 8
-#: A line is dark with more than this share of it in the shade.
+#: A line is dark with more than this share of it in the shade. One node is never enough, or a
+#: shaded fork would be cut from the fork beside it, whenever thinning makes two of a crossing.
 _DARK_SHARE = 0.45
 #: A piece with so many lit nodes is worth reaching through the dark.
 _LIT_NODES = 10
@@ -59,7 +60,7 @@ def clear_shade(skeleton: Skeleton) -> None:
     """Remove the dark lines that are not the only way to a lit one, and then all dark tips."""
     pieces, lit, dark = DisjointSet(range(len(skeleton.links))), [], []
     for line in sorted(skeleton.lines(), key=lambda line: skeleton.shaded[line].mean()):
-        if skeleton.shaded[line].mean() > _DARK_SHARE:
+        if skeleton.shaded[line].sum() > max(_DARK_SHARE * len(line), 1):
             dark.append(line)
         else:
             pieces.merge(line[0], line[-1])
