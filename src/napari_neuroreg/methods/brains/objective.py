@@ -84,25 +84,25 @@ class VolumeLoss:
         """The overlap stays as under the displacement `start`, or the fit could shrink it."""
         self._weights, self._shape = weights, moving.image.shape
         coarse = (slice(None, None, stride),) * 3
-        own, self._other = (_blurred(s.image, 0.5 * stride) for s in (moving, fixed))
-        self._at = positions(self._shape, own.device)[:, *coarse]
+        source, self._target = (_blurred(s.image, 0.5 * stride) for s in (moving, fixed))
+        self._at = positions(self._shape, source.device)[:, *coarse]
         at = self._at if start is None else self._landed(start)
         weight = moving.known[coarse] * (read(fixed.known[None], at)[0] > 0.99)
-        self._correlation = LocalCorrelation(own[coarse], weight, _VOLUME_WINDOW_PX)
+        self._correlation = LocalCorrelation(source[coarse], weight, _VOLUME_WINDOW_PX)
         self._labels = None
         if moving.labels is not None and fixed.labels is not None:
-            blur = blurs(own, _LABEL_BLUR_PX * stride)
-            ours = along_axes(moving.labels, blur)[:, *coarse]
+            blur = blurs(source, _LABEL_BLUR_PX * stride)
+            labels = along_axes(moving.labels, blur)[:, *coarse]
             # Far from any label, a voxel can neither gain nor lose.
-            near = _blurred(ours.sum(0), 1.0) > 0.01
-            self._labels = near, ours[:, near], along_axes(fixed.labels, blur), weight[near]
+            near = _blurred(labels.sum(0), 1.0) > 0.01
+            self._labels = near, labels[:, near], along_axes(fixed.labels, blur), weight[near]
 
     def __call__(self, velocity: Tensor, moved: Tensor) -> Tensor:
         at = self._landed(moved)
-        loss = self._correlation(read(self._other[None], at)[0])
+        loss = self._correlation(read(self._target[None], at)[0])
         if self._labels is not None:
-            near, own, other, weight = self._labels
-            miss = label_miss(own, read(other, at[:, near]), weight)
+            near, source, target, weight = self._labels
+            miss = label_miss(source, read(target, at[:, near]), weight)
             loss = loss + self._weights.labels * _VOLUME_LABEL_SCALE * miss
         rough = bending(velocity) * _BENDING_PX**2 / _node_stride(velocity, self._shape) ** 4
         return loss + self._weights.smoothness * rough
@@ -118,28 +118,30 @@ class SphereLoss:
         rows, device = moving.features.shape[1] // stride, moving.features.device
         self._weights, self._at = weights, sphere.nodes(rows, device)
         blur = sphere.Blur(moving.features.shape[1], 0.6 * math.pi / rows, device)
-        own, self._other = sphere.read(blur(moving.features), self._at), blur(fixed.features)
+        source, self._target = sphere.read(blur(moving.features), self._at), blur(fixed.features)
         area = sphere.areas(rows, device)
-        self._correlations = [LocalCorrelation(one, area, _SPHERE_WINDOW_PX, True) for one in own]
+        self._correlations = [
+            LocalCorrelation(one, area, _SPHERE_WINDOW_PX, True) for one in source
+        ]
         self._labels = None
         if moving.labels is not None and fixed.labels is not None:
             blur = sphere.Blur(moving.features.shape[1], _LABEL_BLUR_PX * math.pi / rows, device)
-            ours = sphere.read(blur(moving.labels), self._at)
-            self._labels = ours, sphere.padded(blur(fixed.labels)), area
+            labels = sphere.read(blur(moving.labels), self._at)
+            self._labels = labels, sphere.padded(blur(fixed.labels)), area
 
     def __call__(self, velocity: Tensor, turned: Tensor) -> Tensor:
-        at = sphere.pixels(self._at + sphere.read(turned, self._at), self._other.shape[1])
-        seen = read(sphere.padded(self._other), at)
+        at = sphere.pixels(self._at + sphere.read(turned, self._at), self._target.shape[1])
+        seen = read(sphere.padded(self._target), at)
         loss = torch.stack([c(one) for c, one in zip(self._correlations, seen, strict=True)]).mean()
         if self._labels is not None:
-            own, other, area = self._labels
-            loss = loss + self._weights.labels * label_miss(own, read(other, at), area)
+            source, target, area = self._labels
+            loss = loss + self._weights.labels * label_miss(source, read(target, at), area)
         return loss + self._weights.smoothness * _SPHERE_STIFFNESS * sphere.roughness(velocity)
 
 
-def consistency(own: Tensor, other: Tensor, counted: Tensor, weights: Weights) -> Tensor:
+def consistency(source: Tensor, target: Tensor, counted: Tensor, weights: Weights) -> Tensor:
     """The miss between where the volume's field and the sphere's take the `counted` vertices."""
-    miss = landmark_miss(own, other, counted, _TOLERANCE * _UNIT_PX)
+    miss = landmark_miss(source, target, counted, _TOLERANCE * _UNIT_PX)
     return weights.consistency * _TOLERANCE**2 * miss
 
 

@@ -71,7 +71,9 @@ def place(
 
     def likeness(affine: Affine) -> _Likeness:
         return (
-            _likeness(pair.own, fixed.on(pair.grid, affine)) if _plausible(affine) else _Likeness()
+            _likeness(pair.moving, fixed.on(pair.grid, affine))
+            if _plausible(affine)
+            else _Likeness()
         )
 
     turns = Rotation.random(_TURNS, np.random.default_rng(0)).as_matrix()
@@ -85,9 +87,9 @@ def place(
     found = likeness(affine)
     # Outlines mislead where one volume has a skull, or holds only a part of the brain.
     if 1 / 3 < scale < 3:
-        by_detail = pair.fit(pair.fit(_shift(pair.own, pair.grid, fixed), 2, True), 1, True)
-        if (other := likeness(by_detail)).correlation > found.correlation + _INSIDE_MARGIN:
-            affine, found = by_detail, other
+        by_detail = pair.fit(pair.fit(_shift(pair.moving, pair.grid, fixed), 2, True), 1, True)
+        if (detailed := likeness(by_detail)).correlation > found.correlation + _INSIDE_MARGIN:
+            affine, found = by_detail, detailed
     if not found.enough:
         raise NoMatchError(
             f"No match: inside their outlines, {moving.name} and {fixed.name} are not alike "
@@ -130,34 +132,34 @@ class _Pair:
         # A small part of a brain must not be searched in finer detail than the whole can show.
         sizes = np.array([tissue.voxel_for(_VOXELS) for tissue in (moving, fixed)])
         sizes = np.full(2, sizes.max()) if sizes.max() < 3 * sizes.min() else sizes
-        self.grid, self._other_grid = moving.grid(sizes[0]), fixed.grid(sizes[1])
-        self.own = moving.on(self.grid, Affine.identity(3))
-        self._other, self._device = fixed.on(self._other_grid, Affine.identity(3)), device
+        self.grid, self._fixed_grid = moving.grid(sizes[0]), fixed.grid(sizes[1])
+        self.moving = moving.on(self.grid, Affine.identity(3))
+        self._fixed, self._device = fixed.on(self._fixed_grid, Affine.identity(3)), device
         self._centre = self.grid.bounds.mean(axis=0)
         self._radius = float(self.grid.size_um.mean() / 4)
 
     def judge(self, stride: int) -> Callable[[Affine], float]:
         """The loss of a placement, on every `stride`-th voxel."""
-        loss = self._loss(stride, self._tensor(self.own.known))
+        loss = self._loss(stride, self._tensor(self.moving.known))
         return lambda affine: float(loss(self._matrix(affine)))
 
     def fit(self, start: Affine, stride: int, inside: bool = False) -> Affine:
         """With `inside`, only by what lies within both outlines at the `start`."""
-        own, other, matrix = self.own, self._other, self._matrix(start)
-        # Where the other volume was cut off, it says nothing.
-        silent = ~other.inner if inside else ~other.known & (other.values > 0.1)
+        moving, fixed, matrix = self.moving, self._fixed, self._matrix(start)
+        # Where the fixed volume was cut off, it says nothing.
+        silent = ~fixed.inner if inside else ~fixed.known & (fixed.values > 0.1)
         at = torch.tensordot(matrix, self._positions(1), 1)
         heard = read(self._tensor(silent)[None], at)[0] < 0.5
-        loss = self._loss(stride, self._tensor(own.inner if inside else own.known) * heard)
+        loss = self._loss(stride, self._tensor(moving.inner if inside else moving.known) * heard)
         (change,) = minimise(lambda change: loss(matrix + change), [matrix], _STEPS)
         found = (matrix + change).cpu().numpy().astype(float)
-        linear = found[:, :3] * self._other_grid.spacing[0] / self._radius
-        return Affine(linear, self._other_grid.to_um(found[:, 3]) - linear @ self._centre)
+        linear = found[:, :3] * self._fixed_grid.spacing[0] / self._radius
+        return Affine(linear, self._fixed_grid.to_um(found[:, 3]) - linear @ self._centre)
 
     def _matrix(self, affine: Affine) -> Tensor:
-        """(3, 4): from `_positions` to the other grid's voxels."""
-        linear = affine.linear * self._radius / self._other_grid.spacing[0]
-        shift = self._other_grid.to_pixels(affine(self._centre))
+        """(3, 4): from `_positions` to the fixed grid's voxels."""
+        linear = affine.linear * self._radius / self._fixed_grid.spacing[0]
+        shift = self._fixed_grid.to_pixels(affine(self._centre))
         return self._tensor(np.column_stack([linear, shift]))
 
     def _positions(self, stride: int) -> Tensor:
@@ -167,12 +169,12 @@ class _Pair:
 
     def _loss(self, stride: int, weight: Tensor) -> Callable[[Tensor], Tensor]:
         coarse, at = (slice(None, None, stride),) * 3, self._positions(stride)
-        own, other = (
+        moving, fixed = (
             self._tensor(scipy.ndimage.gaussian_filter(seen.scaled, 0.5 * stride))
-            for seen in (self.own, self._other)
+            for seen in (self.moving, self._fixed)
         )
-        correlation = LocalCorrelation(own[coarse], weight[coarse], _WINDOW_PX)
-        return lambda matrix: correlation(read(other[None], torch.tensordot(matrix, at, 1))[0])
+        correlation = LocalCorrelation(moving[coarse], weight[coarse], _WINDOW_PX)
+        return lambda matrix: correlation(read(fixed[None], torch.tensordot(matrix, at, 1))[0])
 
     def _tensor(self, values: Array) -> Tensor:
         return as_tensor(values, self._device)
@@ -185,23 +187,23 @@ def _plausible(affine: Affine) -> bool:
     return bool(most < _MAX_ANISOTROPY * least)
 
 
-def _shift(own: Seen, grid: Grid, fixed: Tissue) -> Affine:
+def _shift(moving: Seen, grid: Grid, fixed: Tissue) -> Affine:
     """The shift under which the detail agrees best."""
-    other_grid = fixed.grid(grid.spacing[0])
-    other = fixed.on(other_grid, Affine.identity(3))
-    details = (_evened(_detail(seen.values, seen.inner)) for seen in (other, own))
+    fixed_grid = fixed.grid(grid.spacing[0])
+    target = fixed.on(fixed_grid, Affine.identity(3))
+    details = (_evened(_detail(seen.values, seen.inner)) for seen in (target, moving))
     agreement = scipy.signal.correlate(*details, method="fft")
     voxels = np.unravel_index(agreement.argmax(), agreement.shape) - np.subtract(grid.shape, 1)
-    return Affine(np.eye(3), other_grid.to_um(voxels) - grid.origin)
+    return Affine(np.eye(3), fixed_grid.to_um(voxels) - grid.origin)
 
 
-def _likeness(own: Seen, other: Seen) -> _Likeness:
-    inside = own.inner & other.inner
-    details = [_detail(seen.values, inside) for seen in (own, other)]
+def _likeness(moving: Seen, fixed: Seen) -> _Likeness:
+    inside = moving.inner & fixed.inner
+    details = [_detail(seen.values, inside) for seen in (moving, fixed)]
     bare = all(np.abs(detail).sum() <= _FAINT * inside.sum() for detail in details)
     if bare:
-        inside = own.known & other.known
-        details = [_detail(seen.values, inside) for seen in (own, other)]
+        inside = moving.known & fixed.known
+        details = [_detail(seen.values, inside) for seen in (moving, fixed)]
     first, second = details if bare else map(_evened, details)
     if not (first.any() and second.any()):
         return _Likeness()

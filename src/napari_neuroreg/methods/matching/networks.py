@@ -75,15 +75,15 @@ def _superpoint(
 def _backbone(
     checkpoint: Checkpoint, chosen: str | None, device: torch.device, progress: Progress
 ) -> Backbone | None:
-    own = checkpoint.extractors.get("backbone", {}).get("name", NO_BACKBONE)
-    name = chosen or own
+    trained = checkpoint.extractors.get("backbone", {}).get("name", NO_BACKBONE)
+    name = chosen or trained
     if name == NO_BACKBONE:
         return None
     if time.monotonic() > _failed_at.get(name, -_RETRY_AFTER_S) + _RETRY_AFTER_S:
         try:
             backbone = load_backbone(name, device, progress)
         except Unavailable:
-            if name != own:
+            if name != trained:
                 raise
             _failed_at[name] = time.monotonic()
         else:

@@ -157,9 +157,9 @@ def _in_one_frame(
 
 
 def _loss(networks: BrainNetworks, subjects: list[Subject], rng: np.random.Generator) -> Tensor:
-    one, other = (subjects[index] for index in rng.integers(len(subjects), size=2))
-    moving, fixed = (_bent(one, rng), other)[:: rng.choice([1, -1])]
-    own, target = moving.cortex, fixed.cortex
+    first, second = (subjects[index] for index in rng.integers(len(subjects), size=2))
+    moving, fixed = (_bent(first, rng), second)[:: rng.choice([1, -1])]
+    source, target = moving.cortex, fixed.cortex
     # Each pass is trained on what the passes before it really leave.
     passes = int(rng.integers(PASSES)) + 1
     velocity, spin = (
@@ -168,10 +168,10 @@ def _loss(networks: BrainNetworks, subjects: list[Subject], rng: np.random.Gener
     )
     shape, weights = moving.image.shape, Weights()
     moved, turned = displacement(velocity, shape), sphere.integrate(spin)
-    ends = carried(own.vertices, moved, shape), partners(own, target, turned)
+    ends = carried(source.vertices, moved, shape), partners(source, target, turned)
     return (
         VolumeLoss(moving, fixed, 1, weights, None)(velocity, moved)
-        + SphereLoss(own, target, 1, weights)(spin, turned)
+        + SphereLoss(source, target, 1, weights)(spin, turned)
         + consistency(*ends, torch.ones_like(ends[0][0]), weights)
     )
 
