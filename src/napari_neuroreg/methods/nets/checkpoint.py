@@ -93,13 +93,18 @@ def write_checkpoint(
         text.write_text(description + "\n", encoding="utf-8")
 
 
+def read_tensors(path: Path) -> dict[str, Tensor]:
+    """The tensors of a safetensors file, copied: Windows cannot replace a mapped file."""
+    with safe_open(path, "pt") as file:
+        return {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+
+
 @lru_cache(maxsize=4)
 def _read(path: Path, version: tuple[int, ...]) -> Checkpoint:
     try:
         with safe_open(path, "pt") as file:
             description = json.loads((file.metadata() or {})[_DESCRIPTION])
-            # Copies let go of the file, which Windows could not otherwise replace.
-            tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+        tensors = read_tensors(path)
         written = int(description["format"])
     except (OSError, SafetensorError, KeyError, TypeError, ValueError) as error:
         raise _damaged(path, "it is cut off, or was not written by this program") from error

@@ -14,6 +14,7 @@ from safetensors import SafetensorError
 from torch import nn
 
 from ...model import InputError, Progress
+from .dinov2 import read_dinov2
 
 T = TypeVar("T")
 
@@ -50,7 +51,10 @@ def fetch(name: str, progress: Progress) -> Path:
 
 
 def read_pretrained(folder: Path, model_types: tuple[str, ...], wanted: str) -> Any:
-    """The transformers model in `folder`. `wanted` names the `model_types` for the user."""
+    """The model in `folder`, called as in `transformers`. `wanted` names the `model_types`."""
+    if "dinov2" in model_types and (model := read_dinov2(folder)):
+        return model
+
     from transformers import AutoConfig, AutoModel
     from transformers.utils import logging
 
