@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from safetensors.torch import load_file, save
+from safetensors.torch import save
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ...io.base.atomic import atomic_write
+from ...methods.nets.checkpoint import read_tensors
 from ...methods.nets.hub import fingerprint
 from ...methods.nets.tensors import has_bfloat16
 from ...model import Cancelled, InputError, Progress
@@ -121,7 +122,7 @@ def _save(
 
 
 def _restore(path: Path, network: nn.Module, optimisers: list[torch.optim.Optimizer]) -> int:
-    tensors = load_file(path)
+    tensors = read_tensors(path)
     network.load_state_dict({name: tensors[f"network/{name}"] for name in network.state_dict()})
     for number, optimiser in enumerate(optimisers):
         state: dict[int, dict[str, Tensor]] = defaultdict(dict)
