@@ -1,18 +1,32 @@
-"""Where tensors live."""
+"""Where tensors live: choosing a device, and going on with the CPU when a GPU fails."""
 
-from collections.abc import Callable
+import shutil
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import TypeVar
 
 import torch
 
-from ...model import InputError, Progress
+from ...model import InputError, NeuroregError, Progress
 from .precision import full_precision
+from .probe import fault_of, summary
 
 T = TypeVar("T")
 
+_CPU = torch.device("cpu")
+#: Two threads that use Apple's GPU at once can abort the process.
+_MPS_TURN = threading.RLock()
+_POLL_S = 0.1
+_used: ContextVar[set[str]] = ContextVar("devices used")
+
 
 def choose_device(name: str = "auto") -> torch.device:
-    """The named device, or for "auto" the first there is of CUDA, MPS and the CPU."""
+    """The named device, or for "auto" the first there is of CUDA, MPS and the CPU.
+
+    Raises `InputError` if this machine has no such device.
+    """
     available = {
         "cuda": torch.cuda.is_available(),
         "mps": torch.backends.mps.is_available(),
@@ -28,28 +42,77 @@ def choose_device(name: str = "auto") -> torch.device:
         or device.type not in usable
         or (device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count())
     ):
-        raise InputError(
-            f"There is no device {name!r} here; set --device to auto or {' or '.join(usable)}."
-        )
+        advice = f"There is no device {name!r} here; set --device to auto or {' or '.join(usable)}."
+        raise InputError(f"{advice} {gpu_hint()}".strip())
     return device
 
 
+def gpu_hint() -> str:
+    """How to put an NVIDIA card to use, if this build of torch cannot; otherwise empty."""
+    if torch.backends.cuda.is_built() or shutil.which("nvidia-smi") is None:
+        return ""
+    return (
+        "This computer has an NVIDIA driver, but its PyTorch was built for the CPU alone, as "
+        "pip's default is on Windows. To use the GPU, run `pip uninstall torch`, and then the "
+        "command for CUDA from https://pytorch.org/get-started/locally/."
+    )
+
+
 def on_device(work: Callable[[torch.device], T], name: str, progress: Progress) -> T:
-    """Call `work` with the chosen device, and again with the CPU if a GPU runs out of memory.
+    """Call `work` in `full_precision` with the chosen device; if a GPU fails, with the CPU.
 
-    The work is done in `full_precision`.
+    A GPU fails in many ways, which share neither a class nor a text, so every error but our own
+    is taken for one. A fault in `work` itself comes back on the CPU, and is raised from there.
     """
-
-    def run(device: torch.device) -> T:
-        with full_precision(device):
-            return work(device)
-
     device = choose_device(name)
+    if device.type != "cpu":
+        with _turn(device, progress):
+            fault = fault_of(device)
+            if fault is None:
+                try:
+                    return _run(work, device)
+                except NeuroregError:
+                    raise
+                except Exception as error:
+                    fault = summary(error)
+                _recover()
+        progress.warn(f"The {device} device failed ({fault}), so the CPU was used.")
+    return _run(work, _CPU)
+
+
+@contextmanager
+def devices_used() -> Iterator[Callable[[], str]]:
+    """Yields a function that names where this thread's work has run since, such as "cuda, cpu"."""
+    used: set[str] = set()
+    token = _used.set(used)
     try:
-        return run(device)
-    except RuntimeError as error:
-        # MPS raises a plain RuntimeError, so the text is all that both kinds share.
-        if device.type == "cpu" or "out of memory" not in str(error).lower():
-            raise
-    progress.warn(f"The {device.type} device ran out of memory, so the CPU was used.")
-    return run(torch.device("cpu"))
+        yield lambda: ", ".join(sorted(used, reverse=True)) or "cpu"
+    finally:
+        _used.reset(token)
+
+
+def _run(work: Callable[[torch.device], T], device: torch.device) -> T:
+    with full_precision(device):
+        result = work(device)
+    _used.get(set()).add(str(device))
+    return result
+
+
+def _recover() -> None:
+    """Give back the GPU's memory, and try it out anew: some errors leave it unusable for good."""
+    fault_of.cache_clear()
+    with suppress(RuntimeError):
+        torch.accelerator.empty_cache()
+
+
+@contextmanager
+def _turn(device: torch.device, progress: Progress) -> Iterator[None]:
+    if device.type != "mps":
+        yield
+        return
+    while not _MPS_TURN.acquire(timeout=_POLL_S):
+        progress.check()
+    try:
+        yield
+    finally:
+        _MPS_TURN.release()
