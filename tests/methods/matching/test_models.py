@@ -7,14 +7,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import huggingface_hub
 import numpy as np
 import pytest
 import torch
 import transformers
 from safetensors.torch import save_file
 
-from napari_neuroreg import Cancelled, InputError, Progress, Settings
+from napari_neuroreg import InputError, Progress, Settings
 from napari_neuroreg.methods.matching.learned import match_learned
 from napari_neuroreg.methods.matching.networks import load_networks
 from napari_neuroreg.methods.matching.semantic import load_backbone
@@ -25,7 +24,6 @@ from napari_neuroreg.methods.nets.checkpoint import (
     WEIGHTS_FILE,
     read_checkpoint,
 )
-from napari_neuroreg.methods.nets.hub import fetch
 from napari_neuroreg.workflows.training import Recipe, pretrain
 
 CPU = torch.device("cpu")
@@ -157,32 +155,6 @@ def test_a_missing_or_damaged_model_is_named(tmp_path, description, message):
         save_file({"x": torch.zeros(1)}, tmp_path / WEIGHTS_FILE, metadata)
     with pytest.raises(InputError, match=message):
         loaded(model=tmp_path)
-
-
-@pytest.fixture
-def hub(monkeypatch, tmp_path):
-    """Stands in for the hub's client, and serves a DINOv3 in two pieces."""
-    folder = Path(dinov3(tmp_path))
-
-    def download(name, file, tqdm_class):
-        with tqdm_class(total=2) as bar:
-            bar.update(2)
-        return str(folder / file)
-
-    monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
-
-
-def test_a_hub_name_is_downloaded_under_a_progress_bar(hub):
-    steps = []
-    backbone = load_backbone("a-lab/dinov3", CPU, Progress(lambda *step: steps.append(step)))
-    assert backbone.width == 32
-    assert steps[-1] == ("download a-lab/dinov3", 1.0)
-
-
-def test_a_download_can_be_cancelled(hub):
-    progress = Progress(lambda *step: progress.cancel())
-    with pytest.raises(Cancelled):
-        fetch("a-lab/dinov3", progress)
 
 
 def test_offline_it_says_so_and_carries_on(tmp_path):

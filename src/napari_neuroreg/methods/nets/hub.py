@@ -6,6 +6,8 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,7 +21,10 @@ from .dinov2 import read_dinov2
 T = TypeVar("T")
 
 _FILES = ("config.json", "model.safetensors")
-#: How long the hub may take to answer, and then to send each further piece (10 MB) of a file.
+#: The shipped matcher was trained on these very weights, whatever their owner uploads later.
+_REVISIONS = {"facebook/dinov2-small": "ed25f3a31f01632728cabb09d1542f84ab7b0056"}
+#: How long the hub may take to answer, and then to send each further piece (10 MB) of a file,
+#: to this process or to another that holds the download's lock.
 _ANSWER_S = 8.0
 _PIECE_S = 120.0
 _POLL_S = 0.1
@@ -40,14 +45,15 @@ def fetch(name: str, progress: Progress) -> Path:
             if not (folder / file).is_file():
                 raise InputError(f"{folder} has no {file}; give a folder from `save_pretrained`.")
         return folder
+    revision = _REVISIONS.get(name)
     try:
-        cached = [try_to_load_from_cache(name, file) for file in _FILES]
+        cached = [try_to_load_from_cache(name, file, revision=revision) for file in _FILES]
     except HFValidationError:
         raise InputError(f"{name} is neither a folder nor a hub name like owner/model.") from None
     if all(isinstance(path, str) for path in cached):
         return Path(str(cached[0])).parent
     with progress.step(f"download {name}"):
-        return _download(name, progress)
+        return _download(name, revision, progress)
 
 
 def read_pretrained(folder: Path, model_types: tuple[str, ...], wanted: str) -> Any:
@@ -100,11 +106,15 @@ def in_background(work: Callable[[], T], poll: Callable[[], None]) -> T:
     return result.result()
 
 
-def _download(name: str, progress: Progress) -> Path:
+def _download(name: str, revision: str | None, progress: Progress) -> Path:
     from huggingface_hub import hf_hub_download
     from tqdm import tqdm
 
-    deadline, fraction = time.monotonic() + _ANSWER_S, 0.0
+    deadline, fraction, stored = time.monotonic() + _ANSWER_S, 0.0, _stored_bytes(name)
+
+    def extend() -> None:
+        nonlocal deadline
+        deadline = time.monotonic() + _PIECE_S
 
     class Meter(tqdm):
         def __init__(self, *args: Any, **options: Any) -> None:
@@ -112,24 +122,43 @@ def _download(name: str, progress: Progress) -> Path:
             self.update(options.get("initial", 0))
 
         def update(self, n: float | None = 1) -> None:
-            nonlocal deadline, fraction
+            nonlocal fraction
             super().update(n)
-            deadline, fraction = time.monotonic() + _PIECE_S, self.n / (self.total or self.n or 1)
+            fraction = self.n / (self.total or self.n or 1)
+            extend()
 
     def poll() -> None:
+        nonlocal stored
         progress.update(fraction)
+        if stored != (stored := _stored_bytes(name)):
+            extend()
         if time.monotonic() > deadline:
             raise Unavailable(f"{name} could not be downloaded: huggingface.co does not answer.")
 
     def download() -> Path:
+        get = partial(hf_hub_download, name, revision=revision, tqdm_class=Meter)
         try:
-            paths = [hf_hub_download(name, file, tqdm_class=Meter) for file in _FILES]
+            # This takes no lock, so waiting for another worker is not mistaken for a silent hub.
+            get(_FILES[-1], dry_run=True)
+            extend()
+            paths = [get(file) for file in _FILES]
         except Exception as error:
             # The hub's client lets through the errors of whichever HTTP library it uses.
             raise Unavailable(
                 f"{name} could not be downloaded ({type(error).__name__}). Check the name and the "
                 "connection; a gated model also needs `hf auth login`."
             ) from error
-        return Path(paths[0]).parent
+        return Path(str(paths[0])).parent
 
     return in_background(download, poll)
+
+
+def _stored_bytes(name: str) -> int:
+    """How much of a model the cache holds, counting what any process is still downloading."""
+    from huggingface_hub.constants import HF_HUB_CACHE
+
+    total = 0
+    for path in Path(HF_HUB_CACHE, f"models--{name.replace('/', '--')}", "blobs").glob("*"):
+        with suppress(OSError):
+            total += path.stat().st_size
+    return total
