@@ -4,14 +4,35 @@ READY := .venv/.ready
 # Where there is no display, tests draw on a virtual one.
 SCREEN = $(shell sh scripts/screen.sh --prefix)
 
-.PHONY: demo test lint install-check benchmarks screen
+PYTEST = OMP_NUM_THREADS=1 $(SCREEN) $(1)/pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+# The two environments at the ends of what pyproject.toml allows. uv fetches a Python if need be.
+LOWEST ?= .venv-lowest
+NEWEST ?= .venv-newest
+LOWEST_PYTHON ?= 3.11
+# The newest for which every dependency has a wheel.
+NEWEST_PYTHON ?= 3.14
+UV ?= $(BIN)/uv
+
+.PHONY: demo test test-lowest test-newest lint docs install-check benchmarks screen
 
 demo: $(READY)
 	@if [ -n "$$DISPLAY$$WAYLAND_DISPLAY" ]; then sh scripts/screen.sh || true; fi
 	$(BIN)/neuroreg demo
 
 test: $(READY) screen
-	OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+	$(call PYTEST,$(BIN))
+
+test-lowest: $(UV) screen
+	$(UV) venv --quiet --clear --python $(LOWEST_PYTHON) $(LOWEST)
+	$(UV) pip install --quiet --python $(LOWEST) --resolution lowest-direct \
+		--editable ".[qt,imaris,microscopes,brains]"
+	$(UV) pip install --quiet --python $(LOWEST) --editable ".[test]"
+	$(call PYTEST,$(LOWEST)/bin)
+
+test-newest: $(UV) screen
+	$(UV) venv --quiet --clear --python $(NEWEST_PYTHON) $(NEWEST)
+	$(UV) pip install --quiet --python $(NEWEST) --editable ".[test]"
+	$(call PYTEST,$(NEWEST)/bin)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -28,6 +49,9 @@ benchmarks: $(READY) screen
 
 screen:
 	@sh scripts/screen.sh
+
+$(BIN)/uv: | $(READY)
+	$(BIN)/pip install --quiet uv
 
 $(READY): pyproject.toml scripts/install_torch.sh
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
