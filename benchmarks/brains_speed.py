@@ -37,7 +37,7 @@ def main() -> None:
 # Time and memory for whole brains
 
 `python -m benchmarks.brains_speed`. One run of `neuroreg register` with surfaces on a
-[smooth warp of the template](#brains), with the start of Python and the writing of the result.
+smooth warp of the template (see `brains`), with the start of Python and the writing of the result.
 ANTs' time is for volumes in memory, from our affine fit.
 
 {table(["Method and voxels", "Median error at the vertices", "Wall time", "Peak memory"], rows)}

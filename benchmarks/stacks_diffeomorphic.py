@@ -80,7 +80,7 @@ def main() -> None:
 
 `python -m benchmarks.stacks_diffeomorphic`: CPU time of the fit alone, in one run, with one thread
 each. The 3D pair is 30 x 120 x 120 voxels of the real `cortex-volume` and a
-[block made from it](#stacks). The 2D
+block made from it (see `stacks`). The 2D
 pairs are real, and their references are good to only a pixel or two.
 
 Both methods start from the affine fit to the same matches. Ours also has those matches as a weak

@@ -75,7 +75,7 @@ def main() -> None:
 # Sweeps and ablation for a stack, beside greedy
 
 `python -m benchmarks.stacks_sweeps`. Median error in µm at the cells in 30 x 120 x 120 voxels of
-the real `cortex-volume`, against a [block made from it](#stacks); one run for each
+the real `cortex-volume`, against a block made from it (see `stacks`); one run for each
 setting. The middle values are 20% of cells erased, a scale of 0.85, and noise of 0.5 times the
 image's own spread. The block is turned by only 15°, to suit a local method, except in the last
 row.
