@@ -16,7 +16,7 @@ def main() -> None:
         f"""
 # Labels for whole brains
 
-`python -m benchmarks.brains_labels`. One rough warp of the template (see `brains`), with and without
+`python -m benchmarks.brains_labels`. One rough warp of the template, with and without
 the Desikan labels. Label volumes are given at 2 mm, and Dice is taken against the ribbon at 1 mm.
 
 {table(["Given", "Labels", "Median error at the vertices, mm", "Dice"], rows)}

@@ -51,7 +51,7 @@ def main() -> None:
 # The U-Nets for whole brains
 
 `python -m benchmarks.brains_networks`. Both networks were trained for {_STEPS} steps
-({minutes:.0f} minutes of CPU time) on {len(_TRAINING_SEEDS)} warps of the template (see `brains`), and
+({minutes:.0f} minutes of CPU time) on {len(_TRAINING_SEEDS)} warps of the template, and
 then given only the two volumes of {len(_SEEDS)} other warps of each kind. They work on voxels of
 about 4 mm. Training and test show the same brain, so this says nothing about new people.
 
