@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_neuroreg.inputs.prepare import channel_choices, is_volume, prepare, resolve_spacing
+from napari_neuroreg.inputs.axis_roles import is_volume, resolve_spacing
+from napari_neuroreg.inputs.prepare import channel_choices, prepare
 from napari_neuroreg.io.images.recordings import recording_from_array
 from napari_neuroreg.model import InputError, Progress, Reading, Recording
 
@@ -37,10 +38,10 @@ def test_a_cell_in_the_far_corner_keeps_its_place():
 def test_an_unlabelled_stack_is_time_when_moving_and_depth_when_fixed():
     movie, warnings = prepared(STACK)
     np.testing.assert_allclose(movie.data, STACK.mean(axis=0), rtol=1e-6)
-    assert "time or depth; they were taken as frames" in warnings
+    assert "time or depth" in warnings and "taken as frames" in warnings
     volume, warnings = prepared(STACK, "fixed")
     np.testing.assert_array_equal(volume.data, STACK)
-    assert "time or depth; they were taken as sections" in warnings
+    assert "time or depth" in warnings and "taken as sections" in warnings
     assert prepared(STACK, stack="depth")[0].ndim == 3
     plane, warnings = prepared(STACK, "fixed", stack="time")
     assert plane.ndim == 2 and "time or depth" not in warnings

@@ -22,10 +22,10 @@ STACK = np.arange(5 * 32 * 48, dtype=np.uint16).reshape(5, 32, 48)
 CAPPED_READER = """
 import json, pathlib, resource, sys
 import psutil, zarr
-from napari_neuroreg.formats.images import read_recording
-from napari_neuroreg.formats.points import read_points
+from napari_neuroreg.io.images.recordings import read_recording
+from napari_neuroreg.io.cells.points import read_points
 from napari_neuroreg.model import InputError, Reading
-from napari_neuroreg.projection.prepare import prepare
+from napari_neuroreg.inputs.prepare import prepare
 
 cap = psutil.Process().memory_info().vms + 2**30
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))

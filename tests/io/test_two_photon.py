@@ -121,14 +121,29 @@ def test_a_recording_split_over_files_and_stopped_early(tmp_path):
         read_recording(tmp_path)
 
 
-@pytest.mark.parametrize("count", [1, 2])
-def test_multi_roi_pixel_size(tmp_path, count):
-    roi = {"scanfields": {"sizeXY": [2, 0.8 / count], "pixelResolutionXY": [20, 16 // count]}}
+def multi_roi(path, rows, centres):
+    """Fields of 20 columns and 0.75 x 1.5 µm pixels, about the given (x, y) in degrees."""
+    field = {"sizeXY": [2, 0.05 * rows], "pixelResolutionXY": [20, rows]}
+    rois = [{"scanfields": field | {"centerXY": centre}} for centre in centres]
     settings = NEW | {"SI.hRoiManager.mroiEnable": "true", "SI.objectiveResolution": 15}
-    path = scanimage(tmp_path / "scan.tif", PAGES, settings, roi if count == 1 else [roi] * count)
-    recording = read_recording(path)
-    assert recording.spacing == pytest.approx((30, 0.75, 1.5))
-    assert ["multi-ROI" in note for note in recording.notes] == [True] * (count - 1)
+    return scanimage(path, PAGES, settings, rois if len(rois) > 1 else rois[0])
+
+
+def test_multi_roi_pixel_size(tmp_path):
+    recording = read_recording(multi_roi(tmp_path / "scan.tif", 16, [(0, 0)]))
+    assert (recording.spacing, recording.notes) == (pytest.approx((30, 0.75, 1.5)), ())
+
+
+def test_fields_that_touch_are_one_picture_and_others_are_scenes(tmp_path):
+    first, second = MOVIE[..., :7, :], MOVIE[..., 9:, :]
+    strips = read_recording(multi_roi(tmp_path / "strips.tif", 7, [(1, 0), (-1, 0)]))
+    np.testing.assert_array_equal(strips.data, np.concatenate([second, first], axis=-1))
+    assert "side by side" in strips.notes[0]
+    apart = read_recording(multi_roi(tmp_path / "apart.tif", 7, [(0, 0), (5, 3)]), 1)
+    np.testing.assert_array_equal(apart.data, second)
+    assert (apart.scenes, apart.notes) == (("ROI 1, 7 x 20", "ROI 2, 7 x 20"), ())
+    unfit = read_recording(multi_roi(tmp_path / "unfit.tif", 9, [(0, 0), (5, 3)]))
+    assert unfit.data.shape == MOVIE.shape and "one below the other" in unfit.notes[0]
 
 
 def test_a_recording_that_was_never_closed_keeps_its_frames(tmp_path):

@@ -268,9 +268,10 @@ def test_a_missing_terafly_block_is_named(tmp_path):
 
 def test_imaris_without_its_extra_says_what_to_install(tmp_path, monkeypatch):
     imaris(tmp_path / "brain.ims")
-    monkeypatch.setitem(sys.modules, "h5py", None)
+    monkeypatch.setitem(sys.modules, "hdf5plugin", None)
+    monkeypatch.setattr(h5py.h5z, "filter_avail", lambda code: False)
     with pytest.raises(InputError, match=r"napari-neuroreg\[imaris\]"):
-        read_recording(tmp_path / "brain.ims")
+        np.asarray(read_recording(tmp_path / "brain.ims").data)
 
 
 @pytest.mark.parametrize("slot", ["filters", "compressor"])

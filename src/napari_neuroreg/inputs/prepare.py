@@ -7,12 +7,12 @@ import numpy as np
 
 from ..io.base.lazy import Box, LazyArray
 from ..io.base.limits import MAX_PLANE_PIXELS, check_limit
+from ..io.images.axes import MIN_PLANE_PX
 from ..model import Array, Image, InputError, Progress, Reading, Recording
+from .axis_roles import assumptions, is_volume, resolve_spacing, settled_axes, with_given_depths
 from .hot_pixels import repair_hot_pixels
 from .movie import project_movie
 
-#: A smaller plane cannot hold the few cells that a match needs.
-MIN_PLANE_PX = 16
 #: A colour with under this share of the strongest one's contrast is only JPEG bleed.
 _UNUSED_COLOUR = 0.15
 #: Colours that correlate this well show the same thing.
@@ -25,31 +25,16 @@ _FLOAT32_MIN_CONTRAST = 2.0**-16
 _FLOAT32_CONTRASTS = (1e-12, 1e12)
 
 
-def is_volume(recording: Recording, reading: Reading) -> bool:
-    """Whether `prepare` gives a volume rather than a plane."""
-    return bool(_axes_settled(recording.data, recording, reading).shape[2] > 1)
-
-
-def resolve_spacing(recording: Recording, reading: Reading) -> tuple[float, ...] | None:
-    """µm per pixel along each axis of what `prepare` gives; None if y and x are not known.
-
-    A z step that is not known is taken to be the pixel size.
-    """
-    z, y, x = reading.spacing_over(recording.spacing)
-    if y is None or x is None:
-        return None
-    return (z or max(y, x), y, x) if is_volume(recording, reading) else (y, x)
-
-
 def channel_choices(recording: Recording, reading: Reading) -> list[int | None]:
     """The values of `Reading.channel` worth trying. None is the only channel, or colour as grey."""
+    recording = with_given_depths(recording, reading)
     if reading.channel is not None:
         return [_checked_channel(recording, reading)]
     if recording.channels == 1:
         return [None]
     if not recording.colour:
         return list(range(recording.channels))
-    data = _axes_settled(recording.data, recording, reading)
+    data = settled_axes(recording.data, recording, reading)
     z, y, x = ((span.start + span.stop) // 2 for span in _region(recording, reading))
     half = _COLOUR_SAMPLE_PX // 2
     sample = data[0, :, z, max(y - half, 0) : y + half, max(x - half, 0) : x + half]
@@ -70,7 +55,9 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
     that is blank or tiny, and for a channel, plane, region or frames that the recording lacks.
     """
     progress = progress or Progress()
-    _warn_of_assumptions(recording, reading, progress)
+    recording = with_given_depths(recording, reading)
+    for note in assumptions(recording, reading):
+        progress.warn(note)
     volume = is_volume(recording, reading)
     times, _, depths = recording.data.shape[:3]
     if volume and reading.role == "moving" and reading.stack == "auto" and times > 1:
@@ -105,64 +92,6 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
     return Image(plane, spacing, origin, recording.name)
 
 
-def _stack_is_time(recording: Recording, reading: Reading) -> bool:
-    """Whether the planes along z are frames. Many programs label those of any stack as depth."""
-    times, _, depths = recording.data.shape[:3]
-    if times > 1 or depths == 1 or reading.plane is not None:
-        return False
-    if reading.stack != "auto":
-        return recording.unlabelled_stack and reading.stack == "time"
-    has_z_step = np.size(reading.spacing or ()) == 3 or (
-        recording.spacing[0] is not None and not recording.unlabelled_stack
-    )
-    return reading.role == "moving" and (reading.frames is not None or not has_z_step)
-
-
-def _axes_settled(level: Any, recording: Recording, reading: Reading) -> Any:
-    """`level` as (t, c, z, y, x), with a stack on the axis it is taken to be."""
-    level = LazyArray.over(level)
-    if reading.plane is not None:
-        depths = level.shape[2]
-        if not 0 <= reading.plane < depths:
-            has = "only plane 0" if depths == 1 else f"planes 0 to {depths - 1}"
-            raise InputError(f"--moving-plane is {reading.plane}, but {recording.name} has {has}.")
-        return level[:, :, reading.plane : reading.plane + 1]
-    return level.transpose([2, 1, 0, 3, 4]) if _stack_is_time(recording, reading) else level
-
-
-def _warn_of_assumptions(recording: Recording, reading: Reading, progress: Progress) -> None:
-    name = recording.name
-    for note in recording.notes:
-        progress.warn(note)
-    if reading.stack == "auto" and reading.plane is None:
-        depths = recording.data.shape[2]
-        says = f"does not say whether its {depths} planes are time or depth"
-        if _stack_is_time(recording, reading):
-            says = says if recording.unlabelled_stack else f"labels its {depths} planes as depth"
-            progress.warn(
-                f"{name} {says}; they were taken as frames of a movie. To use one alone, give "
-                "--moving-plane; if they are a z-stack, give --moving-spacing z,y,x."
-            )
-        elif recording.unlabelled_stack:
-            progress.warn(f"{name} {says}; they were taken as sections of a volume.")
-    spacing = resolve_spacing(recording, reading)
-    if spacing and len(spacing) == 3 and reading.spacing_over(recording.spacing)[0] is None:
-        progress.warn(
-            f"{name} does not state its z step; {spacing[0]:g} µm was assumed. "
-            f"Give it with --{reading.role}-spacing z,y,x."
-        )
-    frames = _axes_settled(recording.data, recording, reading).shape[0]
-    if frames > 1 and reading.role == "fixed":
-        progress.warn(
-            f"{name} is labelled as {frames} time points; their {reading.projection} is used. "
-            "If they are depths, relabel them (in Fiji: Image > Properties)."
-        )
-    if reading.frames and frames == 1:
-        progress.warn(f"{name} is not a movie, so --frames was ignored.")
-    elif reading.frames and reading.frames[0] < frames < reading.frames[1]:
-        progress.warn(f"{name} has only {frames} frames; {reading.frames[0]}:{frames} were used.")
-
-
 def _checked_channel(recording: Recording, reading: Reading) -> int:
     count, flag = recording.channels, f"--{reading.role}-channel"
     if reading.channel is None and count > 1:
@@ -175,7 +104,7 @@ def _checked_channel(recording: Recording, reading: Reading) -> int:
 
 def _one_channel(level: Any, recording: Recording, reading: Reading) -> Any:
     """`level` as (t, z, y, x), still unread."""
-    level = _axes_settled(level, recording, reading)
+    level = settled_axes(level, recording, reading)
     if recording.colour and reading.channel is None:
         return LazyArray(partial(_brightest_colour, level), level[:, 0].shape, level.dtype)
     return level[:, _checked_channel(recording, reading)]
@@ -188,7 +117,7 @@ def _brightest_colour(level: Any, box: Box) -> Array:
 
 def _region(recording: Recording, reading: Reading) -> Box:
     """The (z, y, x) pixels to use. A region of (y, x) alone takes every depth."""
-    shape = _axes_settled(recording.data, recording, reading).shape[2:]
+    shape = settled_axes(recording.data, recording, reading).shape[2:]
     region = reading.region or ()
     axes = "z,y,x" if shape[0] > 1 else "y,x"
     extent = ",".join(f"0:{length}" for length in shape[-len(axes.split(",")) :])

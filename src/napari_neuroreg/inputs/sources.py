@@ -18,8 +18,9 @@ from ..io.cells.cell_arrays import (
 from ..io.cells.cell_files import is_cell_file, read_cells
 from ..io.images.recordings import read_recording, recording_from_array
 from ..model import Grid, Image, InputError, Progress, Reading, Recording, Segmentation, Side
+from .axis_roles import is_volume, resolve_spacing, with_given_depths
 from .cell_sides import arranged, drawn_side, usual_pixel_um, with_cells
-from .prepare import channel_choices, is_volume, prepare, resolve_spacing
+from .prepare import channel_choices, prepare
 
 #: No microscope that shows somata has pixels outside this range; printers' dpi do.
 _PLAUSIBLE_PIXEL_UM = (0.02, 20.0)
@@ -106,6 +107,7 @@ class Source:
             stack = False if flat else None
             return cls._of_cells(as_segmentation(given, reading, stack), reading)
         recording = as_recording(given, f"the {reading.role} image", reading.scene)
+        recording = with_given_depths(recording, reading)
         if holds_labels(recording):
             return cls._of_cells(cells_from_recording(recording), reading)
         return cls._of_image(recording, reading)

@@ -213,4 +213,13 @@ class Recording:
 
     @property
     def channels(self) -> int:
+        """How many channels there are; a colour picture has three."""
         return int(self.data.shape[1])
+
+    @property
+    def channel_labels(self) -> tuple[str, ...]:
+        """What to call each channel: its name in the file, its colour, or else its number."""
+        names = ("red", "green", "blue") if self.colour else self.channel_names
+        if len(names) != self.channels:
+            names = ("",) * self.channels
+        return tuple(name or f"channel {index}" for index, name in enumerate(names))

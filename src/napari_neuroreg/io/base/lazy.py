@@ -7,6 +7,7 @@ seconds and hundreds of MB before the first voxel is read.
 import copy
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -122,3 +123,16 @@ class LazyArray:
         view = copy.copy(self)
         view._ranges, view._axes = tuple(ranges), tuple(axes)
         return view
+
+
+def stacked(parts: Sequence[Any]) -> LazyArray:
+    """Arrays of one shape along a new first axis, without reading them."""
+    dtype = np.result_type(*{part.dtype for part in parts})
+    return LazyArray(partial(_read_stacked, parts, dtype), (len(parts), *parts[0].shape), dtype)
+
+
+def _read_stacked(parts: Sequence[Any], dtype: np.dtype, box: Box) -> Array:
+    out = np.empty(box_shape(box), dtype)
+    for row, part in enumerate(parts[box[0]]):
+        out[row] = np.asarray(part[box[1:]])
+    return out

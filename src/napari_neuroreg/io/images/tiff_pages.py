@@ -1,9 +1,11 @@
 """The pixels of TIFF pages, read by strip or tile, with no file left open in between."""
 
+import bisect
 import itertools
 import logging
 import math
 import re
+import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,13 +19,13 @@ import tifffile
 from ...model import Array, InputError
 from ..base.failures import damaged, reading
 from ..base.lazy import Box, LazyArray, box_shape, indices, overlap
-from ..base.limits import MAX_CHUNK_BYTES, check_limit
-from ..base.raw import fill_raw
+from ..base.limits import MAX_CHUNK_BYTES, MAX_PLANES, check_limit
+from ..base.raw import fill_raw, packed_strides
 
 #: tifffile logs these and carries on with what is left. Tag 270 holds the axes and spacing.
-_DAMAGE = re.compile(
-    r"invalid page offset|invalid offset to|corrupted|TiffTag 270 @\d+> invalid value offset"
-)
+_DAMAGE = re.compile(r"corrupted|TiffTag 270 @\d+> invalid value offset")
+#: After this many pages at equal distances in a file, those that follow are expected to be so too.
+_STEADY_PAGES = 200
 _log: ContextVar[list[str] | None] = ContextVar("tifffile_log", default=None)
 
 
@@ -43,11 +45,8 @@ class Page(NamedTuple):
 
 
 @contextmanager
-def open_tiff(path: Path, unfinished: bool = False) -> Iterator[Any]:
-    """An open `TiffFile`. Any failure, or damage that tifffile only logs, is an `InputError`.
-
-    An `unfinished` file's last page may point to a next one at the very end, never written.
-    """
+def open_tiff(path: Path) -> Iterator[Any]:
+    """An open `TiffFile`. Any failure, or damage that tifffile only logs, is an `InputError`."""
     tifffile.logger().addFilter(_divert)
     messages: list[str] = []
     token = _log.set(messages)
@@ -59,9 +58,6 @@ def open_tiff(path: Path, unfinished: bool = False) -> Iterator[Any]:
             yield tiff
     finally:
         _log.reset(token)
-    if unfinished:
-        ending = f"invalid page offset {tiff.filehandle.size}"
-        messages = [message for message in messages if not message.endswith(ending)]
     if any(_DAMAGE.search(message.replace(path.name, "")) for message in messages):
         raise damaged(path, "its header points to parts that are not there")
 
@@ -79,11 +75,59 @@ def locate(page: Any) -> Page:
     return Page(Path(handle.path), page.offset)
 
 
-def all_pages(tiff: Any) -> list[Page]:
-    """Every page of an open file, whatever its headers say about axes."""
-    # Frames parse only the few tags that locate the pixels.
-    tiff.pages.useframes = True
-    return [locate(page) for page in tiff.pages]
+def all_pages(tiff: Any, unfinished: bool = False) -> list[Page]:
+    """Every page of an open file, whatever its headers say about axes. Refuses a cut-off file.
+
+    An `unfinished` file's last page may point to a next one at the very end, never written.
+    """
+    offsets, path = page_offsets(tiff, unfinished), Path(tiff.filehandle.path)
+    tiff.filehandle.seek(offsets[-1])
+    locate(tifffile.TiffPage(tiff, index=0))
+    return [Page(path, offset) for offset in offsets]
+
+
+def page_offsets(tiff: Any, unfinished: bool = False) -> list[int]:
+    """Where each page's directory is. Each points to the next, and the last to nothing.
+
+    Following them all through a long movie takes a seek for each frame, so a steady run of them
+    is crossed by bisection.
+    """
+    size, offsets, steady = tiff.filehandle.size, [tiff.pages.first.offset], 0
+    turns = set()
+    while (following := _next_page(tiff, offsets[-1])) != 0:
+        if unfinished and following == size:
+            break
+        if following is None or following in turns:
+            raise damaged(tiff.filehandle.path, "its header points to pages that are not there")
+        stride = following - offsets[-1]
+        if stride <= 0:
+            turns.add(following)
+        steady = steady + 1 if len(offsets) > 1 and stride == offsets[-1] - offsets[-2] > 0 else 0
+        offsets.append(following)
+        if steady == _STEADY_PAGES:
+            ahead = range(following, size - stride, stride)
+            run = bisect.bisect(ahead, False, key=partial(_breaks_run, tiff, stride))
+            offsets += range(following + stride, following + (run + 1) * stride, stride)
+        check_limit(tiff.filehandle.path, len(offsets), MAX_PLANES, "planes", "Split it.")
+    return offsets
+
+
+def _breaks_run(tiff: Any, stride: int, offset: int) -> bool:
+    return _next_page(tiff, offset) != offset + stride
+
+
+def _next_page(tiff: Any, offset: int) -> int | None:
+    """What the directory at `offset` points to; None if it does not lie within the file."""
+    handle, layout = tiff.filehandle, tiff.tiff
+    if offset + layout.tagnosize > handle.size:
+        return None
+    handle.seek(offset)
+    (tags,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
+    end = offset + layout.tagnosize + tags * layout.tagsize
+    if end + layout.offsetsize > handle.size:
+        return None
+    handle.seek(end)
+    return int(struct.unpack(layout.offsetformat, handle.read(layout.offsetsize))[0])
 
 
 def paged_array(pages: Sequence[Page], leading: Sequence[int], like: Any) -> LazyArray:
@@ -130,7 +174,7 @@ def fill_from_page(out: Array, page: Any, box: Box) -> None:
     handle = page.parent.filehandle
     if page.is_final:
         dtype = page.dtype.newbyteorder(page.parent.byteorder)
-        fill_raw(out, handle, page.dataoffsets[0], page.shaped, dtype, box)
+        fill_raw(out, handle, page.dataoffsets[0], packed_strides(page.shaped, dtype), dtype, box)
         return
     if page.is_tiled:
         tile = (1, page.tiledepth, page.tilelength, page.tilewidth, page.shaped[4])

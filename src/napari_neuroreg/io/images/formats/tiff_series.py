@@ -3,15 +3,16 @@
 import itertools
 import re
 from collections import defaultdict
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ...model import InputError, Recording
-from .axes import arrange
+from ....model import InputError, Recording
+from ..axes import NAMED, arrange, listed
+from ..tiff_pages import Page, all_pages, is_colour, open_tiff, paged_array
 from .scanimage import read_scanimage, recording_parts, scanimage_header
 from .tiff import read_tiff, stated_spacing
-from .tiff_pages import Page, all_pages, is_colour, open_tiff, paged_array
 
 #: One channel's files, by the number that orders them.
 _Stack: TypeAlias = dict[Decimal, Path]
@@ -20,24 +21,24 @@ _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _BEFORE_CHANNEL = re.compile(r"(?:(?<![a-z])(?:c|w)|ch|chan|channel)[ _-]?$", re.IGNORECASE)
 #: With more of its sections missing than this, a folder is an unfinished copy.
 _MAX_MISSING_SHARE = 0.25
-#: How many files a message names.
-_NAMED = 5
 
 
-def read_sections(folder: Path) -> Recording:
+def read_sections(folder: Path, scene: int | None) -> Recording:
     """Sections or frames, lazily. Channels are sub-folders, or told apart by their names.
 
     A missing section is named in the notes and replaced by its neighbour, which keeps depths right.
     """
-    files = _tiffs(folder)
+    files = tiffs_in(folder)
     if len(files) < 2:
-        files = [file for sub in _visible(folder) if sub.is_dir() for file in _tiffs(sub)] or files
+        files = [
+            file for sub in _visible(folder) if sub.is_dir() for file in tiffs_in(sub)
+        ] or files
     if len(files) == 1:
-        return read_tiff(files[0])
+        return _only_tiff(files[0], scene)
     if not files:
         raise InputError(
-            f"{folder} holds no TIFF sections, and is no OME-Zarr, TeraFly or Bruker folder. "
-            "Give the image file, or the folder that holds the sections."
+            f"{folder} holds no TIFF sections, and is no OME-Zarr, TeraFly, Bruker or Thorlabs "
+            "folder. Give the image file, or the folder that holds the sections."
         )
     channels, notes = _channels(folder, files)
     files = [stack[number] for stack in channels for number in sorted(stack)]
@@ -45,7 +46,7 @@ def read_sections(folder: Path) -> Recording:
         like, spacing, header = tiff.pages.first, stated_spacing(tiff), scanimage_header(tiff)
         batches = tiff.pages.is_multipage and tiff.pages[1].shape == like.shape
     if header and set(files) == set(recording_parts(files[0], header)):
-        return read_scanimage(files[0], header)
+        return read_scanimage(files[0], header, scene)
     if header and batches:
         raise InputError(
             f"{folder} holds several ScanImage recordings. Give a file of one of them."
@@ -56,10 +57,20 @@ def read_sections(folder: Path) -> Recording:
         stacks = [[Page(path) for path in paths] for paths in _filled(folder, channels, notes)]
     if len(stacks) > 1:
         examples = [str(stack[0].path.relative_to(folder.absolute())) for stack in stacks]
-        notes.append(f"The channels of {folder.name}, from 0, start with {_listed(examples)}.")
+        notes.append(f"The channels of {folder.name}, from 0, start with {listed(examples)}.")
     data = paged_array(list(itertools.chain(*stacks)), [len(stacks), len(stacks[0])], like)
     samples = "S" if is_colour(like) else "C"
-    return arrange([data], f"C?{samples}?YX{samples}", spacing, folder, notes)
+    holders = [stack[0].path.parent.name for stack in stacks]
+    names = holders if len(set(holders)) == len(holders) > 1 else ()
+    return arrange([data], f"C?{samples}?YX{samples}", spacing, folder, notes, names)
+
+
+def _only_tiff(path: Path, scene: int | None) -> Recording:
+    """The one TIFF of a folder, which may be just a preview of the recording beside it."""
+    recording, size = read_tiff(path, scene), path.stat().st_size
+    larger = [f.name for f in _visible(path.parent) if f.is_file() and f.stat().st_size > size]
+    note = f"Of {path.parent.name}, {path.name} was read, and not the larger {listed(larger)}."
+    return replace(recording, notes=(*recording.notes, note)) if larger else recording
 
 
 def _visible(folder: Path) -> list[Path]:
@@ -67,16 +78,12 @@ def _visible(folder: Path) -> list[Path]:
     return sorted(path for path in folder.absolute().iterdir() if not path.name.startswith("."))
 
 
-def _tiffs(folder: Path) -> list[Path]:
+def tiffs_in(folder: Path) -> list[Path]:
     return [path for path in _visible(folder) if path.suffix.lower() in (".tif", ".tiff")]
 
 
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(names[:_NAMED]) + more
-
-
-def _natural(text: str) -> list[Any]:
+def natural_order(text: str) -> list[Any]:
+    """A sort key that puts 9 before 10."""
     return [Decimal(part) if i % 2 else part for i, part in enumerate(_NUMBER.split(text.lower()))]
 
 
@@ -84,12 +91,12 @@ def _channels(folder: Path, files: list[Path]) -> tuple[list[_Stack], list[str]]
     """The numbered stack of each channel, and a note on the files that belong to none."""
     families: dict[tuple[Any, ...], dict[Path, list[Decimal]]] = defaultdict(dict)
     for path in files:
-        parts = _natural(path.stem)
+        parts = natural_order(path.stem)
         families[path.parent, *parts[::2]][path] = parts[1::2]
     largest = max(map(len, families.values()))
     if largest == 1 and len({path.parent for path in files}) < len(files):
         raise InputError(
-            f"The files in {folder} ({_listed([path.name for path in files])}) are not numbered "
+            f"The files in {folder} ({listed([path.name for path in files])}) are not numbered "
             "as one series. Give one of them, or a folder that holds only the sections."
         )
     channels, strays = [], []
@@ -98,8 +105,8 @@ def _channels(folder: Path, files: list[Path]) -> tuple[list[_Stack], list[str]]
             channels += _stacks(folder, texts, family)
         else:
             strays += [path.name for path in family]
-    channels.sort(key=lambda stack: _natural(str(stack[min(stack)].parent)))
-    note = f"Left out of {folder.name}, as not named like its sections: {_listed(strays)}."
+    channels.sort(key=lambda stack: natural_order(str(stack[min(stack)].parent)))
+    note = f"Left out of {folder.name}, as not named like its sections: {listed(strays)}."
     return channels, [note] if strays else []
 
 
@@ -113,7 +120,7 @@ def _stacks(folder: Path, texts: list[str], family: dict[Path, list[Decimal]]) -
     counters = [c for c in counters if len(set(zip(keys, c, strict=True))) == len(keys)]
     if not counters:
         raise InputError(
-            f"Several numbers vary in the names in {folder} ({_listed([p.name for p in family])}), "
+            f"Several numbers vary in the names in {folder} ({listed([p.name for p in family])}), "
             "as in tiles or several recordings. Stitch them, give one file, or put one stack in a "
             "folder of its own."
         )
@@ -166,8 +173,8 @@ def _filled(folder: Path, channels: list[_Stack], notes: list[str]) -> list[list
         filled.append(paths[1:])
         missing += [(number, stack) for number in expected if number not in stack]
     if missing:
-        names = [_name_of(*one) if i < _NAMED else "" for i, one in enumerate(missing)]
-        notes.append(f"{folder.name} lacks {_listed(names)}; a neighbour stands in for each.")
+        names = [_name_of(*one) if i < NAMED else "" for i, one in enumerate(missing)]
+        notes.append(f"{folder.name} lacks {listed(names)}; a neighbour stands in for each.")
     return filled
 
 

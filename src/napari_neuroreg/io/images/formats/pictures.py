@@ -7,10 +7,10 @@ import numpy as np
 from PIL.JpegImagePlugin import JpegImageFile
 from PIL.PngImagePlugin import PngImageFile
 
-from ...model import Array, Recording
-from ..base.failures import reading
-from ..base.limits import MAX_PLANE_PIXELS, check_limit
-from .axes import UNCALIBRATED, arrange
+from ....model import Array, Recording
+from ...base.failures import reading
+from ...base.limits import MAX_PLANE_PIXELS, check_limit
+from ..axes import UNCALIBRATED, arrange
 
 
 def read_png(path: Path) -> Recording:
@@ -35,5 +35,9 @@ def _check_size(path: Path, size: tuple[int, int]) -> None:
 
 def _recording(pixels: Array, path: Path) -> Recording:
     pixels = np.atleast_3d(pixels)
-    grey_and_alpha = pixels.shape[2] == 2
-    return arrange([pixels[..., :1] if grey_and_alpha else pixels], "YXS", UNCALIBRATED, path)
+    notes = []
+    if pixels.shape[2] in (2, 4):
+        pixels, opacity = pixels[..., :-1], pixels[..., -1]
+        if opacity.min() < opacity.max():
+            notes.append(f"{path.name} is partly transparent, which was ignored.")
+    return arrange([pixels], "YXS", UNCALIBRATED, path, notes)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...model import Recording
-from ..base.failures import damaged
-from ..base.raw import raw_array
-from .axes import UNCALIBRATED, arrange
+from ....model import Recording
+from ...base.failures import damaged
+from ...base.raw import raw_array
+from ..axes import UNCALIBRATED, arrange
 
 _AXES = {b"raw_image_stack_by_hpeng": "CZYX", b"raw5image_stack_by_hpeng": "TCZYX"}
 _BYTE_ORDERS = {b"L": "<", b"B": ">"}

@@ -1,0 +1,116 @@
+"""Whether the planes of a stack are time or depth, and what the user is told of that."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..io.base.lazy import LazyArray
+from ..model import InputError, Reading, Recording
+from ..model.settings import TO_THE_END
+
+#: More channels than this, with no names, may be a stack that was saved with no axes given.
+_MAX_TRUE_CHANNELS = 8
+#: No microscope sees this deep into a living brain, so more frames than fit are a movie.
+_MAX_IN_VIVO_UM = 2000.0
+
+
+def is_volume(recording: Recording, reading: Reading) -> bool:
+    """Whether `prepare` gives a volume rather than a plane."""
+    recording = with_given_depths(recording, reading)
+    return bool(settled_axes(recording.data, recording, reading).shape[2] > 1)
+
+
+def resolve_spacing(recording: Recording, reading: Reading) -> tuple[float, ...] | None:
+    """µm per pixel along each axis of what `prepare` gives; None if y and x are not known.
+
+    A z step that is not known is taken to be the pixel size.
+    """
+    z, y, x = reading.spacing_over(recording.spacing)
+    if y is None or x is None:
+        return None
+    return (z or max(y, x), y, x) if is_volume(recording, reading) else (y, x)
+
+
+def with_given_depths(recording: Recording, reading: Reading) -> Recording:
+    """With its only stack along z, whatever the file calls it, if the user gave a z step."""
+    times, channels, depths = recording.data.shape[:3]
+    if depths > 1 or np.size(reading.spacing or ()) != 3 or reading.frames is not None:
+        return recording
+    depth_um = times * (reading.spacing_over(recording.spacing)[0] or 0)
+    is_movie = reading.stack == "time" or (reading.role == "moving" and depth_um > _MAX_IN_VIVO_UM)
+    if times > 1 and not is_movie:
+        order, label = [2, 1, 0, 3, 4], f"{times} planes as time points"
+    elif channels > _MAX_TRUE_CHANNELS and not recording.channel_names and reading.channel is None:
+        order, label = [0, 2, 1, 3, 4], f"{channels} planes as channels"
+    else:
+        return recording
+    data, *pyramid = (
+        LazyArray.over(level).transpose(order) for level in (recording.data, *recording.pyramid)
+    )
+    note = f"{recording.name} labels its {label}; as a z step was given, they are taken as depths."
+    return replace(recording, data=data, pyramid=tuple(pyramid), notes=(*recording.notes, note))
+
+
+def settled_axes(level: Any, recording: Recording, reading: Reading) -> Any:
+    """`level` as (t, c, z, y, x), with a stack on the axis it is taken to be."""
+    level = LazyArray.over(level)
+    if reading.plane is not None:
+        depths = level.shape[2]
+        if not 0 <= reading.plane < depths:
+            has = "only plane 0" if depths == 1 else f"planes 0 to {depths - 1}"
+            raise InputError(f"--moving-plane is {reading.plane}, but {recording.name} has {has}.")
+        return level[:, :, reading.plane : reading.plane + 1]
+    return level.transpose([2, 1, 0, 3, 4]) if _stack_is_time(recording, reading) else level
+
+
+def file_assumptions(recording: Recording) -> list[str]:
+    """The warnings that a file gets as either side, unless the user says what its stack is."""
+    depths = recording.data.shape[2]
+    unsaid = f"{recording.name} does not say whether its {depths} planes are time or depth."
+    return [*recording.notes, *[unsaid] * recording.unlabelled_stack]
+
+
+def assumptions(recording: Recording, reading: Reading) -> list[str]:
+    """All that is guessed or ignored in reading a side, as far as its headers tell."""
+    name, depths, role = recording.name, recording.data.shape[2], reading.role
+    notes = list(recording.notes)
+    if reading.stack == "auto" and reading.plane is None:
+        notes = file_assumptions(recording)
+        if _stack_is_time(recording, reading):
+            planes = f"{name} labels its {depths} planes as depth, but they"
+            notes.append(
+                f"{f'The planes of {name}' if recording.unlabelled_stack else planes} were taken "
+                "as frames of a movie. To use one alone, give --moving-plane; if they are a "
+                "z-stack, give --moving-spacing z,y,x."
+            )
+        elif recording.unlabelled_stack:
+            notes.append(f"The planes of {name} were taken as sections of a volume.")
+    spacing = resolve_spacing(recording, reading)
+    if spacing and len(spacing) == 3 and reading.spacing_over(recording.spacing)[0] is None:
+        notes.append(
+            f"{name} does not state its z step; {spacing[0]:g} µm was assumed. "
+            f"Give it with --{role}-spacing z,y,x."
+        )
+    frames = settled_axes(recording.data, recording, reading).shape[0]
+    if frames > 1 and role == "fixed":
+        note = f"{name} is labelled as {frames} time points; their {reading.projection} is used."
+        notes.append(note + " If they are depths, give --fixed-spacing z,y,x." * (depths == 1))
+    if reading.frames and frames == 1:
+        notes.append(f"{name} is not a movie, so --frames was ignored.")
+    elif reading.frames and reading.frames[0] < frames < reading.frames[1] < TO_THE_END:
+        notes.append(f"{name} has only {frames} frames; {reading.frames[0]}:{frames} were used.")
+    return notes
+
+
+def _stack_is_time(recording: Recording, reading: Reading) -> bool:
+    """Whether the planes along z are frames. Many programs label those of any stack as depth."""
+    times, _, depths = recording.data.shape[:3]
+    if times > 1 or depths == 1 or reading.plane is not None:
+        return False
+    if reading.stack != "auto":
+        return recording.unlabelled_stack and reading.stack == "time"
+    has_z_step = np.size(reading.spacing or ()) == 3 or (
+        recording.spacing[0] is not None and not recording.unlabelled_stack
+    )
+    return reading.role == "moving" and (reading.frames is not None or not has_z_step)

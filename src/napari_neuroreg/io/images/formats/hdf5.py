@@ -1,0 +1,70 @@
+"""HDF5 that is not Imaris's: NWB, CaImAn's results, or plain arrays."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ....model import InputError, Recording
+from ...base.units import to_um
+from ..axes import MIN_PLANE_PX, UNCALIBRATED, arrange, guess_axes
+from ..hdf5_arrays import is_numeric, lazy_dataset, open_hdf5, text_of
+from ..scenes import read_scene
+from ..summaries import caiman_image, nwb_file_spacing, nwb_objects, nwb_spacing, nwb_summary
+
+_NWB_MOVIES = ("TwoPhotonSeries", "OnePhotonSeries")
+
+
+def read_hdf5(path: Path, scene: int | None) -> Recording:
+    """One image or movie of the file, lazily."""
+    with open_hdf5(path) as file:
+        if text_of(file, "nwb_version") or "nwb_version" in file:
+            return _read_nwb(file, path, scene)
+        if "estimates/A" not in file:
+            return _read_arrays(file, path, scene)
+    recording = caiman_image(path, "mean")
+    if recording is None:
+        raise InputError(
+            f"{path} holds CaImAn's cells, but no image. Set estimates.Cn before you save it, or "
+            "give the movie."
+        )
+    return recording
+
+
+def _read_nwb(file: Any, path: Path, scene: int | None) -> Recording:
+    """Each group of summary images is a scene, and after them each movie."""
+    spacing = nwb_file_spacing(file)
+    found = {
+        group.name: nwb_summary(path, group, "mean", spacing)
+        for group in nwb_objects(file, ("Images",))
+    }
+    for series in nwb_objects(file, _NWB_MOVIES):
+        data, plane = series.get("data"), series.get("imaging_plane")
+        # A movie may be kept in other files, and then has no data here.
+        if is_numeric(data) and data.ndim in (3, 4) and data.size:
+            sizes = spacing if plane is None else nwb_spacing(plane)
+            axes = "TYXZ"[: data.ndim]
+            found[series.name] = arrange([lazy_dataset(path, data)], axes, sizes, path)
+    scenes = {name.lstrip("/"): one for name, one in found.items() if one is not None}
+    return read_scene(path, list(scenes), scene, list(scenes.values()).__getitem__)
+
+
+def _read_arrays(file: Any, path: Path, scene: int | None) -> Recording:
+    """Each array that is large enough to be an image is a scene; by default the largest."""
+    arrays: list[Any] = []
+
+    def note(_: str, node: Any) -> None:
+        if is_numeric(node) and sum(n >= MIN_PLANE_PX for n in node.shape) >= 2:
+            arrays.append(node)
+
+    def read(index: int) -> Recording:
+        array = arrays[index]
+        # Fiji's and ilastik's name for the (z, y, x) size.
+        stated = np.ravel(array.attrs.get("element_size_um", ())).tolist()
+        z, y, x = [*UNCALIBRATED, *(to_um(size, "um") for size in stated)][-3:]
+        return arrange([lazy_dataset(path, array)], guess_axes(array.shape), (z, y, x), path)
+
+    file.visititems(note)
+    labels = [f"{one.name.lstrip('/')}, {' x '.join(map(str, one.shape))}" for one in arrays]
+    largest = max(range(len(arrays)), key=lambda index: arrays[index].size, default=0)
+    return read_scene(path, labels, scene, read, largest)
