@@ -79,7 +79,7 @@ def test_a_file_keeps_its_nodes_and_far_ones_are_warned_of(block_result, tmp_pat
     assert mapped.points[0] == pytest.approx(block_result.transform((100, 100)), abs=1e-3)
     (warning,) = progress.warnings
     assert "2 of the 4 nodes of cell.swc" in warning
-    for target, message in ((path, "would be lost"), (tmp_path / "out.csv", "end in .swc")):
+    for target, message in ((path, "is an input"), (tmp_path / "out.csv", "end in .swc")):
         with pytest.raises(InputError, match=message):
             map_swc_file(block_result, path, target)
     assert read_swc(path).points[0].tolist() == [0, 100, 100]

@@ -75,9 +75,9 @@ def test_landmarks_come_back_from_bigwarp_with_their_states(case, request, tmp_p
 
 
 def test_landmarks_of_other_images_are_refused_or_warned_of(registration, in_volume, tmp_path):
-    export(in_volume, "bigwarp", tmp_path / "3d.csv")
-    with pytest.raises(InputError, match="pairs 2D with 3D points"):
-        import_landmarks(registration, tmp_path / "3d.csv", Progress())
+    export(registration, "bigwarp", tmp_path / "2d.csv")
+    with pytest.raises(InputError, match="pairs 2D with 2D points"):
+        import_landmarks(in_volume, tmp_path / "2d.csv", Progress())
     (tmp_path / "far.csv").write_text("Pt-0,true,1,1,9000,1\nPt-1,true,5,5,5,5\n")
     import_landmarks(registration, tmp_path / "far.csv", progress := Progress())
     assert progress.warnings[0].startswith("1 of the 2 landmarks in far.csv lie outside")

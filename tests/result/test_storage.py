@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,11 @@ def test_a_result_comes_back_whole(name, request, tmp_path):
     pixels = [[3.0, 4.0], [150.0, 99.0]]
     np.testing.assert_array_equal(loaded.map_points(pixels), result.map_points(pixels))
     np.testing.assert_array_equal(loaded.warp(), result.warp())
+
+
+def test_a_result_from_a_gpu_opens_for_any_device(plane_result, tmp_path):
+    replace(plane_result, settings=replace(plane_result.settings, device="cuda")).save(tmp_path)
+    assert Registration.load(tmp_path).settings.device == "auto"
 
 
 def test_the_match_table_is_in_pixels(block_result, tmp_path):

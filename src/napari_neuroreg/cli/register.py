@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from .console import command, option, say, warn
+from .options import Overwrite
 
 if TYPE_CHECKING:
     from ..result.registration import Registration
@@ -19,10 +20,14 @@ def register(
     out: Annotated[Path, option("DIR", "The folder for the result.")],
     moving_spacing: Annotated[
         str | None,
-        option("UM", "µm per pixel, such as 0.91; for a stack z,y,x. Default: the file's."),
+        option(
+            "UM",
+            "µm per pixel, such as 0.91; y,x if pixels are not square, such as 1.69,1.3; z,y,x for "
+            "a stack. Default: the file's.",
+        ),
     ] = None,
     fixed_spacing: Annotated[
-        str | None, option("UM", "µm per pixel; for a volume z,y,x, such as 2,0.65,0.65.")
+        str | None, option("UM", "Likewise; for a volume z,y,x, such as 2,0.65,0.65.")
     ] = None,
     moving_channel: Annotated[int | None, option("N", "From 0. Default: try each.")] = None,
     fixed_channel: Annotated[int | None, option("N", "From 0. Default: try each.")] = None,
@@ -104,6 +109,7 @@ def register(
         Path | None, option("PATH", "Labels to align too: .annot, .label.gii or a label volume.")
     ] = None,
     fixed_labels: Likewise = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Find a two-photon field in an ex-vivo image or volume, and fit the warp.
 
@@ -125,14 +131,32 @@ def register_files(moving: Path, fixed: Path, out: Path, options: dict[str, Any]
         files = {
             name: options.pop(name, None) for name in ("moving_cells", "fixed_cells", *ANATOMY)
         }
+        overwrite = options.pop("overwrite", False)
         settings = settings_from_text(options)
-        registration = register_into(moving, fixed, out, settings, progress, **files)
+        registration = register_into(
+            moving,
+            fixed,
+            out,
+            settings,
+            progress,
+            overwrite=overwrite,
+            announce=_summarise,
+            **files,
+        )
     warn(registration.warnings)
-    _summarise(registration, out)
+    _name_files(registration, out)
 
 
-def _summarise(registration: "Registration", out: Path) -> None:
+def _name_files(registration: "Registration", out: Path) -> None:
     from ..result.files.storage import CELLS_FILE, OVERLAY_FILE
+
+    if registration.cells is not None:
+        say(f"  {'Table':8} {out / CELLS_FILE}")
+    say(f"  {'Overlay':8} {out / OVERLAY_FILE}")
+
+
+def _summarise(registration: "Registration") -> None:
+    from ..workflows.review.review import decision_count
 
     matches, pose, slab = registration.matches, registration.pose, registration.slab
     assert pose is not None
@@ -155,9 +179,11 @@ def _summarise(registration: "Registration", out: Path) -> None:
     if (cells := registration.cells) is not None:
         lines["Cells"] = (
             f"{cells.paired.sum()} of {len(cells)} paired, of which "
-            f"{cells.expected_false_pairs:.1f} are expected to be false: {out / CELLS_FILE}"
+            f"{cells.expected_false_pairs:.1f} are expected to be false"
         )
-    lines |= {"Verdict": registration.quality.verdict, "Overlay": str(out / OVERLAY_FILE)}
+    if count := decision_count(registration):
+        lines["Review"] = f"{count} decisions of yours are part of this result"
+    lines["Verdict"] = registration.quality.verdict
     seconds = sum(registration.seconds.values())
     say(f"Registered {registration.moving.name} to {registration.fixed.name} in {seconds:.1f} s.")
     for label, text in lines.items():

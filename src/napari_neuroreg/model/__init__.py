@@ -8,7 +8,7 @@ from .matches import Matches, State
 from .pose import Pose, RotationSet
 from .progress import Progress
 from .settings import ROLES, Reading, Role, Settings
-from .side import Side
+from .side import InputFile, Side
 
 __all__ = [
     "ROLES",
@@ -20,6 +20,7 @@ __all__ = [
     "Grid",
     "Image",
     "InputError",
+    "InputFile",
     "Matches",
     "NeuroregError",
     "NoMatchError",

@@ -2,3 +2,7 @@
 
 REGISTRATION_FILE = "registration.json"
 BATCH_FILE = "batch.json"
+#: Lists the files that NeuroReg wrote in a folder.
+WRITTEN_FILE = ".neuroreg-written.json"
+#: With a number, the folder in which files are kept that would otherwise have been replaced.
+EARLIER_PREFIX = "earlier-"

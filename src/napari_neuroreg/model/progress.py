@@ -1,12 +1,13 @@
 """The one object through which long calls report, warn and are cancelled."""
 
+import inspect
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
-from .errors import Cancelled
+from .errors import Cancelled, InputError
 
 T = TypeVar("T")
 
@@ -19,12 +20,33 @@ class Progress:
     """
 
     def __init__(self, callback: Callable[[str, float], None] | None = None) -> None:
+        if callback is not None and not _takes_two(callback):
+            raise InputError(
+                f"progress is {callback!r}; it must be a Progress, or a function of two arguments: "
+                "the step's name and the fraction done."
+            )
         self._callback = callback
         self._cancelled = threading.Event()
         self._step = ""
         self._inner_seconds = 0.0
         self.seconds: dict[str, float] = {}
         self.warnings: list[str] = []
+
+    @classmethod
+    def of(cls, given: "ProgressLike") -> "Progress":
+        """What a caller gave as `progress`, as a `Progress`.
+
+        Parameters
+        ----------
+        given : Progress, function or None
+            A function is called with the step's name and the fraction done, from 0 to 1.
+
+        Raises
+        ------
+        InputError
+            For anything else.
+        """
+        return given if isinstance(given, Progress) else cls(given)
 
     def fresh(self) -> "Progress":
         """The same callback and cancel request, with no times or warnings recorded yet."""
@@ -77,3 +99,18 @@ class Progress:
             elapsed = time.perf_counter() - start
             self.seconds[name] = self.seconds.get(name, 0.0) + elapsed - self._inner_seconds
             self._step, self._inner_seconds = outer_step, outer_inner + elapsed
+
+
+#: What the public functions take as `progress`.
+ProgressLike: TypeAlias = Progress | Callable[[str, float], None] | None
+
+
+def _takes_two(function: Callable[..., object]) -> bool:
+    try:
+        inspect.signature(function).bind("step", 0.0)
+    except TypeError:
+        return False
+    except ValueError:
+        # Some built-in functions do not state their arguments.
+        return True
+    return True

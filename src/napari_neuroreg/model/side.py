@@ -1,6 +1,8 @@
 """One input of a registration."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,18 @@ import numpy as np
 from .cells import Cells
 from .errors import InputError
 from .image import Grid, Image
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """A file or folder that a side was read from."""
+
+    path: Path
+    #: Of its content when it was registered, which every copy shares. None where that is unknown,
+    #: as in a result of format 1.
+    fingerprint: str | None = None
+    #: Where else it lies after a study was copied. Those files are not written over either.
+    copies: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +42,18 @@ class Side:
     cells: Cells | None = None
     #: The input is only cells, and `image` and `volume` are pictures of them.
     cells_only: bool = False
+    #: "source" is `path`, and "cells" the cells' own; a brain also has its "surface" and so on.
+    files: Mapping[str, InputFile] = dataclass_field(default_factory=dict)
+
+    @property
+    def fingerprint(self) -> str | None:
+        """Of the content of `path`. None for an array, and in a result of format 1."""
+        return self.files["source"].fingerprint if "source" in self.files else None
+
+    @property
+    def cells_fingerprint(self) -> str | None:
+        """Likewise for the cell file. None also for cells that were detected."""
+        return self.files["cells"].fingerprint if "cells" in self.files else None
 
     @property
     def drawn(self) -> bool:

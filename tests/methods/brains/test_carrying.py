@@ -117,9 +117,22 @@ def test_a_result_of_format_1_opens_whole_and_saves_the_same(tmp_path):
         assert result.warp().sum() == pytest.approx(expected["warped_sum"], rel=1e-4)
 
 
+def test_what_format_2_saved_maps_alike():
+    loaded = Registration.load(SAMPLE.with_name("brain-v2"))
+    points = [[5, 5, 5], [12, 9, 14]]
+    np.testing.assert_allclose(
+        loaded.map_points(points), Registration.load(SAMPLE).map_points(points)
+    )
+
+
+def test_a_surface_is_an_input_too(paths, folder):
+    outcome = neuroreg("warp", folder, paths["moving_surface"], "--out", paths["fixed_surface"])
+    assert (outcome.exit_code, "is an input" in outcome.stderr) == (2, True)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "words"),
-    [('"version": 1', '"version": 2', "newer"), ('"world"', '"word"', "damaged")],
+    [('"version": 1', '"version": 99', "newer"), ('"world"', '"word"', "damaged")],
 )
 def test_a_newer_or_damaged_result_is_refused(tmp_path, old, new, words):
     shutil.copytree(SAMPLE, tmp_path, dirs_exist_ok=True)

@@ -6,51 +6,51 @@ uses the folder finishes moving them, should the writer have been killed while d
 
 import secrets
 import shutil
-import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ...model import InputError
-from .atomic import atomic_write
+from .atomic import STAGING, atomic_write, temporary_name, writing
 
-_STAGING, _READY = ".neuroreg-staging-", ".neuroreg-ready"
+_READY = ".neuroreg-ready"
 #: In the ready folder, an empty file of this suffix asks for its namesake to be removed.
 _REMOVE = ".remove"
-#: A staging folder that has not changed for so long was left by a writer that was killed.
-_ABANDONED_SECONDS = 24 * 3600
+#: How often a writer finds another's files ready before it gives up.
+_TRIES = 20
 
 
 @contextmanager
 def replacing(folder: Path, names: Collection[str]) -> Iterator[Path]:
-    """Yield a folder to write in. Its files then replace those of `names`; the rest of them go."""
-    staging = folder / f"{_STAGING}{secrets.token_hex(4)}"
-    require_writable(folder)
+    """Yield a folder to write in. Its files then replace those of `names`; the rest of them go.
+
+    This asks no questions. A user's folder is written through `Gate.replacing`.
+    """
+    staging = folder / temporary_name(STAGING)
     try:
-        finish_replacing(folder)
-        for left in folder.glob(f"{_STAGING}*"):
-            if time.time() - left.stat().st_mtime > _ABANDONED_SECONDS:
-                shutil.rmtree(left, ignore_errors=True)
-        staging.mkdir()
-        yield staging
-        for name in names:
-            if (folder / name).is_dir():
-                raise InputError(f"Cannot write {folder / name}: it is a folder. Move it away.")
-            if not (staging / name).exists():
-                (staging / f"{name}{_REMOVE}").touch()
-        try:
-            staging.rename(folder / _READY)
-        finally:
-            finish_replacing(folder)
+        with writing(f"to {folder}", folder):
+            staging.mkdir()
+            yield staging
+            for name in names:
+                if not (staging / name).exists():
+                    (staging / f"{name}{_REMOVE}").touch()
+            try:
+                _mark_ready(staging, folder)
+            finally:
+                finish_replacing(folder)
     except InputError as error:
         raise type(error)(str(error).replace(str(staging), str(folder))) from error
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error.strerror}. Close its files in other programs, or "
-            "write elsewhere."
-        ) from error
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def _mark_ready(staging: Path, folder: Path) -> None:
+    for _ in range(_TRIES):
+        with suppress(OSError):
+            staging.rename(folder / _READY)
+            return
+        finish_replacing(folder)
+    staging.rename(folder / _READY)
 
 
 def require_writable(folder: Path) -> None:

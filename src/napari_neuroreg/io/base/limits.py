@@ -23,8 +23,10 @@ MAX_TABLE_ROWS = 2_000_000
 MAX_TABLE_COLUMNS = 16_384
 #: Bounds the memory of a table, in which each value costs far more than its bytes on disk.
 MAX_TABLE_VALUES = 20_000_000
-#: Landmarks or matches: people place hundreds, the matchers thousands.
+#: Rows of a table of landmarks: people place hundreds, the matchers thousands.
 MAX_LANDMARKS = 20_000
+#: registration.json takes about 100 bytes for each cell and 200 for each match.
+MAX_RESULT_BYTES = 512 * 2**20
 #: Rows of a study's table. A typical study has 22.
 MAX_SITES = 10_000
 #: Bruker's XML grows by about 1 kB a frame.

@@ -15,6 +15,7 @@ from ...io.exchange.swc import SUFFIXES, is_swc, read_swc
 from ...io.exchange.swc_writing import write_swc
 from ...model import Arbor, Array, InputError, Progress
 from ..core.assessment import SUPPORT_UM
+from ..core.provenance import allow_writing
 from ..core.result import Result
 
 
@@ -55,8 +56,7 @@ def map_swc_file(
     progress: Progress | None = None,
 ) -> int:
     """Map a tracing, keeping its nodes' ids, types and parents. Gives the number of nodes."""
-    if out.exists() and path.exists() and out.samefile(path):
-        raise InputError(f"--out is {out}, the tracing itself, which would be lost. Rename it.")
+    allow_writing(registration, out, reads=path)
     if not is_swc(out):
         raise InputError(f"{path.name} is a tracing, so --out must end in {SUFFIXES[0]}.")
     arbor = map_arbor(registration, read_swc(path), inverse, progress, path.name)

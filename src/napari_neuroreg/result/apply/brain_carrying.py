@@ -18,6 +18,7 @@ from ...io.images.recordings import read_recording
 from ...model import Array, Grid, Image, InputError, Progress
 from ...model.brain import UM_PER_MM, Mesh, VertexValues, Volume
 from ..core.brain_result import BrainResult, roles
+from ..core.provenance import require_unchanged_if_input
 
 #: Voxels that lie within this share of their size of each other are the same.
 _SAME_VOXELS = 0.01
@@ -36,6 +37,8 @@ def carry(
     """See `BrainRegistration.warp`."""
     if reach_um is not None:
         raise InputError("--reach-um is for a plane in a volume; a brain is warped whole.")
+    if isinstance(given, str | PathLike):
+        require_unchanged_if_input(registration, Path(given))
     if given is None or not is_on_mesh(given):
         volume = None if given is None else _volume(registration, given, inverse, progress)
         return registration.warped_volume(inverse, progress, volume, labels)

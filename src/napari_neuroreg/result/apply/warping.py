@@ -20,6 +20,7 @@ from ...io.images.ome_tiff import write_recording
 from ...io.images.recordings import read_recording
 from ...model import Array, Grid, Image, InputError, Progress, Recording, Side
 from ..core.brain_result import BrainResult
+from ..core.provenance import allow_writing, require_unchanged, require_unchanged_if_input
 from ..core.result import Result
 from .brain_carrying import carry, write_carried
 from .stack_warping import StackWarp
@@ -147,7 +148,7 @@ def warp_file(
 
     Between two brains the file may also be a mesh, or values on the vertices of one.
     """
-    _refuse_overwriting(image, out)
+    allow_writing(registration, out, reads=image)
     if is_swc(image):
         raise InputError(
             f"{image} is a tracing, not an image. Carry it with `neuroreg map-points`."
@@ -171,7 +172,8 @@ def warped_image(registration: Result, inverse: bool, progress: Progress) -> Ima
     """The matched moving image on the fixed pixels (of a volume: on its slab), or the reverse."""
     if registration.is_stack:
         return warped_stack(registration, inverse, progress)
-    matched = _with_pixels(registration.fixed if inverse else registration.moving).matched
+    side = registration.fixed if inverse else registration.moving
+    matched = _with_pixels(replace(side, volume=None)).matched
     warp = _Warp(registration, matched.grid, inverse, False, None)
     return Image(warp(matched.data, progress), warp.grid.spacing, warp.grid.origin, matched.name)
 
@@ -179,6 +181,8 @@ def warped_image(registration: Result, inverse: bool, progress: Progress) -> Ima
 def _with_pixels(side: Side) -> Side:
     if side.cells_only:
         raise InputError(f"{side.name} holds only cells; pass the image that is to be warped.")
+    if side.volume is not None and not isinstance(side.volume.data, np.ndarray):
+        require_unchanged(side)
     return side
 
 
@@ -207,7 +211,7 @@ def map_point_file(
     progress: Progress | None = None,
 ) -> int:
     """Map a table of pixel positions, keeping its rows and other columns. Gives their number."""
-    _refuse_overwriting(points, out)
+    allow_writing(registration, out, reads=points)
     progress = progress or Progress()
     table = read_points(points, (registration.fixed if inverse else registration.moving).grid.ndim)
     for note in table.table.notes:
@@ -233,6 +237,7 @@ def _warp_recording(
     progress: Progress,
 ) -> Recording:
     """The file warped, as a recording whose planes are computed when they are read."""
+    require_unchanged_if_input(registration, path)
     recording = read_recording(path)
     data = LazyArray.over(recording.data)
     source, inverse = _source_grid(registration, data.shape, inverse, path)
@@ -288,8 +293,3 @@ def _source_grid(
         f"{name} has the shape {tuple(shape[-own.grid.ndim :])}, but {own.name} had "
         f"{own.grid.shape}. {hint}"
     )
-
-
-def _refuse_overwriting(source: Path, out: Path) -> None:
-    if out.exists() and source.exists() and out.samefile(source):
-        raise InputError(f"--out is {out}, the input itself, which would be lost. Give a new name.")

@@ -13,8 +13,8 @@ from ...geometry.transforms import transform_from_dict
 from ...io.base.atomic import atomic_write
 from ...io.base.failures import reading
 from ...io.exchange.meshes import checked_mesh
-from ...model import Settings
 from ...model.brain import Cortex, Space
+from ...model.saved_settings import saved_settings
 from ..core.brain_quality import BrainQuality
 from ..core.brain_result import BrainResult, roles
 from .registration_json import (
@@ -28,20 +28,21 @@ from .registration_json import (
 )
 
 BRAIN_FORMAT = "napari-neuroreg brain registration"
-BRAIN_VERSION = 1
+#: Version 2 added each side's `files`.
+BRAIN_VERSION = 2
 SURFACES_FILE = "surfaces.npz"
 
 
-def write_brains(path: Path, registration: BrainResult) -> None:
-    """Write `path`, and the surfaces beside it."""
+def write_brains(path: Path, registration: BrainResult, folder: Path) -> None:
+    """Write `path`, and the surfaces beside it. `folder` is where the two will lie."""
     cortices = registration.cortices
     saved = {
         "format": BRAIN_FORMAT,
         "version": BRAIN_VERSION,
         "method": registration.method,
         "settings": asdict(registration.settings),
-        "moving": saved_side(registration.moving),
-        "fixed": saved_side(registration.fixed),
+        "moving": saved_side(registration.moving, folder),
+        "fixed": saved_side(registration.fixed, folder),
         "spaces": {role: asdict(space) for role, space in registration.spaces.items()},
         "surfaces": {role: cortex.mesh.name for role, cortex in cortices.items()},
         "pose": registration.pose and asdict(registration.pose),
@@ -64,7 +65,9 @@ def write_brains(path: Path, registration: BrainResult) -> None:
 
 def read_brains(saved: dict[str, Any], path: Path, read_plane: PlaneReader) -> BrainResult:
     """Raises as `transform_from_dict` does for damaged data."""
-    moving, fixed = (read_side(saved[role], role, read_plane, None) for role in roles())
+    moving, fixed = (
+        read_side(saved[role], role, path.parent, read_plane, None) for role in roles()
+    )
     spaces = {role: _space(saved["spaces"][role]) for role in roles()}
     world = transform_from_dict(saved["world"])
     if world.dims != (3, 3) or [moving.grid, fixed.grid] != [s.grid for s in spaces.values()]:
@@ -83,7 +86,7 @@ def read_brains(saved: dict[str, Any], path: Path, read_plane: PlaneReader) -> B
         moving,
         fixed,
         read_matches(saved["matches"], (3, 3)),
-        Settings(**saved["settings"]),
+        saved_settings(saved["settings"]),
         str(saved["method"]),
         read_pose(saved["pose"], (3, 3)),
         notes=notes,

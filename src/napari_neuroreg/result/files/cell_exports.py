@@ -11,14 +11,16 @@ from ...geometry.outlines import CIRCLE
 from ...inputs.cell_drawing import paint, radii_or_usual
 from ...io.base.lazy import Box, LazyArray, indices
 from ...io.base.limits import MAX_PLANE_PIXELS, check_limit
-from ...io.base.tables import write_table
+from ...io.base.tables import read_table, write_table
 from ...io.cells.cell_files import read_cells
 from ...io.images.ome_tiff import write_image
 from ...io.images.recordings import read_recording
 from ...model import Array, Cells, Grid, Image, InputError, Progress, Recording, Side
+from ..core.provenance import allow_writing, require_unchanged
 from ..core.result import Result
 
 _MAX_LABEL = 2**32 - 2
+_KEY_COLUMNS = ("label", "moving_id", "fixed_id", "probability")
 
 
 def export_labels(registration: Result, out: Path, progress: Progress) -> None:
@@ -29,8 +31,12 @@ def export_labels(registration: Result, out: Path, progress: Progress) -> None:
     """
     cells, side = registration.require_cells(), registration.fixed
     key = out.with_name(out.name.removesuffix(out.suffix).removesuffix(".ome") + ".csv")
-    for path in (out, key):
-        _refuse_overwriting(registration, path)
+    allow_writing(registration, out, key)
+    if key.exists() and not _is_key(key):
+        raise InputError(
+            f"The key to {out.name} would replace {key}, which is another table. Give the image "
+            "another name, or move that table away."
+        )
     hint = "Give the cells in the pixels of their own image."
     check_limit(side.name, int(np.prod(side.grid.shape[-2:])), MAX_PLANE_PIXELS, "pixels", hint)
     numbers = _numbers(cells.moving_ids)
@@ -38,13 +44,12 @@ def export_labels(registration: Result, out: Path, progress: Progress) -> None:
     values[cells.partner[cells.paired]] = numbers[cells.paired]
     grid = side.grid
     with progress.step("write"):
-        labels = LazyArray(_label_reader(cells.fixed, values, grid), grid.shape, values.dtype)
+        labels = LazyArray(_label_reader(side, values), grid.shape, values.dtype)
         write_image(out, Image(labels, grid.spacing, grid.origin, side.name), progress)
         rows = zip(
             numbers, cells.moving_ids, cells.fixed_ids, cells.probability.round(4), strict=True
         )
-        header = ["label", "moving_id", "fixed_id", "probability"]
-        write_table(key, header, (row for row in rows if row[2] is not None))
+        write_table(key, _KEY_COLUMNS, (row for row in rows if row[2] is not None))
 
 
 def export_brightness(
@@ -55,10 +60,10 @@ def export_brightness(
     `recording` is the fixed image; by default it is read from where it was.
     """
     cells, side = registration.require_cells(), registration.fixed
-    _refuse_overwriting(registration, out)
-    data = _fixed_pixels(side, recording)
+    allow_writing(registration, out)
+    data = _fixed_pixels(side, recording, registration.settings.fixed_scene)
     grid = side.grid
-    read_rows = _label_reader(cells.fixed, np.arange(len(cells.fixed)) + 1, grid)
+    read_rows = _label_reader(side, np.arange(len(cells.fixed)) + 1)
     rows = []
     with progress.step("measure"):
         for row in progress.each(np.flatnonzero(cells.paired).tolist()):
@@ -82,14 +87,13 @@ def _numbers(ids: tuple[str, ...]) -> Array:
     return np.arange(len(ids)) + 1
 
 
-def _refuse_overwriting(registration: Result, out: Path) -> None:
-    for side in (registration.moving, registration.fixed):
-        for path in (side.path, side.cells and side.cells.path):
-            if isinstance(path, Path) and path.resolve() == out.resolve():
-                raise InputError(f"{out} is an input, which would be lost. Give another name.")
+def _is_key(path: Path) -> bool:
+    with suppress(InputError):
+        return tuple(read_table(path, *_KEY_COLUMNS).header) == _KEY_COLUMNS
+    return False
 
 
-def _fixed_pixels(side: Side, recording: Recording | None) -> Any:
+def _fixed_pixels(side: Side, recording: Recording | None, scene: int | None) -> Any:
     """(c, (z,) y, x), unread."""
     if recording is None:
         if side.cells_only or side.path is None:
@@ -97,7 +101,8 @@ def _fixed_pixels(side: Side, recording: Recording | None) -> Any:
                 f"There is no image file for {side.name} to measure. Register with the ex-vivo "
                 "image as FIXED, and its cells as --fixed-cells."
             )
-        recording = read_recording(side.path)
+        require_unchanged(side)
+        recording = read_recording(side.path, scene)
     data = LazyArray.over(recording.data)[0]
     data = data[:, 0] if side.grid.ndim == 2 and data.shape[1] == 1 else data
     if data.shape[1:] != side.grid.shape:
@@ -123,11 +128,15 @@ def _box(cells: Cells, row: int, grid: Grid) -> Box:
     return tuple(slice(a, b + 1, 1) for a, b in zip(first.tolist(), last.tolist(), strict=True))
 
 
-def _label_reader(cells: Cells, values: Array, grid: Grid) -> Callable[[Box], Array]:
+def _label_reader(side: Side, values: Array) -> Callable[[Box], Array]:
     """Gives any box of the image in which each cell's pixels hold its entry of `values`.
 
     They are the user's own masks where those are at hand, and else outlines, discs or spheres.
     """
+    cells, grid = side.cells, side.grid
+    assert cells is not None
+    if len(cells.outlines) and not isinstance(cells.labels, np.ndarray):
+        require_unchanged(side, "cells")
     labels = _own_labels(cells, grid)
     if labels is not None:
         old = np.array(list(map(int, cells.ids)), np.uint64)

@@ -8,9 +8,10 @@ import scipy
 
 from ...geometry.transforms import Resampler, Transform
 from ...geometry.transforms.resampling import VOLUME_NODES
-from ...io.exchange.bigwarp import read_landmarks, write_landmarks
+from ...inputs import landmarks
 from ...io.exchange.itk_field import write_field
 from ...model import Array, Grid, InputError, Matches, Progress, Recording
+from ..core.provenance import allow_writing
 from ..core.result import Result
 
 #: A field is computed on nodes this far apart, and by cubics between them; see `resample`.
@@ -56,9 +57,7 @@ def export(
             f"--format {kind} needs landmarks or cells, and the warp between two brains has "
             f"neither. Use one of {', '.join(BRAIN_FORMATS)}; report.json holds the figures."
         )
-    for path in filter(None, (registration.moving.path, registration.fixed.path)):
-        if out.exists() and path.exists() and out.samefile(path):
-            raise InputError(f"{out} is an input of this registration; write to another file.")
+    allow_writing(registration, out)
     # The dock imports this module when it opens, and should not wait for the writers.
     from ...io.images.ome_tiff import write_image
     from ..apply.brain_carrying import write_carried, write_itk_field
@@ -71,7 +70,14 @@ def export(
 
     run = progress or Progress()
     writers: dict[str, Callable[[], object]] = {
-        "bigwarp": lambda: write_landmarks(out, registration.matches),
+        "bigwarp": lambda: landmarks.write_matches(
+            out,
+            registration.matches,
+            registration.moving,
+            registration.fixed,
+            registration.settings,
+            run,
+        ),
         "itk-field": lambda: _write_field(registration, out, inverse, run),
         "matches": lambda: write_matches(out, registration),
         "report": lambda: write_report(out, registration, run),
@@ -90,22 +96,9 @@ def export(
 
 def import_landmarks(registration: Result, path: Path, progress: Progress) -> Matches:
     """BigWarp's landmarks as matches for these inputs. Raises `InputError` if they cannot be."""
-    matches = read_landmarks(path)
-    found = matches.moving.shape[1], matches.fixed.shape[1]
-    needed = registration.moving.grid.ndim, registration.fixed.grid.ndim
-    if found != needed:
-        raise InputError(
-            f"{path} pairs {found[0]}D with {found[1]}D points, and this registration pairs "
-            f"{needed[0]}D with {needed[1]}D. Open the same two images in BigWarp."
-        )
-    inside = registration.moving.grid.contains(matches.moving)
-    inside &= registration.fixed.grid.contains(matches.fixed)
-    if not inside.all():
-        progress.warn(
-            f"{(~inside).sum()} of the {len(matches)} landmarks in {path.name} lie outside the "
-            "images. They are read as µm, so BigWarp needs the same pixel sizes as are used here."
-        )
-    return matches
+    warp = registration.transform if registration.fitted else None
+    sides = registration.moving, registration.fixed
+    return landmarks.read_matches(path, *sides, registration.settings, progress, warp)
 
 
 def _write_field(registration: Result, out: Path, inverse: bool, progress: Progress) -> None:

@@ -5,8 +5,10 @@ is only their grid. So are the outlines of cells, which only the viewer and the 
 """
 
 import json
+import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields
+from contextlib import suppress
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,40 +18,44 @@ from ...geometry.slab import Slab
 from ...geometry.transforms import Surface, transform_from_dict
 from ...io.base.atomic import atomic_write
 from ...io.base.failures import damaged, reading, require_file
-from ...io.base.limits import MAX_LANDMARKS, MAX_TABLE_BYTES, check_limit
+from ...io.base.limits import MAX_RESULT_BYTES, check_limit
 from ...model import (
     ROLES,
     Cells,
     Grid,
     Image,
     InputError,
+    InputFile,
     Matches,
     Pose,
     Role,
     RotationSet,
-    Settings,
     Side,
     State,
 )
+from ...model.saved_settings import saved_settings
+from ..core.provenance import located
 from ..core.result import Result
 
 FORMAT = "napari-neuroreg registration"
-VERSION = 1
+#: Version 2 added each side's `files`.
+VERSION = 2
 
 #: Gives the saved plane of a side on the given grid, or None where its file is gone.
 PlaneReader = Callable[[Role, Grid], Any]
 FormatReader = Callable[[dict[str, Any], Path, PlaneReader], Result]
 
 
-def write_registration(path: Path, registration: Result) -> None:
+def write_registration(path: Path, registration: Result, folder: Path) -> None:
+    """`folder` is where the file will lie, from which the inputs' paths are given too."""
     slab = registration.slab
     saved = {
         "format": FORMAT,
         "version": VERSION,
         "method": registration.method,
         "settings": asdict(registration.settings),
-        "moving": saved_side(registration.moving),
-        "fixed": saved_side(registration.fixed),
+        "moving": saved_side(registration.moving, folder),
+        "fixed": saved_side(registration.fixed, folder),
         "pose": registration.pose and asdict(registration.pose),
         "places": [asdict(place) for place in registration.places],
         "rotation_set": registration.rotation_set and asdict(registration.rotation_set),
@@ -70,13 +76,15 @@ def write_saved(path: Path, saved: dict[str, Any]) -> None:
     )
     with atomic_write(path) as temporary:
         temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+        hint = "It could not be opened again. Register a --region, or fewer cells."
+        check_limit(path, temporary.stat().st_size, MAX_RESULT_BYTES, "bytes", hint)
 
 
 def read_saved(
     path: Path, read_plane: PlaneReader, readers: Mapping[str, tuple[FormatReader, int]]
 ) -> Result:
     """Raises `InputError` for a file that is damaged, foreign or from a later release."""
-    check_limit(path, require_file(path), MAX_TABLE_BYTES, "bytes", "It is no saved registration.")
+    check_limit(path, require_file(path), MAX_RESULT_BYTES, "bytes", "It is no saved registration.")
     with reading(path):
         saved = json.loads(path.read_bytes())
         if not isinstance(saved, dict) or saved.get("format") not in readers:
@@ -97,7 +105,7 @@ def read_saved(
         raise damaged(path, str(error).rstrip(".")) from error
 
 
-def saved_side(side: Side) -> dict[str, Any]:
+def saved_side(side: Side, folder: Path) -> dict[str, Any]:
     return {
         "name": side.name,
         "path": side.path and str(side.path.absolute()),
@@ -106,7 +114,16 @@ def saved_side(side: Side) -> dict[str, Any]:
         "image": side.image and asdict(side.image.grid),
         "drawn": side.cells_only,
         "cells": None if side.cells is None else _cells(side.cells),
+        "files": {kind: _file(file, folder) for kind, file in side.files.items()},
     }
+
+
+def _file(file: InputFile, folder: Path) -> dict[str, Any]:
+    relative = None
+    # Windows has no way from one drive to another.
+    with suppress(ValueError):
+        relative = Path(os.path.relpath(file.path, folder)).as_posix()
+    return {"path": str(file.path), "relative": relative, "fingerprint": file.fingerprint}
 
 
 def _cells(cells: Cells) -> dict[str, Any]:
@@ -120,19 +137,17 @@ def _cells(cells: Cells) -> dict[str, Any]:
 
 
 def read_registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader) -> Result:
-    moving, fixed = (read_side(saved[role], role, read_plane) for role in ROLES)
+    moving, fixed = (read_side(saved[role], role, path.parent, read_plane) for role in ROLES)
     slab = saved["slab"] and _slab(saved["slab"])
     fit = saved["fit"] and transform_from_dict(saved["fit"])
     dims = moving.grid.ndim, fixed.grid.ndim
     if dims == (3, 2) or (dims == (2, 3)) != bool(slab) or (fit and fit.dims != (dims[0],) * 2):
         raise ValueError("its parts differ in their dimensions")
-    count = len(saved["matches"]["ids"])
-    check_limit(path, count, MAX_LANDMARKS, "matches", "Register the images again.")
     registration = Result(
         moving,
         fixed,
         read_matches(saved["matches"], dims),
-        Settings(**saved["settings"]),
+        saved_settings(saved["settings"]),
         str(saved["method"]),
         saved["pose"] and read_pose(saved["pose"], dims),
         slab,
@@ -146,7 +161,11 @@ def read_registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader
 
 
 def read_side(
-    saved: dict[str, Any], role: Role, read_plane: PlaneReader, dtype: type | None = np.float32
+    saved: dict[str, Any],
+    role: Role,
+    folder: Path,
+    read_plane: PlaneReader,
+    dtype: type | None = np.float32,
 ) -> Side:
     """With no `dtype`, the image keeps the one that it was saved in."""
     name, image = str(saved["name"]), None
@@ -158,13 +177,26 @@ def read_side(
             if data is None
             else Image(np.asarray(data, dtype), grid.spacing, grid.origin, name)
         )
-    path = saved["path"] and Path(saved["path"])
+    files = _read_files(saved, folder)
+    path = files["source"].path if "source" in files else None
     channel = None if saved["channel"] is None else int(saved["channel"])
     grid = _grid(saved["grid"])
     cells = saved["cells"] and _read_cells(saved["cells"], grid.ndim)
     if saved["drawn"] and cells is None:
         raise ValueError("a side has neither an image nor cells")
-    return Side(name, grid, image, None, path, channel, cells, bool(saved["drawn"]))
+    if "cells" in files:
+        cells = replace(cells, path=files["cells"].path)
+    return Side(name, grid, image, None, path, channel, cells, bool(saved["drawn"]), files)
+
+
+def _read_files(side: dict[str, Any], folder: Path) -> dict[str, InputFile]:
+    paths = {"source": side["path"], "cells": side["cells"] and side["cells"]["path"]}
+    bare = {"relative": None, "fingerprint": None}
+    saved = {kind: {"path": path, **bare} for kind, path in paths.items() if path}
+    return {
+        kind: located(file["path"], file["relative"], file["fingerprint"], folder)
+        for kind, file in (saved | side.get("files", {})).items()
+    }
 
 
 def _read_cells(saved: dict[str, Any], ndim: int) -> Cells:
@@ -176,7 +208,6 @@ def _read_cells(saved: dict[str, Any], ndim: int) -> Cells:
         ids,
         read_numbers(saved["centres"], len(ids), ndim),
         np.where(radii > 0, radii, np.nan),
-        path=saved["path"] and Path(saved["path"]),
         detected=bool(saved["detected"]),
     )
 

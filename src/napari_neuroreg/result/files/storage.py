@@ -1,16 +1,17 @@
 """The result folder."""
 
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ...inputs.cell_sides import redrawn
 from ...inputs.sources import Source
 from ...io.base.failures import reading
-from ...io.base.folders import finish_replacing, replacing
+from ...io.base.fingerprints import file_fingerprint
+from ...io.base.folders import finish_replacing
+from ...io.base.gate import Gate, starts_with, written
 from ...io.cells.cell_outlines import with_outlines, write_outlines
 from ...io.exchange.brain_volumes import write_volume
 from ...io.exchange.meshes import write_mesh
@@ -21,7 +22,9 @@ from ...model.markers import REGISTRATION_FILE
 from ..apply.warping import warped_image, warps_back
 from ..core.brain_quality import brain_picture
 from ..core.brain_result import BrainResult, roles
+from ..core.decisions import History, Seen, merged, withdraws
 from ..core.overlay import overlay_picture
+from ..core.provenance import has_changed, input_paths, require_unchanged, same_images, same_inputs
 from ..core.result import Result
 from .brain_json import BRAIN_FORMAT, BRAIN_VERSION, SURFACES_FILE, read_brains, write_brains
 from .cells_csv import write_cells
@@ -60,53 +63,128 @@ _SPHERE_RADIUS = 100.0
 _MAX_DRAWN_PIXELS = 8192**2
 #: The reader of each format that `registration.json` can be in, and its latest version.
 _READERS = {FORMAT: (read_registration, VERSION), BRAIN_FORMAT: (read_brains, BRAIN_VERSION)}
+_FORMAT_START = '"format": "napari-neuroreg '
 
 R = TypeVar("R", bound=Result)
 
 
 def save_registration(
-    registration: Result, folder: Path, progress: Progress, outputs: bool = True
+    registration: R,
+    folder: Path,
+    progress: Progress,
+    outputs: bool = True,
+    overwrite: bool = False,
+    history: History | None = None,
+) -> R:
+    """Replace the result in `folder`, whole or not at all, and give what was saved.
+
+    That includes the decisions in `folder` which `history` has not seen. An earlier result that
+    cannot be taken over in full is set aside, with a warning.
+    """
+    gate = Gate(input_paths(registration), overwrite)
+    names, file = files_in(folder, registration.is_brain), folder / REGISTRATION_FILE
+    history = {} if history is None else history
+    with (
+        progress.step("write"),
+        gate.replacing(folder, names, is_ours, progress.warn, [NO_MATCH_FILE]) as new,
+    ):
+        found, saved = _mark(file), registration
+        if found and is_ours(file):
+            saved, new.keep_because = _after(registration, folder, history.get(file.resolve()))
+            if not (new.keep_because or overwrite) and written(folder).get(file.name) != found:
+                new.keep_because = f"The files in {folder} may have been edited."
+        _write_result(saved, new.staging, folder, progress, outputs)
+        if _mark(file) != found:
+            new.keep_because = f"Another program saved in {folder} at the same time."
+    if saved is not registration:
+        progress.warn(f"{folder} held other decisions too. They were saved along with these.")
+    history[file.resolve()] = Seen(replace(registration), saved_here=True)
+    return saved
+
+
+def _after(own: R, folder: Path, seen: Seen | None) -> tuple[R, str]:
+    """What to save in place of the result in `folder`, and why that must be kept, if it must."""
+    try:
+        earlier = load_registration(folder)
+    except InputError:
+        return own, f"{folder} held a result that cannot be opened."
+    other_inputs = f"{folder} held a result of other inputs."
+    if earlier.is_brain != own.is_brain:
+        return own, other_inputs
+    if not same_images(earlier, own.moving, own.fixed, own.settings):
+        return own, other_inputs
+    if seen and not same_images(seen.result, own.moving, own.fixed, own.settings):
+        seen = None
+    saved, whole = merged(own, earlier, seen.result if seen else None)
+    if not same_inputs(earlier, own):
+        return saved, other_inputs
+    # An undo cannot be told from a second edit of the same loaded result.
+    if not whole or (seen and seen.saved_here and withdraws(own, seen.result)):
+        return saved, f"{folder} held decisions that this result does not have."
+    return saved, ""
+
+
+def is_result(folder: Path) -> bool:
+    return starts_with(folder / REGISTRATION_FILE, _FORMAT_START)
+
+
+def is_ours(path: Path) -> bool:
+    """Whether a file with one of a result's names is NeuroReg's, as far as its folder tells."""
+    folder = path.parent
+    if path.name in written(folder) or is_result(folder):
+        return True
+    return path.name in (REPORT_FILE, NO_MATCH_FILE) and starts_with(path, '"status": "no_match"')
+
+
+def _mark(file: Path) -> str | None:
+    return file_fingerprint(file) if file.is_file() else None
+
+
+def _write_result(
+    registration: Result, staging: Path, folder: Path, progress: Progress, outputs: bool
 ) -> None:
-    """Replace the result in `folder`, whole or not at all.
+    """Write the files of a result in `staging`, from where they will move to `folder`.
 
     Without `outputs`, or while too few matches count for a fit, only what is needed to reopen it
-    is written, and the outputs of an earlier fit go.
+    is written.
     """
-    names = files_in(folder, registration.is_brain)
-    with progress.step("write"), replacing(folder, names) as staging:
+    if isinstance(registration, BrainResult):
+        write_brains(staging / REGISTRATION_FILE, registration, folder)
+    else:
+        write_registration(staging / REGISTRATION_FILE, registration, folder)
+    moving, fixed = registration.moving.image, registration.fixed.image
+    for role, name in _PLANE_FILES.items():
+        side = getattr(registration, role)
+        # A volume of blobs is drawn again from its cells.
+        if side.image is not None and not (side.cells_only and registration.is_stack):
+            write_image(staging / name, side.image)
+    for role, name in _OUTLINE_FILES.items():
+        cells = getattr(registration, role).cells
+        if cells is not None and len(cells.outlines):
+            write_outlines(staging / name, cells)
+    if outputs:
+        write_matches(staging / _MATCHES_FILE, registration)
+    if outputs and registration.fitted:
+        write_report(staging / REPORT_FILE, registration_report(registration))
+        if registration.cells is not None:
+            write_cells(staging / CELLS_FILE, registration)
         if isinstance(registration, BrainResult):
-            write_brains(staging / REGISTRATION_FILE, registration)
-        else:
-            write_registration(staging / REGISTRATION_FILE, registration)
-        moving, fixed = registration.moving.image, registration.fixed.image
-        for role, name in _PLANE_FILES.items():
-            side = getattr(registration, role)
-            # A volume of blobs is drawn again from its cells.
-            if side.image is not None and not (side.cells_only and registration.is_stack):
-                write_image(staging / name, side.image)
-        for role, name in _OUTLINE_FILES.items():
-            cells = getattr(registration, role).cells
-            if cells is not None and len(cells.outlines):
-                write_outlines(staging / name, cells)
-        if outputs:
-            write_matches(staging / _MATCHES_FILE, registration)
-        if outputs and registration.fitted:
-            write_report(staging / REPORT_FILE, registration_report(registration))
-            if registration.cells is not None:
-                write_cells(staging / CELLS_FILE, registration)
-            if isinstance(registration, BrainResult):
-                _write_brain_outputs(registration, staging, progress)
-            elif moving is not None and fixed is not None:
-                progress.update(0.3)
-                picture = overlay_picture(moving, fixed, registration.planar)
-                write_png(staging / OVERLAY_FILE, picture)
-                progress.update(0.6)
-                _write_warped(registration, staging / _WARPED_FILE, progress)
+            _write_brain_outputs(registration, staging, progress)
+        elif moving is not None and fixed is not None:
+            progress.update(0.3)
+            picture = overlay_picture(moving, fixed, registration.planar)
+            write_png(staging / OVERLAY_FILE, picture)
+            progress.update(0.6)
+            _write_warped(registration, staging / _WARPED_FILE, progress)
 
 
 def _write_warped(registration: Result, path: Path, progress: Progress) -> None:
     inverse = warps_back(registration)
     source, target = (getattr(registration, role) for role in roles(inverse))
+    if source.volume is not None and registration.is_stack and has_changed(source):
+        # The voxels that were matched are still at hand.
+        unlinked: dict[str, Any] = {roles(inverse)[0]: replace(source, volume=None)}
+        registration = replace(registration, **unlinked)
     # Cells given in stage coordinates can lie very far from pixel 0.
     vast = target.grid.ndim == 2 and np.prod(target.grid.shape) > _MAX_DRAWN_PIXELS
     if not source.cells_only and not (target.cells_only and vast):
@@ -128,8 +206,7 @@ def _write_brain_outputs(registration: BrainResult, folder: Path, progress: Prog
 
 def files_in(folder: Path, brains: bool = False) -> tuple[str, ...]:
     """The names that a result replaces. Those of brains are a user's own, unless one is there."""
-    with suppress(OSError), (folder / REGISTRATION_FILE).open("rb") as handle:
-        brains = brains or BRAIN_FORMAT.encode() in handle.read(100)
+    brains = brains or starts_with(folder / REGISTRATION_FILE, BRAIN_FORMAT)
     return _ALL_FILES + _BRAIN_FILES * brains
 
 
@@ -182,6 +259,7 @@ def _reopened(registration: Result, role: Role) -> Side:
         return redrawn(side) if side.cells else side
     if side.path is None:
         raise InputError(f"{side.name} did not come from a file; open it and register again.")
+    require_unchanged(side)
     how = replace(registration.settings.reading(role), spacing=side.grid.spacing)
     opened = Source.open(side.path, how).side(side.channel, Progress())
     if opened.grid.shape != side.grid.shape:

@@ -17,6 +17,7 @@ from ...io.base.folders import finish_replacing
 from ...io.base.limits import MAX_TABLE_BYTES, check_limit
 from ...model import InputError, Settings
 from ...model.markers import BATCH_FILE, REGISTRATION_FILE
+from ...model.saved_settings import saved_settings
 from ...result.files.storage import REPORT_FILE
 from .fingerprints import digest
 from .sites import INPUTS, Site
@@ -145,7 +146,7 @@ def list_sites(folder: Path) -> list[SiteResult]:
 
 def _site(saved: dict[str, Any]) -> Site:
     paths: dict[str, Any] = {role: Path(saved[role]) for role in INPUTS if role in saved}
-    settings, problem = Settings(**saved["settings"]), str(saved["problem"])
+    settings, problem = saved_settings(saved["settings"]), str(saved["problem"])
     return Site(str(saved["name"]), settings=settings, problem=problem, **paths)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...io.base.folders import replacing
+from ...io.base.folders import replacing, require_writable
 from ...io.base.tables import Table, read_table, write_table
 from ...model import InputError, Progress
 from ...result.files.storage import CELLS_FILE
@@ -19,6 +19,7 @@ _CELL_COLUMNS = ("moving_id", "fixed_id", "probability", "distance_um")
 
 def write_summary(folder: Path, progress: Progress) -> None:
     """Write all three anew from the sites' folders, and so with any review that was saved there."""
+    require_writable(folder)
     with progress.step("summarise"), replacing(folder, SUMMARY_FILES) as staging:
         results = list_sites(folder)
         write_table(

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from ...model import Grid, InputError, Matches, NoMatchError, Pose, Progress, Se
 from ...model.brain import PARTS, UM_PER_MM, Brain, Cortex
 from ...result.core.brain_quality import BrainQuality, folds_and_coverage
 from ...result.core.brain_result import roles, to_world
+from ...result.core.provenance import stamped
 from ...result.registration import BrainRegistration
 
 #: The settings that mean something for brains.
@@ -74,7 +77,14 @@ def register_brains(
         error.warnings = tuple(progress.warnings)
         raise
     with progress.step("assess"):
-        return _result(own, other, own_tissue, fit, settings, method, progress)
+        result = _result(own, other, own_tissue, fit, settings, method, progress)
+    sides = (stamped(getattr(result, role), _files(anatomy, role)) for role in roles())
+    return replace(result, moving=next(sides), fixed=next(sides))
+
+
+def _files(anatomy: Mapping[str, Any], role: str) -> dict[str, Path]:
+    given = {part: anatomy.get(f"{role}_{part}") for part in PARTS}
+    return {part: Path(path) for part, path in given.items() if isinstance(path, str | PathLike)}
 
 
 def _checked(settings: Settings, anatomy: Mapping[str, Any], progress: Progress) -> Settings:

@@ -1,21 +1,27 @@
-"""Registering two inputs and saving the result, as the command line and a batch do."""
+"""Registering two inputs for a result folder, as the command line and a batch do."""
 
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...inputs.brains import are_brains
 from ...inputs.sources import Source
-from ...io.base.folders import require_writable
+from ...io.base.gate import Gate
 from ...model import InputError, NoMatchError, Progress, Settings
-from ...model.markers import REGISTRATION_FILE
+from ...model.brain import ANATOMY
+from ...model.markers import BATCH_FILE
+from ...result.core.provenance import same_images, stamped
 from ...result.files.report_json import no_match_report, write_report
-from ...result.files.storage import NO_MATCH_FILE, REPORT_FILE, files_in, save_registration
+from ...result.files.storage import NO_MATCH_FILE, REPORT_FILE, files_in, is_ours, is_result
 from ...result.registration import Registration
+from ..review.review import decision_count
 from .pipeline import register
 
 
-def register_into(
+def register_for(
     moving: Any,
     fixed: Any,
     folder: Path,
@@ -24,33 +30,66 @@ def register_into(
     *,
     moving_cells: Any = None,
     fixed_cells: Any = None,
-    **anatomy: Any,
+    overwrite: bool = False,
+    **others: Any,
 ) -> Registration:
-    """Register and save. A `NoMatchError` is passed on, after its report has been written.
+    """Register, once it is sure that the result can be saved in `folder`. The caller saves it.
 
-    `anatomy` is what goes with two brains, such as `moving_surface`.
+    A review of the same images in `folder` carries over. `others` are further keywords of
+    `register`, such as `moving_surface`. A `NoMatchError` is passed on, with its report written.
     """
-    if are_brains(moving, fixed, anatomy):
-        anatomy |= {"moving_cells": moving_cells, "fixed_cells": fixed_cells}
-        given = moving, fixed, *anatomy.values()
-        paths = [Path(part) for part in given if isinstance(part, str | PathLike)]
-        names = files_in(folder, brains=True)
+    given = moving, fixed, moving_cells, fixed_cells, *others.values()
+    paths = [Path(part) for part in given if isinstance(part, str | PathLike)]
+    brains = are_brains(moving, fixed, {name: others.get(name) for name in ANATOMY})
+    if brains:
+        others |= {"moving_cells": moving_cells, "fixed_cells": fixed_cells}
     else:
         with progress.step("read"):
             moving = Source.open(moving, settings.reading("moving"), moving_cells)
             fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
-        paths, names = moving.paths + fixed.paths, files_in(folder)
-    for path in paths:
-        if any(path.resolve() == (folder / name).resolve() for name in names):
-            raise InputError(f"{path} would be replaced by the result. Choose another --out.")
-    require_writable(folder)
+        paths += moving.paths + fixed.paths
+    if (folder / BATCH_FILE).is_file():
+        raise InputError(f"{folder} holds a batch. Choose another --out.")
+    gate = Gate(paths, overwrite)
+    gate.claim(folder, files_in(folder, brains), is_ours)
+    previous = None if brains else _review_in(folder, moving, fixed, settings, progress)
     try:
-        registration = register(moving, fixed, settings, progress=progress, **anatomy)
+        return register(moving, fixed, settings, previous=previous, progress=progress, **others)
     except NoMatchError as error:
-        name = NO_MATCH_FILE if (folder / REGISTRATION_FILE).exists() else REPORT_FILE
-        write_report(folder / name, no_match_report(error))
-        if name == NO_MATCH_FILE:
-            error.warnings += (f"{folder} still holds an earlier result; this run's is {name}.",)
+        error.warnings += _report_no_match(error, folder, gate)
         raise
-    save_registration(registration, folder, progress)
-    return registration
+
+
+def _report_no_match(error: NoMatchError, folder: Path, gate: Gate) -> tuple[str, ...]:
+    """Write the report, and give what the user should know of it."""
+    if is_result(folder):
+        write_report(folder / NO_MATCH_FILE, no_match_report(error))
+        return (f"{folder} still holds an earlier result; this run's is {NO_MATCH_FILE}.",)
+    notes: list[str] = []
+    with gate.replacing(folder, [REPORT_FILE], is_ours, notes.append) as new:
+        write_report(new.staging / REPORT_FILE, no_match_report(error))
+    return tuple(notes)
+
+
+def _review_in(
+    folder: Path, moving: Source, fixed: Source, settings: Settings, progress: Progress
+) -> Registration | None:
+    """The result in `folder`, if it holds decisions that bear on this run."""
+    with suppress(InputError):
+        earlier = Registration.load(folder)
+        if earlier.is_brain or not decision_count(earlier) or not _same_place(earlier, settings):
+            return None
+        own, other = (stamped(source.sides(progress.fresh())[0]) for source in (moving, fixed))
+        if same_images(earlier, own, other, settings):
+            return earlier
+    return None
+
+
+def _same_place(earlier: Registration, settings: Settings) -> bool:
+    """Whether this run looks for the field where the earlier one has it."""
+    kept = earlier.matches[earlier.matches.kept]
+    if settings.region is None or not len(kept):
+        return settings.place == earlier.settings.place
+    middle = np.median(earlier.fixed.grid.to_pixels(kept.fixed), axis=0)
+    spans = zip(middle[::-1], settings.region[::-1], strict=False)
+    return settings.place == earlier.settings.place and all(a <= at < b for at, (a, b) in spans)

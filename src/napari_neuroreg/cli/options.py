@@ -1,0 +1,12 @@
+"""Options that several commands share."""
+
+from typing import Annotated
+
+from typer import Option
+
+Overwrite = Annotated[
+    bool,
+    Option(
+        "--overwrite", help="Replace files in --out that NeuroReg did not write; never an input."
+    ),
+]

@@ -1,0 +1,173 @@
+"""The files that a result came from: what they held, where they are now, and keeping them safe."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...io.base.fingerprints import fingerprint
+from ...io.base.gate import Gate, starts_with
+from ...model import ROLES, InputError, InputFile, Settings, Side
+from ...model.markers import BATCH_FILE, REGISTRATION_FILE
+from .result import Result
+
+#: Settings that choose another image of the same file.
+_PICKS = ("moving_plane", "moving_scene", "fixed_scene")
+#: Beside registration.json, the files that a result is opened from.
+_SAVED_PARTS = re.compile(r"(matched|outlines)-(moving|fixed)\.(ome\.tif|npy)|surfaces\.npz", re.I)
+_SAVED_FORMATS = ("registration", "brain registration", "batch")
+#: How many folders above a result its study's own folder may lie.
+_STUDY_DEPTH = 4
+#: Two pictures of one plane correlate better than this, however the reading has been refined.
+_SAME_PICTURE = 0.98
+
+
+def stamped(side: Side, parts: Mapping[str, Path] | None = None) -> Side:
+    """`side` with a fingerprint of each of its files and of `parts`, where it has none yet."""
+    paths = {"source": side.path, "cells": side.cells and side.cells.path, **(parts or {})}
+    files = {kind: file for kind, file in side.files.items() if paths.get(kind, True)}
+    for kind, path in paths.items():
+        if isinstance(path, Path) and not (kind in files and _is_at(files[kind], path)):
+            known = (file for file in files.values() if file.path == path.absolute())
+            files[kind] = next(known, None) or InputFile(path.absolute(), _fingerprint(path))
+    return side if files == side.files else replace(side, files=files)
+
+
+def _is_at(file: InputFile, path: Path) -> bool:
+    # A relative path was made absolute when it was stamped, and the process may have moved since.
+    return file.path.parts[-len(path.parts) :] == path.parts if path.parts else True
+
+
+def _fingerprint(path: Path) -> str | None:
+    with suppress(InputError):
+        return fingerprint(path)
+    return None
+
+
+def has_changed(side: Side, kind: str = "source") -> bool:
+    """Whether a file of `side` is there, but no longer holds what was registered."""
+    file = side.files.get(kind)
+    if file is None or file.fingerprint is None:
+        return False
+    return _fingerprint(file.path) not in (None, file.fingerprint)
+
+
+def require_unchanged(side: Side, kind: str = "source") -> None:
+    """Raise `InputError` if it `has_changed`. Call this before reading an input again."""
+    if has_changed(side, kind):
+        raise InputError(
+            f"{side.files[kind].path} has changed since it was registered. Put back the file that "
+            "was registered, or register again."
+        )
+
+
+def require_unchanged_if_input(result: Result, path: Path) -> None:
+    """Likewise for an image that a user names, should it be one of the two that were registered."""
+    for side in (result.moving, result.fixed):
+        with suppress(OSError):
+            if side.path is not None and not side.cells_only and path.samefile(side.path):
+                require_unchanged(side)
+
+
+def located(path: str, relative: str | None, mark: str | None, folder: Path) -> InputFile:
+    """An input that was at `path`, and at `relative` from its result, which is now in `folder`.
+
+    The copy that came along with the result is taken before the original, if it is unchanged.
+    """
+    # A result that was set aside lies one folder deeper than it was saved.
+    bases = Path(os.path.abspath(folder)), folder.resolve(), folder.resolve().parent  # noqa: PTH100
+    near = [Path(os.path.normpath(base / relative)) for base in bases] if relative else []
+    places = [place for place in dict.fromkeys([*near[:2], Path(path)]) if _exists(place)]
+    if len(places) == 1 and (mark is None or places == [Path(path)]):
+        return InputFile(places[0], mark)
+    guesses = [place for place in (*near[2:], *_by_tail(path, bases[0])) if _exists(place)]
+    if mark is not None:
+        guesses = [
+            place for place in dict.fromkeys(places + guesses) if _fingerprint(place) == mark
+        ]
+    best, *others = dict.fromkeys([*guesses[:1], *places] or [Path(path)])
+    return InputFile(best, mark, tuple(others))
+
+
+def _by_tail(path: str, folder: Path) -> Iterator[Path]:
+    """The end of `path`, longest first, below each folder that may be the study's."""
+    parts = [part for part in re.split(r"[/\\]", path)[1:] if part]
+    for start in range(len(parts)):
+        for above in (folder, *folder.parents[:_STUDY_DEPTH]):
+            yield above.joinpath(*parts[start:])
+
+
+def _exists(path: Path) -> bool:
+    return os.path.exists(path)  # noqa: PTH110 - never raises
+
+
+def input_paths(result: Result) -> list[Path]:
+    """Every file or folder that `result` was made from, and their known copies."""
+    files = [file for role in ROLES for file in getattr(result, role).files.values()]
+    return [path for file in files for path in (file.path, *file.copies)]
+
+
+def allow_writing(result: Result | None, *outputs: Path, reads: Path | None = None) -> None:
+    """The gate for files that a user names outright. Raises `InputError` for one that must stay.
+
+    Those are the inputs of `result`, the file that the writer `reads`, and any saved result.
+    """
+    Gate([reads, *(input_paths(result) if result else ())]).allow(*outputs)
+    for out in outputs:
+        real = Path(os.path.realpath(out))
+        saved = any(starts_with(real, f'"napari-neuroreg {kind}"') for kind in _SAVED_FORMATS)
+        named = real.name.lower() in (REGISTRATION_FILE, BATCH_FILE)
+        named = named or bool(_SAVED_PARTS.fullmatch(real.name))
+        if saved or (named and _exists(real.with_name(REGISTRATION_FILE))):
+            raise InputError(
+                f"{out} is an input: a saved result is opened from it. Write to another name."
+            )
+
+
+def same_images(earlier: Result, moving: Side, fixed: Side, settings: Settings) -> bool:
+    """Whether these sides show what `earlier` registered, wherever the files now lie."""
+    picks = [[getattr(own, name) or 0 for name in _PICKS] for own in (earlier.settings, settings)]
+    return (
+        picks[0] == picks[1]
+        and _same_image(earlier.moving, moving)
+        and _same_image(earlier.fixed, fixed)
+    )
+
+
+def same_inputs(earlier: Result, later: Result) -> bool:
+    """Whether the files that go with the images, such as their cells, are the same too."""
+    if not same_images(earlier, later.moving, later.fixed, later.settings):
+        return False
+    for old, new in ((earlier.moving, later.moving), (earlier.fixed, later.fixed)):
+        for kind in {*old.files, *new.files} - {"source"}:
+            if kind not in old.files or kind not in new.files:
+                return False
+            marks = old.files[kind].fingerprint, new.files[kind].fingerprint
+            if all(marks) and marks[0] != marks[1]:
+                return False
+    return True
+
+
+def _same_image(old: Side, new: Side) -> bool:
+    if old.cells_only != new.cells_only or old.grid.shape != new.grid.shape:
+        return False
+    if old.fingerprint and new.fingerprint:
+        return old.fingerprint == new.fingerprint
+    # Arrays and results of format 1 are told by what the result holds of them.
+    if old.cells_only and old.cells and new.cells:
+        rows = [name for name in old.cells.ids if name in new.cells.rows]
+        own, other = (
+            side.grid.to_pixels(cells.centres[[cells.rows[name] for name in rows]])
+            for side, cells in ((old, old.cells), (new, new.cells))
+        )
+        return bool(rows) and np.allclose(own, other, atol=0.5)
+    if old.grid.ndim == 3 or old.image is None or new.image is None:
+        return old.name == new.name
+    own, other = np.asarray(old.image.data), np.asarray(new.image.data)
+    if own.shape != other.shape or (seen := np.isfinite(own) & np.isfinite(other)).sum() < 2:
+        return False
+    return bool(np.corrcoef(own[seen], other[seen])[0, 1] > _SAME_PICTURE)
