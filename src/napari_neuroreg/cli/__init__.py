@@ -1,5 +1,7 @@
 """The `neuroreg` command. Each command imports what it needs when it runs, so help is instant."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -46,5 +48,9 @@ def _options(
 
 
 def main() -> None:
+    # Importing torch makes so many lasting objects that searching all of them for garbage, again
+    # and again and once more at exit, costs a tenth of a registration.
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
+    atexit.register(gc.freeze)
     tolerate_any_encoding()
     app(prog_name="neuroreg")

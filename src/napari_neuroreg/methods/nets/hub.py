@@ -36,9 +36,6 @@ class Unavailable(InputError):
 
 def fetch(name: str, progress: Progress) -> Path:
     """The folder with the config and weights of `name`. Only what is not cached is downloaded."""
-    from huggingface_hub import try_to_load_from_cache
-    from huggingface_hub.errors import HFValidationError
-
     folder = Path(name).expanduser()
     if folder.is_dir():
         for file in _FILES:
@@ -46,6 +43,15 @@ def fetch(name: str, progress: Progress) -> Path:
                 raise InputError(f"{folder} has no {file}; give a folder from `save_pretrained`.")
         return folder
     revision = _REVISIONS.get(name)
+    # The usual case is settled without the hub's client, which is slow to import.
+    if revision:
+        folder = _cache_of(name) / "snapshots" / revision
+        if all((folder / file).is_file() for file in _FILES):
+            return folder
+
+    from huggingface_hub import try_to_load_from_cache
+    from huggingface_hub.errors import HFValidationError
+
     try:
         cached = [try_to_load_from_cache(name, file, revision=revision) for file in _FILES]
     except HFValidationError:
@@ -153,12 +159,16 @@ def _download(name: str, revision: str | None, progress: Progress) -> Path:
     return in_background(download, poll)
 
 
-def _stored_bytes(name: str) -> int:
-    """How much of a model the cache holds, counting what any process is still downloading."""
+def _cache_of(name: str) -> Path:
     from huggingface_hub.constants import HF_HUB_CACHE
 
+    return Path(HF_HUB_CACHE, f"models--{name.replace('/', '--')}")
+
+
+def _stored_bytes(name: str) -> int:
+    """How much of a model the cache holds, counting what any process is still downloading."""
     total = 0
-    for path in Path(HF_HUB_CACHE, f"models--{name.replace('/', '--')}", "blobs").glob("*"):
+    for path in _cache_of(name).glob("blobs/*"):
         with suppress(OSError):
             total += path.stat().st_size
     return total

@@ -1,0 +1,59 @@
+"""The whole command, from the start of its process to its end, beside the peer's script."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+
+from .common import DATA, REAL_PAIRS
+from .page import publish, table
+
+RUNS = 3
+
+
+def cost(*words: object) -> tuple[float, float]:
+    """The wall time and the CPU time of one Python process."""
+    start, before = time.perf_counter(), os.times()
+    subprocess.run([sys.executable, "-m", *map(str, words)], check=True, capture_output=True)
+    after = os.times()
+    cpu = after.children_user + after.children_system
+    return time.perf_counter() - start, cpu - before.children_user - before.children_system
+
+
+def both(name: str) -> list[tuple[float, float]]:
+    moving, fixed = (DATA / name / f"{role}.tif" for role in ("moving", "fixed"))
+    moving_um, fixed_um = REAL_PAIRS[name]
+    with tempfile.TemporaryDirectory() as out:
+        options = "--moving-spacing", moving_um, "--fixed-spacing", fixed_um, "--out", out
+        return [
+            cost("napari_neuroreg", "register", moving, fixed, *options),
+            cost("benchmarks.peer_script", moving, moving_um, fixed, fixed_um),
+        ]
+
+
+def main() -> None:
+    rows = []
+    for name in REAL_PAIRS:
+        medians = np.median([both(name) for _ in range(RUNS)], axis=0)
+        for clock, (command, peer) in zip(("wall", "CPU"), medians.T, strict=True):
+            rows.append(
+                [f"`{name}`", clock, *(f"{x:.2f}" for x in (command, peer, command / peer))]
+            )
+    publish(
+        "cold_start",
+        f"""# From a cold start
+
+`python -m benchmarks.cold_start`, on the real pairs: the median of {RUNS} runs of each, in turn.
+`neuroreg register` searches every pose, pairs the cells and writes its folder. The peer's script
+runs one upright pass of ALIKED + LightGlue, and writes nothing. The target is a ratio of 1.1.
+
+{table(["Pair", "Clock", "Command, s", "Peer, s", "Ratio"], rows)}
+""",
+    )
+
+
+if __name__ == "__main__":
+    main()
