@@ -48,12 +48,13 @@ def peak_gb() -> float:
 def _run(moving: str, fixed: str, out: str, options: str) -> None:
     from napari_neuroreg import Progress, Settings, register
     from napari_neuroreg.simulation import simulate_pair
-    from napari_neuroreg.workflows.register.into_folder import register_into
+    from napari_neuroreg.workflows.register.into_folder import register_for
 
     warm_up = simulate_pair(11, size_um=200)
     register(warm_up.moving, warm_up.fixed)
     start, cpu = time.perf_counter(), time.process_time()
-    result = register_into(moving, fixed, Path(out), Settings(**json.loads(options)), Progress())
+    result = register_for(moving, fixed, Path(out), Settings(**json.loads(options)), Progress())
+    result.save(out)
     seconds = time.perf_counter() - start
     cpu = time.process_time() - cpu
     print(

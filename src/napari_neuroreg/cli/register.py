@@ -126,24 +126,21 @@ def register_files(moving: Path, fixed: Path, out: Path, options: dict[str, Any]
     with command() as progress:
         from ..model.brain import ANATOMY
         from ..model.options import settings_from_text
-        from ..workflows.register.into_folder import register_into
+        from ..workflows.register.into_folder import register_for
 
         files = {
             name: options.pop(name, None) for name in ("moving_cells", "fixed_cells", *ANATOMY)
         }
         overwrite = options.pop("overwrite", False)
         settings = settings_from_text(options)
-        registration = register_into(
-            moving,
-            fixed,
-            out,
-            settings,
-            progress,
-            overwrite=overwrite,
-            announce=_summarise,
-            **files,
+        registration = register_for(
+            moving, fixed, out, settings, progress, overwrite=overwrite, **files
         )
     warn(registration.warnings)
+    # The answer does not wait for the pictures.
+    _summarise(registration)
+    with command() as progress:
+        registration = registration.save(out, progress, overwrite=overwrite)
     _name_files(registration, out)
 
 

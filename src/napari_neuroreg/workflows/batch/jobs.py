@@ -14,7 +14,7 @@ from ...inputs.sources import Source
 from ...io.base.atomic import atomic_write
 from ...io.base.failures import reading
 from ...model import Cancelled, Image, InputError, NeuroregError, NoMatchError, Progress
-from ..register.into_folder import register_into
+from ..register.into_folder import register_for
 from .sites import Site
 
 
@@ -56,7 +56,7 @@ def register_site(site: Site, folder: Path, prepared: Path, permit: Path) -> str
             if (contrast := _load(path, volume)) is not None:
                 prepared_volumes[volume] = contrast
         with suppress(NoMatchError):
-            register_into(
+            found = register_for(
                 site.moving,
                 fixed,
                 folder,
@@ -64,6 +64,7 @@ def register_site(site: Site, folder: Path, prepared: Path, permit: Path) -> str
                 progress,
                 moving_cells=site.moving_cells,
             )
+            found.save(folder, progress)
     except NeuroregError as error:
         return str(error)
     return ""
