@@ -1,5 +1,6 @@
 PYTHON ?= python3
-BIN := .venv/bin
+SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BIN := .venv/$(SCRIPTS)
 READY := .venv/.ready
 # Where there is no display, tests draw on a virtual one.
 SCREEN = $(shell sh scripts/screen.sh --prefix)
@@ -27,17 +28,21 @@ test-lowest: $(UV) screen
 	$(UV) pip install --quiet --python $(LOWEST) --resolution lowest-direct \
 		--editable ".[qt,imaris,microscopes,brains]"
 	$(UV) pip install --quiet --python $(LOWEST) --editable ".[test]"
-	$(call PYTEST,$(LOWEST)/bin)
+	$(call PYTEST,$(LOWEST)/$(SCRIPTS))
 
 test-newest: $(UV) screen
 	$(UV) venv --quiet --clear --python $(NEWEST_PYTHON) $(NEWEST)
 	$(UV) pip install --quiet --python $(NEWEST) --editable ".[test]"
-	$(call PYTEST,$(NEWEST)/bin)
+	$(call PYTEST,$(NEWEST)/$(SCRIPTS))
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/pip install --quiet --editable ".[docs]"
+	$(BIN)/mkdocs build
 
 install-check: $(READY) screen
 	$(SCREEN) $(BIN)/python scripts/check_install.py $(ARGS)
