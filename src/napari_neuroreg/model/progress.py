@@ -13,10 +13,24 @@ T = TypeVar("T")
 
 
 class Progress:
-    """Passes `(step name, fraction done)` to `callback`, and carries a cancel request back.
+    """Reports how far a long call is, collects its warnings, and carries a cancel request to it.
 
-    `cancel` may be called from any thread; the working thread raises `Cancelled` at its next
-    report.
+    Parameters
+    ----------
+    callback : function, optional
+        Called with the step's name and the fraction done, from 0 to 1, in the working thread.
+
+    Attributes
+    ----------
+    seconds : dict
+        The time that each step took.
+    warnings : list of str
+        What the user must hear about.
+
+    Raises
+    ------
+    InputError
+        If `callback` cannot be called with those two.
     """
 
     def __init__(self, callback: Callable[[str, float], None] | None = None) -> None:
@@ -61,33 +75,79 @@ class Progress:
         return other
 
     def cancel(self) -> None:
+        """Ask the work to stop, from any thread. It raises `Cancelled` at its next report."""
         self._cancelled.set()
 
     def check(self) -> None:
-        """Raise `Cancelled` if that was asked for."""
+        """Stop here if that was asked for.
+
+        Raises
+        ------
+        Cancelled
+            After `cancel`.
+        """
         if self._cancelled.is_set():
             raise Cancelled("Cancelled.")
 
     def update(self, fraction: float) -> None:
-        """Report how much of the current step is done."""
+        """Report how much of the current step is done.
+
+        Parameters
+        ----------
+        fraction : float
+            From 0 to 1.
+
+        Raises
+        ------
+        Cancelled
+            After `cancel`.
+        """
         self.check()
         if self._callback is not None:
             self._callback(self._step, fraction)
 
     def each(self, items: Sequence[T]) -> Iterator[T]:
-        """Yield `items`, reporting after each."""
+        """Yield each item, and report the share that is done.
+
+        Parameters
+        ----------
+        items : sequence
+            The parts of the current step.
+
+        Raises
+        ------
+        Cancelled
+            After `cancel`.
+        """
         for done, item in enumerate(items):
             self.update(done / len(items))
             yield item
 
     def warn(self, message: str) -> None:
-        """Record something that the user must hear about, once."""
+        """Record something that the user must hear about, once.
+
+        Parameters
+        ----------
+        message : str
+            One or more whole sentences.
+        """
         if message not in self.warnings:
             self.warnings.append(message)
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
-        """Name and time a step. Time in a nested step counts for that step alone."""
+        """Name and time a step. Time in a nested step counts for that step alone.
+
+        Parameters
+        ----------
+        name : str
+            As the callback and `seconds` get it.
+
+        Raises
+        ------
+        Cancelled
+            After `cancel`.
+        """
         outer_step, outer_inner = self._step, self._inner_seconds
         self._step, self._inner_seconds = name, 0.0
         start = time.perf_counter()
