@@ -29,6 +29,7 @@ def test_the_file_changes_only_at_the_end(earlier):
     ("failure", "raised", "message"),
     [
         (OSError(errno.ENOSPC, "No space"), InputError, r"result\.ome\.tif: the disk is full"),
+        (OSError("4096 requested and 100 written"), InputError, "the disk is full"),
         (OSError(errno.EROFS, "Read-only"), InputError, "read-only"),
         (KeyboardInterrupt("pressed"), KeyboardInterrupt, "pressed"),
     ],
@@ -53,9 +54,14 @@ def run_writer(path, before="pass", during="pass"):
     return subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
 
 
-def test_a_kill_leaves_the_earlier_file(earlier):
-    assert run_writer(earlier, during="os._exit(9)").returncode == 9
-    assert earlier.read_text() == "earlier"
+def test_a_kill_leaves_the_earlier_file_and_the_next_write_tidies_up(earlier):
+    with atomic_write(earlier.with_name("other.csv")) as running:
+        assert run_writer(earlier, during="os._exit(9)").returncode == 9
+        assert earlier.read_text() == "earlier"
+        assert len(list(earlier.parent.glob(".part-*"))) == 2
+        with atomic_write(earlier.with_name("next.csv")):
+            pass
+        assert list(earlier.parent.glob(".part-*")) == [running]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs resource limits")

@@ -8,9 +8,10 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from napari_neuroreg import Registration
+from napari_neuroreg import Registration, write_swc
 from napari_neuroreg.io.base.tables import read_table
 from napari_neuroreg.io.exchange.swc import read_swc
+from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.model import Cancelled, InputError, Progress, Settings
 from napari_neuroreg.workflows.matched_arbors import file_names, fixed_volume, trace_matched
 
@@ -26,7 +27,7 @@ def test_each_cell_gets_its_own_file_and_a_later_run_keeps_what_still_holds(tmp_
     first, second, none = table.text("file")
     assert first == "cell 7.swc" and not none and "no neurite" in table.text("notes")[2]
     assert any("Cell dark was not traced" in warning for warning in progress.warnings)
-    assert {path.name for path in out.iterdir()} == {first, second, "arbors.csv"}
+    assert {path.name for path in out.glob("[!.]*")} == {first, second, "arbors.csv"}
     for row, (name, truth) in enumerate(zip((first, second), neurons().arbors, strict=True)):
         arbor = read_swc(out / name)
         assert len(arbor.roots) == 1 and np.linalg.norm(arbor.points[0] - truth.points[0]) < 4
@@ -38,6 +39,35 @@ def test_each_cell_gets_its_own_file_and_a_later_run_keeps_what_still_holds(tmp_
     trace_matched(result.with_cell_decisions({"alone": "1"}), out, progress, ids=["alone"])
     assert read_table(out / "arbors.csv").text("id") == ["cell 7", "dark", "alone"]
     assert (out / second).exists() and any(second in warning for warning in progress.warnings)
+
+
+def test_tracing_again_loses_no_edit_and_no_foreign_file(tmp_path):
+    result, file = registered(), tmp_path / "cell 7.swc"
+    file.write_text("1 1 0 0 0 1 -1\n")
+    with pytest.raises(InputError, match=r"cell 7\.swc, which NeuroReg did not write"):
+        trace_matched(result, tmp_path, ids="cell 7")
+    trace_matched(result, tmp_path, ids="cell 7", overwrite=True)
+    assert not list(tmp_path.glob("earlier-*"))
+    write_swc(file, read_swc(file).scaled(1.0, shift=0.5))
+    edited, progress = file.read_bytes(), Progress()
+    trace_matched(result, tmp_path, progress, ids="cell 7")
+    assert (tmp_path / "earlier-1" / file.name).read_bytes() == edited != file.read_bytes()
+    assert any("earlier-1" in warning for warning in progress.warnings)
+
+
+def test_a_volume_is_neither_written_over_nor_used_once_changed(tmp_path):
+    registered(tmp_path).save(tmp_path / "result")
+    result = Registration.load(tmp_path / "result")
+    path, image = result.fixed.path, neurons().image
+    (tmp_path / "cell 7.swc").hardlink_to(path)
+    with pytest.raises(InputError, match="is an input"):
+        trace_matched(result, tmp_path, overwrite=True)
+    for out in (path, tmp_path / "cell 7.swc", tmp_path / "result" / "registration.json"):
+        with pytest.raises(InputError, match="is no tracing"):
+            write_swc(out, neurons().arbors[0])
+    write_image(path, replace(image, data=image.data[::-1]))
+    with pytest.raises(InputError, match=f"{path.name} has changed"):
+        trace_matched(result, tmp_path / "out")
 
 
 def test_an_interrupted_run_lists_what_it_finished(tmp_path):

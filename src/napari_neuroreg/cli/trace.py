@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument
 
 from .console import command, option, refuse_given, say, warn
+from .options import Overwrite
 
 if TYPE_CHECKING:
     from ..model import Progress
@@ -36,9 +37,16 @@ def trace(
         str | None, option("DIR", "A model from `train --network arbors`. Default: shipped.")
     ] = None,
     device: Annotated[str, option("NAME", "auto (default), cpu, cuda or mps.")] = "auto",
+    overwrite: Overwrite = False,
 ) -> None:
     """Trace one neuron in a volume, or every matched cell of a registration, to SWC in µm."""
-    shared = {"channel": channel, "reach_um": reach_um, "model": model, "device": device}
+    shared = {
+        "channel": channel,
+        "reach_um": reach_um,
+        "model": model,
+        "device": device,
+        "overwrite": overwrite,
+    }
     with command() as progress:
         from ..model.markers import REGISTRATION_FILE
 
@@ -51,19 +59,25 @@ def trace(
     say(summary)
 
 
-def _single(volume: Path, out: Path, progress: "Progress", **options: Any) -> str:
+def _single(volume: Path, out: Path, progress: "Progress", overwrite: bool, **options: Any) -> str:
+    from ..io.base.gate import Gate
     from ..io.exchange.swc import is_swc
     from ..io.exchange.swc_writing import write_swc
-    from ..methods.tracing.single import trace as trace_one
     from ..model import InputError
+    from ..workflows.matched_arbors import is_traced_file
 
     if not is_swc(out):
         raise InputError(
             f"{volume} is no registration's folder, so one neuron is traced, and --out must be a "
             f"file that ends in .swc, not {out}."
         )
+    gate = Gate([volume], overwrite)
+    gate.claim(out.parent, [out.name], is_traced_file)
+    from ..methods.tracing.single import trace as trace_one
+
     arbor = trace_one(volume, progress=progress, **options)
-    write_swc(out, arbor, [f"Traced in {volume.name}.", *progress.warnings])
+    with gate.replacing(out.parent, [out.name], is_traced_file, progress.warn) as new:
+        write_swc(new.staging / out.name, arbor, [f"Traced in {volume.name}.", *progress.warnings])
     return f"Traced {arbor.length_um:.0f} µm with {len(arbor.branch_points)} branch points: {out}"
 
 

@@ -7,16 +7,20 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..inputs.sources import Source
-from ..io.base.folders import require_writable
+from ..io.base.fingerprints import fingerprint
+from ..io.base.gate import Gate, starts_with, written
 from ..io.base.tables import read_table, write_table
-from ..io.exchange.swc_writing import write_swc
+from ..io.exchange.swc_writing import is_our_swc, write_swc
 from ..model import Arbor, Array, Image, InputError, Progress
+from ..model.progress import ProgressLike
+from ..result.core.provenance import input_paths, require_unchanged, require_unchanged_if_input
 from ..result.registration import Registration
 from .review.cell_states import SURE
 
@@ -81,37 +85,81 @@ class TracedCells:
 def trace_matched(
     registration: Registration,
     folder: str | Path,
-    progress: Progress | None = None,
+    progress: ProgressLike = None,
     *,
     ids: Iterable[str] | None = None,
     volume: Any = None,
     channel: int | None = None,
     reach_um: float | None = None,
+    overwrite: bool = False,
     **tracer_options: Any,
 ) -> TracedCells:
-    """Write an SWC file, in the fixed volume's µm, for each matched cell or each of `ids`.
+    """Write an SWC file, in the fixed volume's µm, for each matched cell, and a table of them.
 
-    `volume` and `channel` are as for `fixed_volume`, and `tracer_options` go to `Tracer`. A cell
-    that cannot be traced gets a warning and a row in the table. Raises `InputError`.
+    A cell that cannot be traced gets a warning and a row in the table. A tracing that has been
+    edited since an earlier run wrote it is kept in `earlier-N`.
+
+    Parameters
+    ----------
+    registration : Registration
+        With a fixed volume, and cells.
+    folder : path
+        It is made if need be.
+    progress : Progress or function, optional
+        Hears of each step, and collects the warnings.
+    ids : iterable of str, optional
+        Only these in-vivo cells.
+    volume : path, array or Image, optional
+        The fixed volume, if it has moved or the side was only cells.
+    channel : int, optional
+        From 0. By default it is the one that was matched.
+    reach_um : float, optional
+        How far from its soma an arbor is followed; by default 2000 µm.
+    overwrite : bool
+        Replace edited tracings, and files that NeuroReg did not write; never an input.
+    **tracer_options
+        `model` and `device`, as for `trace`.
+
+    Returns
+    -------
+    TracedCells
+        Its `cells` have each `arbor` and its `notes`, and its `summary` is a sentence.
+
+    Raises
+    ------
+    InputError
+        If there is nothing to trace, the volume has changed since it was registered, or a file
+        would be lost.
     """
-    folder, progress = Path(folder), progress or Progress()
+    folder, progress = Path(folder), Progress.of(progress)
     if registration.is_brain:
         raise InputError("This result registers whole brains, which show no cells to trace.")
     image = fixed_volume(registration, volume, channel, progress)
     identities = registration.require_cells()
     starts = _chosen(matched_starts(identities), identities, ids)
-    require_writable(folder)
+    given = Path(volume) if isinstance(volume, str | PathLike) else None
+    gate = Gate([*input_paths(registration), given], overwrite)
+    gate.claim(folder, [TABLE_FILE, *(start.file_name for start in starts)], is_traced_file)
     from ..methods.tracing.tracing import Tracer
 
     tracer, done = Tracer(image, **tracer_options), []
     try:
         for cell in trace_each(tracer, starts, identities.fixed.centres, progress, reach_um):
-            write_traced(folder / cell.start.file_name, cell, [f"Traced in {image.name}."])
+            if cell.arbor is not None:
+                name = cell.start.file_name
+                with gate.replacing(folder, [name], is_traced_file, progress.warn) as new:
+                    write_traced(new.staging / name, cell, [f"Traced in {image.name}."])
             done.append(cell)
     finally:
         # What was finished before an interruption is listed too.
-        write_arbor_table(folder, done, identities, progress)
+        write_arbor_table(folder, done, identities, progress, gate)
     return TracedCells(folder, tuple(done))
+
+
+def is_traced_file(path: Path) -> bool:
+    """Whether a tracing, or the table of them, is of NeuroReg's making."""
+    is_table = starts_with(path, ",".join(_COLUMNS))
+    return path.name in written(path.parent) or is_our_swc(path) or is_table
 
 
 def fixed_volume(
@@ -125,7 +173,7 @@ def fixed_volume(
     `volume`, a path or an array of the same voxels, stands in for a file that has moved or for a
     side that was only cells; an `Image` is taken as it is. `channel` defaults to the matched one.
     """
-    side, settings = registration.fixed, registration.settings
+    side, settings, progress = registration.fixed, registration.settings, progress or Progress()
     if side.grid.ndim != 3:
         raise InputError(
             f"{side.name} is one plane, and arbors are traced in a volume. Register to the volume "
@@ -136,6 +184,8 @@ def fixed_volume(
     if volume is None:
         on_disk = not side.cells_only and side.path is not None and side.path.exists()
         held = None if side.cells_only or channel not in (None, side.channel) else side.volume
+        if on_disk and not (held and isinstance(held.data, np.ndarray) and not settings.region):
+            require_unchanged(side)
         if held is not None and not (on_disk and settings.region):
             return held
         if not on_disk:
@@ -145,11 +195,18 @@ def fixed_volume(
                 "to trace in with --volume."
             )
         volume = side.path
+    elif isinstance(volume, str | PathLike):
+        require_unchanged_if_input(registration, Path(volume))
+        if not side.cells_only and side.fingerprint not in (None, fingerprint(Path(volume))):
+            progress.warn(
+                f"{volume} is not a copy of {side.name} as it was registered. The cells' positions "
+                "hold only if it has the same voxels."
+            )
     reading = replace(settings.reading("fixed"), spacing=side.grid.spacing, region=None)
     source = Source.open(volume, reading)
     if channel is None and source.recording.channels > 1:
         channel = side.channel
-    opened = source.side(channel, progress or Progress())
+    opened = source.side(channel, progress)
     if opened.volume is None or not (side.cells_only or opened.grid.shape == side.grid.shape):
         raise InputError(
             f"{opened.name} has the shape {opened.grid.shape}, but {side.name} had "
@@ -224,7 +281,11 @@ def write_traced(path: Path, cell: Traced, comments: Sequence[str] = ()) -> None
 
 
 def write_arbor_table(
-    folder: Path, cells: Sequence[Traced], identities: "Identities | None", progress: Progress
+    folder: Path,
+    cells: Sequence[Traced],
+    identities: "Identities | None",
+    progress: Progress,
+    gate: Gate | None = None,
 ) -> None:
     """List `cells` in the folder's table, after the rows of earlier runs that still hold.
 
@@ -241,7 +302,8 @@ def write_arbor_table(
                 rows[name] = name, *rest
     rows |= {cell.start.id: _row(cell) for cell in cells}
     if rows or (folder / TABLE_FILE).exists():
-        write_table(folder / TABLE_FILE, _COLUMNS, rows.values())
+        with (gate or Gate()).replacing(folder, [TABLE_FILE], is_traced_file, progress.warn) as new:
+            write_table(new.staging / TABLE_FILE, _COLUMNS, rows.values())
     listed = {row[1] for row in rows.values()}
     stale = [n for n in file_names(list(partners)) if n not in listed and (folder / n).exists()]
     if stale:
@@ -273,6 +335,7 @@ def _chosen(
         )
     if ids is None:
         return starts
+    ids = [ids] if isinstance(ids, str | int | np.integer) else ids
     by_id, wanted = {start.id: start for start in starts}, dict.fromkeys(map(str, ids))
     for name in wanted:
         if name not in by_id:

@@ -68,12 +68,14 @@ def finish_replacing(folder: Path) -> None:
     ready = folder / _READY
     if not ready.is_dir():
         return
-    # Another process may be finishing the same move.
+    # Another process may be finishing the same move, or have its own files ready by now.
     with suppress(FileNotFoundError):
         for file in sorted(ready.iterdir()):
-            if file.suffix == _REMOVE:
-                (folder / file.stem).unlink(missing_ok=True)
-                file.unlink()
-            else:
-                file.replace(folder / file.name)
+            with suppress(FileNotFoundError):
+                if file.suffix == _REMOVE:
+                    (folder / file.stem).unlink(missing_ok=True)
+                    file.unlink()
+                else:
+                    file.replace(folder / file.name)
+    with suppress(OSError):
         ready.rmdir()

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ...model import Arbor, InputError
 from ..base.atomic import atomic_write
-from .swc import COLUMNS, TITLE, VERSION, states_frame
+from ..base.gate import starts_with
+from .swc import COLUMNS, TITLE, VERSION, is_swc, read_swc, states_frame
 
 #: The second line is how navis learns the units.
 _HEADER = (
@@ -19,7 +21,25 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
 def write_swc(path: str | Path, arbor: Arbor, comments: Iterable[str] = ()) -> None:
-    """Write `arbor` in µm, atomically, with `comments` and then its own in the header."""
+    """Write an arbor as an SWC file, whole or not at all.
+
+    Parameters
+    ----------
+    path : path
+        A tracing that is there is replaced.
+    arbor : Arbor
+        In µm, as the file then is.
+    comments : iterable of str
+        Lines for the header, before the arbor's own.
+
+    Raises
+    ------
+    InputError
+        If the arbor is empty, `path` holds anything but a tracing, or the disk refuses.
+    """
+    if _holds_other_data(Path(path)):
+        raise InputError(f"{path} is no tracing, and would be replaced. Write to another name.")
+    comments = [comments] if isinstance(comments, str) else comments
     if not len(arbor) or not (np.isfinite(arbor.points).all() and np.isfinite(arbor.radii).all()):
         raise InputError(f"Cannot write {path}: the arbor is empty, or has nodes with no position.")
     ids = np.arange(1, len(arbor) + 1) if arbor.ids is None else arbor.ids
@@ -38,3 +58,20 @@ def write_swc(path: str | Path, arbor: Arbor, comments: Iterable[str] = ()) -> N
         nodes = zip(*(c.tolist() for c in (ids, arbor.kinds, sizes, parents)), strict=True)
         for name, kind, (x, y, z, radius), parent in nodes:
             handle.write(f"{name} {kind} {x:.4f} {y:.4f} {z:.4f} {radius:.4f} {parent}\n")
+
+
+def is_our_swc(path: Path) -> bool:
+    """Whether NeuroReg wrote the tracing, which may have been edited since."""
+    return starts_with(path, TITLE)
+
+
+def _holds_other_data(path: Path) -> bool:
+    """Whether a file, such as an image or a table, lies at `path` or at the end of its links."""
+    with suppress(OSError):
+        status = path.stat()
+        named_so = is_swc(path.resolve()) and status.st_nlink == 1
+        if path.is_file() and status.st_size and not (named_so or is_our_swc(path)):
+            with suppress(InputError):
+                return not len(read_swc(path))
+            return True
+    return False

@@ -81,16 +81,17 @@ def located(path: str, relative: str | None, mark: str | None, folder: Path) -> 
     # A result that was set aside lies one folder deeper than it was saved.
     bases = Path(os.path.abspath(folder)), folder.resolve(), folder.resolve().parent  # noqa: PTH100
     near = [Path(os.path.normpath(base / relative)) for base in bases] if relative else []
-    places = [place for place in dict.fromkeys([*near[:2], Path(path)]) if _exists(place)]
-    if len(places) == 1 and (mark is None or places == [Path(path)]):
-        return InputFile(places[0], mark)
-    guesses = [place for place in (*near[2:], *_by_tail(path, bases[0])) if _exists(place)]
-    if mark is not None:
-        guesses = [
-            place for place in dict.fromkeys(places + guesses) if _fingerprint(place) == mark
-        ]
-    best, *others = dict.fromkeys([*guesses[:1], *places] or [Path(path)])
-    return InputFile(best, mark, tuple(others))
+    # Of several spellings of one place, the saved one is kept.
+    spelt = {os.path.realpath(p): p for p in (*near[1::-1], Path(path)) if _exists(p)}
+    places = sorted(spelt.values(), key=Path(path).__eq__)
+    if places == [Path(path)] or (places and mark is None):
+        return InputFile(places[0], mark, tuple(places[1:]))
+    # With neither a fingerprint nor a relative path, as in format 1, the name has to do.
+    guesses = (*near[2:], *(_by_tail(path, bases[0]) if mark or not relative else ()))
+    candidates = dict.fromkeys([*places, *filter(_exists, guesses)])
+    fitting = (place for place in candidates if mark is None or _fingerprint(place) == mark)
+    best = next(fitting, places[0] if places else Path(path))
+    return InputFile(best, mark, tuple(place for place in places if place != best))
 
 
 def _by_tail(path: str, folder: Path) -> Iterator[Path]:
