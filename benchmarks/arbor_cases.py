@@ -26,8 +26,8 @@ _SPACINGS = ((1.5, 0.7, 0.7), (1.0, 0.45, 0.45), (2.0, 1.0, 1.0))
 CROSSING_UM = 1.2
 
 
-def real_axons() -> Iterator[tuple[Image, Arbor]]:
-    for path in sorted((DATA / "axons").glob("*.tif")):
+def real_axons(folder: str = "axons") -> Iterator[tuple[Image, Arbor]]:
+    for path in sorted((DATA / folder).glob("*.tif")):
         image = Image(tifffile.imread(path), AXON_SPACING, name=path.stem)
         yield image, read_swc(path.with_suffix(".swc")).scaled(AXON_SPACING)
 
@@ -41,8 +41,7 @@ def lone_neurons(count: int) -> Iterator[SimulatedNeurons]:
             yield simulate_neurons(seed, 1, (32, 224, 224), _SPACINGS[seed % 3])
 
 
-def crossing_pairs(count: int) -> Iterator[SimulatedNeurons]:
-    seed = _FIRST_SEED
+def crossing_pairs(count: int, seed: int = _FIRST_SEED) -> Iterator[SimulatedNeurons]:
     while count:
         scene = simulate_neurons(seed, 2, (24, 224, 224), _SPACINGS[seed % 3])
         first, second = (arbor.points for arbor in scene.arbors)

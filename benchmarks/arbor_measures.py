@@ -10,6 +10,8 @@ from napari_neuroreg.model import Arbor
 #: Lengths agree within the first distance, and the paper's structures within the second.
 LENGTH_PX, STRUCTURE_PX = 4.0, 2.0
 _STEP_PX = 0.5
+#: A stolen branch has at least so many nodes, and a mark this near to it shows it.
+STOLEN_NODES, SHOWN_PX = 20, 12.0
 
 
 @dataclass(frozen=True)
@@ -56,3 +58,15 @@ def own_share(traced: Arbor, own: Arbor, other: Arbor) -> float:
     points, lengths = pieces(traced)
     to_own, to_other = (KDTree(pieces(cell)[0]).query(points)[0] for cell in (own, other))
     return float(np.average((to_own <= LENGTH_PX) & (to_own <= to_other + 1), weights=lengths))
+
+
+def stolen_branches(traced: Arbor, own: Arbor, other: Arbor) -> list[np.ndarray]:
+    """The (n, 3) nodes, from the first on, of each long stretch that follows the other cell."""
+    to_own, to_other = (KDTree(pieces(cell)[0]).query(traced.points)[0] for cell in (own, other))
+    stretches: dict[int, list[int]] = {}
+    first = np.arange(len(traced))
+    for row in np.flatnonzero((to_other <= LENGTH_PX) & (to_own > to_other + 1)):
+        if first[traced.parents[row]] in stretches:
+            first[row] = first[traced.parents[row]]
+        stretches.setdefault(first[row], []).append(row)
+    return [traced.points[rows] for rows in stretches.values() if len(rows) >= STOLEN_NODES]

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from napari_neuroreg import Arbor, Image
 from napari_neuroreg.methods.tracing.tracing import Tracer
@@ -16,7 +17,7 @@ from .arbor_cases import (
     skeleton_trees,
     traced,
 )
-from .arbor_measures import agreement, own_share
+from .arbor_measures import SHOWN_PX, STOLEN_NODES, agreement, own_share, stolen_branches
 from .page import publish, table
 
 _PAIRS = 50
@@ -31,9 +32,9 @@ def _displaced(image: Image, start: np.ndarray) -> Arbor:
     return replace(tree, points=(tree.points - shift) * (1, -1, 1))
 
 
-def _axons() -> str:
+def _axons(folder: str) -> str:
     scores, names = {}, []
-    for image, gold in real_axons():
+    for image, gold in real_axons(folder):
         names.append(image.name)
         trees = {"NeuroReg": traced(Tracer(image), gold.points[0])}
         trees["NeuroReg, mirrored and padded with zeros"] = _displaced(image, gold.points[0])
@@ -63,7 +64,7 @@ def _pierces(arbor: Arbor, other: Arbor) -> bool:
 
 
 def _crossings() -> str:
-    scores = {}
+    scores, shown, marks, forks = {}, [], [], []
     for scene in crossing_pairs(_PAIRS):
         image, tracer = scene.image, Tracer(scene.image)
         starts = np.array([arbor.points[0] for arbor in scene.arbors])
@@ -81,6 +82,12 @@ def _crossings() -> str:
                 if len(tree):
                     tree = tree.scaled(1 / image.spacing[2])
                     score = own_share(tree, own, other), agreement(tree, own).recall
+                if name == "NeuroReg":
+                    marked = KDTree(tree.points[list(tree.doubtful)])
+                    for stolen in stolen_branches(tree, own, other):
+                        shown.append(marked.query(stolen)[0].min() < SHOWN_PX)
+                    marks.append(marked.n)
+                    forks.append(len(tree.branch_points))
                 for pairs in ("All", "Through a soma" if pierced else "Clear of the somata"):
                     scores.setdefault((pairs, name), []).append(score)
     rows = []
@@ -90,9 +97,12 @@ def _crossings() -> str:
         rows.append(
             [*names, f"{(right >= 0.9).sum()} of {len(right)}", *map("{:.1%}".format, shares)]
         )
-    return table(
-        ["Pairs", "Method", "Cells at 90%", "Mean", "Median", "Worst", "Length found"], rows
-    )
+    header = ["Pairs", "Method", "Cells at 90%", "Mean", "Median", "Worst", "Length found"]
+    return f"""{table(header, rows)}
+
+Of the {len(shown)} stretches of at least {STOLEN_NODES} nodes that follow the other cell,
+{sum(shown)} have a doubtful junction within {SHOWN_PX:g} pixels. An arbor has
+{np.mean(marks):.1f} such marks on average, and {np.mean(forks):.1f} forks."""
 
 
 def main() -> None:
@@ -108,7 +118,11 @@ data, but the simulator's optics, the tracer's settings and the training run, on
 chosen with these stacks in view. Expect less on others. The network runs in float32 on every
 processor.
 
-{_axons()}
+{_axons("axons")}
+
+The same on `axons-test`, on which nothing was chosen:
+
+{_axons("axons-test")}
 
 Simulated: {_PAIRS} pairs of neurons in a thin slab, whose dendrites come within {CROSSING_UM} µm of
 each other at least once. Each cell is traced from its soma, and NeuroReg is not told of the other.

@@ -24,6 +24,8 @@ class Arbor:
     ids: Array | None = None
     #: That file's comments, which may say who traced it.
     comments: tuple[str, ...] = ()
+    #: The rows of the junctions at which the tracer was unsure, for a person to check.
+    doubtful: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         types = {"points": float, "radii": float, "parents": int, "kinds": int, "ids": int}
@@ -38,6 +40,9 @@ class Arbor:
             object.__setattr__(self, name, column)
         if np.any((self.parents < -1) | (self.parents >= np.arange(count))):
             raise InputError("In an arbor, each node's parent must be an earlier row, or -1.")
+        object.__setattr__(self, "doubtful", tuple(sorted(set(map(int, self.doubtful)))))
+        if not all(0 <= row < count for row in self.doubtful):
+            raise InputError("An arbor's doubtful junctions must be rows of its nodes.")
 
     def __len__(self) -> int:
         return len(self.points)
@@ -98,4 +103,5 @@ class Arbor:
             parents,
             self.kinds[owner],
             comments=self.comments,
+            doubtful=tuple(last[list(self.doubtful)]),
         )

@@ -182,6 +182,24 @@ def test_doubts_are_stated():
     assert "its arbor is one node" in warnings([], (60, 60))
 
 
+def test_each_doubtful_junction_is_marked_on_the_arbor():
+    own = path((60, 14), (60, 112))
+    assert trace(drawn([own], [(60, 14)]), (8, 60, 14)).doubtful == ()
+    across = [path((0, x - 2), (119, x + 2)) for x in (50, 90)]
+    arbor = trace(drawn([own, *across], [(60, 14)]), (8, 60, 14))
+    for one in arbor, arbor.resampled(0.3):
+        np.testing.assert_allclose(
+            one.points[[*one.doubtful]], [(16, 60, 50), (16, 60, 90)], atol=4
+        )
+
+
+def test_a_branch_that_leaves_at_a_right_angle_is_kept_and_marked():
+    own, side = path((60, 14), (60, 112)), path((60, 70), (15, 66))
+    arbor = trace(drawn([own, side], [(60, 14)]), (8, 60, 14))
+    assert near(side, dense(arbor)) > 0.9
+    np.testing.assert_allclose(arbor.points[[*arbor.doubtful]], [(16, 60, 70)], atol=4)
+
+
 @pytest.mark.parametrize(("gap", "bridged"), [(8, True), (30, False)])
 def test_only_a_small_gap_is_bridged(gap, bridged):
     image = drawn([path((30, 10), (50, 50)), path((50 + gap / 2, 50 + gap), (80, 110))])

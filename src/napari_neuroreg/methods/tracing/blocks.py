@@ -30,6 +30,8 @@ _SOMA_STEP_UM = 1.0
 #: Radii are measured along these lines in the plane, since the optics blur z too much.
 _RAYS = np.array([(0, np.sin(angle), np.cos(angle)) for angle in np.arange(12) * np.pi / 6])
 _RAY_PX = np.arange(0, 14, 0.5)
+#: The middle of the light is taken over these voxels.
+_AROUND = np.indices((5, 5, 5)).reshape(3, -1).T - 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class Found:
 
     voxels: Array  #: (n, 3) int
     points: Array  #: (n, 3) the same, refined
+    to_light: Array  #: (n, 3) from there to the middle of the light around it
     radii: Array  #: (n,) half the width at half the height, in pixels
     light: Array  #: (n,) the peak over the background
     in_soma: Array  #: (n,) bool
@@ -110,6 +113,7 @@ class Blocks:
         return Found(
             voxels + corner,
             points + corner,
+            _to_light(points, light),
             *_profiles(points, light),
             chances[SOMA][*voxels.T] > 0.3,
             in_shade(voxels, light) | (chances[FOREGROUND][*voxels.T] < _SURE),
@@ -122,6 +126,17 @@ def _centred(voxels: Array, chances: Array) -> Array:
     around = (voxels[:, None] + offsets).clip(0, np.subtract(chances.shape, 1))
     weights = chances[*np.moveaxis(around, -1, 0)][..., None] ** 2
     return np.asarray((around * weights).sum(1) / weights.sum(1))
+
+
+def _to_light(points: Array, light: Array) -> Array:
+    """The network's line can lie a plane off the brightest one, which is what a person traces."""
+    moved = points
+    for _ in range(2):
+        where = np.moveaxis(moved[:, None] + _AROUND, -1, 0)
+        values = ndimage.map_coordinates(light, where, float, order=1, mode="nearest")
+        weights = values.clip(0) ** 2 + 1e-100
+        moved = moved + weights @ _AROUND / weights.sum(1, keepdims=True)
+    return np.asarray(moved - points)
 
 
 def _profiles(points: Array, light: Array) -> tuple[Array, Array]:

@@ -12,10 +12,15 @@ from .junctions import Arm, Junctions
 
 #: Dendrites grow away from their soma; coming back by this much is as bad as a crossing.
 _INWARD_PX = 30.0
+#: So is going this much further than the distance from the soma grows.
+_SIDEWAYS_PX = 15.0
 #: Other things being equal, the nearer soma wins.
 _LENGTH_PX = 600.0
 #: A cell must reach a branch this much more cheaply than any other to keep it.
 _MARGIN = 0.25
+#: A person should check a branch that is won by less than the first, or entered at a cost above
+#: the second, if the third hangs on it.
+_CLOSE_LEAD, _STRAINED, _WORTH_A_LOOK_PX = 1.0, 0.5, 20.0
 #: A dendrite seldom ends just where another cell's soma is.
 _ENDING_COST = 0.5
 #: What stays within so many radii of a soma is its glow, and no dendrite.
@@ -34,9 +39,16 @@ class Claim:
     parent: "Claim | None" = None
     via: tuple[int, ...] = ()
     doubtful: bool = False
-    #: Another cell reaches this branch at about the same cost.
-    contested: bool = False
+    #: What the step into this arm cost.
+    strain: float = 0.0
+    #: How much more it costs the next cell to reach this branch.
+    lead: float = np.inf
     children: list["Claim"] = field(default_factory=list)
+
+    @property
+    def contested(self) -> bool:
+        """Another cell reaches this branch at about the same cost."""
+        return self.lead < _MARGIN
 
     def subtree(self) -> list["Claim"]:
         claims = [self]
@@ -56,14 +68,16 @@ def claim_branches(junctions: Junctions, somata: list[int], start: int | None) -
     def offer(cost: float, claim: Claim) -> None:
         if claim.owner != start:
             away = np.linalg.norm(points[claim.arm.nodes] - points[claim.owner], axis=1)
-            cost += float((away.max() - away[-1]) / _INWARD_PX)
+            sideways = claim.arm.chord_px - max(away[-1] - away[0], 0)
+            cost += float((away.max() - away[-1]) / _INWARD_PX + sideways / _SIDEWAYS_PX)
         if claim.arm.nodes[-1] in somata and not junctions.steps(claim.arm):
             cost += _ENDING_COST
         heapq.heappush(waiting, (cost + claim.arm.along[-1] / _LENGTH_PX, next(order), claim))
 
     for owner in somata if start is None else [*somata, start]:
         for arm in junctions.leaving(owner):
-            offer(0.0 if owner == start else junctions.stem_cost(arm), Claim(owner, arm))
+            strain = 0.0 if owner == start else junctions.stem_cost(arm)
+            offer(strain, Claim(owner, arm, strain=strain))
     claims: dict[int, Claim] = {}
     # Each branch is followed by its first two cells: the second only to contest what lies beyond.
     costs: dict[int, dict[int, float]] = defaultdict(dict)
@@ -79,11 +93,11 @@ def claim_branches(junctions: Junctions, somata: list[int], start: int | None) -
                 parent.children.append(claim)
         outward = claim.owner != start
         for step in junctions.steps(claim.arm):
-            onward = Claim(claim.owner, step.arm, claim, step.via, step.is_doubtful(outward))
-            offer(cost + step.cost(outward), onward)
+            doubtful, strain = step.is_doubtful(outward), step.cost(outward)
+            offer(cost + strain, Claim(claim.owner, step.arm, claim, step.via, doubtful, strain))
     for branch, claim in claims.items():
         cost = costs[branch].pop(claim.owner)
-        claim.contested = any(rival < cost + _MARGIN for rival in costs[branch].values())
+        claim.lead = min(costs[branch].values(), default=np.inf) - cost
     return list(claims.values())
 
 
@@ -137,6 +151,18 @@ def contacts(claims: list[Claim], kept: list[Claim], owner: int) -> Array:
 def adoptions(kept: list[Claim]) -> Array:
     """The nodes at which the `kept` claims take a doubtful step."""
     return np.array(sorted({c.parent.arm.nodes[-1] for c in kept if c.parent and c.doubtful}), int)
+
+
+def close_calls(kept: list[Claim]) -> Array:
+    """The first nodes of the `kept` branches that another cell nearly won, or that fit badly."""
+    nodes = set()
+    for claim in kept:
+        close = claim.lead < _CLOSE_LEAD and not (claim.parent and claim.parent.lead < _CLOSE_LEAD)
+        if (close or claim.strain > _STRAINED) and (
+            sum(one.arm.along[-1] for one in claim.subtree()) > _WORTH_A_LOOK_PX
+        ):
+            nodes.add(claim.parent.arm.nodes[-1] if claim.parent else claim.arm.nodes[1])
+    return np.array(sorted(nodes), int)
 
 
 def is_sure(claim: Claim | None) -> bool:

@@ -54,6 +54,11 @@ class Arm:
         steps = np.linalg.norm(np.diff(self.skeleton.points[self.nodes], axis=0), axis=1)
         return np.r_[0, steps.cumsum()]
 
+    @property
+    def chord_px(self) -> float:
+        first, last = self.skeleton.points[[self.nodes[0], self.nodes[-1]]]
+        return float(np.linalg.norm(last - first))
+
     @cached_property
     def _first(self) -> list[int]:
         """Its first stretch, without the nodes that the junction pulls aside."""

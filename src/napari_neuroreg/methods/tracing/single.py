@@ -10,6 +10,7 @@ from ...geometry.filters import blur
 from ...inputs.tracing_volumes import binned, open_volume
 from ...model import Arbor, Array, Image, InputError, Progress
 from ...model.arbor import SOMA
+from ...model.progress import ProgressLike
 from .tracing import Tracer
 
 #: With no start, the brightest places are sought in voxels of about this size.
@@ -28,14 +29,40 @@ def trace(
     reach_um: float | None = None,
     model: str | Path | None = None,
     device: str = "auto",
-    progress: Progress | None = None,
+    progress: ProgressLike = None,
 ) -> Arbor:
-    """The tree, in µm, of the neuron at `start` in a path, an array or an `Image`.
+    """Trace one neuron in a sparsely labelled volume.
 
-    `start` is z, y, x in pixels; None takes the brightest cell. `spacing` is µm per pixel, and
-    overrides the file's. Raises `InputError` for a start outside the volume or on nothing.
+    Parameters
+    ----------
+    volume : path, array or Image
+        The volume, as z, y, x. Only the parts that the neuron reaches are read.
+    start : three numbers, optional
+        A pixel z, y, x in the soma or on a neurite. By default the brightest cell is traced.
+    spacing : three numbers, optional
+        µm per pixel along z, y, x, in place of the file's.
+    channel : int, optional
+        Which channel of the file, from 0.
+    reach_um : float, optional
+        The tree is cut this far from its start; 2000 µm by default.
+    model : path, optional
+        A folder from `neuroreg train --network arbors`, in place of the shipped network.
+    device : str
+        "auto", "cpu", "cuda" or "mps".
+    progress : Progress or function, optional
+        Receives each step's name and the fraction done. A `Progress` also collects the warnings.
+
+    Returns
+    -------
+    Arbor
+        The tree in µm. Its `doubtful` rows are the junctions that a person should check.
+
+    Raises
+    ------
+    InputError
+        If the volume cannot be read, or the start lies outside it or on nothing.
     """
-    progress = progress or Progress()
+    progress = Progress.of(progress)
     image = open_volume(volume, spacing, channel, progress)
     tracer = Tracer(image, model=model, device=device)
     if start is None:

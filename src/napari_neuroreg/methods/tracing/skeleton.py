@@ -17,7 +17,7 @@ GAP_PX, _SIDE_GAP_PX = 14.0, 9.0
 #: A gap counts this much wider for each end that points at a right angle to it.
 _GAP_TURN = 1.5
 #: A twig must stand out this far from the surface of its neurite, in voxels.
-_SPUR_VOXELS = 2.5
+_SPUR_VOXELS = 1.5
 #: A link that would close a loop of fewer nodes joins nothing new.
 _MIN_LOOP, _MIN_BRIDGED_LOOP = 10, 40
 #: An end's direction is taken over this many nodes.

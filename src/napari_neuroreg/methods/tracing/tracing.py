@@ -7,12 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import depth_first_order
+from scipy.spatial import KDTree
 
 from ...inputs.tracing_volumes import at_network_scale
 from ...model import Arbor, Array, Image, InputError, Progress
 from ...model.arbor import SOMA, UNDEFINED
 from .blocks import Blocks, Found
-from .branch_assignment import adoptions, as_tree, claim_branches, contacts, is_sure, settle
+from .branch_assignment import (
+    adoptions,
+    as_tree,
+    claim_branches,
+    close_calls,
+    contacts,
+    is_sure,
+    settle,
+)
 from .junctions import Junctions
 from .out_of_focus import clear_shade, clear_specks
 from .skeleton import GAP_PX, Skeleton, absorb, bridge_gaps, join_voxels, prune_spurs
@@ -32,6 +41,7 @@ _MIN_NODES = 8
 _MIN_STEMS, _SOMA_TO_STEM, _STEM_NODES = 3, 2.5, 25
 _FACE_VOXELS = (1, 3, 3)
 _SMOOTHING_ROUNDS = 4
+_ONE_PLACE_PX = 10.0
 #: Tissue is too dense where an arbor has more contacts than this, and one in fewer nodes than this.
 _DENSE_CONTACTS, _DENSE_NODES = 5, 35
 
@@ -41,6 +51,8 @@ class _Tree:
     """Rows of a tree in voxels. A soma's row comes first, if there is one."""
 
     points: Array
+    #: (n, 3): from each point to the middle of the light.
+    to_light: Array
     radii: Array
     parents: Array
     has_soma: bool
@@ -49,6 +61,8 @@ class _Tree:
     contacts: Array
     #: (n, 3): where it takes in a neurite that crosses it or turns back.
     adoptions: Array
+    #: (n, 3): where it keeps a branch that another cell nearly won, or that fits badly.
+    close_calls: Array
 
 
 class Tracer:
@@ -156,8 +170,13 @@ class Tracer:
         kept = settle(claims, owner, owner in cells, (inward < _FACE_VOXELS).any(1))
         nodes, parents = as_tree(owner, kept)
         root = int(np.argmax(nodes == first))
-        doubts = voxels[contacts(claims, kept, owner)], voxels[adoptions(kept)]
-        return _Tree(voxels[nodes], skeleton.radii[nodes], parents, owner in cells, root, *doubts)
+        doubts = (
+            voxels[one]
+            for one in (contacts(claims, kept, owner), adoptions(kept), close_calls(kept))
+        )
+        to_light = np.pad(found.to_light, [(0, len(voxels) - len(found.to_light)), (0, 0)])
+        rows = voxels[nodes], to_light[nodes], skeleton.radii[nodes], parents
+        return _Tree(*rows, owner in cells, root, *doubts)
 
     def _skeleton(self, found: Found, somata: Somata) -> Skeleton:
         """The centre lines, with each soma as one node after them."""
@@ -195,6 +214,11 @@ class Tracer:
                 f"The arbor touches other neurites at {self._places(tree.contacts, tree)}. Check "
                 "the branches there: one may be another cell's, or be missing."
             )
+        if len(tree.close_calls):
+            progress.warn(
+                "The arbor keeps a branch that fits it badly, or fits another cell almost as well, "
+                f"at {self._places(tree.close_calls, tree)}. Check the branches there."
+            )
         if len(tree.adoptions):
             progress.warn(
                 "The arbor takes in a neurite that crosses it or turns back at "
@@ -210,9 +234,9 @@ class Tracer:
         """In µm, smoothed, from its root and within reach of it."""
         count = len(tree.parents)
         rows = np.arange(1, count)
-        values = np.column_stack(
-            [self._grid.to_um(tree.points), tree.radii * self._grid.spacing[2]]
-        )
+        points = self._grid.to_um(tree.points)
+        points += _across(tree.to_light * self._grid.spacing, points - points[tree.parents.clip(0)])
+        values = np.column_stack([points, tree.radii * self._grid.spacing[2]])
         kinds = np.where((np.arange(count) == 0) & tree.has_soma, SOMA, UNDEFINED)
         near = np.linalg.norm(values[:, :3] - values[tree.root, :3], axis=1) <= reach_um
         if not near.all():
@@ -227,7 +251,17 @@ class Tracer:
         new_rows = np.full(count, -1)
         new_rows[order] = np.arange(len(order))
         parents = np.r_[-1, new_rows[parents[order[1:]]]]
-        return Arbor(values[order, :3], values[order, 3], parents, kinds[order])
+        doubtful = new_rows[self._doubtful_rows(tree)]
+        nodes = values[order, :3], values[order, 3], parents, kinds[order]
+        return Arbor(*nodes, doubtful=tuple(doubtful[doubtful >= 0]))
+
+    def _doubtful_rows(self, tree: _Tree) -> Array:
+        """One row for each place to check; doubts that lie together are one place."""
+        doubts = np.concatenate([tree.close_calls, tree.adoptions, tree.contacts]) * self._px
+        crowded = np.zeros(len(doubts), bool)
+        for first, second in sorted(KDTree(doubts).query_pairs(_ONE_PLACE_PX)):
+            crowded[second] |= not crowded[first]
+        return np.asarray(KDTree(tree.points * self._px).query(doubts[~crowded])[1], int)
 
 
 def _swelling(skeleton: Skeleton, soma: int) -> float:
@@ -254,6 +288,12 @@ def _snapped(skeleton: Skeleton, start: Array) -> int | None:
         if node in skeleton.anchors or len(skeleton.within(node, _MIN_NODES)) > _MIN_NODES:
             return int(node)
     return None
+
+
+def _across(shifts: Array, headings: Array) -> Array:
+    """Without the part along the neurite, which would draw its nodes into the boutons."""
+    along = headings / np.linalg.norm(headings, axis=1, keepdims=True).clip(1e-9)
+    return np.asarray(shifts - along * (shifts * along).sum(1, keepdims=True))
 
 
 def _smooth(values: Array, parents: Array, fixed: Array) -> None:
