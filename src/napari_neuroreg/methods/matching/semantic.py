@@ -44,14 +44,16 @@ def load_backbone(name: str, device: torch.device, progress: Progress) -> Backbo
     """The model in a folder or on the hub. Raises `InputError`, or its subclass `Unavailable`."""
     folder = fetch(name, progress)
     changed = (folder / "model.safetensors").stat().st_mtime_ns
-    return in_background(lambda: _read(folder, changed, device), progress.check)
+    # Only the calling thread may touch a GPU: the other goes on after a cancel.
+    return in_background(lambda: _read(folder, changed, device), progress.check).to(device)
 
 
 @cache
 def _read(folder: Path, changed: int, device: torch.device) -> Backbone:
+    """On the CPU; each `device` gets a copy of its own, which is then moved there."""
     model = read_pretrained(folder, _MODEL_TYPES, "a DINOv2 or DINOv3 ViT")
     config = model.config
     layers = next(part for part in model.modules() if isinstance(part, nn.ModuleList))
     del layers[max(1, round(len(layers) * _DEPTH_SHARE)) :]
     backbone = Backbone(model, config.patch_size, config.hidden_size)
-    return backbone.eval().requires_grad_(False).to(device)
+    return backbone.eval().requires_grad_(False)

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from ...geometry.slab import project_stack
 from ...inputs.sources import Source
 from ...model import Array, Image, InputError, Progress, State
+from ...result.core.provenance import require_unchanged
 from ...result.files.storage import reopen_volume
 from ...result.registration import Registration
 from .examples import GRID, Example, degraded, misplaced, posed_example, random_view
@@ -121,6 +122,7 @@ def _durations(registration: Registration, progress: Progress) -> list[Image]:
     side, reading = registration.moving, registration.settings.reading("moving")
     if side.path is None or side.image is None:
         return []
+    require_unchanged(side)
     recording = Source.open(side.path, reading).recording
     times, _, depths = recording.data.shape[:3]
     # A moving stack without a time axis is a movie, unless one of its planes was picked.
