@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from .console import EXIT_BAD_INPUT, EXIT_NO_MATCH, command, say
+from .options import Overwrite
 
 
 def batch(
@@ -19,6 +20,7 @@ def batch(
         int | None,
         Option(metavar="N", min=1, help="Processes on this computer. Default: one for each core."),
     ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Register every field of a study; run it again to resume.
 
@@ -35,7 +37,13 @@ def batch(
         if scheduler and workers:
             progress.warn("--workers is ignored, since the scheduler has its own.")
         results = run_study(
-            sites, out, progress, scheduler, workers, lambda r: say(f"{r.name}: {describe(r)}")
+            sites,
+            out,
+            progress,
+            scheduler,
+            workers,
+            lambda r: say(f"{r.name}: {describe(r)}"),
+            overwrite,
         )
     say(tally(results))
     say(

@@ -16,7 +16,12 @@ INPUTS = {
     "channels": ("c0/z0.tif c0/z1.tif c1/z0.tif c1/z1.tif", "", "c1/z0.tif", "c1/notes.csv"),
     "zarr": ("v/zarr.json v/0/zarr.json v/0/c/0/0", "v", "v/0/c/0/0", "notes.csv"),
     "suite2p": ("stat.npy iscell.npy F.npy", "stat.npy", "iscell.npy", "warped.ome.tif"),
-    "suite2p above": ("plane0/stat.npy plane0/ops.npy", "", "plane0/ops.npy", "plane0/cells.csv"),
+    "suite2p above": (
+        "a.tif b.tif plane0/stat.npy plane0/ops.npy",
+        "",
+        "plane0/ops.npy",
+        "plane0/cells.csv",
+    ),
     "bruker": ("scan.xml a_1.tif a_2.tif", "", "a_2.tif", "warped.ome.tif"),
     "scanimage": ("m_1_001.tif m_1_002.tif", "m_1_001.tif", "m_1_002.tif", "m_2_001.tif"),
 }

@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import dask
 import psutil
@@ -24,7 +25,7 @@ from napari_neuroreg import Cancelled, InputError, Progress, Registration, regis
 from napari_neuroreg.io.base.tables import write_table
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_block, simulate_pair
-from napari_neuroreg.workflows.batch.cluster import Job, run_jobs
+from napari_neuroreg.workflows.batch.cluster import Job, run_jobs, worker_device
 from napari_neuroreg.workflows.batch.jobs import register_site
 from napari_neuroreg.workflows.batch.sites import Site
 from napari_neuroreg.workflows.batch.state import is_batch, list_sites
@@ -179,6 +180,91 @@ def test_a_review_counts_and_is_never_overwritten(study, rerun):
     assert Registration.load(out / "earlier" / "plane-1").cell_decisions == {cell: None}
 
 
+def test_a_review_outlives_new_rows_a_new_name_and_other_options(study, client, rerun):
+    out, row = study / "out", ROWS["plane"]
+    registration = Registration.load(out / "sites" / "plane")
+    decisions = {registration.cells.moving_ids[0]: None}
+    registration.with_cell_decisions(decisions).save(out / "sites" / "plane")
+    assert rerun({"field": row}) == set()
+    # Beside a second field.tif, the first would get a longer default name.
+    (study / "sites.csv").write_text(f"{HEADER}\n,gone/field.tif,slab.tif\n,{row}\n")
+    results = run_study(study / "sites.csv", out, Progress(), client.scheduler.address)
+    assert [(r.name, r.status) for r in results] == [
+        ("gone-field", "failed"),
+        ("field", "registered"),
+    ]
+    assert rerun({"": row.replace(",,,", ",,affine,")}) == {"field"}
+    result = Registration.load(out / "sites" / "field")
+    assert (result.settings.transform, result.cell_decisions) == ("affine", decisions)
+
+
+def test_an_input_in_a_sites_folder_stays_where_it_is(study, rerun):
+    (study / "cut.tif").rename(study / "out" / "sites" / "plane" / "cut.tif")
+    assert rerun({"plane": "out/sites/plane/cut.tif,slab.tif"}) == {"plane"}
+    assert [path.name for path in study.glob("out/sites/plane/*")] == ["cut.tif"]
+    assert Registration.load(study / "out" / "earlier" / "plane-1").fitted
+
+
+@pytest.mark.parametrize("name", ["summary.csv", "index.html", "batch.json", "sites/a/cells.csv"])
+def test_someone_elses_file_stops_the_batch_at_once(study, client, name):
+    own = study / "own" / name
+    own.parent.mkdir(parents=True)
+    own.write_text("mine")
+    arguments = (
+        table(study, {"a": ROWS["cut"]}),
+        study / "own",
+        Progress(),
+        client.scheduler.address,
+    )
+    with pytest.raises(InputError, match=f"{own.name}, which NeuroReg did not write"):
+        run_study(*arguments)
+    assert [path for path in (study / "own").rglob("*") if path.is_file()] == [own]
+    assert [result.status for result in run_study(*arguments, overwrite=True)] == ["failed"]
+
+
+def test_a_copied_study_names_its_own_files(study):
+    assert {result.fixed.parent for result in list_sites(study / "out")} == {study}
+
+
+def test_sites_of_the_first_release_are_not_registered_again(tmp_path):
+    (tmp_path / "a.tif").write_bytes(bytes(range(256)) * 1000)
+    (tmp_path / "out" / "sites" / "a").mkdir(parents=True)
+    report = {
+        "status": "registered",
+        "error_um": 1,
+        "significance": 9,
+        "matches": 9,
+        "warnings": [],
+    }
+    (tmp_path / "out" / "sites" / "a" / "report.json").write_text(json.dumps(report))
+    saved = json.loads(Path(__file__).with_name("batch-version-1.json").read_text())
+    saved |= {"sites": [], "fingerprints": {"a": "068033fbb94bfc92965e10473ebb8030"}}
+    (tmp_path / "out" / "batch.json").write_text(json.dumps(saved))
+    (result,) = run_study(table(tmp_path, {"": "a.tif,a.tif"}), tmp_path / "out", Progress())
+    assert (result.name, result.status) == ("a", "registered")
+
+
+def test_a_batch_of_format_2_finds_its_inputs(tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "a.tif").touch()
+    shutil.copy(Path(__file__).with_name("batch-version-2.json"), tmp_path / "out" / "batch.json")
+    (site,) = list_sites(tmp_path / "out")
+    assert (site.status, site.moving) == ("pending", tmp_path / "a.tif")
+
+
+def test_workers_take_the_gpus_in_turn(client):
+    def device_among_two_gpus(name):
+        with mock.patch("torch.cuda.device_count", return_value=2):
+            return worker_device(name)
+
+    def on_each(name):
+        submit = partial(client.submit, device_among_two_gpus, name, pure=False)
+        return sorted(submit(workers=[worker]).result() for worker in client.nthreads())
+
+    client.wait_for_workers(2)
+    assert (on_each("auto"), on_each("cuda:1")) == (["cuda:0", "cuda:1"], ["cuda:1"] * 2)
+
+
 def test_a_failed_site_that_was_paired_by_hand_is_done(study, rerun):
     sites = study / "out" / "sites"
     Registration.load(sites / "plane").save(sites / "cut")
@@ -272,7 +358,7 @@ def test_folders_that_would_lose_something_are_refused(study):
     with pytest.raises(InputError, match="holds a single registration"):
         run_study(study / "sites.csv", study / "out" / "sites" / "plane", Progress())
     (study / "sites.csv").rename(study / "summary.csv")
-    with pytest.raises(InputError, match=r"summary\.csv would be replaced"):
+    with pytest.raises(InputError, match=r"summary\.csv is an input"):
         run_study(study / "summary.csv", study, Progress())
 
 
@@ -286,7 +372,7 @@ def test_a_batch_saved_by_the_first_release_still_opens(tmp_path):
     assert waiting.moving_cells.name == "RoiSet.zip"
 
     saved = json.loads(sample.read_text())
-    for change, message in (({"version": 2}, "later release"), ({"sites": [7]}, "damaged")):
+    for change, message in (({"version": 99}, "later release"), ({"sites": [7]}, "damaged")):
         (tmp_path / "batch.json").write_text(json.dumps(saved | change))
         with pytest.raises(InputError, match=message):
             list_sites(tmp_path)

@@ -17,6 +17,7 @@ _TIFF_SUFFIXES = SERIES_SUFFIXES[:2]
 _ZARR_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
 #: The files of Suite2p that hold its cells and their image. Its movie is often deleted later.
 _SUITE2P_FILES = ("stat.npy", "iscell.npy", "ops.npy", "reg_outputs.npy", "detect_outputs.npy")
+_SUITE2P_PLANES = ("", "plane*/", "suite2p/plane*/")
 #: What file managers leave in any folder that they show, beside hidden files.
 _LITTER = ("Thumbs.db", "desktop.ini")
 #: How Bruker's XML and OME-XML name the files of a recording.
@@ -60,16 +61,16 @@ def _of_folder(folder: Path) -> list[Path]:
     names = {entry.name for entry in inside}
     if names.intersection(_ZARR_FILES):
         return _walk(folder)
-    if names.intersection(_SUITE2P_FILES):
-        return [entry for entry in inside if entry.name in _SUITE2P_FILES]
+    for plane in _SUITE2P_PLANES:
+        if found := [file for name in _SUITE2P_FILES for file in folder.glob(plane + name)]:
+            return sorted(found, key=lambda file: file.parts)
     if scans := [xml for xml in inside if xml.suffix == ".xml" and _named_in(xml)]:
         return [file for xml in scans for file in _of_recording(xml)]
     series = [entry for entry in inside if entry.suffix.lower() in SERIES_SUFFIXES]
     if len(series) > 1:
         return series
     below = _walk(folder)
-    planes = [file for file in below if file.name in _SUITE2P_FILES]
-    return planes or [file for file in below if file.suffix.lower() in SERIES_SUFFIXES] or below
+    return [file for file in below if file.suffix.lower() in SERIES_SUFFIXES] or below
 
 
 def _of_recording(path: Path) -> list[Path]:

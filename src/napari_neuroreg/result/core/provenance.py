@@ -73,21 +73,28 @@ def require_unchanged_if_input(result: Result, path: Path) -> None:
                 require_unchanged(side)
 
 
-def located(path: str, relative: str | None, mark: str | None, folder: Path) -> InputFile:
-    """An input that was at `path`, and at `relative` from its result, which is now in `folder`.
+def relative(path: Path, folder: Path) -> str | None:
+    """The way from `folder` to `path`, as any system reads it. Windows has none between drives."""
+    with suppress(ValueError):
+        return Path(os.path.relpath(path, folder)).as_posix()
+    return None
+
+
+def located(path: str, way: str | None, mark: str | None, folder: Path) -> InputFile:
+    """An input that was at `path`, and at `way` from its result, which is now in `folder`.
 
     The copy that came along with the result is taken before the original, if it is unchanged.
     """
     # A result that was set aside lies one folder deeper than it was saved.
     bases = Path(os.path.abspath(folder)), folder.resolve(), folder.resolve().parent  # noqa: PTH100
-    near = [Path(os.path.normpath(base / relative)) for base in bases] if relative else []
+    near = [Path(os.path.normpath(base / way)) for base in bases] if way else []
     # Of several spellings of one place, the saved one is kept.
     spelt = {os.path.realpath(p): p for p in (*near[1::-1], Path(path)) if _exists(p)}
     places = sorted(spelt.values(), key=Path(path).__eq__)
     if places == [Path(path)] or (places and mark is None):
         return InputFile(places[0], mark, tuple(places[1:]))
     # With neither a fingerprint nor a relative path, as in format 1, the name has to do.
-    guesses = (*near[2:], *(_by_tail(path, bases[0]) if mark or not relative else ()))
+    guesses = (*near[2:], *(_by_tail(path, bases[0]) if mark or not way else ()))
     candidates = dict.fromkeys([*places, *filter(_exists, guesses)])
     fitting = (place for place in candidates if mark is None or _fingerprint(place) == mark)
     best = next(fitting, places[0] if places else Path(path))

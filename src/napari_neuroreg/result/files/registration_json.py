@@ -5,9 +5,7 @@ is only their grid. So are the outlines of cells, which only the viewer and the 
 """
 
 import json
-import os
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -34,7 +32,7 @@ from ...model import (
     State,
 )
 from ...model.saved_settings import saved_settings
-from ..core.provenance import located
+from ..core.provenance import located, relative
 from ..core.result import Result
 
 FORMAT = "napari-neuroreg registration"
@@ -119,11 +117,8 @@ def saved_side(side: Side, folder: Path) -> dict[str, Any]:
 
 
 def _file(file: InputFile, folder: Path) -> dict[str, Any]:
-    relative = None
-    # Windows has no way from one drive to another.
-    with suppress(ValueError):
-        relative = Path(os.path.relpath(file.path, folder)).as_posix()
-    return {"path": str(file.path), "relative": relative, "fingerprint": file.fingerprint}
+    way = relative(file.path, folder)
+    return {"path": str(file.path), "relative": way, "fingerprint": file.fingerprint}
 
 
 def _cells(cells: Cells) -> dict[str, Any]:

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, Future, KilledWorker, LocalCluster, Security
-from distributed.comm import get_address_host_port
+from distributed import Client, Future, KilledWorker, LocalCluster, Security, get_client, get_worker
+from distributed.comm import get_address_host, get_address_host_port
 from distributed.system import MEMORY_LIMIT
 
 from ...model import InputError, Progress
@@ -83,6 +83,28 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+def worker_device(name: str) -> str:
+    """The device for a job on this worker: the workers of a computer take its GPUs in turn."""
+    import torch
+
+    count = torch.cuda.device_count() if name in ("auto", "cuda") else 0
+    return f"cuda:{_turn() % count}" if count > 1 else name
+
+
+def _turn() -> int:
+    """This worker's number among those of its computer."""
+    try:
+        worker = get_worker()
+    except ValueError:
+        return 0
+    # A local cluster numbers its workers, and one that is restarted keeps its number.
+    if isinstance(worker.name, int):
+        return worker.name
+    host = get_address_host(worker.address)
+    others = (other for other in get_client().nthreads() if get_address_host(other) == host)
+    return sum(other < worker.address for other in others)
 
 
 def run_jobs(client: Client, jobs: Sequence[Job], progress: Progress) -> Iterator[tuple[Job, str]]:

@@ -1,4 +1,4 @@
-"""Telling whether a site is still what was registered, without reading a terabyte.
+"""Telling whether a site is still what was registered.
 
 Only content counts, not paths or dates, so a study that is copied to another disk is unchanged.
 """
@@ -6,42 +6,67 @@ Only content counts, not paths or dates, so a study that is copied to another di
 import hashlib
 import json
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from ...io.base.failures import reading, require_file
+from ...io.base.fingerprints import fingerprint
 from ...io.cells.suite2p import suite2p_planes
 from .sites import Site
 
-#: A file of up to their product, 4 MB, is read whole; a larger one in so many even samples.
+#: Sets a site's fingerprint apart from one of format 1, which took in every file of a folder.
+_PREFIX = "2:"
+#: How format 1 sampled: the pieces of a file, and the listed and sampled entries of a folder.
 _SAMPLES, _SAMPLE_BYTES = 64, 2**16
-#: Of a folder, so many entries are listed, and so many of those are sampled.
 _LISTED, _SAMPLED_FILES = 20_000, 32
-#: What file managers leave in any folder that they show.
 _LITTER = (".DS_Store", "._", "Thumbs.db", "desktop.ini")
 
 
-def site_fingerprint(site: Site, of_content: Callable[[Path], str]) -> str:
-    """Changes with anything that changes the result. `of_content` is `content_fingerprint`."""
+class Fingerprints:
+    """Those of one run's sites. An input that they share is read once."""
+
+    def __init__(self) -> None:
+        self.of_content = cache(content_fingerprint)
+        self._of_content_1 = cache(_format_1)
+
+    def of(self, site: Site) -> str:
+        """Changes with anything that changes the result. Raises `InputError`."""
+        return _PREFIX + _of_site(site, self.of_content)
+
+    def known_as(self, site: Site, saved: dict[str, list[str]]) -> list[str]:
+        """The names that `saved` lists under this site's fingerprint, in either format."""
+        names = saved.get(self.of(site), [])
+        if names or all(mark.startswith(_PREFIX) for mark in saved):
+            return names
+        return saved.get(_of_site(site, self._of_content_1), [])
+
+
+def content_fingerprint(path: Path) -> str:
+    """Of a file or a folder. Raises `InputError` if it is empty or cannot be read."""
+    with reading(path):
+        if not path.is_dir():
+            require_file(path)
+    return fingerprint(path)
+
+
+def _of_site(site: Site, of_content: Callable[[Path], str]) -> str:
     options = {name: value for name, value in site.options.items() if name != "device"}
     if site.settings.model and Path(site.settings.model).is_absolute():
         options["model"] = of_content(Path(site.settings.model))
     return digest(options, {role: of_content(path) for role, path in site.inputs.items()})
 
 
-def content_fingerprint(path: Path) -> str:
-    """Of a file or a folder. Raises `InputError` if it cannot be read."""
+def digest(*values: object) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _format_1(path: Path) -> str:
     with reading(path):
         if path.is_dir():
             return _of_folder(path)
-        require_file(path)
-        # Which of stat.npy's cells count is in the file beside it.
         return _of_folder(path.parent) if suite2p_planes(path) else _of_file(path)
-
-
-def digest(*values: object) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:32]
 
 
 def _of_file(path: Path) -> str:

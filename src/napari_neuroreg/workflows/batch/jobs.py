@@ -5,6 +5,7 @@ A job stops once its `permit`, a file that lasts as long as its run, is gone.
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...io.base.atomic import atomic_write
 from ...io.base.failures import reading
 from ...model import Cancelled, Image, InputError, NeuroregError, NoMatchError, Progress
 from ..register.into_folder import register_for
+from .cluster import worker_device
 from .sites import Site
 
 
@@ -44,8 +46,18 @@ def prepare_volume(site: Site, prepared: Path, permit: Path) -> str:
     return ""
 
 
-def register_site(site: Site, folder: Path, prepared: Path, permit: Path) -> str:
-    """Write the site's result, or its report of no match. Gives the reason if neither can be."""
+def register_site(
+    site: Site,
+    folder: Path,
+    prepared: Path,
+    permit: Path,
+    review: Path | None = None,
+    overwrite: bool = False,
+) -> str:
+    """Write the site's result, or its report of no match. Gives the reason if neither can be.
+
+    `review` is an earlier result of the site, whose decisions carry over if they still apply.
+    """
     from ...methods.search.volume import prepared_volumes
 
     progress = _while_permitted(permit)
@@ -60,11 +72,13 @@ def register_site(site: Site, folder: Path, prepared: Path, permit: Path) -> str
                 site.moving,
                 fixed,
                 folder,
-                site.settings,
+                replace(site.settings, device=worker_device(site.settings.device)),
                 progress,
                 moving_cells=site.moving_cells,
+                overwrite=overwrite,
+                review=review,
             )
-            found.save(folder, progress)
+            found.save(folder, progress, overwrite=overwrite)
     except NeuroregError as error:
         return str(error)
     return ""

@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 from collections import Counter
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path, PurePosixPath
 from typing import Any, get_args
 
@@ -35,6 +35,8 @@ class Site:
     settings: Settings = field(default_factory=Settings)
     #: Why the row cannot be run; empty if it can.
     problem: str = ""
+    #: The table gives no name, so `name` is made from the paths, and may depend on other rows.
+    unnamed: bool = field(default=False, compare=False)
 
     @property
     def inputs(self) -> dict[str, Path]:
@@ -59,8 +61,13 @@ def read_sites(path: Path, progress: Progress) -> list[Site]:
     rows = [
         {name: cells[i] for name, cells in known.items() if cells[i]} for i in range(len(table))
     ]
-    names = _names(table, rows)
-    return [_site(table, index, names[index], row) for index, row in enumerate(rows)]
+    column = next((name for name in _NAME_COLUMNS if name in table), None)
+    given = table.text(column) if column else [""] * len(rows)
+    names = _names(table, given, rows)
+    return [
+        replace(_site(table, index, names[index], row), unnamed=not given[index])
+        for index, row in enumerate(rows)
+    ]
 
 
 def _unused_columns(table: Table) -> list[str]:
@@ -75,10 +82,8 @@ def _unused_columns(table: Table) -> list[str]:
     return notes
 
 
-def _names(table: Table, rows: list[dict[str, str]]) -> list[str]:
+def _names(table: Table, given: list[str], rows: list[dict[str, str]]) -> list[str]:
     """The given names; where there is none, as much of the row's paths as makes a unique one."""
-    column = next((name for name in _NAME_COLUMNS if name in table), None)
-    given = table.text(column) if column else [""] * len(rows)
     taken: set[str] = set()
     for index, name in enumerate(given):
         if name and name.casefold() in taken:
@@ -118,14 +123,19 @@ def _site(table: Table, index: int, name: str, row: dict[str, str]) -> Site:
                     f"{paths[role].name} is a whole brain, and a batch registers two-photon "
                     "fields. Run `neuroreg register` for each pair of brains."
                 )
-        options = {key: _option(table, key, cell) for key, cell in row.items() if key in _OPTIONS}
-        settings, problem = settings_from_text(options), ""
+        settings, problem = settings_of_row(table, row), ""
     except InputError as error:
         settings, problem = Settings(), str(table.error(index, str(error)))
     moving, fixed = paths["moving"], paths["fixed"]
     return Site(
         name, moving, fixed, paths.get("moving_cells"), paths.get("fixed_cells"), settings, problem
     )
+
+
+def settings_of_row(table: Table, row: dict[str, str]) -> Settings:
+    """The options among a row's filled cells, which are by column name. Raises `InputError`."""
+    options = {key: _option(table, key, cell) for key, cell in row.items() if key in _OPTIONS}
+    return settings_from_text(options)
 
 
 def _option(table: Table, name: str, cell: str) -> Any:

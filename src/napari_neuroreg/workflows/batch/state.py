@@ -6,24 +6,31 @@ alone, so a killed run loses no finished site, and a review in napari counts at 
 
 import itertools
 import json
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, get_args
 
 from ...io.base.atomic import atomic_write
 from ...io.base.failures import reading, require_file
 from ...io.base.folders import finish_replacing
+from ...io.base.gate import starts_with
 from ...io.base.limits import MAX_TABLE_BYTES, check_limit
 from ...model import InputError, Settings
-from ...model.markers import BATCH_FILE, REGISTRATION_FILE
+from ...model.markers import BATCH_FILE, REGISTRATION_FILE, WRITTEN_FILE
 from ...model.saved_settings import saved_settings
-from ...result.files.storage import REPORT_FILE
+from ...result.core.provenance import located, relative
+from ...result.files.storage import REPORT_FILE, files_in, is_ours
 from .fingerprints import digest
 from .sites import INPUTS, Site
 
 FORMAT = "napari-neuroreg batch"
-VERSION = 1
+#: Version 2 added relative paths and `reviews`, and has other fingerprints.
+VERSION = 2
 _SITES_FOLDER, _EARLIER_FOLDER = "sites", "earlier"
 #: A name that every file system takes as it is. Windows keeps some for devices.
 _PLAIN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w([\w.-]{0,48}\w)?", re.I)
@@ -60,6 +67,8 @@ class Batch:
     fingerprints: dict[str, str] = field(default_factory=dict)
     #: Why the last run of a site gave no result, by name.
     failures: dict[str, str] = field(default_factory=dict)
+    #: By name, the folder in `earlier` whose review a site is yet to take over.
+    reviews: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def load(cls, folder: Path) -> "Batch":
@@ -71,45 +80,70 @@ class Batch:
                 raise InputError(f"{path} was not written by `neuroreg batch`. Use another folder.")
             if saved["version"] > VERSION:
                 raise InputError(f"{path} comes from a later release. Upgrade napari-neuroreg.")
-            fingerprints, failures = (
-                {name: str(text) for name, text in saved[key].items()}
-                for key in ("fingerprints", "failures")
-            )
-            return cls(folder, list(map(_site, saved["sites"])), fingerprints, failures)
+            tables = saved["fingerprints"], saved["failures"], saved.get("reviews", {})
+            texts = ({name: str(text) for name, text in table.items()} for table in tables)
+            return cls(folder, [_site(site, folder) for site in saved["sites"]], *texts)
 
     def save(self) -> None:
         sites = [
-            {"name": site.name, **site.inputs, "settings": site.options, "problem": site.problem}
+            {
+                "name": site.name,
+                **site.inputs,
+                "relative": {role: relative(p, self.folder) for role, p in site.inputs.items()},
+                "settings": site.options,
+                "problem": site.problem,
+            }
             for site in self.sites
         ]
         saved = {"format": FORMAT, "version": VERSION, "sites": sites}
         saved |= {"fingerprints": self.fingerprints, "failures": self.failures}
+        saved["reviews"] = self.reviews
         with atomic_write(self.folder / BATCH_FILE) as temporary:
             temporary.write_text(json.dumps(saved, indent=1, default=str) + "\n", "utf-8")
 
-    def site_folder(self, site: Site) -> Path:
-        name = site.name
+    def site_folder(self, site: Site | str) -> Path:
+        name = site if isinstance(site, str) else site.name
         if not _PLAIN_NAME.fullmatch(name):
             name = "-".join([*re.findall(r"\w+", name[:40]), digest(name)[:8]])
         return self.folder / _SITES_FOLDER / name
 
-    def set_aside(self, site: Site) -> Path | None:
-        """Move a site's result, which may hold hours of review, out of the way; say where to."""
-        folder = self.site_folder(site)
-        try:
+    def review_folder(self, site: Site) -> Path | None:
+        name = self.reviews.get(site.name)
+        return self.folder / _EARLIER_FOLDER / Path(name).name if name else None
+
+    def holds_result(self, name: str) -> bool:
+        """Whether a site's folder holds an answer of NeuroReg's, sound or not."""
+        folder = self.site_folder(name)
+        with _moving(folder):
             finish_replacing(folder)
-            if not any((folder / name).exists() for name in (REGISTRATION_FILE, REPORT_FILE)):
-                return None
-            places = (
-                self.folder / _EARLIER_FOLDER / f"{folder.name}-{n}" for n in itertools.count(1)
-            )
-            place = next(place for place in places if not place.exists())
+        files = folder / REGISTRATION_FILE, folder / REPORT_FILE
+        return any(file.exists() and is_ours(file) for file in files)
+
+    def set_aside(self, name: str) -> Path:
+        """Move a site's result, which may hold hours of review, out of the way; say where to."""
+        folder = self.site_folder(name)
+        places = (self.folder / _EARLIER_FOLDER / f"{folder.name}-{n}" for n in itertools.count(1))
+        place = next(place for place in places if not place.exists())
+        self.move(folder, place)
+        return place
+
+    def move(self, folder: Path, place: Path) -> None:
+        """Move a result. A folder that also holds an input stays, with all that is not ours."""
+        with _moving(folder):
             place.parent.mkdir(exist_ok=True)
-            return folder.rename(place)
-        except OSError as error:
-            raise InputError(
-                f"Cannot move {folder} aside: {error.strerror}. Close its files in other programs."
-            ) from error
+            if not place.exists() and not any(_is_in(p, folder) for p in self.inputs_within):
+                folder.rename(place)
+                return
+            place.mkdir(exist_ok=True)
+            for name in (*reversed(files_in(folder)), WRITTEN_FILE):
+                if (folder / name).is_file():
+                    (folder / name).rename(place / name)
+
+    @cached_property
+    def inputs_within(self) -> list[Path]:
+        """The inputs that lie among the sites' folders, or lead there."""
+        paths = dict.fromkeys(path for site in self.sites for path in site.inputs.values())
+        return [path for path in paths if _is_in(path, self.folder / _SITES_FOLDER)]
 
     def has_run(self, site: Site) -> bool:
         """Whether the site has an answer, be it "no match"."""
@@ -133,6 +167,11 @@ def is_batch(folder: Path) -> bool:
     return (folder / BATCH_FILE).is_file()
 
 
+def is_batch_file(path: Path) -> bool:
+    """Whether a file with one of a batch's names is NeuroReg's, as far as its folder tells."""
+    return starts_with(path.with_name(BATCH_FILE), FORMAT)
+
+
 def list_sites(folder: Path) -> list[SiteResult]:
     """The sites of a batch, worst first: those with no result, then by falling error."""
 
@@ -144,8 +183,28 @@ def list_sites(folder: Path) -> list[SiteResult]:
     return sorted(map(batch.result, batch.sites), key=rank)
 
 
-def _site(saved: dict[str, Any]) -> Site:
-    paths: dict[str, Any] = {role: Path(saved[role]) for role in INPUTS if role in saved}
+def _is_in(path: Path, folder: Path) -> bool:
+    spellings = os.path.abspath, os.path.realpath
+    return any(Path(spell(path)).is_relative_to(spell(folder)) for spell in spellings)
+
+
+@contextmanager
+def _moving(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot move {folder}: {error.strerror}. Close its files in other programs."
+        ) from error
+
+
+def _site(saved: dict[str, Any], folder: Path) -> Site:
+    near = saved.get("relative", {})
+    paths: dict[str, Any] = {
+        role: located(saved[role], near.get(role), None, folder).path
+        for role in INPUTS
+        if role in saved
+    }
     settings, problem = saved_settings(saved["settings"]), str(saved["problem"])
     return Site(str(saved["name"]), settings=settings, problem=problem, **paths)
 

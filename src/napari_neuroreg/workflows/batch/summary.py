@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...io.base.folders import replacing, require_writable
+from ...io.base.gate import Gate
 from ...io.base.tables import Table, read_table, write_table
 from ...model import InputError, Progress
 from ...result.files.storage import CELLS_FILE
 from .contact_sheet import write_contact_sheet
-from .state import SiteResult, list_sites
+from .state import SiteResult, is_batch_file, list_sites
 
 SITES_FILE, SHEET_FILE = "summary.csv", "index.html"
 SUMMARY_FILES = (SITES_FILE, CELLS_FILE, SHEET_FILE)
@@ -17,10 +17,11 @@ _SITE_COLUMNS = ("status", "error_um", "matches", "significance", "message", "mo
 _CELL_COLUMNS = ("moving_id", "fixed_id", "probability", "distance_um")
 
 
-def write_summary(folder: Path, progress: Progress) -> None:
+def write_summary(folder: Path, progress: Progress, gate: Gate | None = None) -> None:
     """Write all three anew from the sites' folders, and so with any review that was saved there."""
-    require_writable(folder)
-    with progress.step("summarise"), replacing(folder, SUMMARY_FILES) as staging:
+    replacing = (gate or Gate()).replacing(folder, SUMMARY_FILES, is_batch_file, progress.warn)
+    with progress.step("summarise"), replacing as new:
+        staging = new.staging
         results = list_sites(folder)
         write_table(
             staging / SITES_FILE,

@@ -31,12 +31,14 @@ def register_for(
     moving_cells: Any = None,
     fixed_cells: Any = None,
     overwrite: bool = False,
+    review: Path | None = None,
     **others: Any,
 ) -> Registration:
     """Register, once it is sure that the result can be saved in `folder`. The caller saves it.
 
-    A review of the same images in `folder` carries over. `others` are further keywords of
-    `register`, such as `moving_surface`. A `NoMatchError` is passed on, with its report written.
+    A review of the same images carries over from `review`, by default `folder`. `others` are
+    further keywords of `register`, such as `moving_surface`. A `NoMatchError` is passed on, with
+    its report written.
     """
     given = moving, fixed, moving_cells, fixed_cells, *others.values()
     paths = [Path(part) for part in given if isinstance(part, str | PathLike)]
@@ -52,7 +54,10 @@ def register_for(
         raise InputError(f"{folder} holds a batch. Choose another --out.")
     gate = Gate(paths, overwrite)
     gate.claim(folder, files_in(folder, brains), is_ours)
-    previous = None if brains else _review_in(folder, moving, fixed, settings, progress)
+    previous = None
+    # Given a new start, the old review may be of another place. The save will tell.
+    if not brains and all(others.get(name) is None for name in ("landmarks", "candidate")):
+        previous = _review_in(review or folder, moving, fixed, settings, progress)
     try:
         return register(moving, fixed, settings, previous=previous, progress=progress, **others)
     except NoMatchError as error:
