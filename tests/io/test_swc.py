@@ -18,7 +18,7 @@ NODES = """1 1 10.5 20 30 6 -1
 3 3 13.5 24 42 0.5 2
 4 2 14.5 24 30 0.25 2
 """
-POINTS = [(30, 20, 10.5), (30, 24, 13.5), (42, 24, 13.5), (30, 24, 14.5)]
+points = [(30, 20, 10.5), (30, 24, 13.5), (42, 24, 13.5), (30, 24, 14.5)]
 
 
 @st.composite
@@ -44,7 +44,7 @@ def by_id(arbor):
 
 
 def assert_is_the_cell(arbor):
-    np.testing.assert_allclose(arbor.points, POINTS)
+    np.testing.assert_allclose(arbor.points, points)
     np.testing.assert_allclose(arbor.radii, [6, 0.75, 0.5, 0.25])
     assert arbor.parents.tolist() == [-1, 0, 1, 1] and arbor.kinds.tolist() == [1, 3, 3, 2]
 
@@ -98,6 +98,24 @@ def test_any_spelling_gives_the_same_arbor_and_so_does_its_copy(content, tmp_pat
     assert_is_the_cell(read_swc(tmp_path / "copy.swc"))
 
 
+@pytest.mark.parametrize(
+    "units",
+    [
+        '"[0.35 0.35 1.0] micrometer"',
+        '"[3.5e+02 3.5e+02 1.0e+03] nanometer"',
+        '["0.35 \\u00b5m", "350 nm", "1 micron"]',
+    ],
+)
+def test_a_size_for_each_axis(tmp_path, units):
+    arbor = read_swc(written(tmp_path, f'# Meta: {{"units": {units}}}\n1 1 100 200 30 1 -1\n'))
+    np.testing.assert_allclose([*arbor.points[0], arbor.radii[0]], [30, 70, 35, 0.35])
+
+
+def test_doubtful_junctions_are_read_from_the_header(tmp_path):
+    arbor = read_swc(written(tmp_path, "# Doubtful junctions at nodes: 2 99\n" + NODES))
+    assert arbor.doubtful == (1,) and arbor.comments == ()
+
+
 def test_an_unknown_radius_is_zero(tmp_path):
     content = NODES.replace("0.75", "NA").replace(" 0.5", " -1").replace("0.25", "nan")
     assert read_swc(written(tmp_path, content)).radii.tolist() == [6, 0, 0, 0]
@@ -105,6 +123,7 @@ def test_an_unknown_radius_is_zero(tmp_path):
 
 FAULTS = {
     "is empty": "",
+    "units as '2 furlong'": '# Meta: {"units": "2 furlong"}\n' + NODES,
     "holds no nodes": "# only a header\n",
     "line 4.*seven values": NODES[:-8],
     "line 1.*seven values": "1 1 10 20 30\n",
@@ -164,7 +183,7 @@ def test_resampling_keeps_the_shape(arbor, step_um):
 def test_a_bad_arbor_is_refused_and_the_old_file_stays(tmp_path):
     path = written(tmp_path, NODES)
     with pytest.raises(InputError, match="earlier row"):
-        Arbor(POINTS, [1] * 4, [1, -1, 1, 1], [3] * 4)
+        Arbor(points, [1] * 4, [1, -1, 1, 1], [3] * 4)
     with pytest.raises(InputError, match="no position"):
         write_swc(path, read_swc(path).scaled(np.nan))
     assert path.read_text() == NODES
@@ -175,7 +194,7 @@ def test_navis_opens_our_files_and_we_open_its(tmp_path):
     neuron = navis.read_swc(SAMPLE)
     assert neuron.cable_length == 18 and neuron.n_trees == 1 and str(neuron.units.u) == "micrometer"
     navis.write_swc(neuron.convert_units("nm"), tmp_path / "navis.swc")
-    np.testing.assert_allclose(read_swc(tmp_path / "navis.swc").points, POINTS, rtol=1e-5)
+    np.testing.assert_allclose(read_swc(tmp_path / "navis.swc").points, points, rtol=1e-5)
 
 
 def test_the_diadem_tracings_open(real_data):

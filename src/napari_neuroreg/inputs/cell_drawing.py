@@ -3,8 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
-from skimage.draw import polygon
+import scipy
 
 from ..geometry.outlines import CIRCLE
 from ..geometry.slab import Slab
@@ -45,7 +44,7 @@ def draw_outlines(cells: Cells, name: str, slab: Slab | None = None) -> Image:
     else:
         grid = slab.grid
     filled = paint(grid.to_pixels(outlines), np.full(len(outlines), 255, np.uint8), grid.shape)
-    data = ndimage.gaussian_filter(filled, 0.8, truncate=2.5).astype(np.float32)
+    data = scipy.ndimage.gaussian_filter(filled, 0.8, truncate=2.5).astype(np.float32)
     if slab is None:
         data[~_within_hull(grid.to_pixels(outlines.reshape(-1, 2)), grid.shape)] = np.nan
     return Image(data, grid.spacing, grid.origin, name)
@@ -80,6 +79,8 @@ def shown_outlines(cells: Cells, slab: Slab | None = None) -> tuple[Array, Array
 
 def paint(outlines: Array, values: Array, shape: tuple[int, ...]) -> Array:
     """A plane of zeros with each (corners, 2) outline, in pixels, filled with its value."""
+    from skimage.draw import polygon
+
     plane = np.zeros(shape, values.dtype)
     for outline, value in zip(outlines, values, strict=True):
         plane[polygon(outline[:, 0], outline[:, 1], shape)] = value
@@ -113,5 +114,5 @@ def _blobs(pixels: Array, sigma_px: Array, box: Box) -> Array:
     data = np.zeros(shape, np.float32)
     for step in np.ndindex((2,) * len(box)):
         np.add.at(data, tuple((corner + step).T), (1 - np.abs(local - corner - step)).prod(axis=1))
-    data = ndimage.gaussian_filter(data, sigma_px, truncate=3)
+    data = scipy.ndimage.gaussian_filter(data, sigma_px, truncate=3)
     return np.asarray(data[tuple(slice(margin, -margin, span.step) for span in box)])

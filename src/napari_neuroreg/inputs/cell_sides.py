@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ..geometry.points import neighbour_distance
 from ..geometry.slab import Slab
-from ..model import Cells, Grid, InputError, Progress, Reading, Segmentation, Side
+from ..io.cells.cell_tables import imaris_corner_um
+from ..model import Cells, Grid, InputError, Progress, Reading, Recording, Segmentation, Side
 from ..model.cells import MIN_PAIRS
 from .cell_drawing import draw_blobs, draw_outlines
 
@@ -15,8 +16,6 @@ from .cell_drawing import draw_blobs, draw_outlines
 _USUAL_WHOLE_RADIUS_UM = 5.8
 #: From a labelled cell of the cortex to the nearest other, in a plane or in a volume.
 _USUAL_NEIGHBOUR_UM = 14.0
-#: A few cells may be cut off by the image's edge; with more outside it, they are another image's.
-_MAX_OUTSIDE = 0.1
 #: A flat or a moving list is drawn whole, so one mistyped position could fill the memory.
 _MAX_FIELD_UM = 20_000.0
 #: Of a volume's cells, a result keeps those this close to its slab.
@@ -36,9 +35,14 @@ def arranged(segmentation: Segmentation, reading: Reading, volume: bool | None) 
         return segmentation
     notes = segmentation.notes
     if reading.plane is not None:
+        if segmentation.in_um[0]:
+            cells = cells.scaled((1 / _z_step_um(segmentation, reading), 1, 1))
         cells = cells.in_plane(reading.plane)
         if not len(cells):
             raise InputError(f"{name} has no cells in plane {reading.plane}. Choose another plane.")
+    elif segmentation.slices and not flat:
+        cells = cells.in_plane(None)
+        notes += (f"{name} has cells on several slices; all were taken as one plane.",)
     elif reading.role == "moving" and not flat:
         raise InputError(
             f"{name} has cells at several depths, but the moving side is one plane. Pick one with "
@@ -51,6 +55,27 @@ def arranged(segmentation: Segmentation, reading: Reading, volume: bool | None) 
         )
     shape = segmentation.shape and segmentation.shape[1:]
     return replace(segmentation, cells=cells, shape=shape, notes=notes)
+
+
+def beside_image(
+    segmentation: Segmentation, image: Recording, reading: Reading, calibrated: bool
+) -> Segmentation:
+    """With positions in µm counted from the image's corner, and a note if it has no pixel size."""
+    if not any(segmentation.in_um):
+        return segmentation
+    cells, notes = segmentation.cells, segmentation.notes
+    if segmentation.from_corner and image.path is not None:
+        cells = cells.scaled(1, -imaris_corner_um(image.path)[-cells.ndim :])
+    if not calibrated:
+        notes += (
+            f"{segmentation.name} is in µm, but {image.name} states no pixel size. Give it with "
+            f"--{reading.role}-spacing.",
+        )
+    if segmentation.spacing[0] and reading.plane is not None and image.spacing[0]:
+        cells = cells.scaled((1 / (reading.spacing_over(image.spacing)[0] or 1), 1, 1))
+        cells = cells.scaled(1, (-0.5 * segmentation.from_corner, 0, 0))
+        segmentation = replace(segmentation, in_um=(False, *segmentation.in_um[1:]))
+    return replace(segmentation, cells=cells, notes=notes)
 
 
 def usual_pixel_um(cells: Cells) -> float:
@@ -73,7 +98,9 @@ def drawn_side(
     progress: Progress,
 ) -> Side:
     """The side of cells without an image. `stated` is its (z, y, x) pixel size, where known."""
-    cells, name = segmentation.cells, segmentation.name
+    # Without an image there is no pixel whose centre could be half a pixel from the corner.
+    sizes = [size or 1.0 for size in stated][-segmentation.cells.ndim :]
+    cells, name = replace(segmentation, from_corner=False).in_pixels(sizes).cells, segmentation.name
     z, y, x = stated
     if y is None or x is None:
         y = x = usual_pixel_um(cells)
@@ -114,19 +141,8 @@ def redrawn(side: Side) -> Side:
 
 
 def with_cells(side: Side, segmentation: Segmentation, reading: Reading) -> Side:
-    """An image's side with its cells. Raises `InputError` where they belong to other pixels."""
+    """An image's side with its cells, which are in its pixels."""
     cells, grid, name = segmentation.cells, side.grid, segmentation.name
-    if segmentation.shape not in (None, grid.shape):
-        raise InputError(
-            f"{name} was drawn on an image of shape {segmentation.shape}, but {side.name} has "
-            f"{grid.shape}. Give the image that was segmented."
-        )
-    outside = np.count_nonzero(~grid.contains(grid.to_um(cells.centres)))
-    if outside > _MAX_OUTSIDE * len(cells):
-        raise InputError(
-            f"{outside} of the {len(cells)} cells in {name} lie outside {side.name}, which has the "
-            f"shape {grid.shape}. Give their positions in the pixels of that image."
-        )
     return replace(side, cells=_in_region(cells, reading, name).scaled(grid.spacing, grid.origin))
 
 
@@ -138,11 +154,21 @@ def project_onto_slab(side: Side, slab: Slab, progress: Progress) -> Side:
         low, high = slab.grid.bounds
         surface = slab.surface.lift(Grid.spanning(low, high, _KEPT_UM / 3).points())
         reach_um = max(_KEPT_UM, slab.thickness_um)
-        tree = KDTree(surface.reshape(-1, 3))
+        tree = scipy.spatial.KDTree(surface.reshape(-1, 3))
         cells = cells[tree.query(cells.centres, distance_upper_bound=reach_um)[0] < np.inf]
     if cells is not None and side.cells_only:
         return replace(side, cells=cells, image=draw_outlines(cells, side.name, slab))
     return replace(side, cells=cells, image=slab.project(side.volume, progress))
+
+
+def _z_step_um(segmentation: Segmentation, reading: Reading) -> float:
+    step_um = reading.spacing_over((None, None, None))[0]
+    if step_um is None:
+        raise InputError(
+            f"{segmentation.name} gives depths in µm, so choosing a plane needs the z step. Give "
+            f"it with --{reading.role}-spacing z,y,x."
+        )
+    return step_um
 
 
 def _whole_radius(cells: Cells) -> float:

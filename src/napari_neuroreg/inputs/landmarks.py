@@ -144,7 +144,7 @@ def _units(side: Side, scene: int | None) -> list[_Unit]:
 def _suits(points: Array, side: Side) -> bool:
     """Whether points can be this side's. In a 3D session, a plane's points share one depth."""
     if points.shape[1] == 3 and side.grid.ndim == 2:
-        return bool(np.ptp(points[:, 0]) <= max(1, 0.05 * np.ptp(points[:, 1:], axis=0).max()))
+        return bool(np.ptp(points[:, 0]) <= 1)
     return bool(points.shape[1] == side.grid.ndim)
 
 

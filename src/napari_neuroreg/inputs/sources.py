@@ -1,5 +1,7 @@
 """An input as it is given, and the sides that can be made of it."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from os import PathLike
@@ -13,13 +15,15 @@ from ..io.cells.cell_arrays import (
     cells_from_array,
     cells_from_recording,
     holds_labels,
+    holds_mask,
     holds_points,
 )
 from ..io.cells.cell_files import is_cell_file, read_cells
 from ..io.images.recordings import read_recording, recording_from_array
 from ..model import Grid, Image, InputError, Progress, Reading, Recording, Segmentation, Side
 from .axis_roles import is_volume, resolve_spacing, with_given_depths
-from .cell_sides import arranged, drawn_side, usual_pixel_um, with_cells
+from .cell_fit import placed_on_image
+from .cell_sides import arranged, beside_image, drawn_side, usual_pixel_um, with_cells
 from .prepare import channel_choices, prepare
 
 #: No microscope that shows somata has pixels outside this range; printers' dpi do.
@@ -45,6 +49,8 @@ class Source:
     origin: tuple[float, ...] = ()
     segmentation: Segmentation | None = None
     _sides: dict[int | None, tuple[Side, list[str]]] = field(default_factory=dict)
+    #: The segmentation once it has been checked against the image, for all channels alike.
+    _placed: list[Segmentation] = field(default_factory=list, init=False)
 
     @classmethod
     def open(cls, given: Any, reading: Reading, cells: Any = None) -> "Source":
@@ -62,6 +68,7 @@ class Source:
             )
         volume = is_volume(source.pixels, source.reading)
         found = as_segmentation(cells, reading, volume)
+        found = beside_image(found, source.pixels, reading, source.trust != Trust.MISSING)
         return replace(source, segmentation=arranged(found, reading, volume))
 
     @property
@@ -110,13 +117,20 @@ class Source:
         recording = with_given_depths(recording, reading)
         if holds_labels(recording):
             return cls._of_cells(cells_from_recording(recording), reading)
-        return cls._of_image(recording, reading)
+        source = cls._of_image(recording, reading)
+        if holds_mask(recording) and source.is_volume == (recording.data.shape[2] > 1):
+            # A mask is both a picture and its cells.
+            found = replace(cells_from_recording(recording), recording=source.pixels)
+            return replace(source, segmentation=found)
+        return source
 
     @classmethod
     def _of_cells(cls, found: Segmentation, reading: Reading) -> "Source":
         found = arranged(found, reading, None)
         if found.recording is not None:
-            return replace(cls._of_image(found.recording, reading), segmentation=found)
+            # The reader has taken the plane and the scene out of the file.
+            source = cls._of_image(found.recording, replace(reading, plane=None, scene=None))
+            return replace(source, segmentation=replace(found, recording=source.pixels))
         if reading.spacing is not None:
             return cls(None, reading, Trust.GIVEN, segmentation=found)
         if _PLAUSIBLE_PIXEL_UM[0] <= (found.spacing[-1] or 0) <= _PLAUSIBLE_PIXEL_UM[1]:
@@ -150,12 +164,16 @@ class Source:
         return sides
 
     def side(self, channel: int | None, progress: Progress) -> Side:
-        if channel not in self._sides:
-            own = progress.fresh()
-            with own.step("read"):
-                self._sides[channel] = self._read(channel, own), own.warnings
-        side, warnings = self._sides[channel]
+        side, warnings = self._cached(channel, progress)
         found = self.segmentation
+        if found is not None and not side.cells_only:
+            if not self._placed:
+                with progress.step("read"):
+                    channels = self._channels(side, progress)
+                    self._placed.append(
+                        placed_on_image(found, channels, found.recording is self.pixels)
+                    )
+            found = self._placed[0]
         for warning in (*warnings, *(found.notes if found else ())):
             progress.warn(warning)
         if found is None or side.cells_only:
@@ -164,6 +182,20 @@ class Source:
         if self.trust == Trust.MISSING and side.volume is None and len(found.cells.outlines):
             return side.scaled(usual_pixel_um(found.cells))
         return side
+
+    def _channels(self, first: Side, progress: Progress) -> Iterator[Side]:
+        """One side, and then on demand the other channels that are not blank."""
+        yield first
+        for channel in range(0 if first.channel is None else self.recording.channels):
+            with suppress(InputError):
+                yield from [self._cached(channel, progress)[0]] if channel != first.channel else []
+
+    def _cached(self, channel: int | None, progress: Progress) -> tuple[Side, list[str]]:
+        if channel not in self._sides:
+            own = progress.fresh()
+            with own.step("read"):
+                self._sides[channel] = self._read(channel, own), own.warnings
+        return self._sides[channel]
 
     def _read(self, channel: int | None, progress: Progress) -> Side:
         if self.pixels is None and self.segmentation is not None:
@@ -183,10 +215,12 @@ class Source:
 def as_segmentation(given: Any, reading: Reading, stack: bool | None) -> Segmentation:
     """The cells in a path or an array. `stack` says whether they lie in a volume, if known."""
     if isinstance(given, Segmentation):
-        return given
+        if not given.scenes or given.cells.path is None or reading.plane is reading.scene is None:
+            return given
+        given = given.cells.path
     if isinstance(given, str | PathLike):
-        return read_cells(Path(given), stack, reading.projection)
-    return cells_from_array(given, f"the {reading.role} cell array")
+        return read_cells(Path(given), stack, reading.projection, reading.plane, reading.scene)
+    return cells_from_array(given, f"the {reading.role} cell array", stack)
 
 
 def as_recording(given: Any, name: str, scene: int | None = None) -> Recording:

@@ -116,7 +116,7 @@ class Cells:
 class Segmentation:
     """All that a cell file, layer or array holds, before a pixel size is applied."""
 
-    #: In pixels of the image that they were drawn on.
+    #: In pixels of the image that they were drawn on, but for the axes that `in_um` marks.
     cells: Cells
     name: str
     #: That image's (z,) y, x, where the source tells.
@@ -127,3 +127,20 @@ class Segmentation:
     recording: Recording | None = None
     #: What the reader had to assume, in words for the user.
     notes: tuple[str, ...] = ()
+    #: Along which of (z, y, x) a table gives µm and not pixels.
+    in_um: tuple[bool, bool, bool] = (False, False, False)
+    #: Those µm count from the image's corner, not from the centre of its first pixel.
+    from_corner: bool = False
+    #: The depths are ImageJ's slices, which beside a plane are its frames or channels.
+    slices: bool = False
+    #: A few words on each set of cells in a file that holds several; empty where it holds one.
+    scenes: tuple[str, ...] = ()
+
+    def in_pixels(self, spacing: ArrayLike) -> "Segmentation":
+        """With every axis in pixels of this size in µm, given for each of (z,) y, x."""
+        in_um = np.array(self.in_um[-self.cells.ndim :])
+        if not in_um.any():
+            return self
+        factors = np.where(in_um, 1 / np.asarray(spacing, float), 1)
+        cells = self.cells.scaled(factors, -0.5 * self.from_corner * in_um)
+        return replace(self, cells=cells, in_um=(False, False, False), from_corner=False)

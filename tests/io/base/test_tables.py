@@ -87,7 +87,7 @@ def test_a_stray_byte_does_not_spoil_the_other_names(saved):
         ("", "is empty"),
         ("\n\n", "has no rows"),
         ("1,2\n3,4\n", "no column named y or x"),
-        ("y (µm),x (µm)\n1,2\n", r"no column named y or x.*y \(µm\)"),
+        ("y (µm),x (µm)\n1,2\n", r"gives 'y \(µm\)' as a length"),
         ("y,x,X\n1,2,3\n", "2 columns named x"),
         ("y,x\n1,2\n\n3,\n", "line 4: x is ''"),
         ("y,x\n1,NaN\n", "line 2: x is 'NaN'"),

@@ -184,7 +184,7 @@ def test_degenerate_lists_are_no_match(points):
 
 def test_cells_of_another_image_are_refused(pair):
     with pytest.raises(InputError, match="lie outside two-photon"):
-        register(pair.moving, pair.fixed, moving_cells=pair.moving_cells * 3)
+        register(pair.moving, pair.fixed, moving_cells=pair.moving_cells + 3000)
     drawn = replace(Segmentation(Cells.at([[5, 5]]), "masks"), shape=(64, 64))
     with pytest.raises(InputError, match=r"masks was drawn on an image of shape \(64, 64\)"):
         register(pair.moving, pair.fixed, fixed_cells=drawn)

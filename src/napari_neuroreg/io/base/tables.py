@@ -1,4 +1,4 @@
-"""Text tables as spreadsheets, Fiji and napari save them. Every table is read and written here."""
+"""Tables as spreadsheets, Fiji and napari save them. Every table is read and written here."""
 
 import codecs
 import csv
@@ -7,10 +7,11 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -25,6 +26,12 @@ from .limits import (
     MAX_TABLE_VALUES,
     check_limit,
 )
+from .workbooks import is_workbook, open_sheets, sheet_rows
+
+#: The line of the file on which a row ends, and its cells.
+_Row: TypeAlias = tuple[int, list[str]]
+#: How well a row would do as the first of a table; 0 for not at all.
+Fitness: TypeAlias = Callable[[list[str]], float]
 
 _SEPARATORS = ",;\t| "
 #: How many lines of titles and comments may stand above the header.
@@ -67,18 +74,20 @@ class Table:
         """The position of a column. Raises `InputError` unless there is exactly one."""
         found = [i for i, key in enumerate(self._keys) if key == _key(name)]
         if not found:
-            raise _missing_columns(self.path, [name], self.header)
+            raise missing_columns(self.path, [name], self.header)
         if len(found) > 1:
             raise InputError(f"{self.path} has {len(found)} columns named {name}. Rename one.")
         return found[0]
 
-    def text(self, name: str) -> list[str]:
-        column = self.index(name)
+    def text(self, name: str | int) -> list[str]:
+        """A column, by its name or position."""
+        column = name if isinstance(name, int) else self.index(name)
         return [row[column] for row in self.rows]
 
-    def numbers(self, name: str, blank: bool = False) -> Array:
+    def numbers(self, name: str | int, blank: bool = False) -> Array:
         """A column as finite floats. With `blank`, empty and non-finite cells give NaN."""
         cells = self.text(name)
+        name = self.header[name] if isinstance(name, int) else name
         if self.decimal != "," and not _BEYOND_PLAIN.search("".join(cells)):
             with suppress(ValueError):
                 if np.isfinite(values := np.array(cells, float)).all():
@@ -92,6 +101,12 @@ class Table:
             except ValueError as error:
                 raise self.error(row, f"{name} is {cell[:40]!r}, which {error}.") from None
         return np.where(np.isfinite(values), values, np.nan)
+
+    def only(self, rows: Iterable[int], *notes: str) -> "Table":
+        """The table of these rows, with more notes."""
+        kept = list(rows)
+        lines, cells = [self.lines[row] for row in kept], [self.rows[row] for row in kept]
+        return replace(self, rows=cells, lines=lines, notes=(*self.notes, *notes))
 
     def file(self, cell: str) -> Path:
         """A path from the table's own folder. The table may have been written on Windows."""
@@ -117,30 +132,48 @@ class Table:
 def read_table(path: str | Path, *required: str) -> Table:
     """Read a table whose header has the `required` columns; any lines above it are skipped.
 
-    napari's `axis-0`, `axis-1`, ... are also found as (`z`,) `y`, `x`. Where there is no `id`,
-    napari's `index` or Fiji's unnamed first column is found as that.
+    Where there is no `id`, napari's `index` or Fiji's unnamed first column is found as that.
     """
-    path = Path(path)
-    text, notes = decode_text(path)
     wanted = set(map(_key, required))
 
     def fitness(cells: list[str]) -> int:
         return len(wanted & set(_column_keys(cells))) if wanted else sum(map(bool, cells))
 
-    separator, rows = _from_best_row(path, text, fitness)
+    table = read_fittest(Path(path), fitness, len(wanted))
+    if not table.header or not wanted <= set(_column_keys(table.header)):
+        raise missing_columns(table.path, required, table.header)
+    return table
+
+
+def read_fittest(path: Path, fitness: Fitness, least: float = 0) -> Table:
+    """Read text or a workbook, with the fittest of its first rows as the header.
+
+    Under a header whose fitness is less than `least`, no rows are read.
+    """
+    separator, rows, notes = _open(path, fitness)
     _, header = next(rows, (0, []))
     header = _trimmed(header)
-    if not header or not wanted <= set(_column_keys(header)):
-        raise _missing_columns(path, required, header)
-    body = (row for row in rows if _trimmed(row[1]) != header)
+    if fitness(header) < least:
+        return _table(path, header, [], separator, notes)
+    body: Iterator[_Row] = (row for row in rows if _trimmed(row[1]) != header)
+    first = list(islice(body, 1))
+    body = chain(first, body)
+    if first and header[0].startswith("#"):
+        # NumPy writes a header as a comment, and need not separate it as it does the values.
+        names = header[1:] if header[0] == "#" else header
+        if len(cells := _trimmed(first[0][1])) == len(names):
+            return _table(path, names, body, separator, notes)
+        for mark in _SEPARATORS if len(cells) == 1 else ():
+            if len(_split(cells[0], mark)) == len(names):
+                body = ((line, _split(" ".join(row), mark)) for line, row in body)
+                return _table(path, names, body, mark, notes)
     return _table(path, header, body, separator, notes)
 
 
 def read_headerless(path: str | Path, name_columns: Callable[[list[str]], Sequence[str]]) -> Table:
     """Read a table from the first row for which `name_columns` gives names; none if none does."""
     path = Path(path)
-    text, notes = decode_text(path)
-    separator, rows = _from_best_row(path, text, lambda cells: bool(name_columns(_trimmed(cells))))
+    separator, rows, notes = _open(path, lambda cells: bool(name_columns(_trimmed(cells))))
     first = next(rows, (0, []))
     header = name_columns(_trimmed(first[1]))
     return _table(path, header, [first, *rows] if header else [], separator, notes)
@@ -211,15 +244,36 @@ def _salvaged(data: bytes) -> tuple[str, str]:
     return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), "Western European text"
 
 
-def _from_best_row(
-    path: Path, text: str, fitness: Callable[[list[str]], int]
-) -> tuple[str, Iterator[tuple[int, list[str]]]]:
+def _open(path: Path, fitness: Fitness) -> tuple[str, Iterator[_Row], tuple[str, ...]]:
+    """The separator, the rows from the fittest one on, and notes on what had to be assumed."""
+    if is_workbook(path):
+        return "\t", *_from_best_sheet(path, fitness)
+    text, notes = decode_text(path)
+    return *_from_best_row(path, text, fitness), notes
+
+
+def _from_best_sheet(path: Path, fitness: Fitness) -> tuple[Iterator[_Row], tuple[str, ...]]:
+    with open_sheets(path) as sheets:
+        tops = [islice(sheet_rows(path, sheet), _MAX_TITLE_LINES) for sheet in sheets]
+        scores = [[fitness(cells) for _, cells in top] or [0] for top in tops]
+        best = max(map(max, scores))
+        first, *others = (at for at, own in enumerate(scores) if max(own) == best)
+        rows, values = [], 0
+        for row in islice(sheet_rows(path, sheets[first]), scores[first].index(best), None):
+            rows.append(row)
+            values += len(row[1])
+            check_limit(path, values, MAX_TABLE_VALUES, "values", "Drop unused columns.")
+        note = f"{path.name} has {len(others) + 1} such sheets; {sheets[first].title!r} was read."
+    return iter(rows), (note,) * bool(others)
+
+
+def _from_best_row(path: Path, text: str, fitness: Fitness) -> tuple[str, Iterator[_Row]]:
     """The separator under which one of the first rows is fittest, and the rows from that one."""
     separators = _SEPARATORS
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text, re.IGNORECASE):
         separators, text = declared[1].replace('"', ",") + separators, text[declared.end() :]
     stream = io.StringIO(text, newline=None)
-    best, best_separator, skipped = 0, separators[0], 0
+    best, best_separator, skipped = 0.0, separators[0], 0
     for separator in separators:
         # Spaces also stand between the words of titles and names, so they are the last resort.
         if separator == " " and best > 1:
@@ -230,14 +284,15 @@ def _from_best_row(
             ):
                 if separator == " " and set("".join(cells)) & set(",;\t"):
                     continue
-                if (score := fitness(cells)) > best:
+                # A comment is the header only where no other row is as good.
+                if (score := fitness(cells) - 0.01 * cells[0].startswith("#")) > best:
                     best, best_separator, skipped = score, separator, row
         except InputError:
             continue
     return best_separator, islice(_rows(path, stream, best_separator), skipped, None)
 
 
-def _rows(path: Path, stream: io.StringIO, separator: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(path: Path, stream: io.StringIO, separator: str) -> Iterator[_Row]:
     """The line and the cells of each row that is not empty."""
     stream.seek(0)
     reader = csv.reader(stream, delimiter=separator, skipinitialspace=True)
@@ -256,7 +311,7 @@ def _rows(path: Path, stream: io.StringIO, separator: str) -> Iterator[tuple[int
 def _table(
     path: Path,
     header: Sequence[str],
-    body: Iterable[tuple[int, list[str]]],
+    body: Iterable[_Row],
     separator: str,
     notes: tuple[str, ...],
 ) -> Table:
@@ -277,6 +332,10 @@ def _table(
     return table
 
 
+def _split(line: str, separator: str) -> list[str]:
+    return [cell.strip() for cell in line.split(separator.strip(" ") or None)]
+
+
 def _unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
@@ -293,16 +352,13 @@ def _key(name: str) -> str:
 
 def _column_keys(header: Sequence[str]) -> list[str]:
     keys = list(map(_key, header))
-    if "x" not in keys and "y" not in keys:
-        numbered = sorted(key for key in keys if re.fullmatch(r"(?:axis|centroid)_\d", key))
-        aliases = dict(zip(reversed(numbered), "xyz", strict=False))
-        keys = [aliases.get(key, key) for key in keys]
     if keys and "id" not in keys and keys[0] in ("", "index"):
         keys[0] = "id"
     return keys
 
 
-def _missing_columns(path: Path, required: Sequence[str], header: Sequence[str]) -> InputError:
+def missing_columns(path: Path, required: Sequence[str], header: Sequence[str]) -> InputError:
+    """The error for a header that lacks some of the `required` columns."""
     keys = _column_keys(header)
     missing = [name for name in required if _key(name) not in keys]
     if not header:

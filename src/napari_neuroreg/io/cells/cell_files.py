@@ -1,93 +1,86 @@
-"""The way in for all cells: a file, a folder or an array becomes a `Segmentation`."""
+"""The way in for all cell files: a file or a folder becomes a `Segmentation`."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
-
-import numpy as np
 
 from ...model import InputError
 from ...model.cells import Segmentation
-from ..base.failures import reading, require_file
-from ..base.limits import MAX_AXIS_PIXELS
-from ..base.pickles import NPY_START
+from ..base.failures import reading
+from ..base.workbooks import is_workbook
 from ..images.recordings import read_recording
-from .cell_arrays import cells_from_points, cells_from_recording, no_cells
-from .cellpose import read_cellpose
-from .imagej_rois import ROI_STARTS, read_roi_planes, read_rois, roi_files
-from .points import read_points
-from .prominence import prominence_of
+from .caiman import is_caiman, read_caiman
+from .cell_arrays import cells_from_recording
+from .cell_tables import read_cell_table
+from .choices import Choice
+from .imagej_rois import holds_rois, read_rois
+from .matlab import is_mat, read_mat
+from .numpy_files import is_npy, read_numpy
+from .nwb import has_segmentation, read_nwb
 from .suite2p import read_suite2p, suite2p_planes
 
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xls")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xls", ".xlsx")
+
+
+@dataclass(frozen=True)
+class _Format:
+    name: str
+    #: True for a path of this format.
+    claims: Callable[[Path], object]
+    read: Callable[[Path, Choice], Segmentation]
+
+
+#: The first that claims a path reads it. Anything else is tried as a label image.
+_FORMATS = (
+    _Format("a Suite2p folder", suite2p_planes, read_suite2p),
+    _Format("a .npy", is_npy, read_numpy),
+    _Format("a .mat", is_mat, read_mat),
+    _Format("CaImAn's HDF5", is_caiman, read_caiman),
+    _Format("an NWB segmentation", has_segmentation, read_nwb),
+    _Format("a workbook", is_workbook, read_cell_table),
+    _Format("a RoiSet.zip", holds_rois, read_rois),
+    _Format("a CSV table", lambda path: path.suffix.lower() in _TABLE_SUFFIXES, read_cell_table),
+)
 
 
 def is_cell_file(path: Path) -> bool:
     """Whether `path` is of a kind that can only hold cells, unlike a label image."""
     with reading(path):
-        if path.is_dir():
-            rois = roi_files(path, ".zip") or roi_files(path, ".roi")
-            return bool(suite2p_planes(path) or (rois and not any(path.glob("*.[tT][iI][fF]*"))))
-        return _is_table(path) or _start(path).startswith((NPY_START, *ROI_STARTS))
+        found = _format_of(path)
+        if found is not None and found.read is read_rois and path.is_dir():
+            return not any(path.glob("*.[tT][iI][fF]*"))
+        return found is not None
 
 
 def read_cells(
-    path: str | Path, stack: bool | None = None, projection: str = "mean"
+    path: str | Path,
+    stack: bool | None = None,
+    projection: str = "mean",
+    plane: int | None = None,
+    scene: int | None = None,
 ) -> Segmentation:
-    """Open Suite2p's or Cellpose's output, ImageJ ROIs, a table or a label image.
+    """Open the cells that a segmenter wrote, a table, or a label image.
 
-    `stack` says whether the cells lie in a volume, where the caller knows. `projection` picks
-    Suite2p's image. Raises `InputError` for a file that is missing, damaged or without cells.
+    `stack` says whether the cells lie in a volume, where the caller knows. `projection` picks the
+    summary image, and `plane` or `scene` one set of cells of several. Raises `InputError` for a
+    file that is missing, damaged or without cells.
     """
     path = Path(path)
     with reading(path):
-        found = _read(path, stack, projection)
+        known = _format_of(path)
+        choice = Choice(stack, projection, plane, scene)
+        found = _read_labels(path) if known is None else known.read(path, choice)
     return replace(found, cells=replace(found.cells, path=(found.cells.path or path).absolute()))
 
 
-def _read(path: Path, stack: bool | None, projection: str) -> Segmentation:
-    if suite2p_planes(path):
-        return read_suite2p(path, projection)
-    if path.is_dir():
-        if roi_files(path, ".zip"):
-            return read_roi_planes(path, stack)
-        if roi_files(path, ".roi"):
-            return read_rois(path, stack)
-    elif _start(path).startswith(NPY_START):
-        return read_cellpose(path)
-    elif _start(path).startswith(ROI_STARTS):
-        return read_rois(path, stack)
-    elif _is_table(path):
-        return _read_table(path)
+def _format_of(path: Path) -> _Format | None:
+    return next((one for one in _FORMATS if one.claims(path)), None)
+
+
+def _read_labels(path: Path) -> Segmentation:
     try:
         recording = read_recording(path)
     except InputError as error:
-        raise InputError(
-            f"{error} Cells can be a Suite2p folder, a _seg.npy, a RoiSet.zip, a CSV table or a "
-            "label image."
-        ) from error
+        known = ", ".join(one.name for one in _FORMATS)
+        raise InputError(f"{error} Cells can be {known} or a label image.") from error
     return cells_from_recording(recording)
-
-
-def _read_table(path: Path) -> Segmentation:
-    points = read_points(path)
-    if not len(points):
-        raise no_cells(path)
-    reach = np.abs(points.pixels).max(axis=1)
-    if reach.max() > MAX_AXIS_PIXELS:
-        row = int(reach.argmax())
-        raise points.table.error(
-            row, f"the cell lies beyond {MAX_AXIS_PIXELS:,} pixels. Correct it."
-        )
-    found = cells_from_points(points.pixels, path.name, points.ids)
-    cells = replace(found.cells, prominence=prominence_of(points.table))
-    return replace(found, cells=cells, notes=points.table.notes + found.notes)
-
-
-def _is_table(path: Path) -> bool:
-    return path.suffix.lower() in _TABLE_SUFFIXES
-
-
-def _start(path: Path) -> bytes:
-    require_file(path)
-    with path.open("rb") as handle:
-        return handle.read(8)

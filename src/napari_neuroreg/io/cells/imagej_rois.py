@@ -5,21 +5,29 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 from roifile import ROI_TYPE, ImagejRoi
 
-from ...geometry.outlines import CIRCLE
+from ...geometry.outlines import CIRCLE, Sections
 from ...model import Array, InputError
 from ...model.cells import Segmentation
 from ..base.failures import reading, require_file
 from ..base.limits import MAX_METADATA_BYTES, MAX_TABLE_ROWS, check_limit
-from .cell_arrays import cells_from_polygons, no_cells
+from ..images.formats import is_zipped_zarr
+from .choices import Choice, starts_with
+from .shapes import cells_from_polygons, no_cells
 
-ROI_STARTS = (b"PK\3\4", b"PK\5\6", b"Iout")
+_STARTS = (b"PK\3\4", b"PK\5\6", b"Iout")
 #: ROIs on so few of a stack's slices were drawn on its channels, not at several depths.
 _MAX_CHANNELS = 4
+#: How many numbers follow each command of a composite's path: move, line, two curves, and close.
+_PATH_VALUES = (2, 2, 4, 6, 0)
+_CURVE_STEPS = np.linspace(0, 1, 7)[1:, None]
+#: A part of a composite with less than this share of the usual part's area is a speck.
+_SPECK = 0.1
 _LINES = (ROI_TYPE.LINE, ROI_TYPE.POLYLINE, ROI_TYPE.FREELINE, ROI_TYPE.ANGLE, ROI_TYPE.NOROI)
 
 
@@ -30,14 +38,26 @@ class _Shape:
     position: int  #: the slice from 1, or 0 for none
 
 
-def roi_files(folder: Path, suffix: str) -> list[Path]:
+def holds_rois(path: Path) -> bool:
+    """Whether `path` is a ROI, an archive, or a folder of either."""
+    if path.is_dir():
+        return bool(_roi_files(path, ".zip") or _roi_files(path, ".roi"))
+    return starts_with(path, *_STARTS) and not is_zipped_zarr(path)
+
+
+def read_rois(path: Path, choice: Choice) -> Segmentation:
+    by_plane = path.is_dir() and _roi_files(path, ".zip")
+    return (_read_planes if by_plane else _read_set)(path, choice.stack)
+
+
+def _roi_files(folder: Path, suffix: str) -> list[Path]:
     files = (file for file in folder.iterdir() if file.suffix.lower() == suffix)
     return sorted(file for file in files if not file.name.startswith("."))
 
 
-def read_rois(path: Path, stack: bool | None = None) -> Segmentation:
+def _read_set(path: Path, stack: bool | None) -> Segmentation:
     """Cells named as their ROIs. `stack` says whether slices are depths; None judges by number."""
-    shapes, notes = _shapes(roi_files(path, ".roi") if path.is_dir() else [path], path.name)
+    shapes, notes = _shapes(_roi_files(path, ".roi") if path.is_dir() else [path], path.name)
     positions = {shape.position for shape in shapes}
     if stack is None:
         stack = len(positions) > _MAX_CHANNELS
@@ -53,14 +73,14 @@ def read_rois(path: Path, stack: bool | None = None) -> Segmentation:
     return _segmentation(shapes, stack, path, notes)
 
 
-def read_roi_planes(folder: Path, stack: bool | None = None) -> Segmentation:
+def _read_planes(folder: Path, stack: bool | None) -> Segmentation:
     """Cells in a volume, from sets that are numbered by plane. An id is `file:ROI name`.
 
     The first set is plane 0; but beside a `stack`, the numbers are that stack's slices.
     """
-    files = roi_files(folder, ".zip")
+    files = _roi_files(folder, ".zip")
     if len(files) == 1:
-        return read_rois(files[0], stack)
+        return _read_set(files[0], stack)
     numbers = _plane_numbers(files)
     if stack:
         planes = numbers - min(numbers.min(), 1)
@@ -102,7 +122,7 @@ def _segmentation(shapes: list[_Shape], stack: bool, path: Path, notes: list[str
 
 
 def _shapes(files: list[Path], name: str) -> tuple[list[_Shape], list[str]]:
-    shapes, lines = [], 0
+    shapes, lines, composites = [], 0, 0
     uses: Counter[str] = Counter()
     for file in files:
         require_file(file)
@@ -115,8 +135,15 @@ def _shapes(files: list[Path], name: str) -> tuple[list[_Shape], list[str]]:
                 if roi.roitype in _LINES:
                     lines += 1
                 else:
-                    shapes += _roi_shapes(roi, label)
-    return shapes, [f"{name} has {lines} lines among its ROIs; they were left out."] * bool(lines)
+                    shapes += (parts := _roi_shapes(roi, label))
+                    composites += roi.composite and len(parts) > 1
+    notes = [f"{name} has {lines} lines among its ROIs; they were left out."] * bool(lines)
+    if composites:
+        notes.append(
+            f"{name} has {composites} ROIs of several separate parts; each part was taken as a "
+            "cell, with a number added to its name."
+        )
+    return shapes, notes
 
 
 def _entries(file: Path) -> Iterator[tuple[str, bytes]]:
@@ -131,8 +158,8 @@ def _entries(file: Path) -> Iterator[tuple[str, bytes]]:
         rois = [(n.stem, e) for n, e in entries if n.suffix.lower() == ".roi" and n.name[0] != "."]
         if entries and not rois:
             raise InputError(
-                f"{file} is an archive or workbook without ImageJ ROIs. Unpack it, or save a "
-                "table as CSV (UTF-8)."
+                f"{file} is an archive without ImageJ ROIs. Unpack it, or save a table as CSV "
+                "or xlsx."
             )
         check_limit(file, len(rois), MAX_TABLE_ROWS, "ROIs", hint)
         check_limit(file, sum(e.file_size for _, e in rois), MAX_METADATA_BYTES, "bytes", hint)
@@ -150,10 +177,72 @@ def _roi_shapes(roi: ImagejRoi, name: str) -> list[_Shape]:
             _Shape(name if len(points) == 1 else f"{name}-{n + 1}", point, int(at) or position)
             for n, (point, at) in enumerate(zip(points, slices, strict=True))
         ]
-    if roi.roitype == ROI_TYPE.OVAL and not roi.composite:
+    if roi.multi_coordinates is not None:
+        parts = _separate_parts(_paths(roi.multi_coordinates.tolist()))
+        names = [name] if len(parts) == 1 else [f"{name}-{n + 1}" for n in range(len(parts))]
+        return [_Shape(n, part - 0.5, position) for n, part in zip(names, parts, strict=True)]
+    if roi.roitype == ROI_TYPE.OVAL:
         whole = roi.top, roi.left, roi.bottom - roi.top, roi.right - roi.left
         box = (roi.yd, roi.xd, roi.heightd, roi.widthd) if roi.subpixelrect else whole
         corners = (CIRCLE + 1) / 2 * box[2:] + box[:2]
     else:
         corners = np.asarray(roi.coordinates(), float)[:, ::-1]
-    return [_Shape(name, corners - 0.5, position)] if len(corners) else []
+    if not len(corners):
+        return []
+    if _joins_pixels(roi, corners):
+        # The cell reaches half a pixel beyond the centres of its outermost pixels.
+        outwards = corners - corners.mean(axis=0)
+        reach = np.maximum(np.linalg.norm(outwards, axis=1, keepdims=True), 1)
+        return [_Shape(name, corners + 0.5 * outwards / reach, position)]
+    return [_Shape(name, corners - 0.5, position)]
+
+
+def _joins_pixels(roi: ImagejRoi, corners: Array) -> bool:
+    """Whether an outline steps from pixel to pixel, as Cellpose's do, and not along their edges.
+
+    Its box then ends a pixel beyond its last corner, which that of ImageJ's own does not.
+    """
+    return bool(
+        roi.roitype == ROI_TYPE.FREEHAND
+        and roi.subpixel_coordinates is None
+        and (corners.max(axis=0) + 1 == (roi.bottom, roi.right)).all()
+        and (np.abs(np.diff(corners, axis=0)) <= 1).all()
+    )
+
+
+def _paths(values: list[float]) -> list[Array]:
+    """The (n, 2) outlines, as (y, x), of a composite's commands and their points."""
+    paths: list[list[Array]] = []
+    at = 0
+    while at < len(values):
+        count = _PATH_VALUES[command := int(values[at])]
+        points = np.reshape(values[at + 1 : at + 1 + count], (-1, 2))[:, ::-1]
+        at += 1 + count
+        if command == 0:
+            paths.append([points])
+        elif len(points):
+            # A Bézier curve, by repeated interpolation; a line is one with two points.
+            steps = _CURVE_STEPS if len(points) > 1 else _CURVE_STEPS[-1:]
+            controls = [paths[-1][-1][-1], *points]
+            while len(controls) > 1:
+                controls = [a + steps * (b - a) for a, b in pairwise(controls)]
+            paths[-1].append(controls[0])
+    return [np.concatenate(path) for path in paths]
+
+
+def _separate_parts(paths: list[Array]) -> list[Array]:
+    """Without holes, such as a nucleus that was cut out, and without specks."""
+    from skimage.measure import points_in_poly
+
+    if not paths:
+        return []
+    shapes = Sections.of_polygons(paths, np.zeros(len(paths)))
+    low, high = (np.array([end(path, axis=0) for path in paths]) for end in (np.min, np.max))
+    usual = np.average(shapes.areas, weights=shapes.areas + 1e-9)
+    parts = []
+    for row in np.flatnonzero(shapes.areas >= _SPECK * min(usual, 3 * np.median(shapes.areas))):
+        around = ((low <= low[row]) & (high >= high[row])).all(axis=1)
+        larger = np.flatnonzero(around & (shapes.areas > shapes.areas[row]))
+        if not any(points_in_poly(shapes.centres[[row]], paths[other])[0] for other in larger):
+            parts.append(paths[row])
+    return parts

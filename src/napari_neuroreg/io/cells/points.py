@@ -1,62 +1,157 @@
-"""Tables of points: `y,x` or `z,y,x` in pixels, an optional `id`, and any other columns."""
+"""Tables of points, in a file or in memory: a position, perhaps an id, and any other columns."""
 
+import re
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ...model import Array
+from ...model import Array, InputError
 from ..base.decimals import parse_number
-from ..base.tables import Table, read_table, write_table
+from ..base.tables import Table, missing_columns, read_fittest, write_table
+from .columns import Axis, Layout, axis_of, ids_of, layout_of, position_fitness, words
 
 #: What the last rows are called after Fiji's Results > Summarize, or a spreadsheet's AutoSum.
 _SUMMARIES = (("mean", "sd", "min", "max"), ("total",), ("sum",))
+#: TrackMate writes long names, short names and units under its header.
+_MAX_SUBHEADERS = 3
+#: A whole number that went through floating point, as in 7.0 or 7.000e+00.
+_FLOAT_ID = re.compile(r"\d+[.,](0+|\d+e\+\d+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
 class PointTable:
-    #: (n, ndim), ordered (z,) y, x.
+    #: (n, ndim), ordered (z,) y, x and counted from 0. An axis in a unit of length is in µm.
     pixels: Array
-    #: The `id` column, or the row numbers from 0 where there is none.
+    #: The column of ids, or the row numbers from 0 where there is none.
     ids: tuple[str, ...]
     #: Every column of the file, as text.
     table: Table
+    layout: Layout
+    id_column: int | None
 
     def __len__(self) -> int:
         return len(self.pixels)
 
-
-def read_points(path: str | Path, ndim: int | None = None) -> PointTable:
-    """Read points of `ndim` coordinates; with None, of three if there is a `z` column."""
-    table = _without_summary(read_table(path, *"zyx"[-(ndim or 2) :]))
-    axes = "zyx"[-(ndim or 2 + ("z" in table)) :]
-    pixels = np.column_stack([table.numbers(axis) for axis in axes])
-    ids = table.text("id") if "id" in table else map(str, range(len(table)))
-    return PointTable(pixels, tuple(ids), table)
+    @property
+    def axes(self) -> list[Axis]:
+        """One for each column of `pixels`."""
+        return [self.layout.axes[axis] for axis in "zyx"[-self.pixels.shape[1] :]]
 
 
-def write_points(path: str | Path, points: PointTable, new_pixels: Array) -> None:
-    """Write `points` at `new_pixels` (n, 2 or 3), keeping the row order and the other columns."""
-    table = points.table
+def read_points(
+    path: str | Path, ndim: int | None = None, spacing: Sequence[float] | None = None
+) -> PointTable:
+    """Read points of `ndim` coordinates in pixels; with None, of three if there is a depth.
+
+    `spacing`, the µm per pixel along (z,) y, x, is needed for a table that is in µm.
+    """
+    ndim = ndim or (len(spacing) if spacing else None)
+    return _in_pixels(points_in(open_points(Path(path)), ndim), spacing)
+
+
+def _in_pixels(points: PointTable, spacing: Sequence[float] | None) -> PointTable:
+    for axis in points.axes:
+        if axis.unit_um and spacing is None:
+            raise InputError(
+                f"{points.table.path} gives {points.table.header[axis.column]!r} as a length, and "
+                "pixels are needed here. Divide by the pixel size, and name the columns y and x."
+            )
+    if spacing is None:
+        return points
+    columns = zip(points.axes, points.pixels.T, spacing[-len(points.axes) :], strict=True)
+    pixels = [values / size - a.first if a.unit_um else values for a, values, size in columns]
+    return replace(points, pixels=np.column_stack(pixels))
+
+
+def open_points(path: Path) -> Table:
+    """The table in a file, from the header that names its positions."""
+    return read_fittest(path, position_fitness, 2)
+
+
+def is_table(given: Any) -> bool:
+    """Whether this is a data frame, a dict of columns or a structured array, with named columns."""
+    return any(isinstance(key, str) for key in _column_keys(given))
+
+
+def table_in_memory(given: Any, name: str) -> Table:
+    """Something of which `is_table` is true, as text. A data frame's index becomes a column."""
+    keys = _column_keys(given)
+    header = [str(key) for key in keys]
+    columns = [np.asarray(given[key]) for key in keys]
+    index = getattr(given, "index", None)
+    if index is not None and hasattr(index, "name") and index.nlevels == 1:
+        header.insert(0, str(index.name or "index"))
+        columns.insert(0, np.asarray(index))
+    if any(column.ndim != 1 or column.shape != columns[0].shape for column in columns):
+        raise InputError(f"{name} needs columns of one length, each with a name of its own.")
+    rows = [list(map(str, row)) for row in zip(*(c.tolist() for c in columns), strict=True)]
+    return Table(Path(name), tuple(header), rows, list(range(1, len(rows) + 1)))
+
+
+def pixels_of(given: Any, ndim: int) -> Any:
+    """The (n, `ndim`) pixels of a table in memory, by its column names; anything else as it is."""
+    if not is_table(given):
+        return given
+    return _in_pixels(points_in(table_in_memory(given, "the table of points"), ndim), None).pixels
+
+
+def points_in(table: Table, ndim: int | None = None) -> PointTable:
+    """The points of a table, as the program that wrote it means them."""
+    table = _without_subheader(_without_summary(table))
+    layout = layout_of(table)
+    if ndim == 3 and "z" not in layout.axes:
+        raise missing_columns(table.path, ("z",), table.header)
+    axes = [layout.axes[axis] for axis in "zyx"[-(ndim or len(layout.axes)) :]]
+    values = [(table.numbers(axis.column), axis) for axis in axes]
+    pixels = np.column_stack([v * a.unit_um if a.unit_um else v - a.first for v, a in values])
+    column, notes = ids_of(table, [axis.column for axis in layout.axes.values()])
+    ids = list(map(str, range(len(table)))) if column is None else table.text(column)
+    if all(map(_FLOAT_ID.fullmatch, ids)):
+        numbers = [float(name.replace(",", ".")) for name in ids]
+        ids = [f"{number:.0f}" for number in numbers] if all(n % 1 == 0 for n in numbers) else ids
+    table = replace(table, notes=(*table.notes, *layout.notes, *notes))
+    return PointTable(pixels, tuple(ids), table, layout, column)
+
+
+def write_points(
+    path: str | Path, points: PointTable, new_pixels: Array, spacing: Sequence[float] | None = None
+) -> None:
+    """Write `points` at `new_pixels` (n, 2 or 3), keeping the row order and the other columns.
+
+    The positions keep the table's names, origin and unit, for which `spacing` is the new pixels'
+    size. Where the number of axes changes, they become z, y and x in pixels.
+    """
+    table, axes = points.table, points.layout.axes
     columns: list[tuple[str, list[str] | Array]] = [
-        (name, _with_decimal_points(table, column)) for column, name in enumerate(table.header)
+        (name, _with_decimal_points(points, column)) for column, name in enumerate(table.header)
     ]
     new = dict(zip("xyz", np.asarray(new_pixels, float).T[::-1], strict=False))
+    sizes = dict(zip("xyz", (spacing or ())[::-1], strict=False))
     # napari numbers its axes, so a change of dimension would leave them with the wrong meanings.
     renamed = len(new) != points.pixels.shape[1]
-    for axis in new:
-        if axis in table:
-            column = table.index(axis)
-            keep_name = not renamed or table.header[column].lower() == axis
-            columns[column] = (table.header[column] if keep_name else axis, new[axis])
-    if "z" in new and "z" not in table:
-        y, x = table.index("y"), table.index("x")
+    for letter in new.keys() & axes.keys():
+        axis, name = axes[letter], table.header[axes[letter].column]
+        if renamed:
+            columns[axis.column] = name if name.lower() == letter else letter, new[letter]
+        else:
+            factor = sizes[letter] / axis.unit_um if axis.unit_um else 1
+            columns[axis.column] = name, (new[letter] + axis.first) * factor
+    if "z" in new and "z" not in axes:
+        y, x = axes["y"].column, axes["x"].column
         columns.insert(y if y < x else y + 1, ("z", new["z"]))
     elif "z" not in new and renamed:
-        del columns[table.index("z")]
+        del columns[axes["z"].column]
     header, values = zip(*columns, strict=True)
     write_table(path, header, zip(*values, strict=True))
+
+
+def _column_keys(given: Any) -> list[Any]:
+    fields = getattr(getattr(given, "dtype", None), "names", None)
+    return list(given if isinstance(given, Mapping) else fields or getattr(given, "columns", ()))
 
 
 def _without_summary(table: Table) -> Table:
@@ -65,15 +160,29 @@ def _without_summary(table: Table) -> Table:
         for column in zip(*table.rows[max(end, 1) :], strict=True):
             if tuple(map(str.lower, column)) == names:
                 note = f"{table.path.name} ends in a summary ({', '.join(column)}); it is left out."
-                notes = (*table.notes, note)
-                return replace(table, rows=table.rows[:end], lines=table.lines[:end], notes=notes)
+                return table.only(range(end), note)
     return table
 
 
-def _with_decimal_points(table: Table, column: int) -> list[str]:
+def _without_subheader(table: Table) -> Table:
+    """Without further names under the header, and with a row of units joined to it."""
+    columns = [column for column, name in enumerate(table.header) if axis_of(name) in ("y", "x")]
+    for _ in range(min(len(table), _MAX_SUBHEADERS)):
+        cells = table.rows[0]
+        names = [words(cells[column])[0] for column in columns] or [""]
+        if all(name.isalpha() and words(f"x {name}")[1] for name in names):
+            header = (f"{a} {b}".strip() for a, b in zip(table.header, cells, strict=True))
+            table = replace(table, header=tuple(header))
+        elif not all(map(axis_of, names)):
+            break
+        table = table.only(range(1, len(table)))
+    return table
+
+
+def _with_decimal_points(points: PointTable, column: int) -> list[str]:
     """A column's text, respelt if it is all numbers with decimal commas."""
-    cells = [row[column] for row in table.rows]
-    if table.decimal == "," and not ("id" in table and column == table.index("id")):
+    cells = points.table.text(column)
+    if points.table.decimal == "," and column != points.id_column:
         with suppress(ValueError):
             values = [parse_number(cell, ",") for cell in cells]
             return [f"{v:.15g}" if "," in c else c for c, v in zip(cells, values, strict=True)]

@@ -1,5 +1,8 @@
 """Suite2p's output: its cells, its summary images and its traces, before and since version 1."""
 
+import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -7,17 +10,19 @@ from typing import Any
 import numpy as np
 
 from ...geometry.outlines import Sections
-from ...model import Array, InputError, Recording
+from ...model import Array, InputError
 from ...model.cells import Cells, Segmentation
 from ..base.failures import damaged, reading
+from ..base.mat_files import read_variables
 from ..base.pickles import read_npy
-from ..images.axes import UNCALIBRATED, arrange
-from .cell_arrays import named, no_cells
+from ..images.summaries import suite2p_image
+from .choices import Choice
+from .shapes import named, no_cells
 
 #: Since version 1, `ops.npy` is an optional merge of the others.
 _OPTION_FILES = ("settings.npy", "db.npy", "reg_outputs.npy", "detect_outputs.npy")
 _FILES = ("stat.npy", "iscell.npy", "ops.npy", *_OPTION_FILES)
-_IMAGES = {"mean": "meanImg", "max": "max_proj", "correlation": "Vcorr"}
+_FALL = "Fall.mat"
 #: Suite2p's default share of the neuropil's signal in a cell's.
 _NEUROPIL = 0.7
 
@@ -40,72 +45,226 @@ class Traces:
         return trace - self.neuropil_share * np.asarray(self.neuropil[int(cell_id)], np.float32)
 
 
+@dataclass(frozen=True, eq=False)
+class _Output:
+    """What a folder or a `Fall.mat` holds."""
+
+    path: Path
+    name: str
+    rois: Sequence[dict[str, Any]]
+    #: The first column of `iscell`; None where there is none.
+    flags: Array | None
+    options: dict[str, Any]
+
+
 def suite2p_planes(path: Path) -> list[Path]:
     """The folders of planes at or under `path`, which may also be one of Suite2p's files."""
     if not path.is_dir():
         return [path.parent] if path.name in _FILES and path.is_file() else []
-    for pattern in ("", "plane*/", "suite2p/plane*/"):
-        found = {file.parent for name in _FILES[:3] for file in path.glob(pattern + name)}
+    for pattern in ("", "plane*/", "suite2p/plane*/", "combined/", "suite2p/combined/"):
+        found = {file.parent for name in (*_FILES[:3], _FALL) for file in path.glob(pattern + name)}
         if found:
-            return sorted(found)
+            return sorted(found, key=lambda folder: (_plane_number(folder) or 0, folder))
     return []
 
 
-def read_suite2p(path: Path, projection: str = "mean") -> Segmentation:
-    """The ROIs that count as cells, with their rows as ids, and the image named by `projection`."""
-    folder, *others = suite2p_planes(path)
-    if others:
-        raise InputError(
-            f"{path} holds {len(others) + 1} Suite2p planes. Give one of them, such as {folder}."
-        )
-    name = "/".join(folder.absolute().parts[-2:])
+def read_suite2p(path: Path, choice: Choice) -> Segmentation:
+    """The ROIs that count as cells, with their rows as ids, and the chosen summary image."""
+    folders = suite2p_planes(path)
+    folder = folders[0]
+    if len(folders) > 1:
+        wanted = choice.scene if choice.plane is None else choice.plane
+        chosen = [one for one in folders if wanted is not None and _plane_number(one) == wanted]
+        if not chosen:
+            raise InputError(
+                f"{path} holds {len(folders)} Suite2p planes. Give one of them, such as {folder}, "
+                "or its number with --moving-plane."
+            )
+        folder = chosen[0]
     if not (folder / "stat.npy").exists():
+        if (folder / _FALL).is_file():
+            return read_fall(folder / _FALL, choice)
         raise InputError(f"{folder} has no stat.npy. Run Suite2p's cell detection first.")
-    stat = read_npy(folder / "stat.npy")
-    with reading(folder / "stat.npy"):
-        rows, notes = _cell_rows(folder, len(stat), name)
-        pixels = {row: _soma_pixels(stat[row]) for row in rows.tolist()}
-        pixels = {row: found for row, found in pixels.items() if len(found)}
-        if not pixels:
-            raise no_cells(folder)
-        sizes = np.array(list(map(len, pixels.values())))
-        sections = Sections.of_pixels(np.concatenate(list(pixels.values())), sizes)
-    cells = replace(sections.cells(list(map(str, pixels))), path=folder)
+    name = "/".join(folder.absolute().parts[-2:])
     with reading(folder):
-        recording = _recording(_options(folder), projection, folder, name)
-    shape = None if recording is None else tuple(recording.data.shape[-2:])
-    return replace(named(cells, name, notes), shape=shape, recording=recording)
+        output = _Output(
+            folder, name, read_npy(folder / "stat.npy"), _flags(folder), _options(folder)
+        )
+        return _segmentation(output, choice)
+
+
+def read_fall(path: Path, choice: Choice) -> Segmentation:
+    """The same from `Fall.mat`. The ids count from 0, as in Suite2p's own window."""
+    saved = read_variables(path, ("stat", "iscell", "ops"))
+    rois = saved["stat"]
+    if isinstance(rois, dict):
+        several = isinstance(rois["ypix"], list)
+        rows = zip(*rois.values(), strict=True) if several else [rois.values()]
+        rois = [dict(zip(rois, row, strict=True)) for row in rows]
+    flags = np.reshape(saved["iscell"], (len(rois), -1))[:, 0] if "iscell" in saved else None
+    name = "/".join(path.absolute().parts[-2:])
+    found = _segmentation(_Output(path, name, rois, flags, saved.get("ops", {})), choice)
+    with suppress(InputError):
+        beside = _flags(path.parent)
+        if beside is not None and flags is not None and not np.array_equal(beside > 0, flags > 0):
+            note = (
+                f"The iscell.npy beside {name} marks other ROIs as cells. To use that choice, "
+                "give the folder."
+            )
+            return replace(found, notes=(*found.notes, note))
+    return found
 
 
 def read_traces(cells: Cells) -> Traces | None:
-    """The traces that go with cells from a Suite2p folder; None where there are none."""
-    folder = cells.path
-    if folder is None or cells.detected or not (folder / "F.npy").is_file():
+    """The traces that go with cells from Suite2p; None where there are none."""
+    path = cells.path
+    if path is None or cells.detected:
         return None
-    with reading(folder):
-        fluorescence, options = read_npy(folder / "F.npy"), _options(folder)
-        neuropil = read_npy(folder / "Fneu.npy") if (folder / "Fneu.npy").is_file() else None
+    with reading(path):
+        if path.name == _FALL and path.is_file():
+            saved = read_variables(path, ("F", "Fneu", "ops"))
+        elif (path / "F.npy").is_file():
+            files = {key: path / f"{key}.npy" for key in ("F", "Fneu")}
+            saved = {key: read_npy(file) for key, file in files.items() if file.is_file()}
+            saved["ops"] = _options(path)
+        else:
+            return None
+        fluorescence, options = saved.get("F"), saved.get("ops", {})
+        if fluorescence is None:
+            return None
         if len(fluorescence.shape) != 2 or max(map(int, cells.ids)) >= fluorescence.shape[0]:
-            raise damaged(folder / "F.npy", "it has fewer traces than there are cells")
+            raise damaged(path, "it has fewer traces than there are cells")
         extraction = options.get("extraction", {})
         share = options.get("neucoeff", extraction.get("neuropil_coefficient", _NEUROPIL))
-        return Traces(fluorescence, neuropil, float(share), float(options.get("fs") or 0) or None)
+        rate_hz = float(options.get("fs") or 0) or None
+        return Traces(fluorescence, saved.get("Fneu"), float(share), rate_hz)
 
 
-def _cell_rows(folder: Path, count: int, name: str) -> tuple[Array, list[str]]:
-    path = folder / "iscell.npy"
-    if not path.exists():
-        return np.arange(count), [f"{name} has no iscell.npy, so all {count} ROIs were used."]
-    flags = np.asarray(read_npy(path))
-    if len(flags) != count:
+def _segmentation(output: _Output, choice: Choice) -> Segmentation:
+    rows, notes = _cell_rows(output)
+    recording = suite2p_image(output.options, choice.projection, output.path)
+    planes = _planes(output.rois)
+    levels = np.unique(planes).tolist()
+    corner, scenes = np.zeros(2, int), ()
+    # The strips of a mesoscope count as planes too, and combined they are one true field.
+    if len(levels) > max(int(output.options.get("nrois") or 1), 1):
+        scenes = tuple(f"plane {plane}" for plane in range(levels[-1] + 1))
+        plane, chosen = choice.among(scenes, output.path, planes=True)
+        rows, notes = rows[planes[rows] == plane], notes + chosen
+        if tile := _tile(output, planes, plane):
+            corner = np.array([span.start for span in tile])
+            recording = recording and replace(recording, data=recording.data[..., *tile])
+        else:
+            notes.append(f"Positions in {output.name} refer to its tiled image of all planes.")
+        notes += _other_curation(output, planes == plane, output.path.parent / f"plane{plane}")
+    elif (own := _plane_number(output.path)) is not None:
+        notes += _other_curation(output, slice(None), output.path.parent / "combined", own)
+    pixels = {row: _soma_pixels(output.rois[row]) - corner for row in rows.tolist()}
+    pixels = {row: found for row, found in pixels.items() if len(found)}
+    if not pixels:
+        raise no_cells(output.path)
+    sizes = np.array(list(map(len, pixels.values())))
+    sections = Sections.of_pixels(np.concatenate(list(pixels.values())), sizes)
+    cells = replace(sections.cells(list(map(str, pixels))), path=output.path)
+    return replace(
+        named(cells, output.name, notes),
+        shape=recording and tuple(recording.data.shape[-2:]),
+        recording=recording and replace(recording, name=output.name),
+        scenes=scenes,
+    )
+
+
+def _plane_number(folder: Path) -> int | None:
+    found = re.fullmatch(r"plane(\d{1,4})", folder.absolute().name)
+    return int(found[1]) if found else None
+
+
+def _planes(rois: Sequence[dict[str, Any]]) -> Array:
+    return np.array([roi.get("iplane", 0) for roi in rois], np.uint8)
+
+
+def _flags(folder: Path) -> Array | None:
+    if not (folder / "iscell.npy").exists():
+        return None
+    flags = np.asarray(read_npy(folder / "iscell.npy"))
+    return flags[:, 0] if flags.ndim == 2 else flags
+
+
+def _cell_rows(output: _Output) -> tuple[Array, list[str]]:
+    flags, name, whole = output.flags, output.name, ~_merged_away(output.rois)
+    if flags is not None and len(flags) != len(whole):
         raise InputError(
-            f"{path} has {len(flags)} rows, but stat.npy has {count} ROIs. Save the plane again "
-            "in Suite2p."
+            f"{output.path / 'iscell.npy'} has {len(flags)} rows, but stat.npy has {len(whole)} "
+            "ROIs. Save the plane again in Suite2p."
         )
-    rows = np.flatnonzero(flags[:, 0] if flags.ndim == 2 else flags)
-    if not len(rows):
-        return np.arange(count), [f"{name} marks no ROI as a cell, so all {count} were used."]
-    return rows, []
+    if flags is None:
+        return np.flatnonzero(whole), [
+            f"{name} has no iscell.npy, so all {whole.sum()} ROIs were used."
+        ]
+    if not flags.any():
+        return np.flatnonzero(whole), [
+            f"{name} marks no ROI as a cell, so all {whole.sum()} were used."
+        ]
+    parts = np.count_nonzero((flags != 0) & ~whole)
+    note = f"{parts} ROIs of {name} are parts of merged ones, and were left out."
+    return np.flatnonzero((flags != 0) & whole), [note] * bool(parts)
+
+
+def _merged_away(rois: Sequence[dict[str, Any]]) -> Array:
+    """Mask of the ROIs that are part of a later one. Suite2p keeps them, and only hides them."""
+    # A hand-drawn ROI shifts every row, so the rows that a merge lists are the second choice.
+    hidden = np.array([np.any(np.greater(roi.get("inmerge", 0), 0)) for roi in rois], bool)
+    listed = [set(np.ravel(roi.get("imerge", ())).astype(int).tolist()) for roi in rois]
+    merges = {row: parts for row, parts in enumerate(listed) if len(parts) > 1}
+    if not hidden.any():
+        hidden[[part for parts in merges.values() for part in parts]] = True
+    hidden[
+        [row for row, own in merges.items() if any(own < other for other in merges.values())]
+    ] = True
+    return hidden
+
+
+def _tile(output: _Output, planes: Array, plane: int) -> tuple[slice, ...] | None:
+    """Where a plane lies in the combined image, if the planes are equal tiles in rows."""
+    stated = output.options.get("Ly", 0), output.options.get("Lx", 0)
+    shape, count = (
+        np.array(np.shape(output.options.get("meanImg")) or stated),
+        int(planes.max()) + 1,
+    )
+    count = max(count, int(output.options.get("nplanes") or 0))
+    middles = np.array([[np.mean(roi["ypix"]), np.mean(roi["xpix"])] for roi in output.rois])
+    fitting = []
+    for across in range(1, count + 1):
+        size, rest = np.divmod(shape, (-(-count // across), across))
+        places = np.column_stack(np.divmod(planes, across))
+        if size.all() and not rest.any() and (middles // size == places).all():
+            # Suite2p takes as many across as bring the whole nearest to a square.
+            odd = abs(across - np.ceil(np.sqrt(size.prod() * count) / size[1]))
+            corner = size * divmod(plane, across)
+            fitting.append((odd, tuple(map(slice, corner.tolist(), (corner + size).tolist()))))
+    return min(fitting, key=lambda pair: pair[0])[1] if fitting else None
+
+
+def _other_curation(
+    output: _Output, rows: Array | slice, other: Path, plane: int | None = None
+) -> list[str]:
+    """A note where a plane's folder and the combined one differ: Suite2p keeps them apart."""
+    with suppress(InputError, IndexError):
+        flags = _flags(other)
+        if flags is None or output.flags is None:
+            return []
+        if plane is not None:
+            flags = flags[_planes(read_npy(other / "stat.npy")) == plane]
+        ours = output.flags[rows]
+        shared = min(len(ours), len(flags))
+        differing = np.count_nonzero((ours[:shared] != 0) != (flags[:shared] != 0))
+        if differing := differing + abs(len(ours) - len(flags)):
+            option = "" if plane is None else f" with --moving-plane {plane}"
+            return [
+                f"{other.name}/iscell.npy differs from that of {output.name} on {differing} ROIs. "
+                f"If you chose the cells there, give {other}{option}."
+            ]
+    return []
 
 
 def _soma_pixels(roi: dict[str, Any]) -> Array:
@@ -121,25 +280,3 @@ def _options(folder: Path) -> dict[str, Any]:
         if (folder / name).is_file():
             options |= read_npy(folder / name)
     return options
-
-
-def _recording(
-    options: dict[str, Any], projection: str, folder: Path, name: str
-) -> Recording | None:
-    images = {key: np.asarray(value) for key, value in options.items() if _is_image(value)}
-    if "meanImg" not in images:
-        return None
-    if _IMAGES[projection] not in images:
-        raise InputError(f"{folder} has no {projection} image. Use --projection mean.")
-    channels = [images[_IMAGES[projection]].astype(np.float32)]
-    if channels[0].shape != images["meanImg"].shape:
-        whole = np.full(images["meanImg"].shape, np.nan, np.float32)
-        whole[slice(*options["yrange"]), slice(*options["xrange"])] = channels[0]
-        channels = [whole]
-    if "meanImg_chan2" in images:
-        channels.append(images["meanImg_chan2"].astype(np.float32))
-    return replace(arrange([np.stack(channels)], "CYX", UNCALIBRATED, folder), name=name)
-
-
-def _is_image(value: object) -> bool:
-    return isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "uif"

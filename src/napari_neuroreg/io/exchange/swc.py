@@ -16,8 +16,11 @@ VERSION = 1
 COLUMNS = ("id", "type", "x", "y", "z", "radius", "parent")
 _ID, _TYPE, _X, _Y, _Z, _RADIUS, _PARENT = range(len(COLUMNS))
 TITLE = "napari-neuroreg SWC, version"
+DOUBTFUL = "Doubtful junctions at nodes:"
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-_UNITS = re.compile(rf'meta:.*"units":\s*"({_NUMBER})?\s*(\w+)"', re.IGNORECASE)
+#: navis states one size, as in "8 nanometer", or one for each of x, y, z in brackets.
+_UNITS = re.compile(r"""meta:.*["']units["']:\s*(?:"([^"]*)"|'([^']*)'|(\[[^\]]*\]))""", re.I)
+_NO_UNITS = ("", "none", "dimensionless", "pixel", "pixels", "voxel", "voxels")
 #: Janelia's Horta saves positions relative to this x, y, z.
 _OFFSET = re.compile(rf"OFFSET\s+({_NUMBER})\s+({_NUMBER})\s+({_NUMBER})")
 _STARTS_AS_NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d")
@@ -44,13 +47,16 @@ def read_swc(path: str | Path) -> Arbor:
     order = _parents_first(path, lines, ids, parents)
     new_row = np.append(np.argsort(order), -1)
     factor, offset, comments = _frame(path, comments)
+    listed = [comment for comment in comments if comment.startswith(DOUBTFUL)]
+    doubtful = [int(name) for comment in listed for name in re.findall(r"\b\d{1,15}\b", comment)]
     return Arbor(
         (values[order][:, [_Z, _Y, _X]] + offset) * factor,
-        np.fmax(values[order, _RADIUS], 0) * factor,
+        np.fmax(values[order, _RADIUS], 0) * np.sqrt(factor[1:].prod()),
         new_row[parents[order]],
         values[order, _TYPE],
         ids[order],
-        tuple(comments),
+        tuple(comment for comment in comments if comment not in listed),
+        tuple(np.flatnonzero(np.isin(ids[order], doubtful)).tolist()),
     )
 
 
@@ -179,15 +185,31 @@ def states_frame(comment: str) -> bool:
     return bool(_UNITS.match(comment) or _OFFSET.match(comment) or comment.startswith(TITLE))
 
 
-def _frame(path: Path, comments: list[str]) -> tuple[float, Array, list[str]]:
-    """µm per unit and the z, y, x offset that the comments state, and the other comments."""
-    factor, offset = 1.0, np.zeros(3)
+def _frame(path: Path, comments: list[str]) -> tuple[Array, Array, list[str]]:
+    """The µm per unit and the offset along z, y, x that comments state, and the other comments."""
+    factor, offset = np.ones(3), np.zeros(3)
     for comment in comments:
         if units := _UNITS.match(comment):
-            factor = to_um(units[1] or 1, units[2]) or 1.0
+            factor = _um_per_unit(path, "".join(units.groups("")))
         elif shift := _OFFSET.match(comment):
             offset = np.array(shift.groups()[::-1], float)
         elif (saved := re.match(rf"{TITLE} (\d{{1,9}})", comment)) and int(saved[1]) > VERSION:
             raise InputError(f"{path} is from a newer napari-neuroreg. Update it to open the file.")
     others = [c for c in comments if not states_frame(c) and c != " ".join(COLUMNS)]
     return factor, offset, others
+
+
+def _um_per_unit(path: Path, stated: str) -> Array:
+    plain = re.sub(r"\\u00b5|\\u03bc", "u", stated, flags=re.IGNORECASE)
+    sizes = re.findall(_NUMBER, plain) or ["1"]
+    units = re.findall(r"[^\W\d]+", re.sub(_NUMBER, " ", plain)) or [""]
+    if units[0].lower() in _NO_UNITS:
+        return np.ones(3)
+    if len(sizes) in (1, 3) and len(units) in (1, 3):
+        found = list(map(to_um, np.resize(sizes, 3), np.resize(units, 3)))
+        if all(found):
+            return np.array(found[::-1])
+    raise InputError(
+        f"{path} states its units as {stated[:60]!r}, which is no length. Correct that line, or "
+        "delete it if the tracing is in µm."
+    )

@@ -1,0 +1,256 @@
+"""What the columns of a table of cells mean, by the names that each program gives them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ...model import InputError
+from ..base.tables import Table, missing_columns
+from ..base.units import to_um
+
+_PIXELS = re.compile(r"px|pix|pixels?|vox|voxels?")
+#: Words that may be joined to an axis's letter, as in xpos or CentroidX.
+_JOINED = r"pos(?:ition)?|coord(?:inate)?s?|cent(?:er|re|roid)|loc(?:ation)?|plane|slice|index|[cm]"
+#: What stands beside the axis's letter in a cell's position, the surest first.
+_POSITIONS = (
+    "",
+    r"(.* )?location center",
+    r"(cell |roi |soma |spot |point )?(centroid|pos|position|coord(inate)?s?|cent(er|re)|loc)",
+    r".*(centroid|position|center|centre|location|coord).*|[cm]",
+    r".*",
+)
+#: These measure something else along an axis.
+_NO_POSITION = re.compile(
+    r"box|bound|\b(min|max|sd|std|dev|err|error)\b|feret|size|scale|spacing|resolution|width|"
+    r"length|offset|shift|start|veloc|displac|ellips|sigma|moment|fixed|moving|trajectory|^b$"
+)
+#: Columns that count planes or give a depth, without the letter z.
+_DEPTHS = ("slice", "slice number", "plane", "iplane", "plane index", "depth", "section")
+#: Columns that may name the cells, the surest first, and last those that only count the rows.
+_IDS = (
+    r"id",
+    r"(cell|roi|object|neuron|unit|spot|soma|label|nucleus|mask|cellspecimen)s?"
+    r"(id|number|num|no|nr|index|idx|name|label)|numberobjectnumber",
+    r"labels?|rois?|cells?|neurons?|names?|objects?|ids|nb|no|number",
+    r"|index|unnamed0",
+)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where a table has one coordinate, and what its values mean."""
+
+    column: int
+    #: The size of its unit in µm; None for pixels.
+    unit_um: float | None = None
+    #: The value at the centre of the first pixel: 1 in MATLAB, and 0.5 from a pixel's corner.
+    #: For a unit of length, this too is in pixels.
+    first: float = 0.0
+
+
+@dataclass(frozen=True)
+class Layout:
+    #: By letter: y and x, and z where there is a depth.
+    axes: dict[str, Axis]
+    #: The program that wrote the table, where that shows and matters.
+    program: str = ""
+    notes: tuple[str, ...] = ()
+
+
+def words(name: str) -> tuple[str, str]:
+    """A column's name as words in lower case, and apart from them its unit, if it ends in one."""
+    found = re.findall(r"[^\W\d_]+|\d+", re.sub("â?[µμ\ufffd]", "u", name.lower()))
+    if len(found) > 1 and (_PIXELS.fullmatch(found[-1]) or _length_um(found[-1])):
+        return " ".join(found[: -2 if found[-2] == "in" else -1]), found[-1]
+    return " ".join(found), ""
+
+
+def position_fitness(header: Sequence[str]) -> float:
+    """How well a row would do as a header: 2 or more if it names both x and y."""
+    groups = _groups(header)
+    ranked = _ranked(groups)
+    return 3 - ranked[0][0] / len(_POSITIONS) if ranked else float(bool(groups))
+
+
+def axis_of(name: str) -> str:
+    """The letter of the axis that a column is named after, or nothing."""
+    return _parsed(words(name)[0])[0]
+
+
+def layout_of(table: Table) -> Layout:
+    """Find the positions. Raises `InputError` where no columns, or several alike, hold them."""
+    groups, name = _groups(table.header), table.path.name
+    ranked = _ranked(groups)
+    if not ranked:
+        raise missing_columns(table.path, ("y", "x"), table.header)
+    rank, stem = ranked[0]
+    for columns in groups[stem].values():
+        if len({words(table.header[column])[1] for column in columns}) < len(columns):
+            raise InputError(
+                f"{table.path} has {len(columns)} columns named {table.header[columns[0]]}. "
+                "Rename one."
+            )
+    found = {axis: _plainest(table, columns) for axis, columns in groups[stem].items()}
+    notes = []
+    if rank == len(_POSITIONS) - 1 or sum(other == rank for other, _ in ranked) > 1:
+        y, x = (table.header[found[axis]] for axis in "yx")
+        notes.append(f"The columns {y!r} and {x!r} of {name} were taken as the cells' positions.")
+    if "t" in found and len(set(table.text(extra := found.pop("t")))) > 1:
+        notes.append(f"{name} has more than three axes; {table.header[extra]!r} was ignored.")
+    if "z" not in found and (depth := _depth_column(table.header)) is not None:
+        found["z"] = depth
+    axes = {axis: Axis(column, _unit_um(table, column)) for axis, column in found.items()}
+    return _as_written(table, Layout(axes, notes=tuple(notes)), stem)
+
+
+def ids_of(table: Table, taken: Sequence[int]) -> tuple[int | None, tuple[str, ...]]:
+    """The column that names the cells, if any, and a note on others that might have."""
+    keys = [words(name)[0].replace(" ", "") for name in table.header]
+    candidates = [
+        (rank, column)
+        for rank, pattern in enumerate(_IDS)
+        for column, key in enumerate(keys)
+        if re.fullmatch(pattern, key) and column not in taken and (key or not column)
+    ]
+    # A column such as label or ROI may also hold a class, which many cells share.
+    distinct = [
+        (rank, column)
+        for rank, column in candidates
+        if rank == 0 or len(set(table.text(column)) - {""}) > len(table) / 2
+    ]
+    if not distinct:
+        return None, tuple(
+            f"The column {table.header[column]!r} of {table.path.name} has few different values, "
+            "so the cells are numbered by row, from 0."
+            for rank, column in candidates[:1]
+            if rank < len(_IDS) - 1 and any(table.text(column))
+        )
+    chosen = distinct[0][1]
+    if keys[chosen] == "label" and _from_fiji(table) and not table.rows[0][chosen].isdigit():
+        # Fiji's Label starts with the image's name, and its first column numbers the cells.
+        chosen = 0
+    others = [
+        table.header[column]
+        for rank, column in distinct
+        if rank < len(_IDS) - 1 and table.text(column) != table.text(chosen)
+    ]
+    used = repr(table.header[chosen]) if table.header[chosen] else "the first column"
+    note = f"The ids in {table.path.name} are taken from {used}, and not from "
+    return chosen, tuple(f"{note}{other!r}." for other in others[:1])
+
+
+def column_named(table: Table, *names: str) -> int | None:
+    """The first column with one of these names, given in lower case and without spaces."""
+    keys = [words(name)[0].replace(" ", "") for name in table.header]
+    return next((keys.index(name) for name in names if name in keys), None)
+
+
+def _parsed(spelt: str) -> tuple[str, str]:
+    """The axis that a name's words hold, and the other words."""
+    spelt = {"row": "y", "col": "x", "column": "x"}.get(spelt, spelt)
+    spelt = re.sub(rf"\b([xyz])({_JOINED})\b", r"\1 \2", spelt)
+    parts = re.sub(rf"\b({_JOINED})([xyz])\b", r"\1 \2", spelt).split()
+    letters = [part for part in parts if part in ("x", "y", "z")]
+    if len(letters) != 1:
+        return "", spelt
+    return letters[0], " ".join(part for part in parts if part != letters[0])
+
+
+def _groups(header: Sequence[str]) -> dict[str, dict[str, list[int]]]:
+    """The columns of each axis, by what else their names say."""
+    groups: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
+    numbered: dict[str, dict[int, int]] = defaultdict(dict)
+    for column, name in enumerate(header):
+        spelt = words(name)[0]
+        axis, stem = _parsed(spelt)
+        if found := re.fullmatch(r"(axis|(?:weighted ?)?centroid(?: weighted)?) (\d)", spelt):
+            numbered[found[1]][int(found[2])] = column
+        elif axis and not _NO_POSITION.search(stem):
+            # A plate's wells have rows and columns too, so x and y go first.
+            groups["coordinate" if spelt in ("row", "col", "column") else stem][axis].append(column)
+    for stem, columns in numbered.items():
+        ordered = [columns[number] for number in sorted(columns)]
+        # MATLAB writes Centroid_1 for x; napari and scikit-image count from 0 and end in x.
+        matlab = stem != "axis" and 0 not in columns and "-" not in header[ordered[0]]
+        stem = "position" if stem == "axis" else stem
+        for axis, column in zip("xyzt", ordered if matlab else ordered[::-1], strict=False):
+            groups[stem + " 1" * matlab][axis].append(column)
+    return groups
+
+
+def _ranked(groups: dict[str, dict[str, list[int]]]) -> list[tuple[int, str]]:
+    """The groups that have both y and x, the likeliest to be the cells' centres first."""
+    ranked = [
+        (
+            next(n for n, p in enumerate(_POSITIONS) if re.fullmatch(p, stem.removesuffix(" 1"))),
+            stem,
+        )
+        for stem, axes in groups.items()
+        if "x" in axes and "y" in axes
+    ]
+    return sorted(ranked, key=lambda pair: pair[0])
+
+
+def _plainest(table: Table, columns: list[int]) -> int:
+    """Of one coordinate in several units, the column in pixels."""
+    return min(columns, key=lambda column: bool(_length_um(words(table.header[column])[1])))
+
+
+def _depth_column(header: Sequence[str]) -> int | None:
+    spelt = [words(name)[0] for name in header]
+    depth = rf"|{_JOINED}|level|stack|depth|step|value|{_POSITIONS[2]}"
+    for column, (axis, stem) in enumerate(map(_parsed, spelt)):
+        if axis == "z" and re.fullmatch(depth, stem):
+            return column
+    return next((spelt.index(name) for name in _DEPTHS if name in spelt), None)
+
+
+def _length_um(unit: str) -> float | None:
+    # An M after an axis is Fiji's centre of mass.
+    return None if unit == "m" else to_um(1, unit)
+
+
+def _unit_um(table: Table, column: int) -> float | None:
+    """From the column's name, or from a column of units as Imaris writes."""
+    unit = words(table.header[column])[1]
+    if not unit and len(table) and (stated := column_named(table, "unit", "units")) is not None:
+        return to_um(1, words(table.rows[0][stated])[0])
+    return _length_um(unit)
+
+
+def _from_fiji(table: Table) -> bool:
+    """Fiji numbers its results from 1 in a column without a name; pandas numbers them from 0."""
+    return bool(len(table)) and not table.header[0] and table.rows[0][0] == "1"
+
+
+def _as_written(table: Table, layout: Layout, stem: str) -> Layout:
+    """With the origin that the table's program counts from."""
+    axes, name, notes = dict(layout.axes), table.path.name, list(layout.notes)
+    program, first, along = "", 0.0, "yx"
+    area = column_named(table, "area")
+    if stem.endswith(" 1"):
+        program, first, along = "MATLAB", 1.0, "zyx"
+        notes.append(f"{name} was read as MATLAB writes centroids: x first, counted from 1.")
+    elif stem == "centroid" and column_named(table, "objectid", "parent", "roi") is not None:
+        if words(table.header[axes["x"].column])[1]:
+            program, first = "QuPath", 0.5
+    elif stem == "position" and column_named(table, "collection", "category") is not None:
+        program, first, along = "Imaris", 0.5, "zyx"
+    elif re.search("(location|shape) center$", stem):
+        program = "CellProfiler"
+    elif stem in ("", "m") and _from_fiji(table) and area is not None:
+        # Areas count from a pixel's corner; points, which have none, from its centre.
+        program, first = "Fiji", 0.5 * bool(table.rows[0][area].strip("0.,"))
+        if axes["x"].unit_um is None:
+            notes.append(
+                f"{name} was taken to be in pixels. Fiji measures a calibrated image in µm without "
+                "saying so; if it did, name the columns X (µm) and Y (µm)."
+            )
+    for axis in set(along) & set(axes):
+        axes[axis] = replace(axes[axis], first=first)
+    if "z" in axes and _parsed(words(depth := table.header[axes["z"].column])[0]) != ("z", stem):
+        counted = "slice" in depth.lower() and (table.numbers(axes["z"].column) >= 1).all()
+        if not re.search(r"\d$", depth):
+            axes["z"] = replace(axes["z"], first=float(counted))
+    return Layout(axes, program, tuple(notes))

@@ -1,0 +1,109 @@
+"""Cells that do not lie on their image are mended or named, and right ones are left alone."""
+
+import numpy as np
+import pytest
+import tifffile
+from scipy import ndimage
+
+from napari_neuroreg.inputs.sources import Source
+from napari_neuroreg.model import InputError, Progress, Reading
+
+SHAPE, SIZE_UM = (150, 170), 1.6
+RNG = np.random.default_rng(0)
+LATTICE = np.indices((10, 11)).reshape(2, -1).T * 14 + 11
+CELLS, OTHERS = (LATTICE[RNG.random(110) < 0.7] for _ in range(2))
+CELLS, OTHERS = (c + RNG.uniform(-7, 7, c.shape) for c in (CELLS, OTHERS))
+
+
+def picture(cells, shape=SHAPE, sigma=2.2):
+    marks = np.zeros(shape)
+    marks[*np.rint(cells).astype(int).T] = 1
+    blobs = ndimage.gaussian_filter(marks, sigma)
+    return blobs / blobs.max() + np.random.default_rng(1).normal(0, 0.1, shape)
+
+
+def opened(cells, image=None, spacing=SIZE_UM, **reading):
+    image = picture(CELLS) if image is None else image
+    source = Source.open(image, Reading("fixed", spacing, **reading), cells)
+    sides = source.sides(progress := Progress())
+    return sides[0].grid.to_pixels(sides[0].cells.centres), progress.warnings
+
+
+def turned(cells, degrees):
+    turn = np.deg2rad(degrees)
+    return (cells - 80) @ [[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]] + 80
+
+
+@pytest.mark.parametrize("polarity", [1, -1])
+@pytest.mark.parametrize(
+    ("given", "cause", "within_px"),
+    [
+        (CELLS[:, ::-1], "y and x were swapped", 1e-6),
+        (CELLS * SIZE_UM, "were in µm", 1e-6),
+        (CELLS[:, ::-1] * SIZE_UM, "swapped, and they were in µm", 1e-6),
+        (CELLS * (-1, 1) + (149, 0), "y ran the other way", 1e-6),
+        (CELLS / 2, "one of their units was", 1),
+    ],
+    ids=["swapped", "µm", "both", "flipped", "binned"],
+)
+def test_a_wrong_reading_is_mended_with_a_warning(tmp_path, given, cause, within_px, polarity):
+    np.savetxt(tmp_path / "cells.csv", given, header="y x")
+    found, (warning,) = opened(tmp_path / "cells.csv", polarity * picture(CELLS))
+    np.testing.assert_allclose(found, CELLS, atol=within_px)
+    assert cause in warning and "cells.csv" in warning
+
+
+@pytest.mark.parametrize("count", [1, 3, 8, 30, len(CELLS)])
+def test_right_cells_stay_in_silence(count):
+    found, warnings = opened(CELLS[:count])
+    np.testing.assert_allclose(found, CELLS[:count])
+    assert warnings == []
+
+
+def test_cells_that_do_not_show_stay_with_a_warning():
+    found, (warning,) = opened(OTHERS)
+    np.testing.assert_allclose(found, OTHERS)
+    assert "do not stand out" in warning
+
+
+def test_cells_of_another_channel_are_judged_there(tmp_path):
+    channels = np.stack([picture(CELLS), picture(OTHERS)]).astype(np.float32)
+    tifffile.imwrite(tmp_path / "a.tif", channels, imagej=True, metadata={"axes": "CYX"})
+    assert opened(OTHERS, tmp_path / "a.tif", channel=0)[1] == []
+    np.testing.assert_allclose(opened(OTHERS[:, ::-1], tmp_path / "a.tif")[0], OTHERS)
+
+
+def test_cells_of_no_reading_are_refused():
+    with pytest.raises(InputError, match="lie outside"):
+        opened(OTHERS * 3)
+    with pytest.raises(InputError, match=r"about 1\d pixels.*another session"):
+        opened(turned(CELLS, 3) + np.array([9, -7]))
+
+
+def test_labels_of_a_transposed_or_smaller_picture():
+    labels = np.zeros(SHAPE, int)
+    labels[*np.rint(CELLS).astype(int).T] = np.arange(len(CELLS)) + 1
+    labels = ndimage.maximum_filter(labels, 5)
+    for given, cause in ((labels.T, "swapped"), (labels[::2, ::2], "resized copy")):
+        found, warnings = opened(given)
+        assert np.median(np.abs(found - CELLS)) < 0.8 and cause in warnings[-1]
+    with pytest.raises(InputError, match="drawn on an image of shape"):
+        opened(labels[:100])
+
+
+@pytest.mark.parametrize("mistake", ["none", "x, y, z", "z in µm"])
+def test_in_a_volume(mistake):
+    cells = np.c_[np.random.default_rng(2).uniform(3, 26, len(CELLS)), CELLS]
+    given = {"none": cells, "x, y, z": cells[:, ::-1], "z in µm": cells * (3, 1, 1)}[mistake]
+    volume = picture(cells, (30, *SHAPE), (1.2, 2.2, 2.2))
+    found, warnings = opened(given, volume, (3, SIZE_UM, SIZE_UM))
+    np.testing.assert_allclose(found, cells)
+    assert ("did not lie" in " ".join(warnings)) == (mistake != "none")
+
+
+def test_a_table_in_micrometres_beside_an_image_without_a_size():
+    table = {"y_um": CELLS[:, 0] * 0.8, "x_um": CELLS[:, 1] * 0.8}
+    np.testing.assert_allclose(opened(table, spacing=0.8)[0], CELLS)
+    found, warnings = opened(table, spacing=None)
+    np.testing.assert_allclose(found, CELLS, atol=1)
+    assert "states no pixel size" in warnings[0]
