@@ -30,6 +30,10 @@ _UNWATCHED = {
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.tick.interval": "1s",
 }
+#: dask has glibc hand back all freed memory above 64 kB at once. Each of the search's arrays is
+#: then mapped and cleared anew, which keeps the workers in the kernel for two fifths of their time.
+_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+_WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,7 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
         return
     with (
         dask.config.set(_UNWATCHED),
+        dask.config.set({_WORKER_ENVIRONMENT: dask.config.get(_WORKER_ENVIRONMENT) | _MALLOC}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
