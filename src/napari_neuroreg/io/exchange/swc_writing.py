@@ -17,6 +17,7 @@ _HEADER = (
     f"{TITLE} {VERSION}. Positions and radii are in micrometres.",
     'Meta: {"units": "1 micrometer"}',
 )
+_DOUBTFUL = "Doubtful junctions at nodes:"
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -46,6 +47,11 @@ def write_swc(path: str | Path, arbor: Arbor, comments: Iterable[str] = ()) -> N
     parents = np.append(ids, -1)[arbor.parents]
     sizes = np.column_stack([arbor.points[:, ::-1], arbor.radii]).round(4) + 0.0
     remarks = [line for text in (*comments, *arbor.comments) for line in text.splitlines()]
+    if arbor.doubtful or arbor.ids is None:
+        # An earlier file's list is out of date once the nodes have other numbers.
+        remarks = [line for line in remarks if not line.startswith(_DOUBTFUL)]
+    if arbor.doubtful:
+        remarks.append(" ".join([_DOUBTFUL, *map(str, ids[list(arbor.doubtful)])]))
     # A remark must not be taken for a statement about this file's coordinates.
     remarks = [f"({line})" if states_frame(line.strip("# \t")) else line for line in remarks]
     with (
