@@ -88,7 +88,13 @@ class Side:
         return self.image
 
     def scaled(self, factor: float) -> "Side":
-        """The same input with pixels `factor` times as large."""
+        """The same input with pixels `factor` times as large.
+
+        Parameters
+        ----------
+        factor : float
+            Every position in µm is multiplied by it.
+        """
         if factor == 1:
             return self
         image, volume = (part and part.moved(factor) for part in (self.image, self.volume))

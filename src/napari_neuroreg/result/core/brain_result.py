@@ -13,6 +13,7 @@ from ...geometry.transforms.resampling import as_type
 from ...inputs.brains import require_one_each
 from ...model import ROLES, InputError, Matches, Progress, Role, Side
 from ...model.brain import Cortex, Mesh, Space, VertexValues, Volume
+from ...model.progress import ProgressLike
 from .brain_quality import NODES, BrainQuality
 from .kinds import BrainToBrain
 from .result import Result
@@ -38,6 +39,7 @@ class BrainResult(Result):
 
     @cached_property
     def kind(self) -> BrainToBrain:
+        """The job of two whole brains."""
         return BrainToBrain()
 
     @property
@@ -46,6 +48,7 @@ class BrainResult(Result):
 
     @cached_property
     def planar(self) -> Transform:
+        """Moving µm to fixed µm, along the arrays' axes; the same as `transform`."""
         own, other = (to_world(self.spaces[role]) for role in roles())
         return Chain((own, self.world, other.inverse))
 
@@ -54,22 +57,59 @@ class BrainResult(Result):
         return self.figures
 
     def with_matches(self, matches: Matches) -> Self:
+        """Refused, since the warp between two brains does not come from matches.
+
+        Parameters
+        ----------
+        matches : Matches
+            Not used.
+
+        Raises
+        ------
+        InputError
+            Always.
+        """
         raise InputError(
             "The warp between two brains is fitted to their volumes and surfaces, so it has no "
             "matches to edit. Register again with other surfaces or labels."
         )
 
     def volume(self, role: Role) -> Volume:
-        """Raises `InputError` where the result folder's copy of it is gone."""
+        """A volume that was registered, with its world coordinates in mm.
+
+        Parameters
+        ----------
+        role : {"moving", "fixed"}
+            Whose.
+
+        Raises
+        ------
+        InputError
+            If the result folder's copy of it is gone.
+        """
         side: Side = getattr(self, role)
         return Volume(side.matched.data, self.spaces[role], side.name, side.path)
 
     def mesh(self, role: Role) -> Mesh | None:
-        """The surface that was registered, in its own volume's world coordinates."""
+        """The surface that was registered, in its own volume's world mm; None without surfaces.
+
+        Parameters
+        ----------
+        role : {"moving", "fixed"}
+            Whose.
+        """
         return self.cortices[role].mesh if self.cortices else None
 
     def carry_mesh(self, mesh: Mesh, inverse: bool = False) -> Mesh:
-        """Any mesh in the moving volume's world coordinates, in the fixed one's; or back."""
+        """Any mesh of the moving brain, in the fixed one's world coordinates.
+
+        Parameters
+        ----------
+        mesh : Mesh
+            In its volume's world mm.
+        inverse : bool
+            Go from the fixed brain to the moving one.
+        """
         return replace(
             mesh, vertices=(self.world.inverse if inverse else self.world)(mesh.vertices)
         )
@@ -77,7 +117,22 @@ class BrainResult(Result):
     def carry_values(
         self, held: VertexValues, inverse: bool = False, labels: bool = False
     ) -> VertexValues:
-        """Values on the moving surface's vertices, on the fixed one's, by way of the sphere."""
+        """Values on the moving surface's vertices, on the fixed one's, by way of the sphere.
+
+        Parameters
+        ----------
+        held : VertexValues
+            A value for each vertex of the registered surface.
+        inverse : bool
+            Go from the fixed brain to the moving one.
+        labels : bool
+            Keep values exact. Whole numbers are never blended.
+
+        Raises
+        ------
+        InputError
+            If the result has no surfaces, or the values are for another surface.
+        """
         if not self.cortices:
             raise InputError(
                 f"{held.name} holds values for vertices, but this result has no surfaces to carry "
@@ -95,19 +150,33 @@ class BrainResult(Result):
     def warped_volume(
         self,
         inverse: bool = False,
-        progress: Progress | None = None,
+        progress: ProgressLike = None,
         volume: Volume | None = None,
         labels: bool = False,
     ) -> Volume:
         """The moving volume on the fixed voxels, or the other way round.
 
-        Another `volume` may lie on any voxels, so long as it has its side's world coordinates.
+        Parameters
+        ----------
+        inverse : bool
+            Go from the fixed brain to the moving one.
+        progress : Progress or function, optional
+            Hears how much is done.
+        volume : Volume, optional
+            Another volume, on any voxels, with its side's world coordinates in mm.
+        labels : bool
+            Keep values exact, and do not blend them.
+
+        Raises
+        ------
+        InputError
+            If no volume is given, and the result folder's copy is gone.
         """
         own, other = roles(inverse)
         volume, space, progress = (
             volume or self.volume(own),
             self.spaces[other],
-            progress or Progress(),
+            Progress.of(progress),
         )
         back = self.world if inverse else self.world.inverse
         into = Chain((to_world(space), back, to_world(volume.space).inverse))
