@@ -14,7 +14,30 @@ UNDEFINED, SOMA, AXON, DENDRITE = range(4)
 
 @dataclass(frozen=True, eq=False)
 class Arbor:
-    """A row for each node of one tree, or of several. Parents come before their children."""
+    """A row for each node of one tree, or of several. Parents come before their children.
+
+    Parameters
+    ----------
+    points : (n, 3) array
+        In µm, as z, y, x.
+    radii : (n,) array
+        In µm; 0 where unknown.
+    parents : (n,) int array
+        The parent's row, or -1 for a root.
+    kinds : (n,) int array
+        SWC's types of node.
+    ids : (n,) int array, optional
+        The numbers that a written file gives the nodes.
+    comments : tuple of str
+        Lines of a file's header.
+    doubtful : tuple of int
+        The rows of the junctions that a person should check.
+
+    Raises
+    ------
+    InputError
+        If the columns differ in length, or a parent comes after its child.
+    """
 
     points: Array  #: (n, 3) µm, as z, y, x
     radii: Array  #: (n,) µm; 0 where unknown
@@ -70,19 +93,38 @@ class Arbor:
 
     @property
     def length_um(self) -> float:
+        """The length of all edges together, in µm."""
         return float(np.linalg.norm(np.diff(self.segments, axis=1), axis=-1).sum())
 
     def scaled(self, factors: ArrayLike, shift: ArrayLike = 0.0) -> "Arbor":
         """Multiplied by one factor, or by one for each of z, y, x, and then shifted.
 
         This brings a tracing in voxels to µm. Radii are measured in the plane, so follow y and x.
+
+        Parameters
+        ----------
+        factors : float or (3,) array
+            Such as µm per voxel.
+        shift : float or (3,) array
+            In µm.
         """
         factors = np.broadcast_to(np.asarray(factors, float), 3)
         radii = self.radii * np.sqrt(abs(factors[1:].prod()))
         return replace(self, points=self.points * factors + np.asarray(shift, float), radii=radii)
 
     def resampled(self, step_um: float) -> "Arbor":
-        """The same shape, with nodes added so that no edge is longer than `step_um`."""
+        """The same shape, with nodes added so that no edge is longer than `step_um`.
+
+        Parameters
+        ----------
+        step_um : float
+            In µm.
+
+        Raises
+        ------
+        InputError
+            If the step is not above 0.
+        """
         if not step_um > 0:
             raise InputError(f"The step along an arbor must be above 0 µm, not {step_um}.")
         rows = np.arange(len(self))

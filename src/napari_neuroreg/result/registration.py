@@ -181,7 +181,7 @@ class BrainRegistration(BrainResult, Registration):
         labels : bool
             Keep values exact, and do not blend them.
         reach_um : None
-            It does not apply to brains.
+            A reach in µm is for a plane in a volume, and is refused here.
         progress : Progress or function, optional
             Hears of each step, and collects the warnings.
 
