@@ -61,6 +61,18 @@ def test_a_moving_stack_with_a_z_step_is_not_averaged_unasked():
     assert prepared(volume, frames=(0, 3))[0].ndim == 2
 
 
+@pytest.mark.parametrize("role", ["moving", "fixed"])
+def test_a_given_z_step_makes_depths_of_time_points_or_of_many_channels(role):
+    planes = TCZYX[:, 0].reshape(12, 64, 96)
+    for data in (planes[:, None, None], planes[None, :, None]):
+        image, warnings = prepared(labelled(data), role, spacing=(3, 1, 1))
+        np.testing.assert_array_equal(image.data, planes)
+        assert image.spacing == (3, 1, 1) and "taken as depths" in warnings
+    assert prepared(labelled(TCZYX[:1, :, :1]), role, spacing=(3, 1, 1), channel=1)[0].ndim == 2
+    too_deep = prepared(labelled(planes[:, None, None]), role, spacing=(300, 1, 1))[0]
+    assert too_deep.ndim == (2 if role == "moving" else 3)
+
+
 def test_a_channel_a_plane_and_frames_are_picked():
     image, warnings = prepared(labelled(TCZYX), channel=1, plane=2, frames=(1, 3), projection="max")
     np.testing.assert_array_equal(image.data, TCZYX[1:3, 1, 2].max(axis=0))

@@ -8,6 +8,8 @@ import scipy
 
 from ..model import Array, InputError, Progress
 from ..model.settings import Projection
+from .marks.hot_pixels import as_float
+from .marks.lines import vertex
 
 #: Frames are read in batches of this size: few reads, yet a prompt cancel on a slow disk.
 _BATCH_BYTES = 2**23
@@ -65,15 +67,7 @@ def _frames(movie: Any, progress: Progress) -> Iterator[Array]:
         progress.update(start / count)
         for frame in np.asarray(movie[start : start + step]):
             progress.check()
-            yield _as_float(frame)
-
-
-def _as_float(frame: Array) -> Array:
-    """A copy in a float type that holds the values exactly, with NaN for the non-finite."""
-    values = frame.astype(np.result_type(frame.dtype, np.float32))
-    if frame.dtype.kind == "f":
-        values[np.isinf(values)] = np.nan
-    return values
+            yield as_float(frame)
 
 
 def _mean(frames: Iterable[Array], shape: tuple[int, ...]) -> Array:
@@ -145,8 +139,8 @@ class _Aligner:
         y, x = np.add(np.unravel_index(inner.argmax(), inner.shape), 1)
         return np.array(
             [
-                self._lags[0][y] + _vertex(*surface[y - 1 : y + 2, x]),
-                self._lags[1][x] + _vertex(*surface[y, x - 1 : x + 2]),
+                self._lags[0][y] + vertex(*surface[y - 1 : y + 2, x]),
+                self._lags[1][x] + vertex(*surface[y, x - 1 : x + 2]),
             ]
         )
 
@@ -167,7 +161,7 @@ def _aligner(movie: Any, progress: Progress) -> _Aligner:
     def sample() -> Iterator[Array]:
         for index in picks:
             progress.update(0.0)
-            yield _as_float(np.asarray(movie[index]))
+            yield as_float(movie[index])
 
     shape = tuple(movie.shape[1:])
     aligner = _Aligner(_mean(sample(), shape))
@@ -181,12 +175,6 @@ def _aligner(movie: Any, progress: Progress) -> _Aligner:
 def _taper(length: int) -> Array:
     from_edge = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
     return np.sin(np.pi / 2 * np.minimum(from_edge / (_TAPER * length), 1)) ** 2
-
-
-def _vertex(before: float, peak: float, after: float) -> float:
-    """Where the parabola through three equally spaced values peaks, relative to the middle."""
-    curvature = before - 2 * peak + after
-    return float(np.clip((before - after) / (2 * curvature), -0.5, 0.5)) if curvature < 0 else 0.0
 
 
 def _shifted(frame: Array, offset: Array) -> Array:

@@ -10,7 +10,8 @@ from ..io.base.limits import MAX_PLANE_PIXELS, check_limit
 from ..io.images.axes import MIN_PLANE_PX
 from ..model import Array, Image, InputError, Progress, Reading, Recording
 from .axis_roles import assumptions, is_volume, resolve_spacing, settled_axes, with_given_depths
-from .hot_pixels import repair_hot_pixels
+from .marks.cleaning import clean_plane, realigned_movie
+from .marks.hot_pixels import as_float
 from .movie import project_movie
 
 #: A colour with under this share of the strongest one's contrast is only JPEG bleed.
@@ -50,9 +51,9 @@ def channel_choices(recording: Recording, reading: Reading) -> list[int | None]:
 def prepare(recording: Recording, reading: Reading, progress: Progress | None = None) -> Image:
     """Pick a channel, crop to the region and reduce a movie, warning of all that is assumed.
 
-    A plane is float32 in memory, with NaN for non-finite values and hot pixels repaired. A volume
-    keeps its type and stays lazy. An unknown pixel size is 1 µm. Raises `InputError` for a plane
-    that is blank or tiny, and for a channel, plane, region or frames that the recording lacks.
+    A plane is float32 in memory, with NaN for non-finite values and without the scanner's marks.
+    A volume keeps its type and stays unread. An unknown pixel size is 1 µm. Raises `InputError` for
+    a blank or tiny plane, and for a channel, plane, region or frames that the recording lacks.
     """
     progress = progress or Progress()
     recording = with_given_depths(recording, reading)
@@ -85,8 +86,7 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
         planes = _reduced(data, recording.name, reading, progress)
         if volume:
             return Image(planes.astype(np.float32), spacing, origin, recording.name)
-        plane = _as_float32(planes[0], recording, reading)
-        repair_hot_pixels(plane)
+        plane = clean_plane(_as_float32(planes[0], recording, reading), recording.name, progress)
     except MemoryError as error:
         raise InputError(f"{recording.name} does not fit in memory. {hint}") from error
     return Image(plane, spacing, origin, recording.name)
@@ -164,20 +164,17 @@ def _reduced(data: Any, name: str, reading: Reading, progress: Progress) -> Arra
         raise InputError(
             f"--frames is {start}:{stop}, but {name} has {count} frames. Choose within 0:{count}."
         )
-    return np.stack(
-        [
-            project_movie(
-                data[start:stop, z], reading.projection, reading.motion_correction, progress
-            )
-            for z in range(data.shape[1])
-        ]
-    )
+    movies = [data[start:stop, z] for z in range(data.shape[1])]
+    # A mean or a maximum keeps the lines apart, and can be put right afterwards.
+    if reading.motion_correction or reading.projection == "correlation":
+        movies = [realigned_movie(movie, name, progress) for movie in movies]
+    options = reading.projection, reading.motion_correction, progress
+    return np.stack([project_movie(movie, *options) for movie in movies])
 
 
 def _as_float32(plane: Array, recording: Recording, reading: Reading) -> Array:
     """A copy with NaN for what is not finite, rescaled only if float32 could not hold it."""
-    values = plane.astype(np.result_type(plane.dtype, np.float32), order="C")
-    values[np.isinf(values)] = np.nan
+    values = as_float(plane)
     low, high = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
     if not high > low:
         what = "no pixel is a number" if np.isnan(low) else f"every pixel is {low:g}"

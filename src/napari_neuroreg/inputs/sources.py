@@ -24,6 +24,7 @@ from ..model import Grid, Image, InputError, Progress, Reading, Recording, Segme
 from .axis_roles import is_volume, resolve_spacing, with_given_depths
 from .cell_fit import placed_on_image
 from .cell_sides import arranged, beside_image, drawn_side, usual_pixel_um, with_cells
+from .marks.cleaning import clean_volume
 from .prepare import channel_choices, prepare
 
 #: No microscope that shows somata has pixels outside this range; printers' dpi do.
@@ -208,7 +209,7 @@ class Source:
         grid = Grid(tuple(map(int, recording.data.shape[-image.ndim :])), image.spacing, origin)
         side = Side(recording.name, grid, path=recording.path, channel=channel)
         if image.ndim == 3:
-            return replace(side, volume=image)
+            return replace(side, volume=clean_volume(image, progress))
         return replace(side, image=replace(image, data=without_padding(np.asarray(image.data))))
 
 
