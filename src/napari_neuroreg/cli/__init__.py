@@ -10,6 +10,7 @@ from .apply import map_points, warp
 from .batch import batch
 from .console import tolerate_any_encoding
 from .export import export
+from .info import info
 from .register import register
 from .show import demo, view
 from .trace import trace
@@ -22,7 +23,19 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for function in (register, view, map_points, warp, export, batch, trace, demo, train, finetune):
+for function in (
+    register,
+    info,
+    view,
+    map_points,
+    warp,
+    export,
+    batch,
+    trace,
+    demo,
+    train,
+    finetune,
+):
     app.command()(function)
 
 

@@ -20,6 +20,8 @@ EXIT_INTERRUPTED = 130
 #: What stands for a sign that the console's encoding lacks.
 _SPELLINGS = {"µ": "u", "μ": "u", "°": " deg", "×": "x", "–": "-", "²": "2", "³": "3", "…": "..."}
 _SPELL_OUT = "neuroreg-spell-out"
+#: ASCII by another name. Typer takes a console that calls itself ASCII for UTF-8.
+_TRUE_ASCII = "neuroreg_ascii"
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
@@ -28,14 +30,23 @@ def _spell_out(error: UnicodeError) -> tuple[str, int]:
     return "".join(_SPELLINGS.get(sign, "?") for sign in signs), error.end
 
 
+def _find_codec(name: str) -> codecs.CodecInfo | None:
+    if name != _TRUE_ASCII:
+        return None
+    codec = codecs.lookup("ascii")
+    return codecs.CodecInfo(*codec, codec.incrementalencoder, codec.incrementaldecoder, name)
+
+
 codecs.register_error(_SPELL_OUT, _spell_out)
+codecs.register(_find_codec)
 
 
 def tolerate_any_encoding() -> None:
     """Let all that is printed from now on, help included, survive a console that lacks µ."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=_SPELL_OUT)
+            is_ascii = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding=_TRUE_ASCII if is_ascii else None, errors=_SPELL_OUT)
 
 
 def option(metavar: str, text: str) -> Any:

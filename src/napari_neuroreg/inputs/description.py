@@ -112,12 +112,13 @@ def describe_file(path: Path, scene: int | None = None) -> Description:
         and given.data.size > _MAX_COUNTED_PIXELS
         and holds_labels(given)
     ):
-        return replace(_of_image(given, reading), kind="cells", cells=None, warnings=given.notes)
+        image = _of_image(given, reading)
+        return replace(image, kind="cells", channels=(), cells=None, warnings=given.notes)
     source = Source.open(given, reading)
-    image, found = source.pixels, source.segmentation
-    warnings = (*(file_assumptions(image) if image else ()), *(found.notes if found else ()))
+    pixels, found = source.pixels, source.segmentation
+    warnings = (*(file_assumptions(pixels) if pixels else ()), *(found.notes if found else ()))
     description = replace(describe(source), warnings=tuple(dict.fromkeys(warnings)))
-    if found is None and image is not None and image.unlabelled_stack:
+    if found is None and pixels is not None and pixels.unlabelled_stack:
         return replace(description, kind="stack")
     return description if found is None else replace(description, kind="cells")
 

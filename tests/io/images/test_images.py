@@ -1,8 +1,11 @@
+import logging
+
 import dask.array
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import basic_indices
@@ -126,6 +129,75 @@ def test_shapes_without_labels(path, from_file, shape, arranged, colour, unlabel
     assert (recording.colour, recording.unlabelled_stack) == (colour, unlabelled)
 
 
+@pytest.mark.parametrize(
+    ("count", "photometric"), [(3, "minisblack"), (4, "minisblack"), (4, "rgb"), (6, "minisblack")]
+)
+def test_channels_that_come_last_are_all_kept(path, count, photometric):
+    channels = TCZYX[:, :, 0].reshape(6, 32, 48)[:count]
+    tifffile.imwrite(path, np.moveaxis(channels, 0, -1), photometric=photometric)
+    recording = read_recording(path)
+    np.testing.assert_array_equal(recording.data[0, :, 0], channels)
+    assert not recording.colour and "channel" in recording.notes[0]
+
+
+def test_the_colours_of_several_channels_are_no_stack(path):
+    tifffile.imwrite(path, np.array([RGB, RGB // 2]), ome=True, metadata={"axes": "CYXS"})
+    recording = read_recording(path)
+    assert recording.data.shape == (1, 6, 1, 32, 48)
+    np.testing.assert_array_equal(recording.data[0, 4, 0], RGB[..., 1] // 2)
+
+
+def test_each_scene_has_its_own_size_and_channel_names(path):
+    with tifffile.TiffWriter(path, ome=True) as tiff:
+        for index, name in enumerate(("section", "overview")):
+            stated = {"Name": name, "PhysicalSizeX": 1 + index, "Channel": {"Name": [name[0]]}}
+            tiff.write(STACK[index, :, : 40 + index], metadata=stated)
+    unasked, first = read_recording(path), read_recording(path, 0)
+    assert "0: section, 32 x 40; 1: overview, 32 x 41). Scene 1 is used" in unasked.notes[0]
+    assert (first.spacing[2], first.channel_names, first.notes) == (1, ("s",), ())
+    np.testing.assert_array_equal(first.data[0, 0, 0], PLANE[:, :40])
+
+
+def test_stage_positions_are_scenes_and_wavelengths_are_channels(path):
+    tifffile.imwrite(path, TCZYX, metadata={"axes": "REZYX"})
+    recording = read_recording(path, 2)
+    np.testing.assert_array_equal(recording.data, TCZYX[2:])
+    assert len(recording.scenes) == 3 and "2 wavelengths" in recording.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("depths", "stated", "step", "note"),
+    [
+        ([0, 3, 6, 9, 12], {}, 3, ""),
+        ([0, 1, 2, 7, 12], {}, 3, "unevenly"),
+        ([0, 3, 6, 9, 12], {"PhysicalSizeZ": 1}, 1, "3 µm apart"),
+    ],
+)
+def test_ome_plane_positions_give_or_check_the_z_step(path, depths, stated, step, note):
+    planes = {"PositionZ": depths, "PositionZUnit": ["µm"] * 5}
+    metadata = {"axes": "ZYX", "PhysicalSizeX": 1, "Plane": planes} | stated
+    tifffile.imwrite(path, STACK, ome=True, metadata=metadata)
+    recording = read_recording(path)
+    assert recording.spacing[0] == step
+    assert [note in text for text in recording.notes] == [True] * bool(note)
+
+
+def test_a_tensor_is_an_array_and_named_axes_are_believed():
+    tensor = torch.tensor(PLANE.astype(float), requires_grad=True)
+    np.testing.assert_array_equal(recording_from_array(tensor, "layer").data[0, 0, 0], PLANE)
+    named = pytest.importorskip("xarray").DataArray(STACK.T, dims=("x", "y", "time"))
+    np.testing.assert_array_equal(recording_from_array(named, "layer").data[:, 0, 0], STACK)
+
+
+def test_every_page_of_a_long_movie_is_found(path):
+    """Each stretch of pages has a stride of its own, as when a frame counter gains a digit."""
+    with tifffile.TiffWriter(path) as tiff:
+        for frame in range(900):
+            plane = np.full((2, 2), frame, np.uint16)
+            tiff.write(plane, metadata=None, description="frame " + "0" * 20 * (frame // 350))
+    assert read_recording(path).data[0, 0, :, 0, 0].tolist() == list(range(900))
+
+
 def test_a_guessed_channel_axis_is_announced():
     (note,) = recording_from_array(TCZYX[0].swapaxes(0, 1), "layer").notes
     assert "axis of length 2" in note and "channel" in note
@@ -164,6 +236,7 @@ WRITERS = {
     "plain": lambda path: tifffile.imwrite(path, STACK),
     "bare pages": lambda path: tifffile.imwrite(path, STACK, metadata=None, compression="zlib"),
     "ImageJ": lambda path: tifffile.imwrite(path, STACK, imagej=True),
+    "ImageJ, one page": lambda path: tifffile.imwrite(path, STACK, imagej=True, truncate=True),
     "OME": lambda path: tifffile.imwrite(path, STACK, ome=True),
     "PNG": lambda path: Picture.fromarray(RGB).save(path, "PNG"),
     "JPEG": lambda path: Picture.fromarray(RGB).save(path, "JPEG"),
@@ -178,6 +251,17 @@ def test_a_cut_file_is_refused_in_silence(path, kind, share, caplog):
     with pytest.raises(InputError, match=r"image\.tif is cut off or damaged"):
         read_recording(path)
     assert not caplog.records
+    # Nor does it depend on what tifffile logs.
+    caplog.set_level(logging.CRITICAL, "tifffile")
+    with pytest.raises(InputError, match="cut off"):
+        read_recording(path)
+
+
+def test_an_imagej_file_with_fewer_pages_than_it_lists_is_refused(path, caplog):
+    caplog.set_level(logging.CRITICAL, "tifffile")
+    imagej(path, STACK, b"images=7\nslices=7")
+    with pytest.raises(InputError, match="5 of the 7 images"):
+        read_recording(path)
 
 
 @pytest.mark.parametrize(
@@ -232,6 +316,7 @@ def test_a_written_stack_keeps_its_axes_and_spacing(path, dtype, depth):
     assert (recording.spacing, recording.unlabelled_stack) == ((2, 0.5, 0.5), False)
     with tifffile.TiffFile(path) as tiff:
         assert tiff.series[0].axes == "ZYX"
+        assert tiff.pages.first.get_resolution(tifffile.RESUNIT.MICROMETER) == (2, 2)
 
 
 @pytest.mark.parametrize("name", ["colour.ome.tif", "colour.png"])

@@ -1,8 +1,11 @@
 import json
 import pickle
+import shutil
 import struct
 import sys
 import tracemalloc
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import h5py
 import hdf5plugin
@@ -43,7 +46,7 @@ def imagej_with_one_directory(path):
 
 
 def ome_zarr(path, version="0.5", shape=VOLUME.shape, chunks=(5, 32, 32)):
-    group = zarr.open_group(path, mode="w", zarr_format=3 if version == "0.5" else 2)
+    group = zarr.open_group(path, mode="w", zarr_format=2 if version == "0.4" else 3)
     datasets = []
     for level, step in enumerate((1, 2)):
         size = (shape[0], shape[1] // step, shape[2] // step)
@@ -57,8 +60,21 @@ def ome_zarr(path, version="0.5", shape=VOLUME.shape, chunks=(5, 32, 32)):
         "datasets": datasets,
         "coordinateTransformations": [{"type": "scale", "scale": [2, 1, 1]}],
     }
-    attributes = {"multiscales": [multiscale], "version": version}
-    group.attrs.update({"ome": attributes} if version == "0.5" else attributes)
+    if version == "0.6":
+        systems = [{"name": "other", "axes": []}, {"name": "own", "axes": multiscale["axes"]}]
+        for dataset in datasets:
+            steps = dataset["coordinateTransformations"] + multiscale["coordinateTransformations"]
+            sequence = {"type": "sequence", "transformations": steps, "output": {"name": "own"}}
+            dataset["coordinateTransformations"] = [sequence]
+        multiscale = {"coordinateSystems": systems, "datasets": datasets}
+    attributes = {"multiscales": [multiscale], "omero": {"channels": [{"label": "GFP"}]}}
+    group.attrs.update(attributes if version == "0.4" else {"ome": attributes})
+
+
+def zipped_zarr(path, root=""):
+    with TemporaryDirectory() as folder:
+        ome_zarr(Path(folder, root), "0.6")
+        Path(shutil.make_archive(path, "zip", folder)).rename(path)
 
 
 def imaris(path):
@@ -117,6 +133,9 @@ FORMATS = {
     "one directory": (imagej_with_one_directory, True, False),
     "OME-Zarr 0.4": (lambda path: ome_zarr(path, "0.4"), True, True),
     "OME-Zarr 0.5": (ome_zarr, True, True),
+    "OME-Zarr 0.6": (lambda path: ome_zarr(path, "0.6"), True, True),
+    "ozx": (zipped_zarr, True, True),
+    "zipped folder": (lambda path: zipped_zarr(path, "brain.zarr"), True, True),
     "Imaris": (imaris, True, True),
     "TeraFly": (terafly, True, True),
     "v3draw": (v3draw, False, False),
@@ -264,6 +283,47 @@ def test_a_missing_terafly_block_is_named(tmp_path):
     block.unlink()
     with pytest.raises(InputError, match=f"{block.name} does not exist"):
         np.asarray(read_recording(tmp_path).data)
+
+
+def test_a_lower_level_of_an_uncalibrated_terafly_volume_has_no_size(tmp_path):
+    terafly(tmp_path)
+    coarse = tmp_path / "RES(35x45x12)"
+    assert read_recording(coarse).spacing == (2, 1.3, 1)
+    for level, size in ((tmp_path / "RES(70x90x12)", 1), (coarse, 2)):
+        (level / "mdata.bin").write_bytes(struct.pack("<f3i6f", 2, 1, 2, 3, *[size] * 6))
+    assert read_recording(coarse).spacing == read_recording(tmp_path).spacing == (None,) * 3
+    shutil.rmtree(tmp_path / "RES(70x90x12)")
+    alone = read_recording(coarse)
+    assert alone.spacing == (None,) * 3 and "voxels of 2 µm" in alone.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("folders", "name"),
+    [
+        ([""], "000000_000000_{:06}.tif"),
+        (["CH_0", "CH_1"], "test_{:06}.tif"),
+        (["0/0_0"], "0_0_{}.tif"),
+    ],
+    ids=["sections", "channels", "flat blocks"],
+)
+def test_terastitcher_s_other_layouts(tmp_path, folders, name):
+    level = tmp_path / "RES(70x90x12)"
+    for channel, folder in enumerate(folders):
+        sections(level / folder, name, VOLUME + channel, step=33)
+    expected = [VOLUME + channel for channel in range(len(folders))]
+    np.testing.assert_array_equal(np.asarray(read_recording(tmp_path).data[0]), expected)
+    max(level.rglob("*.tif")).unlink()
+    with pytest.raises(InputError, match="add up to 70x90x11"):
+        read_recording(tmp_path)
+
+
+def test_the_fields_of_a_plate_are_scenes(tmp_path):
+    for group in ("", "A", "A/1"):
+        zarr.open_group(tmp_path / group, mode="w")
+    for field in ("10", "9"):
+        ome_zarr(tmp_path / "A" / "1" / field)
+    recording = read_recording(tmp_path, 1)
+    assert (recording.scenes, recording.channel_names) == (("A/1/9", "A/1/10"), ("GFP",))
 
 
 def test_imaris_without_its_extra_says_what_to_install(tmp_path, monkeypatch):

@@ -103,6 +103,31 @@ def test_a_stack_that_is_set_up_but_off_is_a_movie(tmp_path):
     np.testing.assert_array_equal(recording.data, PAGES[:, None, None])
 
 
+@pytest.mark.parametrize(
+    ("depths", "step", "note"),
+    [
+        ("[-5 10 25]", 15, ""),
+        ("[25;25;10;10;-5;-5]", 15, ""),
+        ("[0 300;15 315;30 330]", 15, ""),
+        ("[0 10 100]", 50, "unevenly"),
+        ("[0 100 50]", 50, "out of order"),
+        ("[7 7 7]", 30, "lists 1 depths"),
+    ],
+)
+def test_the_listed_depths_overrule_a_stale_z_step(tmp_path, depths, step, note):
+    settings = NEW | {"SI.hStackManager.zs": depths, "SI.hChannels.channelName": "{'G' 'B' 'R'}"}
+    recording = read_recording(scanimage(tmp_path / "scan.tif", PAGES, settings))
+    assert (recording.spacing[0], recording.channel_names) == (step, ("G", "R"))
+    assert [note in text for text in recording.notes] == [True] * bool(note)
+
+
+def test_depths_typed_one_by_one_overrule_a_stale_count(tmp_path):
+    chosen = {"stackDefinition": "'arbitrary'", "numSlices": 12, "zs": "[0 20 40]"}
+    settings = NEW | {f"SI.hStackManager.{key}": value for key, value in chosen.items()}
+    recording = read_recording(scanimage(tmp_path / "scan.tif", PAGES, settings))
+    np.testing.assert_array_equal(recording.data, MOVIE)
+
+
 def test_a_recording_split_over_files_and_stopped_early(tmp_path):
     for number, pages in enumerate(np.split(PAGES[:-2], [8, 16]), 1):
         scanimage(tmp_path / f"m_00004_{number:05}.tif", pages, NEW)
@@ -168,13 +193,13 @@ INDEXED = '<PVStateValue key="micronsPerPixel">{}</PVStateValue>'.format(
 FLAT = "".join(f'<Key key="micronsPerPixel_{axis}" value="{um}"/>' for axis, um in SIZES.items())
 
 
-def bruker(folder, sequences, kind, state=INDEXED, multipage=False, attributes=""):
-    """`sequences` is (sequence, frame, channel, y, x)."""
+def bruker(folder, sequences, kind, state=INDEXED, multipage=False, attributes="", at=None):
+    """`sequences` is (sequence, frame, channel, y, x); `at(sequence, frame)` is a frame's state."""
     text = f'<?xml version="1.0"?>\n<PVScan version="5.5"><PVStateShard>{state}</PVStateShard>'
     for cycle, frames in enumerate(sequences):
         text += f'<Sequence type="{kind}" {attributes}>'
         for index, channels in enumerate(frames):
-            text += "<Frame>"
+            text += f"<Frame><PVStateShard>{at(cycle, index) if at else ''}</PVStateShard>"
             for channel, pixels in enumerate(channels, 1):
                 name = f"T_Cycle{cycle:05}_Ch{channel}_{0 if multipage else index:06}.ome.tif"
                 tifffile.imwrite(folder / name, pixels, append="force", ome=False, metadata=None)
@@ -202,6 +227,43 @@ def test_bruker_volumes_scanned_both_ways_and_stopped_early(tmp_path):
     recording = read_recording(tmp_path)
     np.testing.assert_array_equal(recording.data, MOVIE)
     assert "1 incomplete" in recording.notes[0]
+
+
+def position(version, x, *devices):
+    if version == 4:
+        axes = {"X": x, "Z": ",".join(map(str, devices))}
+        return "".join(f'<Key key="positionCurrent_{a}Axis" value="{v}"/>' for a, v in axes.items())
+    text = "".join(
+        f'<SubindexedValues index="{axis}Axis">'
+        + "".join(f'<SubindexedValue value="{value}"/>' for value in values)
+        + "</SubindexedValues>"
+        for axis, values in (("X", [x]), ("Z", devices))
+    )
+    return f'<PVStateValue key="positionCurrent">{text}</PVStateValue>'
+
+
+@pytest.mark.parametrize(("version", "state"), [(4, FLAT), (5, INDEXED)], ids=["4", "5"])
+def test_bruker_stacks_at_two_sites_take_their_step_from_the_piezo(tmp_path, version, state):
+    def at(sequence, frame):
+        return position(version, 900 * (sequence % 2) + 0.1 * sequence, -25.78, 3 * frame)
+
+    bruker(tmp_path, MOVIE.swapaxes(1, 2), "TSeries ZSeries Element", state, at=at)
+    assert "holds 2 scenes" in read_recording(tmp_path).notes[0]
+    recording = read_recording(tmp_path, 1)
+    np.testing.assert_array_equal(recording.data, MOVIE[1::2])
+    assert recording.spacing == (3, 1, 2)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [position(5, 900, 0), position(5, 0, 60), INDEXED.replace('"2"', '"4"')],
+    ids=["place", "depth", "zoom"],
+)
+def test_bruker_movies_of_different_fields_are_not_averaged(tmp_path, change):
+    movies = [MOVIE[:, :, 0], MOVIE[:, :, 1]]
+    bruker(tmp_path, movies, "TSeries Timed Element", at=lambda sequence, _: change * sequence)
+    for scene, movie in enumerate(movies):
+        np.testing.assert_array_equal(read_recording(tmp_path, scene).data[:, :, 0], movie)
 
 
 def test_bruker_faults_are_named(tmp_path):

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import tifffile
+
+from napari_neuroreg.io.images.recordings import read_recording
+from napari_neuroreg.model import InputError
+
+#: (t, z, c, y, x), as it is stored.
+FRAMES = np.random.default_rng(0).integers(0, 8000, (4, 3, 2, 16, 20), np.uint16)
+CHANNELS = '<Wavelength name="ChanA"/><Wavelength name="ChanB"/><ChannelEnable Set="{}"/>'
+STACK = '<ZStage steps="3" stepSizeUM="-5" enable="1"/>'
+
+
+def experiment(folder, raw=None, settings="", mask=3, size='pixelSizeUM="0.8"'):
+    channels = f"<Wavelengths>{CHANNELS.format(mask)}</Wavelengths>" if mask else ""
+    text = f'<LSM pixelX="20" pixelY="16" {size}/>{channels}{settings}'
+    (folder / "Experiment.xml").write_text(f"<ThorImageExperiment>{text}</ThorImageExperiment>")
+    tifffile.imwrite(folder / "ChanA_Preview.tif", FRAMES[0, 0, 0])
+    if raw is not None:
+        raw.tofile(folder / "Image_001_001.raw")
+    return folder
+
+
+def test_the_raw_file_is_the_recording_and_not_the_preview(tmp_path):
+    experiment(tmp_path, FRAMES[:, 0, 0], mask=0)
+    for name in ("", "Experiment.xml", "Image_001_001.raw"):
+        recording = read_recording(tmp_path / name)
+        np.testing.assert_array_equal(recording.data[:, 0, 0], FRAMES[:, 0, 0])
+        assert (recording.spacing, recording.notes) == ((None, 0.8, 0.8), ())
+    assert "only ThorImage's preview" in read_recording(tmp_path / "ChanA_Preview.tif").notes[0]
+    (tmp_path / "Image_001_001.raw").unlink()
+    with pytest.raises(InputError, match="at most a preview"):
+        read_recording(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("raw", "streaming", "mask", "expected"),
+    [
+        (FRAMES, 'enable="0" zFastEnable="0"', 3, FRAMES),
+        (FRAMES[:, 0], 'enable="1" frames="4" flybackFrames="1"', 3, FRAMES[:, :1]),
+        (FRAMES[:, 0, 1], 'enable="1" frames="4"', 2, FRAMES[:, :1, 1:]),
+        (FRAMES[:, 0], 'enable="1" frames="4"', 2, FRAMES[:, :1]),
+        (FRAMES[:, [0, 1, 2, 0]], 'enable="1" zFastEnable="1" flybackFrames="1"', 3, FRAMES),
+    ],
+    ids=["stack", "stale stack", "one channel", "unused channel saved", "flyback"],
+)
+def test_raw_layouts(tmp_path, raw, streaming, mask, expected):
+    size = 'pixelSizeUM="2.93" pixelWidthUM="0,25" heightUM="8"'
+    experiment(tmp_path, raw, f"{STACK}<Streaming {streaming}/>", mask, size)
+    recording = read_recording(tmp_path)
+    np.testing.assert_array_equal(recording.data, expected.swapaxes(1, 2))
+    assert recording.spacing == (5, 0.5, 0.25)
+    assert (recording.channel_names[-1], recording.notes) == ("ChanB", ())
+
+
+def test_a_raw_file_that_does_not_fit_its_header_is_announced(tmp_path):
+    experiment(tmp_path, FRAMES.ravel()[:-7], '<Streaming enable="1" frames="12"/>')
+    recording = read_recording(tmp_path)
+    assert len(recording.data) == 11
+    assert "part-way" in recording.notes[0] and "lists 12" in recording.notes[1]
+
+
+def test_a_tiff_for_each_plane_and_a_scene_for_each_tile(tmp_path):
+    experiment(tmp_path, settings=STACK)
+    for tile, z, c in np.ndindex(2, 3, 2):
+        name = f"Chan{'AB'[c]}_001_00{tile + 1}_00{z + 1}_001.tif"
+        tifffile.imwrite(tmp_path / name, FRAMES[tile, z, c])
+    recording = read_recording(tmp_path, 1)
+    np.testing.assert_array_equal(recording.data[0], FRAMES[1].swapaxes(0, 1))
+    (tmp_path / "ChanB_001_002_002_001.tif").unlink()
+    with pytest.raises(InputError, match="lacks plane 2 of ChanB"):
+        read_recording(tmp_path, 1)
+
+
+def test_a_lone_tiff_beside_a_larger_file_is_announced(tmp_path):
+    tifffile.imwrite(tmp_path / "snapshot.tif", FRAMES[0, 0, 0])
+    FRAMES.tofile(tmp_path / "movie.sbx")
+    assert "not the larger movie.sbx" in read_recording(tmp_path).notes[0]
+
+
+def test_damage_is_read_or_refused(tmp_path, fuzz):
+    (tmp_path / "scan").mkdir()
+    fuzz(experiment(tmp_path / "scan", FRAMES, STACK), read_recording)
