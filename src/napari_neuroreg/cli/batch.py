@@ -1,5 +1,6 @@
 """`neuroreg batch`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -29,6 +30,8 @@ def batch(
 
     Exit status: 0 all registered, 2 some site failed, else 3 some site has no match.
     """
+    # On a terminal, only what goes through `print` stays clear of the progress bars.
+    tell = print if sys.stdout.isatty() else say
     with command() as progress:
         from ..workflows.batch.contact_sheet import describe, tally
         from ..workflows.batch.study import run_study
@@ -42,7 +45,7 @@ def batch(
             progress,
             scheduler,
             workers,
-            lambda r: say(f"{r.name}: {describe(r)}"),
+            lambda r: tell(f"{r.name}: {describe(r)}"),
             overwrite,
         )
     say(tally(results))
