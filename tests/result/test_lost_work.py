@@ -3,18 +3,24 @@
 import json
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 from napari_neuroreg import InputError, Matches, Progress, Registration
 from napari_neuroreg.cli import app
 from napari_neuroreg.io.images.ome_tiff import write_image
+from napari_neuroreg.model import Recording
+from napari_neuroreg.result.core.decisions import merged
 from napari_neuroreg.result.files.storage import reopen_volume
 from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
+from napari_neuroreg.workflows import demo
 
 DATA = Path(__file__).parent / "data"
 SPACING = "--moving-spacing", 1, "--fixed-spacing", 1
@@ -56,6 +62,11 @@ def registered_once(tmp_path_factory):
         np.savetxt(study / "data" / f"{name}.csv", centres, "%.3f", ",", header="y,x", comments="")
     assert register(study).exit_code == 0
     return study
+
+
+@pytest.fixture(scope="module")
+def loaded(registered_once):
+    return Registration.load(registered_once / "result")
 
 
 @pytest.fixture
@@ -123,6 +134,26 @@ def test_decisions_that_contradict_are_both_kept(study, about):
         loaded = Registration.load(place)
         assert loaded.matches.state.tolist() == result.matches.state.tolist()
         assert loaded.cell_decisions == result.cell_decisions
+
+
+EDITS = st.dictionaries(st.integers(0, 5), st.sampled_from(["accepted", "rejected"]), max_size=4)
+
+
+@given(EDITS, EDITS, EDITS)
+def test_a_merge_loses_no_decision_in_silence(loaded, before, theirs, ours):
+    def edit(result, edits):
+        matches = result.matches
+        for row, state in edits.items():
+            matches = matches.with_state(matches.ids[row], state)
+        # The fit is not at issue here, and takes most of the time.
+        return replace(result, matches=matches)
+
+    base = edit(loaded, before)
+    saved, whole = merged(edit(base, ours), edit(base, theirs), base)
+    theirs, ours = (dict(edits.items() - before.items()) for edits in (theirs, ours))
+    expected = edit(base, theirs | ours).matches
+    assert saved.matches.state.tolist() == expected.state.tolist()
+    assert whole == all(ours.get(row, state) == state for row, state in theirs.items())
 
 
 def test_a_person_may_change_their_own_mind(study):
@@ -268,6 +299,15 @@ def test_a_result_of_format_1_finds_inputs_that_moved_with_it(tmp_path):
     write_image(tmp_path / "data" / "vivo.tif", Registration.load(folder).moving.image)
     loaded = Registration.load(folder)
     assert (loaded.moving.path, loaded.moving.fingerprint) == (tmp_path / "data/vivo.tif", None)
+
+
+def test_the_demos_sample_is_written_once(tmp_path, monkeypatch):
+    tiny = Recording(np.ones((1, 1, 1, 4, 4), np.uint8), (None, 1.0, 1.0), "tiny")
+    monkeypatch.setattr(demo, "sample_volume", lambda: (tiny, tiny))
+    demo.write_sample(tmp_path, Progress())
+    before = contents(tmp_path)
+    demo.write_sample(tmp_path, Progress())
+    assert contents(tmp_path) == before
 
 
 def test_a_result_with_very_many_matches_opens_again(study):

@@ -9,6 +9,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from .console import command, say
+from .options import Overwrite
 from .register import register_files
 
 
@@ -31,13 +32,14 @@ def view(
 def demo(
     out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("neuroreg-demo"),
     view: Annotated[bool, Option(help="Open the result in napari, given a display.")] = True,
+    overwrite: Overwrite = False,
 ) -> None:
     """Find a simulated two-photon movie in a simulated volume, and show the result."""
     with command() as progress, progress.step("simulate"):
         from ..workflows.demo import write_sample
 
-        moving, fixed = write_sample(out / "sample")
-    register_files(moving, fixed, out, {})
+        moving, fixed = write_sample(out / "sample", progress)
+    register_files(moving, fixed, out, {"overwrite": overwrite})
     if view and (obstacle := _obstacle()):
         say(f"napari was not opened: {obstacle}")
     elif view:

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+from ..io.base.gate import Gate, is_as_written
 from ..io.images.ome_tiff import write_recording
-from ..model import Image, Recording
+from ..model import Image, Progress, Recording
 from ..simulation import SimulatedPair, simulate_block, simulate_movie, simulate_pair
 
 _FRAMES = 40
+_FILES = ("two-photon-movie.ome.tif", "ex-vivo-volume.ome.tif")
 
 
 def sample_planes() -> tuple[Recording, Recording]:
@@ -39,12 +41,16 @@ def sample_scene() -> SimulatedPair:
     )
 
 
-def write_sample(folder: Path) -> tuple[Path, Path]:
-    """Write `sample_volume`, and give the paths of the movie and the volume."""
-    paths = folder / "two-photon-movie.ome.tif", folder / "ex-vivo-volume.ome.tif"
-    for path, recording in zip(paths, sample_volume(), strict=True):
-        write_recording(path, recording)
-    return paths
+def write_sample(folder: Path, progress: Progress) -> tuple[Path, Path]:
+    """Write `sample_volume`, and give the paths of the movie and the volume.
+
+    Files that an earlier call wrote are used again, so that a review of them carries over.
+    """
+    if not all(is_as_written(folder / name) for name in _FILES):
+        with Gate().replacing(folder, _FILES, lambda path: True, progress.warn) as new:
+            for name, recording in zip(_FILES, sample_volume(), strict=True):
+                write_recording(new.staging / name, recording)
+    return folder / _FILES[0], folder / _FILES[1]
 
 
 def _recording(image: Image, name: str) -> Recording:

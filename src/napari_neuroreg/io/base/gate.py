@@ -124,6 +124,11 @@ def written(folder: Path) -> dict[str, str]:
     return {}
 
 
+def is_as_written(path: Path) -> bool:
+    """Whether NeuroReg wrote the file, and it has not changed since."""
+    return path.is_file() and written(path.parent).get(path.name) == file_fingerprint(path)
+
+
 def starts_with(path: Path, mark: str) -> bool:
     """Whether `path` is a file with `mark` in its first line or two."""
     with suppress(OSError):

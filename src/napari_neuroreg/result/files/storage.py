@@ -11,7 +11,7 @@ from ...inputs.sources import Source
 from ...io.base.failures import reading
 from ...io.base.fingerprints import file_fingerprint
 from ...io.base.folders import finish_replacing
-from ...io.base.gate import Gate, starts_with, written
+from ...io.base.gate import Gate, is_as_written, starts_with, written
 from ...io.cells.cell_outlines import with_outlines, write_outlines
 from ...io.exchange.brain_volumes import write_volume
 from ...io.exchange.meshes import write_mesh
@@ -91,8 +91,8 @@ def save_registration(
         found, saved = _mark(file), registration
         if found and is_ours(file):
             saved, new.keep_because = _after(registration, folder, history.get(file.resolve()))
-            if not (new.keep_because or overwrite) and written(folder).get(file.name) != found:
-                new.keep_because = f"The files in {folder} may have been edited."
+            if not (new.keep_because or overwrite) and not is_as_written(file):
+                new.keep_because = f"There is no telling whether you edited the files in {folder}."
         _write_result(saved, new.staging, folder, progress, outputs)
         if _mark(file) != found:
             new.keep_because = f"Another program saved in {folder} at the same time."
