@@ -110,6 +110,9 @@ class Settings:
         Seeds every random choice, so that a run can be repeated.
     moving_scene, fixed_scene : int, optional
         Which image of a file that holds several, from 0. Left out, a warning names the one used.
+    soma_diameter_um : float, optional
+        The usual diameter of a soma in the moving image, in µm from 2 to 100, for the search and
+        the built-in detector. By default it is estimated from each image.
 
     Raises
     ------
@@ -141,6 +144,7 @@ class Settings:
     seed: int = 0
     moving_scene: int | None = None
     fixed_scene: int | None = None
+    soma_diameter_um: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -198,6 +202,9 @@ class Settings:
             self._refuse("rotation_set_seconds", "a time of 0 or more")
         if slab is not None and not (isinstance(slab, Real) and 0 < slab <= 500):
             self._refuse("slab_thickness_um", "above 0 and at most 500")
+        soma = self.soma_diameter_um
+        if soma is not None and not (isinstance(soma, Real) and 2 <= soma <= 100):
+            self._refuse("soma_diameter_um", "a diameter from 2 to 100 µm, such as 12")
 
     def reading(self, role: Role) -> Reading:
         """The settings that say how one side is read.
