@@ -1,17 +1,12 @@
 import subprocess
 import sys
 
-import torch
-
 from napari_neuroreg import Progress
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.methods.matching.semantic import DEFAULT_BACKBONE
 from napari_neuroreg.methods.nets.hub import fetch
 
-SLOW = {"transformers", "torch._dynamo", "dask", "zarr", "pandas", "h5py", "napari"}
-if torch.__version__ >= "2.13":
-    # Older versions import it themselves, to make a network on the meta device.
-    SLOW.add("sympy")
+SLOW = {"transformers", "torch._dynamo", "sympy", "dask", "zarr", "pandas", "h5py", "napari"}
 
 
 def test_registering_two_tiffs_imports_no_slow_library_that_it_does_not_use(plane_scene, tmp_path):

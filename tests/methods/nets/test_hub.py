@@ -15,14 +15,15 @@ from napari_neuroreg.methods.matching.semantic import DEFAULT_BACKBONE
 from napari_neuroreg.methods.nets import hub
 from napari_neuroreg.methods.nets.hub import Unavailable, fetch
 
-PIECE = 2**14
+#: More than Python holds back before it writes to a file.
+PIECE = 2**18
 CONTENT = {"config.json": b"{}", "model.safetensors": bytes(10 * PIECE)}
 
 
 @pytest.fixture
 def server(monkeypatch, tmp_path):
     state = SimpleNamespace(asked=[], answering=threading.Event(), sending=threading.Event())
-    state.pause_s = 0
+    state.first_pause_s = state.pause_s = 0
     state.answering.set()
 
     class Handler(BaseHTTPRequestHandler):
@@ -39,11 +40,12 @@ def server(monkeypatch, tmp_path):
 
         def do_GET(self):
             content = self.do_HEAD()
+            if len(content) > PIECE:
+                state.sending.set()
+                time.sleep(state.first_pause_s)
             for start in range(0, len(content), PIECE):
                 self.wfile.write(content[start : start + PIECE])
-                if len(content) > PIECE:
-                    state.sending.set()
-                    time.sleep(state.pause_s)
+                time.sleep(state.pause_s)
 
         def log_message(self, *words):
             pass
@@ -98,12 +100,23 @@ def test_a_silent_hub_is_given_up(server, monkeypatch):
         fetch("a-lab/dino", Progress())
 
 
-def test_a_worker_waits_for_as_long_as_another_is_downloading(server, monkeypatch):
-    server.pause_s = 0.3
+def two_workers(server, between):
     with ThreadPoolExecutor(1) as pool:
         first = pool.submit(fetch, DEFAULT_BACKBONE, Progress())
         assert server.sending.wait(20)
-        monkeypatch.setattr(hub, "_ANSWER_S", 1.5)
-        monkeypatch.setattr(hub, "_PIECE_S", 1.5)
+        between()
         assert fetch(DEFAULT_BACKBONE, Progress()) == first.result()
-    assert [ask[::2] for ask in server.asked].count(("GET", "model.safetensors")) == 1
+    return [ask[::2] for ask in server.asked].count(("GET", "model.safetensors"))
+
+
+def test_waiting_for_another_workers_lock_is_not_taken_for_silence(server, monkeypatch):
+    server.first_pause_s = 3
+    assert two_workers(server, lambda: monkeypatch.setattr(hub, "_ANSWER_S", 2.5)) == 1
+
+
+def test_a_worker_waits_for_as_long_as_another_is_receiving(server, monkeypatch):
+    server.pause_s = 0.1
+    # By this clock, each piece takes half a minute.
+    clock = SimpleNamespace(monotonic=lambda: 30 * hub._stored_bytes(DEFAULT_BACKBONE) / PIECE)
+    monkeypatch.setattr(hub, "time", clock)
+    assert two_workers(server, lambda: None) == 1

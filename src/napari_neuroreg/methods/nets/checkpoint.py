@@ -1,7 +1,8 @@
 """A trained model on disk: one safetensors file, with its recipe and scores beside it."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -11,6 +12,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from ...io.base.atomic import atomic_write
 from ...model import InputError
@@ -91,6 +93,24 @@ def write_checkpoint(
     with atomic_write(folder / file) as weights, atomic_write(folder / RECIPE_FILE) as text:
         weights.write_bytes(save(tensors, {_DESCRIPTION: description}))
         text.write_text(description + "\n", encoding="utf-8")
+
+
+@contextmanager
+def blank() -> Iterator[None]:
+    """Networks made in here have no values, until `load_state_dict(..., assign=True)`.
+
+    Random ones take longer to draw than the real ones to read. Most versions of torch import
+    sympy even to pretend to draw them, which takes a second.
+    """
+    with torch.device("meta"), _NoDraws():
+        yield
+
+
+class _NoDraws(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__module__", None) == nn.init.__name__:
+            return args[0] if args else kwargs["tensor"]
+        return func(*args, **(kwargs or {}))
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:

@@ -15,7 +15,7 @@ from safetensors import SafetensorError
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .checkpoint import read_tensors
+from .checkpoint import blank, read_tensors
 
 #: Other variants, such as those with registers or a gated MLP, are left to `transformers`.
 _PLAIN = {"model_type": "dinov2", "hidden_act": "gelu", "use_swiglu_ffn": False, "qkv_bias": True}
@@ -66,8 +66,7 @@ def read_dinov2(folder: Path) -> Dinov2 | None:
         config = json.loads((folder / "config.json").read_text("utf-8"))
         if any(config[key] != value for key, value in _PLAIN.items()):
             return None
-        # Random starting values would take longer to draw than the real ones do to read.
-        with torch.device("meta"):
+        with blank():
             model = Dinov2(SimpleNamespace(**config))
         model.load_state_dict(read_tensors(folder / "model.safetensors"), assign=True)
     except _UNREADABLE:
