@@ -42,7 +42,15 @@ class Cells:
 
     @classmethod
     def at(cls, centres: ArrayLike, radii: ArrayLike = np.nan) -> "Cells":
-        """Cells without outlines at (n, d) points, numbered from 0."""
+        """Cells without outlines, numbered from 0.
+
+        Parameters
+        ----------
+        centres : (n, 2) or (n, 3) array
+            Their positions in µm, ordered (z,) y, x.
+        radii : float or (n,) array
+            Their radii in µm; NaN where unknown.
+        """
         centres = np.array(centres, float)
         ids = tuple(map(str, range(len(centres))))
         return cls(ids, centres, np.broadcast_to(np.asarray(radii, float), len(ids)).copy())
@@ -69,6 +77,7 @@ class Cells:
 
     @property
     def ndim(self) -> int:
+        """2 for cells in a plane, and 3 for cells in a volume."""
         return int(self.centres.shape[1])
 
     @cached_property
@@ -77,7 +86,15 @@ class Cells:
         return {name: row for row, name in enumerate(self.ids)}
 
     def scaled(self, factors: ArrayLike, shift: ArrayLike = 0.0) -> "Cells":
-        """Multiplied by one factor, or by one for each of (z,) y, x, and then shifted."""
+        """The same cells, with positions and sizes multiplied and then shifted.
+
+        Parameters
+        ----------
+        factors : float or array
+            One factor, or one for each of (z,) y, x.
+        shift : float or array
+            What is then added, in the new unit, which is µm as a rule.
+        """
         factors, shift = (
             np.broadcast_to(np.asarray(v, float), self.ndim) for v in (factors, shift)
         )
@@ -90,7 +107,14 @@ class Cells:
         )
 
     def in_plane(self, z: float | None) -> "Cells":
-        """Of cells in a volume, those that the plane at `z` cuts; with None, all seen along z."""
+        """Of cells in a volume, those that a plane cuts, as cells in that plane.
+
+        Parameters
+        ----------
+        z : float or None
+            The plane's depth, in the unit of the centres; it is one such unit thick. None gives
+            all the cells, seen along z.
+        """
         wanted = self.centres[:, 0] if z is None else np.full(len(self), z)
         apart = np.abs(self.depths - wanted[self.owners])
         sections = self.nearest_outlines(apart)
@@ -107,7 +131,13 @@ class Cells:
         return flat[cut]
 
     def nearest_outlines(self, distance: Array) -> Array:
-        """For each cell that has outlines, the row of the one with the least (k,) `distance`."""
+        """For each cell that has outlines, the row of its nearest one.
+
+        Parameters
+        ----------
+        distance : (k,) array
+            How far off each outline is, in any unit.
+        """
         order = np.lexsort((distance, self.owners))
         return np.asarray(order[np.unique(self.owners[order], return_index=True)[1]])
 

@@ -146,6 +146,10 @@ def test_each_programs_order_origin_unit_and_ids(tmp_path, form, saved):
         (written("CellProfiler") + "\n2,11,0,0,1,1,0,11", "2 sets of cells"),
         (written("scikit-image"), None),
         (written("Imaris"), None),
+        ("y,x,Frame\n1,1,1\n2,2,2", "'Frame' of a.csv was ignored"),
+        ("y,x,plane\n1,1,top\n2,2,low", "'plane' of a.csv was ignored"),
+        ("y,x,z score\n1,1,1\n2,2,2", None),
+        (written("Imaris").replace("µm", ""), "µm was assumed"),
     ],
 )
 def test_what_was_guessed_or_ignored_is_a_warning(tmp_path, text, note):

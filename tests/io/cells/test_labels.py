@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image as Picture
 from roifile import ROI_TYPE, ImagejRoi
 from scipy import ndimage
@@ -54,6 +56,13 @@ def test_any_type_and_background_gives_the_same_cells(form, stack):
     assert found.notes or form in INSTANCES
 
 
+@given(st.lists(st.integers(-(2**31), 2**31), min_size=6, max_size=6, unique=True))
+def test_any_values_may_stand_for_cells_and_background(values):
+    labels = np.array(values)[label_plane(values=range(1, 6))]
+    expected = dict(zip(map(str, values[1:]), CENTRES.tolist(), strict=True))
+    assert by_id(cells_from_labels(labels, "labels")) == expected
+
+
 def test_a_mask_alone_is_both_the_picture_and_its_cells():
     side = Source.open(MASKS["inverted"], Reading(spacing=1)).sides(Progress())[0]
     assert not side.cells_only and len(side.cells) == 5
@@ -86,6 +95,17 @@ def test_a_label_used_twice_is_two_cells(stack):
     np.testing.assert_allclose(found.cells.centres[[0, 1, 2, -1], -2:], CENTRES[[1, 0, 4, 2]])
     assert "more than one cell" in found.notes[0] and "1 specks" in found.notes[1]
     assert found.cells.labels is None
+
+
+def test_labels_that_ran_out_are_still_labels():
+    found = Source.open(np.tile(LABELS, (2, 2)), Reading()).segmentation
+    assert len(found.cells) == 20
+
+
+def test_a_bright_picture_is_no_map_of_probabilities():
+    picture = ndimage.gaussian_filter(MASK * 1.0, 3)
+    with pytest.raises(InputError, match="no label image"):
+        cells_from_labels(picture / picture.max(), "picture")
 
 
 def test_labels_in_colour(tmp_path):

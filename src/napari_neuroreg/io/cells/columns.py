@@ -10,6 +10,7 @@ from ..base.tables import Table, missing_columns
 from ..base.units import to_um
 
 _PIXELS = re.compile(r"px|pix|pixels?|vox|voxels?")
+_ONE = re.compile(r"1([.,]0+)?")
 #: Words that may be joined to an axis's letter, as in xpos or CentroidX.
 _JOINED = r"pos(?:ition)?|coord(?:inate)?s?|cent(?:er|re|roid)|loc(?:ation)?|plane|slice|index|[cm]"
 #: What stands beside the axis's letter in a cell's position, the surest first.
@@ -26,7 +27,11 @@ _NO_POSITION = re.compile(
     r"length|offset|shift|start|veloc|displac|ellips|sigma|moment|fixed|moving|trajectory|^b$"
 )
 #: Columns that count planes or give a depth, without the letter z.
-_DEPTHS = ("slice", "slice number", "plane", "iplane", "plane index", "depth", "section")
+_DEPTHS = re.compile(
+    r"(z ?|i)?(slice|plane|section|depth|stack)( ?(number|num|no|nr|index|idx|id))?"
+)
+#: Columns that are not taken as a depth, but may be one.
+_MAYBE_DEPTH = re.compile(r"^(frame|layer|level)$|\b(z(?! ?scor)|slice|plane|depth)\b")
 #: Columns that may name the cells, the surest first, and last those that only count the rows.
 _IDS = (
     r"id",
@@ -98,8 +103,13 @@ def layout_of(table: Table) -> Layout:
         notes.append(f"The columns {y!r} and {x!r} of {name} were taken as the cells' positions.")
     if "t" in found and len(set(table.text(extra := found.pop("t")))) > 1:
         notes.append(f"{name} has more than three axes; {table.header[extra]!r} was ignored.")
-    if "z" not in found and (depth := _depth_column(table.header)) is not None:
+    if "z" not in found and (depth := _depth_column(table)) is not None:
         found["z"] = depth
+    for column, title in enumerate(() if "z" in found else table.header):
+        if _MAYBE_DEPTH.search(words(title)[0]) and len(set(table.text(column))) > 1:
+            notes.append(
+                f"The column {title!r} of {name} was ignored. If it is the depth, name it z."
+            )
     axes = {axis: Axis(column, _unit_um(table, column)) for axis, column in found.items()}
     return _as_written(table, Layout(axes, notes=tuple(notes)), stem)
 
@@ -197,13 +207,23 @@ def _plainest(table: Table, columns: list[int]) -> int:
     return min(columns, key=lambda column: bool(_length_um(words(table.header[column])[1])))
 
 
-def _depth_column(header: Sequence[str]) -> int | None:
-    spelt = [words(name)[0] for name in header]
+def _depth_column(table: Table) -> int | None:
+    spelt = [words(name)[0] for name in table.header]
     depth = rf"|{_JOINED}|level|stack|depth|step|value|{_POSITIONS[2]}"
-    for column, (axis, stem) in enumerate(map(_parsed, spelt)):
-        if axis == "z" and re.fullmatch(depth, stem):
-            return column
-    return next((spelt.index(name) for name in _DEPTHS if name in spelt), None)
+    columns = [
+        c
+        for c, (axis, stem) in enumerate(map(_parsed, spelt))
+        if axis == "z" and re.fullmatch(depth, stem)
+    ]
+    columns += [column for column, name in enumerate(spelt) if _DEPTHS.fullmatch(name)]
+    # A section or a plane may also be a name, such as "left 3".
+    return next((c for c in columns if spelt[c] == "z" or _is_numeric(table, c)), None)
+
+
+def _is_numeric(table: Table, column: int) -> bool:
+    return not len(table) or any(
+        re.match(r"[-+\u2212]?[.,]?\d", cell) for cell in table.text(column)
+    )
 
 
 def _length_um(unit: str) -> float | None:
@@ -221,7 +241,7 @@ def _unit_um(table: Table, column: int) -> float | None:
 
 def _from_fiji(table: Table) -> bool:
     """Fiji numbers its results from 1 in a column without a name; pandas numbers them from 0."""
-    return bool(len(table)) and not table.header[0] and table.rows[0][0] == "1"
+    return bool(len(table)) and not table.header[0] and bool(_ONE.fullmatch(table.rows[0][0]))
 
 
 def _as_written(table: Table, layout: Layout, stem: str) -> Layout:
@@ -237,6 +257,11 @@ def _as_written(table: Table, layout: Layout, stem: str) -> Layout:
             program, first = "QuPath", 0.5
     elif stem == "position" and column_named(table, "collection", "category") is not None:
         program, first, along = "Imaris", 0.5, "zyx"
+        stated = column_named(table, "unit")
+        unit = words(table.rows[0][stated])[0] if stated is not None and len(table) else ""
+        if axes["x"].unit_um is None and not _PIXELS.fullmatch(unit):
+            axes = {letter: replace(axis, unit_um=1.0) for letter, axis in axes.items()}
+            notes.append(f"{name} states no unit that is known; µm was assumed, as in Imaris.")
     elif re.search("(location|shape) center$", stem):
         program = "CellProfiler"
     elif stem in ("", "m") and _from_fiji(table) and area is not None:

@@ -15,8 +15,11 @@ _MIN_LABELS = 4
 _MIN_LABEL_PIXELS = 5
 #: The background is a value with this share of the pixels, in one piece that spans the image.
 _MIN_SHARE, _MIN_SPAN = 0.1, 0.9
-#: A probability map has more levels than this, and most of its pixels near either end.
-_MIN_LEVELS = 16
+#: A probability map has more levels than this, and unlike a picture it is sure of most pixels:
+#: it is typically under the first share of its range outside cells, and over the second inside.
+_MIN_LEVELS, _SURELY_NOT, _SURELY = 16, 0.05, 0.8
+#: Separate cells that share labels differ from at most this share of their labelled neighbours.
+_MAX_CONTACT = 0.05
 
 
 class Kind(Enum):
@@ -74,6 +77,12 @@ def kind_of(plane: Array) -> Kind:
     if len(values) >= _MIN_LABELS:
         if Pieces.numbered(numbers).look_like_cells():
             return Kind.LABELS
+        # Labels that ran out, as in 8 bits, each mark several cells.
+        if (
+            contact(numbers) < _MAX_CONTACT
+            and Pieces.numbered(connected(numbers)).look_like_cells()
+        ):
+            return Kind.LABELS
         return Kind.SPARSE if np.count_nonzero(numbers) < 0.05 * plane.size else Kind.PICTURE
     if len(values) == 1:
         parts = Pieces.numbered(scipy.ndimage.label(numbers)[0])
@@ -121,9 +130,26 @@ def probability_cut(planes: Sequence[Array]) -> float | None:
     if not len(values) or values.min() < 0 or len(np.unique(values)) <= _MIN_LEVELS:
         return None
     top = next((top for top in (1, 100, 255, 65535) if 0.8 * top <= values.max() <= top), None)
-    if top is None or np.mean(np.abs(values / top - 0.5) > 0.3) < 0.6:
+    if top is None or values.min() > top / 2:
         return None
-    return top / 2
+    outside, inside = np.median(values[values <= top / 2]), np.median(values[values > top / 2])
+    if outside > _SURELY_NOT * top or inside < _SURELY * top:
+        return None
+    fullest = max((plane > top / 2 for plane in planes), key=np.count_nonzero)
+    return top / 2 if Pieces.numbered(connected(fullest)).look_like_cells() else None
+
+
+def connected(numbers: Array) -> Array:
+    """A number from 1 for each connected area of one value."""
+    from skimage.measure import label
+
+    return np.asarray(label(numbers))
+
+
+def contact(numbers: Array) -> float:
+    """The share of neighbouring labelled pixels that differ, which in a picture is large."""
+    touching = (numbers[1:] > 0) & (numbers[:-1] > 0)
+    return float(np.count_nonzero(touching & (numbers[1:] != numbers[:-1])) / (touching.sum() or 1))
 
 
 def _spans(mask: Array) -> bool:

@@ -12,11 +12,21 @@ from ...geometry.outlines import Sections
 from ...model import Array, InputError
 from ...model.cells import Segmentation
 from ..base.limits import MAX_PLANE_PIXELS, check_limit
-from .label_values import MIN_FILL, Pieces, backgrounds, numbered, probability_cut
+from .label_values import (
+    MIN_FILL,
+    Pieces,
+    backgrounds,
+    connected,
+    contact,
+    numbered,
+    probability_cut,
+)
 from .shapes import named, no_cells
 
 #: What the values stand for is judged on this many planes of a volume.
 _SAMPLE_PLANES = 5
+#: The `contact` above which a plane is a picture: if its values are not compact, and if they are.
+_STREWN = (0.2, 0.5)
 #: So few values, each on many separate areas, are classes and not ids.
 _MAX_CLASSES, _AREAS_PER_CLASS = 4, 3
 #: Pieces of one label are one cell while the gap between them is under this share of a radius.
@@ -111,27 +121,14 @@ def _reader(
     return plane, background, [f"The value {others} in {name} is its background."] * bool(others)
 
 
-def _connected(numbers: Array) -> Array:
-    """A number from 1 for each connected area of one value."""
-    from skimage.measure import label
-
-    return np.asarray(label(numbers))
-
-
 def _is_strewn(plane: Array, background: list[float]) -> bool:
     """Whether the values run along rims or are scattered, as the grey levels of a picture do."""
     numbers, values = numbered(plane, background)
     if len(values) <= _MAX_CLASSES:
         return False
-    marked = numbers > 0
-    # Labels that are single pixels stand apart; the pixels of a picture touch other values.
-    touching = marked[1:] & marked[:-1]
-    if np.count_nonzero(touching & (numbers[1:] != numbers[:-1])) > 0.5 * touching.sum():
-        return True
     by_value = Pieces.numbered(numbers)
-    if np.average(by_value.fills, weights=np.sqrt(by_value.sizes)) >= MIN_FILL:
-        return False
-    return bool(np.count_nonzero(touching & (numbers[1:] != numbers[:-1])) > 0.2 * touching.sum())
+    compact = np.average(by_value.fills, weights=np.sqrt(by_value.sizes)) >= MIN_FILL
+    return contact(numbers) > _STREWN[bool(compact)]
 
 
 def _all_sections(
@@ -143,8 +140,8 @@ def _all_sections(
         numbers, values = numbered(read(z), background)
         if not len(values):
             continue
-        connected = _connected(numbers)
-        pieces = Pieces.numbered(connected)
+        parted = connected(numbers)
+        pieces = Pieces.numbered(parted)
         own = values[pieces.values(numbers) - 1]
         part = _Found(Sections.of_pixels(pieces.pixels, pieces.sizes, z), own, pieces.boxes)
         if len(values) <= _MAX_CLASSES:
@@ -152,7 +149,7 @@ def _all_sections(
             hollow.update(own[middles != pieces.values(numbers)].tolist())
             areas |= Counter(own.tolist())
         if len(own) > len(values) > 1 and (bodies := _bodies(part)).max() + 1 < len(own):
-            pieces = Pieces.numbered(np.r_[0, bodies + 1][connected])
+            pieces = Pieces.numbered(np.r_[0, bodies + 1][parted])
             sections = Sections.of_pixels(pieces.pixels, pieces.sizes, z)
             part = _Found(sections, values[pieces.values(numbers) - 1], pieces.boxes)
         parts.append(part)
@@ -177,7 +174,7 @@ def _mask_sections(
     for z in range(count):
         numbers = numbered(read(z), background)[0]
         if numbers.any():
-            pieces = Pieces.numbered(_split_at_necks(_connected(numbers)))
+            pieces = Pieces.numbered(_split_at_necks(connected(numbers)))
             sections = Sections.of_pixels(pieces.pixels, pieces.sizes, z)
             parts.append(_Found(sections, np.arange(len(pieces.sizes)) + 1, pieces.boxes))
     return _joined(parts)

@@ -77,12 +77,12 @@ def _is_point(value: object) -> bool:
 
 def _image_size(fields: dict[str, Any]) -> tuple[int, ...] | None:
     """The (y, x) of the images that are the columns of `A`, as CNMF-E and CaImAn state it."""
-    matrix = fields.get("A")
+    matrix: Any = fields.get("A")
     if not scipy.sparse.issparse(matrix) and not (
         isinstance(matrix, np.ndarray) and matrix.ndim == 2
     ):
         return None
-    stated = [np.shape(fields.get("Cn")), np.ravel(fields.get("dims", ())).tolist()]
+    stated = [np.shape(fields.get("Cn", 0)), np.ravel(fields.get("dims", ())).tolist()]
     for holder in (fields, fields.get("options")):
         if isinstance(holder, dict) and "d1" in holder and "d2" in holder:
             stated.append([holder["d1"], holder["d2"]])

@@ -145,7 +145,8 @@ def _segmentation(output: _Output, choice: Choice) -> Segmentation:
     recording = suite2p_image(output.options, choice.projection, output.path)
     planes = _planes(output.rois)
     levels = np.unique(planes).tolist()
-    corner, scenes = np.zeros(2, int), ()
+    corner = np.zeros(2, int)
+    scenes: tuple[str, ...] = ()
     # The strips of a mesoscope count as planes too, and combined they are one true field.
     if len(levels) > max(int(output.options.get("nrois") or 1), 1):
         scenes = tuple(f"plane {plane}" for plane in range(levels[-1] + 1))
@@ -168,7 +169,7 @@ def _segmentation(output: _Output, choice: Choice) -> Segmentation:
     cells = replace(sections.cells(list(map(str, pixels))), path=output.path)
     return replace(
         named(cells, output.name, notes),
-        shape=recording and tuple(recording.data.shape[-2:]),
+        shape=None if recording is None else tuple(recording.data.shape[-2:]),
         recording=recording and replace(recording, name=output.name),
         scenes=scenes,
     )
@@ -228,7 +229,7 @@ def _tile(output: _Output, planes: Array, plane: int) -> tuple[slice, ...] | Non
     """Where a plane lies in the combined image, if the planes are equal tiles in rows."""
     stated = output.options.get("Ly", 0), output.options.get("Lx", 0)
     shape, count = (
-        np.array(np.shape(output.options.get("meanImg")) or stated),
+        np.array(np.shape(output.options.get("meanImg", 0)) or stated),
         int(planes.max()) + 1,
     )
     count = max(count, int(output.options.get("nplanes") or 0))

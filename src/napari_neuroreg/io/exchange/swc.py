@@ -37,7 +37,17 @@ def read_swc(path: str | Path) -> Arbor:
     """The trees in a file, taken to be in µm unless its header states other units.
 
     Nodes keep their order unless a child stands before its parent. Columns after the seventh
-    are left out, and a missing or negative radius becomes 0. Raises `InputError`.
+    are left out, and a missing or negative radius becomes 0.
+
+    Parameters
+    ----------
+    path : str or Path
+        An SWC file. navis's header may state one size for its unit, or one for each axis.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, or its nodes form no trees.
     """
     path = Path(path)
     comments, lines, rows = _split(path)
