@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "src" / "napari_neuroreg"
 ORDER = {
     "": "model geometry io simulation inputs methods result workflows widgets cli __main__",
     "io": "base images cells exchange",
-    "methods": "nets matching deform search cells brains tracing",
+    "methods": "nets matching deform evidence search cells brains tracing",
     "result": "core views apply files registration",
 }
 VIEWER_LIBRARIES = {"napari", "qtpy", "magicgui", "superqt", "vispy", "PyQt6", "PySide6"}

@@ -75,6 +75,12 @@ def register(
     place: Annotated[
         int | None, option("N", "Which of several plausible places, from 0 for the best.")
     ] = None,
+    candidate: Annotated[
+        int | None, option("N", 'After "no match": go on from this unconfirmed placement, from 0.')
+    ] = None,
+    landmarks: Annotated[
+        Path | None, option("FILE", "Start from pairs placed by hand, as BigWarp saves them.")
+    ] = None,
     rotation_set_seconds: Annotated[
         float | None, option("S", "Time for each proof of a stack's rotation set. Default: 5.")
     ] = None,
@@ -128,9 +134,8 @@ def register_files(moving: Path, fixed: Path, out: Path, options: dict[str, Any]
         from ..model.options import settings_from_text
         from ..workflows.register.into_folder import register_for
 
-        files = {
-            name: options.pop(name, None) for name in ("moving_cells", "fixed_cells", *ANATOMY)
-        }
+        keywords = "moving_cells", "fixed_cells", "landmarks", "candidate", *ANATOMY
+        files = {name: options.pop(name, None) for name in keywords}
         overwrite = options.pop("overwrite", False)
         settings = settings_from_text(options)
         registration = register_for(
@@ -153,6 +158,8 @@ def _name_files(registration: "Registration", out: Path) -> None:
 
 
 def _summarise(registration: "Registration") -> None:
+    from ..methods.nets.devices import gpu_hint
+    from ..model.identities import VERDICTS
     from ..workflows.review.review import decision_count
 
     matches, pose, slab = registration.matches, registration.pose, registration.slab
@@ -174,13 +181,17 @@ def _summarise(registration: "Registration") -> None:
             f"slab {slab.thickness_um:g} µm thick"
         )
     if (cells := registration.cells) is not None:
+        counts = ", ".join(f"{(cells.verdict == word).sum()} {word}" for word in VERDICTS)
         lines["Cells"] = (
-            f"{cells.paired.sum()} of {len(cells)} paired, of which "
-            f"{cells.expected_false_pairs:.1f} are expected to be false"
+            f"{cells.paired.sum()} of {len(cells)} have a partner, of which "
+            f"{cells.expected_false_pairs:.1f} are expected to be false; verdicts: {counts}"
         )
     if count := decision_count(registration):
         lines["Review"] = f"{count} decisions of yours are part of this result"
-    lines["Verdict"] = registration.quality.verdict
+    quality = registration.quality
+    lines["Device"] = f"{registration.device}. {gpu_hint()}".strip(". ")
+    lines["Grade"] = f"{quality.grade}; {quality.trusted_fraction:.0%} of the field is trusted"
+    lines["Verdict"] = quality.verdict
     seconds = sum(registration.seconds.values())
     say(f"Registered {registration.moving.name} to {registration.fixed.name} in {seconds:.1f} s.")
     for label, text in lines.items():

@@ -5,6 +5,8 @@ import scipy
 
 from ..model import Array
 
+_SAME_POINT_UM = 0.01
+
 
 def neighbour_distance(points: Array, rank: int = 1) -> float:
     """The median distance from a point to its `rank`th nearest."""
@@ -14,3 +16,9 @@ def neighbour_distance(points: Array, rank: int = 1) -> float:
     return float(
         np.median(scipy.spatial.KDTree(points).query(points, [min(rank, len(points) - 1) + 1])[0])
     )
+
+
+def rows_at(points: Array, centres: Array) -> Array:
+    """The row of the one of `centres` that each point was made from, or -1."""
+    distance, rows = scipy.spatial.KDTree(centres).query(points)
+    return np.where(distance < _SAME_POINT_UM, rows, -1)

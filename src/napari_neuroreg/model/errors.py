@@ -1,5 +1,7 @@
 """Every error that is meant for the user. Its text names the file, the cause and the way out."""
 
+from typing import Any
+
 
 class NeuroregError(Exception):
     """Base of the errors that are shown without a traceback."""
@@ -23,6 +25,9 @@ class NoMatchError(NeuroregError):
     def __init__(self, message: str, significance: float = 0.0) -> None:
         super().__init__(message)
         self.significance = significance
-        self.method = ""
+        self.method, self.device = "", "cpu"
+        #: The best unconfirmed placements, each a `Candidate`. `register(candidate=0)` goes on
+        #: from the first.
+        self.candidates: tuple[Any, ...] = ()
         self.seconds: dict[str, float] = {}
         self.warnings: tuple[str, ...] = ()

@@ -13,6 +13,9 @@ from .cells import Cells
 #: A person's word on moving cells, by id: the fixed cell's id, or None for "absent".
 Decisions: TypeAlias = Mapping[str, str | None]
 
+#: Below this probability an answer is unsure, be it a partner or none.
+SURE = 0.95
+VERDICTS = "paired", "unsure", "absent", "unknown"
 _ROUNDS = 100
 _SETTLED = 1e-4
 #: A runner-up that is less probable than this is none.
@@ -31,6 +34,8 @@ class Identities:
     candidates: Array
     odds: Array
     decisions: Decisions = field(default_factory=dict)
+    #: (n,) from 0 to 1: how surely the warp holds at each, and the fixed side was imaged there.
+    trust: Array | float = 1.0
 
     def __len__(self) -> int:
         return len(self.moving)
@@ -67,9 +72,27 @@ class Identities:
 
     @cached_property
     def probability(self) -> Array:
-        """That the row is right, be it a partner or "no partner"; 1 where a person decided."""
+        """The probability that the pairing is correct, or that the cell has no partner.
+
+        It is 1 where a person decided, and at most a half where the warp cannot be trusted.
+        """
         alone = 1 - self._chances.sum(axis=1)
-        return np.where(self.paired & ~self.decided, self._chances.max(axis=1), alone).clip(0, 1)
+        given_warp = np.where(self.paired, self._chances.max(axis=1), alone).clip(0, 1)
+        weighed = self.trust * given_warp + (1 - self.trust) * np.minimum(given_warp, 0.5)
+        return np.where(self.decided, 1.0, weighed)
+
+    @cached_property
+    def verdict(self) -> Array:
+        """For each moving cell: "paired", "unsure", "absent" or "unknown".
+
+        The last is for a cell outside the trusted or the imaged part, unless a person decided.
+        """
+        unknown = ~self.decided & (self.trust < 0.5)
+        return np.select(
+            [unknown, self.probability < SURE, self.paired],
+            ["unknown", "unsure", "paired"],
+            "absent",
+        )
 
     @property
     def distance_um(self) -> Array:

@@ -14,7 +14,7 @@ class Pose:
     #: (2, 2) for a fixed plane, (3, 2) for a plane in a volume, (3, 3) for a stack in one.
     linear: Array
     shift: Array
-    #: How many robust deviations the images' agreement stands above that at wrong placements.
+    #: How far the two sides' agreement stands above chance, in deviations of a Gaussian.
     significance: float
 
     @property
@@ -66,6 +66,17 @@ class Pose:
         if len(self.linear) == 2:
             return self.linear
         return np.delete(self.linear, self.normal.argmax(), axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A placement that the search met and could not confirm."""
+
+    pose: Pose
+    #: Points spread over the field and where they land, in the pixels of each input.
+    pairs_px: tuple[Array, Array]
+    #: (y, x, 3) uint8: the moving side in green over the fixed one in magenta.
+    picture: Array
 
 
 @dataclass(frozen=True)

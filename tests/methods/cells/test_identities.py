@@ -62,24 +62,27 @@ def test_probabilities_are_calibrated(from_lists):
     for seed in range(3):
         lists = simulate_cell_lists(20 + seed, missing=0.35, jitter_um=1.2, per_mm3=3e5)
         cells = from_lists(lists.moving, lists.fixed).cells
-        chance.extend(cells.probability)
-        right.extend(cells.partner == lists.partner)
+        known = cells.verdict != "unknown"
+        assert known.mean() > 0.9
+        chance.extend(cells.probability[known])
+        right.extend((cells.partner == lists.partner)[known])
     chance, right = np.array(chance), np.array(right)
     for rows in (chance > 0.95, chance <= 0.95):
         assert rows.sum() > 100
         assert right[rows].mean() == pytest.approx(chance[rows].mean(), abs=0.06)
 
 
-def test_a_wrong_warp_gives_no_sure_pairs(registered):
+def test_a_wrong_warp_gives_no_sure_rows(registered):
     matches = registered.matches
     shifted = registered.with_matches(replace(matches, fixed=matches.fixed + 25)).cells
-    assert (shifted.probability[shifted.paired] > 0.9).sum() == 0
+    assert shifted.probability.max() < 0.9
 
 
-def test_a_field_outside_the_fixed_cells_has_no_partners(registered):
+def test_a_field_outside_the_fixed_cells_is_unknown(registered):
     matches = registered.matches
     away = registered.with_matches(replace(matches, fixed=matches.fixed + 5000)).cells
-    assert not away.paired.any() and (away.probability == 1).all()
+    assert not away.paired.any() and (away.probability <= 0.5).all()
+    assert set(away.verdict) == {"unknown"}
 
 
 def test_rejecting_the_match_of_two_cells_parts_them(registered):

@@ -7,9 +7,16 @@ import torch
 from scipy import ndimage
 
 from napari_neuroreg import Image, InputError, NoMatchError, Progress, Settings, register
-from napari_neuroreg.methods.search.placement import SIGNIFICANT
-from napari_neuroreg.methods.search.search import locate
+from napari_neuroreg.inputs.sources import Source
 from napari_neuroreg.simulation import simulate_pair
+from napari_neuroreg.workflows.register.locating import find
+from napari_neuroreg.workflows.register.views import Inputs
+
+
+def locate(scene, settings):
+    sources = (Source.open(getattr(scene, r), settings.reading(r)) for r in ("moving", "fixed"))
+    found = find(Inputs(*sources, settings, Progress()), "correlation", None)
+    return found.placement(found.leads[0])
 
 
 def miss_um(scene, transform):
@@ -38,8 +45,8 @@ def test_any_pose_is_found_and_described(kind, rotation_deg, mirror, scale, over
     scene = simulate_pair(
         2, kind, size_um=280, rotation_deg=rotation_deg, mirror=mirror, scale=scale, overlap=overlap
     )
-    best = locate(scene.moving, scene.fixed, Settings(), Progress())[0]
-    assert best.pose.significance > SIGNIFICANT
+    best = locate(scene, Settings())
+    assert best.pose.significance > 7.5
     assert miss_um(scene, best.guess) < 4
     assert best.pose.mirrored == mirror
     assert best.pose.scale == pytest.approx(scale, rel=0.08)
@@ -54,7 +61,7 @@ def test_unrelated_images_with_like_zero_borders_do_not_match(plane_scene):
     )
     with pytest.raises(NoMatchError, match="place three pairs by hand") as raised:
         register(moving, fixed)
-    assert 0 < raised.value.significance < SIGNIFICANT
+    assert raised.value.significance < 4
 
 
 def test_no_match_lies_on_a_padded_border(plane_scene):
@@ -122,11 +129,11 @@ def test_a_size_in_the_wrong_unit_is_refused_at_once(plane_scene):
 
 
 def test_a_field_of_a_few_micrometres_is_no_match(plane_scene):
-    with pytest.raises(NoMatchError):
+    with pytest.raises(NoMatchError, match=r"1,000 times too small.*--moving-spacing is in µm"):
         register(plane_scene.moving.data, plane_scene.fixed, moving_spacing=0.001)
 
 
 def test_every_tensor_is_made_on_the_chosen_device(plane_scene):
     with torch.device("meta"):
-        best = locate(plane_scene.moving, plane_scene.fixed, Settings(device="cpu"), Progress())[0]
+        best = locate(plane_scene, Settings(device="cpu"))
     assert miss_um(plane_scene, best.guess) < 4

@@ -4,6 +4,7 @@ from .affine import Affine
 from .base import Transform
 from .chain import Chain
 from .kinds import fit_transform, transform_from_dict
+from .pieces import Pieces
 from .resampling import Resampler, resample, sample
 from .spline import ThinPlateSpline
 from .surface import Lifted, Surface
@@ -14,6 +15,7 @@ __all__ = [
     "Chain",
     "Diffeomorphism",
     "Lifted",
+    "Pieces",
     "Resampler",
     "Surface",
     "ThinPlateSpline",

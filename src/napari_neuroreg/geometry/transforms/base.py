@@ -37,6 +37,11 @@ class Transform(ABC):
     def to_dict(self) -> dict[str, Any]:
         """Plain data for `transform_from_dict`."""
 
+    @property
+    def torn(self) -> bool:
+        """Whether the map jumps somewhere, as across a tear."""
+        return False
+
     def __call__(self, points: ArrayLike) -> Array:
         points = np.asarray(points, float)
         ndim_in, ndim_out = self.dims
@@ -62,6 +67,10 @@ class NumericalInverse(Transform):
     @property
     def dims(self) -> tuple[int, int]:
         return self.forward.dims[::-1]
+
+    @property
+    def torn(self) -> bool:
+        return self.forward.torn
 
     @property
     def inverse(self) -> Transform:

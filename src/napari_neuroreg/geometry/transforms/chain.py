@@ -18,6 +18,10 @@ class Chain(Transform):
         return self.steps[0].dims[0], self.steps[-1].dims[1]
 
     @property
+    def torn(self) -> bool:
+        return any(step.torn for step in self.steps)
+
+    @property
     def inverse(self) -> "Chain":
         return Chain(tuple(step.inverse for step in reversed(self.steps)))
 

@@ -9,6 +9,7 @@ from ...model import Grid
 from .affine import Affine
 from .base import Transform
 from .chain import Chain
+from .pieces import Pieces
 from .spline import ThinPlateSpline
 from .surface import Lifted, Surface
 from .velocity import Diffeomorphism
@@ -33,6 +34,8 @@ def transform_from_dict(saved: dict[str, Any]) -> Transform:
             return ThinPlateSpline(affine, centres, weights, float(_finite(saved["unit_um"])))
         case "diffeomorphic":
             return _diffeomorphism(saved)
+        case "pieces":
+            return _pieces(saved)
         case "surface":
             return _surface(saved)
         case "lifted":
@@ -56,6 +59,14 @@ def _diffeomorphism(saved: dict[str, Any]) -> Diffeomorphism:
         raise ValueError("a velocity field lies on an impossible grid")
     grid = Grid(shape, tuple(spacing.tolist()), tuple(origin.tolist()))
     return Diffeomorphism(affine, grid, _finite(saved["velocity"]).reshape(len(shape), *shape))
+
+
+def _pieces(saved: dict[str, Any]) -> Pieces:
+    maps, labels = tuple(map(transform_from_dict, saved["maps"])), _finite(saved["labels"]).ravel()
+    if set(labels) != set(range(len(maps))) or len({part.dims for part in maps}) != 1:
+        raise ValueError("the pieces of a torn field do not fit their maps")
+    points = _finite(saved["points"]).reshape(len(labels), maps[0].dims[0])
+    return Pieces(maps, points, labels.astype(int))
 
 
 def _surface(saved: dict[str, Any]) -> Surface:

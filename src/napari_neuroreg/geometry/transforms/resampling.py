@@ -1,6 +1,7 @@
 """Pulling an image through a transform."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from ...model import Array, Grid, Image, Progress
+from .base import Transform
 
 #: The transform is evaluated on nodes this far apart, and interpolated by cubics between them.
 #: Tissue bends over 100 µm and more, so this is good to a few hundredths of a micrometre.
@@ -17,6 +19,8 @@ _MAX_NODES = 129
 VOLUME_NODES = 40
 #: Points along each edge of a plane and of a volume, to find the part of the other that it covers.
 _RIM_POINTS = {2: 33, 3: 13}
+#: A point that returns farther than this from where it began lies in the gap of a tear.
+_GAP_UM = 1.0
 #: Output pixels per pass, and voxels of a volume in memory at once.
 _CHUNK_PIXELS = 2**22
 _CHUNK_VOXELS = 2**25
@@ -35,12 +39,14 @@ class Resampler:
         grid: Grid,
         max_nodes: int = _MAX_NODES,
     ) -> None:
-        self._shape = grid.shape
+        self._source, self._shape = source, grid.shape
+        self._torn = transform if isinstance(transform, Transform) and transform.torn else None
         self._axes = [
             _node_weights(*axis, max_nodes) for axis in zip(grid.shape, grid.spacing, strict=True)
         ]
         nodes = np.stack(np.meshgrid(*(at for at, _ in self._axes), indexing="ij"), axis=-1)
-        self._coarse = np.moveaxis(source.to_pixels(transform(grid.to_um(nodes))), -1, 0)
+        self._nodes = grid.to_um(nodes)
+        self._coarse = np.moveaxis(source.to_pixels(transform(self._nodes)), -1, 0)
 
     def __call__(
         self, data: Any, order: int = 1, fill: float = np.nan, progress: Progress | None = None
@@ -62,14 +68,59 @@ class Resampler:
         progress: Progress | None = None,
     ) -> Array:
         """One box of the result."""
-        return _sample_pixels(data, self.pixels(box), order, fill, progress)
+        pixels = self.pixels(box)
+        if self._torn is not None:
+            pixels[:, self._in_gap[np.ix_(*self._nearest(box)[0])]] = np.nan
+        return _sample_pixels(data, pixels, order, fill, progress)
 
     def pixels(self, box: tuple[slice, ...]) -> Array:
         """(ndim, *box): where each pixel in a box of the grid lies, in pixels of the source."""
         pixels = self._coarse
-        for span, (_, weights) in zip(box, self._axes, strict=True):
-            pixels = np.tensordot(pixels, weights[span], axes=(1, 1))
+        if self._torn is None:
+            for span, (_, weights) in zip(box, self._axes, strict=True):
+                pixels = np.tensordot(pixels, weights[span], axes=(1, 1))
+            return np.asarray(pixels)
+        # Cubics would ring on both sides of a jump, so each pixel follows its nearest node alone.
+        nodes, offsets = self._nearest(box)
+        pixels = pixels[:, *np.ix_(*nodes)]
+        for slope, offset in zip(self._slopes, np.ix_(*offsets), strict=True):
+            pixels += slope[:, *np.ix_(*nodes)] * offset
         return np.asarray(pixels)
+
+    def _nearest(self, box: tuple[slice, ...]) -> tuple[list[Array], list[Array]]:
+        """Along each axis of a box: each pixel's nearest node, and how many pixels it lies beyond."""
+        nodes, offsets = [], []
+        for size, span, (at, _) in zip(self._shape, box, self._axes, strict=True):
+            pixels = np.arange(size)[span]
+            nodes.append(np.abs(pixels[:, None] - at).argmin(axis=1))
+            offsets.append(pixels - at[nodes[-1]])
+        return nodes, offsets
+
+    @cached_property
+    def _slopes(self) -> list[Array]:
+        """For each axis, the step in source pixels for one pixel along it, at each node."""
+        slopes = []
+        for axis, (at, _) in enumerate(self._axes, 1):
+            steps = np.moveaxis(np.diff(self._coarse, axis=axis), axis, -1) / np.diff(at)
+            if not steps.size:
+                slopes.append(np.zeros_like(self._coarse))
+                continue
+            usual = np.median(steps, axis=tuple(range(1, steps.ndim)), keepdims=True)
+            jumps = np.linalg.norm(steps - usual, axis=0) > np.linalg.norm(usual) / 2
+            steps = np.pad(
+                np.where(jumps, usual, steps), [(0, 0)] * len(self._shape) + [(1, 1)], "edge"
+            )
+            slopes.append(np.moveaxis((steps[..., 1:] + steps[..., :-1]) / 2, -1, axis))
+        return slopes
+
+    @cached_property
+    def _in_gap(self) -> Array:
+        """Mask of the nodes where no tissue comes to lie, so that the way back ends elsewhere."""
+        assert self._torn is not None
+        if self._torn.dims[0] != self._torn.dims[1]:
+            return np.zeros(self._nodes.shape[:-1], bool)
+        back = self._torn.inverse(self._source.to_um(np.moveaxis(self._coarse, 0, -1)))
+        return np.asarray(np.linalg.norm(back - self._nodes, axis=-1) > _GAP_UM)
 
 
 def resample(

@@ -62,6 +62,10 @@ class Lifted(Transform):
         return 2, 3
 
     @property
+    def torn(self) -> bool:
+        return self.planar.torn
+
+    @property
     def inverse(self) -> Transform:
         return NumericalInverse(
             self, lambda points: self.planar.inverse(self.surface.flatten(points))

@@ -1,4 +1,4 @@
-"""Matches between two lists of cells that `locate` has placed roughly."""
+"""Matches between two lists of cells that the search has placed roughly."""
 
 from dataclasses import replace
 
@@ -67,18 +67,6 @@ def followed(moving: Side, fixed: Side, guess: Transform, progress: Progress) ->
         return _through(moving.cells.centres, _paired(moving, fixed, guess, progress)[1])
     except FitError:
         return guess
-
-
-def placed_unseen(moving: Side, fixed: Side, guess: Transform, progress: Progress) -> Array:
-    """Where each moving cell is put by matching only the other half. Raises `FitError`."""
-    cells = moving.cells
-    assert cells is not None
-    halves = np.argsort(np.lexsort(cells.centres.T)) % 2 == 0
-    placed = np.empty((len(cells), fixed.grid.ndim))
-    for seen in (halves, ~halves):
-        _, fitted = _paired(replace(moving, cells=cells[seen]), fixed, guess, progress)
-        placed[~seen] = _through(cells.centres[seen], fitted)(cells.centres[~seen])
-    return placed
 
 
 def _through(points: Array, placed: Array) -> Transform:

@@ -82,6 +82,18 @@ def polish(
     return replace(matches, fixed=np.where(found[:, None], polished, matches.fixed)), found
 
 
+def matches_at(
+    moving: Image, fixed: Image, points: Array, guess: Transform, window_um: float, reach_um: float
+) -> Matches:
+    """The peak within `reach_um` of where `guess` puts each (n, 2) point, or a score of 0."""
+    pair = _contrasts(moving, fixed, guess, margin_um=window_um)
+    centres = (
+        np.rint(pair.grid.to_pixels(points)).astype(int).clip(0, np.subtract(pair.grid.shape, 1))
+    )
+    offsets, score = _correlate(pair, centres, centres, window_um, reach_um)
+    return pair.matches(centres, centres + offsets, score)
+
+
 def prune_outliers(
     matches: Matches, pixel_um: float, shared_um: float = 18.0
 ) -> tuple[Matches, Transform]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...geometry.filters import blur
 from ...model import Array, Image
-from .contrast import find_blobs
+from .peaks import find_blobs
 
 #: Somata are told from what surrounds them at about this distance.
 _SURROUND_UM = 24.0

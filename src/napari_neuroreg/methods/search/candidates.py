@@ -8,6 +8,7 @@ also judged by the correlation of their images, vote for the pairs that occur in
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,6 +23,7 @@ Likeness = Callable[[Array, Array, Array], Array]
 #: Tetrahedra are made from this many neighbours: few for the moving side, and for the fixed side
 #: enough to hold those few. The denser side needs more, up to the last figure.
 _NEIGHBOURS = (5, 7, 14)
+_DENSER = 1.3
 _MAX_TETRAHEDRA = 2_000_000
 #: In one draw: tetrahedra looked up, and the likest that are tried for each.
 _LOOKED_UP, _LIKEST = 4000, 16
@@ -34,6 +36,9 @@ _LIKENESS_ODDS = 20.0
 #: Enough for a set that spans the region of rigid agreement, and few enough to prove it the best.
 _MAX_CANDIDATES = 300
 _EDGES = np.array(list(itertools.combinations(range(4), 2)))
+
+#: The tetrahedra of a fixed cloud and the index of their shapes, which every scale can use.
+_indexed: WeakKeyDictionary[Cloud, dict[int, tuple[Array, KDTree]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +59,12 @@ class PatchSearch:
         few, enough, most = _NEIGHBOURS
         denser = (scale * moving.spacing_um / fixed.spacing_um) ** 3
         self._own = _tetrahedra(moving, int(np.clip(few / denser, few, most)))
-        self._other = _tetrahedra(fixed, int(np.clip(enough * denser, enough, most)))
-        self._index = KDTree(_shapes(fixed.points, self._other), balanced_tree=False)
+        neighbours = enough if denser < _DENSER else most
+        indexed = _indexed.setdefault(fixed, {})
+        if neighbours not in indexed:
+            other = _tetrahedra(fixed, neighbours)
+            indexed[neighbours] = other, KDTree(_shapes(fixed.points, other), balanced_tree=False)
+        self._other, self._index = indexed[neighbours]
 
     @property
     def draws(self) -> int:

@@ -2,7 +2,7 @@
 
 Two neighbouring cells on each side fix a rotation, a scale and a shift. The cells around them
 then bear that out or not, ring by ring, each ring predicted from those within it. As no cell is
-judged by a fit that has seen it, their hits are fair evidence against chance.
+judged by a fit that has seen it, their hits rank the placements fairly.
 
 Points are complex numbers here, so that a similarity is a product.
 """
@@ -37,16 +37,10 @@ _RIVALS = 4
 #: How far the constant, linear, square and cubic terms of a map stray from the base's similarity.
 _POWERS = [(i, n - i) for n in range(4) for i in range(n + 1)]
 _STRAY = np.array([(1.0, 0.06, 0.004, 0.0004)[sum(powers)] for powers in _POWERS])
-#: A placement counts from this significance; docs/benchmarks.md shows what chance reaches.
-SIGNIFICANT_CONSTELLATION = 6.0
-#: One that reaches this ends the search at once.
-_DECISIVE = 9.0
+#: A placement with these log odds ends the search at once.
+_DECISIVE = 40.0
 _MAX_MAP_SIDE = 4096
 _MIN_CELLS = 6
-#: Shifts of up to this many spacings give the agreement that a regular packing has anywhere.
-_SHIFT_REACH, _SHIFTS = 3.0, 120
-#: Hits are counted at several widths, since sparse cells are placed far better than their spacing.
-_HIT_WIDTHS = (0.02, 0.045, 0.1)
 #: A position this far from every cell lies outside the list's field.
 _RIM = 1.5
 
@@ -57,12 +51,12 @@ class Constellation:
 
     moving_rows: Array = field(default_factory=lambda: np.empty(0, int))
     fixed_rows: Array = field(default_factory=lambda: np.empty(0, int))
-    #: The standard deviations by which they stand above chance.
-    significance: float = 0.0
+    #: The log odds of their hits, by which placements are ranked.
+    evidence: float = -np.inf
 
     @property
     def decisive(self) -> bool:
-        return self.significance >= _DECISIVE
+        return self.evidence >= _DECISIVE
 
 
 def find_constellation(
@@ -81,20 +75,12 @@ def find_constellation(
         ]
         for start in progress.each(range(0, len(bases), _BASES_AT_ONCE)):
             found = _grown(own, other, bases[start : start + _BASES_AT_ONCE])
-            if found.significance > best.significance:
-                swapped = Constellation(found.fixed_rows, found.moving_rows, found.significance)
+            if found.evidence > best.evidence:
+                swapped = Constellation(found.fixed_rows, found.moving_rows, found.evidence)
                 best = found if own is lists[0] else swapped
             if best.decisive:
                 return best
     return best
-
-
-def hit_significance(predicted: Array, fixed: Array) -> float:
-    """How far above chance (n, 2) positions hit the (m, 2) points that they were not fitted to."""
-    other = _List(fixed)
-    if len(other.points) < _MIN_CELLS:
-        return 0.0
-    return _above_shifts((predicted - other.corner) / other.spacing @ (1, 1j), other)
 
 
 class _List:
@@ -146,9 +132,8 @@ class _Trials:
     centre: Array  #: (h,)
     turn: Array  #: (h,)
     evidence: Array  #: (h,) log odds
-    #: (h, cells judged so far): where each was predicted, its nearest fixed cell, and the
+    #: (h, cells judged so far): the fixed cell nearest to where each was predicted, and the
     #: probability that this is its partner.
-    predicted: Array
     partners: Array
     chances: Array
 
@@ -183,10 +168,11 @@ def _grown(own: _List, other: _List, bases: Array) -> Constellation:
     paired = trials.chances[0] > 0.5
     try:
         require_spread(other.tree.data[trials.partners[0, paired]])
+        require_spread(own.tree.data[order[trials.base[0]][paired]])
     except FitError:
         return Constellation()
     rows = own.rows[order[trials.base[0]][paired]], other.rows[trials.partners[0, paired]]
-    return Constellation(*rows, _above_shifts(trials.predicted[0, 2:], other))
+    return Constellation(*rows, float(trials.evidence[0]))
 
 
 def _passing(other: _List, base: int, offsets: Array) -> _Trials:
@@ -214,7 +200,6 @@ def _passing(other: _List, base: int, offsets: Array) -> _Trials:
         centre[rows],
         span[rows] / along,
         np.zeros(count),
-        other.points[ends[rows]],
         ends[rows],
         np.ones((count, 2)),
     )
@@ -257,30 +242,6 @@ def _with_ring(trials: _Trials, offsets: Array, other: _List) -> _Trials:
     return replace(
         trials,
         evidence=trials.evidence + evidence,
-        predicted=np.hstack([trials.predicted, predicted]),
         partners=np.hstack([trials.partners, partners]),
         chances=np.hstack([trials.chances, shared * hit / odds]),
     )
-
-
-def _above_shifts(predicted: Array, other: _List) -> float:
-    """Standard deviations by which the predictions hit better than they do when shifted.
-
-    Hits are counts, whose tail is longer than a Gaussian's, so it is the root of their Poisson
-    deviance. A regular packing hits at many shifts, which widens the spread that it is judged by.
-    """
-    steps = np.arange(_SHIFTS + 1)
-    shifts = _SHIFT_REACH * np.sqrt(steps / _SHIFTS) * np.exp(2.4j * steps)
-    distance = other.nearest(predicted + shifts[:, None])[0]
-    deviances = [0.0]
-    for width in _HIT_WIDTHS:
-        hits = np.exp(-((distance / width) ** 2) / 2).sum(axis=1)
-        wrong = hits[np.abs(shifts) > 4 * width]
-        chance = max(wrong.mean(), 2 * np.pi * width**2 * np.count_nonzero(distance[0] < _RIM))
-        if hits[0] > chance:
-            # Among random points, the variance of such hits is half their mean.
-            dispersion = max(wrong.var() / chance, 0.5)
-            deviances.append(
-                2 * (hits[0] * np.log(hits[0] / chance) - hits[0] + chance) / dispersion
-            )
-    return float(np.sqrt(max(deviances)))

@@ -12,23 +12,39 @@ import numpy as np
 import torch
 from torch.nn.functional import grid_sample
 
+from ...geometry.bands import DETAIL, SOMATA, Band
 from ...model import Array, Image, Progress
 from ..nets.tensors import reduced_precision
 
 #: Fixed size over moving size. Tissue shrinks by 10-20%; the rest allows for rough pixel sizes.
 SCALE_RANGE = (0.6, 1.5)
-#: A disc of this radius holds some 50 cells of dense cortex, or one sparse neuron's dendrites.
-RADIUS_UM = 84.0
-_RINGS = 14
-#: Steps of scale and angle that move the rim by about half a soma.
+#: Steps of scale that move the rim by about half a soma.
 _SCALES = np.geomspace(*SCALE_RANGE, 14)
-_ANGLES = 64
-_HARMONICS = 24
 #: Hits kept for each moving blob.
 _KEPT = 12
 #: Fixed discs per batch, so that their scores at all angles stay in the cache.
 _BATCH = 256
 _SAMPLED_AT_ONCE = 1024
+
+
+@dataclass(frozen=True)
+class Discs:
+    """What is compared, around blobs of a Gaussian of `blob_um`, and how finely."""
+
+    band: Band
+    blob_um: float
+    radius_um: float
+    rings: int
+    angles: int
+    harmonics: int
+
+
+#: Such a disc holds some 50 cells of dense cortex, or one sparse neuron's dendrites.
+USUAL = Discs(SOMATA, 2.4, 84.0, 14, 64, 24)
+#: For two stains that share few cells, or only fine structure.
+FINE = Discs(DETAIL, 2.0, 84.0, 20, 96, 36)
+#: For images that agree faintly everywhere, in tissue that is little bent.
+WIDE = Discs(SOMATA, 2.4, 130.0, 20, 96, 36)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,20 +68,35 @@ class Hits:
 
 
 class DiscMatcher:
-    """Holds the discs around (m, 2) `blobs` of the moving contrast, and a fixed contrast."""
+    """Holds the discs around (m, 2) `blobs` of the moving contrast, and a fixed contrast.
 
-    def __init__(self, moving: Image, blobs: Array, fixed: Image, device: torch.device) -> None:
-        self._device = device
+    The moving discs are drawn along the (2, 2) `axes`, and so are ellipses for a stretched image.
+    """
+
+    def __init__(
+        self,
+        moving: Image,
+        blobs: Array,
+        axes: Array,
+        fixed: Image,
+        kind: Discs,
+        device: torch.device,
+    ) -> None:
+        self._kind, self._axes, self._device = kind, axes, device
         self._fixed = fixed
         self._fixed_data = self._tensor(fixed.data)
         # A field that is not much larger than a disc would leave the outer rings empty.
-        self._radii = np.linspace(8, min(RADIUS_UM, 0.45 * moving.grid.size_um.min()), _RINGS)
-        phase = np.outer(np.arange(_ANGLES) * 2 * np.pi / _ANGLES, np.arange(1, _HARMONICS + 1))
+        self._radii = np.linspace(
+            8, min(kind.radius_um, 0.45 * moving.grid.size_um.min()), kind.rings
+        )
+        self._angles = np.arange(kind.angles) * 2 * np.pi / kind.angles
+        odd_then_even = np.arange(1, kind.harmonics + 1).reshape(-1, 2).T.ravel()
+        phase = np.outer(self._angles, odd_then_even)
         #: (angles, harmonics * 2): turns a ring into harmonics, and harmonics into angles.
         self._waves = self._tensor(np.stack([np.cos(phase), -np.sin(phase)], -1)).flatten(1)
 
         data = self._tensor(moving.data)
-        discs = torch.stack([self._discs(moving, data, blobs, np.eye(2) / s) for s in _SCALES])
+        discs = torch.stack([self._discs(moving, data, blobs, axes / s) for s in _SCALES])
         real, imaginary = discs.permute(3, 1, 0, 2).chunk(2, dim=-1)
         real, imaginary = torch.cat([real, real], 2), torch.cat([imaginary, -imaginary], 2)
         #: (m, harmonics, 2 * variants, 2 * rings): multiplies by each variant's conjugate.
@@ -83,12 +114,6 @@ class DiscMatcher:
             parts[0] = parts[0].merged(part)
         return parts[0]
 
-    def hits_among(self, blobs: Array, rows: Array, axes: Array) -> Hits:
-        """The same, where each moving blob is compared only with its own (m, k) `rows` of them."""
-        used, rows = np.unique(rows, return_inverse=True)
-        discs = self._discs(self._fixed, self._fixed_data, blobs[used], axes)
-        return self._posed(blobs[used], discs, torch.from_numpy(rows).to(self._device), axes)
-
     def _hits(self, blobs: Array, axes: Array, progress: Progress) -> Hits:
         discs = self._discs(self._fixed, self._fixed_data, blobs, axes)
         # A GPU has no cache to fit, and prefers few large products.
@@ -99,9 +124,7 @@ class DiscMatcher:
             batch = batch.contiguous()
             # These scores only pick the hits, which `_posed` then scores in full precision.
             with reduced_precision(self._device, small=len(blobs) < _BATCH):
-                scores.append(
-                    torch.stack([self._scores(t, batch).amax(0) for t in self._templates])
-                )
+                scores.append(torch.stack([self._best_scores(t, batch) for t in self._templates]))
         rows = torch.cat(scores, 1).topk(min(_KEPT, len(blobs)), dim=1).indices
         return self._posed(blobs, discs, rows, axes)
 
@@ -115,21 +138,28 @@ class DiscMatcher:
         score, pose = (torch.stack(column) for column in zip(*best, strict=True))
         score, order = score.topk(min(_KEPT, score.shape[1]), dim=1)
         poses, chosen = (column.gather(1, order).cpu().numpy() for column in (pose, rows))
-        step, mirrored, size = np.unravel_index(poses, (_ANGLES, 2, len(_SCALES)))
-        cos, sin = np.cos(step * 2 * np.pi / _ANGLES), np.sin(step * 2 * np.pi / _ANGLES)
+        step, mirrored, size = np.unravel_index(poses, (len(self._angles), 2, len(_SCALES)))
+        cos, sin = np.cos(self._angles[step]), np.sin(self._angles[step])
         sign = 1 - 2 * mirrored
         turn = np.stack([cos * sign, sin, -sin * sign, cos], -1).reshape(*cos.shape, 2, 2)
-        linear = axes @ turn * _SCALES[size][..., None, None]
+        linear = axes @ turn @ np.linalg.inv(self._axes) * _SCALES[size][..., None, None]
         return Hits(score.cpu().numpy(), blobs[chosen], linear)
 
     def _scores(self, template: torch.Tensor, discs: torch.Tensor) -> torch.Tensor:
         """(angles * variants, n): one moving blob's correlation with n fixed discs."""
-        spectrum = torch.bmm(template, discs).view(2 * _HARMONICS, -1)
+        spectrum = torch.bmm(template, discs).view(2 * self._kind.harmonics, -1)
         return (self._waves @ spectrum).view(-1, discs.shape[2])
+
+    def _best_scores(self, template: torch.Tensor, discs: torch.Tensor) -> torch.Tensor:
+        """(n,): the best of `_scores`, at half the cost. Half a turn negates the odd harmonics."""
+        odd, even = torch.bmm(template, discs).view(2, self._kind.harmonics, -1)
+        waves = self._waves[: len(self._angles) // 2].chunk(2, dim=1)
+        scores = (waves[0] @ odd).abs_()
+        return scores.addmm_(waves[1].to(scores.dtype), even).view(-1, discs.shape[2]).amax(0)
 
     def _discs(self, image: Image, data: torch.Tensor, centres: Array, axes: Array) -> torch.Tensor:
         """(harmonics, 2 * rings, n): unit-length descriptors, real parts before imaginary."""
-        angle = np.arange(_ANGLES) * 2 * np.pi / _ANGLES
+        angle, rings = self._angles, self._kind.rings
         offsets = self._radii[:, None, None] * np.stack([np.sin(angle), np.cos(angle)], -1) @ axes.T
         per_um = 2 / image.grid.size_um
         middle = image.grid.bounds.mean(axis=0)
@@ -138,9 +168,9 @@ class DiscMatcher:
         at = at.flatten(1, 2) if image.ndim == 2 else at
         values = grid_sample(data[None, None], at[None], align_corners=False)
         area = self._tensor(np.sqrt(self._radii))[:, None]
-        discs = (values.view(len(centres), _RINGS, _ANGLES) * area) @ self._waves
+        discs = (values.view(len(centres), rings, len(angle)) * area) @ self._waves
         discs = torch.nn.functional.normalize(discs.flatten(1), dim=1)
-        return discs.view(-1, _RINGS, _HARMONICS, 2).permute(2, 3, 1, 0).flatten(1, 2)
+        return discs.view(-1, rings, self._kind.harmonics, 2).permute(2, 3, 1, 0).flatten(1, 2)
 
     def _tensor(self, values: Array) -> torch.Tensor:
         # A reversed axis of length 1 counts as contiguous for NumPy, but not for torch.

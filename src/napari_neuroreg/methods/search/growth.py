@@ -1,8 +1,8 @@
-"""From a few pairs of cells to all, neighbour by neighbour, and the test against chance.
+"""From a few pairs of cells to all, neighbour by neighbour.
 
 Each cell is placed by an affine fit of all pairs, and by how the pairs around it depart from that
 (kriging), which also says how far off it may be. When the front first reaches a cell, nothing has
-been fitted to it, so finding a partner there is honest evidence.
+been fitted to it, so a growth that finds no partners there is soon given up.
 """
 
 from dataclasses import dataclass
@@ -42,13 +42,6 @@ class Growth:
     pairs: Array  #: (k, 2) rows of the moving and the fixed cells
     probability: Array  #: (k,)
     support: Array  #: (k,) 0 to 1: how well the cells around each pair bear the placement out
-    #: The log of how much likelier the tested cells' misses are than under chance.
-    evidence: float
-
-    @property
-    def significance(self) -> float:
-        """The evidence as the deviations of a Gaussian that would be as surprising."""
-        return float(np.sqrt(2 * self.evidence))
 
 
 def grow(moving: Cloud, fixed: Cloud, source: Array, target: Array, progress: Progress) -> Growth:
@@ -57,7 +50,7 @@ def grow(moving: Cloud, fixed: Cloud, source: Array, target: Array, progress: Pr
     tested = np.zeros(len(moving), bool)
     tested[moving.tree.query(source)[1]] = True
     scatter = fixed.scatter_um**2 * np.eye(3)
-    total, evidence, most, settling = 0.0, 0.0, 0, _SETTLING_ROUNDS
+    total, most, settling = 0.0, 0, _SETTLING_ROUNDS
     while settling:
         progress.check()
         waiting = np.flatnonzero(~tested)
@@ -71,9 +64,7 @@ def grow(moving: Cloud, fixed: Cloud, source: Array, target: Array, progress: Pr
         placed, doubt = _placed(points, source, target, moving, fixed)
         partners, misses, odds = _odds(placed, doubt, scatter, fixed)
         gains = np.log(1 - _SHARED + _SHARED * odds.sum(axis=1))
-        # Cells beyond the other volume only lose, so the evidence is the most that was ever held.
-        running = total + np.cumsum(np.r_[0, gains[np.searchsorted(rows, front)]])
-        total, evidence = running[-1], max(evidence, running.max())
+        total += gains[np.searchsorted(rows, front)].sum()
 
         chances = pair_probabilities(partners, odds, rounds=15)
         around = KDTree(points).query(points, np.arange(min(_WITNESSES, len(rows))) + 1)[1]
@@ -88,7 +79,7 @@ def grow(moving: Cloud, fixed: Cloud, source: Array, target: Array, progress: Pr
         if hopeless or (not len(front) and len(pairs) <= most):
             break
         most = len(pairs)
-    return Growth(pairs, chances[own, which], support[own], float(evidence))
+    return Growth(pairs, chances[own, which], support[own])
 
 
 def _placed(

@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 
 from ...geometry.transforms import Affine, Transform
-from ...model import Grid, Pose
-
-#: A placement counts from this significance; docs/benchmarks.md shows what chance gives.
-SIGNIFICANT = 7.5
+from ...model import Grid, Matches, Pose
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,13 +12,13 @@ class Placement:
 
     guess: Transform
     pose: Pose
+    #: The pairs that bear it out.
+    sightings: Matches | None = None
 
     @classmethod
-    def over(cls, field: Grid, guess: Transform, significance: float) -> "Placement":
+    def over(
+        cls, field: Grid, guess: Transform, significance: float, sightings: Matches | None = None
+    ) -> "Placement":
         points = field.lattice()
         affine = Affine.fit(points, guess(points))
-        return cls(guess, Pose(affine.linear, affine.shift, significance))
-
-    @property
-    def significance(self) -> float:
-        return self.pose.significance
+        return cls(guess, Pose(affine.linear, affine.shift, significance), sightings)

@@ -1,17 +1,15 @@
 """From a placement in a volume to the curved slab that shows what the two-photon microscope saw."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from ...geometry.bands import SOMATA
 from ...geometry.filters import blur
 from ...geometry.slab import Slab
 from ...geometry.transforms import Affine, Surface, ThinPlateSpline, Transform, resample
 from ...geometry.transforms.smoothing import Smoother
-from ...model import Array, FitError, Grid, Image, Matches, Progress, Settings
+from ...model import Array, FitError, Grid, Image, Matches, Progress
 from ..matching.correlation import prune_outliers
 from ..matching.windows import correlation_maps, peaks, structured_points
-from .contrast import plane_contrast
 from .placement import Placement
 from .volume import axes_across, search_volume
 
@@ -32,21 +30,18 @@ _MARGIN_UM = 30.0
 _MAX_SLAB_PIXELS = 2048**2
 
 
-def fit_slab(
-    moving: Image, volume: Image, placement: Placement, settings: Settings, progress: Progress
-) -> tuple[Slab, Transform]:
-    """The slab along the surface that `moving` has become, and a guess from moving µm into it."""
-    own, other = plane_contrast(moving), search_volume(volume, progress)
-    guess, normal = placement.guess, placement.pose.normal
-    depth_error_um = None
+def follow_surface(
+    moving: Image, volume: Image, guess: Transform, progress: Progress
+) -> tuple[Transform, float, float | None]:
+    """A closer map into the volume, the best thickness of its slab, and its error in depth."""
+    own, other = SOMATA.of_plane(moving), search_volume(volume, progress)
+    normal, depth_error_um = Placement.over(moving.grid, guess, 0.0).pose.normal, None
     for sizes in progress.each(_ROUNDS):
         try:
             guess, depth_error_um = _followed(own, other, guess, normal, *sizes)
         except FitError:
             break
-    thickness_um = settings.slab_thickness_um or _best_thickness(own, other, guess, normal)
-    slab, planar = slab_along(moving, volume, guess, thickness_um)
-    return replace(slab, depth_error_um=depth_error_um), planar
+    return guess, _best_thickness(own, other, guess, normal), depth_error_um
 
 
 def slab_along(

@@ -7,9 +7,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import ndimage
 
+from ...geometry.bands import SOMATA
 from ...geometry.filters import compress
 from ...model import Array, Image, InputError, Progress, Settings
-from .contrast import SOMATA
 
 #: A soma is still three voxels across, and a block of 800 x 600 x 800 µm takes 24 MB.
 _VOXEL_UM = 4.0

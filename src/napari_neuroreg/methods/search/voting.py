@@ -20,16 +20,13 @@ _STIFFNESS = 0.04
 _CENTRES, _CENTRES_APART_UM = 20, 90.0
 
 
-def placements(blobs: Array, hits: Hits, count: int, best: int | None = None) -> list[Transform]:
-    """Up to `count` smooth maps from moving to fixed µm, those with the most support first.
-
-    Only the `best` few hits of each blob vote, if that is given.
-    """
-    score = hits.score[:, :best]
+def placements(blobs: Array, hits: Hits, count: int) -> list[Transform]:
+    """Up to `count` smooth maps from moving to fixed µm, those with the most support first."""
+    score = hits.score
     anchors, kept = score.shape
     moving = np.repeat(blobs, kept, axis=0)
-    fixed = hits.fixed[:, :best].reshape(len(moving), -1)
-    linear = hits.linear[:, :best].reshape(len(moving), -1, 2)
+    fixed = hits.fixed.reshape(len(moving), -1)
+    linear = hits.linear.reshape(len(moving), -1, 2)
     # The last hit marks the level of chance for its blob; this is roughly the log odds.
     excess = (score / np.maximum(hits.score[:, -1:], 1e-3)) ** 2 - 1
     weight = np.clip(0.3 + 8 * excess, 0, 8).ravel() * (score.ravel() > 0)

@@ -1,4 +1,4 @@
-"""The error of a warp, judged by matches that the fit did not see, and its folds."""
+"""What a user is told of a warp: its error, where it can be trusted, its folds and its grade."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,33 +7,51 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ...geometry.transforms import Transform, sample
-from ...geometry.transforms.smoothing import NEIGHBOURHOOD_UM, Smoother
-from ...model import Array, Side
+from ...geometry.transforms import Pieces, Transform, sample
+from ...geometry.transforms.smoothing import Smoother
+from ...model import Array, Matches, Side
+from .trust import Trust
 
-#: A soma's radius. With a larger error, a position no longer says which cell is meant.
-SOMA_RADIUS_UM = 5.0
-#: Parts of the field farther than this from every match count as unsupported.
+#: Parts of the field farther than this from every match count as not covered.
 SUPPORT_UM = 50.0
-#: With less of the field supported than this, the user is warned.
-FULL_COVERAGE = 0.75
+#: A result is good with this share of the field trusted, and doubtful with less than the second.
+_GOOD_FRACTION, _DOUBTFUL_FRACTION = 0.85, 0.2
+#: A hand-placed pair is flagged if the others miss it by so many soma radii, and by so many times
+#: what they miss each other by.
+_FAR_RADII, _FAR_ERRORS = 2.5, 4.0
+#: Two microscopes agree on the centre of a cell no better than this, however exact the warp.
+_CENTRE_UM = 0.9
 _FIELD_SAMPLES = {2: 48, 3: 16}
-_NEARBY_PROBES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    """Figures for `transform`, the fit of `smoother` at `stiffness`, over the `moving` field."""
+    """Figures for a warp over the `moving` field. Errors are in µm of the fixed side."""
 
-    smoother: Smoother
-    stiffness: float
-    transform: Transform
+    trust: Trust
     moving: Side
+    #: The matches that count, with their fixed ends in the fixed side's matched image.
+    kept: Matches
 
-    @cached_property
+    @property
+    def smoother(self) -> Smoother:
+        """The fits of the matches at every stiffness, with any tear closed."""
+        return self.trust.smoother
+
+    @property
+    def stiffness(self) -> float:
+        """That of the fit; infinity for an affine one."""
+        return self.trust.stiffness
+
+    @property
+    def transform(self) -> Transform:
+        """The warp that is judged, from moving µm to those of the fixed side's matched image."""
+        return self.trust.transform
+
+    @property
     def held_out_um(self) -> Array:
         """How far matches are missed when their neighbourhood is hidden; may be empty."""
-        return self._misses[np.isfinite(self._misses)]
+        return self.trust.held_out_um
 
     @property
     def error_um(self) -> float | None:
@@ -43,62 +61,141 @@ class Quality:
     @cached_property
     def residuals_um(self) -> Array:
         """How far the warp passes from each match that counts."""
-        miss = self.transform(self.smoother.source) - self.smoother.target
+        miss = self.transform(self.kept.moving) - self.kept.fixed
         return np.asarray(np.linalg.norm(miss, axis=1))
 
     @cached_property
     def folded_fraction(self) -> float:
+        """The share of the moving field in which the warp turns the tissue over."""
         return float(self.folded(self._field_points).mean())
 
     @cached_property
     def coverage(self) -> float:
-        """The share of the moving field that has a match within `SUPPORT_UM`."""
-        return float((self._gap_um(self._field_points) <= SUPPORT_UM).mean())
+        """The share of the moving field that has a match within 50 µm."""
+        gap_um = scipy.spatial.KDTree(self.kept.moving).query(self._field_points)[0]
+        return float((gap_um <= SUPPORT_UM).mean())
+
+    @property
+    def pieces(self) -> int:
+        """Into how many pieces the field is torn or folded; 1 where it is whole."""
+        return len(self.transform.maps) if isinstance(self.transform, Pieces) else 1
+
+    @property
+    def trust_limit_um(self) -> float:
+        """A soma's radius: 5 µm, or more in expanded tissue."""
+        return self.trust.limit_um
+
+    @cached_property
+    def trusted_fraction(self) -> float:
+        """The share of the moving field whose expected error is under `trust_limit_um`."""
+        return float(self.trusted(self._field_points).mean())
 
     def folded(self, points: ArrayLike) -> Array:
-        """Whether the warp turns the tissue over at each of the (..., d) moving points."""
-        usual = np.median(np.linalg.det(self.transform.jacobian(self.smoother.source[::4])))
+        """Whether the warp turns the tissue over.
+
+        Parameters
+        ----------
+        points : (..., d) array
+            Moving positions in µm.
+
+        Returns
+        -------
+        (...) bool array
+        """
+        usual = np.median(np.linalg.det(self.transform.jacobian(self.kept.moving[::4])))
         return np.asarray(np.linalg.det(self.transform.jacobian(points)) * np.sign(usual) <= 0)
 
     def expected_error_um(self, points: ArrayLike) -> Array:
-        """The median error to expect at (..., d) moving points; NaN where none can be told.
+        """The median error to expect of the warp.
 
-        It is the held-out error of the nearest matches, raised with the distance to the nearest
-        one by as much as hiding a hole of that radius raised the error.
+        Near matches that the inputs bear out, it is how far those are missed when they are hidden.
+        It grows with the distance from them, and fast where the inputs contradict the warp.
+
+        Parameters
+        ----------
+        points : (..., d) array
+            Moving positions in µm.
+
+        Returns
+        -------
+        (...) array
+            In µm of the fixed side; NaN where there is nothing to tell it from.
         """
-        points = np.asarray(points, float)
-        if self.error_um is None:
-            return np.full(points.shape[:-1], np.nan)
-        tested = self.smoother.source[self.smoother.probes[np.isfinite(self._misses)]]
-        ranks = list(range(1, min(_NEARBY_PROBES, len(tested)) + 1))
-        distance, rows = scipy.spatial.KDTree(tested).query(points, ranks)
-        weights = 1 / (distance + NEIGHBOURHOOD_UM) ** 2
-        local = np.average(self.held_out_um[rows], axis=-1, weights=weights)
-        beyond = np.maximum(self._gap_um(points) - NEIGHBOURHOOD_UM, 0)
-        return np.asarray((local + self.error_um) / 2 + self._growth * beyond)
+        return np.hypot(self.trust.error_um(points), _CENTRE_UM * self.trust.scale)
+
+    def trusted(self, points: ArrayLike) -> Array:
+        """Whether the warp is good enough to say which cell is meant.
+
+        Parameters
+        ----------
+        points : (..., d) array
+            Moving positions in µm.
+
+        Returns
+        -------
+        (...) bool array
+            True where `expected_error_um` is under `trust_limit_um`.
+        """
+        return np.asarray(self.expected_error_um(points) < self.trust_limit_um)
+
+    @property
+    def grade(self) -> str:
+        """One word for the whole result: "good", "partial" or "doubtful"."""
+        if self.trust.real < 0.5 or self.trusted_fraction < _DOUBTFUL_FRACTION:
+            return "doubtful"
+        return "partial" if self.doubts else "good"
 
     @cached_property
     def doubts(self) -> tuple[str, ...]:
         """What a user must know before relying on this warp, a sentence each."""
         found = []
+        if self.trust.real < 0.5:
+            found.append(
+                "The two sides agree no better than chance under this warp, so nothing shows that "
+                "it is right."
+            )
         if self.error_um is None:
             found.append("There are too few matches to estimate the error; add more.")
-        elif self.error_um > SOMA_RADIUS_UM:
+        elif self.error_um > self.trust_limit_um:
             found.append(
                 f"The error of {self.error_um:.1f} µm is too large to tell neighbouring cells "
                 "apart; review the matches."
+            )
+        if self.pieces > 1:
+            found.append(
+                f"The tissue is torn or folded into {self.pieces} pieces. Each is mapped by "
+                "itself, and the cells along the seam cannot be trusted."
             )
         if self.folded_fraction > 0:
             found.append(
                 f"The warp folds over in {self.folded_fraction:.1%} of the field; reject the "
                 "matches there."
             )
-        if self.coverage < FULL_COVERAGE:
+        if self.trusted_fraction < _GOOD_FRACTION:
             found.append(
-                f"Only {self.coverage:.0%} of the field is within {SUPPORT_UM:.0f} µm of a match; "
-                "elsewhere the warp is extrapolated."
+                f"Only {self.trusted_fraction:.0%} of the field can be trusted to within "
+                f"{self.trust_limit_um:.0f} µm. Elsewhere the warp is extrapolated, or the two "
+                "sides do not bear it out; add pairs there."
             )
         return tuple(found)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """A sentence on each hand-placed pair that lies far from where the others predict it."""
+        if self.error_um is None:
+            return ()
+        miss, leverage = self.smoother.left_out(self.stiffness)
+        miss_um = np.linalg.norm(miss, axis=1)
+        # The pair bends the warp its way, and so raises the error around it. Its leverage says
+        # how much less sure the others are of its place than of their own.
+        sure_um = np.median(miss_um) / np.sqrt(1 - np.minimum(leverage, 0.999))
+        sure_um /= np.sqrt(self.smoother.weights)
+        far = miss_um > np.maximum(_FAR_RADII * self.trust_limit_um, _FAR_ERRORS * sure_um)
+        return tuple(
+            f"Pair {self.kept.ids[row]}, placed by hand, is {miss_um[row]:.0f} µm from where the "
+            "other matches predict it. It was kept; check it."
+            for row in np.flatnonzero(far & self.kept.manual & (leverage < 0.999))
+        )
 
     @property
     def verdict(self) -> str:
@@ -106,24 +203,9 @@ class Quality:
         if self.doubts:
             return self.doubts[0]
         return (
-            f"Good to about {self.error_um:.1f} µm, well within a cell body, with matches across "
-            f"{self.coverage:.0%} of the field and no folds."
+            f"Good to about {self.error_um:.1f} µm, well within a cell body, with "
+            f"{self.trusted_fraction:.0%} of the field trusted and no folds."
         )
-
-    @cached_property
-    def _misses(self) -> Array:
-        return self.smoother.held_out(self.stiffness)
-
-    @cached_property
-    def _growth(self) -> float:
-        """µm of error for each µm of distance from the matches."""
-        # Wide holes are costly and overlap, so some thirty of them say as much as all.
-        every = 1 + len(self.smoother.probes) // 40
-        wide = self.smoother.held_out(self.stiffness, 3 * NEIGHBOURHOOD_UM, every)
-        wide = wide[np.isfinite(wide)]
-        rise = np.median(wide) - np.median(self.held_out_um) if len(wide) else 0.0
-        # Holes are surrounded by matches and the field's rim is not, so allow at least 2% strain.
-        return max(float(rise) / (2 * NEIGHBOURHOOD_UM), 0.02)
 
     @cached_property
     def _field_points(self) -> Array:
@@ -135,7 +217,4 @@ class Quality:
         if self.moving.image is None:
             return points
         seen = np.isfinite(sample(self.moving.image, points))
-        return np.asarray(points[seen]) if seen.any() else self.smoother.source
-
-    def _gap_um(self, points: Array) -> Array:
-        return np.asarray(scipy.spatial.KDTree(self.smoother.source).query(points)[0])
+        return np.asarray(points[seen]) if seen.any() else self.kept.moving

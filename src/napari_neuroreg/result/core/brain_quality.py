@@ -50,6 +50,18 @@ class BrainQuality:
         return tuple(found)
 
     @property
+    def trusted_fraction(self) -> float:
+        """The share of the moving brain that lands in the fixed volume without folding."""
+        return max(self.coverage - self.folded_fraction, 0.0)
+
+    @property
+    def grade(self) -> str:
+        """One word for the whole result: "good", "partial" or "doubtful"."""
+        if max(self.error_um or 0, self.surface_distance_um or 0) > self.voxel_um:
+            return "doubtful"
+        return "partial" if self.doubts or self.error_um is None else "good"
+
+    @property
     def verdict(self) -> str:
         """One plain sentence: the worst doubt, or else the good news."""
         if self.doubts:

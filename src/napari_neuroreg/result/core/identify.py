@@ -3,49 +3,58 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree, QhullError
+from scipy.special import expit
 
+from ...geometry.points import rows_at
 from ...geometry.posed import smoothed_for
-from ...geometry.transforms import Affine
+from ...geometry.transforms import Affine, sample
 from ...methods.cells.odds import MAX_DEPTH_UM, Layout, pair_odds, typical_radius_um
 from ...methods.cells.zernike import Likeness
 from ...model import Array, Image, Matches, Side, State
 from ...model.cells import Cells
 from ...model.identities import Identities
-from .assessment import SOMA_RADIUS_UM, Quality
+from .assessment import Quality
 from .kinds import JobKind
 
 #: Fixed cells this far beyond the moving ones still tell the density.
 _MARGIN_UM = 80.0
 #: Likeness is judged on the cell and its rim, which is what tells it from one above or below.
 _DISC_RADII = 1.4
-#: A match this close to a cell's centre was made from that cell.
-_SAME_POINT_UM = 0.01
+#: Trust fades over this share of the limit, and no partner is looked for beyond so many limits.
+_SOFTNESS, _MAX_ERROR = 0.08, 2.0
+_CLEAR_ODDS = 10.0
 #: The shape of the scatter in a stack is judged from so many cells with another this near, and
 #: is never taken to be thinner than this.
 _MIN_SCATTER_PAIRS, _NEAR_RADII, _LEAST_SCATTER_UM = 30, 1.5, 0.5
 
 
 def identify(
-    moving_side: Side, fixed_side: Side, matches: Matches, kind: JobKind, quality: Quality
+    moving_side: Side,
+    fixed_side: Side,
+    matches: Matches,
+    kind: JobKind,
+    quality: Quality,
+    by_others: Array,
 ) -> Identities:
-    """Which of the fixed cells each moving one is, under the warp that `quality` judges."""
+    """Which of the fixed cells each moving one is, under the warp that `quality` judges.
+
+    `by_others` is where each lands in the fixed side's matched image, without its own match.
+    """
     moving, fixed = moving_side.cells, fixed_side.cells
     assert moving is not None and fixed is not None
     placed = kind.full_transform(quality.transform)(moving.centres)
     rows, depths = _within_reach(kind, placed, fixed)
     if not len(rows):
         nothing = np.zeros((len(moving), 1))
-        return Identities(moving, fixed, placed, nothing.astype(int), nothing)
+        return Identities(moving, fixed, placed, nothing.astype(int), nothing, trust=0.0)
     near, flat = fixed[rows], kind.flatten(fixed.centres[rows])
-    error_um = quality.expected_error_um(moving.centres)
-    layout = Layout(
-        _placed_by_others(quality, matches, moving),
-        np.nan_to_num(error_um, nan=SOMA_RADIUS_UM),
-        flat,
-        depths,
-        typical_radius_um(near),
-    )
+    limit_um = quality.trust_limit_um
+    warp_um = np.fmin(quality.trust.error_um(moving.centres), _MAX_ERROR * limit_um)
+    radius_um = typical_radius_um(near)
+    if not np.isfinite(near.radii).any():
+        radius_um = max(radius_um, typical_radius_um(moving) * quality.trust.scale)
+    layout = Layout(by_others, warp_um, flat, depths, radius_um)
     if moving.ndim == 3:
         layout = _with_round_scatter(layout)
     candidates = layout.candidates()
@@ -53,7 +62,24 @@ def identify(
     odds = pair_odds(layout, candidates, _traits(quality, images, moving, near, flat, candidates))
     for own, other in _rejected(matches, moving, near):
         odds[own, candidates[own] == other] = 0
-    return Identities(moving, fixed, placed, rows[candidates], odds)
+    error_um = np.nan_to_num(quality.expected_error_um(moving.centres), nan=np.inf)
+    trust = expit((1 - error_um / limit_um) / _SOFTNESS)
+    # A partner that lies just within the rim is as sure as any; only its absence is in doubt.
+    trust *= _imaged(fixed_side, by_others, flat, radius_um) | (odds.max(axis=1) > _CLEAR_ODDS)
+    return Identities(moving, fixed, placed, rows[candidates], odds, trust=trust)
+
+
+def _imaged(fixed: Side, points: Array, cells: Array, radius_um: float) -> Array:
+    """Whether a cell at each of the points of the matched image would have been seen whole."""
+    steps = radius_um * np.vstack([np.eye(points.shape[1]), -np.eye(points.shape[1])])
+    around = points[:, None] + steps
+    if fixed.image is not None and not fixed.cells_only:
+        return np.asarray(np.isfinite(sample(fixed.image, around)).all(axis=1))
+    try:
+        faces = ConvexHull(cells).equations
+    except QhullError:
+        return np.zeros(len(points), bool)
+    return np.asarray((points @ faces[:, :-1].T + faces[:, -1] < 0).all(axis=1))
 
 
 def _within_reach(kind: JobKind, placed: Array, fixed: Cells) -> tuple[Array, Array | None]:
@@ -83,18 +109,6 @@ def _with_round_scatter(layout: Layout) -> Layout:
     return replace(layout, placed=layout.placed @ squeeze, fixed=layout.fixed @ squeeze)
 
 
-def _placed_by_others(quality: Quality, matches: Matches, moving: Cells) -> Array:
-    """Where each cell lands in the fixed plane. A match made from a cell may not vouch for it."""
-    smoother = quality.smoother
-    placed = quality.transform(moving.centres)
-    own = _rows_at(smoother.source, moving)
-    miss, leverage = smoother.left_out(quality.stiffness)
-    automatic = ~matches.manual[matches.kept]
-    used = (own >= 0) & automatic & (leverage < 0.99)
-    placed[own[used]] -= (miss * leverage[:, None])[used]
-    return placed
-
-
 def _traits(
     quality: Quality,
     images: tuple[Image | None, Image | None],
@@ -105,7 +119,7 @@ def _traits(
 ) -> list[Array]:
     """(n, k) measures of how alike each cell and its candidates are: in size, and in look."""
     source = quality.smoother.source
-    linear = Affine.fit(source, quality.transform(source)).linear
+    linear = Affine.fit(source, quality.smoother.target).linear
     traits = []
     if np.isfinite(moving.radii).any() and np.isfinite(fixed.radii).any():
         own, other = (np.log(cells.radii / np.nanmedian(cells.radii)) for cells in (moving, fixed))
@@ -129,11 +143,7 @@ def _traits(
 def _rejected(matches: Matches, moving: Cells, fixed: Cells) -> Array:
     """(r, 2): the rows of the pairs of cells whose match a person has rejected."""
     rejected = matches[matches.state == State.REJECTED.value]
-    rows = np.column_stack([_rows_at(rejected.moving, moving), _rows_at(rejected.fixed, fixed)])
+    rows = np.column_stack(
+        [rows_at(rejected.moving, moving.centres), rows_at(rejected.fixed, fixed.centres)]
+    )
     return np.asarray(rows[(rows >= 0).all(axis=1)])
-
-
-def _rows_at(points: Array, cells: Cells) -> Array:
-    """The row of the cell that is centred on each point, or -1."""
-    distance, rows = KDTree(cells.centres).query(points)
-    return np.where(distance < _SAME_POINT_UM, rows, -1)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ...geometry.slab import Slab
 from ...geometry.transforms import Transform
+from ...io.cells.points import pixels_of
 from ...model import (
     Array,
     FitError,
@@ -21,9 +22,14 @@ from ...model import (
     Side,
 )
 from ...model.identities import Decisions, Identities
-from .assessment import FULL_COVERAGE, Quality
+from .assessment import Quality
 from .fit import Fit
 from .kinds import JobKind, PlaneInVolume, PlaneToPlane, StackInVolume
+
+#: With less of a plane in a volume near a match, the user is warned of its depth.
+_FULL_COVERAGE = 0.75
+#: A cell that a person chose is flagged from this many soma radii, or expected errors, away.
+_FAR_CELL = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +59,11 @@ class Result:
     cell_decisions: Decisions = field(default_factory=dict)
     #: For a stack that the search found, the set of cells that it was found by.
     rotation_set: RotationSet | None = None
+    #: Who said where the field is: the "search", or a person, by "pairs", by an "alignment" of the
+    #: whole field, or by choosing a "candidate" that the search had not confirmed.
+    placed_by: str = "search"
+    #: Where the networks ran.
+    device: str = "cpu"
 
     @property
     def is_stack(self) -> bool:
@@ -74,7 +85,8 @@ class Result:
     @cached_property
     def fit(self) -> Fit:
         """All that follows from the matches, each part computed on first use."""
-        return Fit(self.moving, self.fixed, self.matches, self.kind, self.settings, self.saved_fit)
+        sides, by_hand = (self.moving, self.fixed), self.placed_by in ("pairs", "alignment")
+        return Fit(*sides, self.matches, self.kind, self.settings, self.saved_fit, by_hand)
 
     @property
     def planar(self) -> Transform:
@@ -119,13 +131,33 @@ class Result:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        doubts = self.quality.doubts if self.fitted else ()
-        if self.slab is not None and doubts and self.quality.coverage < FULL_COVERAGE:
+        """All that the user must know, a sentence each: what was assumed, and what is in doubt."""
+        if not self.fitted:
+            return self.notes
+        doubts = self.quality.doubts
+        if self.slab is not None and self.quality.coverage < _FULL_COVERAGE:
             doubts += (
                 "Where there are no matches, the plane's depth is a guess too, and can be tens of "
                 "µm off. Do not rely on the cells there.",
             )
+        if not self.is_brain:
+            doubts += self.quality.warnings + self._far_decisions()
         return self.notes + doubts
+
+    def _far_decisions(self) -> tuple[str, ...]:
+        """A sentence on each cell that a person gave to one far from where the warp puts it."""
+        if not self.cell_decisions or (cells := self.cells) is None:
+            return ()
+        error_um = self.quality.expected_error_um(cells.moving.centres)
+        offsets = self.flatten(np.nan_to_num(cells.fixed_centres)) - self.flatten(cells.placed)
+        limit_um = _FAR_CELL * np.fmax(error_um, self.quality.trust_limit_um)
+        # A plane places a cell less exactly in depth than across.
+        far = (np.linalg.norm(offsets, axis=1) > limit_um) | (cells.distance_um > 2 * limit_um)
+        return tuple(
+            f"Cell {cells.moving_ids[row]} was given to cell {cells.fixed_ids[row]}, which is "
+            f"{cells.distance_um[row]:.0f} µm from where the warp puts it. That was kept; check it."
+            for row in np.flatnonzero(far & cells.decided & cells.paired)
+        )
 
     def with_matches(self, matches: Matches) -> Self:
         """The same inputs with other matches, and so with a new fit."""
@@ -137,6 +169,7 @@ class Result:
         A fixed cell is taken from whichever cell had it. The ids to `forget` are the program's to
         decide again.
         """
+        forget = [str(forget)] if isinstance(forget, str | int | np.integer) else forget
         decisions = {
             str(own): None if other is None else str(other) for own, other in decisions.items()
         }
@@ -171,6 +204,7 @@ class Result:
         source, target, transform = self.moving.grid, self.fixed.grid, self.transform
         if inverse:
             source, target, transform = target, source, transform.inverse
+        pixels = pixels_of(pixels, source.ndim)
         if np.shape(pixels)[-1:] != (source.ndim,):
             raise InputError(f"Points must have shape (n, {source.ndim}), not {np.shape(pixels)}.")
         return target.to_pixels(transform(source.to_um(pixels)))

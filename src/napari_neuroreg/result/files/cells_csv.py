@@ -25,6 +25,7 @@ def write_cells(path: str | Path, registration: Result) -> None:
     columns["runner_up_id"] = cells.runner_up_ids
     chance = cells.runner_up_probability.round(4)
     columns["runner_up_probability"] = np.where(cells.runner_up < 0, np.nan, chance)
-    verdict = np.where(cells.paired, "confirmed", "absent")
-    columns["state"] = np.where(cells.decided, verdict, "proposed")
+    decision = np.where(cells.paired, "confirmed", "absent")
+    columns["state"] = np.where(cells.decided, decision, "proposed")
+    columns["verdict"] = cells.verdict
     write_table(path, list(columns), zip(*columns.values(), strict=True))

@@ -36,7 +36,7 @@ from ..core.provenance import located, relative
 from ..core.result import Result
 
 FORMAT = "napari-neuroreg registration"
-#: Version 2 added each side's `files`.
+#: Version 2 added each side's `files`, `placed_by`, `device`, and a fit in pieces.
 VERSION = 2
 
 #: Gives the saved plane of a side on the given grid, or None where its file is gone.
@@ -63,6 +63,8 @@ def write_registration(path: Path, registration: Result, folder: Path) -> None:
         "cell_decisions": dict(registration.cell_decisions),
         "notes": registration.notes,
         "seconds": dict(registration.seconds),
+        "placed_by": registration.placed_by,
+        "device": registration.device,
     }
     write_saved(path, saved)
 
@@ -151,6 +153,8 @@ def read_registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader
         {str(step): float(value) for step, value in saved["seconds"].items()},
         fit,
         rotation_set=_rotation_set(saved.get("rotation_set")),
+        placed_by=str(saved.get("placed_by", "search")),
+        device=str(saved.get("device", "cpu")),
     )
     return registration.with_cell_decisions(saved["cell_decisions"])
 

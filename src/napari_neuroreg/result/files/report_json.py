@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from ...io.base.atomic import atomic_write
-from ...model import ROLES, NoMatchError, Pose, Side
+from ...model import ROLES, Array, NoMatchError, Pose, Side
+from ...model.identities import VERDICTS
+from ...model.pose import Candidate
 from ..core.brain_result import BrainResult
 from ..core.result import Result
 
 VERSION = 1
+CANDIDATE_FILE = "candidate-{}.png"
 
 
 def registration_report(registration: Result) -> dict[str, Any]:
@@ -27,6 +30,10 @@ def registration_report(registration: Result) -> dict[str, Any]:
         "seconds": _seconds(registration.seconds),
         "warnings": list(registration.warnings),
         "verdict": quality.verdict,
+        "grade": quality.grade,
+        "trusted_fraction": _rounded(quality.trusted_fraction),
+        "placed_by": registration.placed_by,
+        "device": registration.device,
         "transform": registration.settings.transform,
         "coverage": _rounded(quality.coverage),
         "folded_fraction": _rounded(quality.folded_fraction),
@@ -40,6 +47,7 @@ def registration_report(registration: Result) -> dict[str, Any]:
             "fixed": len(cells.fixed),
             "paired": int(cells.paired.sum()),
             "expected_false_pairs": _rounded(cells.expected_false_pairs),
+            "verdicts": {word: int((cells.verdict == word).sum()) for word in VERDICTS},
             "decided": int(cells.decided.sum()),
             "detected": [role for role in ROLES if getattr(cells, role).detected],
         }
@@ -69,6 +77,8 @@ def no_match_report(error: NoMatchError) -> dict[str, Any]:
         "seconds": _seconds(error.seconds),
         "warnings": list(error.warnings),
         "verdict": str(error),
+        "device": error.device,
+        "candidates": [_candidate(*numbered) for numbered in enumerate(error.candidates)],
     }
 
 
@@ -83,8 +93,17 @@ def _side(side: Side) -> dict[str, Any]:
 
 def _pose(pose: Pose, registration: Result) -> dict[str, Any]:
     centre = pose.linear @ registration.moving.field.bounds.mean(axis=0) + pose.shift
+    return _placed(pose, registration.fixed.grid.to_pixels(centre))
+
+
+def _candidate(number: int, candidate: Candidate) -> dict[str, Any]:
+    named = {"candidate": number, "picture": CANDIDATE_FILE.format(number)}
+    return named | _placed(candidate.pose, candidate.pairs_px[1].mean(axis=0))
+
+
+def _placed(pose: Pose, centre_px: Array) -> dict[str, Any]:
     return {
-        "centre_px": registration.fixed.grid.to_pixels(centre).round(1).tolist(),
+        "centre_px": centre_px.round(1).tolist(),
         "rotation_deg": round(pose.rotation_deg, 1),
         "mirrored": pose.mirrored,
         "scale": _rounded(pose.scale),

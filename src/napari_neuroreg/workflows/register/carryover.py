@@ -5,8 +5,6 @@ from dataclasses import replace
 from ...result.core.decisions import cell_decisions, on_same_pixels, with_decisions
 from ...result.registration import Registration
 
-__all__ = ["carried_over", "cell_decisions", "is_seeded", "on_same_pixels", "with_decisions"]
-
 
 def is_seeded(previous: Registration) -> bool:
     """Whether a person has placed enough pairs to say where the field is."""

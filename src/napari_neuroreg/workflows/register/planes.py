@@ -1,95 +1,89 @@
-"""A plane in a plane or a volume: locate, project and match."""
+"""A plane that has been found in a plane or a volume: project and match."""
 
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from ...geometry.slab import Slab
 from ...geometry.transforms import Lifted, Transform
 from ...inputs.cell_sides import project_onto_slab
-from ...inputs.sources import Source
 from ...methods.cells.finding import BEYOND_SLAB_UM, with_found_cells
 from ...methods.cells.matching import fit_cell_slab, match_cells
+from ...methods.evidence.acceptance import weigh
+from ...methods.evidence.tiles import plane_tiles
 from ...methods.search.placement import Placement
-from ...methods.search.surface import fit_slab
-from ...model import InputError, Matches, Progress, Settings, Side
+from ...methods.search.surface import follow_surface, slab_along
+from ...model import InputError, Matches, Side
 from ...result.registration import Registration
-from .search_cells import find_by_cells
-from .search_inputs import Found, find
-from .seeding import from_seed
+from .locating import Found
+from .matching import match_planes
+from .views import Inputs
 
 
-def match_plane(
-    moving: Source,
-    fixed: Source,
-    method: str,
-    settings: Settings,
-    seed: Registration | None,
-    progress: Progress,
-) -> tuple[Registration, Transform]:
-    """The unconfirmed registration, and the guess that its matches started from."""
-    found = _locate(moving, fixed, method, settings, seed, progress)
-    placement = found.placements[0 if seed else settings.place]
-
-    own = with_found_cells(found.moving, settings, progress)
-    other, slab, guess = _project(own, found.fixed, placement, method, settings, progress)
+def match_plane(inputs: Inputs, found: Found, method: str) -> Registration:
+    """The matches of a plane, with its sides still as they were matched."""
+    settings, progress = inputs.settings, inputs.progress
+    method = "cells" if found.view.by == "cells" else method
+    placements = [found.placement(lead) for lead in found.leads]
+    own, slab, places, place = inputs.with_cells(found.moving), None, [], 0
+    if found.fixed.volume is None:
+        _choose_place(inputs, placements[:1], found)
+        around = np.vstack([piece.guess(own.field.lattice()) for piece in placements])
+        other = with_found_cells(found.fixed, settings, progress, around)
+        pieces = [(piece.guess, piece.sightings) for piece in placements]
+    else:
+        places, place = placements, _choose_place(inputs, placements, found)
+        other, slab, guess = _project(inputs, found, own, place)
+        pieces = [(guess, None)]
 
     with progress.step("match"):
-        matches = _match(own, other, slab, guess, method, settings, progress)
-        if method == "learned" and settings.method == "auto" and not matches.kept.any():
-            # Such as an activity image of filled discs, beside a stain that shows rings.
-            method = "correlation"
-            matches = _match(own, other, slab, guess, method, settings, progress)
-            progress.warn(
-                "The learned matcher found nothing in these images, so window correlation was "
-                "used, which follows strong bends less well. Look at the overlay."
-            )
-    places = tuple(place.pose for place in found.placements) if slab else ()
-    registration = Registration(own, other, matches, settings, method, placement.pose, slab, places)
-    return registration, placement.guess
+        if method == "cells":
+            guess = pieces[0][0] if slab is None else Lifted(pieces[0][0], slab.surface)
+            matches = match_cells(own, other, guess, settings, progress)
+        else:
+            matches, method = _match_images(inputs, own, other, pieces, method)
+            matches = replace(matches, fixed=slab.surface.lift(matches.fixed)) if slab else matches
+    poses = tuple(other.pose for other in places)
+    return Registration(own, other, matches, settings, method, placements[place].pose, slab, poses)
 
 
-def _locate(
-    moving: Source,
-    fixed: Source,
-    method: str,
-    settings: Settings,
-    seed: Registration | None,
-    progress: Progress,
-) -> Found:
-    if seed is not None:
-        return from_seed(moving, fixed, seed, progress)
-    found = (find_by_cells if method == "cells" else find)(moving, fixed, settings, progress)
-    count = len(found.placements)
-    if settings.place >= count:
+def _choose_place(inputs: Inputs, places: list[Placement], found: Found) -> int:
+    count, place = len(places), inputs.settings.place * (found.placed_by == "search")
+    if place >= count:
         raise InputError(
-            f"--place is {settings.place}, but {found.fixed.name} has only {count} plausible "
+            f"--place is {place}, but {found.fixed.name} has only {count} plausible "
             f"place{'s' * (count > 1)}, numbered from 0."
         )
     if count > 1:
-        scores = ", ".join(f"{place.pose.significance:.0f}" for place in found.placements)
-        progress.warn(
+        scores = ", ".join(f"{other.pose.significance:.0f}" for other in places)
+        inputs.progress.warn(
             f"{count} places in {found.fixed.name} are plausible, with significances {scores}. "
-            f"Place {settings.place} was used; compare the others with --place."
+            f"Place {place} was used; compare the others with --place."
         )
-    return found
+    return place
 
 
 def _project(
-    moving: Side,
-    fixed: Side,
-    placement: Placement,
-    method: str,
-    settings: Settings,
-    progress: Progress,
-) -> tuple[Side, Slab | None, Transform]:
-    """The fixed side as a plane with cells, its slab if it is a volume, and a guess into it."""
-    if fixed.volume is None:
-        around = placement.guess(moving.field.lattice())
-        return with_found_cells(fixed, settings, progress, around), None, placement.guess
+    inputs: Inputs, found: Found, moving: Side, place: int
+) -> tuple[Side, Slab, Transform]:
+    """The volume as a plane with cells, its slab, and a guess into that."""
+    settings, progress, fixed = inputs.settings, inputs.progress, found.fixed
+    assert fixed.volume is not None
+    guess = found.leads[place].weighed.guess
     with progress.step("project"):
-        if method == "cells" and fixed.cells is not None:
-            slab, guess = fit_cell_slab(moving, fixed, placement.guess, settings, progress)
+        if found.view.by == "cells" and fixed.cells is not None:
+            slab, guess = fit_cell_slab(moving, fixed, found.rescaled(guess), settings, progress)
         else:
-            slab, guess = fit_slab(moving.searched, fixed.volume, placement, settings, progress)
+            # The volume has been prepared at the sizes at which the field was found.
+            searched = (side.searched for side in inputs.sides(found.view))
+            guess, thickness_um, error_um = follow_surface(*searched, guess, progress)
+            grown = found.factors[1] / found.view.factors[1]
+            thickness_um = settings.slab_thickness_um or round(thickness_um * grown, 1)
+            slab, guess = slab_along(
+                moving.searched, fixed.volume, found.rescaled(guess), thickness_um
+            )
+            slab = replace(slab, depth_error_um=error_um and error_um * grown)
         near = fixed.volume
         if not fixed.cells_only:
             near = slab.load_region(near, slab.thickness_um / 2 + BEYOND_SLAB_UM)
@@ -98,26 +92,18 @@ def _project(
     return replace(seen, volume=fixed.volume), slab, guess
 
 
-def _match(
+def _match_images(
+    inputs: Inputs,
     moving: Side,
     fixed: Side,
-    slab: Slab | None,
-    guess: Transform,
+    pieces: list[tuple[Transform, Matches | None]],
     method: str,
-    settings: Settings,
-    progress: Progress,
-) -> Matches:
-    """Verified matches, in the µm of the two inputs."""
-    assert moving.image is not None and fixed.image is not None
-    if method == "cells":
-        guess = guess if slab is None else Lifted(guess, slab.surface)
-        return match_cells(moving, fixed, guess, settings, progress)
-    if method == "correlation":
-        from ...methods.matching.correlation import match_correlation
-
-        matches = match_correlation(moving.image, fixed.image, guess, progress)
-    else:
-        from ...methods.matching.learned import match_learned
-
-        matches = match_learned(moving.image, fixed.image, guess, settings, progress)
-    return matches if slab is None else replace(matches, fixed=slab.surface.lift(matches.fixed))
+) -> tuple[Matches, str]:
+    """A guess into a slab has no sightings yet, and gets them here."""
+    images, sighted = (moving.matched, fixed.matched), []
+    for guess, sightings in pieces:
+        if sightings is None:
+            weighed = weigh(partial(plane_tiles, *images), guess, inputs.progress, insist=True)
+            guess, sightings = weighed.guess, weighed.sightings
+        sighted.append((guess, sightings))
+    return match_planes(*images, sighted, method, inputs.settings, inputs.progress)

@@ -1,29 +1,26 @@
-"""Trying channels, and ways of finding cells, until a stack is found in a volume."""
+"""Hypotheses about a stack: its channels, its cells, and how the tissue has shrunk or expanded."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
-from ...geometry.transforms import ThinPlateSpline, Transform
+from ...geometry.transforms import ThinPlateSpline
 from ...geometry.transforms.smoothing import spread_subset
-from ...inputs.sources import Source, Trust
+from ...inputs.sources import Trust
 from ...methods.cells.finding import with_cells_in_volume
 from ...methods.deform.patches import PatchCorrelation, banded
 from ...methods.search.blobs import soma_blobs
+from ...methods.search.candidates import Likeness
 from ...methods.search.clouds import Cloud
 from ...methods.search.growth import Growth, grow
 from ...methods.search.overlap import reduced
-from ...methods.search.placement import SIGNIFICANT
-from ...methods.search.stacks import MIN_CELLS, find_cloud
+from ...methods.search.stacks import MIN_CELLS, draws
 from ...methods.search.volume import require_contrast
-from ...model import Image, InputError, Matches, NoMatchError, Progress, RotationSet, Settings, Side
-from ...result.registration import Registration
-from .carryover import on_same_pixels
-from .search_inputs import Found, warn_of_channels
-from .sizes import AS_STATED, Sizes
+from ...model import Array, FitError, Image, Matches, Progress, RotationSet, Settings, Side
+from .hypotheses import Hypothesis, Proposal
+from .search_cells import most_prominent, prominent_counts
+from .views import Inputs, View, among_cells
 
 #: Blobs are looked for in about this many voxels, but in none too coarse to show a soma.
 _SEARCH_VOXELS, _COARSEST_UM = 2**24, 4.0
@@ -32,124 +29,125 @@ _BAND_PIXEL_UM = 2.0
 _MAX_DETECTED_UM3 = 1e9
 #: More pairs than this add nothing to a spline, and only slow every refit.
 _MAX_PAIRS = 3000
-#: A spline through a handful of clicks would swing far out beyond them.
-_SEED_STIFFNESS = 1.0
-#: Beyond these, the fixed size over the moving one is not shrinkage but a wrong pixel size.
-_PLAUSIBLE_SCALES = (0.6, 1.4)
+#: (doubt, scale across, further stretch in depth), as fixed size over moving size. Fixation shrinks
+#: tissue a little. Clearing and expansion swell it, and mostly more in depth. A scale of None is
+#: the one at which the two sides' cells lie equally dense.
+_SWELLINGS = (
+    *((0.0, 0.9, 1.0), (0.3, None, 1.0), (0.6, None, 1.5), (0.8, 1.75, 1.6), (1.0, 1.08, 1.0)),
+    *((1.1, None, 2.0), (1.2, 0.75, 1.0), (1.3, 1.75, 2.1), (1.4, 1.75, 1.25), (1.6, 1.3, 1.0)),
+    *((1.8, 0.62, 1.0), (2.0, 0.9, 0.65), (2.1, 1.45, 1.5), (2.2, 2.1, 1.5), (2.3, 2.1, 1.0)),
+    *((2.4, 1.6, 1.0), (2.5, 0.9, 1.5), (2.6, None, 0.65), (3.0, 2.6, 1.0), (3.2, 1.2, 1.5)),
+    *((3.4, 3.3, 1.0), (3.6, 4.1, 1.0)),
+)
+_USUAL_SCALE = _SWELLINGS[0][1]
+#: The work of a draw, and the most that one hypothesis gets.
+_COSTS = (1.0,) * 8
 
 
 @dataclass(frozen=True, eq=False)
-class FoundStack:
-    """The sides in the channels and at the sizes that fit, and the pairs of their cells."""
-
-    moving: Side
-    fixed: Side
-    pairs: Matches
-    guess: Transform
-    significance: float
-    rotation_set: RotationSet | None
-
-
-@dataclass(frozen=True, eq=False)
-class _View:
+class _Seen:
     """One side as the search sees it. `band` is None where it has no image."""
 
-    side: Side
     cloud: Cloud
     band: Image | None
 
 
-def find_stack(
-    moving: Source, fixed: Source, settings: Settings, seed: Registration | None, progress: Progress
-) -> FoundStack:
-    """Raises `NoMatchError` unless a placement beats chance. A `seed` replaces the search."""
-    if settings.place:
-        raise InputError("--place chooses among a plane's places, and a stack has only one.")
-    with progress.step("read"):
-        options = moving.sides(progress), fixed.sides(progress)
-    if seed is not None:
-        return _from_seed(options, seed, progress)
-    trusted = Trust.MISSING not in (moving.trust, fixed.trust)
-    highest, counts = 0.0, (0, 0)
-    for own, other in _views(options, settings, progress):
-        likeness = PatchCorrelation(own.band, other.band) if own.band and other.band else None
-        with progress.step("locate"):
-            attempt = find_cloud(own.cloud, other.cloud, settings, progress, likeness, trusted)
-        counts = max(counts, (len(own.cloud), len(other.cloud)), key=min)
-        highest = max(highest, attempt.growth.significance if attempt else 0.0)
-        if attempt is not None and highest >= SIGNIFICANT and len(attempt.growth.pairs) > 4:
-            break
-    else:
-        raise NoMatchError(_advice(moving.name, fixed.name, counts, highest), highest)
-    warn_of_channels(Found(own.side, other.side, []), options, settings, progress)
-    pairs = _pairs(own, other, attempt.growth)
-    sizes = Sizes(own.side, other.side, moving.trust, fixed.trust)
-    factors = sizes.fitted(AS_STATED, _scale(pairs))
-    for warning in sizes.warnings(factors):
-        progress.warn(warning)
-    if trusted and not _PLAUSIBLE_SCALES[0] < _scale(pairs) < _PLAUSIBLE_SCALES[1]:
-        progress.warn(
-            f"The tissue is {_scale(pairs):.2f} times as large in {fixed.name} as in "
-            f"{moving.name}. Unless it was expanded or cleared, check both pixel sizes."
-        )
-    pairs = replace(pairs, moving=pairs.moving * factors[0], fixed=pairs.fixed * factors[1])
-    sides = own.side.scaled(factors[0]), other.side.scaled(factors[1])
-    guess = ThinPlateSpline.fit(pairs.moving, pairs.fixed)
-    return FoundStack(*sides, pairs, guess, highest, attempt.summary)
-
-
-def _from_seed(
-    options: tuple[list[Side], list[Side]], seed: Registration, progress: Progress
-) -> FoundStack:
-    """Grow from a person's pairs. Where that is no better than chance, there are no new pairs."""
-    own, other = (
-        _view(next((side for side in sides if side.channel == old.channel), sides[0]), progress)
-        for sides, old in zip(options, (seed.moving, seed.fixed), strict=True)
-    )
-    matches = on_same_pixels(seed, own.side, other.side)
-    placed = matches[matches.kept & matches.manual]
-    significance = 0.0
-    if min(len(own.cloud), len(other.cloud)) >= MIN_CELLS:
-        with progress.step("locate"):
-            growth = grow(own.cloud, other.cloud, placed.moving, placed.fixed, progress)
-        significance = growth.significance
-        if significance >= SIGNIFICANT and len(growth.pairs) > 4:
-            pairs = _pairs(own, other, growth)
-            guess = ThinPlateSpline.fit(pairs.moving, pairs.fixed)
-            return FoundStack(own.side, other.side, pairs, guess, significance, None)
-    kept = matches[matches.kept]
-    guess = ThinPlateSpline.fit(kept.moving, kept.fixed, stiffness=_SEED_STIFFNESS)
-    return FoundStack(own.side, other.side, matches[:0], guess, significance, None)
-
-
-def _views(
-    options: tuple[list[Side], list[Side]], settings: Settings, progress: Progress
-) -> Iterator[tuple[_View, _View]]:
-    """Every pair of channels by their given cells or their blobs, then by the detector's cells.
+def of_stacks(inputs: Inputs, view: View) -> Iterator[Hypothesis]:
+    """By the given cells or by blobs, and then by the detector's cells.
 
     The detector is many times slower, but also finds ring-shaped cells in a bright neuropil.
     """
-
-    @cache
-    def quick(side: Side) -> _View:
-        return _view(side, progress)
-
-    @cache
-    def detected(side: Side) -> _View:
-        found = with_cells_in_volume(side, side.field.bounds, settings, progress)
-        assert found.cells is not None
-        return _View(found, Cloud(found.cells.centres), quick(side).band)
-
-    channels = list(itertools.product(*options))
-    given = all(side.cells is not None for side in channels[0])
-    for own, other in channels:
-        yield quick(own), quick(other)
-    vast = any(s.cells is None and s.field.size_um.prod() > _MAX_DETECTED_UM3 for s in channels[0])
-    for own, other in [] if given or vast else channels:
-        yield detected(own), detected(other)
+    sides = view.moving, view.fixed
+    ways: list[tuple[float, View, bool, int | None]] = [(0.0, view, False, None)]
+    ways += [(0.5 * rank - 0.1, view, False, n) for rank, n in enumerate(prominent_counts(view))]
+    ways += [
+        (0.2 if likely else 3.0, dark, False, None) for dark, likely in inputs.polarities(view)
+    ]
+    unknown = [side.field.size_um.prod() for side in sides if side.cells is None]
+    if unknown and max(unknown) <= _MAX_DETECTED_UM3:
+        ways.append((2.0, view, True, None))
+    for doubt, seen_as, detected, count in ways:
+        for more, scale, stretch in _SWELLINGS:
+            passes = _passes(inputs, seen_as, detected, count, scale, stretch)
+            yield Hypothesis(doubt + more, passes, _COSTS)
 
 
-def _view(side: Side, progress: Progress) -> _View:
+def grown_from(inputs: Inputs, view: View, source: Array, target: Array) -> Proposal:
+    """What grows from four or more rough pairs; failing that, their own map."""
+    own, other = (seen.cloud for seen in _both(inputs, view, False, None))
+    grown = None
+    if min(len(own), len(other)) >= MIN_CELLS:
+        grown = _proposal(view, own, other, grow(own, other, source, target, inputs.progress), None)
+    # A spline through a handful of clicks would swing far out beyond them.
+    guess = ThinPlateSpline.fit(source, target, stiffness=1.0)
+    return grown or Proposal(view, guess, among_cells(own.points, other.points))
+
+
+def clouds_of(inputs: Inputs, view: View) -> tuple[Array, Array]:
+    """The (n, 3) cells or blobs of the two sides."""
+    own, other = _both(inputs, view, False, None)
+    return own.cloud.points, other.cloud.points
+
+
+def _passes(
+    inputs: Inputs,
+    view: View,
+    detected: bool,
+    count: int | None,
+    scale: float | None,
+    stretch: float,
+) -> Iterator[Iterator[Proposal]]:
+    own, other = _both(inputs, view, detected, count)
+    if min(len(own.cloud), len(other.cloud)) < MIN_CELLS:
+        return
+    deeper = np.array([stretch, 1, 1])
+    stretched = inputs.once(_stretched, own.cloud, stretch)
+    by_density = other.cloud.spacing_um / stretched.spacing_um
+    if Trust.MISSING in (inputs.sizes.moving_trust, inputs.sizes.fixed_trust):
+        scale = _USUAL_SCALE if scale is None else scale * by_density / _USUAL_SCALE
+    likeness: Likeness | None = None
+    if own.band and other.band:
+        alike = inputs.once(PatchCorrelation, own.band, other.band)
+        likeness = lambda at, linear, to: alike(at / deeper, linear * deeper, to)  # noqa: E731
+    settings, progress = inputs.settings, inputs.progress
+    for attempts in draws(
+        stretched, other.cloud, scale or by_density, settings, progress, likeness
+    ):
+        found = (_proposal(view, own.cloud, other.cloud, a.growth, a.summary) for a in attempts)
+        yield (proposal for proposal in found if proposal is not None)
+
+
+def _stretched(cloud: Cloud, stretch: float) -> Cloud:
+    return Cloud(cloud.points * (stretch, 1, 1))
+
+
+def _proposal(
+    view: View, moving: Cloud, fixed: Cloud, growth: Growth, rotation_set: RotationSet | None
+) -> Proposal | None:
+    source, target = moving.points[growth.pairs[:, 0]], fixed.points[growth.pairs[:, 1]]
+    pairs = replace(
+        Matches.proposed(source, target, growth.probability), consistency=growth.support
+    )
+    if len(pairs) > _MAX_PAIRS:
+        pairs = pairs[np.sort(spread_subset(source, _MAX_PAIRS))]
+    try:
+        guess = ThinPlateSpline.fit(pairs.moving, pairs.fixed)
+    except FitError:
+        return None
+    return Proposal(view, guess, among_cells(moving.points, fixed.points), pairs, rotation_set)
+
+
+def _both(inputs: Inputs, view: View, detected: bool, count: int | None) -> tuple[_Seen, _Seen]:
+    settings, progress = inputs.settings, inputs.progress
+    sides = inputs.sides(view)
+    own, other = (inputs.once(_seen, side, progress) for side in sides)
+    if detected:
+        own = inputs.once(_detected, sides[0], own, settings, progress)
+        other = inputs.once(_detected, sides[1], other, settings, progress)
+    return own, other if count is None else inputs.once(_ranked, sides[1], other, count)
+
+
+def _seen(side: Side, progress: Progress) -> _Seen:
     band = None
     if not side.cells_only:
         with progress.step("read volume"):
@@ -158,33 +156,18 @@ def _view(side: Side, progress: Progress) -> _View:
         with progress.step("filter volume"):
             band = banded(small, _BAND_PIXEL_UM)
     if side.cells is not None:
-        return _View(side, Cloud(side.cells.centres), band)
+        return _Seen(Cloud(side.cells.centres), band)
     assert band is not None
     with progress.step("find cells"):
-        return _View(side, Cloud(soma_blobs(band)), band)
+        return _Seen(Cloud(soma_blobs(band)), band)
 
 
-def _pairs(moving: _View, fixed: _View, growth: Growth) -> Matches:
-    source, target = moving.cloud.points[growth.pairs[:, 0]], fixed.cloud.points[growth.pairs[:, 1]]
-    pairs = Matches.proposed(source, target, growth.probability)
-    pairs = replace(pairs, consistency=growth.support)
-    return pairs[np.sort(spread_subset(source, _MAX_PAIRS))] if len(pairs) > _MAX_PAIRS else pairs
+def _detected(side: Side, seen: _Seen, settings: Settings, progress: Progress) -> _Seen:
+    cells = with_cells_in_volume(side, side.field.bounds, settings, progress).cells
+    assert cells is not None
+    return _Seen(Cloud(cells.centres), seen.band)
 
 
-def _scale(pairs: Matches) -> float:
-    return float(np.sqrt(pairs.fixed.var(axis=0).sum() / pairs.moving.var(axis=0).sum()))
-
-
-def _advice(moving: str, fixed: str, counts: tuple[int, int], significance: float) -> str:
-    cause = (
-        f"The best placement of their {counts[0]} and {counts[1]} cells has a significance of "
-        f"{significance:.1f}, and {SIGNIFICANT:g} is needed."
-    )
-    if min(counts) < MIN_CELLS:
-        cause = f"They show {counts[0]} and {counts[1]} cells, and each needs at least {MIN_CELLS}."
-    return (
-        f"No match: {moving} was not found in {fixed}. {cause} What to try: check that both show "
-        "the same tissue, in the right channels; check both pixel sizes, and above all the z "
-        "steps; narrow the search with --region; or place four pairs by hand in napari and match "
-        "again."
-    )
+def _ranked(side: Side, seen: _Seen, count: int) -> _Seen:
+    assert side.cells is not None
+    return _Seen(Cloud(most_prominent(side.cells.centres, side.cells.prominence, count)), seen.band)

@@ -8,7 +8,7 @@ import numpy as np
 from ...inputs.sources import Trust
 from ...methods.search.discs import SCALE_RANGE
 from ...methods.search.volume import MAX_SEARCH_MM3
-from ...model import Grid, Role, Side
+from ...model import Array, Grid, Role, Side
 
 #: Factors on the moving and the fixed pixel size.
 Factors = tuple[float, float]
@@ -27,6 +27,16 @@ _USUAL_FIXED_PIXEL_UM = 0.7
 _FIELD_UM = (100.0, 3000.0)
 _MAX_FIXED_UM = 6000.0
 _MAX_PIXEL_UM = 5.0
+#: The doubt of the likeliest other size, by the less trusted side, and what each further one adds.
+_DOUBTS, _NEXT_DOUBT = {Trust.MISSING: 0.6, Trust.HEADER: 1.6, Trust.GIVEN: 2.8}, 0.4
+#: Between these scales, stated sizes stand and the tissue has changed. Sizes that were typed also
+#: stand up to this expansion.
+_SQUEEZED, _SWOLLEN, _MAX_EXPANSION = 0.48, 1.6, 4.6
+#: Beyond these scales, or this ratio of the longest stretch to the shortest, the user is told.
+_PLAUSIBLE_SCALES, _STRETCHED = (0.58, 1.52), 1.4
+#: A ratio of this, along a direction whose cosine with a side's rows or columns is this, is taken
+#: for the shape of its pixels.
+_OBLONG, _ALIGNED = 1.2, 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,28 +48,30 @@ class Sizes:
     moving_trust: Trust
     fixed_trust: Trust
 
-    def trials(self) -> list[Factors]:
-        """What to search, in order: the stated sizes, then other ratios between them."""
+    def others(self) -> list[tuple[float, Factors]]:
+        """Other ratios between the sizes that are worth a search, each with its doubt."""
         volume = self.fixed.volume is not None
-        if volume and self.moving_trust == self.fixed_trust == Trust.GIVEN:
-            return [AS_STATED]
         others = []
         for power in _POWERS:
             options = [(_STEP**power, 1.0)]
-            # Another size for a volume means reading it again.
-            if not volume or self.fixed_trust == Trust.MISSING:
+            # Another size for a volume means reading it again. Expanded tissue is worth that.
+            if not volume or self.fixed_trust == Trust.MISSING or power == 1:
                 options.append((1.0, _STEP**-power))
+            if self._both_given and (volume or power == 1):
+                options = options[1:]
             others += sorted(filter(self._possible, options), key=self._oddness)[:1]
             if self._both_missing and abs(power) == 1 and self._possible((_STEP**power,) * 2):
                 others.append((_STEP**power,) * 2)
-        return [AS_STATED, *sorted(others, key=self._oddness)]
+        doubt = _DOUBTS[min(self.moving_trust, self.fixed_trust)]
+        ranked = enumerate(sorted(others, key=self._oddness))
+        return [(doubt + _NEXT_DOUBT * rank, factors) for rank, factors in ranked]
 
     def for_detection(self, moving: bool, fixed: bool) -> list[Factors]:
-        """The sizes at which to look for somata on the sides that are named, the stated first."""
+        """Other sizes at which to look for somata, on the sides that are named."""
         steps = (_DETECTION_STEP ** np.arange(-4, 5)).tolist()
         options = itertools.product(*(steps if wanted else [1.0] for wanted in (moving, fixed)))
         others = [(a, b) for a, b in options if (a, b) != AS_STATED and self._possible((a, b))]
-        return [AS_STATED, *sorted(others, key=self._oddness)[:_DETECTION_TRIALS]]
+        return sorted(others, key=self._oddness)[:_DETECTION_TRIALS]
 
     def explaining(self, scale: float, seen_at: Factors) -> Factors:
         """A trial that allows a `scale` between the stated sizes, found on cells at `seen_at`."""
@@ -79,9 +91,39 @@ class Sizes:
         by_moving, by_fixed = (trial[0] * scale, trial[1]), (trial[0], trial[1] / scale)
         if self._both_missing or (trial == AS_STATED and self.moving_trust and self.fixed_trust):
             return trial
+        stated = scale * trial[0] / trial[1]
+        expanded = self._both_given and trial[0] == 1 and 1 < stated < _MAX_EXPANSION
+        if self.moving_trust and self.fixed_trust and (expanded or _SQUEEZED < stated < _SWOLLEN):
+            return AS_STATED
         if trial == AS_STATED:
             return by_fixed if self.moving_trust else by_moving
         return by_moving if trial[0] != 1 else by_fixed
+
+    def of_shape(self, linear: Array) -> list[str]:
+        """What the user must know about a pose that is `linear`, at the sizes that fit.
+
+        A stretch along a side's rows or columns is its pixels', and any other the tissue's.
+        """
+        along_fixed, stretches, along_moving = np.linalg.svd(linear, full_matrices=False)
+        ratio, scale = stretches[0] / stretches[-1], stretches.prod() ** (1 / len(stretches))
+        sides = (("moving", self.moving, along_moving[0]), ("fixed", self.fixed, along_fixed[:, 0]))
+        for role, side, longest in sides if linear.shape[1] == 2 and ratio > _OBLONG else ():
+            if len(longest) == 2 and np.abs(longest).max() > _ALIGNED:
+                taller = (abs(longest[0]) > abs(longest[1])) == (role == "moving")
+                y_um, x_um = np.multiply(side.grid.spacing, (ratio if taller else 1 / ratio, 1))
+                return [
+                    f"The pixels of {side.name} seem not to be square: {y_um:.3g} by {x_um:.3g} µm "
+                    f"(y by x) fits, unless the tissue was squeezed along them. Give the true size "
+                    f"with --{role}-spacing y,x."
+                ]
+        if ratio < _STRETCHED and _PLAUSIBLE_SCALES[0] < scale < _PLAUSIBLE_SCALES[1]:
+            return []
+        sizes = " by ".join(f"{stretch:.2f}" for stretch in stretches)
+        return [
+            f"The tissue is {sizes} times as large in {self.fixed.name} as in {self.moving.name}, "
+            "along its main directions. Unless it was expanded, cleared or squeezed, check both "
+            "pixel sizes."
+        ]
 
     def warnings(self, factors: Factors) -> list[str]:
         """What the user must know about going on with `factors`."""
@@ -117,6 +159,10 @@ class Sizes:
     @property
     def _both_missing(self) -> bool:
         return self.moving_trust == self.fixed_trust == Trust.MISSING
+
+    @property
+    def _both_given(self) -> bool:
+        return self.moving_trust == self.fixed_trust == Trust.GIVEN
 
     @property
     def _grids(self) -> tuple[Grid, Grid]:

@@ -1,37 +1,34 @@
-"""A stack in a volume: locate by its cells, cut out the overlap, and match by phase correlation."""
+"""A stack that has been found in a volume: cut out the overlap, and match by phase correlation."""
 
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from ...geometry.transforms import Transform
-from ...inputs.sources import Source
 from ...methods.cells.finding import with_cells_in_volume
 from ...methods.deform.phase_field import match_by_phase
 from ...methods.search.overlap import overlapping, with_matched_volume
 from ...methods.search.placement import Placement
 from ...model import Array, FitError, Matches, Progress, Settings, Side
 from ...result.registration import Registration
-from .search_stacks import FoundStack, find_stack
+from .locating import Found
+from .views import Inputs
 
 #: Image matches replace the cells' pairs if there are this many, or this share of their number.
 _ENOUGH_MATCHES, _ENOUGH_SHARE = 100, 0.5
 
 
-def match_stack(
-    moving: Source, fixed: Source, settings: Settings, seed: Registration | None, progress: Progress
-) -> tuple[Registration, Transform]:
-    """The unconfirmed registration, and the guess that its matches started from."""
-    found = find_stack(moving, fixed, settings, seed, progress)
-    bounds = overlapping(found.moving, found.fixed, found.guess)
+def match_stack(inputs: Inputs, found: Found) -> Registration:
+    """The matches of a stack, with its sides still as they were matched."""
+    settings, progress = inputs.settings, inputs.progress
+    placement = found.placement(found.leads[0])
+    bounds = overlapping(found.moving, found.fixed, placement.guess)
     own = _cut_out(found.moving, bounds[0], settings, progress)
     other = _cut_out(found.fixed, bounds[1], settings, progress)
     with progress.step("match"):
-        matches = _match(own, other, found, settings, progress)
-    pose = Placement.over(own.field, found.guess, found.significance).pose
-    registration = Registration(own, other, matches, settings, "rotation-set", pose)
-    return replace(registration, rotation_set=found.rotation_set), found.guess
+        matches = _match(own, other, placement, settings, progress)
+    registration = Registration(own, other, matches, settings, "rotation-set", placement.pose)
+    return replace(registration, rotation_set=found.rotation_set)
 
 
 def _cut_out(side: Side, bounds: Array, settings: Settings, progress: Progress) -> Side:
@@ -41,10 +38,11 @@ def _cut_out(side: Side, bounds: Array, settings: Settings, progress: Progress) 
 
 
 def _match(
-    moving: Side, fixed: Side, found: FoundStack, settings: Settings, progress: Progress
+    moving: Side, fixed: Side, found: Placement, settings: Settings, progress: Progress
 ) -> Matches:
     """Matches of the images, which are the more exact; failing those, the pairs of cells."""
-    pairs = found.pairs
+    pairs = found.sightings
+    assert pairs is not None
     if moving.cells_only or fixed.cells_only or not len(pairs):
         return pairs
     assert moving.image is not None and fixed.image is not None

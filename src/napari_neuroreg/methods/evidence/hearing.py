@@ -1,0 +1,209 @@
+"""The smooth warp that witnesses agree on, and how much likelier that makes them than chance.
+
+Tissue departs from an affine map by a Gaussian process. Each witness either has a partner where
+that warp puts it, or has none. Expectation propagation (Minka) finds the warp. The evidence is a
+lower bound on the log odds of the data over all such warps, so every bend that the search or this
+fit has made is paid for, and only agreement beyond that counts.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from ...geometry.transforms.smoothing import spread_subset
+from ...model import Array
+from .witnesses import Witnesses
+
+#: How far the affine part of a guess may be off: its shift, and each of its slopes.
+_SHIFT_UM, _STRAIN = 15.0, 0.12
+#: Tissue bends over about this length, by one of these amounts: from none to a crumpled section.
+_BEND_UM = 200.0
+_AMPLITUDES_UM = (0.5, 3.0, 10.0, 25.0)
+#: The process is held by its values at so many witnesses: at a glance, and in full.
+_FEW_KNOTS, _MAX_KNOTS = 30, 200
+_WITNESSES_PER_KNOT = 3
+#: The shares of witnesses that may have a partner.
+_SHARES = np.array([0.1, 0.3, 0.6, 0.9])
+#: Witnesses are first heard through these shares of their blur, so that the warp is drawn in.
+_BLURS = (1.0, 0.8, 0.6, 0.4, 0.4, 0.2, 0.2, 0.0)
+_DAMPING = 0.7
+#: A pair that a person placed is off by about this much along an axis.
+CLICK_UM = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Clicks:
+    """Pairs that a person placed: (k, d) moving points, and (k, e) offsets from the guess."""
+
+    points: Array
+    offsets: Array
+    bends: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Hearing:
+    """What the witnesses, taken together, say of a guess."""
+
+    witnesses: Witnesses
+    #: The log of how much likelier they are under some smooth warp near the guess than by chance.
+    evidence: float
+    #: (n, e) where that warp lies, and (n,) the variance of that along an axis.
+    offsets: Array
+    variance: Array
+    #: (n,) each one's odds of a partner where the others put it, and (n, e) where that lies.
+    odds: Array
+    sightings: Array
+    share: float
+
+    @property
+    def chances(self) -> Array:
+        """(n,) the probability that each has a partner."""
+        return np.asarray(self.share * self.odds / (1 - self.share + self.share * self.odds))
+
+
+def hear(
+    witnesses: Witnesses, clicks: Clicks | None = None, glance: bool = False, settled: bool = False
+) -> Hearing:
+    """Draw a guess in. A `glance` is quick, and pays for no bend, so it can only rule a guess out.
+
+    A `settled` guess is a finished warp. Bends of it that are too fine for the process are taken
+    on trust, since in a wide field they are many and right.
+    """
+    count = len(witnesses.points) // _WITNESSES_PER_KNOT
+    knots = _FEW_KNOTS if glance else int(np.clip(count, _FEW_KNOTS, _MAX_KNOTS))
+    court = _Court(witnesses, clicks, knots, settled, glance)
+    blurs = _BLURS[3:] if settled else _BLURS[1::2] if glance else _BLURS
+    best = court.heard(_AMPLITUDES_UM[1 if glance else 2], blurs, glance)
+    if best.evidence < len(witnesses.points) / 2 and not glance:
+        # Where each witness says little, only a stiff warp gathers enough of them.
+        stiff = court.heard(_AMPLITUDES_UM[1], blurs, glance)
+        best = max(best, stiff, key=lambda hearing: hearing.evidence)
+    return best
+
+
+@dataclass(frozen=True, eq=False)
+class _Belief:
+    """Each witness stands in as a Gaussian: (n,) precisions, and (n, e) means times those."""
+
+    witnesses: Witnesses
+    share: float
+    amplitude_um: float
+    precision: Array
+    pull: Array
+
+
+class _Court:
+    """The prior over warps at the witnesses and the clicks, and the fits under it."""
+
+    def __init__(
+        self, witnesses: Witnesses, clicks: Clicks | None, knots: int, settled: bool, glance: bool
+    ) -> None:
+        self._variants = witnesses.variants()
+        self._count = len(witnesses.points)
+        none = witnesses.bends[:0]
+        self._clicks = clicks or Clicks(witnesses.points[:0], none, none)
+        points = np.vstack([witnesses.points, self._clicks.points])
+        self._bends = np.vstack([witnesses.bends, self._clicks.bends]) * (not glance)
+        rows = spread_subset(points, knots)
+        apart = scipy.spatial.distance.cdist(points, points[rows]) * np.sqrt(3) / _BEND_UM
+        covariance = (1 + apart) * np.exp(-apart)
+        root = np.linalg.cholesky(covariance[rows] + 1e-6 * np.eye(len(rows)))
+        bent = scipy.linalg.solve_triangular(root, covariance.T, lower=True).T
+        flat = np.column_stack(
+            [np.full(len(points), _SHIFT_UM), _STRAIN * (points - points.mean(0))]
+        )
+        self._basis, self._flat = np.hstack([flat, bent]), flat.shape[1]
+        if settled:
+            gram = self._basis.T @ self._basis + 1e-6 * np.eye(self._basis.shape[1])
+            self._bends = self._basis @ np.linalg.solve(gram, self._basis.T @ self._bends)
+
+    def heard(self, amplitude_um: float, blurs: tuple[float, ...], glance: bool) -> Hearing:
+        witnesses = self._variants[0]
+        nothing = np.zeros(self._count), np.zeros(witnesses.bends.shape)
+        belief = _Belief(witnesses, 0.5, amplitude_um, *nothing)
+        start = nothing[1], np.full(self._count, (blurs[0] * witnesses.blur_um) ** 2)
+        belief = self._updated(belief, start, blurs[0], damping=1.0)
+        # The guess's own bends lead the way, and are paid for once the warp is drawn in.
+        for blur in blurs[1:]:
+            cavity = self._cavity(belief, *self._fit(belief, paying=False)[:2])
+            if blur == 0:
+                belief = self._best_believed(belief, cavity)
+            belief = self._updated(belief, cavity, blur)
+        amplitudes = _AMPLITUDES_UM[1:2] if glance else _AMPLITUDES_UM
+        settled = (self._settled(replace(belief, amplitude_um=size)) for size in amplitudes)
+        return max(settled, key=lambda hearing: hearing.evidence)
+
+    def _settled(self, belief: _Belief) -> Hearing:
+        for done in range(2):
+            cavity = self._cavity(belief, *self._fit(belief)[:2])
+            if not done and self._bends.any():
+                belief = self._best_believed(belief, cavity)
+            belief = self._updated(belief, cavity, 0.0)
+        offsets, variance, cost = self._fit(belief)
+        expected, doubt = self._cavity(belief, offsets, variance)
+        witnesses = belief.witnesses
+        said = witnesses.testify(expected, doubt + witnesses.scatter_um**2)
+        evidence = witnesses.worth(offsets, variance, belief.share) - cost
+        return Hearing(
+            witnesses, evidence, offsets, variance, said.odds, said.offsets, belief.share
+        )
+
+    def _best_believed(self, belief: _Belief, cavity: tuple[Array, Array]) -> _Belief:
+        """With the variant and the share under which the others best predict each witness."""
+        odds = np.array(
+            [v.testify(cavity[0], cavity[1] + v.scatter_um**2).odds for v in self._variants]
+        )
+        gains = np.log1p(_SHARES[:, None, None] * (odds - 1)).sum(axis=2)
+        share, variant = np.unravel_index(gains.argmax(), gains.shape)
+        return replace(belief, witnesses=self._variants[variant], share=float(_SHARES[share]))
+
+    def _fit(self, belief: _Belief, paying: bool = True) -> tuple[Array, Array, float]:
+        """The warp's (n, e) offsets and (n,) variance, and its cost in log odds."""
+        clicks, bends = self._clicks, self._bends * paying
+        scales = np.where(np.arange(self._basis.shape[1]) < self._flat, 1, belief.amplitude_um)
+        basis = self._basis * scales
+        precision = np.r_[belief.precision, np.full(len(clicks.points), CLICK_UM**-2)]
+        pull = np.vstack([belief.pull, clicks.offsets / CLICK_UM**2]) + precision[:, None] * bends
+        root = np.linalg.cholesky((basis.T * precision) @ basis + np.eye(len(scales)))
+        undo = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
+        whitened = basis @ undo.T
+        weights = undo.T @ (whitened.T @ pull)
+        offsets, variance = basis @ weights - bends, (whitened**2).sum(axis=1)
+        ndim, count = bends.shape[1], self._count
+        spread = (undo**2).sum() - len(scales) + 2 * np.log(np.diag(root)).sum()
+        cost = ((weights**2).sum() + ndim * spread) / 2
+        if len(clicks.points):
+            # What the clicks alone have settled is given, and so is not paid for.
+            missed = ((offsets[count:] - clicks.offsets) ** 2).sum() + ndim * variance[count:].sum()
+            prior = basis[count:] @ basis[count:].T / CLICK_UM**2 + np.eye(len(clicks.points))
+            placed = (clicks.offsets + bends[count:]) / CLICK_UM
+            alone = np.vdot(placed, np.linalg.solve(prior, placed))
+            cost += (missed / CLICK_UM**2 - alone - ndim * np.linalg.slogdet(prior)[1]) / 2
+        return offsets[:count], variance[:count], float(cost)
+
+    @staticmethod
+    def _cavity(belief: _Belief, offsets: Array, variance: Array) -> tuple[Array, Array]:
+        """Where all the others put each witness, and the variance of that."""
+        doubt = 1 / np.maximum(1 / variance - belief.precision, 1e-4)
+        return doubt[:, None] * (offsets / variance[:, None] - belief.pull), doubt
+
+    @staticmethod
+    def _updated(
+        belief: _Belief, cavity: tuple[Array, Array], blur: float, damping: float = _DAMPING
+    ) -> _Belief:
+        witnesses, (expected, doubt) = belief.witnesses, cavity
+        total = doubt + witnesses.scatter_um**2 + (blur * witnesses.blur_um) ** 2
+        said = witnesses.testify(expected, total)
+        chance = belief.share * said.odds / (1 - belief.share + belief.share * said.odds)
+        gain, apart = doubt / total, said.offsets - expected
+        step = (chance * gain)[:, None] * apart
+        narrowed = total - said.variance - (1 - chance) * (apart**2).mean(axis=1)
+        variance = np.maximum(doubt - chance * gain**2 * narrowed, doubt * (1 - gain))
+        precision = np.maximum(1 / variance - 1 / doubt, 0)
+        pull = precision[:, None] * (expected + step) + step / doubt[:, None]
+        return replace(
+            belief,
+            precision=belief.precision + damping * (precision - belief.precision),
+            pull=belief.pull + damping * (pull - belief.pull),
+        )

@@ -1,0 +1,35 @@
+"""Long straight lines, which are no cells: seams, stripes, margins, layers and the midline."""
+
+import numpy as np
+import scipy
+
+from ...geometry.filters import blur
+from ...model import Array
+
+#: A line is followed for so many pixels to either side, in so many directions.
+_REACH_PX, _DIRECTIONS = 40, 32
+#: It counts if the contrast keeps its sign along it by this much. Cells give about a quarter of it.
+_STEADY = 0.6
+_SURROUND_PX = 10.0
+
+
+def without_lines(contrast: Array) -> Array:
+    """A plane's contrast with 0 on its lines. That they agree in two images shows nothing.
+
+    Seams and stripes may be fainter than the cells, but run along whole rows or columns.
+    """
+    valid = contrast != 0
+    for axis in (0, 1):
+        count = np.maximum(valid.sum(axis, keepdims=True), _REACH_PX).astype(np.float32)
+        contrast = (contrast - contrast.sum(axis, keepdims=True) / count) * valid
+    signs = (contrast / np.sqrt(blur(contrast**2, _SURROUND_PX).clip(1e-6))).clip(-1, 1)
+    shape = tuple(scipy.fft.next_fast_len(size + _REACH_PX, real=True) for size in contrast.shape)
+    spectrum = scipy.fft.rfft2(signs, shape)
+    down = scipy.fft.fftfreq(shape[0]).astype(np.float32)[:, None]
+    across = scipy.fft.rfftfreq(shape[1]).astype(np.float32)
+    steadiest = np.zeros(shape, np.float32)
+    for angle in (np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS).astype(np.float32):
+        along = np.sinc(2 * _REACH_PX * (down * np.cos(angle) + across * np.sin(angle)))
+        np.maximum(steadiest, np.abs(scipy.fft.irfft2(spectrum * along, shape)), out=steadiest)
+    lines = scipy.ndimage.maximum_filter(steadiest[: len(valid), : valid.shape[1]] > _STEADY, 3)
+    return np.where(lines, 0, contrast)

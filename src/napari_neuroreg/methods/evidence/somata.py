@@ -1,0 +1,140 @@
+"""Witnesses from lists of cells: each moving cell, and the fixed ones around where it is put."""
+
+from copy import copy
+
+import numpy as np
+import scipy
+
+from ...geometry.transforms.affine import require_spread
+from ...geometry.transforms.smoothing import spread_subset
+from ...model import Array, FitError
+from .witnesses import Testimony, Witnesses, frame_of
+
+#: More cells than this add time and no certainty.
+_MAX_CELLS = 1500
+#: The fixed cells that a moving one could be. They also tell how crowded the place is.
+_CANDIDATES = 12
+#: Lengths are in spacings: the side of the square or cube that holds one fixed cell.
+#: The scatter of partners along an axis: the usual figure, then the others.
+_SCATTERS = (0.08, 0.02, 0.045, 0.13)
+_BLUR = 0.2
+#: However sparse the cells are, their centres are no less exact than at this spacing.
+_SPARSE_UM = 45.0
+#: A cell this far from every fixed one lies outside their field, and says nothing either way.
+_RIM = 1.5
+_DECOY_CELLS, _DECOY_NEIGHBOURS = 300, 6
+
+
+class Somata(Witnesses):
+    """The (n, d) `moving` centres, which a guess has `placed` among the (m, e) `fixed` ones.
+
+    Raises `FitError` where there are too few.
+    """
+
+    def __init__(self, moving: Array, placed: Array, fixed: Array) -> None:
+        require_spread(moving)
+        self._frame, bends = frame_of(moving, placed)
+        stretches = np.linalg.svd(self._frame.linear, compute_uv=False)
+        margin = np.ptp(placed, axis=0).max() / 4
+        low, high = placed.min(axis=0) - margin, placed.max(axis=0) + margin
+        fixed = fixed[((fixed > low) & (fixed < high)).all(axis=1)]
+        if (
+            len(np.unique(fixed, axis=0)) <= fixed.shape[1] + 1
+            or stretches[-1] < 0.05 * stretches[0]
+        ):
+            raise FitError("The cells are too few, or the map has collapsed.")
+        self._fixed = np.unique(self._frame.inverse(fixed), axis=0)
+        self._tree = scipy.spatial.KDTree(self._fixed)
+        at, ndim = self._frame.inverse(placed), fixed.shape[1]
+        distance, rows = self._tree.query(at, np.arange(min(_CANDIDATES, len(self._fixed))) + 1)
+        self._near = np.unique(rows[:, 0])
+        typical = float(np.median(self._density(self._fixed[self._near], own=1)))
+        # In a small or thin cloud, a ball around any cell reaches far out of it.
+        overall = _overall_density(self._fixed)
+        typical = max(typical, overall)
+        spacing = typical ** (-1 / ndim)
+        inside = np.flatnonzero(distance[:, 0] < _RIM * spacing)
+        require_spread(moving[inside])
+        if len(inside) > _MAX_CELLS:
+            inside = inside[spread_subset(moving[inside], _MAX_CELLS)]
+        self.points, self.bends, self._at = moving[inside], bends[inside], at[inside]
+        self._offsets = self._fixed[rows[inside]] - self._at[:, None]
+        self._reach = distance[inside, -1]
+        # At the rim half of the neighbourhood is missing, which is no lower density.
+        local = self._density(self._at, own=0)
+        self._local = np.maximum(np.maximum(local, np.sqrt(local * typical)), overall)
+        self._unit_um = min(spacing, _SPARSE_UM)
+        # A fixed cell can be the partner of only one.
+        claims = np.exp(-((distance[inside] / (_SCATTERS[-1] * self._unit_um)) ** 2) / 2)
+        self._free = (
+            1 / np.maximum(np.bincount(rows[inside].ravel(), claims.ravel()), 1)[rows[inside]]
+        )
+        self.blur_um = _BLUR * self._unit_um
+        self._decoys = self._decoy_distances(spacing)
+        self._believe(_SCATTERS[0])
+
+    def variants(self) -> list["Somata"]:
+        others = [copy(self) for _ in _SCATTERS[1:]]
+        for other, scatter in zip(others, _SCATTERS[1:], strict=True):
+            other._believe(scatter)
+        return [self, *others]
+
+    def testify(self, offsets: Array, variance: Array) -> Testimony:
+        apart = self._offsets - offsets[:, None]
+        squared = (apart**2).sum(axis=2)
+        ndim = offsets.shape[1]
+        # Where the Gaussian reaches beyond the cells that were looked up, the odds tend to 1.
+        known = (self._reach - np.linalg.norm(offsets, axis=1)) / (2 * np.sqrt(variance))
+        known = known.clip(0, 1)
+        odds = self._free * _gaussian(squared, variance[:, None], ndim)
+        odds *= (known / self._chance)[:, None]
+        total = odds.sum(axis=1) + (1 - known) + 1e-12
+        mean = np.einsum("nk,nke->ne", odds, apart) / total[:, None]
+        spread = ((odds * squared).sum(axis=1) / ndim + (1 - known) * variance) / total
+        return Testimony(total, offsets + mean, (spread - (mean**2).mean(axis=1)).clip(0))
+
+    def worth(self, offsets: Array, variance: Array, share: float) -> float:
+        ndim = offsets.shape[1]
+        squared = ((self._offsets - offsets[:, None]) ** 2).sum(axis=2) + ndim * variance[:, None]
+        sharp = (self._free * _gaussian(squared, self.scatter_um**2, ndim)).sum(1) / self._chance
+        return float(np.log(1 - share + share * sharp).sum())
+
+    def placed(self, offsets: Array) -> Array:
+        return self._frame(self._at + offsets)
+
+    def _believe(self, scatter: float) -> None:
+        self.scatter_um = scatter * self._unit_um
+        distance, density = self._decoys
+        met = _gaussian(distance**2, self.scatter_um**2, self._fixed.shape[1]).sum()
+        # So many chance hits are added to both counts, as a few would be mostly noise.
+        few = 3 * _gaussian(np.zeros(1), self.scatter_um**2, self._fixed.shape[1])[0]
+        self._chance = self._local * max((met + few) / (density.sum() + few), 1.0)
+
+    def _density(self, points: Array, own: int) -> Array:
+        """Fixed cells per µm² or µm³ around points, which with `own` = 1 are such cells."""
+        count, ndim = min(_CANDIDATES, len(self._fixed) - own), points.shape[1]
+        reach = self._tree.query(points, [count + own])[0][:, 0] + 1e-6
+        return np.asarray(count / (np.pi * reach**2 * (1 if ndim == 2 else 4 / 3 * reach)))
+
+    def _decoy_distances(self, spacing: float) -> tuple[Array, Array]:
+        """How near fixed cells come to others when moved by the step between two neighbours.
+
+        Cells in sheets, rows or a regular packing meet by chance more often than their density
+        says. These decoys stay in such a pattern, and so show by how much.
+        """
+        some = self._fixed[self._near[:: 1 + len(self._near) // _DECOY_CELLS]]
+        ranks = np.arange(2, min(_DECOY_NEIGHBOURS + 2, len(self._fixed) + 1))
+        steps = np.diff(self._fixed[self._tree.query(some, ranks)[1]], axis=1)
+        decoys = (some[:, None] + steps)[np.linalg.norm(steps, axis=2) > spacing / 2]
+        return self._tree.query(decoys)[0], self._density(decoys, own=0)
+
+
+def _overall_density(points: Array) -> float:
+    try:
+        return float(len(points) / scipy.spatial.ConvexHull(points).volume)
+    except scipy.spatial.QhullError as error:
+        raise FitError("The fixed cells lie on a line or in a plane.") from error
+
+
+def _gaussian(squared: Array, variance: Array | float, ndim: int) -> Array:
+    return np.asarray(np.exp(-squared / (2 * variance)) / (2 * np.pi * variance) ** (ndim / 2))

@@ -1,0 +1,66 @@
+"""Where the witnesses bear a warp out, where they contradict it, and where they are silent."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ...model import Array
+from .hearing import Hearing
+
+#: A place is judged by as many witnesses as give these log odds where the warp is right. So a
+#: sharp pair is judged in fine detail and a faint one coarsely, each by its own standard.
+_TELLING = 6.0
+_FEWEST, _MOST = 4, 60
+#: No one witness outweighs several that contradict it.
+_MAX_GAIN = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    hearing: Hearing
+
+    def at(self, points: Array) -> Array:
+        """The log odds, from the witnesses around (..., d) points, that the warp holds there."""
+        distance, rows = self._tree.query(points, np.arange(min(3 * self._heard, self._tree.n)) + 1)
+        weights = np.exp(-((distance / self._reach_um) ** 2))
+        return np.asarray((weights * self._gains[rows]).sum(axis=-1))
+
+    def misses(self, points: Array) -> tuple[Array, Array]:
+        """How far the witnesses put (..., d) points from the guess, and the variance of that."""
+        hearing = self.hearing
+        distance, rows = self._tree.query(points, np.arange(min(4, self._tree.n)) + 1)
+        weights = 1 / (distance**2 + 1)
+        weights /= weights.sum(axis=-1, keepdims=True)
+        offsets = (weights[..., None] * hearing.offsets[rows]).sum(axis=-2)
+        variance = (weights * hearing.variance[rows]).sum(axis=-1) * hearing.offsets.shape[1]
+        return np.linalg.norm(offsets, axis=-1), variance
+
+    @cached_property
+    def sure(self) -> Array:
+        """Mask of the witnesses that have a partner, among others that have too."""
+        hearing = self.hearing
+        around = self.at(hearing.witnesses.points) - self._gains
+        return np.asarray((hearing.chances > 0.5) & (hearing.odds > 2) & (around > 0))
+
+    @cached_property
+    def _gains(self) -> Array:
+        """Each witness's log odds, from where the others alone put it."""
+        return np.asarray(
+            np.minimum(np.log1p(self.hearing.share * (self.hearing.odds - 1)), _MAX_GAIN)
+        )
+
+    @cached_property
+    def _heard(self) -> int:
+        return int(np.clip(_TELLING / max(self._gains.mean(), 1e-3), _FEWEST, _MOST))
+
+    @cached_property
+    def _reach_um(self) -> float:
+        ranks = [min(self._heard + 1, self._tree.n)]
+        return float(np.median(self._tree.query(self._tree.data, ranks)[0])) + 1e-6
+
+    @cached_property
+    def _tree(self) -> Any:
+        return scipy.spatial.KDTree(self.hearing.witnesses.points)

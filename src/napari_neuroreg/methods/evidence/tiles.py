@@ -1,0 +1,224 @@
+"""Witnesses from images: tiles of about two cells, and how each correlates at every shift."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ...geometry.bands import DETAIL
+from ...geometry.filters import blur, compress
+from ...geometry.posed import smoothed_for
+from ...geometry.transforms import Transform, resample
+from ...model import Array, Grid, Image
+from .lines import without_lines
+from .witnesses import DEPTH_WEIGHT, Testimony, Witnesses, frame_of
+
+#: The least and the greatest side of a tile, and how far it is shifted each way, in pixels.
+_TILE_PX, _REACH_PX = (12, 18), 10
+#: In a volume: the shifts across, the layers to either side of the guess, and their distance.
+_VOLUME_REACH_PX, _LAYERS, _LAYER_UM = 6, 4, 5.0
+#: Layers are blended by this much, since the two-photon image is no thin section either.
+_DEPTH_BLUR_UM = 5.0
+#: Tiles grow to keep to the first number. Beyond the second, they lie apart.
+_USUAL_TILES, _MAX_TILES = 400, 900
+#: Filters ring for so many pixels along the edge of the data, alike in any two images.
+_RIM_PX = 3
+#: A tile needs data on this share of its pixels, on both sides.
+_FILLED = 0.3
+#: The log odds that one deviation of correlation is worth: the usual figure, then the others.
+_GAINS = (2.0, 1.0, 3.5)
+#: A peak is compared with the correlation so many pixels from it, along the tile's main direction.
+_RIDGE_STEPS_PX = (-7, -3.5, 3.5, 7)
+#: Reading between pixels lowers the crest of a ridge by about this factor.
+_RIDGE_WEIGHT = 1.1
+#: Shifts of the whole field beyond this many pixels are wrong placements of the same pair.
+_RIVAL_PX = 4
+
+_prepared: WeakKeyDictionary[Image, dict[float | None, Image]] = WeakKeyDictionary()
+
+
+class Tiles(Witnesses):
+    """`seen` is (layers, y, x) on the pixels of `own`, with a margin of `reach` pixels.
+
+    Both are contrasts, with 0 for no data. Raises `FitError` where they hardly overlap.
+    """
+
+    def __init__(self, own: Image, seen: Array, reach: int, guess: Transform) -> None:
+        corners, side = _tiling(own.data, seen[len(seen) // 2, reach:-reach, reach:-reach])
+        self.points = own.grid.to_um(corners + (side - 1) / 2)
+        self._frame, self.bends = frame_of(self.points, guess(self.points))
+        self._guess = guess
+        pixel_um = own.spacing[0]
+        self.scatter_um, self.blur_um = 0.55 * pixel_um, 5.0
+        across = pixel_um * np.arange(-reach, reach + 1)
+        depths = DEPTH_WEIGHT * _LAYER_UM * (np.arange(len(seen)) - len(seen) // 2)
+        self._axes = [depths, across, across] if len(seen) > 1 else [across, across]
+        scores = _without_ridges(_correlations(own.data, seen, corners, side, reach))
+        scores = (scores - scores.mean()) / (scores.std() + 1e-9)
+        self._scores = scores if len(seen) > 1 else scores[:, 0]
+        self._gain = _GAINS[0]
+
+    def variants(self) -> list["Tiles"]:
+        others = [copy(self) for _ in _GAINS[1:]]
+        for other, gain in zip(others, _GAINS[1:], strict=True):
+            other._gain = gain
+            vars(other).pop("_excess", None)
+        return [self, *others]
+
+    def testify(self, offsets: Array, variance: Array) -> Testimony:
+        # Beyond the shifts that were tried the odds are 1, so only their excess over 1 is summed.
+        moments = self._sums(self._excess, offsets, variance, powers=3)
+        ndim = len(self._axes)
+        odds = np.maximum(1 + moments[:, *[0] * ndim], 1e-6)
+        first, second = (
+            np.column_stack([moments[:, *power * step] for step in np.eye(ndim, dtype=int)])
+            for power in (1, 2)
+        )
+        mean = first / odds[:, None]
+        spread = (variance + second.mean(axis=1)) / odds - (mean**2).mean(axis=1)
+        return Testimony(odds, offsets + mean, spread.clip(0, 4 * variance))
+
+    def worth(self, offsets: Array, variance: Array, share: float) -> float:
+        gains = np.log1p(np.float32(share) * self._excess)
+        total = self._sums(gains, offsets, variance + self.scatter_um**2 / 2, powers=1).sum()
+        # A pattern that repeats, such as a regular packing, agrees at other shifts as well.
+        return float(total - 2 * max(self._best_rival(gains, offsets), 0))
+
+    def placed(self, offsets: Array) -> Array:
+        depth = offsets[:, :-2] @ self._frame.linear[:, :-2].T
+        return np.asarray(self._guess(self.points + offsets[:, -2:]) + depth)
+
+    @cached_property
+    def _excess(self) -> Array:
+        """The odds at each shift, less 1. The null is the same tile at all its other shifts."""
+        shifts = tuple(range(1, self._scores.ndim))
+        odds = np.exp(self._gain * (self._scores - self._scores.max(shifts, keepdims=True)))
+        return np.asarray(odds / odds.mean(shifts, keepdims=True) - 1)
+
+    def _sums(self, maps: Array, offsets: Array, variance: Array, powers: int) -> Array:
+        """(n, powers, ...): each map's moments under its Gaussian, about that Gaussian's middle."""
+        for shifts, middle in zip(self._axes, offsets.T, strict=True):
+            apart = (shifts - middle[:, None]).astype(np.float32)
+            width = variance.astype(np.float32)[:, None]
+            weights = np.exp(np.maximum(-(apart**2) / (2 * width), -40))
+            weights *= np.float32(shifts[1] - shifts[0]) / np.sqrt(2 * np.pi * width)
+            weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1)
+            terms = np.stack([weights * apart**power for power in range(powers)], axis=2)
+            flat = maps.reshape(len(maps), len(shifts), -1).swapaxes(1, 2) @ terms
+            maps = flat.reshape(len(maps), *maps.shape[2:], powers)
+        return maps.astype(float)
+
+    def _best_rival(self, gains: Array, offsets: Array) -> float:
+        """The most that all tiles gain together at one shift away from `offsets`."""
+        steps = np.array([shifts[1] - shifts[0] for shifts in self._axes])
+        size = np.array(gains.shape[1:])
+        starts = np.rint(offsets / steps).astype(int).clip(-size, size)[:, -2:] + size[-2:]
+        if gains.ndim == 4:
+            layer = (np.rint(offsets[:, 0] / steps[0]).astype(int) + _LAYERS).clip(0, 2 * _LAYERS)
+            gains = gains[np.arange(len(gains)), layer]
+        side = size[-1]
+        padded = np.pad(gains, ((0, 0), (side, side), (side, side)))
+        windows = sliding_window_view(padded, (side, side), axis=(1, 2))
+        totals = windows[np.arange(len(gains)), *starts.T].sum(axis=0)
+        apart = np.hypot(*(np.indices(totals.shape) - side // 2))
+        return float(totals[apart > _RIVAL_PX].max())
+
+
+def plane_tiles(moving: Image, fixed: Image, guess: Transform, sign: int | None = 1) -> Tiles:
+    """The witnesses of two planes. With no `sign`, either may show its cells dark on bright."""
+    own = _prepare(moving, None)
+    grid = _widened(own.grid, _REACH_PX)
+    slopes = guess.jacobian(own.grid.lattice(3))
+    scale = np.sqrt(np.median(np.abs(np.linalg.det(slopes))) + 1e-6)
+    pixel_um = DETAIL.pixel_um * 2 ** (round(2 * np.log2(scale)) / 2)
+    seen = _contrast(resample(_prepare(fixed, pixel_um), guess, grid))
+    if sign is None:
+        inner = seen[_REACH_PX:-_REACH_PX, _REACH_PX:-_REACH_PX]
+        sign = -1 if np.vdot(own.data, inner) < 0 else 1
+    return Tiles(own, sign * seen[None], _REACH_PX, guess)
+
+
+def volume_tiles(own: Image, other: Image, guess: Transform) -> Tiles:
+    """The witnesses of a plane's contrast in a volume's."""
+    points = own.grid.lattice()
+    layer = frame_of(points, guess(points))[0].linear[:, 0] * DEPTH_WEIGHT
+    grid = _widened(own.grid, _VOLUME_REACH_PX).stacked(_LAYERS * _LAYER_UM, _LAYER_UM)
+    # Every layer of nodes is the same but for its depth.
+    seen = resample(other, lambda at: guess(at[0, ..., 1:]) + at[..., :1] * layer, grid, fill=0)
+    own = replace(own, data=without_lines(own.data))
+    return Tiles(own, blur(seen, (_DEPTH_BLUR_UM / _LAYER_UM, 0, 0)), _VOLUME_REACH_PX, guess)
+
+
+def _prepare(image: Image, pixel_um: float | None) -> Image:
+    """A plane fit to be sampled every `pixel_um`, or with None its contrast. Both are kept."""
+    made = _prepared.setdefault(image, {})
+    if pixel_um not in made:
+        if pixel_um is None:
+            grid = Grid.spanning(*image.grid.bounds, DETAIL.pixel_um)
+            data = resample(smoothed_for(image, DETAIL.pixel_um), lambda at: at, grid)
+            made[None] = Image(without_lines(_contrast(data)), grid.spacing, grid.origin)
+        else:
+            made[pixel_um] = replace(smoothed_for(image, pixel_um))
+    return made[pixel_um]
+
+
+def _contrast(data: Array) -> Array:
+    inside = scipy.ndimage.minimum_filter(np.isfinite(data), 2 * _RIM_PX + 1, mode="constant")
+    return np.asarray(DETAIL.of(compress(data), (DETAIL.pixel_um,) * 2) * inside)
+
+
+def _widened(grid: Grid, margin_px: int) -> Grid:
+    shape = np.add(grid.shape, 2 * margin_px)
+    origin = np.subtract(grid.origin, margin_px * np.array(grid.spacing))
+    return Grid(tuple(shape.tolist()), grid.spacing, tuple(origin.tolist()))
+
+
+def _tiling(own: Array, seen: Array) -> tuple[Array, int]:
+    """The (n, 2) first pixel of each tile that has data on both sides, and the side of a tile."""
+    both = (own != 0) & (seen != 0)
+    side = int(np.clip(np.sqrt(both.sum() / _USUAL_TILES), *_TILE_PX))
+    step = max(side, int(np.ceil(np.sqrt(both.sum() / _MAX_TILES))))
+    if min(both.shape) < side:
+        return np.empty((0, 2), int), side
+    start = np.subtract(both.shape, side) % step // 2
+    tiles = sliding_window_view(both, (side, side))[start[0] :: step, start[1] :: step]
+    return start + step * np.argwhere(tiles.mean(axis=(2, 3)) >= _FILLED), side
+
+
+def _correlations(own: Array, seen: Array, corners: Array, side: int, reach: int) -> Array:
+    """(n, layers, shifts, shifts). Faint tiles are held down, as theirs are mostly noise."""
+    span, shifts = side + 2 * reach, 2 * reach + 1
+    tiles = sliding_window_view(own, (side, side))[*corners.T][:, None]
+    areas = sliding_window_view(seen, (span, span), axis=(1, 2))[:, *corners.T].swapaxes(0, 1)
+    spectrum = scipy.fft.rfft2(areas) * np.conj(scipy.fft.rfft2(tiles, (span, span)))
+    products = scipy.fft.irfft2(spectrum, (span, span))[..., :shifts, :shifts]
+    box = np.abs(np.arange(span) - np.arange(shifts)[:, None] - (side - 1) / 2) < side / 2
+    box = box.astype(np.float32)
+    power = (box @ areas**2 @ box.T) * (tiles**2).sum(axis=(2, 3), keepdims=True)
+    return np.asarray(products / np.sqrt(power + 0.5 * power.mean() + 1e-12))
+
+
+def _without_ridges(maps: Array) -> Array:
+    """Less what holds all along a line. Any two margins, windows or seams agree in that way."""
+    side = maps.shape[-1]
+    down, across = np.gradient(maps, axis=(2, 3))
+    twice = ((across**2 - down**2) + 2j * down * across).sum(axis=(1, 2, 3))
+    angle = np.angle(twice) / 2
+    along = np.column_stack([np.cos(angle), -np.sin(angle)]).astype(np.float32)
+    pixels = np.arange(side, dtype=np.float32)
+    low, high = (np.full(maps.shape, end, np.float32) for end in (np.inf, -np.inf))
+    for step in _RIDGE_STEPS_PX:
+        y, x = pixels + step * along.T[:, :, None, None]
+        rows, columns = ((1 - np.abs(at[..., None] - pixels)).clip(0) for at in (y, x))
+        inside = (np.abs(y - side // 2) <= side // 2)[..., None] & (
+            np.abs(x - side // 2) <= side // 2
+        )[..., None, :]
+        moved = rows @ maps @ columns.swapaxes(2, 3)
+        np.minimum(low, moved, out=low, where=inside)
+        np.maximum(high, moved, out=high, where=inside)
+    line = _RIDGE_WEIGHT * (low.clip(0, 1) + high.clip(-1, 0))
+    return np.where(np.isfinite(low), maps - line, 0)

@@ -1,0 +1,108 @@
+"""The search's one queue: the likeliest hypothesis first, each judged by the one test."""
+
+import heapq
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...geometry.transforms import Transform
+from ...methods.evidence.acceptance import Summons, Weighed, evidence_needed, placements_in, weigh
+from ...model import Matches, Progress, RotationSet
+from .views import View
+
+#: Two guesses that differ by less than this lead to the same answer.
+_SAME_UM = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A guess in the µm of a view, and who can speak to it."""
+
+    view: View
+    guess: Transform
+    summons: Summons
+    #: For a stack: the pairs of cells that the guess was fitted to, and the set they grew from.
+    pairs: Matches | None = None
+    rotation_set: RotationSet | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """One way in which the inputs may fit. No work is done until a pass is asked for."""
+
+    #: How unlikely it is, from 0 for the inputs as they are stated.
+    doubt: float
+    #: The proposals of each pass. A later pass looks harder.
+    passes: Iterator[Iterable[Proposal]]
+    #: What each pass takes from the budget, and adds to the doubt. There are no more passes.
+    costs: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Lead:
+    proposal: Proposal
+    weighed: Weighed
+
+    @property
+    def evidence(self) -> float:
+        return self.weighed.evidence
+
+
+@dataclass(eq=False)
+class Outcome:
+    """`accepted` is None where nothing stood clear of chance."""
+
+    accepted: Lead | None = None
+    #: The evidence that was needed, after all that had been tried.
+    needed: float = 0.0
+    refused: list[Lead] = field(default_factory=list)
+    #: The other proposals of the accepted one's pass.
+    rest: Iterable[Proposal] = ()
+
+
+def search(hypotheses: Iterable[Hypothesis], budget: float, progress: Progress) -> Outcome:
+    """Run passes, the least doubtful first, until one is accepted or the budget is spent.
+
+    The budget counts work and not seconds, so that the answer is the same on any machine.
+    """
+    order = itertools.count()
+    queue = [(hypothesis.doubt, next(order), 0, hypothesis) for hypothesis in hypotheses]
+    heapq.heapify(queue)
+    outcome, spent, placements = Outcome(), 0.0, 0.0
+    while queue and spent < budget:
+        doubt, _, done, hypothesis = heapq.heappop(queue)
+        progress.update(spent / budget)
+        found = next(hypothesis.passes, None)
+        if found is None:
+            continue
+        spent += hypothesis.costs[done]
+        proposals = iter(found)
+        for rank, proposal in enumerate(proposals):
+            view = proposal.view
+            if not rank:
+                own, other = view.factors
+                placements += placements_in(
+                    view.moving.field.scaled(own), view.fixed.field.scaled(other)
+                )
+                outcome.needed = evidence_needed(placements)
+            if any(_repeats(proposal, lead.proposal) for lead in outcome.refused):
+                continue
+            lead = Lead(proposal, weigh(proposal.summons, proposal.guess, progress))
+            if lead.evidence >= outcome.needed:
+                outcome.accepted, outcome.rest = lead, proposals
+                return outcome
+            outcome.refused.append(lead)
+        if done + 1 < len(hypothesis.costs):
+            doubt += hypothesis.costs[done]
+            heapq.heappush(queue, (doubt, next(order), done + 1, hypothesis))
+    return outcome
+
+
+def _repeats(proposal: Proposal, earlier: Proposal) -> bool:
+    view = proposal.view
+    if view != earlier.view or proposal.pairs is not None:
+        return False
+    points = view.moving.field.scaled(view.factors[0]).lattice(3)
+    return bool(np.abs(proposal.guess(points) - earlier.guess(points)).max() < _SAME_UM)

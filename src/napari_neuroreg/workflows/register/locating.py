@@ -1,0 +1,201 @@
+"""Where the field is: the search's answer or a person's, at the sizes that fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from ...geometry.transforms import Affine, Chain, Transform
+from ...methods.evidence.acceptance import weigh
+from ...methods.search.placement import Placement
+from ...model import ROLES, InputError, Matches, RotationSet, Side
+from .hypotheses import Hypothesis, Lead, Outcome, search
+from .no_match import distinct, no_match, unconfirmed
+from .search_cells import by_position, of_cells
+from .search_images import of_images
+from .search_stacks import of_stacks
+from .sizes import Factors
+from .views import Inputs, View
+
+#: The work that a search may do for one pair of channels, in first passes over a plane. Each
+#: further pair adds this share.
+_BUDGET, _PER_CHANNELS = 26.0, 0.4
+#: When the images are tried first: the doubt of given cells, and of cells that must be detected.
+_GIVEN_CELLS, _DETECTED_CELLS = 1.2, 3.2
+#: A piece of a torn field is looked for if this share of the witnesses is this far from any that
+#: is sure. It has most of its own sure ones there, and has moved and turned by no more than this.
+_UNEXPLAINED, _EXPLAINED_UM = 0.1, 40.0
+_MAX_TEAR_UM, _MAX_TEAR_STRAIN = 400.0, 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """`moving` and `fixed` are at the sizes that fit, and show their cells bright on dark."""
+
+    moving: Side
+    fixed: Side
+    #: As they were found, and the factors on the stated sizes that fit.
+    view: View
+    factors: Factors
+    #: Best first: in a volume the plausible places, and in a plane the pieces of the field.
+    leads: list[Lead]
+    #: Whether the first stands clear of chance. Only a person's word goes on without that.
+    confirmed: bool
+    placed_by: str
+
+    @property
+    def rotation_set(self) -> RotationSet | None:
+        return self.leads[0].proposal.rotation_set
+
+    def placement(self, lead: Lead) -> Placement:
+        """In the µm of `moving` and `fixed`."""
+        own, other = np.divide(self.factors, self.view.factors)
+        pairs = lead.proposal.pairs or lead.weighed.sightings
+        pairs = replace(pairs, moving=pairs.moving * own, fixed=pairs.fixed * other)
+        guess = self.rescaled(lead.proposal.guess if lead.proposal.pairs else lead.weighed.guess)
+        return Placement.over(self.moving.field, guess, lead.weighed.significance, pairs)
+
+    def rescaled(self, guess: Transform) -> Transform:
+        """A map between the µm of the view, as one between those of `moving` and `fixed`."""
+        if self.factors == self.view.factors:
+            return guess
+        own, other = np.divide(self.factors, self.view.factors)
+        before, after = (np.eye(ndim) for ndim in guess.dims)
+        return Chain(
+            (Affine(before / own, 0 * before[0]), guess, Affine(after * other, 0 * after[0]))
+        )
+
+
+def find(inputs: Inputs, method: str, candidate: int | None) -> Found:
+    """Raises `NoMatchError` unless a placement beats chance, or a `candidate` is chosen."""
+    progress, settings = inputs.progress, inputs.settings
+    if settings.place and method == "rotation-set":
+        raise InputError("--place chooses among a plane's places, and a stack has only one.")
+    pairs = len(inputs.views("images" if method in ("learned", "correlation") else "cells"))
+    with progress.step("locate"):
+        budget = _BUDGET * (1 + _PER_CHANNELS * (pairs - 1))
+        outcome = search(_hypotheses(inputs, method), budget, progress)
+        if outcome.accepted is None and candidate is None:
+            raise no_match(inputs, outcome, method)
+        if outcome.accepted is None:
+            return settled(inputs, [_chosen(inputs, outcome, candidate or 0)], False, "candidate")
+        if candidate is not None:
+            progress.warn("The search confirmed a placement itself, so --candidate was not needed.")
+        best = _in_best_channels(inputs, outcome.accepted, outcome.needed)
+        more = [] if method == "rotation-set" else _further(best, outcome, inputs)
+    return settled(inputs, [best, *more], True, "search")
+
+
+def settled(inputs: Inputs, leads: list[Lead], confirmed: bool, placed_by: str) -> Found:
+    """Choose the sizes to go on with, and say what was assumed."""
+    view, warn = leads[0].proposal.view, inputs.progress.warn
+    field = view.moving.field.scaled(view.factors[0])
+    pose = Placement.over(field, leads[0].weighed.guess, 0.0).pose
+    factors = inputs.sizes.fitted(view.factors, pose.scale)
+    stated = pose.linear * view.factors[0] / view.factors[1]
+    for warning in inputs.sizes.warnings(factors):
+        warn(warning)
+    for warning in inputs.sizes.of_shape(stated * factors[1] / factors[0]) if confirmed else ():
+        warn(warning)
+    for role, sides, dark in zip(ROLES, inputs.channels, view.dark, strict=True):
+        side: Side = getattr(view, role)
+        if dark:
+            warn(f"{side.name} shows its cells dark on bright, and was inverted for matching.")
+        if side.channel is not None and getattr(inputs.settings, f"{role}_channel") is None:
+            reason = "comes first" if side.cells and view.by == "cells" else "matched best"
+            reason = reason if len(sides) > 1 else "alone is not blank"
+            warn(
+                f"Channel {side.channel} of {side.name} {reason}, and was used; choose with "
+                f"--{role}-channel."
+            )
+    if view.fixed.volume is not None:
+        leads = sorted(leads, key=lambda lead: -lead.evidence)
+    sides = inputs.sides(replace(view, factors=factors))
+    return Found(*sides, view, factors, leads, confirmed, placed_by)
+
+
+def _hypotheses(inputs: Inputs, method: str) -> Iterator[Hypothesis]:
+    if method in ("rotation-set", "cells"):
+        for view in inputs.views("cells"):
+            yield from (of_cells if method == "cells" else of_stacks)(inputs, view)
+        return
+    for view in inputs.views("images"):
+        yield from of_images(inputs, view)
+    for view in inputs.views("cells") if inputs.settings.method == "auto" else ():
+        given = view.moving.cells is not None and view.fixed.cells is not None
+        yield from by_position(inputs, view, _GIVEN_CELLS if given else _DETECTED_CELLS)
+
+
+def _in_best_channels(inputs: Inputs, lead: Lead, needed: float) -> Lead:
+    """Light from one channel leaks into the next, so the first that fits may not be the best.
+
+    Images that bear out a placement by cells are preferred too, as they match more exactly.
+    """
+    view, settings = lead.proposal.view, inputs.settings
+    drawn = view.moving.cells_only or view.fixed.cells_only
+    if drawn or settings.method == "cells" or view.moving.grid.ndim == 3:
+        return lead
+    leads = [lead] if view.by == "images" else []
+    for channels in inputs.views("images"):
+        other = replace(channels, factors=view.factors, dark=view.dark)
+        if other != view:
+            proposal = replace(lead.proposal, view=other, summons=inputs.summons(other))
+            weighed = weigh(proposal.summons, lead.weighed.guess, inputs.progress)
+            leads.append(Lead(proposal, weighed))
+    best = max(leads, key=lambda lead: lead.evidence)
+    return best if best.evidence >= needed else lead
+
+
+def _further(best: Lead, outcome: Outcome, inputs: Inputs) -> list[Lead]:
+    """The other places in a volume, or the other pieces of a field in a plane."""
+    found, view = [best], best.proposal.view
+    volume = view.fixed.volume is not None
+    if view.by == "cells" and not volume:
+        return []
+    for proposal in outcome.rest:
+        if not volume and _unexplained(found, _witness_points(best)).mean() < _UNEXPLAINED:
+            break
+        if proposal.view.factors != view.factors:
+            continue
+        proposal = replace(proposal, view=view, summons=best.proposal.summons)
+        lead = Lead(proposal, weigh(proposal.summons, proposal.guess, inputs.progress))
+        if lead.evidence >= outcome.needed and (volume or _is_piece(lead, found)):
+            found.append(lead)
+    return (distinct(found) if volume else found)[1:]
+
+
+def _witness_points(lead: Lead) -> np.ndarray:
+    assert lead.weighed.hearing is not None
+    return lead.weighed.hearing.witnesses.points
+
+
+def _unexplained(pieces: list[Lead], points: np.ndarray) -> np.ndarray:
+    sure = np.vstack([piece.weighed.sightings.moving for piece in pieces])
+    return np.asarray(scipy.spatial.KDTree(sure).query(points)[0] > _EXPLAINED_UM)
+
+
+def _is_piece(lead: Lead, pieces: list[Lead]) -> bool:
+    own: Matches = lead.weighed.sightings
+    new = own[_unexplained(pieces, own.moving)]
+    if len(new) < 0.25 * len(own) or len(new) < 6:
+        return False
+    first = pieces[0].weighed.sightings
+    whole, part = (Affine.fit(pairs.moving, pairs.fixed) for pairs in (first, new))
+    turned = np.linalg.norm(part.linear - whole.linear) / np.linalg.norm(whole.linear)
+    moved_um = np.linalg.norm(whole(new.moving) - new.fixed, axis=1).min()
+    return bool(turned < _MAX_TEAR_STRAIN and moved_um < _MAX_TEAR_UM)
+
+
+def _chosen(inputs: Inputs, outcome: Outcome, number: int) -> Lead:
+    leads = unconfirmed(outcome)
+    if not 0 <= number < len(leads):
+        raise InputError(
+            f"--candidate is {number}, but the search has {len(leads)} candidates, numbered from "
+            "0. Run it without --candidate to see them."
+        )
+    inputs.progress.warn(
+        f"Candidate {number} was chosen by a person. The search could not tell it from chance."
+    )
+    proposal = leads[number].proposal
+    return Lead(proposal, weigh(proposal.summons, proposal.guess, inputs.progress, insist=True))

@@ -1,0 +1,144 @@
+"""The matches of two planes, held to the sightings that the placement was accepted by."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import scipy
+
+from ...geometry.transforms import Affine, ThinPlateSpline, Transform
+from ...geometry.transforms.tears import find_tears
+from ...methods.matching.correlation import match_correlation, matches_at
+from ...model import Array, FitError, Grid, Image, Matches, Progress, Settings, State
+
+#: A match agrees with a sighting if the step between them is as expected to within this many µm,
+#: plus this share of its length. It is compared with so many sightings, up to so far away.
+_TOLERANCE_UM, _STRAIN = 6.0, 0.25
+_NEAREST, _REACH_UM = 6, 60.0
+#: A matcher has done its job if it agrees with this share of the sightings.
+_ENOUGH = 0.6
+#: A sighting is added as a match where there is none within this distance.
+_HOLE_UM = 36.0
+#: Between two pieces, points this far apart are tried with the map of each, in a window of this
+#: width and reach. One counts if it scores this share of what is usual, and the other less of it.
+_SEAM_STEP_UM, _SEAM_REACH_UM, _SEAM_WINDOW_UM, _CLEAR = 10.0, 90.0, (22.0, 5.0), 0.75
+
+
+def match_planes(
+    moving: Image,
+    fixed: Image,
+    pieces: list[tuple[Transform, Matches]],
+    method: str,
+    settings: Settings,
+    progress: Progress,
+) -> tuple[Matches, str]:
+    """The matches of all pieces of the field, each from its guess and sightings; and the method."""
+    trees = [scipy.spatial.KDTree(sightings.moving) for _, sightings in pieces]
+    parts, methods = [], []
+    for number, (guess, sightings) in enumerate(pieces):
+        matches, used = _matched(moving, fixed, guess, sightings, method, settings, progress)
+        nearest = np.argmin([tree.query(matches.moving)[0] for tree in trees], axis=0)
+        parts.append(matches[nearest == number])
+        methods.append(used)
+    if methods[0] != method:
+        progress.warn(
+            "The learned matcher found too little in these images, so window correlation was "
+            "used, which follows strong bends less well. Look at the overlay."
+        )
+    matches = reduce(Matches.extended, parts)
+    with suppress(FitError):
+        matches = _up_to_seams(moving, fixed, matches)
+    return matches, methods[0]
+
+
+def _up_to_seams(moving: Image, fixed: Image, matches: Matches) -> Matches:
+    """With matches along a tear, where one smooth guess has distorted both sides of it."""
+    kept = matches[matches.kept]
+    tears = find_tears(kept.moving, kept.fixed, np.ones(len(kept)))
+    if tears is None:
+        return matches
+    torn = tears.opened(ThinPlateSpline.fit(kept.moving, tears.closed(kept.fixed), stiffness=0.05))
+    points = Grid.spanning(*moving.grid.bounds, _SEAM_STEP_UM).points().reshape(-1, 2)
+    distances = np.sort(torn.distances(points), axis=1)
+    points = points[(distances[:, 0] > _SEAM_STEP_UM) & (distances[:, 1] < _SEAM_REACH_UM)]
+    options = []
+    for piece, part in enumerate(torn.maps):
+        known = kept.moving[tears.labels == piece]
+        found = matches_at(moving, fixed, np.vstack([points, known]), part, *_SEAM_WINDOW_UM)
+        usual = np.median(found.score[len(points) :])
+        options.append((found[: len(points)], usual, known))
+    scores = np.sort([found.score for found, *_ in options], axis=0)
+    for found, usual, known in options:
+        clear = found[
+            (found.score > _CLEAR * usual) & (usual > 0) & (_CLEAR * found.score > scores[-2])
+        ]
+        matches = matches.extended(clear[_adjoining(clear.moving, known)])
+    return matches
+
+
+def _adjoining(points: Array, piece: Array) -> Array:
+    """Mask of the points that can be reached from a piece's matches, step by step."""
+    reached = np.zeros(len(points), bool)
+    while True:
+        gap = scipy.spatial.KDTree(np.vstack([piece, points[reached]])).query(points)[0]
+        if (more := gap < 1.8 * _SEAM_STEP_UM).sum() == reached.sum():
+            return reached
+        reached = more
+
+
+def _matched(
+    moving: Image,
+    fixed: Image,
+    guess: Transform,
+    sightings: Matches,
+    method: str,
+    settings: Settings,
+    progress: Progress,
+) -> tuple[Matches, str]:
+    """By the first matcher that does its job, or else by the sightings themselves."""
+    options = []
+    if method == "learned":
+        from ...methods.matching.learned import match_learned
+
+        found = match_learned(moving, fixed, guess, settings, progress)
+        options.append((*_held_to(found, sightings, needs_sighting=False), "learned"))
+        if settings.method == "learned":
+            return options[0][0], "learned"
+    if not options or options[0][1] < _ENOUGH:
+        # Such as for an activity image of filled discs, beside a stain that shows rings.
+        found = match_correlation(moving, fixed, guess, progress)
+        options.append((*_held_to(found, sightings, needs_sighting=True), "correlation"))
+    matches, share, used = max(options, key=lambda option: option[1])
+    if share < _ENOUGH and len(sightings) > matches.kept.sum():
+        return sightings, "correlation"
+    gap = scipy.spatial.KDTree(matches.moving[matches.kept]).query(sightings.moving)[0]
+    return matches.extended(sightings[gap > _HOLE_UM]), used
+
+
+def _held_to(matches: Matches, sightings: Matches, needs_sighting: bool) -> tuple[Matches, float]:
+    """With those pruned that the sightings contradict, and the share of these that is met.
+
+    Correlation finds a peak in any window, so its matches also need a sighting to speak for them.
+    """
+    try:
+        back = Affine.fit(sightings.moving, sightings.fixed).inverse
+    except FitError:
+        return matches, float(matches.kept.any())
+    agreeing, near = _agreeing(matches, sightings, back)
+    wrong = (agreeing == 0) & (needs_sighting | (near >= _NEAREST // 2))
+    matches = replace(matches, consistency=np.where(wrong, 0.0, matches.consistency))
+    matches = matches.with_state(matches.ids[wrong], State.PRUNED)
+    return matches, float(np.mean(_agreeing(sightings, matches[matches.kept], back)[0] > 0))
+
+
+def _agreeing(asked: Matches, others: Matches, back: Transform) -> tuple[Array, Array]:
+    """How many of the nearest `others` agree with each pair, and how many are within reach."""
+    if not len(others):
+        return np.zeros(len(asked), int), np.zeros(len(asked), int)
+    ranks = np.arange(min(_NEAREST, len(others))) + 1
+    distance, rows = scipy.spatial.KDTree(others.moving).query(asked.moving, ranks)
+    own, other = (back(pairs.fixed) - pairs.moving for pairs in (asked, others))
+    miss = np.linalg.norm(other[rows] - own[:, None], axis=2)
+    near = distance < _REACH_UM
+    return (near & (miss < _TOLERANCE_UM + _STRAIN * distance)).sum(axis=1), near.sum(axis=1)

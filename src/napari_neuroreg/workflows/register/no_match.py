@@ -1,0 +1,128 @@
+"""What the user gets when nothing stands clear of chance: advice, and the best candidates."""
+
+import numpy as np
+
+from ...geometry.posed import smoothed_for
+from ...geometry.transforms import resample
+from ...inputs.cell_drawing import draw_blobs
+from ...methods.evidence.acceptance import significance
+from ...methods.search.placement import Placement
+from ...methods.search.search import MIN_FIELD_UM
+from ...methods.search.stacks import MIN_CELLS
+from ...methods.search.volume import prepared_volumes
+from ...model import ROLES, Array, Grid, NoMatchError, Side
+from ...model.pose import Candidate
+from ...result.core.overlay import magenta_green
+from .hypotheses import Lead, Outcome
+from .search_stacks import clouds_of
+from .views import Inputs
+
+_CANDIDATES = 3
+_PICTURE_PX = 384
+#: Placements that put a good part of the field closer together than this are one.
+_SAME_PLACE_UM = 25.0
+
+
+def no_match(inputs: Inputs, outcome: Outcome, method: str) -> NoMatchError:
+    leads = unconfirmed(outcome)
+    best = leads[0].weighed.significance if leads else 0.0
+    moving, fixed = inputs.sizes.moving, inputs.sizes.fixed
+    cause = "No placement was even worth testing."
+    if leads:
+        cause = (
+            f"The best placement has a significance of {best:.1f}, and "
+            f"{significance(outcome.needed):.1f} is needed."
+        )
+    if method == "rotation-set":
+        own, other = map(len, clouds_of(inputs, inputs.views("cells")[0]))
+        few = f"Each needs at least {MIN_CELLS}."
+        cause = (
+            f"They show {own} and {other} cells. {few if min(own, other) < MIN_CELLS else cause}"
+        )
+    advice = _wrong_unit(moving, fixed) or f"What to try: {_steps(inputs, method, bool(leads))}."
+    error = NoMatchError(
+        f"No match: {moving.name} was not found in {fixed.name}. {cause} {advice}", best
+    )
+    error.candidates = tuple(_candidate(inputs, lead) for lead in leads)
+    return error
+
+
+def unconfirmed(outcome: Outcome) -> list[Lead]:
+    """The best of the refused placements, each in another place."""
+    heard = [lead for lead in outcome.refused if lead.weighed.hearing is not None]
+    return distinct(sorted(heard, key=lambda lead: -lead.evidence), _CANDIDATES)
+
+
+def distinct(leads: list[Lead], count: int | None = None) -> list[Lead]:
+    """Up to `count` of the leads, without those that an earlier one repeats."""
+    kept: list[tuple[Lead, Array]] = []
+    for lead in leads:
+        placed = _stated(lead)[1]
+        apart = (np.linalg.norm(placed - other, axis=1) for _, other in kept)
+        if all(np.percentile(distance, 20) > _SAME_PLACE_UM for distance in apart):
+            kept.append((lead, placed))
+        if len(kept) == count:
+            break
+    return [lead for lead, _ in kept]
+
+
+def _stated(lead: Lead) -> tuple[Array, Array]:
+    """Points spread over the field and where a lead puts them, in µm at the stated sizes."""
+    view = lead.proposal.view
+    points = view.moving.field.lattice(5)
+    return points, lead.weighed.guess(points * view.factors[0]) / view.factors[1]
+
+
+def _candidate(inputs: Inputs, lead: Lead) -> Candidate:
+    view, guess = lead.proposal.view, lead.weighed.guess
+    field = view.moving.field.scaled(view.factors[0])
+    low, high = field.bounds
+    grid = Grid.spanning(low[-2:], high[-2:], float((high - low)[-2:].max()) / _PICTURE_PX)
+    if field.ndim == 3:
+        own, other = (draw_blobs(points, "cells") for points in clouds_of(inputs, view))
+    else:
+        own, other = (side.searched for side in inputs.sides(view))
+        own = smoothed_for(own, grid.spacing[0])
+        other = prepared_volumes.get(other, other)
+
+    def lifted(points: Array) -> Array:
+        """A stack is shown by its middle section."""
+        depth = np.broadcast_to((low + high)[:-2] / 2, (*points.shape[:-1], field.ndim - 2))
+        return np.concatenate([depth, points], axis=-1)
+
+    planes = resample(own, lifted, grid), resample(other, lambda at: guess(lifted(at)), grid)
+    points, placed = _stated(lead)
+    return Candidate(
+        Placement.over(field, guess, lead.weighed.significance).pose,
+        (view.moving.grid.to_pixels(points), view.fixed.grid.to_pixels(placed)),
+        magenta_green(*planes, grid.spacing[0]),
+    )
+
+
+def _wrong_unit(*sides: Side) -> str:
+    for role, side in zip(ROLES, sides, strict=True):
+        size_um, pixel_um = side.field.size_um[-2:].max(), side.grid.spacing[-1]
+        if size_um < MIN_FIELD_UM / 2:
+            return (
+                f"At {pixel_um:g} µm per pixel, {side.name} would be only {size_um:.2g} µm across. "
+                f"That looks 1,000 times too small, as if it were in mm; --{role}-spacing is in µm."
+            )
+    return ""
+
+
+def _steps(inputs: Inputs, method: str, candidates: bool) -> str:
+    steps = ["check that both show the same tissue, in the right channels"]
+    if method == "rotation-set":
+        steps += ["check both pixel sizes, and above all the z steps"]
+        steps += ["narrow the search with --region"]
+    elif inputs.sizes.fixed.volume is not None:
+        steps += ["if the brain was cut coronally or sagittally, set --search-axis any"]
+        steps += ["check both pixel sizes"]
+    else:
+        steps += ["if the pixels are not square, give them as --moving-spacing y,x"]
+    if method in ("learned", "correlation"):
+        steps += ["where the two stains look unlike, --method cells"]
+    if candidates:
+        steps += ["if a candidate's picture looks right, go on from it with --candidate N"]
+    count = "four" if method == "rotation-set" else "three"
+    return "; ".join([*steps, f"or place {count} pairs by hand in napari and match again"])

@@ -1,0 +1,81 @@
+"""Hypotheses about a plane that the search of images can try."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...methods.search.discs import FINE, USUAL, WIDE, Discs
+from ...methods.search.looks import ellipse, grain
+from ...methods.search.search import DiscSearch
+from ...model import Array
+from .hypotheses import Hypothesis, Proposal
+from .sizes import AS_STATED
+from .views import Inputs, View
+
+#: The work of the three passes, each over about three times as many blobs as the one before.
+_COSTS = (1.0, 1.5, 3.0)
+#: Round discs bear a stretch of about 1.3. These ellipses carry that on to about 2.6.
+_STRETCHES = (1.5, 2.1)
+_DIRECTIONS = 6
+#: Structures that are this much longer than wide hint at a stretch.
+_GRAIN = 1.06
+
+#: Gives the axes of each side's discs, or None if the images give no reason to try.
+Shape = Callable[[DiscSearch], tuple[Array, Array] | None]
+
+
+def of_images(inputs: Inputs, view: View, doubt: float = 0.0) -> Iterator[Hypothesis]:
+    """The view as it is, then at other sizes, dark on bright, stretched, and in other detail."""
+    volume = view.fixed.volume is not None
+    # Each pass through a volume tries several tilts.
+    costs = (2.0, 2.0, 4.0) if volume else _COSTS
+
+    def tried(
+        more: float, view: View, passes: int, discs: Discs = USUAL, shape: Shape | None = None
+    ) -> Hypothesis:
+        dear = costs[:passes] if discs is USUAL else tuple(1.5 * cost for cost in costs[:passes])
+        return Hypothesis(doubt + more, _passes(inputs, view, discs, shape), dear)
+
+    yield tried(0.0, view, 3)
+    if view.by == "images" or volume:
+        for more, factors in inputs.sizes.others():
+            yield tried(more, replace(view, factors=factors), 1 if volume else 3)
+    for dark, likely in inputs.polarities(view):
+        yield tried(0.5 if likely else 3.0, dark, 3 if likely else 2)
+    if volume:
+        return
+    for rank, ratio in enumerate(_STRETCHES):
+        yield tried(0.9 + 2 * rank, view, 2, shape=partial(_by_grain, ratio))
+    if view.by == "images":
+        yield tried(2.2, view, 3, FINE)
+        yield tried(2.6, view, 2, WIDE)
+    for angle in np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS:
+        yield tried(4.0, view, 1, shape=partial(_along, angle))
+
+
+def _passes(
+    inputs: Inputs, view: View, discs: Discs, shape: Shape | None
+) -> Iterator[list[Proposal]]:
+    thorough = view.factors == AS_STATED
+    arguments = *inputs.pictures(view), discs, inputs.settings, inputs.progress, thorough
+    search = inputs.once(DiscSearch, *arguments)
+    axes = shape(search) if shape else ()
+    if axes is None:
+        return
+    for guesses in search.passes(*axes):
+        yield [Proposal(view, guess, inputs.summons(view)) for guess in guesses]
+
+
+def _by_grain(ratio: float, search: DiscSearch) -> tuple[Array, Array] | None:
+    """Stretched along the grain of the side that has more of one."""
+    own, other = grain(search.own), grain(search.other)
+    longer, angle = max(own, other)
+    if longer < _GRAIN:
+        return None
+    return (ellipse(ratio, angle), np.eye(2)) if own > other else (np.eye(2), ellipse(ratio, angle))
+
+
+def _along(angle: float, _: DiscSearch) -> tuple[Array, Array]:
+    return np.eye(2), ellipse(_STRETCHES[0], angle)

@@ -1,0 +1,145 @@
+"""The two inputs as a hypothesis sees them: in which channels, at which sizes and which way up."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from ...geometry.bands import SOMATA
+from ...inputs.cell_drawing import draw_blobs
+from ...inputs.sources import Source
+from ...io.base.lazy import LazyArray
+from ...methods.cells.finding import with_found_cells
+from ...methods.evidence.acceptance import Summons
+from ...methods.evidence.somata import Somata
+from ...methods.evidence.tiles import plane_tiles, volume_tiles
+from ...methods.search.looks import skew
+from ...methods.search.volume import prepared_volumes, require_searchable, search_volume
+from ...model import Array, Image, Progress, Settings, Side
+from .sizes import AS_STATED, Factors, Sizes
+
+T = TypeVar("T")
+#: An image whose skew is below this probably shows its cells dark on bright.
+_DARK_SKEW = -0.15
+
+
+@dataclass(frozen=True)
+class View:
+    """`moving` and `fixed` are as stated, each in one channel."""
+
+    moving: Side
+    fixed: Side
+    by: Literal["images", "cells"] = "images"
+    factors: Factors = AS_STATED
+    #: Whether each side shows its cells dark on bright.
+    dark: tuple[bool, bool] = (False, False)
+
+
+class Inputs:
+    """All that hypotheses share. What one has prepared is kept for the next."""
+
+    def __init__(
+        self, moving: Source, fixed: Source, settings: Settings, progress: Progress
+    ) -> None:
+        self.settings, self.progress = settings, progress
+        with progress.step("read"):
+            self.channels = moving.sides(progress), fixed.sides(progress)
+        self.sizes = Sizes(self.channels[0][0], self.channels[1][0], moving.trust, fixed.trust)
+        self._made: dict[tuple[Any, ...], Any] = {}
+
+    def once(self, make: Callable[..., T], *arguments: Any) -> T:
+        """`make(*arguments)`, which is called only the first time."""
+        key = make, *arguments
+        if key not in self._made:
+            self._made[key] = make(*arguments)
+        made: T = self._made[key]
+        return made
+
+    def views(self, by: Literal["images", "cells"]) -> list[View]:
+        """Every pair of channels. Given cells are the same in all."""
+        options = (
+            sides[:1] if by == "cells" and sides[0].cells is not None else sides
+            for sides in self.channels
+        )
+        return [View(own, other, by) for own, other in itertools.product(*options)]
+
+    def polarities(self, view: View) -> Iterator[tuple[View, bool]]:
+        """The view with a side or both dark on bright, and whether the images suggest that."""
+        if view.fixed.volume is not None and not view.fixed.cells_only:
+            require_searchable(view.fixed.volume)
+        skews = [
+            np.inf
+            if side.cells_only or (view.by == "cells" and side.cells is not None)
+            else self.once(skew, side.searched)
+            for side in (view.moving, view.fixed)
+        ]
+        if np.isfinite(min(skews)):
+            dark = bool(skews[0] <= skews[1]), bool(skews[0] > skews[1])
+            yield replace(view, dark=dark), min(skews) < _DARK_SKEW < max(skews)
+        if max(skews) < _DARK_SKEW:
+            yield replace(view, dark=(True, True)), view.by == "cells"
+
+    def sides(self, view: View) -> tuple[Side, Side]:
+        """At the view's sizes, and with cells bright on dark."""
+        own, other = (
+            self.once(Side.scaled, side, factor)
+            for side, factor in zip((view.moving, view.fixed), view.factors, strict=True)
+        )
+        return (
+            self.once(inverted, own) if view.dark[0] else own,
+            self.once(inverted, other) if view.dark[1] else other,
+        )
+
+    def with_cells(self, side: Side) -> Side:
+        """A plane with its given cells, or else with the detector's."""
+        return self.once(with_found_cells, side, self.settings, self.progress)
+
+    def pictures(self, view: View) -> tuple[Image, Image]:
+        """What the search of images looks at. By cells, those that were given are drawn."""
+        own, other = (
+            self.once(_as_blobs, side) if view.by == "cells" else side.searched
+            for side in self.sides(view)
+        )
+        return own, other
+
+    def summons(self, view: View) -> Summons:
+        """The witnesses of a moving plane."""
+        own, other = self.sides(view)
+        if view.by == "cells" and (other.volume is None or other.cells is not None):
+            moving, fixed = (self.with_cells(side).cells for side in (own, other))
+            assert moving is not None and fixed is not None
+            return among_cells(moving.centres, fixed.centres)
+        first, second = self.pictures(view)
+        if second.ndim == 2:
+            return partial(plane_tiles, first, second)
+        contrast = search_volume(second, self.progress)
+        return partial(volume_tiles, self.once(SOMATA.of_plane, first), contrast)
+
+
+def among_cells(moving: Array, fixed: Array) -> Summons:
+    return lambda guess: Somata(moving, guess(moving), fixed)
+
+
+def inverted(side: Side) -> Side:
+    """The side with bright and dark swapped."""
+    image, volume = (part and _negative(part) for part in (side.image, side.volume))
+    if volume is not None and side.volume in prepared_volumes:
+        prepared_volumes[volume] = _negative(prepared_volumes[side.volume])
+    return replace(side, image=image, volume=volume)
+
+
+def _negative(image: Image) -> Image:
+    def read(box: Any) -> Array:
+        return -np.asarray(image.data[box], np.float32)
+
+    held = isinstance(image.data, np.ndarray) and image.data.dtype == np.float32
+    data = -image.data if held else LazyArray(read, image.grid.shape, np.float32)
+    data = np.asarray(data) if image.ndim == 2 else data
+    return replace(image, data=data, pyramid=tuple(map(_negative, image.pyramid)))
+
+
+def _as_blobs(side: Side) -> Image:
+    return side.searched if side.cells is None else draw_blobs(side.cells.centres, side.name)

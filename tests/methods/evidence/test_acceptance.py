@@ -1,0 +1,66 @@
+"""The one test against chance: what it accepts, and what is no evidence."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+from napari_neuroreg import Image, Progress
+from napari_neuroreg.geometry.transforms import Affine, Chain, ThinPlateSpline
+from napari_neuroreg.methods.evidence.acceptance import evidence_needed, placements_in, weigh
+from napari_neuroreg.methods.evidence.somata import Somata
+from napari_neuroreg.methods.evidence.tiles import plane_tiles
+from napari_neuroreg.simulation import simulate_pair
+from napari_neuroreg.simulation.artefacts import MARKS
+
+
+def of_images(moving, fixed, guess):
+    return weigh(partial(plane_tiles, moving, fixed), guess, Progress(), insist=True)
+
+
+def of_cells(moving, fixed, guess):
+    return weigh(lambda g: Somata(moving, g(moving), fixed), guess, Progress(), insist=True)
+
+
+@pytest.fixture(scope="module")
+def stranger():
+    return simulate_pair(12, size_um=240).moving
+
+
+def test_a_rough_guess_is_drawn_in_and_accepted(plane_scene):
+    moving, cells = plane_scene.moving, plane_scene.moving_cells
+    rough = Chain((Affine.fit(cells, plane_scene.truth(cells)), Affine(np.eye(2), [6, -5])))
+    weighed = of_images(moving, plane_scene.fixed, rough)
+    assert weighed.evidence > 3 * evidence_needed(placements_in(moving.grid, moving.grid))
+    assert np.median(np.linalg.norm(weighed.guess(cells) - plane_scene.truth(cells), axis=1)) < 1.5
+
+
+@pytest.mark.parametrize("mark", MARKS)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_marks_that_two_animals_share_are_no_evidence(plane_scene, stranger, mark, seed):
+    """They are laid exactly on each other, as the search would."""
+    side = min(*plane_scene.moving.grid.shape, *stranger.grid.shape)
+    images = (Image(i.data[:side, :side], (1.2, 1.2)) for i in (plane_scene.moving, stranger))
+    moving, fixed = (mark(image, seed) for image in images)
+    assert of_images(moving, fixed, Affine.identity(2)).evidence < 5
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_spline_bent_onto_strangers_pays_for_its_bends(ndim):
+    rng = np.random.default_rng(ndim)
+    moving, fixed = rng.uniform(0, 300, (2, 200, ndim))
+    nearest = np.linalg.norm(moving[:, None] - fixed, axis=2).argmin(axis=1)
+    forced = ThinPlateSpline.fit(moving, fixed[nearest], stiffness=0)
+    assert of_cells(moving, fixed, forced).evidence < 5
+    shared = np.vstack([moving[:80] + rng.normal(0, 1, (80, ndim)), fixed[80:]])
+    assert of_cells(moving, shared, Affine.identity(ndim)).evidence > 30
+
+
+def test_a_collapsed_map_is_no_evidence():
+    moving, fixed = np.random.default_rng(0).uniform(0, 300, (2, 700, 3))
+    onto_six = ThinPlateSpline.fit(moving, fixed[moving[:, 0].astype(int) // 50], stiffness=1e-3)
+    assert of_cells(moving, fixed, onto_six).evidence < 0
+
+
+def test_more_tries_need_more_evidence():
+    assert evidence_needed(1e6) - evidence_needed(1e4) == pytest.approx(np.log(100))
