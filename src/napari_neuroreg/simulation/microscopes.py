@@ -38,6 +38,10 @@ class Microscope:
     ceiling: float  #: the detector saturates here
     offset: float
     negative: bool = False
+    grain: float = 0.0  #: standard deviation of the log of the label's unevenness within a cell
+    puncta_per_um2: float = 0.0  #: above 0, cells show as spots, so many at brightness 1
+    specks_per_mm3: float = 0.0  #: bright dots, smaller than any cell, that the other side lacks
+    speck_brightness: float = 0.0
 
 
 def two_photon(rng: np.random.Generator, tissue: Tissue, appearance: Appearance) -> Microscope:

@@ -13,6 +13,7 @@ HALO_UM = 4.5
 STREAK_UM = 70.0
 SHADING_UM = 70.0
 MOTTLE_UM = 8.0
+GRAIN_UM = 3.0
 #: Counts at the detector's ceiling, above the offset: a 12-bit camera.
 FULL_SCALE = 4000.0
 #: The variance of the read noise, in photons.
@@ -49,8 +50,34 @@ class Camera:
         between = self._neurites(z_um) + np.float32(scope.neuropil)
         if tissue.kind == "dense":
             between *= np.maximum(1 - somata, 0)
+        if scope.grain:
+            cytoplasm, nuclei = self._textured(cytoplasm + nuclei, somata), np.float32(0)
+        if scope.specks_per_mm3:
+            between += self._specks(z_um)
         light = np.maximum(between + cytoplasm + nuclei, 0)
         return np.asarray(light * (1 - np.float32(scope.vessel_darkness) * np.minimum(vessels, 1)))
+
+    def _textured(self, cells: Array, somata: Array) -> Array:
+        """The cells' light, uneven or gathered into spots."""
+        scope = self._scope
+        if not scope.puncta_per_um2:
+            return np.asarray(cells * np.exp(self._patches(GRAIN_UM, scope.grain)))
+        ground, spots = scope.neuropil * somata, scope.puncta_per_um2 * np.prod(self._grid.spacing)
+        counts = self._rng.poisson(np.maximum(cells - ground, 0) * spots)
+        return np.asarray(ground + counts / spots, np.float32)
+
+    def _specks(self, z_um: float) -> Array:
+        rng, scope = self._rng, self._scope
+        reach = SECTION_REACH * scope.depth_um
+        low, high = np.column_stack([[z_um - reach, z_um + reach], self._grid.bounds])
+        count = rng.poisson(scope.specks_per_mm3 * np.prod(high - low) * 1e-9)
+        specks = Bodies(
+            rng.uniform(low, high, (count, 3)),
+            rng.lognormal(0.3, 0.3, count).clip(0.8, 2.5),
+            np.eye(2) + rng.normal(0, 0.15, (count, 2, 2)),
+        )
+        brightness = scope.speck_brightness * scope.depth_um * rng.lognormal(0, 0.6, count)
+        return self._draw(specks, z_um, brightness)[0]
 
     def _draw(self, bodies: Bodies, z_um: float, *brightness: Array) -> list[Array]:
         """For each brightness, the sum over bodies of it times their share of the section."""
@@ -60,7 +87,7 @@ class Camera:
         dz = bodies.centres[:, 0] - z_um
         near = np.flatnonzero(np.abs(dz) < bodies.radii + SECTION_REACH * depth)
         pixels = grid.to_pixels(bodies.centres[near, 1:])
-        reach = np.ceil(1.2 * bodies.radii[near] / min(grid.spacing)).astype(int)
+        reach = np.ceil(bodies.extent * bodies.radii[near] / min(grid.spacing)).astype(int)
         seen = np.all((pixels > -reach[:, None]) & (pixels < reach[:, None] + grid.shape), axis=1)
         for half in np.unique(reach[seen]):
             group = seen & (reach == half)

@@ -1,15 +1,17 @@
 """Pairs of images, and planes in blocks, whose true correspondence is known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar, get_args
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..model import Array, Grid, Image, InputError
 from .deformation import Deformation, placement
 from .microscopes import Appearance, Microscope, ex_vivo, sectioning, two_photon
 from .rendering import SECTION_REACH, Camera
-from .tissue import Kind, Scatter, Tissue, grow_tissue
+from .stains import EX_VIVO, IN_VIVO, restained
+from .tissue import Kind, Scatter, Tissue, grow_tissue, irregular
 
 T = TypeVar("T")
 
@@ -51,13 +53,15 @@ def simulate_pair(
     appearance: Appearance = "typical",
     moving_spacing: float | None = None,
     fixed_spacing: float | None = None,
+    varied: bool = False,
 ) -> SimulatedPair:
     """Simulate a square two-photon field and a slab through the same place after fixation.
 
     An option left at None is drawn from `seed`; setting it changes no other draw. `scale` is
     the ex-vivo size over the living size, and `bend_um` the amplitude of the smooth bend.
     `overlap` is the share of the field's width that stays in view as the slab is moved aside.
-    `missing` is the share of cells without a label ex vivo.
+    `missing` is the share of cells without a label ex vivo. `varied` gives each side a stain and
+    optics of its own, drawn from much wider ranges.
     """
     _check(kind, appearance, size_um)
     rng = np.random.default_rng(seed)
@@ -89,8 +93,15 @@ def simulate_pair(
         [np.array([-1, 1]) * HALF_DEPTH_UM[kind], [seen.min(0) - reach, seen.max(0) + reach]]
     )
     living = grow_tissue(rng, kind, scatter_in(rng, box))
+    if varied:
+        living = irregular(rng, living)
     fixed = living.deformed(truth.carry, linear)
     scopes = two_photon(rng, living, appearance), ex_vivo(rng, living, appearance, missing)
+    if varied:
+        scopes = (
+            restained(rng, scopes[0], living, IN_VIVO),
+            restained(rng, scopes[1], fixed, EX_VIVO),
+        )
     slab = Camera(rng, fixed, scopes[1], fixed_grid).section(0.0)
     return SimulatedPair(
         _in_vivo(rng, living, scopes[0], moving_grid),
@@ -161,6 +172,27 @@ def simulate_block(
         *_cells(living, fixed, scopes, moving_grid, grid),
         _forks(living, scopes, moving_grid),
     )
+
+
+def simulate_stain(rng: np.random.Generator, centres: Array, radii: Array, grid: Grid) -> Image:
+    """A fixed slab on `grid` in a random stain: somata at (n, 2) `centres`, among some others."""
+    box = np.column_stack([np.array([-1, 1]) * HALF_DEPTH_UM["dense"], grid.bounds])
+    tissue = grow_tissue(rng, "dense", scatter_in(rng, box))
+    given = np.column_stack([rng.normal(0, 1.5, len(centres)), centres])
+    others = tissue.somata.centres
+    kept = KDTree(given).query(others)[0] > 2 * np.median(radii)
+    kept &= rng.random(len(others)) < rng.uniform(0, 0.8) ** 2
+    somata = replace(
+        tissue.somata,
+        centres=np.vstack([given, others[kept]]),
+        radii=np.append(radii, tissue.somata.radii[kept]),
+    )
+    expression = rng.normal(size=len(somata.radii))
+    tissue = irregular(rng, replace(tissue, somata=somata, expression=expression))
+    scope = restained(rng, ex_vivo(rng, tissue, "typical", 0.0), tissue, EX_VIVO)
+    # The vessels of the simulated tissue are not those of the image that the cells came from.
+    counts = Camera(rng, tissue, replace(scope, vessel_darkness=0.0), grid).section(0.0)
+    return Image(counts.astype(np.float32), grid.spacing, grid.origin, "ex-vivo")
 
 
 def _check(kind: str, appearance: str, size_um: float) -> None:

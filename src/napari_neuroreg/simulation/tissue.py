@@ -30,6 +30,7 @@ class Bodies:
     centres: Array  #: (n, 3)
     radii: Array  #: (n,)
     shapes: Array  #: (n, 2, 2): takes an offset in the plane to the offset in a sphere
+    extent: float = 1.2  #: in the plane, a body is drawn out to so many radii
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class Tissue:
         unturn = np.linalg.inv(linear[1:, 1:] / scale)
 
         def move(bodies: Bodies) -> Bodies:
-            return Bodies(carry(bodies.centres), bodies.radii * scale, bodies.shapes @ unturn)
+            centres, radii = carry(bodies.centres), bodies.radii * scale
+            return Bodies(centres, radii, bodies.shapes @ unturn, bodies.extent)
 
         return replace(
             self,
@@ -94,6 +96,38 @@ def grow_tissue(rng: np.random.Generator, kind: Kind, scatter: Scatter) -> Tissu
         calibres.astype(np.float32),
         owners.astype(np.int32),
         np.flatnonzero(forks),
+    )
+
+
+def irregular(rng: np.random.Generator, tissue: Tissue) -> Tissue:
+    """`tissue` with less even somata, nuclei, vessels and neurites; dense cells get dendrites."""
+    centres, radii, count = tissue.somata.centres, tissue.somata.radii, len(tissue.expression)
+    shapes = _ellipses(rng, count, rng.uniform(0.06, 0.14))
+    nuclei = Bodies(
+        centres + rng.normal(0, rng.uniform(0.05, 0.13), (count, 3)) * radii[:, None],
+        radii * rng.uniform(0.63, 0.85) * rng.uniform(0.9, 1.08, count),
+        shapes + _ellipses(rng, count, 0.05) - np.eye(2),
+        1.5,
+    )
+    vessels = replace(tissue.vessels, radii=tissue.vessels.radii ** rng.uniform(0.9, 1.25))
+    tissue = replace(
+        tissue, somata=Bodies(centres, radii, shapes, 1.5), nuclei=nuclei, vessels=vessels
+    )
+    if tissue.kind == "sparse":
+        # Thin dendrites and axons show as strings of beads.
+        spread = rng.uniform(0, 1.3)
+        beads = rng.lognormal(-(spread**2) / 2, spread, len(tissue.calibres))
+        return replace(tissue, calibres=(tissue.calibres * beads).astype(np.float32))
+    owners = np.repeat(np.arange(count), rng.poisson(rng.uniform(0, 3), count))
+    steps, headings = 26, rng.normal(size=(len(owners), 3))
+    paths, _ = _wander(rng, centres[owners], headings, steps, np.full(len(owners), STEP_UM), 0.08)
+    calibres = rng.lognormal(1, 0.5, (len(owners), 1)) * (1 + 12 * np.exp(-np.arange(steps) / 5))
+    uneven = 15 * (tissue.calibres / 15) ** rng.uniform(1, 1.8)
+    return replace(
+        tissue,
+        neurites=np.concatenate([tissue.neurites, paths.reshape(-1, 3)]),
+        calibres=np.concatenate([uneven, calibres.ravel()], dtype=np.float32),
+        owners=np.concatenate([tissue.owners, owners.repeat(steps)], dtype=np.int32),
     )
 
 
