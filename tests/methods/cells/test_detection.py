@@ -1,12 +1,16 @@
 import numpy as np
 import pytest
+import tifffile
 import torch
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from napari_neuroreg.methods.cells import detection
 from napari_neuroreg.methods.cells.detection import detect_cells
-from napari_neuroreg.model import Grid, Image, Progress
+from napari_neuroreg.methods.cells.finding import with_found_cells
+from napari_neuroreg.methods.cells.soma_size import soma_diameter_um
+from napari_neuroreg.model import Grid, Image, InputError, Progress, Settings, Side
+from napari_neuroreg.workflows.training.soma_examples import read_real
 from napari_neuroreg.workflows.training.somata import Recipe, train_detector
 
 
@@ -65,5 +69,40 @@ def test_every_tensor_is_made_on_the_chosen_device(pair):
 
 
 def test_the_recipe_trains_a_network(tmp_path):
-    train_detector(tmp_path / "net.safetensors", Recipe(pairs=0, sketches=2, steps=2), Progress())
-    assert sorted(file.name for file in tmp_path.iterdir()) == ["net.safetensors", "recipe.json"]
+    image = drawn(np.array([[30, 30], [60, 70]]), Grid((90, 100), (1.0, 1.0), (0.0, 0.0)), 0).data
+    files = [tmp_path / f"{name}.tif" for name in ("cells", "cells_mask", "other")]
+    for file, data in zip(files, (image, np.uint8(image > 0.5), image), strict=True):
+        tifffile.imwrite(file, data)
+    (scene,), (texture,) = read_real(files, Progress())
+    np.testing.assert_allclose(scene.centres / scene.image.spacing, [[30, 30], [60, 70]], atol=0.3)
+    assert texture.shape == image.shape
+    out = tmp_path / "model"
+    train_detector(out / "net.safetensors", Recipe(pairs=1, steps=2), Progress(), files)
+    assert sorted(file.name for file in out.iterdir()) == ["net.safetensors", "recipe.json"]
+    tifffile.imwrite(files[1], np.eye(20, dtype=np.uint8))
+    with pytest.raises(InputError, match=r"cells_mask\.tif must be as large"):
+        read_real(files, Progress())
+
+
+@pytest.mark.parametrize("factor", [0.45, 2.6])
+def test_somata_of_another_size_are_measured_and_found(pair, factor):
+    image = pair.moving.moved(factor)
+    diameter_um = 2 * np.median(pair.moving_radii) * factor
+    assert soma_diameter_um(image, Progress()) == pytest.approx(diameter_um, rel=0.15)
+    found = with_found_cells(Side("cells", image.grid, image), Settings(), Progress()).cells
+    assert np.mean(KDTree(found.centres).query(pair.moving_cells * factor)[0] < 4 * factor) > 0.65
+
+
+def test_a_given_diameter_replaces_the_estimate(pair):
+    def radius(**options):
+        side, settings = Side("cells", pair.moving.grid, pair.moving), Settings(soma_diameter_um=4)
+        return with_found_cells(side, settings, Progress(), **options).cells.radii.max(initial=0)
+
+    assert radius() < 4 < radius(scale=3)
+    with pytest.raises(InputError, match="--soma-diameter-um is 0"):
+        Settings(soma_diameter_um=0)
+
+
+def test_noise_has_no_soma_size():
+    noise = np.random.default_rng(0).normal(size=(150, 150))
+    assert soma_diameter_um(Image(noise, (1, 1)), Progress()) is None

@@ -8,16 +8,20 @@ import torch
 from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.special import expit
+from torch import Tensor
 
 from ...geometry.filters import blur
 from ...geometry.transforms.resampling import regridded
 from ...model import Array, Grid, Image, Progress
 from ...model.cells import USUAL_RADIUS_UM, Cells
 from ..nets.devices import on_device
-from .network import PIXEL_UM, STRIDE, contrasts, shipped_network
+from .network import PIXEL_UM, STRIDE, SomaNet, contrasts, shipped_network
 
-#: The network's certainty that makes a cell. F1 is level from 0.2 to 0.3; lower finds more.
-_THRESHOLD = 0.25
+#: The somata that the network was trained on are about this wide, as in a mouse's cortex.
+USUAL_DIAMETER_UM = 12.0
+#: The network's certainty that makes a cell. In simulation F1 is level from 0.2 to 0.35 in dense
+#: tissue, and the upper end marks the fewest specks in sparse tissue.
+_THRESHOLD = 0.35
 #: A stack is looked at in layers this far apart, and a cell has to show in several of them.
 _LAYER_UM = 3.0
 _DEPTH_SIGMA_UM = 3.0
@@ -25,11 +29,26 @@ _DEPTH_SIGMA_UM = 3.0
 _OVERLAP = 0.55
 #: Rows of input pixels in one pass, which bounds the memory, and those that passes share.
 _STRIP_PIXELS = 2**21
-_SHARED_ROWS = 20
+_SHARED_ROWS = 24
 
 
-def detect_cells(image: Image, progress: Progress, device: str = "auto") -> Cells:
-    """The somata in a plane, or in a stack that fits in memory, numbered in reading order."""
+def detect_cells(
+    image: Image, progress: Progress, device: str = "auto", diameter_um: float = USUAL_DIAMETER_UM
+) -> Cells:
+    """The somata in a plane, or in a stack that fits in memory, numbered in reading order.
+
+    Those from about 0.7 to 1.5 times `diameter_um` are found.
+    """
+    centres, radii, _ = candidates(image, progress, device, diameter_um)
+    return replace(Cells.at(centres.round(2), radii.round(1)), detected=True)
+
+
+def candidates(
+    image: Image, progress: Progress, device: str, diameter_um: float
+) -> tuple[Array, Array, Array]:
+    """The centres and radii of the somata in µm, and how sure the network is of each, up to 1."""
+    factor = diameter_um / USUAL_DIAMETER_UM
+    image = image.moved(1 / factor)
     spacing = np.array((_LAYER_UM, PIXEL_UM, PIXEL_UM)[-image.ndim :])
     low, high = image.grid.bounds
     shape = ((high - low) / spacing).astype(int) + 1
@@ -47,11 +66,11 @@ def detect_cells(image: Image, progress: Progress, device: str = "auto") -> Cell
     centres = grid.to_um(_refined(heat, peaks) * (1, STRIDE, STRIDE)[-image.ndim :])
     radii = USUAL_RADIUS_UM * np.exp(size[tuple(peaks.T)].clip(-1, 1), dtype=float)
     kept = _apart(centres, radii, heat[tuple(peaks.T)])
-    return replace(Cells.at(centres[kept].round(2), radii[kept].round(1)), detected=True)
+    return centres[kept] * factor, radii[kept] * factor, heat[tuple(peaks[kept].T)]
 
 
 def _marks(planes: Array, progress: Progress, device: torch.device) -> Array:
-    """(2, ..., y, x): the network's output for (..., 2, y, x) contrasts."""
+    """(2, ..., y, x): the network's output for (..., 3, y, x) contrasts."""
     network = shipped_network(device)
     height, width = planes.shape[-2:]
     rows = max(_STRIP_PIXELS // width // STRIDE, _SHARED_ROWS) * STRIDE
@@ -62,10 +81,15 @@ def _marks(planes: Array, progress: Progress, device: torch.device) -> Array:
             first = max(start - _SHARED_ROWS, 0)
             strip = planes[layer][None, :, first : start + rows + _SHARED_ROWS]
             with torch.inference_mode():
-                out = network(torch.from_numpy(strip).to(device))[0].cpu().numpy()
+                out = _both_ways(network, torch.from_numpy(strip).to(device))[0].cpu().numpy()
             out = out[:, (start - first) // STRIDE :][:, : rows // STRIDE]
             marks[:, *layer, start // STRIDE : (start + rows) // STRIDE] = out
     return marks
+
+
+def _both_ways(network: SomaNet, planes: Tensor) -> Tensor:
+    """The mean of two looks, the second transposed: a false find seldom shows in both."""
+    return torch.lerp(network(planes), network(planes.mT).mT, 0.5)
 
 
 def _refined(heat: Array, peaks: Array) -> Array:

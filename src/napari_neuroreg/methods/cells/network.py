@@ -15,18 +15,19 @@ WEIGHTS = Path(__file__).parents[2] / "weights" / "somata" / "detector.safetenso
 #: The pixel of the network's input. Its output has every second one.
 PIXEL_UM = 1.25
 STRIDE = 2
-_WIDTH = 24
-#: Together they see 20 µm to each side: a soma and what surrounds it.
-_DILATIONS = (1, 2, 3, 1)
+INPUTS = 3
+_WIDTH = 32
+#: Together they see 27 µm to each side: a soma and what surrounds it.
+_DILATIONS = (1, 1, 2, 4, 2)
 _BACKGROUND_UM, _NEARBY_UM = 16.0, 24.0
 
 
 class SomaNet(nn.Module):
-    """(n, 2, y, x) `contrasts` to the logit of a centre and the log radius over the usual one."""
+    """(n, 3, y, x) `contrasts` to the logit of a centre and the log radius over the usual one."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.entry = nn.Conv2d(2, _WIDTH, 5, STRIDE, 2)
+        self.entry = nn.Conv2d(INPUTS, _WIDTH, 5, STRIDE, 2)
         self.layers = nn.ModuleList(nn.Conv2d(_WIDTH, _WIDTH, 3, 1, d, d) for d in _DILATIONS)
         self.exit = nn.Conv2d(_WIDTH, 2, 1)
 
@@ -46,16 +47,20 @@ def shipped_network(device: torch.device) -> SomaNet:
 
 
 def contrasts(data: Array) -> Array:
-    """(..., 2, y, x) from planes at `PIXEL_UM`: the contrast against that nearby, and overall.
+    """(..., 3, y, x) from planes at `PIXEL_UM`: the contrast nearby and overall, and the light.
 
-    The first shows dim cells, and the second tells them from the grain of an empty area.
+    The first shows dim cells, and the second tells them from the grain of an empty area. The third
+    tells faint cells in neuropil from specks on the dark ground between a few bright neurons.
     """
     across = np.array([0] * (data.ndim - 2) + [1, 1]) / PIXEL_UM
     band = data - blur(data, _BACKGROUND_UM * across)
     size = np.abs(band)
     if not (size > 0).any():
-        return np.zeros((*data.shape[:-2], 2, *data.shape[-2:]), np.float32)
+        return np.zeros((*data.shape[:-2], INPUTS, *data.shape[-2:]), np.float32)
     nearby = blur(size, _NEARBY_UM * across) + 0.25 * np.nanmean(size)
     overall = 0.5 * np.sqrt(np.nanmean(size**2))
-    both = np.stack([band / nearby, band / overall], axis=-3)
-    return np.asarray(np.nan_to_num(np.arcsinh(both)), np.float32)
+    ground = data - band
+    dark, bright = np.nanpercentile(ground, 1), np.nanpercentile(data, 99.8)
+    light = 8 * (ground - dark).clip(0) / max(bright - dark, overall) - 1
+    planes = np.stack([band / nearby, band / overall, light], axis=-3)
+    return np.asarray(np.nan_to_num(np.arcsinh(planes)), np.float32)
