@@ -20,12 +20,12 @@ VARIANTS = ("Baseline", "+ semantic", "+ GCCM", "Full", "Full, then rounds and p
 
 def variants(pair, guess):
     """The kept (moving, fixed) ends under each of `VARIANTS`."""
-    networks = load_networks(Settings(), choose_device(), Progress())
-    matcher = Matcher(networks, pair.moving, pair.fixed, 0, Progress())
-    posed = matcher.posed(guess)
-    hybrid = [matcher.features(plane) for plane in (posed.moving, posed.fixed)]
-    local = [replace(features, semantic=None) for features in hybrid]
-    found = [matcher.propose(*sides, posed) for sides in (local, hybrid)]
+    found = []
+    for backbone in ("none", None):
+        networks = load_networks(Settings(backbone=backbone), choose_device(), Progress())
+        matcher = Matcher(networks, pair.moving, pair.fixed, 0, Progress())
+        posed = matcher.posed(guess)
+        found.append(matcher.propose(*map(matcher.features, (posed.moving, posed.fixed)), posed))
     found += list(map(matcher.verify, found))
     found = [replace(matches, fixed=guess(matches.fixed)) for matches in found]
     return [(m.moving[m.kept], m.fixed[m.kept]) for m in (*found, matcher.match(guess))]
@@ -83,7 +83,7 @@ def main():
 
 `python -m benchmarks.learned_ablation`. The first four rows are the paper's: one round from an
 affine pose, with matches left on their keypoints. The baseline is SuperPoint + LightGlue. All rows
-use the shipped weights, which were trained without semantic features in 35% of their batches. The
+use the shipped weights, whose LightGlue without semantic features was trained on its own. The
 last row is the default method. Brackets give the change from the baseline.
 
 An inlier is a kept match within 5 µm of the truth, and the error is the median miss of a spline

@@ -22,7 +22,8 @@ def train(
         list[Path] | None,
         Argument(
             help="For the matcher, unpaired images, movies or volumes of yours; for arbors, "
-            "volumes and their SWC files; for brains, a CSV of subjects.",
+            "volumes and their SWC files; for brains, a CSV of subjects; for somata, images, "
+            "each with or without a NAME_mask beside it.",
             show_default=False,
         ),
     ] = None,
@@ -40,6 +41,9 @@ def train(
     ] = None,
     superpoint: Annotated[
         str | None, option("NAME", "Hub name or folder of a published SuperPoint to use as it is.")
+    ] = None,
+    model: Annotated[
+        Path | None, option("DIR", "A trained matcher to go on from, in place of the first stage.")
     ] = None,
     cache: Annotated[
         Path | None, option("DIR", "Keep examples and features here, for later runs to reuse.")
@@ -87,6 +91,7 @@ def _matcher(
     spacing: str | None = None,
     channel: int | None = None,
     cache: Path | None = None,
+    model: Path | None = None,
     **fields: Any,
 ) -> str:
     from ..workflows.training import Recipe, pretrain
@@ -94,7 +99,7 @@ def _matcher(
 
     recipe = Recipe(**fields)
     planes = read_unpaired(files, spacing, channel, progress)
-    scores = pretrain(out, planes, recipe, progress, device=device, cache=cache)
+    scores = pretrain(out, planes, recipe, progress, device=device, cache=cache, model=model)
     lines = [f"  {name + ' descriptors':19} {result}" for name, result in scores.items()]
     return "\n".join([f"Saved the model in {out}. On held-out pairs:", *lines])
 
@@ -129,31 +134,37 @@ def _brains(files: list[Path], out: Path, progress: "Progress", **options: Any) 
     return train_brains(files[0], out, progress, **options).summary
 
 
-def _somata(files: list[Path], out: Path, progress: "Progress", device: str, **fields: Any) -> str:
+def _somata(
+    files: list[Path],
+    out: Path,
+    progress: "Progress",
+    device: str,
+    cache: Path | None = None,
+    **fields: Any,
+) -> str:
     from ..methods.cells.network import WEIGHTS
     from ..workflows.training.somata import Recipe, train_detector
 
-    refuse_given(
-        "--network somata", images=files or None, device=None if device == "auto" else device
-    )
-    train_detector(out / WEIGHTS.name, Recipe(**fields), progress)
+    refuse_given("--network somata", device=None if device == "auto" else device)
+    train_detector(out / WEIGHTS.name, Recipe(**fields), progress, files, cache)
     return f"Saved the soma detector in {out}."
 
 
 _FOR_EVERY_NETWORK = ("images", "out", "network", "device", "seed")
 _WITH_IMAGES = ("spacing", "channel", "cache", "backbone")
+_MATCHER_STEPS = ("superpoint_steps", "lightglue_steps", "gccm_steps")
 #: What trains each network, and the further options that it takes.
 _NETWORKS: dict[str, tuple[Callable[..., str], tuple[str, ...]]] = {
     "matcher": (
         _matcher,
-        (*_WITH_IMAGES, "pairs", "superpoint", "superpoint_steps", "lightglue_steps", "gccm_steps"),
+        (*_WITH_IMAGES, *_MATCHER_STEPS, "pairs", "superpoint", "model"),
     ),
     "arbors": (
         _arbors,
         (*_WITH_IMAGES, "steps", "tiles", "inflation", "skeleton_weight", "swc_units"),
     ),
     "brains": (_brains, ("steps",)),
-    "somata": (_somata, ("steps", "pairs")),
+    "somata": (_somata, ("steps", "pairs", "cache")),
 }
 
 

@@ -9,16 +9,16 @@ from typer.testing import CliRunner
 
 from napari_neuroreg import InputError, Progress, register
 from napari_neuroreg.cli.train import finetune as command
-from napari_neuroreg.methods.matching.lightglue import Glue, GlueShape
-from napari_neuroreg.methods.matching.networks import load_networks
-from napari_neuroreg.methods.nets.checkpoint import read_checkpoint, write_checkpoint
+from napari_neuroreg.methods.matching.lightglue import Glue
+from napari_neuroreg.methods.matching.networks import load_networks, write_networks
+from napari_neuroreg.methods.nets.checkpoint import read_checkpoint
 from napari_neuroreg.model import Settings, State
 from napari_neuroreg.simulation import simulate_movie
 from napari_neuroreg.workflows.training import Scores, finetune
 from napari_neuroreg.workflows.training.cache import Series
 from napari_neuroreg.workflows.training.curated import open_site, split
 from napari_neuroreg.workflows.training.described import describe_examples
-from napari_neuroreg.workflows.training.glue_loss import glue_loss
+from napari_neuroreg.workflows.training.glue_loss import EITHER_WAY, glue_loss
 
 CPU = torch.device("cpu")
 
@@ -31,11 +31,9 @@ def shipped():
 @pytest.fixture(scope="module")
 def weak_model(tmp_path_factory, shipped):
     """The shipped model without its backbone, and with a LightGlue that has not been trained."""
-    folder, shapes = tmp_path_factory.mktemp("weak"), read_checkpoint(None).shapes
+    folder = tmp_path_factory.mktemp("weak")
     torch.manual_seed(0)
-    glue = Glue(GlueShape(**shapes["glue"]))
-    networks = {"superpoint": shipped.superpoint, "glue": glue, "gccm": shipped.gccm}
-    write_checkpoint(folder, networks, shapes, {}, [])
+    write_networks(folder, replace(shipped, glue=Glue(shipped.glue.shape)), [])
     return str(folder)
 
 
@@ -54,8 +52,7 @@ def test_a_weak_model_improves_and_its_extractor_stays_frozen(plane_result, weak
 def test_a_better_model_in_the_folder_is_never_replaced(
     plane_result, weak_model, shipped, tmp_path
 ):
-    networks = {name: getattr(shipped, name) for name in ("superpoint", "glue", "gccm")}
-    write_checkpoint(tmp_path / "model", networks, read_checkpoint(None).shapes, {}, [])
+    write_networks(tmp_path / "model", shipped, [])
     before = {path: path.read_bytes() for path in (tmp_path / "model").iterdir()}
     plane_result.save(tmp_path / "result")
     app = typer.Typer()
@@ -125,7 +122,7 @@ def test_rejected_matches_count_against_the_matcher(plane_result, shipped, tmp_p
         described = describe_examples(
             examples, shipped.superpoint, None, tmp_path / name, Progress()
         )
-        losses.append(glue_loss(shipped.glue, described, np.random.default_rng(0)))
+        losses.append(glue_loss(shipped.glue, described, EITHER_WAY, np.random.default_rng(0)))
     assert losses[0] > losses[1] + 0.02
 
 

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,9 +11,11 @@ from typer.testing import CliRunner
 from napari_neuroreg import Cancelled, InputError, Progress
 from napari_neuroreg.cli.train import train
 from napari_neuroreg.methods.nets.checkpoint import read_checkpoint
+from napari_neuroreg.simulation.scenes import simulate_stain
 from napari_neuroreg.workflows.training import Recipe, pretrain
 from napari_neuroreg.workflows.training.examples import pretraining_example, warped_copy
 from napari_neuroreg.workflows.training.unpaired import read_unpaired
+from napari_neuroreg.workflows.training.varied import RealImages
 
 RECIPE = Recipe(pairs=2, superpoint_steps=3, lightglue_steps=3, gccm_steps=2, backbone="none")
 
@@ -34,6 +37,21 @@ def test_the_truth_of_an_example_aligns_its_images(plane_scene):
     copy = warped_copy(np.random.default_rng(0), plane_scene.moving)
     for example in (pretraining_example(0, 1), copy):
         assert agreement(example, 0) > max(agreement(example, 3), agreement(example, -3)) + 0.1
+
+
+def test_real_images_give_pairs_of_days_and_other_stains(plane_scene):
+    first = plane_scene.moving
+    second = replace(first, data=np.roll(first.data, (9, -14), (0, 1)))
+    real = RealImages.of([first, replace(first, data=first.data[::-1]), second], Progress())
+    ((earlier, later, truth),) = real.repeats
+    assert (earlier, later) == (first, second)
+    np.testing.assert_allclose(
+        truth([[120, 120]])[0] - 120, np.multiply((9, -14), first.spacing), atol=0.3
+    )
+    cells, rng = real.with_cells[0][1], np.random.default_rng(0)
+    stain = simulate_stain(rng, cells.centres, cells.radii, first.grid)
+    for example in warped_copy(rng, first, second, truth), warped_copy(rng, first, stain):
+        assert agreement(example, 0) > max(agreement(example, 6), agreement(example, -6)) + 0.1
 
 
 def test_an_interrupted_run_ends_with_the_same_weights(tmp_path):
@@ -68,7 +86,7 @@ def test_the_command_trains_on_a_users_image_and_records_the_recipe(tmp_path, pl
     result = run(tmp_path / "mine.tif", "--out", tmp_path / "model", *options)
     assert result.exit_code == 0, result.output
     assert "precision" in result.output
-    (record,) = json.loads((tmp_path / "model" / "recipe.json").read_text())["history"]
+    _, record = json.loads((tmp_path / "model" / "recipe.json").read_text())["history"]
     assert (record["images"], record["recipe"]["pairs"]) == (["mine.tif"], 3)
 
 

@@ -1,6 +1,6 @@
 """Hybrid descriptors, matched by kornia's LightGlue (Lindenberger et al. 2023)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -101,6 +101,15 @@ class Glue(nn.Module):
         pairs = pairs + functional.logsigmoid(has_left) + functional.logsigmoid(has_right).T
         lone_right = functional.pad(functional.logsigmoid(-has_right).T, (0, 1))
         return torch.cat([torch.cat([pairs, functional.logsigmoid(-has_left)], 1), lone_right])
+
+    def without_semantics(self) -> "Glue":
+        """A copy that has no weights for semantic features, and answers as this does without."""
+        weights = self.state_dict()
+        hidden = weights["fusion.hidden.weight"]
+        with torch.device("cpu"), torch.random.fork_rng(devices=[]):
+            local = Glue(replace(self.shape, semantic=0))
+        local.load_state_dict(weights | {"fusion.hidden.weight": hidden[:, : self.shape.local]})
+        return local.to(hidden.device)
 
     @torch.no_grad()
     def _start_as_nearest_neighbours(self) -> None:

@@ -1,13 +1,15 @@
 """The networks of one trained matcher, checked against the extractors it was trained with."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import nn
 
 from ...model import InputError, Progress, Settings
-from ..nets.checkpoint import Checkpoint, read_checkpoint
+from ..nets.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from ..nets.hub import Unavailable, fingerprint
 from .gccm import Gccm
 from .lightglue import Glue, GlueShape
@@ -15,6 +17,8 @@ from .semantic import Backbone, load_backbone
 from .superpoint import SuperPoint, SuperPointShape, load_published
 
 NO_BACKBONE = "none"
+#: A model may hold a second LightGlue, trained without the backbone, for when that is not used.
+_LOCAL_GLUE = "local_glue"
 #: After a failed download, a batch of registrations should not wait for the hub again each time.
 _RETRY_AFTER_S = 300.0
 _failed_at: dict[str, float] = {}
@@ -44,13 +48,28 @@ def load_networks(settings: Settings, device: torch.device, progress: Progress) 
         for role, known in checkpoint.extractors.items()
         if role == "superpoint" or backbone is not None
     }
+    glue = _LOCAL_GLUE if backbone is None and _LOCAL_GLUE in checkpoint.shapes else "glue"
     return Networks(
         superpoint,
         backbone,
-        checkpoint.network("glue", lambda **shape: Glue(GlueShape(**shape)), device),
+        checkpoint.network(glue, lambda **shape: Glue(GlueShape(**shape)), device),
         checkpoint.network("gccm", Gccm, device),
         extractors,
     )
+
+
+def write_networks(
+    folder: Path, networks: Networks, history: list[dict[str, Any]], local_glue: Glue | None = None
+) -> None:
+    """Save a model that `load_networks` reads. Published extractors are named, not copied."""
+    shaped: dict[str, Glue | SuperPoint] = {"glue": networks.glue}
+    if local_glue is not None:
+        shaped[_LOCAL_GLUE] = local_glue
+    if "superpoint" not in networks.extractors:
+        shaped["superpoint"] = networks.superpoint
+    shapes = {name: asdict(network.shape) for name, network in shaped.items()}
+    parts: dict[str, nn.Module] = {**shaped, "gccm": networks.gccm}
+    write_checkpoint(folder, parts, shapes, networks.extractors, history)
 
 
 def extractor_record(name: str, identity: str) -> dict[str, str]:

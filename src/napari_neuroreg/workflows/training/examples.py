@@ -1,6 +1,6 @@
 """Training examples: two roughly posed views of one tissue, and where each point truly goes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -28,9 +28,11 @@ LEFTOVER_STRAIN = 0.03
 MAX_BEND_UM = 22.0
 #: Cells and stated pixel sizes vary, so the tissue is shown up to this factor too large or small.
 ZOOM = 1.3
-#: The share of pre-training examples that are warped copies: of the user's images if there are
-#: any, otherwise of simulated ones, which teaches matching within one modality.
-COPIES_OF_OWN, COPIES_OF_SIMULATED = 0.3, 0.06
+#: The share of the first stage's examples that are warped copies, which teaches matching within
+#: one modality.
+COPIES = 0.06
+#: This share of the varied stains is out of focus, by up to so many µm.
+BLURRED, MAX_BLUR_UM = 0.25, 3.0
 #: The size of the blobs that become landmarks, and the least that both sides must show of one.
 BLOB_PX = 1.8
 MIN_BLOB_AGREEMENT = 1.5e-4
@@ -64,22 +66,19 @@ class Example:
         )
 
 
-def pretraining_example(seed: int, index: int, images: Sequence[Image] = ()) -> Example:
-    """Example number `index` of the endless series that `seed` and the unpaired `images` define.
-
-    Even ones show dense tissue and odd ones sparse, unless they are copies of `images`.
-    """
+def pretraining_example(seed: int, index: int) -> Example:
+    """Example number `index` of the first stage. Even ones show dense tissue, odd ones sparse."""
     rng = np.random.default_rng([seed, index])
     kind: Kind = "sparse" if index % 2 else "dense"
-    if rng.random() >= (COPIES_OF_OWN if images else COPIES_OF_SIMULATED):
+    if rng.random() >= COPIES:
         return simulated_example(rng, kind, "hard" if rng.random() < 0.5 else "typical")
-    if images:
-        return warped_copy(rng, images[int(rng.integers(len(images)))])
     pair = simulate_pair(int(rng.integers(2**62)), kind)
     return warped_copy(rng, pair.moving if rng.random() < 0.5 else pair.fixed)
 
 
-def simulated_example(rng: np.random.Generator, kind: Kind, appearance: Appearance) -> Example:
+def simulated_example(
+    rng: np.random.Generator, kind: Kind, appearance: Appearance, varied: bool = False
+) -> Example:
     zoom = ZOOM ** rng.uniform(-1, 1)
     pair = simulate_pair(
         int(rng.integers(2**62)),
@@ -87,7 +86,11 @@ def simulated_example(rng: np.random.Generator, kind: Kind, appearance: Appearan
         size_um=GRID.size_um[0] * zoom,
         bend_um=MAX_BEND_UM * rng.uniform(0.25, 1) ** 2,
         appearance=appearance,
+        varied=varied,
     )
+    if varied and rng.random() < BLURRED:
+        soft = blur(pair.fixed.data, rng.uniform(1, MAX_BLUR_UM) / pair.fixed.spacing[0])
+        pair = replace(pair, fixed=replace(pair.fixed, data=soft))
     view = Affine(zoom * np.eye(2), np.zeros(2))
     example = posed_example(
         pair.moving, pair.fixed, pair.truth, view, misplaced(rng, pair.truth.affine, view)
@@ -96,15 +99,27 @@ def simulated_example(rng: np.random.Generator, kind: Kind, appearance: Appearan
     return _with_landmarks(example, GRID.to_pixels(view.inverse(anatomy)))
 
 
-def warped_copy(rng: np.random.Generator, image: Image) -> Example:
-    """A random part of `image`, and the same bent by a spline; each is degraded in its own way."""
+def warped_copy(
+    rng: np.random.Generator,
+    image: Image,
+    other: Image | None = None,
+    truth: Transform | None = None,
+    cells: Array | None = None,
+) -> Example:
+    """A random part of `image`, and the same bent by a spline; each is degraded in its own way.
+
+    The bent side may come from an `other` image, into which `truth` takes `image` (None: the same
+    place). `cells` are the centres of somata that both show.
+    """
     view = random_view(rng, rng.uniform(*(image.grid.bounds.T @ [[0.75, 0.25], [0.25, 0.75]]).T))
     knots = GRID.to_um(NODES[::9, ::9].reshape(-1, 2))
     bent = knots + rng.normal(0, MAX_BEND_UM * rng.uniform(0.1, 0.5), knots.shape)
-    same = Affine.identity(2)
-    guess = ThinPlateSpline.fit(knots, misplaced(rng, same, view)(bent), stiffness=0.0)
-    example = posed_example(degraded(rng, image), degraded(rng, image), same, view, guess)
-    return _with_landmarks(example, np.empty((0, 2)))
+    truth = truth or Affine.identity(2)
+    guess = ThinPlateSpline.fit(knots, misplaced(rng, truth, view)(bent), stiffness=0.0)
+    sides = (degraded(rng, side, fine=other is not None) for side in (image, other or image))
+    example = posed_example(next(sides), next(sides), truth, view, guess)
+    anatomy = np.empty((0, 2)) if cells is None else view.inverse(cells)
+    return _with_landmarks(example, GRID.to_pixels(anatomy[GRID.contains(anatomy)]))
 
 
 def random_view(rng: np.random.Generator, centre: Array) -> Affine:
@@ -140,11 +155,13 @@ def turn(angle: float) -> Array:
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
 
-def degraded(rng: np.random.Generator, image: Image) -> Image:
+def degraded(rng: np.random.Generator, image: Image, fine: bool = False) -> Image:
+    """With another gamma, blur and noise. `fine` scales the noise to the detail alone."""
     data = np.asarray(image.data, np.float32)
     data = (data - np.nanmin(data)) ** rng.uniform(0.6, 1.4)
     data = blur(data, rng.uniform(0, 1.5) / np.array(image.spacing))
-    noise = rng.uniform(0, 0.4) * np.nanstd(data) * rng.standard_normal(data.shape, np.float32)
+    spread = np.nanstd(data - blur(data, 10) if fine else data)
+    noise = rng.uniform(0, 0.4) * spread * rng.standard_normal(data.shape, np.float32)
     return replace(image, data=data + noise)
 
 

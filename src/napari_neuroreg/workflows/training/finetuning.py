@@ -1,4 +1,4 @@
-"""The second stage: the fusion, LightGlue and GCCM learn from a lab's curated registrations."""
+"""Fine-tuning: the fusion, LightGlue and GCCM learn from a lab's curated registrations."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import nn
 
-from ...methods.matching.networks import Networks, load_networks
-from ...methods.nets.checkpoint import SHIPPED, WEIGHTS_FILE, read_checkpoint, write_checkpoint
+from ...methods.matching.networks import Networks, load_networks, write_networks
+from ...methods.nets.checkpoint import SHIPPED, WEIGHTS_FILE, read_checkpoint
 from ...methods.nets.devices import on_device
 from ...methods.nets.hub import fingerprint
 from ...model import InputError, Progress, Settings
+from ...model.progress import ProgressLike
 from ...result.registration import Registration
 from .cache import Series, cache_folder, digest
 from .curated import Site, open_site, split
@@ -57,7 +57,7 @@ class FineTuning:
 def finetune(
     registrations: Sequence[Registration | str | Path],
     out: str | Path,
-    progress: Progress | None = None,
+    progress: ProgressLike = None,
     *,
     model: str | None = None,
     steps: int = STEPS,
@@ -66,12 +66,34 @@ def finetune(
     device: str = "auto",
     seed: int = 0,
 ) -> FineTuning:
-    """Adapt `model` (None: the shipped one) to registrations, given as they are or as folders.
+    """Adapt a matcher to curated registrations. Called again after an interruption, it carries on.
 
-    The result goes to the folder `out` only if it beats both `model` and any model already there.
-    Called again after an interruption, it carries on. The other options are those of `Settings`.
+    Parameters
+    ----------
+    registrations
+        Results that a person has checked, as they are or as their folders.
+    out
+        The folder for the model. It is written only if it beats `model` and any model there.
+    progress
+        Receives each step, and can cancel.
+    model
+        The folder of the model to start from; None is the shipped one.
+    steps
+        Training steps of LightGlue.
+    backbone, superpoint, device, seed
+        As in `Settings`.
+
+    Returns
+    -------
+    FineTuning
+        The held-out scores before and after, and the folder if the model was saved.
+
+    Raises
+    ------
+    InputError
+        If a registration has too few matches, or a file or model cannot be read.
     """
-    out, progress = Path(out).expanduser(), progress or Progress()
+    out, progress = Path(out).expanduser(), Progress.of(progress)
     settings = Settings(model=model, backbone=backbone, superpoint=superpoint, seed=seed)
     require_count("steps", steps, 1)
     if not registrations:
@@ -138,16 +160,13 @@ def _tune(
     unbeaten = [rival for rival in earlier if not after.beats(rival)]
     if unbeaten:
         return FineTuning(unbeaten[-1], after, None)
-    networks: dict[str, nn.Module] = {"glue": tuned.glue, "gccm": tuned.gccm}
-    if "superpoint" in checkpoint.shapes:
-        networks["superpoint"] = start.superpoint
     run = {
         "stage": "finetune",
         "recipe": {"steps": steps, "examples": count, "seed": settings.seed},
         "registrations": [site.registration.moving.name for site in sites],
         "held_out": {"before": asdict(earlier[0]), "after": asdict(after)},
     }
-    write_checkpoint(out, networks, checkpoint.shapes, start.extractors, [*checkpoint.history, run])
+    write_networks(out, tuned, [*checkpoint.history, run])
     return FineTuning(earlier[-1] if earlier[-1].beats(earlier[0]) else earlier[0], after, out)
 
 

@@ -1,6 +1,6 @@
 """What the fusion MLP and LightGlue learn: which keypoints pair up, and which have no partner."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -19,29 +19,47 @@ BATCH = 2
 WINDOW_PX = {"moving": 136, "fixed": 168}
 #: Keypoints this near under the truth are a pair. One with nothing within the second has none.
 PAIRED_PX, LONE_PX = 3.0, 4.5
-#: Shares of the batches: of two unrelated images, and without a backbone.
-UNRELATED, LOCAL_ONLY = 0.12, 0.35
+#: The share of the windows that are of two unrelated images.
+UNRELATED = 0.12
 #: Cached features cannot be turned, but their positions can be, and strained; and some can be
 #: left out.
 EXTRA_STRAIN = 0.16
 DROPPED_KEYPOINTS = 0.1
 
 
-def glue_loss(glue: Glue, described: Series[Described], rng: np.random.Generator) -> Tensor:
+@dataclass(frozen=True)
+class Withheld:
+    """The shares of the windows that are matched without one of the two descriptors."""
+
+    semantic: float
+    local: float = 0.0
+
+
+#: For a LightGlue that has to serve both with its backbone and without.
+EITHER_WAY = Withheld(semantic=0.35)
+
+
+def glue_loss(
+    glue: Glue, described: Series[Described], withheld: Withheld, rng: np.random.Generator
+) -> Tensor:
     """LightGlue's negative log likelihood on random windows; rejected pairs count against it."""
-    return torch.stack([_window_loss(glue, described, rng) for _ in range(BATCH)]).mean()
+    return torch.stack([_window_loss(glue, described, withheld, rng) for _ in range(BATCH)]).mean()
 
 
-def _window_loss(glue: Glue, described: Series[Described], rng: np.random.Generator) -> Tensor:
+def _window_loss(
+    glue: Glue, described: Series[Described], withheld: Withheld, rng: np.random.Generator
+) -> Tensor:
     device = next(glue.parameters()).device
     first = second = described.pick(rng)
     if rng.random() < UNRELATED:
         second = described.pick(rng)
-    example, semantic = first.example, rng.random() > LOCAL_ONLY
+    example, draw = first.example, rng.random()
     centre = rng.uniform(WINDOW_PX["fixed"] / 2, SIZE - WINDOW_PX["fixed"] / 2, 2)
     sides = []
     for item, (side, size) in zip((first, second), WINDOW_PX.items(), strict=True):
-        features = item.features(side, device, semantic)
+        features = item.features(side, device, semantic=draw >= withheld.semantic)
+        if draw > 1 - withheld.local:
+            features = replace(features, local=torch.zeros_like(features.local))
         kept = torch.as_tensor(rng.random(len(features)) > DROPPED_KEYPOINTS, device=device)
         sides.append(features[kept & within(features.points, centre - size / 2, centre + size / 2)])
     moving, fixed = sides

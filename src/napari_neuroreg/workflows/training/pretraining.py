@@ -1,8 +1,10 @@
-"""The first stage: every network from scratch, on simulated pairs and warped copies of images."""
+"""Training the matcher: from scratch on the usual pairs, then on many stains and real images."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from copy import deepcopy
+from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
+from math import ceil
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,24 +13,37 @@ from torch import nn
 
 from ...methods.matching.gccm import Gccm
 from ...methods.matching.lightglue import Glue, GlueShape
-from ...methods.matching.networks import NO_BACKBONE, extractor_record
+from ...methods.matching.networks import (
+    NO_BACKBONE,
+    Networks,
+    extractor_record,
+    load_networks,
+    write_networks,
+)
 from ...methods.matching.semantic import DEFAULT_BACKBONE, load_backbone
 from ...methods.matching.superpoint import SuperPoint, SuperPointShape, load_published
-from ...methods.nets.checkpoint import write_checkpoint
+from ...methods.nets.checkpoint import WEIGHTS_FILE, read_checkpoint
 from ...methods.nets.devices import on_device
 from ...methods.nets.hub import fingerprint
-from ...model import Image, Progress
-from .cache import cache_folder, digest
+from ...model import Image, Progress, Settings
+from ...model.progress import ProgressLike
+from .cache import Series, cache_folder, digest
 from .described import cached_examples, describe_examples
-from .examples import pretraining_example
+from .examples import Example, pretraining_example
+from .glue_loss import Withheld
 from .loop import Schedule, optimise, require_count, require_untrained
 from .scores import Scores, score
 from .stages import train_gccm, train_glue
 from .superpoint_loss import superpoint_loss
+from .varied import RealImages, varied_example
 
 N = TypeVar("N", bound=nn.Module)
 
 _SUPERPOINT_RATE, _GLUE_RATE, _GCCM_RATE = 3e-3, 2e-3, 8e-3
+#: The second stage takes these shares of the recipe's pairs and steps, and of the rates.
+_PAIRS_SHARE, _SUPERPOINT_SHARE, _GLUE_SHARE, _RATE_SHARE = 0.25, 0.2, 0.2, 0.7
+#: In the second stage the hybrid matcher always has its backbone, and at times nothing else.
+_HYBRID = Withheld(semantic=0.0, local=0.08)
 #: Held-out examples are numbered from here, where no training set reaches.
 _FIRST_HELD_OUT = 10**9
 _MAX_HELD_OUT = 40
@@ -38,7 +53,7 @@ _MAX_WIDTH, _HEAD_WIDTH = 128, 32
 
 @dataclass(frozen=True)
 class Recipe:
-    """What decides the weights, besides the user's images. The defaults made the shipped ones."""
+    """What decides the weights, besides the real images. The defaults made the shipped ones."""
 
     pairs: int = 1600
     superpoint_steps: int = 4000
@@ -60,33 +75,59 @@ def pretrain(
     out: str | Path,
     images: Sequence[Image] = (),
     recipe: Recipe | None = None,
-    progress: Progress | None = None,
+    progress: ProgressLike = None,
     *,
     device: str = "auto",
     cache: str | Path | None = None,
+    model: str | Path | None = None,
 ) -> dict[str, Scores]:
-    """Train a matcher into the folder `out`, and give its held-out scores by kind of descriptor.
+    """Train a matcher. Called again after an interruption, it carries on.
 
-    `images` are unpaired planes. Called again after an interruption, it carries on. Examples and
-    features stay in `cache`, if that is given, for other recipes to reuse.
+    Parameters
+    ----------
+    out
+        The folder for the model.
+    images
+        Unpaired real planes, with their pixel sizes in µm.
+    recipe
+        The numbers of pairs and steps, the extractors and the seed.
+    progress
+        Receives each step, and can cancel.
+    device
+        "auto", "cpu", "cuda" or "mps".
+    cache
+        A folder in which examples and features stay, for other recipes to reuse.
+    model
+        A trained model's folder, which takes the place of the first stage.
+
+    Returns
+    -------
+    dict
+        The scores on held-out pairs of the "local" matcher and, with a backbone, the "hybrid" one.
+
+    Raises
+    ------
+    InputError
+        If `out` already holds a model, or if an extractor or `model` cannot be used.
     """
-    out, recipe, progress = Path(out).expanduser(), recipe or Recipe(), progress or Progress()
+    out, recipe, progress = Path(out).expanduser(), recipe or Recipe(), Progress.of(progress)
     require_untrained(out)
+
+    def train(chosen: torch.device) -> dict[str, Scores]:
+        start = Path(model) if model else folder / f"first-stage-{digest(recipe)}"
+        if not model and not (start / WEIGHTS_FILE).exists():
+            _first_stage(start, recipe, folder / digest(recipe.seed), chosen, progress)
+        return _second_stage(out, start, images, recipe, folder, chosen, progress)
+
     with cache_folder(out, cache) as folder:
-        folder /= digest(recipe.seed, *(part for i in images for part in (i.data, i.spacing)))
-        return on_device(
-            lambda chosen: _train(out, images, recipe, folder, chosen, progress), device, progress
-        )
+        return on_device(train, device, progress)
 
 
-def _train(
-    out: Path,
-    images: Sequence[Image],
-    recipe: Recipe,
-    folder: Path,
-    device: torch.device,
-    progress: Progress,
-) -> dict[str, Scores]:
+def _first_stage(
+    out: Path, recipe: Recipe, folder: Path, device: torch.device, progress: Progress
+) -> None:
+    """Every network from scratch, on pairs whose two sides show the same label."""
+
     def fresh(build: Callable[[], N]) -> N:
         with torch.device("cpu"), torch.random.fork_rng(devices=[]):
             torch.manual_seed(recipe.seed)
@@ -105,29 +146,14 @@ def _train(
 
     with progress.step("make examples"):
         training = cached_examples(
-            folder / "training",
-            recipe.pairs,
-            lambda index: pretraining_example(recipe.seed, index, images),
-            progress,
-        )
-        held_out = cached_examples(
-            folder / "held-out",
-            min(_MAX_HELD_OUT, recipe.pairs),
-            lambda index: pretraining_example(recipe.seed, _FIRST_HELD_OUT + index, images),
-            progress,
+            folder, recipe.pairs, lambda index: pretraining_example(recipe.seed, index), progress
         )
     states = folder / f"states-{recipe.pairs}"
     if recipe.superpoint is None:
-        with progress.step("train SuperPoint"):
-            optimise(
-                superpoint,
-                lambda rng: superpoint_loss(superpoint, training, rng),
-                Schedule(recipe.superpoint_steps, _SUPERPOINT_RATE, recipe.seed),
-                states,
-                progress,
-            )
+        schedule = Schedule(recipe.superpoint_steps, _SUPERPOINT_RATE, recipe.seed)
+        _train_superpoint(superpoint, training, schedule, states, progress)
 
-    described = describe_examples(training, superpoint, backbone, folder / "training", progress)
+    described = describe_examples(training, superpoint, backbone, folder, progress)
     states /= digest(fingerprint(superpoint), backbone and backbone.fingerprint)
     local = superpoint.shape.descriptor
     heads = max(min(local, _MAX_WIDTH) // _HEAD_WIDTH, 1)
@@ -137,22 +163,83 @@ def _train(
     train_glue(glue, described, schedule, states, progress)
     schedule = Schedule(recipe.gccm_steps, _GCCM_RATE, recipe.seed)
     train_gccm(gccm, glue, described, schedule, states, progress)
+    run = {"stage": "train", "recipe": asdict(recipe), "versions": _versions()}
+    write_networks(out, Networks(superpoint, backbone, glue, gccm, extractors), [run])
 
-    tested = describe_examples(held_out, superpoint, backbone, folder / "held-out", progress)
-    with progress.step("score"):
-        scores = {"local": score(glue, gccm, tested, progress, semantic=False)}
-        if backbone is not None:
-            scores["hybrid"] = score(glue, gccm, tested, progress)
-    networks: dict[str, nn.Module] = {"glue": glue, "gccm": gccm}
-    shapes = {"glue": asdict(shape)}
-    if recipe.superpoint is None:
-        networks["superpoint"], shapes["superpoint"] = superpoint, asdict(superpoint.shape)
+
+def _second_stage(
+    out: Path,
+    model: Path,
+    images: Sequence[Image],
+    recipe: Recipe,
+    folder: Path,
+    device: torch.device,
+    progress: Progress,
+) -> dict[str, Scores]:
+    """SuperPoint, and a LightGlue with the backbone and one without, on sides that differ more."""
+    settings = Settings(model=str(model), backbone=recipe.backbone, superpoint=recipe.superpoint)
+    start = load_networks(settings, device, progress)
+    folder /= "varied-" + digest(recipe.seed, *(p for i in images for p in (i.data, i.spacing)))
+    pairs = ceil(recipe.pairs * _PAIRS_SHARE)
+
+    def schedule(steps: float, rate: float) -> Schedule:
+        return Schedule(ceil(steps), rate * _RATE_SHARE, recipe.seed)
+
+    with progress.step("make examples"):
+        real, none = RealImages.of(images, progress), RealImages.of((), progress)
+        training = cached_examples(
+            folder / "training", pairs, lambda i: varied_example(recipe.seed, i, real), progress
+        )
+        # The real images are all trained on, so only simulated pairs can be held out.
+        held_out = cached_examples(
+            folder / "held-out",
+            min(_MAX_HELD_OUT, pairs),
+            lambda index: varied_example(recipe.seed, _FIRST_HELD_OUT + index, none),
+            progress,
+        )
+    states, superpoint = folder / f"states-{pairs}", deepcopy(start.superpoint)
+    if "superpoint" not in start.extractors:
+        steps = recipe.superpoint_steps * _SUPERPOINT_SHARE
+        _train_superpoint(superpoint, training, schedule(steps, _SUPERPOINT_RATE), states, progress)
+
+    states /= fingerprint(superpoint)
+    variants = {"local": (start.glue.without_semantics(), None, Withheld(0.0))}
+    if start.backbone is not None:
+        variants["hybrid"] = deepcopy(start.glue), start.backbone, _HYBRID
+    scores = {}
+    for name, (glue, backbone, withheld) in variants.items():
+        described = describe_examples(training, superpoint, backbone, folder / "training", progress)
+        steps = recipe.lightglue_steps * _GLUE_SHARE
+        train_glue(glue, described, schedule(steps, _GLUE_RATE), states, progress, withheld)
+        tested = describe_examples(held_out, superpoint, backbone, folder / "held-out", progress)
+        with progress.step("score"):
+            scores[name] = score(glue, start.gccm, tested, progress)
     run = {
-        "stage": "train",
+        "stage": "train on varied stains",
         "recipe": asdict(recipe),
         "images": [image.name for image in images],
-        "versions": {name: version(name) for name in ("napari-neuroreg", "torch")},
+        "repeated_fields": len(real.repeats),
+        "versions": _versions(),
         "held_out": {name: asdict(result) for name, result in scores.items()},
     }
-    write_checkpoint(out, networks, shapes, extractors, [run])
+    trained = replace(start, superpoint=superpoint, glue=glue)
+    local_glue = variants["local"][0] if "hybrid" in variants else None
+    write_networks(out, trained, [*read_checkpoint(model).history, run], local_glue)
     return scores
+
+
+def _train_superpoint(
+    network: SuperPoint,
+    examples: Series[Example],
+    schedule: Schedule,
+    folder: Path,
+    progress: Progress,
+) -> None:
+    with progress.step("train SuperPoint"):
+        optimise(
+            network, lambda rng: superpoint_loss(network, examples, rng), schedule, folder, progress
+        )
+
+
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("napari-neuroreg", "torch")}

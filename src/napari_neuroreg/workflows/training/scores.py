@@ -42,13 +42,11 @@ class Scores:
         return self.inliers * (2 - 1 / self.precision) if self.precision else 0.0
 
 
-def score(
-    glue: Glue, gccm: Gccm, held_out: Iterable[Described], progress: Progress, semantic: bool = True
-) -> Scores:
+def score(glue: Glue, gccm: Gccm, held_out: Iterable[Described], progress: Progress) -> Scores:
     device = next(glue.parameters()).device
     right, judged, errors = [], 0, []
     for item in held_out:
-        moving, fixed = (item.features(side, device, semantic) for side in ROLES)
+        moving, fixed = (item.features(side, device) for side in ROLES)
         rows, columns, _ = pair_features(glue, moving, fixed, progress)
         found = match_set(item.example, moving.pixels[rows], fixed.pixels[columns])
         rng = np.random.default_rng(0)

@@ -12,7 +12,7 @@ from ...model import Progress
 from .cache import Item, Series, cached
 from .described import Described
 from .gccm_loss import MatchSet, gccm_loss
-from .glue_loss import LOCAL_ONLY, glue_loss
+from .glue_loss import EITHER_WAY, Withheld, glue_loss
 from .loop import Schedule, optimise
 from .scores import match_set
 
@@ -25,11 +25,18 @@ _WRONG_UM = 100.0
 
 
 def train_glue(
-    glue: Glue, described: Series[Described], schedule: Schedule, folder: Path, progress: Progress
+    glue: Glue,
+    described: Series[Described],
+    schedule: Schedule,
+    folder: Path,
+    progress: Progress,
+    withheld: Withheld = EITHER_WAY,
 ) -> None:
     """Train the fusion MLP and LightGlue. `folder` must belong to `described` alone."""
     with progress.step("train fusion and LightGlue"):
-        optimise(glue, lambda rng: glue_loss(glue, described, rng), schedule, folder, progress)
+        optimise(
+            glue, lambda rng: glue_loss(glue, described, withheld, rng), schedule, folder, progress
+        )
 
 
 def train_gccm(
@@ -59,7 +66,7 @@ def _matched(glue: Glue, described: Series[Described], index: int, progress: Pro
     rng, device = np.random.default_rng(index), next(glue.parameters()).device
     first = described.read(index)
     second = described.pick(rng) if rng.random() < _UNRELATED else first
-    semantic, example = rng.random() > LOCAL_ONLY, first.example
+    semantic, example = rng.random() > EITHER_WAY.semantic, first.example
     moving = first.features("moving", device, semantic)
     fixed = second.features("fixed", device, semantic)
     rows, columns, _ = pair_features(glue, moving, fixed, progress)
