@@ -41,6 +41,10 @@ def register(
     fixed_cells: Annotated[
         Path | None, option("PATH", "Likewise, or a folder of RoiSets. Default: detect them.")
     ] = None,
+    soma_diameter_um: Annotated[
+        float | None,
+        option("UM", "Of a soma in the moving image, for search and detector. Default: estimated."),
+    ] = None,
     method: Annotated[
         str | None, option("NAME", "auto (default), learned, correlation, cells or rotation-set.")
     ] = None,

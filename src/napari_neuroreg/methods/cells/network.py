@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ...geometry.filters import blur
 from ...model import Array
+from ..nets.checkpoint import blank
 
 WEIGHTS = Path(__file__).parents[2] / "weights" / "somata" / "detector.safetensors"
 #: The pixel of the network's input. Its output has every second one.
@@ -40,7 +41,7 @@ class SomaNet(nn.Module):
 
 @cache
 def shipped_network(device: torch.device) -> SomaNet:
-    with torch.device("meta"):
+    with blank():
         network = SomaNet()
     network.load_state_dict(load_file(WEIGHTS), assign=True)
     return network.eval().requires_grad_(False).to(device)
