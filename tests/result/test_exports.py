@@ -91,7 +91,7 @@ def test_the_report_is_one_file_in_which_names_stay_text(in_volume, tmp_path):
     page, tags, parser = (tmp_path / "report.html").read_text("utf-8"), [], HTMLParser()
     parser.handle_starttag = lambda tag, _: tags.append(tag)
     parser.feed(page)
-    assert "script" not in tags and tags.count("figure") == 6
+    assert "script" not in tags and tags.count("figure") == 7
     assert set(re.findall(r'(?:href|src)="(.{5})', page)) == {"data:"}
     for fact in ("2 were rejected", "fitted to 78 pairs", f"{result.quality.error_um:.2f} µm"):
         assert fact in page

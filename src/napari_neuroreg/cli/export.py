@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .console import command, say
+from .console import command, option, say
 
 
 def export(
@@ -15,19 +15,23 @@ def export(
         typer.Option(
             "--format",
             help="bigwarp (landmarks, .csv), itk-field (.mha, .nrrd, .nii), report (.html), "
-            "matches (.csv), warped (.ome.tif), cells (.csv), cell-labels (.ome.tif) or "
-            "cell-brightness (.csv).",
+            "matches (.csv), warped (.ome.tif), cells (.csv), cell-labels (.ome.tif), "
+            "cell-brightness (.csv), affine (a matrix, .txt), itk-affine (.tfm) or figure (.png, "
+            ".tif, .pdf).",
         ),
     ],
     out: Annotated[Path, typer.Option(help="The file to write.")],
     inverse: Annotated[
-        bool, typer.Option("--inverse", help="For a field or an image: fixed onto moving.")
+        bool, typer.Option("--inverse", help="For a field, affine or image: fixed onto moving.")
     ] = False,
+    width_mm: Annotated[
+        float | None, option("MM", "The printed width of a figure. Default: 89, one column.")
+    ] = None,
 ) -> None:
     """Write a result for BigWarp, ITK or a methods section."""
     with command() as progress:
         from ..result.files import exports
         from ..result.registration import Registration
 
-        exports.export(Registration.load(folder), kind, out, progress, inverse)
+        exports.export(Registration.load(folder), kind, out, progress, inverse, width_mm=width_mm)
     say(f"Wrote {out}")

@@ -140,6 +140,7 @@ def test_chunks_give_the_same_volume_and_read_only_parts(stack_scene, stack_resu
 def test_every_export(folder, stack_scene, tmp_path):
     result = Registration.load(folder / "result")
     endings = {"itk-field": "mha", "warped": "tif", "cell-labels": "tif", "report": "html"}
+    endings |= {"itk-affine": "tfm", "figure": "png"}
     for kind in FORMATS:
         export(result, kind, tmp_path / f"{kind}.{endings.get(kind, 'csv')}")
     assert "Maximum Rotation Set" in (tmp_path / "report.html").read_text("utf-8")

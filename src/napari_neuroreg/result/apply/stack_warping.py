@@ -8,6 +8,7 @@ import numpy as np
 from ...geometry.transforms import Resampler, Transform
 from ...geometry.transforms.resampling import VOLUME_NODES, as_type, footprint
 from ...io.base.lazy import Box, LazyArray, box_shape, indices
+from ...io.base.limits import MAX_PLANE_PIXELS, check_limit
 from ...model import Array, Grid, Progress
 
 #: A source up to this size is read once. A larger one is read around each tile.
@@ -18,11 +19,21 @@ _TILE = (32, 192, 192)
 
 
 class StackWarp:
-    """Takes volumes on the `source` grid onto `grid`, where `transform` leads from the one."""
+    """Takes volumes on the `source` grid onto `grid`, where `transform` leads from the one.
 
-    def __init__(self, transform: Transform, source: Grid, grid: Grid, labels: bool) -> None:
-        self.grid, self._labels = grid, labels
+    With `crop`, only the box of `grid` that they cover is kept.
+    """
+
+    def __init__(
+        self, transform: Transform, source: Grid, grid: Grid, labels: bool, crop: bool = False
+    ) -> None:
+        self.grid, self.offset, self._labels = grid, (0,) * grid.ndim, labels
         self._box, part = footprint(transform, source, grid)
+        if crop:
+            self.grid, self.offset = part, tuple(int(span.start) for span in self._box)
+            self._box = tuple(slice(0, length) for length in part.shape)
+        pixels, hint = int(np.prod(self.grid.shape[1:])), "Add --crop, or warp the other way."
+        check_limit("A warped section", pixels, MAX_PLANE_PIXELS, "pixels", hint)
         self._resample = Resampler(source, transform.inverse, part, VOLUME_NODES)
 
     def __call__(self, data: Any, progress: Progress) -> LazyArray:

@@ -1,7 +1,6 @@
 """Carrying images and points through a registration."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,92 +8,74 @@ from typing import Any
 
 import numpy as np
 
-from ...geometry.slab import depth_step_um, mean_of_finite
-from ...geometry.transforms import Resampler
-from ...geometry.transforms.resampling import as_type, footprint
-from ...io.base.lazy import Box, LazyArray, indices
-from ...io.base.limits import MAX_HELD_VOXELS, MAX_PLANE_PIXELS, check_limit
+from ...geometry.slab import depth_step_um
+from ...inputs.axis_roles import with_given_depths
+from ...io.base.lazy import LazyArray
+from ...io.base.limits import MAX_HELD_VOXELS, check_limit
 from ...io.cells.points import read_points, write_points
 from ...io.exchange.swc import is_swc
 from ...io.images.ome_tiff import write_recording
 from ...io.images.recordings import read_recording
-from ...model import Array, Grid, Image, InputError, Progress, Recording, Side
-from ..core.brain_result import BrainResult
+from ...model import Array, Grid, Image, InputError, Progress, Reading, Recording, Role, Side
+from ..core.brain_result import BrainResult, roles
 from ..core.provenance import allow_writing, require_unchanged, require_unchanged_if_input
 from ..core.result import Result
 from .brain_carrying import carry, write_carried
+from .plane_warping import PlaneWarp, Warp, warped_recording
 from .stack_warping import StackWarp
 
 #: A result folder holds a warped stack on the other side's own pixels if they are at most so many.
 _MAX_RESULT_VOXELS = 2**27
 
 
-class _Warp:
-    """Takes one plane or volume after another, each on the `source` grid, to the other side."""
+def _plane_warp(
+    registration: Result,
+    source: Grid,
+    inverse: bool,
+    labels: bool,
+    reach_um: float | None,
+    crop: bool = False,
+) -> PlaneWarp:
+    slab, planar, grid = registration.slab, registration.planar, registration.moving.grid
+    if reach_um is not None and (source.ndim == 2 or not 0 <= reach_um <= 1000):
+        raise InputError("--reach-um needs a fixed volume, and a reach from 0 to 1000 µm.")
+    if not inverse:
+        grid = registration.fixed.grid if slab is None else slab.grid
+        return PlaneWarp.forward(planar, source, grid, labels, crop)
+    if source.ndim == 2:
+        return PlaneWarp(source, planar, grid, labels)
+    assert slab is not None
 
-    def __init__(
-        self,
-        registration: Result,
-        source: Grid,
-        inverse: bool,
-        labels: bool,
-        reach_um: float | None,
-    ) -> None:
-        self._labels, self._averaged = labels, False
-        slab, planar = registration.slab, registration.planar
-        if reach_um is not None and (source.ndim == 2 or not 0 <= reach_um <= 1000):
-            raise InputError("--reach-um needs a fixed volume, and a reach from 0 to 1000 µm.")
-        transform: Callable[[Array], Array] = planar
-        self.grid = part = registration.moving.grid
-        self._box: tuple[slice, ...] = ()
-        if not inverse:
-            self.grid = registration.fixed.grid if slab is None else slab.grid
-            self._box, part = footprint(registration.planar, source, self.grid)
-            transform = planar.inverse
-        elif source.ndim == 3:
-            assert slab is not None
-            self._averaged = reach_um is None
-            if reach_um is None:
-                reach_um = 0.0 if labels else slab.thickness_um / 2
-            part = part.stacked(reach_um, depth_step_um(source, slab.surface))
-            self.grid = self.grid if self._averaged else part
+    def into_volume(at: Array) -> Array:
+        across = np.broadcast_to(planar(at[0, ..., 1:]), (*at.shape[:-1], 2))
+        return slab.surface.lift(across, at[..., 0])
 
-            def transform(at: Array) -> Array:
-                across = np.broadcast_to(planar(at[0, ..., 1:]), (*at.shape[:-1], 2))
-                return slab.surface.lift(across, at[..., 0])
-
-        pixels, hint = int(np.prod(self.grid.shape)), "Register a --region of the fixed image."
-        check_limit("The warped image", pixels, MAX_PLANE_PIXELS, "pixels", hint)
-        self._resample = Resampler(source, transform, part)
-
-    def __call__(self, data: Any, progress: Progress) -> Array:
-        if self._labels:
-            values = self._resample(data, 0, 0, progress)
-            values = values[0] if self._averaged else values
-        else:
-            values = self._resample(data, 1, np.nan, progress)
-            values = as_type(mean_of_finite(values) if self._averaged else values, data.dtype)
-        result = np.zeros(self.grid.shape, data.dtype)
-        result[self._box] = values
-        return result
+    averaged = reach_um is None
+    if reach_um is None:
+        reach_um = 0.0 if labels else slab.thickness_um / 2
+    layers = grid.stacked(reach_um, depth_step_um(source, slab.surface))
+    return PlaneWarp(source, into_volume, grid if averaged else layers, labels, layers)
 
 
 def _warp(
-    registration: Result, source: Grid, inverse: bool, labels: bool, reach_um: float | None
-) -> _Warp | StackWarp:
+    registration: Result,
+    source: Grid,
+    inverse: bool,
+    labels: bool,
+    reach_um: float | None,
+    crop: bool = False,
+) -> Warp:
     if not registration.is_stack:
-        return _Warp(registration, source, inverse, labels, reach_um)
+        return _plane_warp(registration, source, inverse, labels, reach_um, crop)
     if reach_um is not None:
         raise InputError("--reach-um is for a plane in a volume; a stack is warped whole.")
     transform, grid = registration.transform, registration.fixed.grid
     if inverse:
         transform, grid = transform.inverse, registration.moving.grid
-    pixels, hint = int(np.prod(grid.shape[1:])), "Warp the other way, with or without --inverse."
-    check_limit("A warped section", pixels, MAX_PLANE_PIXELS, "pixels", hint)
-    return StackWarp(transform, source, grid, labels)
+    return StackWarp(transform, source, grid, labels, crop)
 
 
-def _in_memory(warp: _Warp | StackWarp, data: Any, progress: Progress) -> Array:
+def _in_memory(warp: Warp, data: Any, progress: Progress) -> Array:
     hint = "Write it to a file with `neuroreg warp`, which works in chunks."
     check_limit("The warped stack", math.prod(warp.grid.shape), MAX_HELD_VOXELS, "voxels", hint)
     return np.asarray(warp(data, progress))
@@ -110,7 +91,7 @@ def warp_array(
 ) -> Array:
     """See `Registration.warp`."""
     if isinstance(image, str | PathLike):
-        warped = _warp_recording(registration, Path(image), inverse, labels, reach_um, progress)
+        warped, _ = _warp_recording(registration, Path(image), inverse, labels, reach_um, progress)
         data = np.asarray(warped.data)
         return (np.moveaxis(data, 1, -1) if warped.colour else data).squeeze()
     if image is None:
@@ -143,9 +124,11 @@ def warp_file(
     labels: bool,
     reach_um: float | None,
     progress: Progress,
-) -> None:
+    crop: bool = False,
+) -> tuple[int, ...]:
     """Warp every channel and frame of a file, one at a time, into an OME-TIFF or PNG.
 
+    With `crop`, only the box around the warped image is written. Gives its first pixel.
     Between two brains the file may also be a mesh, or values on the vertices of one.
     """
     allow_writing(registration, out, reads=image)
@@ -155,11 +138,22 @@ def warp_file(
         )
     with progress.step("warp"):
         if isinstance(registration, BrainResult):
+            if crop:
+                raise InputError("--crop is for a field; a brain is warped whole. Leave it out.")
             moved = carry(registration, image, inverse, labels, reach_um, progress)
             write_carried(out, moved, progress)
-            return
-        warped = _warp_recording(registration, image, inverse, labels, reach_um, progress)
-        write_recording(out, warped, progress)
+            return ()
+        warped = _warp_recording(registration, image, inverse, labels, reach_um, progress, crop)
+        return write_warped(out, *warped, progress)
+
+
+def write_warped(out: Path, warped: Recording, warp: Warp, progress: Progress) -> tuple[int, ...]:
+    """Gives the offset of a cropped image in pixels, which the file records in µm."""
+    if any(warp.offset) and out.suffix.lower() == ".png":
+        raise InputError(f"{out} cannot record where a cropped image lies. Write an .ome.tif.")
+    origin = np.multiply(warp.offset, warp.grid.spacing)
+    write_recording(out, warped, progress, tuple(origin.tolist()))
+    return warp.offset
 
 
 def warps_back(registration: Result) -> bool:
@@ -174,7 +168,7 @@ def warped_image(registration: Result, inverse: bool, progress: Progress) -> Ima
         return warped_stack(registration, inverse, progress)
     side = registration.fixed if inverse else registration.moving
     matched = _with_pixels(replace(side, volume=None)).matched
-    warp = _Warp(registration, matched.grid, inverse, False, None)
+    warp = _plane_warp(registration, matched.grid, inverse, False, None)
     return Image(warp(matched.data, progress), warp.grid.spacing, warp.grid.origin, matched.name)
 
 
@@ -213,7 +207,8 @@ def map_point_file(
     """Map a table of pixel positions, keeping its rows and other columns. Gives their number."""
     allow_writing(registration, out, reads=points)
     progress = progress or Progress()
-    table = read_points(points, (registration.fixed if inverse else registration.moving).grid.ndim)
+    source, target = (getattr(registration, role).grid for role in roles(inverse))
+    table = read_points(points, source.ndim, source.spacing)
     for note in table.table.notes:
         progress.warn(note)
     mapped = registration.map_points(table.pixels, inverse)
@@ -224,7 +219,7 @@ def map_point_file(
             f"{outside} of the {len(table)} points in {points.name} lie outside the registered "
             "field, where the warp is extrapolated."
         )
-    write_points(out, table, mapped)
+    write_points(out, table, mapped, target.spacing)
     return len(table)
 
 
@@ -235,33 +230,26 @@ def _warp_recording(
     labels: bool,
     reach_um: float | None,
     progress: Progress,
-) -> Recording:
+    crop: bool = False,
+) -> tuple[Recording, Warp]:
     """The file warped, as a recording whose planes are computed when they are read."""
     require_unchanged_if_input(registration, path)
-    recording = read_recording(path)
-    data = LazyArray.over(recording.data)
-    source, inverse = _source_grid(registration, data.shape, inverse, path)
-    warp = _warp(registration, source, inverse, labels, reach_um)
-    last: dict[tuple[int, ...], Any] = {}
+    role: Role = "fixed" if inverse or _is_file_of(registration.fixed, path) else "moving"
+    recording = read_like(getattr(registration, role), registration.settings.reading(role), path)
+    source, inverse = _source_grid(registration, recording.data.shape, inverse, path)
+    warp = _warp(registration, source, inverse, labels, reach_um, crop)
+    return warped_recording(recording, source.ndim, warp, progress), warp
 
-    def plane(t: int, c: int, z: int) -> Array:
-        if source.ndim == 2:
-            return np.asarray(warp(np.asarray(data[t, c, z]), progress))
-        if (t, c) not in last:
-            last.clear()
-            last[t, c] = warp(data[t, c], progress)[(None,) * (3 - warp.grid.ndim)]
-        return np.asarray(last[t, c][z])
 
-    def read(box: Box) -> Array:
-        times, channels, depths = map(indices, box[:3])
-        return np.array(
-            [[[plane(t, c, z)[box[3:]] for z in depths] for c in channels] for t in times]
-        )
+def read_like(side: Side, reading: Reading, path: Path) -> Recording:
+    """An image file. If it is the side's own, it has the scene and the depths that it had then."""
+    if not _is_file_of(side, path):
+        return read_recording(path)
+    return with_given_depths(read_recording(path, reading.scene), reading)
 
-    depth = data.shape[2] if source.ndim == 2 else (1, *warp.grid.shape)[-3]
-    warped = LazyArray(read, (*data.shape[:2], depth, *warp.grid.shape[-2:]), data.dtype)
-    z, y, x = (recording.spacing[0] if source.ndim == 2 else None, *warp.grid.spacing)[-3:]
-    return replace(recording, data=warped, spacing=(z, y, x), pyramid=())
+
+def _is_file_of(side: Side, path: Path) -> bool:
+    return side.path is not None and side.path.resolve() == path.resolve()
 
 
 def _source_grid(

@@ -28,9 +28,12 @@ FORMATS = (
     "cells",
     "cell-labels",
     "cell-brightness",
+    "affine",
+    "itk-affine",
+    "figure",
 )
 #: The formats that can be written for either direction.
-TWO_WAY = ("itk-field", "warped")
+TWO_WAY = ("itk-field", "warped", "affine", "itk-affine")
 #: The formats that exist for two whole brains, which have no cells and no landmarks.
 BRAIN_FORMATS = ("itk-field", "matches", "warped")
 
@@ -42,16 +45,21 @@ def export(
     progress: Progress | None = None,
     inverse: bool = False,
     fixed: Recording | None = None,
+    width_mm: float | None = None,
 ) -> None:
-    """Write one of `FORMATS`, atomically. `inverse` turns an image or a field the other way round.
+    """Write one of `FORMATS`, atomically. `inverse` turns those of `TWO_WAY` the other way round.
 
     `fixed` is the ex-vivo image with all its channels, for cell-brightness; by default it is read
-    from its file. Raises `InputError`, which is a `FitError` if a warp is needed and there is none.
+    from its file. `width_mm` is the printed width of a figure.
+
+    Raises `InputError`, which is a `FitError` if a warp is needed and there is none.
     """
     if kind not in FORMATS:
         raise InputError(f"--format is {kind!r}; it must be one of {', '.join(FORMATS)}.")
     if inverse and kind not in TWO_WAY:
-        raise InputError(f"--inverse applies to {' and '.join(TWO_WAY)} only; leave it out.")
+        raise InputError(f"--inverse applies to {', '.join(TWO_WAY)} only; leave it out.")
+    if width_mm is not None and kind != "figure":
+        raise InputError("--width-mm applies to --format figure only; leave it out.")
     if registration.is_brain and kind not in BRAIN_FORMATS:
         raise InputError(
             f"--format {kind} needs landmarks or cells, and the warp between two brains has "
@@ -63,8 +71,10 @@ def export(
     from ..apply.brain_carrying import write_carried, write_itk_field
     from ..apply.warping import warped_image
     from ..core.brain_result import BrainResult
+    from .affine_export import write_itk_affine, write_matrix
     from .cell_exports import export_brightness, export_labels
     from .cells_csv import write_cells
+    from .figure import write_figure
     from .matches_csv import write_matches
     from .report_html import write_report
 
@@ -85,6 +95,9 @@ def export(
         "cells": lambda: write_cells(out, registration),
         "cell-labels": lambda: export_labels(registration, out, run),
         "cell-brightness": lambda: export_brightness(registration, out, run, fixed),
+        "affine": lambda: write_matrix(out, registration, inverse),
+        "itk-affine": lambda: write_itk_affine(out, registration, inverse),
+        "figure": lambda: write_figure(out, registration, width_mm),
     }
     if isinstance(registration, BrainResult):
         brains = registration

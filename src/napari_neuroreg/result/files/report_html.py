@@ -1,7 +1,5 @@
 """One HTML file with the pictures, figures and settings that a methods section needs."""
 
-import base64
-import io
 from collections.abc import Iterable
 from dataclasses import asdict
 from html import escape
@@ -9,28 +7,15 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
-from PIL import Image as Picture
 
 from ...geometry.transforms.smoothing import NEIGHBOURHOOD_UM
-from ...io.base.atomic import atomic_write
-from ...model import Array, Grid, Progress, Side, State
+from ...model import Progress, Side, State
 from ..core.result import Result
 from ..views import diagnostics
 from ..views.comparison import Comparison, compare
+from .html_parts import dots, picture, table, warning, write_page
+from .report_cells import cells_section
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 62em; margin: 2em auto;
-  padding: 0 1em; overflow-wrap: anywhere; }
-h1 { font-size: 1.5em; } h2 { font-size: 1.15em; margin-top: 1.8em; }
-.verdict { font-size: 1.15em; font-weight: 600; }
-.warning { border-left: 4px solid #e69f00; padding-left: .6em; }
-.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(18em, 1fr)); gap: 1.2em; }
-figure { margin: 0; break-inside: avoid; } figcaption { font-size: .87em; color: #444; }
-svg { width: 100%; display: block; }
-table { border-collapse: collapse; }
-th, td { text-align: left; padding: .15em 1.5em .15em 0; border-bottom: 1px solid #ddd; }
-th { font-weight: 500; white-space: nowrap; }
-"""
 #: Viridis, at five even steps.
 _ERROR_COLOURS = np.array(
     [(68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (253, 231, 37)]
@@ -53,22 +38,21 @@ _WARPS = {
 def write_report(path: Path, registration: Result, progress: Progress) -> None:
     """Raises `FitError` where there is no warp. The page loads nothing and runs no script."""
     quality = registration.quality
-    title = escape(f"{registration.moving.name} registered to {registration.fixed.name}")
+    title = f"{registration.moving.name} registered to {registration.fixed.name}"
     warnings = [text for text in registration.warnings if text != quality.verdict]
     settings = {k: v for k, v in asdict(registration.settings).items() if v is not None}
+    comparison = compare(registration)
     parts = [
-        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>',
-        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>',
-        f'<h1>{title}</h1><p class="verdict">{escape(quality.verdict)}</p>',
-        *(f'<p class="warning">{escape(text)}</p>' for text in warnings),
-        f'<div class="figures">{"".join(_figures(registration, progress))}</div>',
+        f'<p class="verdict">{escape(quality.verdict)}</p>',
+        *map(warning, warnings),
+        f'<div class="figures">{"".join(_figures(registration, comparison, progress))}</div>',
+        *cells_section(registration, comparison),
         f"<h2>For a methods section</h2><p>{escape(_methods(registration))}</p>",
-        f"<h2>Figures</h2>{_table(_numbers(registration))}",
-        f"<h2>Inputs</h2>{_table(_inputs(registration))}",
-        f"<h2>Settings</h2>{_table(settings.items())}</html>\n",
+        f"<h2>Figures</h2>{table(_numbers(registration))}",
+        f"<h2>Inputs</h2>{table(_inputs(registration))}",
+        f"<h2>Settings</h2>{table(settings.items())}",
     ]
-    with atomic_write(path) as temporary:
-        temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+    write_page(path, title, parts)
 
 
 def _methods(registration: Result) -> str:
@@ -97,6 +81,11 @@ def _methods(registration: Result) -> str:
         sentences.append(
             f"The median error {spline}was {quality.error_um:.2f} µm, measured at matches that "
             f"were held out of the fit together with all others within {NEIGHBOURHOOD_UM:.0f} µm."
+        )
+    if (cells := registration.cells) is not None:
+        sentences.append(
+            f"Of {len(cells)} in-vivo cells, {cells.paired.sum()} were paired with an ex-vivo "
+            f"cell, and {cells.expected_false_pairs:.1f} of those pairs are expected to be false."
         )
     return " ".join(sentences)
 
@@ -131,25 +120,19 @@ def _inputs(registration: Result) -> Iterable[tuple[str, object]]:
     yield "Ex vivo (fixed)", describe(registration.fixed)
 
 
-def _table(rows: Iterable[tuple[str, object]]) -> str:
-    cells = (f"<tr><th>{escape(k)}</th><td>{escape(str(v))}</td></tr>" for k, v in rows)
-    return f"<table>{''.join(cells)}</table>"
-
-
-def _figures(registration: Result, progress: Progress) -> Iterable[str]:
-    comparison, quality = compare(registration), registration.quality
-    grid = comparison.grid
+def _figures(registration: Result, comparison: Comparison, progress: Progress) -> Iterable[str]:
+    grid, quality = comparison.grid, registration.quality
     progress.update(0.3)
     depth = "" if comparison.depth_um is None else f" at a depth of {comparison.depth_um:.0f} µm"
-    yield _picture(
+    yield picture(
         grid,
         comparison.picture("moving"),
         f"In vivo{depth}, with haze removed and brightness evened.",
     )
-    yield _picture(
+    yield picture(
         grid, comparison.picture("fixed"), "Ex vivo likewise, warped to the in-vivo frame."
     )
-    yield _picture(grid, comparison.picture(), "In vivo in green, ex vivo in magenta.")
+    yield picture(grid, comparison.picture(), "In vivo in green, ex vivo in magenta.")
     progress.update(0.6)
     pen = grid.size_um.max() / 400
     lines = "".join(
@@ -158,11 +141,11 @@ def _figures(registration: Result, progress: Progress) -> Iterable[str]:
     )
     marks = (
         f'<g fill="none" stroke="#fff" stroke-width="{pen:.2f}">{lines}</g>'
-        + _dots(comparison.on_plane(quality.smoother.source), 1.6 * pen, "#56b4e9")
-        + _dots(diagnostics.fold_points(quality, comparison), 3 * pen, "#e69f00")
+        + dots(comparison.on_plane(quality.smoother.source), 1.6 * pen, "#56b4e9")
+        + dots(diagnostics.fold_points(quality, comparison), 3 * pen, "#e69f00")
     )
     caption = "The matches (blue), the bend beyond an affine map (grid) and any folds (orange)."
-    yield _picture(grid, comparison.picture("moving") // 2, caption, marks)
+    yield picture(grid, comparison.picture("moving") // 2, caption, marks)
     if quality.error_um is not None:
         yield _error_figure(registration, comparison)
     yield _histogram(diagnostics.residual_histogram(quality))
@@ -176,29 +159,7 @@ def _error_figure(registration: Result, comparison: Comparison) -> str:
     stops = ",".join(f"rgb({r},{g},{b})" for r, g, b in _ERROR_COLOURS)
     key = f'<span style="padding:0 3em;background:linear-gradient(to right,{stops})"></span>'
     caption = f"Expected error: 0 {key} {limit_um:g} µm."
-    return _picture(errors.grid, np.nan_to_num(colours).astype(np.uint8), caption)
-
-
-def _dots(points: Array, radius_um: float, colour: str) -> str:
-    dots = "".join(f'<circle cx="{x:.1f}" cy="{y:.1f}" r="{radius_um:.2f}"/>' for y, x in points)
-    return f'<g fill="{colour}">{dots}</g>'
-
-
-def _picture(grid: Grid, pixels: Array, caption: str, marks: str = "") -> str:
-    """A figure in µm, with a scale bar."""
-    encoded = io.BytesIO()
-    Picture.fromarray(pixels).save(encoded, "JPEG", quality=90, subsampling=0)
-    (top, left), (height, width) = grid.bounds[0] - np.divide(grid.spacing, 2), grid.size_um
-    box = f'x="{left:g}" y="{top:g}" width="{width:g}" height="{height:g}"'
-    bar_um = max(size * 10 ** np.floor(np.log10(width / 4 / size)) for size in (1, 2, 5))
-    x, y = left + 0.04 * width, top + height - 0.04 * width
-    return (
-        f'<figure><svg viewBox="{left:g} {top:g} {width:g} {height:g}" role="img"><image {box} '
-        f'href="data:image/jpeg;base64,{base64.b64encode(encoded.getvalue()).decode()}"/>{marks}'
-        f'<g fill="#fff"><rect x="{x:g}" y="{y:g}" width="{bar_um:g}" height="{width / 100:g}"/>'
-        f'<text x="{x:g}" y="{y - width / 80:g}" font-size="{width / 24:g}">{bar_um:g} µm</text>'
-        f"</g></svg><figcaption>{caption}</figcaption></figure>"
-    )
+    return picture(errors.grid, np.nan_to_num(colours).astype(np.uint8), caption)
 
 
 def _histogram(histogram: diagnostics.Histogram) -> str:

@@ -1,0 +1,61 @@
+"""The affine part of a warp alone: as a plain matrix, and as an ITK transform."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...geometry.transforms import Affine
+from ...io.base.atomic import atomic_write
+from ...model import Array, InputError
+from ..core.result import Result
+
+
+def affine_part(registration: Result) -> Affine:
+    """The affine map from moving to fixed µm that is closest to the warp where it has matches."""
+    matches = registration.matches
+    points = matches.moving[matches.kept]
+    return Affine.fit(points, registration.transform(points))
+
+
+def write_matrix(path: Path, registration: Result, inverse: bool) -> None:
+    """A homogeneous matrix in µm and (z,) y, x, from moving to fixed or with `inverse` back."""
+    affine = affine_part(registration)
+    affine = affine.inverse if inverse else affine
+    source, target = ("fixed", "moving") if inverse else ("moving", "fixed")
+    before, after = (", ".join("zyx"[-ndim:]) for ndim in affine.dims)
+    matrix = np.vstack(
+        [np.column_stack([affine.linear, affine.shift]), np.eye(affine.dims[0] + 1)[-1]]
+    )
+    header = f"{target} ({after}, 1) = matrix @ {source} ({before}, 1), in micrometres"
+    with atomic_write(path) as temporary:
+        np.savetxt(temporary, matrix, "%.12g", "," if path.suffix == ".csv" else " ", header=header)
+
+
+def write_itk_affine(path: Path, registration: Result, inverse: bool) -> None:
+    """As ITK resamples, it leads from fixed to moving µm; with `inverse`, the other way.
+
+    A plane in a volume is the section z = 0 of a volume of its own.
+    """
+    if path.suffix not in (".tfm", ".txt"):
+        raise InputError(f"Cannot write {path}: ITK reads such a transform from .tfm or .txt.")
+    affine = affine_part(registration)
+    if affine.dims == (2, 3):
+        normal = np.cross(*affine.linear.T)
+        depth = normal / np.sqrt(np.linalg.norm(normal))
+        affine = Affine(np.column_stack([depth, affine.linear]), affine.shift)
+    affine, ndim = affine if inverse else affine.inverse, affine.dims[0]
+    # ITK orders its axes x, y, z.
+    parameters = np.concatenate([affine.linear[::-1, ::-1].ravel(), affine.shift[::-1]])
+    lines = [
+        "#Insight Transform File V1.0",
+        "#Transform 0",
+        f"Transform: AffineTransform_double_{ndim}_{ndim}",
+        f"Parameters: {_words(parameters)}",
+        f"FixedParameters: {_words(np.zeros(ndim))}",
+    ]
+    with atomic_write(path) as temporary:
+        temporary.write_text("\n".join(lines) + "\n", "ascii")
+
+
+def _words(numbers: Array) -> str:
+    return " ".join(f"{number:.17g}" for number in numbers)
