@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .result.registration import Registration
     from .workflows.matched_arbors import trace_matched
     from .workflows.register.pipeline import register
+    from .workflows.study.study import Study, link
 
 __all__ = [
     "Arbor",
@@ -41,7 +42,9 @@ __all__ = [
     "Progress",
     "Registration",
     "Settings",
+    "Study",
     "Transform",
+    "link",
     "read_swc",
     "register",
     "trace",
@@ -51,9 +54,11 @@ __all__ = [
 
 _MODULES = {
     "Identities": "model.identities",
+    "link": "workflows.study.study",
     "register": "workflows.register.pipeline",
     "Registration": "result.registration",
     "read_swc": "io.exchange.swc",
+    "Study": "workflows.study.study",
     "trace": "methods.tracing.single",
     "trace_matched": "workflows.matched_arbors",
     "Transform": "geometry.transforms",

@@ -21,10 +21,24 @@ contributions:
     - id: napari-neuroreg.sample_volume
       title: Simulate a two-photon movie and an ex-vivo volume
       python_name: napari_neuroreg.widgets.samples:movie_and_volume
+    - id: napari-neuroreg.study_dock
+      title: Review the neurons of a linked study
+      python_name: napari_neuroreg.widgets.study.study_dock:StudyDock
+    - id: napari-neuroreg.read_study
+      title: Open a linked study
+      python_name: napari_neuroreg.widgets.study.launch:get_reader
+    - id: napari-neuroreg.sample_study
+      title: Simulate a study of four days, a stack and three rounds
+      python_name: napari_neuroreg.widgets.study.sample:study_layers
   widgets:
     - command: napari-neuroreg.dock
       display_name: Register
+    - command: napari-neuroreg.study_dock
+      display_name: Review a study
   readers:
+    - command: napari-neuroreg.read_study
+      filename_patterns: ["*study.json"]
+      accepts_directories: true
     - command: napari-neuroreg.read_registration
       filename_patterns: ["*registration.json", "*batch.json"]
       accepts_directories: true
@@ -42,3 +56,6 @@ contributions:
     - command: napari-neuroreg.sample_volume
       key: volume
       display_name: Two-photon movie and ex-vivo volume (simulated)
+    - command: napari-neuroreg.sample_study
+      key: study
+      display_name: Four days, a stack and three rounds (simulated)

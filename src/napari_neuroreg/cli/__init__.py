@@ -11,6 +11,7 @@ from .batch import batch
 from .console import tolerate_any_encoding
 from .export import export
 from .info import info
+from .link import link
 from .register import register
 from .show import demo, view
 from .trace import trace
@@ -31,6 +32,7 @@ for function in (
     warp,
     export,
     batch,
+    link,
     trace,
     demo,
     train,

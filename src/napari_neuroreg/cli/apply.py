@@ -1,13 +1,23 @@
 """`neuroreg map-points` and `neuroreg warp`: using a saved registration."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from .console import command, say
+from .console import command, refuse_given, say
 
-Result = Annotated[Path, Argument(metavar="DIR", help="A folder written by `neuroreg register`.")]
+if TYPE_CHECKING:
+    from ..model import Progress
+    from ..workflows.study.carrying import Route
+
+Result = Annotated[
+    Path, Argument(metavar="DIR", help="A folder written by `neuroreg register` or `link`.")
+]
+From = Annotated[
+    str | None, Option("--from", metavar="NAME", help="In a linked study: the dataset to start in.")
+]
+To = Annotated[str | None, Option("--to", metavar="NAME", help="Likewise: the dataset to end in.")]
 Inverse = Annotated[bool, Option("--inverse", help="Go from the fixed image to the moving one.")]
 
 
@@ -19,16 +29,24 @@ def map_points(
     ],
     out: Annotated[Path, Option(help="The CSV or SWC file to write.")],
     inverse: Inverse = False,
+    source: From = None,
+    target: To = None,
 ) -> None:
-    """Carry a table of points, or a tracing, from the moving image to the fixed one."""
+    """Carry a table of points, or a tracing, from the moving image to the fixed one.
+
+    In a linked study, it carries points between any two datasets, and adds their expected error.
+    """
     with command() as progress:
         from ..io.exchange.swc import is_swc
         from ..result.apply.arbor_mapping import map_swc_file
         from ..result.apply.warping import map_point_file
         from ..result.registration import Registration
 
-        map_file = map_swc_file if is_swc(points) else map_point_file
-        count = map_file(Registration.load(folder), points, out, inverse, progress)
+        if route := _route(folder, source, target, points, out, progress, inverse=inverse or None):
+            count = route.map_file(points, out, progress)
+        else:
+            map_file = map_swc_file if is_swc(points) else map_point_file
+            count = map_file(Registration.load(folder), points, out, inverse, progress)
     say(f"Wrote {count} points to {out}.")
 
 
@@ -46,17 +64,66 @@ def warp(
             help="For a volume: give a stack that reaches this far to either side of the plane."
         ),
     ] = None,
+    crop: Annotated[
+        bool, Option("--crop", help="Write only the box around the field, and record its offset.")
+    ] = False,
+    source: From = None,
+    target: To = None,
 ) -> None:
     """Warp an image, movie or label image onto the other side's pixels.
 
-    Given the fixed volume, this shows it as the two-photon microscope saw it.
+    Given the fixed volume, this shows it as the two-photon microscope saw it. In a linked study,
+    it warps between any two datasets.
 
     Between two brains, it takes and writes NIfTI or MGZ volumes, GIFTI or FreeSurfer meshes, and
     labels or measures on the vertices of the registered surfaces.
     """
     with command() as progress:
-        from ..result.apply.warping import warp_file
+        from ..result.apply.warping import warp_file, write_warped
         from ..result.registration import Registration
 
-        warp_file(Registration.load(folder), image, out, inverse, labels, reach_um, progress)
+        unused = {"inverse": inverse or None, "reach_um": reach_um}
+        if route := _route(folder, source, target, image, out, progress, **unused):
+            with progress.step("warp"):
+                warped = route.warp(route.read(image), labels, crop, progress)
+                offset = write_warped(out, *warped, progress)
+        else:
+            registration = Registration.load(folder)
+            offset = warp_file(registration, image, out, inverse, labels, reach_um, progress, crop)
     say(f"Wrote {out}.")
+    if crop:
+        first = ", ".join(
+            f"{axis} {at}" for axis, at in zip("zyx"[-len(offset) :], offset, strict=True)
+        )
+        say(f"It starts at pixel {first} of the whole image.")
+
+
+def _route(
+    folder: Path,
+    source: str | None,
+    target: str | None,
+    reads: Path,
+    out: Path,
+    progress: "Progress",
+    **unused: object,
+) -> "Route | None":
+    """The way through a linked study; None for a single result. `unused` are for that alone."""
+    from ..model import InputError
+    from ..workflows.study.saved import is_study
+
+    if not is_study(folder):
+        refuse_given(f"{folder}, which is no linked study", **{"from": source, "to": target})
+        return None
+    from ..workflows.study.carrying import Route
+    from ..workflows.study.folder import allow_output
+    from ..workflows.study.study import open_study
+
+    refuse_given("a linked study", **unused)
+    study = open_study(folder, progress)
+    if source is None or target is None:
+        names = ", ".join(dataset.name for dataset in study.network.datasets)
+        raise InputError(f"{folder} is a linked study. Give --from and --to, from: {names}.")
+    allow_output(study, out, reads)
+    for loop in study.gathered.loops:
+        progress.warn(loop.message)
+    return Route.between(study.network, source, target)

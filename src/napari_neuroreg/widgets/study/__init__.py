@@ -1,0 +1,1 @@
+"""The dock in which the neurons of a linked study are reviewed."""

@@ -1,0 +1,48 @@
+"""Opening the study's dock from outside napari's menu."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ...model import InputError
+from ...workflows.study import STUDY_FILE
+
+if TYPE_CHECKING:
+    from napari import Viewer
+
+    from .study_dock import StudyDock
+
+
+def open_study_dock(viewer: "Viewer") -> "StudyDock":
+    """The viewer's dock for studies, which is added if it is not there yet."""
+    from .study_dock import StudyDock
+
+    frame, dock = viewer.window.add_plugin_dock_widget("napari-neuroreg", "Review a study")
+    frame.show()
+    assert isinstance(dock, StudyDock)
+    return dock
+
+
+def show_study(folder: Path) -> None:
+    """Open napari on a study, and return when its window is closed."""
+    import napari
+
+    open_study_dock(napari.Viewer(title="NeuroReg")).open(folder)
+    napari.run()
+
+
+def get_reader(path: str | list[str]) -> Callable[[str], list[tuple[None]]] | None:
+    """Lets a study be dropped on napari's window."""
+    if not isinstance(path, str | Path):
+        return None
+    return _read if Path(path).name == STUDY_FILE or (Path(path) / STUDY_FILE).is_file() else None
+
+
+def _read(path: str) -> list[tuple[None]]:
+    import napari
+
+    viewer = napari.current_viewer()
+    if viewer is None:
+        raise InputError(f"{path} opens in napari's window; without one, use Study.load.")
+    open_study_dock(viewer).open(Path(path))
+    return [(None,)]

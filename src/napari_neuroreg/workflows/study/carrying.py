@@ -1,0 +1,194 @@
+"""Points and images from one dataset of a study to another, along the chain of warps."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...geometry.transforms import Affine, Chain, Transform
+from ...geometry.transforms.base import NumericalInverse
+from ...io.base.limits import MAX_HELD_VOXELS, check_limit
+from ...io.cells.points import pixels_of, read_points, write_points
+from ...io.exchange.swc import is_swc
+from ...model import Array, Grid, InputError, Progress, Recording
+from ...result.apply.plane_warping import PlaneWarp, Warp, warped_recording
+from ...result.apply.stack_warping import StackWarp
+from .linking.datasets import Dataset
+from .linking.network import Network, Step, along
+
+#: A plane is put into a volume as a sheet about as thick as a two-photon section.
+_SECTION_UM = 5.0
+_ERROR_COLUMN = "expected_error_um"
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """The way from one dataset to another that has the least expected error."""
+
+    source: Dataset
+    target: Dataset
+    steps: list[Step]
+
+    @classmethod
+    def between(cls, network: Network, source: str, target: str) -> "Route":
+        """Raises `InputError` for a name that the study does not have."""
+        ends = network.index(source), network.index(target)
+        return cls(*(network.datasets[end] for end in ends), network.path(*ends) or [])
+
+    @cached_property
+    def transform(self) -> Transform:
+        """From the source's µm to the target's."""
+        steps = tuple(step.transform for step in self.steps)
+        return Chain(steps) if steps else Affine.identity(self.source.grid.ndim)
+
+    def map_points(self, pixels: ArrayLike) -> Array:
+        return self.target.grid.to_pixels(self.transform(self._in_um(pixels)))
+
+    def expected_error_um(self, pixels: ArrayLike) -> Array:
+        points = self._in_um(pixels)
+        carried = along(self.steps, points.reshape(-1, points.shape[-1]))
+        # A point that was flattened onto a plane is as far off as it lay from it.
+        error_um = np.sqrt(carried.variance + carried.depth_um**2)
+        return np.asarray(
+            np.nan_to_num(error_um, nan=np.inf, posinf=np.inf).reshape(points.shape[:-1])
+        )
+
+    def map_file(self, points: Path, out: Path, progress: Progress) -> int:
+        """Map a table of pixel positions, adding the expected error. Gives the number of rows."""
+        if is_swc(points):
+            raise InputError(f"{points} is a tracing. Carry it through one result at a time.")
+        found = read_points(points, self.source.grid.ndim, self.source.grid.spacing)
+        for note in found.table.notes:
+            progress.warn(note)
+        error_um, table = self.expected_error_um(found.pixels), found.table
+        if lost := int(np.isinf(error_um).sum()):
+            progress.warn(
+                f"{lost} of the {len(found)} points in {points.name} leave the registered fields "
+                "on the way, where the warps are extrapolated. Their expected error is left empty."
+            )
+        at = (*table.header, _ERROR_COLUMN).index(_ERROR_COLUMN)
+        rows = [
+            [*row[:at], f"{error:.2f}" if np.isfinite(error) else "", *row[at + 1 :]]
+            for row, error in zip(table.rows, error_um, strict=True)
+        ]
+        header = (*table.header[:at], _ERROR_COLUMN, *table.header[at + 1 :])
+        longer = replace(table, header=header, rows=rows)
+        vars(longer)["decimal"] = table.decimal
+        write_points(
+            out,
+            replace(found, table=longer),
+            self.map_points(found.pixels),
+            self.target.grid.spacing,
+        )
+        return len(found)
+
+    def read(self, path: Path) -> Recording:
+        return self.source.uses[0].read(path)
+
+    def warp(
+        self, recording: Recording, labels: bool, crop: bool, progress: Progress
+    ) -> tuple[Recording, Warp]:
+        """Each frame and channel on the target's pixels, resampled once, when it is read."""
+        source, grid = self._source_grid(recording), self.target.grid
+        warp: Warp
+        if source.ndim == grid.ndim == 2:
+            warp = PlaneWarp.forward(self.transform, source, grid, labels, crop)
+        elif grid.ndim == 2:
+            warp = PlaneWarp(source, self.transform.inverse, grid, labels)
+        elif source.ndim == 2:
+            warp = self._into_volume(recording, source, labels, crop)
+        elif any(step.hop.flattens for step in self.steps):
+            raise InputError(
+                f"Only a plane joins {self.source.name} and {self.target.name}, so nothing is "
+                "known of the rest of them. Register one volume to the other, and link again."
+            )
+        else:
+            warp = StackWarp(self.transform, source, grid, labels, crop)
+        return warped_recording(recording, source.ndim, warp, progress), warp
+
+    def warp_array(self, image: Any, labels: bool, progress: Progress) -> Array:
+        """See `Study.warp`."""
+        if isinstance(image, str | PathLike):
+            warped, _ = self.warp(self.read(Path(image)), labels, False, progress)
+            data = _in_memory(warped)
+            return (np.moveaxis(data, 1, -1) if warped.colour else data).squeeze()
+        data, ndim = np.asarray(image), self.source.grid.ndim
+        if data.ndim < ndim or not data.size:
+            raise InputError(f"The image has the shape {data.shape}, unlike {self.source.name}.")
+        frames = data.reshape(-1, 1, *(1, *data.shape[-ndim:])[-3:])
+        warped, warp = self.warp(
+            Recording(frames, (None,) * 3, "The image"), labels, False, progress
+        )
+        return _in_memory(warped).reshape(*data.shape[:-ndim], *warp.grid.shape)
+
+    def _into_volume(self, recording: Recording, source: Grid, labels: bool, crop: bool) -> Warp:
+        if recording.data.shape[2] > 1:
+            raise InputError(
+                f"{recording.name} has {recording.data.shape[2]} planes, and a volume takes one. "
+                "If they are frames, label them as time (in Fiji: Image > Properties)."
+            )
+        points = source.lattice()
+        flat = Affine.fit(points, self.transform(points))
+        normal = np.cross(*flat.linear.T)
+        normal /= np.linalg.norm(normal)
+        # No thinner than a voxel, or the sheet would have holes.
+        thickness_um = max(_SECTION_UM, float(np.abs(normal) @ self.target.grid.spacing))
+        sheet = Grid((1, *source.shape), (thickness_um, *source.spacing), (0.0, *source.origin))
+        start = Affine(np.column_stack([normal, flat.linear]), flat.shift)
+        return StackWarp(_Sheet(self.transform, start), sheet, self.target.grid, labels, crop)
+
+    def _source_grid(self, recording: Recording) -> Grid:
+        source = self.source
+        grid = replace(source.grid, shape=tuple(recording.data.shape[-source.grid.ndim :]))
+        # Cells do not say how large their image was, so any that holds them may be it.
+        holds = source.side.cells_only and grid.contains(source.cells.centres).mean() > 0.9
+        if grid.shape != source.grid.shape and not holds:
+            raise InputError(
+                f"{recording.name} has the shape {grid.shape}, but {source.name} had "
+                f"{source.grid.shape}. Give an image with the same pixels."
+            )
+        return grid
+
+    def _in_um(self, pixels: ArrayLike) -> Array:
+        grid = self.source.grid
+        pixels = pixels_of(pixels, grid.ndim)
+        if np.shape(pixels)[-1:] != (grid.ndim,):
+            raise InputError(
+                f"Points of {self.source.name} must have shape (n, {grid.ndim}), not "
+                f"{np.shape(pixels)}."
+            )
+        return grid.to_um(pixels)
+
+
+def _in_memory(warped: Recording) -> Array:
+    hint = "Write it to a file with `neuroreg warp`, which works in chunks."
+    check_limit("The warped image", math.prod(warped.data.shape), MAX_HELD_VOXELS, "voxels", hint)
+    return np.asarray(warped.data)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sheet(Transform):
+    """(depth, y, x) around a plane, to the volume in which `surface` lays that plane."""
+
+    surface: Transform
+    #: The nearest affine map; its first column is the normal.
+    flat: Affine
+
+    @property
+    def dims(self) -> tuple[int, int]:
+        return 3, 3
+
+    @property
+    def inverse(self) -> Transform:
+        return NumericalInverse(self, self.flat.inverse)
+
+    def to_dict(self) -> dict[str, Any]:
+        raise InputError("The way between two datasets is not saved; link their results again.")
+
+    def _apply(self, points: Array) -> Array:
+        return np.asarray(self.surface(points[:, 1:]) + points[:, :1] * self.flat.linear[:, 0])

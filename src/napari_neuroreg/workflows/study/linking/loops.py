@@ -1,0 +1,119 @@
+"""Finding the registration that is wrong, where others lead from the same start to the same end.
+
+Every registration of a loop that does not close disagrees with the rest of it equally. The cells
+tell which is to blame: only for the wrong one does the way round put more cells on cells.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ....model import Array, Progress
+from .datasets import Dataset
+from .hops import Carried
+from .network import Edge, Network, along
+
+#: Two ways disagree at a point if they end this many radii apart, in a plane and in a volume,
+#: and by this many times their expected error.
+_APART_RADII, _APART_ERRORS = {2: 1.0, 3: 1.5}, 3.0
+#: A loop is open if they disagree on this share of the points, of which there must be so many.
+_OPEN_SHARE, _MIN_POINTS = 0.25, 8
+#: A point is on a cell within this many radii.
+_HIT_RADII = {2: 0.5, 3: 0.8}
+#: The way round must hit more cells by this many standard deviations of chance.
+_CLEAR = 3.0
+_MAX_POINTS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class OpenLoop:
+    """A registration that disagrees with the best other way between its two datasets."""
+
+    edge: Edge
+    #: The datasets that the other way passes.
+    by_way_of: tuple[str, ...]
+    #: The median distance between the two, and the share of the field, where they disagree.
+    apart_um: float
+    share: float
+    #: How clearly the other way puts more cells on cells, in standard deviations.
+    blame: float
+    #: It is the one to blame, and the study does without it.
+    wrong: bool = False
+
+    @property
+    def message(self) -> str:
+        way = f"the way through {', '.join(self.by_way_of)}"
+        found = (
+            f"{self.apart_um:.0f} µm off {way if self.by_way_of else 'another of the same pair'} "
+            f"in {self.share:.0%} of its field"
+        )
+        if self.wrong:
+            return (
+                f"The registration {self.edge.pair.name} is wrong: it is {found}. It was left "
+                "out. Review it in napari, or register it again."
+            )
+        return (
+            f"The registration {self.edge.pair.name} is {found}, and the cells do not tell which "
+            "registration of that loop is wrong. Review each in napari."
+        )
+
+
+def open_loops(network: Network, progress: Progress) -> list[OpenLoop]:
+    """The wrong registrations, and then those that still disagree without them."""
+    wrong: list[OpenLoop] = []
+    with progress.step("check loops"):
+        while loops := _disagreeing(network, progress):
+            worst = max(loops, key=lambda loop: loop.blame)
+            if worst.blame < _CLEAR:
+                # A registration is also to blame if it alone is in every loop that is open.
+                culprits = [
+                    loop
+                    for loop in loops
+                    if not _disagreeing(network.without([loop.edge]), progress)
+                ]
+                if len(culprits) != 1:
+                    break
+                worst = culprits[0]
+            wrong.append(replace(worst, wrong=True))
+            network = network.without([worst.edge])
+    return wrong + loops
+
+
+def _disagreeing(network: Network, progress: Progress) -> list[OpenLoop]:
+    loops = (_open_loop(network, edge) for edge in progress.each(network.edges))
+    return [loop for loop in loops if loop is not None]
+
+
+def _open_loop(network: Network, edge: Edge) -> OpenLoop | None:
+    step = edge.forward
+    way = network.without([edge]).path(step.source, step.target)
+    if way is None:
+        return None
+    source, target = network.datasets[step.source], network.datasets[step.target]
+    points = source.cells.centres if len(source.cells) else source.grid.lattice()
+    points = points[:: 1 + len(points) // _MAX_POINTS]
+    own, other = along([step], points), along(way, points)
+    judged = network.is_sure(other, step.target) & np.isfinite(own.variance)
+    limit_um2 = other.variance.copy()
+    # A registration answers for the part that it trusts; a doubtful one, for all of it.
+    trusted = judged & network.is_sure(own, step.target)
+    if trusted.sum() >= _MIN_POINTS and edge.pair.grade != "doubtful":
+        judged, limit_um2 = trusted, limit_um2 + own.variance
+    apart_um = np.linalg.norm(own.points - other.points, axis=1)
+    least_um = _APART_RADII[target.grid.ndim] * target.radius_um
+    off = judged & (apart_um > np.maximum(least_um, _APART_ERRORS * np.sqrt(limit_um2)))
+    if off.sum() < max(_OPEN_SHARE * judged.sum(), _MIN_POINTS):
+        return None
+    own_hits, other_hits = (_hits(carried[off], target).sum() for carried in (own, other))
+    return OpenLoop(
+        edge,
+        tuple(network.datasets[passed.target].name for passed in way[:-1]),
+        float(np.median(apart_um[off])),
+        float(off.sum() / judged.sum()),
+        float((other_hits - own_hits) / np.sqrt(other_hits + own_hits + 1)),
+    )
+
+
+def _hits(carried: Carried, target: Dataset) -> Array:
+    distance = target.tree.query(carried.points)[0]
+    return np.asarray(distance < _HIT_RADII[target.grid.ndim] * target.radius_um)

@@ -1,0 +1,249 @@
+"""From votes on pairs of cells to neurons, each with at most one cell in every dataset.
+
+The support for joining two groups of cells is the weighted mean of all votes between them, so
+every path counts, and paths that disagree lower it. Groups that are each other's best partner join
+while the support is over one half.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ....model import Array, Progress
+from ....model.identities import SURE
+from .evidence import Evidence
+from .rules import Rules
+
+#: Of a cell that could be looked for nowhere, nothing says whether another dataset has it.
+_UNSEEN = 0.5
+#: Values in the largest temporary array.
+_CHUNK = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Neurons:
+    """Neurons are numbered in the order of their first cells."""
+
+    #: (cells,) the neuron of each cell, and the probability that it belongs with the others there.
+    #: For a cell by itself, that is the probability that it belongs with no other.
+    neuron_of: Array
+    cell_probability: Array
+    #: (neurons, datasets) each one's cell, or -1.
+    cells: Array
+    #: (neurons, datasets) the probability that a cell of the dataset belongs here, but is not.
+    missed: Array
+    #: (neurons, datasets) bool: if the dataset had the neuron, it would have been found.
+    seen: Array
+    #: (neurons,) bool: a person has confirmed it with just these cells.
+    confirmed: Array
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.asarray((self.cells >= 0).sum(axis=1))
+
+    @cached_property
+    def first_cells(self) -> Array:
+        return np.asarray(np.unique(self.neuron_of, return_index=True)[1])
+
+    @cached_property
+    def probability(self) -> Array:
+        """That all of a neuron's cells belong together. Its surest cell is the one they join."""
+        product, surest = np.ones(len(self)), np.zeros(len(self))
+        np.multiply.at(product, self.neuron_of, self.cell_probability)
+        np.maximum.at(surest, self.neuron_of, self.cell_probability)
+        return np.where(self.sizes > 1, product / np.maximum(surest, 1e-9), product)
+
+    @cached_property
+    def verdicts(self) -> Array:
+        """(neurons, datasets): paired, unsure, absent, unknown, or alone for its only cell."""
+        there = self.cells >= 0
+        doubt = np.where(there, 1 - self.cell_probability[self.cells], self.missed)
+        alone = there & (self.sizes == 1)[:, None]
+        choice = np.select([alone, ~there & ~self.seen, doubt > 1 - SURE, there], [0, 1, 2, 3], 4)
+        return np.array(["alone", "unknown", "unsure", "paired", "absent"], object)[choice]
+
+    @cached_property
+    def queue(self) -> Array:
+        """The unconfirmed neurons that have several cells, the most doubtful first."""
+        order = np.argsort(self.probability, kind="stable")
+        return np.asarray(order[(~self.confirmed & (self.sizes > 1))[order]])
+
+
+@dataclass(frozen=True, eq=False)
+class _Groups:
+    """Cells gathered into groups, with the sums that the support between two groups needs."""
+
+    label: Array  #: (cells,)
+    has: Array  #: (groups, datasets) bool
+    sight: Array  #: (groups, datasets)
+    barred: Array  #: (groups, datasets) bool
+
+    def merged(self, new: Array) -> "_Groups":
+        """`new` is the group that each of these becomes part of."""
+        summing = _indicator(new).T.tocsr()
+        has, barred = (summing.astype(bool) @ part for part in (self.has, self.barred))
+        return _Groups(new[self.label], has, summing @ self.sight, barred)
+
+    def support(self, own: Array, others: "_Groups", other: Array, votes: Array) -> Array:
+        """The mean vote between each of these groups and one of `others`, from their sum."""
+        weights = np.empty(len(own), np.float32)
+        for part in self._chunks(len(own)):
+            first, second = own[part], other[part]
+            weights[part] = np.einsum("ij,ij->i", self.sight[first], others.has[second])
+            weights[part] += np.einsum("ij,ij->i", others.sight[second], self.has[first])
+        return np.asarray(np.minimum(2 * votes / np.maximum(weights, 1e-12), 1))
+
+    def meet(self, own: Array, mask: Array, others: "_Groups", other: Array) -> Array:
+        """Whether each of `others` has a cell in a dataset that `mask` marks for one of these."""
+        marked, has = np.packbits(mask, axis=1), np.packbits(others.has, axis=1)
+        return np.asarray((marked[own] & has[other]).any(axis=1))
+
+    def forbidden(self, own: Array, others: "_Groups", other: Array, apart: Array) -> Array:
+        """Whether a person has ruled out joining each of these groups to one of `others`."""
+        count = len(others.has)
+        both_ways = np.concatenate([apart, apart[:, ::-1]])
+        parted = (
+            self.label[both_ways[:, 0]].astype(np.int64) * count + others.label[both_ways[:, 1]]
+        )
+        return np.asarray(
+            np.isin(own.astype(np.int64) * count + other, parted)
+            | self.meet(own, self.barred, others, other)
+            | others.meet(other, others.barred, self, own)
+        )
+
+    def _chunks(self, count: int) -> list[slice]:
+        step = max(_CHUNK // self.has.shape[1], 1)
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def find_neurons(
+    dataset_of: Array, evidence: Evidence, rules: Rules, progress: Progress
+) -> Neurons:
+    """`dataset_of` gives the dataset of each cell."""
+    count, datasets = evidence.sight.shape
+    has = dataset_of[:, None] == np.arange(datasets)
+    singles = _Groups(np.arange(count), has, evidence.sight, rules.barred)
+    units = singles.merged(np.unique(rules.unit, return_inverse=True)[1])
+    votes = _summed(*units.label[evidence.pairs].T, evidence.votes, (len(units.has),) * 2)
+    # A group that a person made is the core of its neuron, whatever joins it.
+    sizes = np.bincount(units.label)
+    decided = (sizes > 1) | (np.bincount(units.label, rules.confirmed) > 0)
+    with progress.step("link"):
+        groups, neuron_of_unit, weakest = _joined(units, votes, sizes * decided, rules, progress)
+
+    toward = ((votes + votes.T) @ _indicator(neuron_of_unit)).tocoo()
+    unit, neuron = toward.row, toward.col
+    inside = neuron_of_unit[unit] == neuron
+    support = units.support(unit, groups, neuron, toward.data)
+    support[units.forbidden(unit, groups, neuron, rules.apart) & ~inside] = 0
+    belonging = _belonging(units, groups, neuron_of_unit, unit[inside], toward.data[inside])
+    rival = np.zeros(len(sizes))
+    np.maximum.at(rival, unit[~inside], support[~inside])
+    probability = np.minimum(belonging / np.maximum(belonging + rival, 1), weakest)
+    whole = np.bincount(neuron_of_unit)[neuron_of_unit] == 1
+    looked_for = np.bincount(units.label, (evidence.seen | rules.barred).any(axis=1)) > 0
+    probability[whole] = np.minimum(1 - rival, np.where(looked_for, 1, _UNSEEN))[whole]
+    probability[decided & (weakest == np.inf)] = 1
+
+    cells = np.full(groups.has.shape, -1, np.int32)
+    cells[groups.label, dataset_of] = np.arange(count)
+    missed = np.zeros(cells.shape, np.float32)
+    first_cell = np.unique(units.label, return_index=True)[1]
+    np.maximum.at(
+        missed, (neuron[~inside], dataset_of[first_cell[unit[~inside]]]), support[~inside]
+    )
+    seen = _indicator(groups.label).T.astype(bool) @ (evidence.seen | rules.barred)
+    confirmed = np.zeros(len(cells), bool)
+    confirmed[groups.label[rules.confirmed & whole[units.label]]] = True
+    return Neurons(groups.label, probability[units.label], cells, missed, seen, confirmed)
+
+
+def _joined(
+    units: _Groups, votes: sparse.csr_array, core: Array, rules: Rules, progress: Progress
+) -> tuple[_Groups, Array, Array]:
+    """The neurons, that of each unit, and the least support by which it joined a larger group.
+
+    That is infinite for a unit that was always on the larger side. A side with a larger `core`
+    counts as the larger, however few its cells.
+    """
+    groups, group_of = units, np.arange(len(units.has))
+    weakest, rank = np.full(len(group_of), np.inf), core.astype(float)
+    while True:
+        progress.check()
+        listed = votes.tocoo()
+        own, other, sums = listed.row, listed.col, listed.data
+        # Groups that cannot join now never can, so their votes are dropped for good.
+        free = ~groups.meet(own, groups.has, groups, other)
+        free &= ~groups.forbidden(own, groups, other, rules.apart)
+        own, other, sums = own[free], other[free], sums[free]
+        support = groups.support(own, groups, other, sums)
+        chosen = _mutually_best(own, other, support, len(groups.has))
+        if not len(chosen):
+            return groups, group_of, weakest
+        first, second = own[chosen], other[chosen]
+        size = rank + groups.has.sum(axis=1) / (groups.has.shape[1] + 1)
+        joining = np.full(len(size), np.inf)
+        for lesser, greater in ((first, second), (second, first)):
+            yields = size[lesser] <= size[greater]
+            joining[lesser[yields]] = support[chosen][yields]
+        weakest = np.minimum(weakest, joining[group_of])
+        new = np.arange(len(size))
+        new[second] = first
+        rank[first] = np.maximum(rank[first], rank[second])
+        kept, new = np.unique(new, return_inverse=True)
+        groups, group_of, rank = groups.merged(new), new[group_of], rank[kept]
+        votes = _summed(new[own], new[other], sums, (len(kept),) * 2)
+
+
+def _mutually_best(own: Array, other: Array, support: Array, count: int) -> Array:
+    """The rows of pairs to join, in none of which a group appears twice."""
+    rows = np.flatnonzero(support > 0.5)
+    # Rounded, so that the many sure pairs of a neuron join side by side and not one at a time.
+    level = np.rint(50 * support[rows]).astype(np.int64)
+    key = level * len(rows) + np.random.default_rng(0).permutation(len(rows))
+    chosen = []
+    while len(rows):
+        best = np.full(count, -1)
+        np.maximum.at(best, own[rows], key)
+        np.maximum.at(best, other[rows], key)
+        won = (best[own[rows]] == key) & (best[other[rows]] == key)
+        chosen.append(rows[won])
+        # A group whose best partner has just been taken may go on to one that is as good.
+        top = best // len(level)
+        top[own[rows[won]]] = top[other[rows[won]]] = -1
+        tied = (top[own[rows]] == key // len(level)) & (top[other[rows]] == key // len(level))
+        rows, key = rows[tied], key[tied]
+    return np.concatenate([*chosen, rows])
+
+
+def _belonging(
+    units: _Groups, groups: _Groups, neuron_of_unit: Array, unit: Array, votes: Array
+) -> Array:
+    """The mean vote between each unit and the rest of its neuron."""
+    belonging = np.zeros(len(units.has))
+    step = max(_CHUNK // units.has.shape[1], 1)
+    for start in range(0, len(unit), step):
+        own, sums = unit[start : start + step], votes[start : start + step]
+        neuron = neuron_of_unit[own]
+        has, sight = groups.has[neuron] & ~units.has[own], groups.sight[neuron] - units.sight[own]
+        rest = _Groups(neuron, has, sight, has)
+        belonging[own] = units.support(own, rest, np.arange(len(own)), sums)
+    return belonging
+
+
+def _summed(own: Array, other: Array, votes: Array, shape: tuple[int, int]) -> sparse.csr_array:
+    """The votes between different groups, each pair of them once with the lower first."""
+    between = own != other
+    ends = np.minimum(own, other)[between], np.maximum(own, other)[between]
+    return sparse.csr_array((votes[between], tuple(e.astype(np.int32) for e in ends)), shape)
+
+
+def _indicator(labels: Array) -> sparse.csr_array:
+    """(n, groups): 1 where an item is in a group."""
+    rows = np.arange(len(labels) + 1, dtype=np.int32)
+    return sparse.csr_array((np.ones(len(labels), np.float32), labels.astype(np.int32), rows))

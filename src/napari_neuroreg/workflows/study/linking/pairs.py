@@ -1,0 +1,155 @@
+"""What a study keeps of each registration. Its pictures stay on disk, to save memory."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from ....geometry.transforms import Transform
+from ....io.base.fingerprints import file_fingerprint
+from ....io.base.gate import written
+from ....io.base.tables import Table, read_table
+from ....model import Array, InputError, Progress, Role, Settings, Side
+from ....model.identities import Decisions
+from ....model.markers import BATCH_FILE, REGISTRATION_FILE
+from ....result.core.provenance import stamped
+from ....result.core.result import Result
+from ....result.files.storage import CELLS_FILE
+from ....result.registration import Registration
+from ...batch.state import is_batch, list_sites
+from .hops import Hop, tabulate
+
+Given: TypeAlias = Result | str | PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """One registration, in its own µm and with its own lists of cells."""
+
+    #: Its folder, or the registration itself if it was never saved.
+    source: Path | Result
+    moving: Side
+    fixed: Side
+    settings: Settings
+    transform: Transform
+    hops: tuple[Hop, Hop]
+    #: (k, 2) rows of moving and fixed cells that may be one, and the (k,) probability of each.
+    candidates: Array
+    probabilities: Array
+    decisions: Decisions
+    error_um: float | None
+    grade: str
+    trusted_fraction: float
+
+    @property
+    def label(self) -> str:
+        """What tables call it: its folder, if it has one."""
+        return str(self.source) if isinstance(self.source, Path) else self.name
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        sides = f"{self.moving.name} to {self.fixed.name}"
+        return f"{self.source} ({sides})" if isinstance(self.source, Path) else sides
+
+    def side(self, role: Role) -> Side:
+        return self.moving if role == "moving" else self.fixed
+
+    def open(self) -> Result:
+        """The whole registration, with its pictures."""
+        return Registration.load(self.source) if isinstance(self.source, Path) else self.source
+
+
+def read_pairs(results: Given | Iterable[Given], progress: Progress) -> list[Pair]:
+    """From registrations, their folders, and folders of batches. Each counts once."""
+    given = [results] if isinstance(results, Result | str | PathLike) else list(results)
+    sources: dict[object, Path | Result] = {}
+    for item in given:
+        if isinstance(item, Result):
+            sources[id(item)] = item
+        elif isinstance(item, str | PathLike):
+            sources |= {folder.resolve(): folder for folder in _folders(Path(item), progress)}
+        else:
+            raise InputError(
+                f"Cannot link a {type(item).__name__}. Give registrations, or their folders."
+            )
+    if not sources:
+        raise InputError("There is no registration to link. Give the folders of some results.")
+    with progress.step("read results"):
+        return [_pair(source) for source in progress.each(list(sources.values()))]
+
+
+def _folders(path: Path, progress: Progress) -> list[Path]:
+    folder = path.parent if path.name in (REGISTRATION_FILE, BATCH_FILE) else path
+    if not is_batch(folder):
+        return [folder]
+    sites = sorted(list_sites(folder), key=lambda site: natural_order(site.name))
+    for site in sites:
+        if site.status != "registered":
+            progress.warn(f"The site {site.name} of {folder} is left out. {site.message}")
+    return [site.folder for site in sites if site.status == "registered"]
+
+
+def natural_order(name: str) -> list[str]:
+    """A key that puts day9 before day10."""
+    return [part.zfill(12) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+
+
+def _pair(source: Path | Result) -> Pair:
+    result = Registration.load(source) if isinstance(source, Path) else source
+    name = source if isinstance(source, Path) else f"{result.moving.name} to {result.fixed.name}"
+    if result.is_brain:
+        raise InputError(f"{name} registers two whole brains, which have no cells. Leave it out.")
+    if not result.fitted:
+        raise InputError(
+            f"{name} has too few matches for a warp. Add some in napari, or leave it out."
+        )
+    candidates, probabilities = _candidates(result, source)
+    return Pair(
+        source,
+        replace(stamped(result.moving), image=None, volume=None),
+        replace(stamped(result.fixed), image=None, volume=None),
+        result.settings,
+        result.transform,
+        tabulate(result),
+        candidates,
+        probabilities,
+        result.cell_decisions,
+        result.quality.error_um,
+        result.quality.grade,
+        result.quality.trusted_fraction,
+    )
+
+
+def _candidates(result: Result, source: Path | Result) -> tuple[Array, Array]:
+    """Each moving cell's partner and runner-up, where it has them, and their probabilities."""
+    moving, fixed = result.moving.cells, result.fixed.cells
+    if not moving or not fixed:
+        return np.empty((0, 2), int), np.empty(0)
+    saved = _saved_table(source) if isinstance(source, Path) else None
+    if saved is not None and tuple(saved.text("moving_id")) == moving.ids:
+        names = saved.text("fixed_id") + saved.text("runner_up_id")
+        others = np.array([fixed.rows.get(name, -1) for name in names])
+        columns = "probability", "runner_up_probability"
+        chances = np.concatenate([saved.numbers(name, blank=True) for name in columns])
+    else:
+        cells = result.require_cells()
+        others = np.concatenate([cells.partner, cells.runner_up])
+        chances = np.concatenate([cells.probability, cells.runner_up_probability])
+    owns = np.tile(np.arange(len(moving)), 2)
+    return np.column_stack([owns, others])[others >= 0], chances[others >= 0]
+
+
+def _saved_table(folder: Path) -> Table | None:
+    """A result's `cells.csv`, which is quicker to read than to work out, unless it was edited."""
+    record = written(folder)
+    with suppress(OSError, InputError):
+        names = CELLS_FILE, REGISTRATION_FILE
+        if all(record.get(name) == file_fingerprint(folder / name) for name in names):
+            return read_table(folder / CELLS_FILE, "moving_id", "fixed_id")
+    return None

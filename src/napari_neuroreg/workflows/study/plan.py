@@ -1,0 +1,265 @@
+"""From a list of days and rounds to the linked study: choosing the pairs, and registering them."""
+
+import difflib
+import itertools
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ...inputs.sources import Source
+from ...io.base.failures import reading
+from ...io.base.fingerprints import fingerprint
+from ...io.base.gate import Gate
+from ...io.base.tables import Table, read_table, write_table
+from ...io.images.ome_tiff import write_recording
+from ...model import ROLES, InputError, Progress, Recording, Role
+from ...result.files.storage import REPORT_FILE
+from ..batch.fingerprints import digest
+from ..batch.sites import settings_of_row
+from ..batch.state import SiteResult
+from ..batch.study import run_study
+from .folder import PAIRS_FOLDER, claim, is_written
+from .linked import Linked
+from .linking.datasets import name_key
+from .study import link_into
+
+_PAIRS_FILE, _SUMMARIES_FOLDER = "pairs.csv", "summaries"
+KINDS = ("day", "stack", "round")
+#: Options of a dataset, which `register` has for each side.
+_SIDED = ("spacing", "channel", "scene")
+#: Options that say how a day's movie becomes one picture.
+_OF_MOVIES = {"plane": "moving_plane"} | {
+    n: n for n in ("projection", "frames", "motion_correction")
+}
+#: Options of the pairs in which a dataset is the moving side.
+_OF_PAIRS = ("method", "transform", "model", "device", "search_axis", "max_tilt_deg")
+_COLUMNS = ("name", "kind", "image", "cells", *_SIDED, *_OF_MOVIES, *_OF_PAIRS)
+#: Each day or round is registered to so many after it, which closes loops that check each other.
+_AHEAD = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A row of the list."""
+
+    name: str
+    kind: str
+    image: Path
+    cells: Path | None
+    #: The text of its options, by column, with decimal points.
+    options: dict[str, str]
+    is_volume: bool
+
+    def columns(self, role: Role) -> dict[str, object]:
+        """As one side of a row in a batch's table."""
+        own: dict[str, object] = {role: self.image, f"{role}_cells": self.cells}
+        own |= {f"{role}_{name}": self.options.get(name) for name in _SIDED}
+        if role == "moving":
+            own |= {name: self.options.get(name) for name in _OF_PAIRS}
+            # Otherwise a stack that does not state its z step would be read as a movie.
+            own["method"] = "rotation-set" if self.is_volume else own["method"]
+        return own
+
+
+def link_list(
+    path: Path,
+    folder: Path,
+    progress: Progress,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    on_pair: Callable[[SiteResult], None] = lambda result: None,
+) -> tuple[Linked, list[str]]:
+    """Register what has not been yet, and link. Also gives the datasets that matched no other.
+
+    Raises `InputError` for a fault in the list, before any pair is registered.
+    """
+    folder, table = folder.absolute(), read_table(path, "kind", "image")
+    files = [
+        table.file(c) for name in ("image", "cells") if name in table for c in table.text(name) if c
+    ]
+    gate = Gate([path, *files], overwrite)
+    claim(folder, [path, *files], overwrite)
+    with progress.step("read the list"):
+        entries = _entries(table, folder, gate, progress)
+    marks = _fingerprints(table, entries)
+
+    def run(pairs: list[tuple[Entry, Entry]]) -> tuple[list[SiteResult], dict[Entry, int]]:
+        """The outcome of each pair, and the connected group that each dataset is then in."""
+        named = {_site_name(*pair): pair for pair in pairs}
+        _write_pairs(folder, named, gate, progress)
+        places = folder / _PAIRS_FILE, folder / PAIRS_FOLDER
+        found = {
+            s.name: s for s in run_study(*places, progress, scheduler, workers, on_pair, overwrite)
+        }
+        joined = [pair for name, pair in named.items() if not _objection(found[name])]
+        return [found[name] for name in named], _groups(entries, joined)
+
+    pairs = choose_pairs(entries)
+    sites, group = run(pairs)
+    if bridges := _bridges(entries, pairs, group):
+        pairs += bridges
+        sites, group = run(pairs)
+    for site in sites:
+        if objection := _objection(site):
+            progress.warn(f"The pair {site.name} is left out. {objection}")
+    if len(set(group.values())) == len(entries):
+        raise InputError(
+            f"No two datasets of {path.name} could be registered. The first pair, {sites[0].name}, "
+            f"says: {_objection(sites[0])} See {folder / PAIRS_FOLDER / 'index.html'}."
+        )
+    largest = np.bincount(list(group.values())).argmax()
+    results = [
+        site.folder
+        for site, (first, _) in zip(sites, pairs, strict=True)
+        if not _objection(site) and group[first] == largest
+    ]
+    left_out = [entry.name for entry in entries if group[entry] != largest]
+    return link_into(results, folder, marks, overwrite, progress), left_out
+
+
+def choose_pairs(entries: list[Entry]) -> list[tuple[Entry, Entry]]:
+    """Of entries in the order of `KINDS`: the pairs to register, each with the earlier first."""
+    kinds = [own for kind in KINDS if (own := [e for e in entries if e.kind == kind])]
+    pairs = []
+    for own, later in itertools.zip_longest(kinds, kinds[1:], fillvalue=[]):
+        pairs += [(a, b) for index, a in enumerate(own) for b in own[index + 1 :][:_AHEAD]]
+        pairs += [(entry, other) for entry in own for other in later[:1]]
+        pairs += [(own[-1], other) for other in later[1:2]]
+    return pairs
+
+
+def _objection(site: SiteResult) -> str:
+    """Why a pair does not join its datasets; empty if it does."""
+    if site.status != "registered":
+        return site.message
+    with reading(path := site.folder / REPORT_FILE):
+        report = json.loads(path.read_bytes())
+        return f"It is graded doubtful. {report['verdict']}" * (report.get("grade") == "doubtful")
+
+
+def _bridges(
+    entries: list[Entry], tried: list[tuple[Entry, Entry]], group: dict[Entry, int]
+) -> list[tuple[Entry, Entry]]:
+    """Further pairs that would connect the groups: the nearest in the list, one for each entry."""
+    pairs = itertools.combinations(entries, 2)
+    untried = [(a, b) for a, b in pairs if group[a] != group[b] and (a, b) not in tried]
+    untried.sort(key=lambda pair: entries.index(pair[1]) - entries.index(pair[0]))
+    return untried[: len(entries)]
+
+
+def _entries(table: Table, folder: Path, gate: Gate, progress: Progress) -> list[Entry]:
+    if len(table) < 2:
+        raise InputError(f"{table.path} lists fewer than two datasets. Add a row for each.")
+    used = {table.index(name) for name in _COLUMNS if name in table}
+    for index, name in enumerate(table.header):
+        if name and index not in used:
+            near = difflib.get_close_matches(name.lower(), _COLUMNS, 1, 0.75)
+            hint = f" Did you mean {near[0]}?" if near else ""
+            progress.warn(f"The column {name!r} of {table.path.name} is not used.{hint}")
+    columns = {name: table.text(name) for name in _COLUMNS if name in table}
+    entries: list[Entry] = []
+    for index in progress.each(range(len(table))):
+        row = {name: cells[index] for name, cells in columns.items() if cells[index]}
+        try:
+            if row.get("name", "").casefold() in (entry.name.casefold() for entry in entries):
+                raise InputError(f"a second dataset is called {row['name']!r}. Rename it.")
+            entry = _entry(table, row, folder, gate, progress)
+        except InputError as error:
+            raise table.error(index, str(error)) from error
+        if entry.name.casefold() in (other.name.casefold() for other in entries):
+            entry = replace(entry, name=f"{row['image']} ({index + 1})")
+        entries.append(entry)
+    return sorted(entries, key=lambda entry: KINDS.index(entry.kind))
+
+
+def _entry(
+    table: Table, row: dict[str, str], folder: Path, gate: Gate, progress: Progress
+) -> Entry:
+    kind = row.get("kind", "").lower()
+    if kind not in KINDS:
+        raise InputError(f"kind is {row.get('kind', '')!r}; it must be day, stack or round.")
+    if "image" not in row:
+        raise InputError("the image column is empty. Give an image, or a cell file alone.")
+    image, cells = table.file(row["image"]), table.file(row["cells"]) if "cells" in row else None
+    role: Role = "moving" if kind == "day" else "fixed"
+    fields = {name: f"{role}_{name}" for name in _SIDED} | _OF_MOVIES | {n: n for n in _OF_PAIRS}
+    settings = settings_of_row(table, {fields[n]: text for n, text in row.items() if n in fields})
+    source = Source.open(image, settings.reading(role))
+    if cells is not None and not cells.exists():
+        raise InputError(f"{cells} does not exist. Check the path.")
+    if kind != "day" and (given := [name for name in _OF_MOVIES if name in row]):
+        raise InputError(f"{given[0]} is for the movie of a day. Leave it empty for a {kind}.")
+    options = {n: _text(getattr(settings, fields[n])) for n in (*_SIDED, *_OF_PAIRS) if n in row}
+    name = row.get("name", image.name)
+    entry = Entry(name, kind, image, cells, options, source.is_volume)
+    movie = source.pixels is not None and source.pixels.data.shape[:3:2] != (1, 1)
+    if kind == "day" and movie and not source.is_volume:
+        return _summarised(entry, source, folder / _SUMMARIES_FOLDER, gate, progress)
+    if "plane" in row and source.pixels is None:
+        raise InputError(f"plane picks from a movie, and {image.name} holds only cells.")
+    return entry
+
+
+def _text(value: object) -> str:
+    return " x ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+
+
+def _summarised(
+    entry: Entry, source: Source, folder: Path, gate: Gate, progress: Progress
+) -> Entry:
+    """A day with its movie reduced to one picture, which can be either side of a pair."""
+    how = {name: value for name, value in vars(source.reading).items() if name != "spacing"}
+    path = folder / digest(fingerprint(entry.image), how)[:12] / f"{entry.image.stem}.ome.tif"
+    if not path.exists():
+        planes = [side.searched.data for side in source.sides(progress)]
+        spacing = (None, *source.recording.spacing[1:])
+        summary = Recording(np.stack(planes)[None, :, None], spacing, entry.name)
+        with gate.replacing(path.parent, [path.name], is_written, progress.warn) as new:
+            write_recording(new.staging / path.name, summary)
+    options = {n: text for n, text in entry.options.items() if n not in ("channel", "scene")}
+    return replace(entry, image=path, options=options)
+
+
+def _fingerprints(table: Table, entries: list[Entry]) -> dict[str, str]:
+    """The name of each dataset, by the fingerprint of its file and its scene."""
+    marks: dict[str, str] = {}
+    for entry in entries:
+        mark = name_key(fingerprint(entry.image), int(entry.options.get("scene", 0)))
+        if marks.setdefault(mark, entry.name) != entry.name:
+            raise InputError(
+                f"{table.path} lists the same image twice, as {marks[mark]} and {entry.name}. "
+                "Delete one of the two rows."
+            )
+    return marks
+
+
+def _site_name(first: Entry, second: Entry) -> str:
+    return f"{first.name}-to-{second.name}"
+
+
+def _write_pairs(
+    folder: Path, pairs: dict[str, tuple[Entry, Entry]], gate: Gate, progress: Progress
+) -> None:
+    rows = []
+    for name, pair in pairs.items():
+        # A plane is found in a volume, and never the other way round.
+        sides = zip(sorted(pair, key=lambda entry: entry.is_volume), ROLES, strict=True)
+        rows.append(
+            {"site": name} | {k: v for e, role in sides for k, v in e.columns(role).items()}
+        )
+    header = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+    with gate.replacing(folder, [_PAIRS_FILE], is_written, progress.warn) as new:
+        write_table(new.staging / _PAIRS_FILE, header, ([row[n] for n in header] for row in rows))
+
+
+def _groups(entries: list[Entry], pairs: list[tuple[Entry, Entry]]) -> dict[Entry, int]:
+    """Which of the connected groups each dataset is in."""
+    joined = np.zeros((len(entries),) * 2, bool)
+    for first, second in pairs:
+        joined[entries.index(first), entries.index(second)] = True
+    return dict(zip(entries, connected_components(joined, directed=False)[1].tolist(), strict=True))

@@ -1,0 +1,278 @@
+"""The public face of a study: `link`, and the `Study` that it gives."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ...geometry.transforms import Transform
+from ...model import Array, InputError, Progress
+from ...model.progress import ProgressLike
+from . import STUDY_FILE, tables
+from . import folder as files
+from .carrying import Route
+from .linked import Gathered, Linked
+from .linking.decisions import StudyDecisions
+from .linking.pairs import Given
+from .saved import BRIGHTNESS_FILE, DECISIONS_FILE, read_brightness, read_contents, read_decisions
+
+
+class Study:
+    """Datasets whose cells are linked into neurons. It is made by `link`, and never changes.
+
+    Each table is a dict of columns, as in the CSV file of the same name, and goes straight into
+    `pandas.DataFrame`. A dataset is called by its name in `datasets`.
+    """
+
+    def __init__(self, linked: Linked) -> None:
+        self._linked = linked
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str], progress: ProgressLike = None) -> "Study":
+        """Open a saved study. It is linked anew from its results, with any review made since.
+
+        Parameters
+        ----------
+        folder : path
+            The `--out` folder of `neuroreg link`, or its `study.json`.
+        progress : Progress or function, optional
+            Hears of each step.
+
+        Raises
+        ------
+        InputError
+            If the folder holds no study, or one of its results is gone.
+        """
+        return cls(open_study(Path(folder), Progress.of(progress)))
+
+    @property
+    def datasets(self) -> tuple[str, ...]:
+        """Each dataset's name: that of its file, made unique where needed."""
+        return tuple(dataset.name for dataset in self._linked.network.datasets)
+
+    @property
+    def links(self) -> dict[str, list[Any]]:
+        """`neuron`, `dataset`, `cell_id` and `probability`, with a row for each cell."""
+        return tables.links_table(self._linked)
+
+    @property
+    def neurons(self) -> dict[str, list[Any]]:
+        """A row for each neuron: its ids, brightness and verdicts. It reads the images once."""
+        return tables.neurons_table(self._linked, self._linked.gathered.brightness(Progress()))
+
+    @property
+    def conflicts(self) -> dict[str, list[Any]]:
+        """A row for each wrong registration, and for each pair that other paths contradict."""
+        return tables.conflicts_table(self._linked)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What must be known before relying on the tables, a sentence each."""
+        return (*self._linked.doubts, *self._linked.gathered.unmeasured)
+
+    def confirm(self, cells: Mapping[str, object]) -> "Study":
+        """The study in which these cells are one neuron.
+
+        Parameters
+        ----------
+        cells : dict
+            A cell's id for each of some datasets. One cell alone is in no other dataset.
+
+        Raises
+        ------
+        InputError
+            For a dataset or a cell that the study does not have.
+        """
+        return Study(self._linked.confirming(self._cells(cells)))
+
+    def split(self, cells: Mapping[str, object]) -> "Study":
+        """The study in which these cells are not the neuron that their other cells are.
+
+        Parameters
+        ----------
+        cells : dict
+            The id of each cell to split off, by dataset.
+
+        Raises
+        ------
+        InputError
+            For a dataset or a cell that the study does not have, or if no cell would be left.
+        """
+        return Study(self._linked.splitting(self._cells(cells)))
+
+    def transform(self, source: str, target: str) -> Transform:
+        """The chain of warps from the µm of one dataset to those of another.
+
+        Parameters
+        ----------
+        source, target : str
+            The names of the two datasets.
+
+        Raises
+        ------
+        InputError
+            For a name that the study does not have.
+        """
+        return Route.between(self._linked.network, source, target).transform
+
+    def map_points(self, pixels: ArrayLike, source: str, target: str) -> Array:
+        """Positions in one dataset as pixels of another.
+
+        Parameters
+        ----------
+        pixels : (n, 2) or (n, 3) array
+            (z,) y, x in the pixels of `source`.
+        source, target : str
+            The names of the two datasets.
+
+        Raises
+        ------
+        InputError
+            For a name that the study does not have, or points of another shape.
+        """
+        return Route.between(self._linked.network, source, target).map_points(pixels)
+
+    def expected_error_um(self, pixels: ArrayLike, source: str, target: str) -> Array:
+        """How far off `map_points` is expected to be, in the target's µm.
+
+        The errors of the warps on the way add in quadrature. The result is infinite for a point
+        that leaves the registered fields.
+
+        Parameters
+        ----------
+        pixels, source, target
+            As for `map_points`, which also says what is raised.
+        """
+        return Route.between(self._linked.network, source, target).expected_error_um(pixels)
+
+    def warp(
+        self,
+        image: Any,
+        source: str,
+        target: str,
+        labels: bool = False,
+        progress: ProgressLike = None,
+    ) -> Array:
+        """An image of one dataset on the pixels of another, resampled once; 0 outside it.
+
+        Parameters
+        ----------
+        image : path or array
+            It ends in the shape of `source`. Leading axes, such as frames, are kept.
+        source, target : str
+            The names of the two datasets.
+        labels : bool
+            Keep values exact, and do not blend them.
+        progress : Progress or function, optional
+            Can cancel the work.
+
+        Raises
+        ------
+        InputError
+            For an unknown name, an image of another shape, or a result too large for memory.
+        """
+        route = Route.between(self._linked.network, source, target)
+        return route.warp_array(image, labels, Progress.of(progress))
+
+    def save(
+        self, folder: str | PathLike[str], overwrite: bool = False, progress: ProgressLike = None
+    ) -> None:
+        """Write the tables, the page and the decisions, as `neuroreg link` does.
+
+        Parameters
+        ----------
+        folder : path
+            Decisions that it holds, and that this study lacks, are first kept in a copy.
+        overwrite : bool
+            Replace files of the same names that NeuroReg did not write; never an input.
+        progress : Progress or function, optional
+            Hears of each step, and of images that could not be measured.
+
+        Raises
+        ------
+        InputError
+            If the folder cannot be written, or holds someone else's files of the same names.
+        """
+        files.save_study(self._linked, Path(folder), overwrite, Progress.of(progress))
+
+    def _cells(self, cells: Mapping[str, object]) -> list[int]:
+        network, numbers = self._linked.network, []
+        for name, cell in cells.items():
+            index = network.index(name)
+            if (row := network.datasets[index].cells.rows.get(str(cell))) is None:
+                raise InputError(f"{name} has no cell {str(cell)!r} in the study.")
+            numbers.append(int(network.starts[index] + row))
+        if not numbers:
+            raise InputError("No cell was given. Give a cell's id for each of some datasets.")
+        return numbers
+
+
+def link(
+    results: Given | Iterable[Given],
+    out: str | PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
+    progress: ProgressLike = None,
+) -> Study:
+    """Say which cells of several registered datasets are one neuron.
+
+    Parameters
+    ----------
+    results : Registration, path, or a list of them
+        Registrations, their folders, or the folder of a batch. The datasets that they share are
+        found by the content of their files.
+    out : path, optional
+        Save the study there, keeping the decisions that were made in that folder.
+    overwrite : bool
+        Replace files in `out` that NeuroReg did not write; never an input.
+    progress : Progress or function, optional
+        Hears of each step, and can cancel the work.
+
+    Returns
+    -------
+    Study
+
+    Raises
+    ------
+    InputError
+        For a result that cannot be read, datasets that no registration connects, or an image that
+        was used with two different cell files.
+    """
+    folder = None if out is None else Path(out)
+    return Study(link_into(results, folder, {}, overwrite, Progress.of(progress)))
+
+
+def link_into(
+    results: Given | Iterable[Given],
+    folder: Path | None,
+    names: Mapping[str, str],
+    overwrite: bool,
+    progress: Progress,
+) -> Linked:
+    """See `link`. `names` are by `name_key`."""
+    gathered = Gathered.of(results, names, progress)
+    if not gathered.network.starts[-1]:
+        raise InputError(
+            "None of these results has any cells. Register with --moving-cells and --fixed-cells."
+        )
+    if folder is None:
+        study = Linked(gathered, StudyDecisions())
+        study.find(progress)
+    else:
+        study = _with_saved(gathered, folder)
+        files.write_tables(study, folder, overwrite, progress)
+    return study
+
+
+def open_study(path: Path, progress: Progress) -> Linked:
+    """See `Study.load`."""
+    folder = path.parent if path.name == STUDY_FILE else path
+    return _with_saved(Gathered.of(*read_contents(folder), progress), folder)
+
+
+def _with_saved(gathered: Gathered, folder: Path) -> Linked:
+    gathered = replace(gathered, earlier=read_brightness(folder / BRIGHTNESS_FILE))
+    return Linked(gathered, read_decisions(folder / DECISIONS_FILE).renamed(gathered.network))

@@ -1,0 +1,83 @@
+"""The tables of a study, each as its columns by name."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ...model import Array
+from ...model.identities import SURE
+from .brightness import Brightness
+from .linked import Conflict, Linked
+
+Columns: TypeAlias = dict[str, list[Any]]
+
+
+def links_table(study: Linked) -> Columns:
+    """A row for each cell, neuron by neuron."""
+    network, neurons = study.network, study.found
+    order = np.argsort(neurons.neuron_of, kind="stable")
+    return {
+        "neuron": neurons.neuron_of[order].tolist(),
+        "dataset": _names(study)[network.dataset_of[order]].tolist(),
+        "cell_id": _ids(study)[order].tolist(),
+        "probability": neurons.cell_probability[order].round(4).tolist(),
+    }
+
+
+def neurons_table(study: Linked, brightness: Mapping[int, Brightness]) -> Columns:
+    """A row for each neuron."""
+    network, neurons, names = study.network, study.found, _names(study)
+    there = neurons.cells >= 0
+    ids = np.where(there, np.append(_ids(study), None)[neurons.cells], None)
+    columns: Columns = {"neuron": list(range(len(neurons)))}
+    columns |= dict(zip(names, ids.T.tolist(), strict=True))
+    columns["probability"] = neurons.probability.round(4).tolist()
+    for index, measured in brightness.items():
+        rows = np.where(there[:, index], neurons.cells[:, index] - network.starts[index], 0)
+        for channel, label in enumerate(measured.channels):
+            if measured.channels.count(label) > 1:
+                label = f"{label} ({channel})"
+            for name, values in (("mean", measured.means), ("background", measured.backgrounds)):
+                column = np.where(there[:, index], values[rows, channel], np.nan)
+                columns[f"{names[index]}:{label}:{name}_au"] = [float(f"{v:.7g}") for v in column]
+    verdicts = zip(names, neurons.verdicts.T.tolist(), strict=True)
+    return columns | {f"{name}:verdict": column for name, column in verdicts}
+
+
+def positions_table(study: Linked) -> Columns:
+    """A row for each cell, dataset by dataset, with its centre in that dataset's pixels."""
+    network = study.network
+    pixels = np.full((network.starts[-1], 3), np.nan)
+    for index, dataset in enumerate(network.datasets):
+        own = dataset.grid.to_pixels(dataset.cells.centres)
+        pixels[network.cells_of(index), -dataset.grid.ndim :] = own.round(3)
+    return {
+        "dataset": _names(study)[network.dataset_of].tolist(),
+        "cell_id": _ids(study).tolist(),
+        **dict(zip(("z_px", "y_px", "x_px"), pixels.T.tolist(), strict=True)),
+    }
+
+
+def conflicts_table(study: Linked) -> Columns:
+    return {name: [getattr(row, name) for row in study.conflict_rows] for name in Conflict._fields}
+
+
+def review_columns(study: Linked) -> list[Array]:
+    """For each neuron: its number, its count of cells, its probability, state and first cell."""
+    neurons, first = study.found, study.found.first_cells
+    states = np.select(
+        [neurons.confirmed, neurons.probability < SURE, neurons.sizes > 1],
+        ["confirmed", "unsure", "linked"],
+        "alone",
+    )
+    cells = _names(study)[study.network.dataset_of[first]] + " " + _ids(study)[first]
+    return [np.arange(len(neurons)), neurons.sizes, neurons.probability, states, cells.astype(str)]
+
+
+def _names(study: Linked) -> Array:
+    return np.array([dataset.name for dataset in study.network.datasets], object)
+
+
+def _ids(study: Linked) -> Array:
+    return np.array([name for own in study.network.datasets for name in own.cells.ids], object)

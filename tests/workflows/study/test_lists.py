@@ -1,0 +1,74 @@
+"""One command from a list of days and rounds to the table."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from distributed import LocalCluster
+
+from napari_neuroreg.geometry.transforms import sample
+from napari_neuroreg.inputs.cell_drawing import draw_blobs
+from napari_neuroreg.workflows.study.plan import Entry, choose_pairs
+
+from ...cli.test_commands import neuroreg
+from ..batch.test_study import LOOPBACK
+from .laboratory import DAY1, DAY2, pairs_in
+
+
+def test_every_chosen_pair_is_checked_by_a_loop():
+    kinds = ["day"] * 4 + ["stack"] + ["round"] * 3
+    entries = [Entry(str(n), kind, None, None, {}, False) for n, kind in enumerate(kinds)]
+    pairs = {a.name + b.name for a, b in choose_pairs(entries)}
+    assert " ".join(sorted(pairs)) == "01 02 04 12 13 14 23 24 34 45 46 56 57 67"
+
+
+def test_a_list_is_registered_linked_and_resumed(lab, tmp_path):
+    day = lab.datasets[DAY2]
+    blobs = draw_blobs(day.cells.centres, "day")
+    frame = 100 + 1e4 * np.nan_to_num(sample(blobs, day.grid.points()))
+    tifffile.imwrite(tmp_path / "movie.tif", np.stack([frame.astype("u2")] * 5), photometric=1)
+    stranger = np.random.default_rng(0).uniform(0, 170, (3, 2))
+    np.savetxt(tmp_path / "other.csv", stranger, delimiter=",", header="y,x", comments="")
+    (tmp_path / "list.csv").write_text(
+        "Name;Kind;Image;Cells;Spacing;method\n"
+        f"mon;Day;{lab.folder / DAY1};;1,2;\ntue;day;movie.tif;{lab.folder / DAY2};1,2;cells\n"
+        "odd;round;other.csv;;1,2;\n"
+    )
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster:
+        words = (
+            tmp_path / "list.csv",
+            "--out",
+            tmp_path / "out",
+            "--scheduler",
+            cluster.scheduler_address,
+        )
+        run = neuroreg("link", *words)
+        assert run.exit_code == 3 and "No registration connects odd" in run.stderr, run.stderr
+        assert "mon-to-tue: Registered" in run.stdout
+        again = neuroreg("link", *words)
+    assert again.exit_code == 3 and "mon-to-tue" not in again.stdout
+    links = pd.read_csv(tmp_path / "out" / "links.csv", dtype=str)
+    files = links.dataset.map({"mon": DAY1, "tue": DAY2})
+    made = pairs_in(dict(zip(zip(files, links.cell_id, strict=True), links.neuron, strict=True)))
+    true = {pair for pair in pairs_in(lab.truth) if (pair[0][0], pair[1][0]) == (DAY1, DAY2)}
+    assert len(made & true) > 0.9 * max(len(made), len(true))
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("week,{0}/day3.csv,", "line 3: kind is 'week'"),
+        ("day,gone.tif,", "line 3: .*gone.tif does not exist"),
+        ("day,{0}/day3.csv,fine", "line 3: .*spacing"),
+        ("round,{0}/day1.csv,", "the same image twice"),
+        ("", "fewer than two"),
+    ],
+)
+def test_a_fault_in_the_list_stops_it_before_any_work(lab, tmp_path, row, cause):
+    text = "kind,image,spacing\nday,{0}/day1.csv,1.2\n" + row
+    (tmp_path / "list.csv").write_text(text.format(lab.folder))
+    run = neuroreg("link", tmp_path / "list.csv", "--out", tmp_path / "out")
+    assert run.exit_code == 2 and re.search(cause, run.stderr)
+    assert not (tmp_path / "out" / "pairs").exists()
