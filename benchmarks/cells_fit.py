@@ -91,6 +91,8 @@ def main() -> None:
         right = found.cells.centres
         count("Right: as the file has them", found, side, None)
         count("Right: centres only", right, side, None)
+        for factor in (1 / 3, 3):
+            count("Right: with a pixel size off threefold", right, side.scaled(factor), None)
         for number in (3, 5, 8, 12, 20, 30):
             count("Right: 3 to 30 of them", rng.permutation(right)[:number], side, None)
         image = side.searched

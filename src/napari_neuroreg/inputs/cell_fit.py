@@ -18,6 +18,8 @@ from .cell_contrast import Contrast, Evidence
 #: Evidence is in standard deviations. From the first, cells are taken to lie on the image. The
 #: second is needed of one of the usual mistakes, and the third of the best among thousands.
 _SEEN, _CONVINCING, _CONVINCING_SEARCHED = 3.0, 5.0, 6.0
+#: Points say nothing of their size, and the pixel size may be wrong, so these multiples are tried.
+_SIZES = (1.0, 3.0, 1 / 3)
 #: Another reading must also stand out this many times as strongly as the given one.
 _TIMES_BETTER = 1.5
 #: A searched reading replaces a usual mistake only if it is this much better.
@@ -56,13 +58,14 @@ def placed_on_image(found: Segmentation, channels: Iterable[Side], own: bool) ->
     `channels` are read only until one decides. Cells that came in one file with their `own` image
     are only checked for swapped axes. Raises `InputError` for cells of another image.
     """
-    doubted, grid = False, None
-    for side in channels:
+    doubted, grid, outlined = False, None, found.cells.radii > 0
+    radius_px = float(np.median(found.cells.radii[outlined])) if outlined.any() else 0.0
+    sizes = _SIZES[:1] if radius_px or own else _SIZES
+    for side, size in ((side, size) for side in channels for size in sizes):
         name, grid = side.name, side.grid
         found = found.in_pixels(grid.spacing)
         cells, possible = found.cells, _possible(found, grid)
-        radius_px = np.median(cells.radii[cells.radii > 0]) if (cells.radii > 0).any() else np.nan
-        radius_um = float(np.nan_to_num(radius_px * grid.spacing[-1], nan=USUAL_RADIUS_UM))
+        radius_um = size * (radius_px * grid.spacing[-1] or USUAL_RADIUS_UM)
         middle = np.median(cells.centres, axis=0) if possible else np.divide(grid.shape, 2)
         contrast = Contrast.of(side, max(radius_um, 1.5 * grid.spacing[-1]), middle)
         given = contrast.evidence(cells.centres) if possible else Evidence()
@@ -76,9 +79,10 @@ def placed_on_image(found: Segmentation, channels: Iterable[Side], own: bool) ->
             rivals += _displaced(cells, contrast) if possible else []
         if best := _best(rivals, cells, grid, contrast, given):
             return _mended(found, best, side)
-        if given.sigmas >= _SEEN:
+        # Each further size is another chance to seem right.
+        if given.sigmas >= _SEEN + (size != 1):
             return found
-        doubted |= given.cells >= _MIN_TO_DOUBT and not own
+        doubted |= given.cells >= _MIN_TO_DOUBT and size == 1 and not own
     assert grid is not None
     _require_possible(found, grid, name)
     note = (
