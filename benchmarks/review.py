@@ -1,4 +1,4 @@
-"""How early "Next doubtful" leads to wrong matches."""
+"""How short the review's queue is, and whether working through it mends the warp."""
 
 from dataclasses import replace
 
@@ -7,12 +7,11 @@ import numpy as np
 from napari_neuroreg import register
 from napari_neuroreg.simulation import simulate_pair
 from napari_neuroreg.workflows.review.doubt import find_doubts
-from napari_neuroreg.workflows.review.review import confidence
 
+from .common import DATA, REAL_PAIRS, real_pair
 from .page import publish, table
 
-_SCENES, _DRAWS = 12, 5
-_WRONG, _HEAD = 0.05, 0.15
+_SCENES, _WRONG = 4, 0.05
 #: The range of each planted miss in µm, and how many neighbours share it.
 _KINDS = {
     "Scattered, 8-30 µm (another cell)": ((8, 30), 1),
@@ -34,42 +33,62 @@ def planted(registration, reach_um, together, rng):
     return registration.with_matches(replace(matches, fixed=fixed)), matches.ids[wrong]
 
 
-def orders(registration):
-    """The queue, and two plainer orders of the same matches."""
-    matches = registration.matches
-    residuals = np.linalg.norm(registration.transform(matches.moving) - matches.fixed, axis=1)
-    return (
-        find_doubts(registration).queue(matches),
-        matches.ids[np.argsort(-residuals * matches.kept)],
-        matches.ids[np.lexsort((confidence(matches), ~matches.kept))],
-    )
+def worked_through(registration, is_wrong, at_once=1):
+    """The registration when its queue is empty, and how many decisions that took.
+
+    The queue is worked out again after every `at_once` decisions, as for someone who types fast.
+    """
+    doubts, decisions = find_doubts(registration), 0
+    while len(head := doubts.queue(matches := registration.matches)[:at_once]):
+        rejected = [match_id for match_id in head if is_wrong(match_id)]
+        matches = matches.with_state(head, "accepted").with_state(rejected, "rejected")
+        registration, decisions = registration.with_matches(matches), decisions + len(head)
+        doubts = find_doubts(registration) if rejected else doubts
+    return registration, decisions
+
+
+def real_rows():
+    for name in REAL_PAIRS if DATA.is_dir() else ():
+        pair = real_pair(name)
+        result = register(pair.moving, pair.fixed)
+        _, accepting = worked_through(result, lambda _: False)
+        strict, rejecting = worked_through(result, lambda _: True)
+        errors = (f"{pair.error_um(r.transform):.2f}" for r in (result, strict))
+        yield [name, result.matches.kept.sum(), accepting, rejecting, " to ".join(errors)]
+
+
+def planted_rows():
+    found = {kind: [] for kind in _KINDS}
+    for seed in range(_SCENES):
+        scene = simulate_pair(500 + seed, ("dense", "sparse")[seed % 2], size_um=360)
+        clean, rng = register(scene.moving, scene.fixed), np.random.default_rng(seed)
+        points = clean.matches.moving[clean.matches.kept]
+        for kind, how in _KINDS.items():
+            spoiled, wrong = planted(clean, *how, rng)
+            mended, decisions = worked_through(spoiled, wrong.__contains__, at_once=5)
+            before, after = (
+                np.linalg.norm(r.transform(points) - clean.transform(points), axis=1)
+                for r in (spoiled, mended)
+            )
+            figures = np.percentile(before, 95), *np.percentile(after, (50, 95, 100))
+            found[kind].append([len(wrong), decisions, *figures])
+    for kind, rows in found.items():
+        worst = (f"{value:.2f}" for value in np.max(rows, axis=0)[2:])
+        yield [kind, *np.sum(rows, axis=0)[:2].astype(int), *worst]
 
 
 def main():
-    found = {kind: [] for kind in _KINDS}
-    sizes = []
-    for seed in range(_SCENES):
-        scene = simulate_pair(500 + seed, ("dense", "sparse")[seed % 2])
-        registration = register(scene.moving, scene.fixed)
-        sizes.append(registration.matches.kept.sum())
-        rng = np.random.default_rng(seed)
-        for kind, how in _KINDS.items():
-            for _ in range(_DRAWS):
-                spoiled, wrong = planted(registration, *how, rng)
-                heads = (order[: round(_HEAD * len(order))] for order in orders(spoiled))
-                found[kind].append(np.column_stack([np.isin(wrong, head) for head in heads]))
-    rows = [
-        [kind, len(hits := np.concatenate(sets)), *(f"{share:.1%}" for share in hits.mean(axis=0))]
-        for kind, sets in found.items()
-    ]
+    real = ["Pair", "Matches", "All accepted", "All rejected", "Error if all rejected, µm"]
+    spoiled = ["Fault", "Planted", "Decisions", "Unreviewed, 95%", "Median", "95%", "Largest"]
     publish(
         "review",
-        "# The review queue\n\n`python -m benchmarks.review`, on simulated data. "
-        f"{_SCENES} pairs, half dense and half sparse, are registered with default settings, which "
-        f"keeps {min(sizes)} to {max(sizes)} matches. {_WRONG:.0%} of those are then made wrong, "
-        f"{_DRAWS} times over for each kind of fault, with their scores left as they were. The "
-        f"table gives the share of them in the first {_HEAD:.0%} of each order; the target is 90%."
-        "\n\n" + table(["Fault", "Planted", "Next doubtful", "By residual", "By confidence"], rows),
+        "# The review queue\n\n`python -m benchmarks.review`. On real data: the decisions until "
+        "the review is complete, if every queued match is accepted or every one is rejected. The "
+        f"target is 20.\n\n{table(real, list(real_rows()))}\n\nOn {_SCENES} simulated pairs, half "
+        f"dense and half sparse, {_WRONG:.0%} of the matches are made wrong with their scores left "
+        "as they were, and the queue is decided truthfully. The distances, in µm, are from the "
+        "clean warp at its matches, in the worst of the pairs. The target is 1 µm.\n\n"
+        + table(spoiled, list(planted_rows())),
     )
 
 

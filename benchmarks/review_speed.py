@@ -1,4 +1,4 @@
-"""How promptly the dock answers. It needs a display, and must be the first to import torch."""
+"""How promptly the dock answers. It needs a display."""
 
 import os
 import subprocess
@@ -9,22 +9,27 @@ import time
 import numpy as np
 
 _MATCHES = 1500
-_DECISIONS = 20
+_DECISIONS, _PAN_STEPS = 7, 10
+
+
+def clocks():
+    """The time on the wall and the CPU time of this process, which a busy machine alters less."""
+    return np.array([time.perf_counter(), time.process_time()])
 
 
 class StallWatch:
-    """The longest gap between the ticks of a fast timer in the main thread."""
+    """The longest gap between the ticks of a fast timer in the main thread, by both `clocks`."""
 
     def __init__(self):
         from qtpy.QtCore import QTimer
 
-        self.longest, self._last = 0.0, time.perf_counter()
-        self._timer = QTimer(interval=2, timeout=self._tick)
+        self.longest, self._last = np.zeros(2), clocks()
+        self._timer = QTimer(interval=5, timeout=self._tick)
         self._timer.start()
 
     def _tick(self):
-        now = time.perf_counter()
-        self.longest, self._last = max(self.longest, now - self._last), now
+        now = clocks()
+        self.longest, self._last = np.maximum(self.longest, now - self._last), now
 
     def stop(self):
         self._timer.stop()
@@ -42,100 +47,98 @@ def crowded(registration):
 
 
 def decision_seconds(person):
-    """For each of some rejections: until the layers are changed, painted, and the warp is new."""
-    from qtpy.QtWidgets import QApplication
+    """For some rejections: until the dock is updated, the warp is fitted, and it is shown."""
+    from tests.widgets.person import pause
 
-    from tests.widgets.person import wait_until
-
-    warped, times = [], []
-    person.state.warped.connect(lambda: warped.append(time.perf_counter()))
+    events, times = [], []
+    person.state.warped.connect(lambda: events.append(clocks()))
+    person.dock.scene.arranged.connect(lambda: events.append(clocks()))
     for _ in range(_DECISIONS):
-        warped.clear()
-        start = time.perf_counter()
+        person.key("N")
+        pause(50)
+        events.clear()
+        start = clocks()
         person.key("J", settle=False)
-        changed = time.perf_counter()
-        QApplication.processEvents()
-        painted = time.perf_counter()
-        wait_until(lambda: warped and not person.state.assessor.busy)
-        times.append((changed - start, painted - start, warped[0] - start))
+        changed = clocks()
+        person.settle()
+        times.append(np.array([changed, *events[:2]]) - start)
     return np.median(times, axis=0)
 
 
-def rebuild_seconds(person):
-    """The baseline: replacing the data of a Shapes layer with a line for every match."""
-    scene = person.dock.scene
-    lines = list(np.stack([scene.ends("moving"), scene.ends("fixed")], axis=1))
-    layer = person.viewer.add_shapes(lines[:1], shape_type="line")
-    start = time.perf_counter()
-    layer.data = [(line, "line") for line in lines]
-    return time.perf_counter() - start
+def pan_seconds(person):
+    """For the steps of a drag in one view: our own work, and all until both views are painted."""
+    import cProfile
+    import pstats
+
+    from qtpy.QtWidgets import QApplication
+
+    middle = person.viewer.scene.camera.center[-2:]
+    path = np.add(middle, np.linspace(0, 20, _PAN_STEPS + 1)[:, None])
+    profile = cProfile.Profile(time.thread_time)
+    profile.runcall(person.drag, path)
+    calls = pstats.Stats(profile).stats.items()
+    # Each of our functions counts with all that it calls, so nested ones count twice.
+    ours = sum(row[3] for (file, *_), row in calls if "napari_neuroreg" in file)
+    start = clocks()
+    for point in path[::-1]:
+        person.viewer.scene.camera.center = tuple(point)
+        person.canvas.repaint()
+        QApplication.processEvents()
+    return np.array([np.nan, ours / _PAN_STEPS]), (clocks() - start) / len(path)
 
 
 def measure():
     import napari
 
     viewer = napari.Viewer()
-    start = time.perf_counter()
+    start = clocks()
     viewer.window.add_plugin_dock_widget("napari-neuroreg", "Register")
-    opening, had_torch = time.perf_counter() - start, "torch" in sys.modules
+    opening = clocks() - start
 
-    from tests.widgets.person import Person, pause
+    from tests.widgets.person import Person
 
     person, stalls = Person(viewer), []
     dock = person.dock
     viewer.open_sample("napari-neuroreg", "planes")
-    watch = StallWatch()
-    person.settle()
-    loading = watch.stop()
-    for button in (dock.load.register, dock.match.register):
+    for act in (
+        person.settle,
+        lambda: person.press(dock.load.register),
+        lambda: person.go_to("Review"),
+    ):
         watch = StallWatch()
-        person.press(button)
+        act()
         stalls.append(watch.stop())
-    person.press(dock.match.register, settle=False)
-    pause(400)
-    start = time.perf_counter()
-    person.press(dock.progress.cancel, settle=False)
-    dock.state.task.run(lambda _: None, lambda _: None)
-    person.settle()
-    cancelling = time.perf_counter() - start
-
     dock.state.open(crowded(dock.state.registration))
-    person.go_to("Review")
-    changed, painted, warped = decision_seconds(person)
-    rebuilding = rebuild_seconds(person)
+    person.settle()
+    changed, fitted, shown = decision_seconds(person)
+    ours, painted = pan_seconds(person)
+    torch = "was" if "torch" in sys.modules else "was never"
     viewer.close()
 
     from .page import publish, table
 
-    def ms(seconds):
-        return f"{1000 * seconds:.0f} ms"
-
-    torch = "torch was imported" if had_torch else "torch not imported"
+    cases = [
+        ("Opening the dock, with its imports", opening, "1 s"),
+        ("Longest stall while the inputs are previewed", stalls[0], "200 ms"),
+        ("Longest stall in the first run, until its result is drawn", stalls[1], "200 ms"),
+        ("Longest stall on going to the linked views", stalls[2], "200 ms"),
+        ("A step of a pan: our own work", ours, "50 ms"),
+        ("Baseline: both views painted by software OpenGL", painted, ""),
+        (f"Reject among {_MATCHES:,} matches: rings, table and crops updated", changed, ""),
+        ("The same, until the new warp is fitted", fitted, "100 ms"),
+        ("The same, until the ex-vivo view is warped by it", shown, ""),
+    ]
     rows = [
-        ["Opening the dock, with its imports", f"{ms(opening)}; {torch}", "1 s, without torch"],
-        ["Longest stall before a run, while napari makes the dock's layers", ms(loading), ""],
-        [
-            "Longest stall, first run (loads torch), until its result is drawn",
-            ms(stalls[0]),
-            "200 ms",
-        ],
-        ["Longest stall, second run", ms(stalls[1]), "200 ms"],
-        ["Cancel, until the worker is free", ms(cancelling), "1 s"],
-        [
-            f"Reject among {_MATCHES:,} matches: layers, table and crops updated",
-            ms(changed),
-            "50 ms",
-        ],
-        ["The same, and painted by software OpenGL", ms(painted), ""],
-        ["The same, until the new warp is shown", ms(warped), "300 ms"],
-        ["Baseline: refilling a Shapes layer with every line", ms(rebuilding), ""],
+        [case, *("" if np.isnan(s) else f"{1000 * s:.0f} ms" for s in seconds), target]
+        for case, seconds, target in cases
     ]
     publish(
         "review_speed",
         "# Response of the dock\n\n`python -m benchmarks.review_speed`, on the simulated 2D sample "
         "with default settings, in a 1366 x 740 window. Rejections are key events; each figure for "
-        f"them is the median of {_DECISIONS}. A stall is the gap between ticks of a 2 ms timer.\n\n"
-        + table(["Case", "Measured", "Target"], rows),
+        f"them is the median of {_DECISIONS}. A stall is the gap between ticks of a 5 ms timer. "
+        f"CPU time is that of all the window's threads. torch {torch} imported in its process.\n\n"
+        + table(["Case", "Wall", "CPU", "Target"], rows),
     )
 
 

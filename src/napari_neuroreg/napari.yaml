@@ -6,6 +6,12 @@ contributions:
     - id: napari-neuroreg.dock
       title: Register two-photon to ex-vivo images
       python_name: napari_neuroreg.widgets.dock:RegistrationDock
+    - id: napari-neuroreg.trace_dock
+      title: Trace the arbors of cells in a volume
+      python_name: napari_neuroreg.widgets.dock:TraceDock
+    - id: napari-neuroreg.brain_dock
+      title: Register two whole brains
+      python_name: napari_neuroreg.widgets.dock:BrainDock
     - id: napari-neuroreg.read_registration
       title: Open a saved registration
       python_name: napari_neuroreg.widgets.reader:get_reader
@@ -35,16 +41,18 @@ contributions:
       display_name: Register
     - command: napari-neuroreg.study_dock
       display_name: Review a study
+    - command: napari-neuroreg.trace_dock
+      display_name: Trace
+    - command: napari-neuroreg.brain_dock
+      display_name: Brain
+  # None accepts directories: napari would offer it every folder, whatever that holds.
   readers:
     - command: napari-neuroreg.read_study
       filename_patterns: ["*study.json"]
-      accepts_directories: true
     - command: napari-neuroreg.read_registration
       filename_patterns: ["*registration.json", "*batch.json"]
-      accepts_directories: true
     - command: napari-neuroreg.read_tracings
       filename_patterns: ["*.swc", "*.eswc"]
-      accepts_directories: true
     - command: napari-neuroreg.read_brain
       filename_patterns:
         ["*.nii", "*.nii.gz", "*.mgz", "*.mgh", "*.gii", "*.gii.gz", "*.white", "*.pial",

@@ -21,9 +21,10 @@ def person(screen, make_napari_viewer):
     from .person import Person
 
     viewer = make_napari_viewer()
-    person = Person(viewer)
+    person = Person(viewer, hurried=True)
     person.dock.match.expert.method.value = "correlation"
     yield person
+    person.look()
     # The test's own frames may hold this object, and napari checks that its viewer is freed.
     vars(person).clear()
 

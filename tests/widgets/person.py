@@ -33,7 +33,9 @@ def wait_until(condition, seconds=120):
 
 
 class Person:
-    def __init__(self, viewer, size=(1366, 740)):
+    def __init__(self, viewer, size=(1366, 740), hurried=False):
+        """For one who is `hurried`, the canvas is painted only at a new step and before a click."""
+        self.hurried = hurried
         self.viewer = viewer
         self.window = viewer.window._qt_window
         self.canvas = viewer.window._qt_viewer.canvas.native
@@ -41,6 +43,7 @@ class Person:
         self.window.setGeometry(0, 0, *size)
         self.window.show()
         self.settle()
+        self.look()
 
     @property
     def state(self):
@@ -54,9 +57,16 @@ class Person:
         pause(1)
         wait_until(lambda: self.dock.settled)
 
+    def look(self):
+        if self.hurried:
+            self.canvas.setUpdatesEnabled(True)
+            self.canvas.repaint()
+            self.canvas.setUpdatesEnabled(False)
+
     def reopen(self):
-        """Close the dock without saving, and open it again."""
-        self.viewer.window.remove_dock_widget(self.dock)
+        """Close the docks without saving, and open Register again."""
+        for dock in list(self.dock.session.docks.values()):
+            self.viewer.window.remove_dock_widget(dock)
         self.dock = open_dock(self.viewer)
         self.settle()
 
@@ -64,7 +74,7 @@ class Person:
         """Click a button or a check box, scrolling to it first."""
         button = getattr(button, "native", button)
         assert button.isVisible() and button.isEnabled(), f"{button.text()} cannot be pressed"
-        for area in self.dock.findChildren(QScrollArea):
+        for area in self.window.findChildren(QScrollArea):
             if area.isAncestorOf(button):
                 area.ensureWidgetVisible(button)
         QTest.mouseClick(button, LEFT, pos=QPoint(8, button.height() // 2))
@@ -72,10 +82,12 @@ class Person:
             self.settle()
 
     def go_to(self, title):
+        self.dock.parent().raise_()
         bar = self.dock.tabs.tabBar()
         QTest.mouseClick(bar, LEFT, pos=bar.tabRect(list(self.dock.pages).index(title)).center())
         assert self.dock.page is self.dock.pages[title], f"{title} is not available"
         self.settle()
+        self.look()
 
     def key(self, keys, on=None, settle=True):
         combination = QKeySequence(keys)[0]
@@ -87,13 +99,36 @@ class Person:
         self.drag([world], button, modifiers)
 
     def drag(self, path, button=LEFT, modifiers=NO_KEY):
-        """Press at the first of the world points, move through the others, and let go."""
+        """Press at the first of the world points, move through the others, and let go.
+
+        A point is in the right one of two views if it comes from `on_canvas` for the fixed side.
+        """
+        self.look()
         self._mouse(QEvent.Type.MouseButtonPress, path[0], button, button, modifiers)
         for point in path[1:]:
             self._mouse(QEvent.Type.MouseMove, point, NO_BUTTON, button, modifiers)
             pause(25)
         self._mouse(QEvent.Type.MouseButtonRelease, path[-1], button, NO_BUTTON, modifiers)
         self.settle()
+
+    def align(self, moving_um, fixed_um, slip_um=0.0, slip_deg=0.0, resize=True):
+        """Under Align, drag the field onto where these points lie, as exactly as a hand does."""
+        page = self.dock.align
+        wanted = page.alignment.through(moving_um, fixed_um)
+        if wanted.flipped != page.alignment.flipped:
+            self.press(page.fields.flipped)
+        centre, handle = np.array(page.alignment.centre), page.handles[4]
+        angle = np.arctan2(*(handle - centre))
+        angle -= np.radians(wanted.turn_deg + slip_deg - page.alignment.turn_deg)
+        near = centre + 0.5 * np.linalg.norm(handle - centre) * np.array(
+            [np.sin(angle), np.cos(angle)]
+        )
+        self.drag([handle, (handle + near) / 2, near])
+        if resize:
+            self.dock.stage.frame(np.array([page.handles.min(0) - 30, page.handles.max(0) + 30]))
+            corner = page.handles[0]
+            self.drag([corner, centre + (corner - centre) * wanted.scale / page.alignment.scale])
+        self.drag([centre, centre + 20, np.add(wanted.centre, slip_um / np.sqrt(2))])
 
     def click_row(self, table, row):
         table.scrollTo(index := table.model().index(row, 0))
@@ -109,17 +144,36 @@ class Person:
         self.settle()
 
     def on_canvas(self, role, point_um):
-        """Where a point of one of the two planes shows in review."""
-        return self.dock.scene.panels[role].to_world(point_um)
+        """(y, x, view): where a point of one side, or of its plane, shows in review."""
+        picture = self.dock.scene.picture
+        flat = point_um if len(point_um) == 2 else picture.planes.flatten(role, point_um)
+        right = role == "fixed" and picture.layout == "linked"
+        return np.append(picture.panels[role].to_world(flat), right)
+
+    def at_match(self, role, row):
+        return self.on_canvas(role, getattr(self.state.matches, role)[row])
+
+    def open(self, title):
+        """Choose a dock in the Plugins menu."""
+        (submenu,) = [
+            a.menu() for a in self.viewer.window.plugins_menu.actions() if a.text() == "NeuroReg"
+        ]
+        (entry,) = [action for action in submenu.actions() if action.text() == title]
+        entry.trigger()
+        self.settle()
+        return self.viewer.window.dock_widgets[f"{title} (NeuroReg)"]
 
     def screenshot(self, path):
         pause(60)
+        self.look()
         assert self.window.grab().save(str(path))
 
     def _mouse(self, kind, world, button, held, modifiers):
-        camera, size = self.viewer.scene.camera, np.array(self.viewer.canvas.size)
-        y, x = (np.asarray(world) - camera.center[-2:]) * camera.zoom + size / 2
+        camera, size = self.viewer.scene.camera, self.dock.stage.view_px
+        y, x = (np.asarray(world[:2]) - camera.center[-2:]) * camera.zoom + size / 2
         assert 0 <= y < size[0] and 0 <= x < size[1], f"{world} is out of view"
+        if len(world) > 2 and world[2]:
+            x += self.viewer.canvas.size[1] - size[1]
         local = QPointF(round(x), round(y))
         event = QMouseEvent(kind, local, self.canvas.mapToGlobal(local), button, held, modifiers)
         QApplication.sendEvent(self.canvas, event)

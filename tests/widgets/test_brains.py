@@ -23,10 +23,11 @@ CONFORMED = np.array([[-2, 0, 0, 30], [0, 0, 3, -20], [0, -1, 0, 10], [0, 0, 0, 
 
 def test_from_six_files_to_surfaces_before_and_after(person, answer, tmp_path):
     dock, viewer, layers = person.dock, person.viewer, person.viewer.layers
-    page, pair = dock.brain, phantom_pair(0)
+    pair = phantom_pair(0)
     paths = pair.write(tmp_path)
     person.drop(paths["moving"], dock.load.sides["moving"])
-    assert dock.page is page and dock.load.sides["moving"].source is None
+    page = viewer.window.dock_widgets["Brain (NeuroReg)"].content
+    assert page.active and dock.load.sides["moving"].source is None
     for name in ("fixed", "fixed_surface"):
         viewer.open(paths[name], plugin="napari-neuroreg")
     for name in ("moving_surface", "moving_sphere"):
@@ -40,19 +41,17 @@ def test_from_six_files_to_surfaces_before_and_after(person, answer, tmp_path):
     assert page.result.settings.transform == "affine", person.message
     world = page.result.world
     person.reopen()
-    dock, page = person.dock, person.dock.brain
-    person.go_to("Load")
+    dock = person.dock
     assert "was not saved" in dock.recovery.text.text()
     person.press(dock.recovery.recover)
+    page = dock.session.page
     np.testing.assert_allclose(page.result.world([(1, 2, 3)]), world([(1, 2, 3)]), atol=1e-4)
     answer(tmp_path / "result")
     person.press(page.save)
     wait_until(lambda: not find_recoverable())
 
-    person.go_to("Load")
     person.drop(tmp_path / "result", dock)
-    assert dock.page is page and "no matches" in page.notes.text()
-    assert "no matches" in dock.tabs.tabToolTip(2) and not dock.tabs.isTabEnabled(2)
+    assert page.active and page.folder == tmp_path / "result"
     before, after = (page.scene.layers["surface", when] for when in ("before", "after"))
     vertices = pair.moving.cortex.mesh.vertices
     np.testing.assert_allclose(before.vertices, vertices, atol=1e-3)
@@ -73,7 +72,7 @@ def test_from_six_files_to_surfaces_before_and_after(person, answer, tmp_path):
     np.testing.assert_allclose(
         read_mesh(tmp_path / "carried.gii").vertices, after.vertices, atol=1e-3
     )
-    person.go_to("Load")
+    person.go_to("Match")
     assert viewer.dims.order == (0, 1, 2) and viewer.scene.camera.orientation2d[0] == "down"
 
 

@@ -12,7 +12,7 @@ from napari_neuroreg.widgets.session.inputs import cell_layer_input, layer_input
 from napari_neuroreg.workflows.review.autosave import find_recoverable, recover
 
 from ..workflows.review.scenes import small_pair
-from .person import wait_until
+from .person import RIGHT, wait_until
 
 
 def label_image(centres_um, grid, first):
@@ -37,6 +37,9 @@ def test_cells_are_confirmed_reassigned_marked_absent_and_exported(person, answe
     write_suite2p(tmp_path / "plane0", scene)
     person.drop(tmp_path / "plane0", moving)
     assert moving.about.text().startswith(f"{len(scene.moving_cells)} cells")
+    # One side alone is shown, with its cells on its image.
+    assert viewer.layers["in vivo"].visible and viewer.layers["in vivo"].data.shape == (200, 200)
+    assert len(viewer.layers["in vivo marks"].data) == 24 * len(scene.moving_cells)
     moving.fields.pixel.value = 1.2
     viewer.add_image(scene.fixed.data, name="slice", scale=(0.8, 0.8))
     labels = label_image(scene.fixed_cells, scene.fixed.grid, 1000)
@@ -44,16 +47,17 @@ def test_cells_are_confirmed_reassigned_marked_absent_and_exported(person, answe
     fixed.cells.list.setCurrentText("somata")
     person.press(dock.load.register)
     person.go_to("Cells")
-    assert page.identities.probability[page.current] == page.identities.probability.min()
+    unsure = np.flatnonzero(page.identities.verdict == "unsure")
+    assert page.current == min(unsure, key=page.identities.probability.__getitem__, default=None)
 
     middle = np.abs(scene.moving_cells[scene.pairs[:, 0]] - 120).max(axis=1).argsort()
     (a, partner_a), (b, partner_b), (c, _) = scene.pairs[middle[:3]].tolist()
     person.click(person.on_canvas("fixed", scene.fixed_cells[partner_a]))
     assert page.detail.text().startswith(f"Cell {a} is ex-vivo cell {1000 + partner_a}")
     assert page.trace.isVisible() and page.trace.values.mean() == pytest.approx(a, abs=0.1)
-    colours = viewer.layers["cells"].edge_color.copy()
+    colours = viewer.layers["in vivo marks"].edge_color.copy()
     person.key("K")
-    assert 0 < (viewer.layers["cells"].edge_color != colours).any(axis=1).mean() < 0.05
+    assert 0 < (viewer.layers["in vivo marks"].edge_color != colours).any(axis=1).mean() < 0.05
     person.key("W")
     person.click(person.on_canvas("fixed", scene.fixed_cells[partner_b]))
     assert page.identities.fixed_ids[b] != page.identities.fixed_ids[a] == str(1000 + partner_b)
@@ -66,6 +70,22 @@ def test_cells_are_confirmed_reassigned_marked_absent_and_exported(person, answe
     assert not person.state.matches.decided.any()
     wait_until(lambda: [found.decisions for found in find_recoverable()] == [2])
     assert recover(find_recoverable()[0].folder).cell_decisions == decisions
+
+    # The partner of the fourth is deleted and drawn again; the fifth is moved off its own.
+    (d, partner_d), (e, _) = scene.pairs[middle[3:5]].tolist()
+    person.key("Shift+C")
+    person.click(spot := person.on_canvas("fixed", scene.fixed_cells[partner_d]), RIGHT)
+    assert page.identities.fixed_ids[d] != str(1000 + partner_d)
+    person.click(spot)
+    assert page.identities.fixed_ids[d] == "added-1"
+    start = person.on_canvas("moving", scene.moving_cells[e])
+    person.drag([start, np.add(start, (9, 0, 0))])
+    moved = page.identities.moving.centres[e] - scene.moving_cells[e]
+    assert moved == pytest.approx((9, 0), abs=1) and page.current == e
+    person.key("Ctrl+Z")
+    assert page.identities.moving.centres[e] == pytest.approx(scene.moving_cells[e], abs=0.6)
+    wait_until(lambda: [found.decisions for found in find_recoverable()] == [4])
+    assert recover(find_recoverable()[0].folder).cells.fixed_ids[d] == "added-1"
 
     person.go_to("Export")
     answer(tmp_path / "cells.csv", tmp_path / "labels.tif", tmp_path / "brightness.csv")

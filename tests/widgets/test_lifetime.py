@@ -5,6 +5,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
+import tifffile
 from qtpy.QtGui import QCloseEvent
 from qtpy.QtWidgets import QApplication
 
@@ -12,7 +14,7 @@ from napari_neuroreg.widgets.launch import open_dock
 from napari_neuroreg.widgets.reader import get_reader
 from napari_neuroreg.workflows.review.autosave import find_recoverable, recover
 
-from ..workflows.review.scenes import truthful
+from ..workflows.review.scenes import truthful, with_wrong
 from .conftest import WRONG
 
 _KILLED = """
@@ -23,28 +25,33 @@ from tests.widgets.person import Person, pause
 
 folder = pathlib.Path(sys.argv[1])
 autosave.user_state_path = lambda *_, **__: folder / "state"
-person = Person(napari.Viewer())
-person.viewer.open(folder / "result", plugin="napari-neuroreg")
+person = Person(napari.Viewer(), hurried=True)
+person.viewer.open(folder / "result" / "registration.json", plugin="napari-neuroreg")
 person.settle()
-for key in "JKJJK":
+for key in "JKJ":
     person.key(key, settle=False)
 pause(1000)
 print("torch" in sys.modules, *person.state.matches.state, flush=True)
-os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+if sys.argv[2] == "killed":
+    os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 """
 
 
-def test_a_killed_review_is_recovered_and_reviewing_needs_no_torch(request, tmp_path):
-    truthful().save(tmp_path / "result")
+@pytest.mark.parametrize("end", ["killed", "ended"])
+def test_a_script_leaves_its_review_to_recover_and_needs_no_torch(end, request, tmp_path):
+    with_wrong(truthful(), WRONG).save(tmp_path / "result")
     request.getfixturevalue("screen")
-    command = [sys.executable, "-c", _KILLED, str(tmp_path)]
+    command = [sys.executable, "-c", _KILLED, str(tmp_path), end]
     killed = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert killed.returncode != 0 and killed.stdout, killed.stderr
+    assert (killed.returncode == 0) == (end == "ended") and killed.stdout, killed.stderr
     had_torch, *states = killed.stdout.split()
-    assert had_torch == "False" and states.count("proposed") == 75
+    assert had_torch == "False" and states.count("proposed") == 77
+    if end == "ended":
+        assert "Traceback" not in killed.stderr and find_recoverable()[0].decisions == 3
+        return
 
     person = request.getfixturevalue("person")
-    assert "5 decisions" in person.dock.recovery.text.text()
+    assert "3 decisions" in person.dock.recovery.text.text()
     person.press(person.dock.recovery.recover)
     assert person.state.matches.state.tolist() == states and person.dock.page is person.dock.review
 
@@ -59,6 +66,8 @@ def test_closing_the_dock_or_the_window_loses_nothing(reviewer):
     assert own.visible and {layer.name for layer in viewer.layers} == {"own", "two-photon warped"}
     assert viewer.layers.extent.units is not None
     assert not viewer.keymap and not viewer.canvas.overlays.text.visible
+    assert not (viewer.canvas.grid.enabled or viewer.canvas.background_color_override)
+    assert viewer.window._qt_viewer.dockLayerList.isVisible()
 
     reviewer.dock = open_dock(viewer)
     reviewer.settle()
@@ -70,6 +79,26 @@ def test_closing_the_dock_or_the_window_loses_nothing(reviewer):
     (found,) = find_recoverable()
     matches = recover(found.folder).matches
     assert matches.ids[~matches.kept].tolist() == WRONG
+
+
+def test_one_dock_of_a_kind_and_only_our_own_folders(person, tmp_path):
+    viewer = person.viewer
+    (tmp_path / "tiffs").mkdir()
+    for name in "ab":
+        tifffile.imwrite(tmp_path / "tiffs" / f"{name}.tif", np.eye(20, dtype=np.uint8))
+    (layer,) = viewer.open(tmp_path / "tiffs", plugin=None)
+    viewer.layers.remove(layer)
+
+    # As a script adds it, under another name than the menu's.
+    _, person.dock = viewer.window.add_plugin_dock_widget("napari-neuroreg", "Register")
+    with_wrong(truthful(), WRONG).save(tmp_path / "result")
+    person.settle()
+    person.drop(tmp_path / "result", viewer.window._qt_viewer)
+    viewer.open(tmp_path / "result" / "registration.json", plugin=None)
+    person.settle()
+    assert list(viewer.window.dock_widgets.values()) == [person.dock]
+    person.key("J")
+    assert person.state.matches.decided.sum() == 1
 
 
 def test_the_reader_takes_results_and_batches_only(tmp_path):

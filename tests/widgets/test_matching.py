@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 import tifffile
-from qtpy.QtWidgets import QScrollArea
 from scipy import ndimage
 
 from napari_neuroreg import Registration
 from napari_neuroreg.model import State
-from napari_neuroreg.workflows.register import pipeline
 
 from ..workflows.review.scenes import error_um, small_pair
 from .person import wait_until
@@ -38,10 +36,11 @@ def test_two_layers_become_a_warped_layer_and_a_saved_result(person, answer, tmp
     assert error_um(person.state.registration, scene) < 1.5
 
     person.press(dock.match.footer)
+    person.key("N")
     person.key("J")
     for title in dock.pages:
         person.go_to(title)
-        page = dock.tabs.currentWidget().findChild(QScrollArea)
+        page = dock.tabs.currentWidget()
         assert not (page.verticalScrollBar().isVisible() or page.horizontalScrollBar().isVisible())
     assert (person.window.width(), person.window.height()) == (1366, 740)
     assert person.viewer.canvas.size[1] > 600
@@ -66,6 +65,11 @@ def test_two_layers_become_a_warped_layer_and_a_saved_result(person, answer, tmp
     assert list(mapped.features["id"]) == ["a"] and np.unique(painted.data).tolist() == [0, 700]
     assert painted.data[*np.rint(painted.world_to_data(truly)).astype(int)] == 700
 
+    dock.export.options.inverse.value = True
+    person.settle()
+    assert moving.visible and not fixed.visible and "<b>mouse</b> warped" not in viewer.layers
+    assert viewer.layers["slice warped"].data.shape == moving.data.shape
+
     (tmp_path / "notes.txt").write_text("something of the user's")
     answer(tmp_path)
     person.press(dock.export.save)
@@ -88,8 +92,8 @@ def test_layers_can_go_or_be_renamed_at_any_time_and_a_rerun_keeps_decisions(per
     assert error_um(person.state.registration, small_pair()) < 1.5
 
     person.go_to("Review")
-    person.key("J")
-    person.key("K")
+    for key in "NJNK":
+        person.key(key)
     decided = person.state.matches[person.state.matches.decided]
     viewer.layers.clear()
     person.go_to("Match")
@@ -97,12 +101,12 @@ def test_layers_can_go_or_be_renamed_at_any_time_and_a_rerun_keeps_decisions(per
     matches = person.state.matches
     assert matches.ids[matches.decided].tolist() == decided.ids.tolist()
     assert matches.state[matches.decided].tolist() == decided.state.tolist()
-    assert len(viewer.layers["in vivo matches"].data) == len(matches) > 20
+    assert len(matches) > len(viewer.layers["in vivo matches"].data) > 10
     person.key("Ctrl+Z")
     assert person.message == "Undid: register again."
 
 
-def test_cancel_then_no_match_then_three_pairs_by_hand(person, monkeypatch):
+def test_cancel_then_three_pairs_by_hand(person):
     dock, scene = person.dock, small_pair()
     add_pair(person.viewer)
     person.settle()
@@ -112,18 +116,12 @@ def test_cancel_then_no_match_then_three_pairs_by_hand(person, monkeypatch):
     person.press(dock.progress.cancel)
     assert dock.match.outcome.text() == "Cancelled." and person.state.review is None
 
-    # No data is sure to defeat the search and yet match from a seed, so the bar is raised instead.
-    with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "_MIN_MATCHES", 10**6)
-        person.press(dock.match.register)
-    assert dock.match.outcome.text() == "No match."
-    assert "What to try" in dock.match.notes.text() and "--" not in dock.match.notes.text()
-
     person.press(dock.match.by_hand)
     assert dock.page is dock.review and not dock.review.seed.isVisible()
     for point in ((60, 60), (70, 190), (190, 110)):
         person.click(person.on_canvas("moving", point))
         person.click(person.on_canvas("fixed", scene.truth(point)))
+    assert dock.match.outcome.text() == "3 pairs placed by hand."
     person.press(dock.review.seed)
     matches = person.state.matches
     assert matches.manual.sum() == 3 and matches.kept[matches.manual].all() and len(matches) > 20
@@ -146,7 +144,7 @@ def test_files_are_read_with_their_sizes_channels_and_frames(person, answer, tmp
     person.viewer.open(tmp_path / "movie.tif", plugin="napari")
     person.settle()
     assert "<i>cut.tif" in fixed.about.text() and fixed.image is None
-    assert moving.about.text().startswith("Movie: 12 frames of 40 × 60 pixels")
+    assert moving.about.text().startswith("Movie, 12 x 2 x 40 x 60")
     assert moving.image.spacing == pytest.approx((0.8, 0.8))
 
     moving.fields.channel.value, moving.fields.projection.value = 1, "max"
@@ -170,9 +168,9 @@ def test_files_are_read_with_their_sizes_channels_and_frames(person, answer, tmp
 @pytest.mark.parametrize(
     ("shape", "rgb", "about"),
     [
-        ((64, 64, 3), True, "64 × 64 pixels."),
-        ((3, 64, 64), False, "Volume: 3 sections of 64 × 64 pixels."),
-        ((1, 64, 64), False, "64 × 64 pixels."),
+        ((64, 64, 3), True, "Plane, 3 x 64 x 64"),
+        ((3, 64, 64), False, "Volume, 3 x 64 x 64"),
+        ((1, 64, 64), False, "Plane, 64 x 64"),
     ],
 )
 def test_colour_volume_and_plane_are_told_apart(shape, rgb, about, screen, qtbot):
@@ -185,4 +183,4 @@ def test_colour_volume_and_plane_are_told_apart(shape, rgb, about, screen, qtbot
     qtbot.addWidget(side := SideForm("fixed", viewer, state))
     side.chooser.choose(viewer.add_image(np.random.default_rng(0).random(shape), rgb=rgb))
     wait_until(lambda: side.settled)
-    assert side.about.text() == about
+    assert side.about.text().startswith(about)

@@ -1,14 +1,16 @@
 """Deciding on matches, with the mouse and the keys, and judging the warp."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tifffile
-from napari.layers import Image, Points, Shapes
 from napari.utils.key_bindings import coerce_keybinding
 from napari.utils.shortcuts import default_shortcuts
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QPushButton
+from skimage.draw import disk
 
 from napari_neuroreg.result.files.exports import export
 from napari_neuroreg.widgets.controls.colours import state_colours
@@ -26,64 +28,109 @@ def ids_in(person, state):
 
 def test_the_queue_leads_to_the_wrong_matches_and_each_decision_can_be_undone(reviewer):
     dock, layers = reviewer.dock, reviewer.viewer.layers
-    page, before = dock.review, layers["overlay"].data
-    kinds = {
-        "in vivo matches": Points,
-        "ex vivo matches": Points,
-        "links": Shapes,
-        "ex vivo": Image,
-    }
-    assert all(isinstance(layers[n], kind) and layers[n].visible for n, kind in kinds.items())
-    assert "3 left that look wrong" in page.summary.text()
-    for _ in WRONG:
-        reviewer.key("J")
-    assert ids_in(reviewer, "rejected") == WRONG and "None left" in page.summary.text()
-    assert error_um(reviewer.state.registration, small_pair()) < 0.5
-    assert not np.array_equal(layers["overlay"].data, before)
-    expected = state_colours(reviewer.state.matches.state)
-    np.testing.assert_allclose(layers["ex vivo matches"].border_color, expected, atol=1e-6)
-
-    (skipped,) = reviewer.state.selection
+    page, before = dock.review, layers["ex vivo"].data
+    assert page.progress.text() == "3 matches to check." and len(layers) <= 8
     reviewer.key("N")
     reviewer.key("Shift+N")
+    for left in ("2 matches to check.", "1 match to check.", "✓ The review is complete."):
+        reviewer.key("J")
+        assert page.progress.text() == left
+    assert ids_in(reviewer, "rejected") == WRONG and not reviewer.state.selection
+    assert error_um(reviewer.state.registration, small_pair()) < 0.5
+    assert not np.array_equal(layers["ex vivo"].data, before, equal_nan=True)
+    expected = state_colours(reviewer.state.matches.state)[dock.scene.matches.shown["fixed"]]
+    np.testing.assert_allclose(layers["ex vivo matches"].border_color, expected, atol=1e-6)
+
+    reviewer.key("N")
+    (beyond,) = reviewer.state.selection
     reviewer.key("K", on=page.table)
-    assert ids_in(reviewer, "accepted") == [skipped]
+    assert ids_in(reviewer, "accepted") == [beyond]
     for _ in range(4):
         reviewer.key("Ctrl+Z")
     assert not reviewer.state.matches.decided.any() and not dock.undo.isEnabled()
-    np.testing.assert_array_equal(layers["overlay"].data, before)
+    np.testing.assert_array_equal(layers["ex vivo"].data, before)
     reviewer.key("Ctrl+Shift+Z")
     reviewer.press(dock.redo)
     assert len(ids_in(reviewer, "rejected")) == 2
 
     taken = {key for keys in default_shortcuts.values() for key in keys}
-    for keyed in (dock, *dock.pages.values()):
+    for keyed in (dock.content, *dock.pages.values()):
         for key, button in keyed.keys.items():
             assert coerce_keybinding(key) not in taken and "Key: " in button.toolTip()
     assert all(button.toolTip() for button in dock.findChildren(QPushButton))
 
 
+def test_two_views_show_the_same_tissue_and_every_channel(person, tmp_path):
+    scene, viewer, layers = small_pair(), person.viewer, person.viewer.layers
+    spot = np.zeros(scene.fixed.data.shape, np.float32)
+    spot[disk(scene.truth((70, 150)) / 0.8, 5)] = 100
+    data = np.stack([scene.fixed.data, spot, 2 * spot, 3 * spot])
+    names = {"axes": "CYX", "Channel": {"Name": ["GCaMP", "DAPI", "Pvalb", "Sst"]}}
+    tifffile.imwrite(tmp_path / "slice.ome.tif", data, metadata=names)
+    result = truthful(count=400)
+    fixed = replace(result.fixed, path=tmp_path / "slice.ome.tif", channel=0)
+    pruned = result.matches.with_state([0, 1], "pruned")
+    replace(result, fixed=fixed, matches=pruned).save(tmp_path / "result")
+    person.drop(tmp_path / "result", person.dock)
+
+    def view_of(name):
+        return viewer.canvas.grid.position(layers.index(name), layers)[1]
+
+    assert viewer.canvas.size[1] > 0.7 * person.window.width()
+    assert {view_of(layer.name) for layer in layers if layer.visible and "in v" in layer.name} == {
+        0
+    }
+    assert {view_of(f"ex vivo: {name}") for name in names["Channel"]["Name"]} == {1}
+    dapi = layers["ex vivo: DAPI"]
+    assert dapi.data_to_world(np.argwhere(dapi.data > 50).mean(0)) == pytest.approx(
+        (70, 150), abs=1
+    )
+
+    assert 20 < len(layers["in vivo matches"].data) < 100
+    person.drag([(120, 120, 1), (140, 110, 1), (170, 90, 1)])
+    person.look()
+    assert viewer.scene.camera.center[-2:] != pytest.approx((120, 120), abs=15)
+    viewer.scene.camera.zoom = 6
+    person.settle()
+    assert len(layers["in vivo matches"].data) == len(person.dock.review.table.shown_ids) == 398
+
+    # The user's own contrast and choice of channels last, and no layer can be dragged away.
+    dapi.contrast_limits, layers["ex vivo: Sst"].visible, dapi.mode = (5, 60), False, "transform"
+    person.key("Shift+O")
+    assert not viewer.canvas.grid.enabled and layers["in vivo"].colormap.name == "green"
+    person.key("Shift+O")
+    assert dapi.visible and dapi.contrast_limits == [5, 60] and dapi.mode == "pan_zoom"
+    assert view_of("ex vivo: Pvalb") == 1 and not layers["ex vivo: Sst"].visible
+    viewer.window.remove_dock_widget(person.dock)
+    assert [layer.name for layer in layers] == ["two-photon warped"]
+
+
 def test_canvas_table_lasso_and_slider_select_the_same_matches(reviewer):
-    page, state = reviewer.dock.review, reviewer.state
-    ends = reviewer.dock.scene.ends
+    page, state, at = reviewer.dock.review, reviewer.state, reviewer.at_match
     crops = page.crops.pictures
-    reviewer.click(ends("fixed")[30])
-    assert state.selection == (30,) and not np.array_equal(page.crops.pictures[0], crops[0])
-    assert page.table.shown_ids[page.table.currentIndex().row()] == 30
+    row = int(np.flatnonzero(reviewer.dock.scene.matches.shown["fixed"])[20])
+    reviewer.click(at("fixed", row))
+    assert state.selection == (row,) and not np.array_equal(page.crops.pictures[0], crops[0])
+    assert page.table.shown_ids[page.table.currentIndex().row()] == row
 
     header = page.table.horizontalHeader()
     QTest.mouseClick(header.viewport(), LEFT, pos=QPoint(header.sectionPosition(3) + 15, 8))
     reviewer.click_row(page.table, 0)
     assert state.selection == (confidence(state.matches).argmin(),)
-    marks = reviewer.viewer.layers["marks"].data[:24, 0]
-    assert marks.mean(axis=0) == pytest.approx(ends("moving")[state.current_row], abs=0.01)
+    marks = reviewer.viewer.layers["in vivo marks"].data[-24:, 0]
+    assert marks.mean(axis=0) == pytest.approx(state.matches.moving[state.current_row], abs=0.01)
 
-    reviewer.click(ends("moving")[31], RIGHT)
+    reviewer.viewer.scene.camera.center = tuple(state.matches.moving[31])
+    reviewer.click(at("moving", 31), RIGHT)
     assert ids_in(reviewer, "rejected") == [31]
-    reviewer.click(ends("moving")[32], modifiers=Qt.KeyboardModifier.ShiftModifier)
+    reviewer.click(at("moving", 32), modifiers=Qt.KeyboardModifier.ShiftModifier)
     reviewer.key("H")
     assert state.selection == (31, 32) and ids_in(reviewer, "accepted") == [31]
+    QTest.mouseClick(header.viewport(), LEFT, pos=QPoint(header.sectionPosition(2) + 15, 8))
+    reviewer.key("K")
+    assert page.table.shown_ids[:2].tolist() == [31, 32]
 
+    reviewer.key("G")
     reviewer.key("Q")
     centre = reviewer.viewer.scene.camera.center
     reviewer.drag([(5, 5), (5, 65), (65, 65), (65, 5)])
@@ -99,10 +146,13 @@ def test_canvas_table_lasso_and_slider_select_the_same_matches(reviewer):
     reviewer.press(page.accept_above)
     assert set(ids_in(reviewer, "rejected")) == {0, 1, 9, 10, *low} and state.matches.decided.all()
 
-    page.options.lines.value, page.options.colour.value = "all", "confidence"
+    reviewer.press(reviewer.dock.view.layouts["overview"])
+    page.options.lines.value, page.options.colour.value = "all", "score"
     wait_until(lambda: reviewer.viewer.layers["links"].nshapes == 80)
     lines = np.array(reviewer.viewer.layers["links"].data)
-    assert np.sort(lines[:, 1], axis=0) == pytest.approx(np.sort(ends("fixed"), axis=0), abs=0.01)
+    assert np.sort(lines[:, 1], axis=0) == pytest.approx(
+        np.sort(reviewer.dock.scene.matches.ends["fixed"], axis=0), abs=0.01
+    )
 
 
 def test_pairs_are_dragged_and_added_in_unwarped_coordinates(reviewer):
@@ -112,28 +162,26 @@ def test_pairs_are_dragged_and_added_in_unwarped_coordinates(reviewer):
         reviewer.dock.scene,
         small_pair().truth,
     )
-    start = scene.ends("fixed")[40]
-    reviewer.click(start)
+    reviewer.click(start := reviewer.at_match("fixed", 40))
     right = truth(state.matches.moving[40])
     target = reviewer.on_canvas("fixed", right)
     reviewer.drag([start, (start + target) / 2, target])
     assert state.matches.fixed[40] == pytest.approx(right, abs=1.2) and state.matches.manual[40]
 
-    # The first click on the green copy in the ex-vivo frame, where the in-vivo image is warped.
-    reviewer.go_to("Judge")
-    reviewer.dock.judge.options.frame.value = "fixed"
-    reviewer.go_to("Review")
+    # The first click on the ex-vivo view, which is warped.
     reviewer.key("W")
     point = np.array([150.0, 90.0])
-    reviewer.click(scene.comparison_panel.to_world(truth(point)))
+    reviewer.click(reviewer.on_canvas("fixed", truth(point)))
     reviewer.key("K")
     assert state.matches.moving[-1] == pytest.approx(point, abs=2)
     assert state.matches.fixed[-1] == pytest.approx(truth(state.matches.moving[-1]), abs=1)
 
+    reviewer.press(reviewer.dock.view.layouts["overview"])
     page.options.snap.value, page.options.turned.value = True, False
     reviewer.settle()
     peaks = [
-        snap_to_peak(scene.images[r], p) for r, p in (("fixed", (99, 99)), ("moving", (99, 99)))
+        snap_to_peak(scene.picture.images[r], p)
+        for r, p in (("fixed", (99, 99)), ("moving", (99, 99)))
     ]
     reviewer.click(reviewer.on_canvas("fixed", peaks[0] + 1))
     reviewer.click(reviewer.on_canvas("moving", peaks[1] + 1))
@@ -145,33 +193,40 @@ def test_pairs_are_dragged_and_added_in_unwarped_coordinates(reviewer):
 def test_the_views_of_the_warp_and_their_end_with_the_last_match(reviewer, answer, tmp_path):
     dock, layers, options = reviewer.dock, reviewer.viewer.layers, reviewer.dock.judge.options
     reviewer.go_to("Judge")
-    comparison = reviewer.state.comparison
-    assert dock.judge.verdict.text() == reviewer.state.registration.quality.verdict
+    own, other = layers["in vivo"], layers["ex vivo"]
+    assert (own.colormap.name, other.colormap.name, other.blending) == (
+        "green",
+        "magenta",
+        "additive",
+    )
+    assert dock.judge.figures.text().startswith(reviewer.state.fitted.quality.verdict)
     assert dock.judge.histogram.values.sum() == 80
     options.view.value = "swipe"
-    (top, left), (_, right) = dock.scene.comparison_panel.grid.bounds
-    reviewer.drag([(top + 50, right - 20), (top + 50, left + (right - left) / 4)])
-    shown = layers["overlay"].data[..., 0]
-    assert np.array_equal(shown[:, :45], comparison.moving[:, :45])
-    assert np.array_equal(shown[:, 55:], comparison.fixed[:, 55:])
+    reviewer.drag([(50, 200), (50, 60)])
+
+    def shown(point):
+        return [bool(np.isfinite(layer.get_value(point, world=True))) for layer in (own, other)]
+
+    assert shown((100, 55)) == [True, False] and shown((100, 65)) == [False, True]
     options.view.value = "checkerboard"
-    unlike = comparison.moving != comparison.fixed
-    assert 0.4 < (layers["overlay"].data[..., 0] == comparison.moving)[unlike].mean() < 0.6
+    assert 0.4 < np.isfinite(own.data).mean() < 0.6 and sum(shown((100, 100))) == 1
     options.view.value = "flicker"
-    for picture in (comparison.fixed, comparison.moving):
-        wait_until(lambda p=picture: np.array_equal(layers["overlay"].data[..., 0], p))
+    for turn in ([False, True], [True, False]):
+        wait_until(lambda turn=turn: shown((100, 100)) == turn)
+    options.view.value, options.frame.value = "overlay", "fixed"
     reviewer.press(options.errors)
     reviewer.press(options.grid)
-    assert layers["expected error"].visible and layers["deformation grid"].visible
+    assert layers["expected error"].visible and len(layers["ex vivo marks"].data) > 500
+    assert np.isfinite(own.get_value(small_pair().truth((20, 20)), world=True))
 
     reviewer.go_to("Review")
     reviewer.press(dock.review.more.toggle)
     dock.review.threshold.setValue(100)
     reviewer.press(dock.review.reject_below)
-    assert not layers["overlay"].data.any() and "two-photon warped" not in layers
+    assert dock.review.progress.text() == "There is no warp." and "two-photon warped" not in layers
     reviewer.go_to("Judge")
     assert dock.judge.verdict.text().startswith("There is no warp")
-    assert not layers["expected error"].visible
+    assert "expected error" not in layers
     reviewer.go_to("Export")
     assert not dock.export.files["warped"].isEnabled()
 
@@ -187,7 +242,7 @@ def test_the_views_of_the_warp_and_their_end_with_the_last_match(reviewer, answe
     np.testing.assert_allclose(tifffile.imread(tmp_path / "warped.tif"), other.warp(), atol=0.5)
 
     reviewer.go_to("Review")
-    assert len(layers["in vivo matches"].data) == layers["links"].nshapes == 9
+    assert len(layers["in vivo matches"].data) == 9
     reviewer.go_to("Export")
 
     (tmp_path / "points.csv").write_text("id,x,y\na,30,100\n")

@@ -22,7 +22,7 @@ def test_sites_are_saved_as_they_are_left_and_a_missing_one_can_be_registered(pe
     truthful().save(folders["good"])
     with_wrong(truthful(noise_um=2), WRONG, 30).save(folders["<b>bad"])
 
-    person.viewer.open(folder, plugin="napari-neuroreg")
+    person.viewer.open(folder / "batch.json", plugin="napari-neuroreg")
     person.settle()
     assert [site.name for site in dock.sites.sites] == ["left", "<b>bad", "good"]
     assert state.folder == folders["<b>bad"] and dock.page is dock.review

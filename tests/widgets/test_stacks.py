@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from qtpy.QtWidgets import QLineEdit
 
 from napari_neuroreg import Registration
 
@@ -23,7 +24,7 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
 
     person.go_to("Review")
     person.key("N")
-    row, crops, depths = state.current_row, dock.review.crops, dock.review.depths.sliders
+    row, crops, depths = state.current_row, dock.review.crops, dock.view.sliders
     assert depths.moving.value == round(state.matches.moving[row, 0])
     assert 0 < len(layers["in vivo matches"].data) < len(state.matches)
     # A match far from the rim shows the same cells from all three sides.
@@ -34,12 +35,15 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     assert len(crops.pictures) == 9
     for own, other in zip(crops.pictures[::3], crops.pictures[1::3], strict=True):
         assert np.corrcoef(own.ravel(), other.ravel())[0, 1] > 0.25
-    person.key("J")
+    # The key works while a field for a number has the focus.
+    (field := depths.moving.native.findChild(QLineEdit)).setFocus()
+    person.key("J", on=field)
     assert state.matches.state[row] == "rejected"
 
     depths.moving.value = 55
     person.settle()
-    assert state.comparison.depth_um == pytest.approx(55)
+    assert dock.scene.picture.planes.depth.moving_um == pytest.approx(55)
+    person.key("G")
     person.key("W")
     person.click(person.on_canvas("moving", (70, 80)))
     person.key("K")
@@ -48,11 +52,18 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     assert other == pytest.approx(stack_scene.truth.carry(own), abs=2)
 
     person.go_to("Judge")
-    assert np.isfinite(state.assessment.errors.data).any()
+    before, depths.moving.value = layers["in vivo"].data, 30
+    person.settle()
+    assert not np.array_equal(layers["in vivo"].data, before, equal_nan=True)
+    person.press(dock.view.volume.block)
+    centre = layers["imaged stack"].extent.world.mean(axis=0)
+    assert centre == pytest.approx(stack_scene.truth.carry(middle), abs=6)
     person.go_to("Cells")
+    assert "imaged stack" not in layers and person.viewer.dims.ndisplay == 2
+    person.click_row(dock.cells.table, 0)
     cell = dock.cells.current
     assert depths.moving.value == round(state.registration.moving.cells.centres[cell, 0])
-    assert len(layers["cells"].data) and len(dock.cells.crops.pictures) == 9
+    assert len(layers["ex vivo marks"].data) and len(dock.cells.crops.pictures) == 9
     person.key("J")
     person.go_to("Export")
     assert layers["ex-vivo warped"].ndim == 3
@@ -61,4 +72,5 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     saved = Registration.load(tmp_path / "result")
     assert saved.matches.decided.sum() == 2 and saved.cell_decisions == {str(cell): None}
     person.drop(tmp_path / "result", dock)
+    person.key("N")
     assert len(crops.pictures) == 9 and state.folder == tmp_path / "result"

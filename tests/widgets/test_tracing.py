@@ -19,15 +19,17 @@ def states(page):
 
 def test_from_a_matched_cell_to_its_arbor_and_its_file(person, answer, tmp_path):
     dock, state, layers = person.dock, person.state, person.viewer.layers
-    page, truth = dock.trace, neurons().arbors[0]
+    truth = neurons().arbors[0]
     registered(tmp_path).save(tmp_path / "result")
     person.drop(tmp_path / "result", dock)
     person.go_to("Cells")
     cells = state.registration.moving.cells.centres
     person.click(person.on_canvas("moving", cells[0]))
     person.key("Shift+T")
+    tracer = person.viewer.window.dock_widgets["Trace (NeuroReg)"]
+    page = tracer.content
     arbor = page.current.arbor
-    assert dock.page is page and share_on(arbor, truth) > 0.8 and share_on(truth, arbor) > 0.8
+    assert page.active and share_on(arbor, truth) > 0.8 and share_on(truth, arbor) > 0.8
     assert person.viewer.dims.ndisplay == 3 and page.picture.isVisible()
     assert all(layers[name].visible for name in ("volume", "imaged plane", "arbors in 3D"))
     np.testing.assert_allclose(layers["arbors in 3D"].data[:, 0], arbor.segments[:, 0], atol=1e-3)
@@ -35,7 +37,7 @@ def test_from_a_matched_cell_to_its_arbor_and_its_file(person, answer, tmp_path)
     def miss_in_vivo():
         """How far the arbor is drawn, over the two-photon image, from where it truly lies."""
         drawn = layers["arbors"].data[: len(arbor) - 1, 0]
-        true = person.on_canvas("moving", TRUTH.inverse(arbor.segments[:, 0, 1:]))
+        true = dock.scene.picture.to_world("moving", TRUTH.inverse(arbor.segments[:, 0, 1:]))
         return np.linalg.norm(drawn - true, axis=1).mean()
 
     person.press(page.views["planes"])
@@ -45,11 +47,12 @@ def test_from_a_matched_cell_to_its_arbor_and_its_file(person, answer, tmp_path)
     state.edit(lambda review: review.replace_matches("shift", shifted))
     person.settle()
     assert miss_in_vivo() == pytest.approx(4, abs=0.5)
-    person.key("Ctrl+Z")
+    state.undo()
+    person.settle()
     assert miss_in_vivo() < 0.5
 
     person.press(page.trace_all, settle=False)
-    person.press(dock.progress.cancel)
+    person.press(tracer.progress.cancel)
     assert states(page)["cell 7"] == "traced"
     person.press(page.trace_all)
     assert list(states(page).values()) == ["traced", "traced", "failed"]
@@ -84,7 +87,7 @@ def test_from_a_matched_cell_to_its_arbor_and_its_file(person, answer, tmp_path)
     person.go_to("Review")
     person.viewer.open(tmp_path / "theirs.SWC", plugin=None)
     person.settle()
-    assert dock.page is page and page.current.start.id == "theirs" and not layers["theirs"].visible
+    assert page.active and page.current.start.id == "theirs" and not layers["theirs"].visible
     page.files.options.in_voxels.value = True
     answer(tmp_path / "mapped")
     person.press(page.files.save)
@@ -97,14 +100,16 @@ def test_from_a_matched_cell_to_its_arbor_and_its_file(person, answer, tmp_path)
     person.settle()
     assert "theirs" not in states(page) and IDS[1] not in states(page)
     person.viewer.window.remove_dock_widget(dock)
+    assert page.active and state.review is not None
+    person.viewer.window.remove_dock_widget(tracer)
     assert kept in layers and "arbors in 3D" not in layers
 
 
 def test_from_a_point_in_a_plain_volume(person, answer, tmp_path):
-    page, viewer, truth = person.dock.trace, person.viewer, neurons().arbors[1]
+    viewer, truth = person.viewer, neurons().arbors[1]
     image = neurons().image
     viewer.add_image(image.data, name="block", scale=image.spacing, translate=(0, 500, 0))
-    person.go_to("Trace")
+    page = person.open("Trace").content
     viewer.dims.set_point(0, 12.0)
     person.click((48, 4))
     person.key("Shift+T")
@@ -121,9 +126,9 @@ def test_from_a_point_in_a_plain_volume(person, answer, tmp_path):
     assert viewer.dims.ndisplay == 3 and share_on(arbor, truth) > 0.8
 
     person.reopen()
-    page = person.dock.trace
     assert "1 unsaved arbor" in person.dock.recovery.text.text()
     person.press(person.dock.recovery.recover)
+    page = person.dock.session.page
     person.click_row(page.table, 0)
     np.testing.assert_array_equal(page.current.arbor.points, arbor.points)
 

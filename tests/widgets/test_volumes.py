@@ -33,7 +33,7 @@ def test_from_a_box_and_two_places_to_the_raw_sections(person, answer, tmp_path)
     np.testing.assert_allclose(layers["ex vivo"].data, twice[6:9].mean(axis=0), rtol=1e-5)
 
     person.press(dock.load.draw_box)
-    person.drag([layers["ex vivo"].data_to_world(at) for at in ((-9, 102), (90, 200), (209, 305))])
+    person.drag([layers["ex vivo"].data_to_world(at) for at in ((-9, 102), (90, 200), (209, 302))])
     (top, bottom), (left, right) = fixed.box
     assert (top, bottom, right) == (0, 200, 300) and abs(left - 102) <= 1
     assert layers["ex vivo"].data.shape == (200, 300 - left)
@@ -65,8 +65,8 @@ def test_from_a_box_and_two_places_to_the_raw_sections(person, answer, tmp_path)
 
     # Opened again, the result finds its volume by itself.
     person.drop(tmp_path / "result", dock)
-    views, slab = dock.review.volume, layers["ex vivo"].data
-    views.sliders.depth.value = 12
+    views, slab = dock.view.volume, layers["ex vivo"].data
+    dock.view.sliders.offset.value = 12
     person.settle()
     assert not np.allclose(layers["ex vivo"].data, slab, equal_nan=True)
     person.key("W")
@@ -74,6 +74,7 @@ def test_from_a_box_and_two_places_to_the_raw_sections(person, answer, tmp_path)
     person.key("K")
     point = state.matches.fixed[-1]
     assert state.registration.slab.surface.inverse(point)[0] == pytest.approx(12)
+    assert len(dock.review.crops.pictures) == 6
 
     person.key("U")
     z, y, x = np.rint(point / scene.fixed.spacing).astype(int)
@@ -89,3 +90,4 @@ def test_from_a_box_and_two_places_to_the_raw_sections(person, answer, tmp_path)
     assert vertices.mean(axis=0) == pytest.approx(middle, abs=4)
     person.press(views.block)
     assert person.viewer.dims.ndisplay == 2 and layers["ex vivo"].visible
+    assert not {"volume", "imaged plane", "raw sections"} & {layer.name for layer in layers}

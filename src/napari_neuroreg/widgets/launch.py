@@ -9,10 +9,7 @@ from .dock import RegistrationDock
 
 def open_dock(viewer: napari.Viewer) -> RegistrationDock:
     """The viewer's dock, which is added if it is not there yet."""
-    frame, dock = viewer.window.add_plugin_dock_widget("napari-neuroreg", "Register")
-    frame.show()
-    assert isinstance(dock, RegistrationDock)
-    return dock
+    return RegistrationDock.open_in(viewer)
 
 
 def show(folder: str | Path) -> None:

@@ -4,17 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..model import InputError
-from ..model.markers import BATCH_FILE, REGISTRATION_FILE
-
-_MARKERS = (REGISTRATION_FILE, BATCH_FILE)
+from .file_readers import holds_result
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[tuple[None]]] | None:
-    if not isinstance(path, str | Path):
-        return None
-    path_ = Path(path)
-    ours = path_.name in _MARKERS or any((path_ / name).is_file() for name in _MARKERS)
-    return _read if ours else None
+    return _read if isinstance(path, str | Path) and holds_result(Path(path)) else None
 
 
 def _read(path: str) -> list[tuple[None]]:

@@ -5,12 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_neuroreg import Image, Matches
-from napari_neuroreg.model import State
+from napari_neuroreg import Image, Matches, Registration
+from napari_neuroreg.model import Cells, State
 from napari_neuroreg.result.views import diagnostics
 from napari_neuroreg.result.views.comparison import compare
+from napari_neuroreg.result.views.planes import placement
 from napari_neuroreg.workflows.review.doubt import find_doubts
-from napari_neuroreg.workflows.review.placing import placement, snap_to_peak
+from napari_neuroreg.workflows.review.placing import snap_to_peak
 from napari_neuroreg.workflows.review.review import Review, same_fit
 from napari_neuroreg.workflows.review.walk import Walk
 
@@ -22,16 +23,28 @@ edits = st.one_of(
     st.tuples(st.just("restore"), st.lists(ids)),
     st.tuples(st.just("add_pair"), places, places),
     st.tuples(st.just("move_end"), ids, st.sampled_from(["moving", "fixed"]), places),
+    st.tuples(st.just("add_cell"), st.sampled_from(["moving", "fixed"]), places),
+    st.tuples(st.just("move_cell"), st.sampled_from(["moving", "fixed"]), st.just("0"), places),
 )
 
 
 def snapshot(review):
-    return [np.array(column).tolist() for column in vars(review.matches).values()]
+    sides = review.registration.moving, review.registration.fixed
+    columns = *vars(review.matches).values(), *(side.cells.centres for side in sides)
+    return [np.array(column).tolist() for column in columns]
+
+
+def with_cells():
+    result, scene = truthful(), small_pair()
+    moving = replace(result.moving, cells=Cells.at(scene.moving_cells, 5.0))
+    return replace(
+        result, moving=moving, fixed=replace(result.fixed, cells=Cells.at(scene.fixed_cells, 5.0))
+    )
 
 
 @given(st.lists(edits, max_size=12))
 def test_undo_and_redo_pass_through_every_earlier_state(steps):
-    review = Review(truthful())
+    review = Review(with_cells())
     states = [snapshot(review)]
     for name, *arguments in steps:
         last = review.next_undo
@@ -57,6 +70,18 @@ def test_a_new_edit_ends_redo_and_only_a_change_of_the_kept_pairs_needs_a_refit(
     assert review.next_redo is None and not same_fit(start, review.registration)
 
 
+def test_a_deleted_cell_takes_its_ruling_along_and_stays_deleted_when_saved(tmp_path):
+    review = Review(with_cells())
+    review.pair_cell("3", "5")
+    review.registration.save(tmp_path)
+    review.delete_cell("fixed", "5")
+    name = review.add_cell("moving", (50, 60))
+    assert not review.registration.cell_decisions and review.unsaved
+    review.registration.save(tmp_path)
+    saved = Registration.load(tmp_path)
+    assert "5" not in saved.fixed.cells.rows and saved.cells.moving_ids[-1] == name
+
+
 def test_imported_matches_never_take_an_id_that_was_in_use():
     review = Review(truthful())
     review.replace_matches("import", Matches.placed(np.eye(3, 2), np.eye(3, 2)))
@@ -67,17 +92,18 @@ def test_wrong_matches_lead_the_queue_and_decided_ones_leave_it():
     wrong = [3, 20, 21, 47, 79]
     registration = with_wrong(truthful(), wrong)
     doubts, matches = find_doubts(registration), registration.matches
-    assert set(doubts.queue(matches)[:5]) == set(wrong)
-    assert doubts.suspects(matches) == 5
-    decided = matches.with_state(wrong, State.REJECTED)
-    assert not set(doubts.queue(decided)) & set(wrong) and doubts.suspects(decided) == 0
+    assert set(doubts.queue(matches)) == set(wrong)
+    assert not len(doubts.queue(matches.with_state(wrong, State.REJECTED)))
+    assert not len(find_doubts(truthful(noise_um=1.5)).queue(matches))
 
 
-def test_a_right_match_that_was_pruned_is_queued_before_a_wrong_one_that_was():
+def test_a_wrong_match_that_was_pruned_comes_last_and_needs_no_decision():
     registration = with_wrong(truthful(), [30])
     matches = registration.matches.with_state([30, 50], State.PRUNED)
-    queue = find_doubts(registration.with_matches(matches)).queue(matches).tolist()
-    assert queue.index(50) < 0.15 * len(queue) and queue[-1] == 30
+    doubts = find_doubts(registration.with_matches(matches))
+    ranked = doubts.ranked(matches).tolist()
+    assert ranked.index(50) < 0.15 * len(ranked) and ranked[-1] == 30
+    assert not len(doubts.queue(matches))
 
 
 def test_the_walk_offers_skipped_items_again_only_after_all_others():
@@ -127,10 +153,13 @@ def test_a_field_in_a_large_plane_is_shown_as_in_a_small_one():
     assert np.corrcoef(pictures)[0, 1] > 0.95
 
 
-def test_the_error_map_grows_where_matches_are_missing():
+def test_the_error_map_grows_where_nothing_bears_the_warp_out():
     registration = truthful(count=144)
     half = registration.matches.moving[:, 1] < 100
-    registration = registration.with_matches(registration.matches[half])
+    data = registration.moving.image.data.copy()
+    data[:, 110:] = data[::-1, 110:]
+    moving = replace(registration.moving, image=Image(data, (1.2, 1.2)))
+    registration = replace(registration, moving=moving, matches=registration.matches[half])
     errors = diagnostics.error_map(registration.quality, compare(registration)).data
     assert np.nanmean(errors[:, -8:]) > 2 * np.nanmean(errors[:, :20])
 

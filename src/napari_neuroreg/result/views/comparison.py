@@ -12,14 +12,12 @@ from ..core.overlay import evened
 from ..core.result import Result
 from .stack_slices import THICKNESS_UM, depth_of, section, warped_section
 
-View: TypeAlias = Literal["overlay", "checkerboard", "swipe", "moving", "fixed"]
+View: TypeAlias = Literal["overlay", "moving", "fixed"]
 
 #: No screen shows more of a picture than this many pixels along a side.
 MAX_SIDE_PX = 1200
 #: In the fixed frame, this share of the field's size is shown around it.
 _MARGIN = 0.06
-#: The fewest and the most squares along the longer side of a checkerboard.
-_SQUARES = (2, 16)
 _ROUND_UM = 100.0
 
 
@@ -53,23 +51,11 @@ class Comparison:
             return Affine.identity(2)
         return self.warp if self.frame == "moving" else self.warp.inverse
 
-    def picture(self, view: View = "overlay", position: float = 0.5) -> Array:
-        """(y, x, 3) uint8. The overlay has moving in green and fixed in magenta.
-
-        `position`, 0 to 1, is the size of a checkerboard's squares, or the place of the swipe.
-        """
+    def picture(self, view: View = "overlay") -> Array:
+        """(y, x, 3) uint8. The overlay has moving in green and fixed in magenta."""
         if view == "overlay":
             return np.stack([self.fixed, self.moving, self.fixed], axis=-1)
-        y, x = np.indices(self.grid.shape, sparse=True)
-        if view == "checkerboard":
-            squares = round(np.interp(position, (0, 1), _SQUARES[::-1]))
-            side = np.ceil(max(self.grid.shape) / squares)
-            shows_moving = (y // side + x // side) % 2 == 0
-        elif view == "swipe":
-            shows_moving = x < position * self.grid.shape[1]
-        else:
-            shows_moving = np.array(view == "moving")
-        return np.repeat(np.where(shows_moving, self.moving, self.fixed)[..., None], 3, axis=-1)
+        return np.repeat(getattr(self, view)[..., None], 3, axis=-1)
 
 
 def compare(
@@ -86,17 +72,14 @@ def compare(
         other_slab, warp = warped_section(registration, own_slab)
         moving, fixed = own_slab.project(moving), other_slab.project(fixed)
         depth_um = depth_of(own_slab)
-    reached = warp(lattice(moving.grid, 9).points().reshape(-1, 2))
-    margin = _MARGIN * np.ptp(reached, axis=0)
-    around = np.array([reached.min(axis=0) - margin, reached.max(axis=0) + margin])
-    green = _evened(moving, _part(moving.grid, moving.grid.bounds))
-    magenta = _evened(fixed, _part(fixed.grid, around))
+    around = around_field(moving.grid, warp)
+    green, magenta = evened_part(moving, moving.grid.bounds), evened_part(fixed, around)
     if frame == "moving":
         grid = screen_grid(moving.grid.bounds, min(moving.spacing))
-        pictures = _unwarped(green, grid), _shown(magenta, warp, grid)
+        pictures = _shown(green, Affine.identity(2), grid), _shown(magenta, warp, grid)
     else:
         grid = screen_grid(around, min(fixed.spacing))
-        pictures = _shown(green, warp.inverse, grid), _unwarped(magenta, grid)
+        pictures = _shown(green, warp.inverse, grid), _shown(magenta, Affine.identity(2), grid)
     return Comparison(
         frame, grid, *pictures, warp, moving.grid, depth_um if registration.is_stack else None
     )
@@ -105,6 +88,18 @@ def compare(
 def planes(registration: Result) -> tuple[Image, Image]:
     """The moving and the fixed plane. Raises `InputError` for a side that has none."""
     return registration.moving.matched, registration.fixed.matched
+
+
+def around_field(field: Grid, warp: Transform) -> Array:
+    """(2, 2): the bounds of the warped field, with a margin."""
+    reached = warp(lattice(field, 9).points().reshape(-1, 2))
+    margin = _MARGIN * np.ptp(reached, axis=0)
+    return np.array([reached.min(axis=0) - margin, reached.max(axis=0) + margin])
+
+
+def evened_part(image: Image, bounds: Array) -> Image:
+    """A plane from 0 to 1 with its brightness evened out; of a large one, the part in `bounds`."""
+    return _evened(image, _part(image.grid, bounds))
 
 
 def screen_grid(bounds: Array, spacing_um: float) -> Grid:
@@ -135,11 +130,6 @@ def _part(grid: Grid, bounds: Array) -> Grid:
 def _evened(image: Image, grid: Grid) -> Image:
     data = resample(image, Affine.identity(2), grid)
     return Image(evened(data, grid.spacing[0]), grid.spacing, grid.origin)
-
-
-@lru_cache(maxsize=1)
-def _unwarped(image: Image, grid: Grid) -> Array:
-    return _shown(image, Affine.identity(2), grid)
 
 
 def _shown(image: Image, transform: Transform, grid: Grid) -> Array:

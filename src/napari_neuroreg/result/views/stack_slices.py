@@ -6,11 +6,10 @@ Both are cut along the moving stack's own sections: the fixed one is first turne
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...geometry.slab import Slab
 from ...geometry.transforms import Affine, Surface, ThinPlateSpline, Transform
-from ...model import Array, Grid, Role
+from ...model import Grid, Role
 from ..core.result import Result
 
 #: About a soma, so that a cell shows whole and its neighbours above and below do not.
@@ -26,13 +25,6 @@ def frame_of(registration: Result, role: Role) -> Affine:
     if role == "moving" or pose is None:
         return Affine.identity(3)
     return Affine(pose.linear, pose.shift)
-
-
-def on_show(registration: Result, role: Role, points: ArrayLike) -> Array:
-    """Where µm points of one side appear in its plane, as (..., 2), for any registration."""
-    if registration.is_stack:
-        return frame_of(registration, role).inverse(points)[..., 1:]
-    return np.asarray(points, float) if role == "moving" else registration.flatten(points)
 
 
 def depth_range(registration: Result, role: Role) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The Brain step: register two whole brains by their volumes and surfaces, and see the result."""
+"""The Brain dock: register two whole brains by their volumes and surfaces, and see the result."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 from magicgui.widgets import ComboBox, Container
 from napari.layers import Layer, Surface
-from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 
 from ...model import InputError, NeuroregError, NoMatchError, Progress, Settings
+from ...result.core.provenance import has_changed
 from ...result.files import exports
 from ...workflows.review.autosave import Autosave, recover
 from ...workflows.review.models import file_stem
+from ...workflows.runs import register_apart
 from ..controls.factories import (
     Folded,
-    ask_folder,
+    ask_new_folder,
     ask_open,
     ask_save,
     button,
@@ -30,7 +31,6 @@ from ..controls.factories import (
     unused,
 )
 from ..controls.model_choice import ModelChoice, device_choice
-from ..controls.preload import load_torch_libraries, no_full_collections
 from ..session.brain_layers import is_brain_layer
 from ..session.layer_manager import LayerManager
 from ..session.page import Page
@@ -41,7 +41,6 @@ from .brain_scene import BrainScene, brain_layers
 if TYPE_CHECKING:
     from ...result.registration import BrainRegistration
 
-NO_REVIEW = "Whole brains have no matches or cells, so Review, Judge and Cells do not apply."
 _ABOUT = "Register two whole brains, such as MRI scans. Give all four meshes, or none."
 #: For each format: its button, the end of the suggested name, and what it is.
 _FILES = {
@@ -52,9 +51,6 @@ _FILES = {
 
 class BrainPage(Page):
     """Its result has nothing to decide on, so it is held here and is no review."""
-
-    #: A brain was opened as a layer.
-    offered = Signal()
 
     def __init__(self, state: ReviewState, stage: LayerManager) -> None:
         super().__init__(state, stage)
@@ -69,6 +65,7 @@ class BrainPage(Page):
         state.task.busy_changed.connect(self._refresh)
         state.task.failed.connect(self._on_failed)
         state.task.cancelled.connect(self._on_failed)
+        state.replaced.connect(self.put_away)
         state.closed.connect(self._on_closed)
         stage.viewer.layers.events.inserted.connect(self._on_inserted)
         stage.viewer.dims.events.ndisplay.connect(self._draw)
@@ -95,11 +92,7 @@ class BrainPage(Page):
         settings = Settings(**{field.name: field.value for field in self.expert})
 
         def work(progress: Progress) -> Any:
-            with no_full_collections():
-                with progress.step("start"):
-                    load_torch_libraries()
-                    from ...workflows.register.pipeline import register
-                return register(**inputs(), settings=settings, progress=progress)
+            return register_apart(progress, **inputs(), settings=settings)[0]
 
         self._start(work, None)
         self._running = True
@@ -107,7 +100,8 @@ class BrainPage(Page):
     def open(self, result: "BrainRegistration", folder: Path) -> None:
         """Show a saved result, and take its volumes and settings for another run."""
         for role, part in self.form.parts:
-            path = getattr(result, role).path if part == "volume" else None
+            side = getattr(result, role)
+            path = side.path if part == "volume" and not has_changed(side) else None
             self.form.choose(role, part, path if path and path.exists() else None)
         self.expert.transform.value = result.settings.transform.replace("tps", "diffeomorphic")
         self._start(lambda _: result, folder)
@@ -195,7 +189,7 @@ class BrainPage(Page):
                 text for text in (*result.warnings, *warnings) if text != result.quality.verdict
             ]
             marked = [f"⚠ {text}" for text in dict.fromkeys(others)]
-            self._describe(result.quality.verdict, *marked, NO_REVIEW)
+            self._describe(result.quality.verdict, *marked)
             if self.active:
                 self._show_view(solid=bool(result.cortices))
 
@@ -204,7 +198,7 @@ class BrainPage(Page):
 
     def _describe(self, outcome: str, *paragraphs: str) -> None:
         self.outcome.setText(in_dock_words(outcome))
-        self.outcome.setStyleSheet("font-weight: bold;" if paragraphs else "")
+        self.outcome.setStyleSheet("" if self.result is None else "font-weight: bold;")
         self.notes.setText(in_dock_words("\n\n".join(paragraphs)))
         self.notes.setVisible(bool(paragraphs))
         self._refresh()
@@ -239,7 +233,6 @@ class BrainPage(Page):
     def _on_inserted(self, event: Any) -> None:
         if is_brain_layer(event.value):
             self._offer(event.value)
-            self.offered.emit()
 
     def _offer(self, layer: Layer) -> None:
         mesh = "sphere" if "sphere" in layer.name.lower() else "surface"
@@ -252,7 +245,8 @@ class BrainPage(Page):
         return (beside.parent if beside else Path()) / f"{file_stem(moving.name)}-{ending}"
 
     def _save(self) -> None:
-        if (folder := ask_folder(self, "Save the result in a folder")) is None:
+        suggestion = self._suggestion("registration")
+        if (folder := ask_new_folder(self, "Save the result as a folder", suggestion)) is None:
             return
         if folder != self.folder and any(folder.glob("*")):
             folder = unused(folder / self._suggestion("registration").name)

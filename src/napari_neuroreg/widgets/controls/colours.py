@@ -16,12 +16,15 @@ STATE_COLOURS = {
     State.PRUNED: "#999999",
     State.REJECTED: "#d55e00",
 }
+#: What the dock calls each state of a match.
+STATE_NAMES = {state: state.value for state in State} | {State.PRUNED: "left out"}
 CELL_COLOURS = {
     "paired": STATE_COLOURS[State.PROPOSED],
     "unsure": "#cc79a7",
-    "alone": STATE_COLOURS[State.PRUNED],
-    "confirmed": STATE_COLOURS[State.ACCEPTED],
-    "absent": STATE_COLOURS[State.REJECTED],
+    "absent": STATE_COLOURS[State.PRUNED],
+    "unknown": "#e69f00",
+    "paired ✓": STATE_COLOURS[State.ACCEPTED],
+    "absent ✓": STATE_COLOURS[State.REJECTED],
 }
 #: Arbors take these in turn. None is green, like the imaged plane, or as light as the tissue.
 ARBOR_COLOURS = ("#e69f00", "#56b4e9", "#cc79a7", "#f0e442", "#d55e00", "#0072b2")
@@ -33,6 +36,7 @@ TRACE_COLOURS = {
 }
 SELECTED = "#ffffff"
 WARNING = "#e69f00"
+UNTRUSTED = f"{WARNING}88"
 #: The darkest part of viridis would vanish on a dark image.
 _VIRIDIS_START = 0.25
 

@@ -17,18 +17,21 @@ from .factories import SIDE_NAMES, pixmap, tooltip
 #: The width of a crop: at first a soma and its neighbours, and what the wheel can make of it.
 _WIDTH_UM = 64.0
 _WIDTH_RANGE_UM = (24.0, 200.0)
-_CROP_PX = 96
-_HEIGHT_PX = 116
+_CROP_PX = 112
+#: All rows together take at most this share of the window's height.
+_HEIGHT_SHARE = 0.29
+#: The lengths that the scale bar can have.
+_BARS_UM = (5, 10, 20, 50)
 _GAP_PX = 4
-#: The axes that run down and across each row for two volumes, its name, and its height.
-_VIEWS = (((1, 2), "y, x"), ((0, 2), "z, x"), ((0, 1), "z, y"))
-_VIEW_PX = 84
+#: The axes that run down and across each view of a volume, and its name.
+_VIEWS = (([1, 2], "xy"), ([0, 2], "xz"), ([0, 1], "yz"))
 
 
 class Crops(QWidget):
     """In vivo, ex vivo laid the same way, and the two on top of each other.
 
-    Two volumes get a row of these for each of three directions at right angles.
+    Two volumes get a row of these for each of three directions at right angles. Beside a plane,
+    a volume gets a second row, with its sections in those directions.
     """
 
     def __init__(self, tip: str) -> None:
@@ -38,14 +41,23 @@ class Crops(QWidget):
         self._width_um = _WIDTH_UM
         self._place: tuple[Sequence[Image], Sequence[Array], Array] | None = None
         self._expected: Array | None = None
+        self._sections: tuple[Array, Array, Image] | None = None
         self._rows = 1
         self._outlines: list[tuple[int, Array, str]] = []
         self.setToolTip(tooltip(f"{tip} The mouse wheel zooms."))
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
 
     def sizeHint(self) -> QSize:
-        height = _HEIGHT_PX if self._rows == 1 else self._rows * (_VIEW_PX + _GAP_PX) - _GAP_PX
-        return QSize(3 * _HEIGHT_PX // 2, height)
+        return QSize(_CROP_PX, round(self._rows * (self._side_px() + _GAP_PX)) - _GAP_PX)
+
+    def resizeEvent(self, event: Any) -> None:
+        self.updateGeometry()
+
+    def set_rows(self, rows: int) -> None:
+        """Make room for one row, for a row of sections too, or for three directions."""
+        if rows != self._rows:
+            self._rows, self._sections = rows, None
+            self.updateGeometry()
 
     def show_pair(
         self,
@@ -60,17 +72,21 @@ class Crops(QWidget):
         `expected` is a second point of the fixed plane to mark. Each of `outlines` is the index
         of a plane, a (corners, 2) polygon in its µm, and a colour.
         """
-        if self._rows != (rows := 1 if len(turn) == 2 else len(_VIEWS)):
-            self._rows = rows
-            self.updateGeometry()
+        self.set_rows(len(_VIEWS) if len(turn) == 3 else 2 if self._rows == 2 else 1)
         turns = np.eye(2), np.linalg.inv(turn)
         self._outlines = [(i, (line - centres[i]) @ turns[i].T, c) for i, line, c in outlines]
         self._place = images, centres, turn
         self._expected = None if expected is None else np.linalg.solve(turn, expected - centres[1])
         self._render()
 
+    def show_sections(self, centre: Array, turn: Array, volume: Image) -> None:
+        """Fill the second row. `turn` takes (depth, y, x) offsets to those of the volume."""
+        self.set_rows(2)
+        self._sections = centre, turn, volume
+        self._render()
+
     def clear(self) -> None:
-        self._place, self.pictures, self._pixmaps = None, [], []
+        self._place, self._sections, self.pictures, self._pixmaps = None, None, [], []
         self.update()
 
     def wheelEvent(self, event: Any) -> None:
@@ -83,16 +99,18 @@ class Crops(QWidget):
         painter.setRenderHints(
             QPainter.RenderHint.Antialiasing | QPainter.RenderHint.SmoothPixmapTransform
         )
-        side = min(
-            (self.height() + _GAP_PX) / self._rows - _GAP_PX, (self.width() - 2 * _GAP_PX) / 3
-        )
-        step = (self.width() - side) / 2
-        titles = [*SIDE_NAMES.values(), f"both, {self._width_um:.0f} µm"]
-        titles += [title for _, name in _VIEWS[1 : self._rows] for title in (name, "", "")]
+        side = self._side_px()
+        left = (self.width() - 3 * side - 2 * _GAP_PX) / 2
+        titles = [*SIDE_NAMES.values(), "both"]
+        if self._rows == 2:
+            titles += [f"ex vivo {name}" for _, name in _VIEWS]
+        elif self._rows == 3:
+            titles += [title for _, name in _VIEWS[1:] for title in (name, "", "")]
         for index, title in enumerate(titles):
-            box = QRectF(index % 3 * step, index // 3 * (side + _GAP_PX), side, side)
+            x, y = left + index % 3 * (side + _GAP_PX), index // 3 * (side + _GAP_PX)
+            box = QRectF(x, y, side, side)
             painter.fillRect(box, Qt.GlobalColor.black)
-            if self._pixmaps:
+            if index < len(self._pixmaps):
                 painter.drawPixmap(box, self._pixmaps[index], QRectF(0, 0, _CROP_PX, _CROP_PX))
                 self._paint_marks(painter, box, index)
             if not title:
@@ -112,17 +130,32 @@ class Crops(QWidget):
             painter.drawPolygon(QPolygonF([box.center() + QPointF(x, y) for y, x in corners]))
         painter.setPen(QPen(QColor(SELECTED), 1.2))
         for arm in (QPointF(1, 0), QPointF(-1, 0), QPointF(0, 1), QPointF(0, -1)):
-            painter.drawLine(box.center() + arm * 15, box.center() + arm * 23)
+            painter.drawLine(
+                box.center() + arm * (0.13 * box.width()), box.center() + arm * (0.2 * box.width())
+            )
         painter.setClipping(False)
-        if index % 3 == 1 and self._expected is not None:
+        if index == 0:
+            self._paint_bar(painter, box)
+        if index % 3 == 1 and self._expected is not None and (index == 1 or self._rows == 3):
             # One that lies beyond the crop is shown at its rim, in the right direction.
             share = self._expected[self._axes(index // 3)] / self._width_um
             y, x = share / max(1.0, np.abs(share).max() / 0.46) * box.width()
             painter.setPen(QPen(QColor(WARNING), 1.6))
             painter.drawEllipse(box.center() + QPointF(x, y), 4.0, 4.0)
 
+    def _paint_bar(self, painter: QPainter, box: QRectF) -> None:
+        length_um = max(length for length in _BARS_UM if length <= self._width_um / 3)
+        bar = QRectF(box.left() + 4, box.bottom() - 7, length_um / self._width_um * box.width(), 3)
+        painter.fillRect(bar, Qt.GlobalColor.white)
+        painter.drawText(QPointF(bar.right() + 3, bar.bottom() + 1), f"{length_um} µm")
+
+    def _side_px(self) -> float:
+        window: Any = self.window()
+        tallest = _HEIGHT_SHARE * window.height() / self._rows
+        return float(min((self.width() - 2 * _GAP_PX) / 3, tallest))
+
     def _axes(self, row: int) -> list[int]:
-        return [0, 1] if self._rows == 1 else list(_VIEWS[row][0])
+        return _VIEWS[row][0] if self._rows == 3 else [0, 1]
 
     def _render(self) -> None:
         if self._place is None:
@@ -131,10 +164,18 @@ class Crops(QWidget):
         pixels = np.moveaxis(np.indices((_CROP_PX, _CROP_PX)), 0, -1)
         offsets = ((pixels + 0.5) / _CROP_PX - 0.5) * self._width_um
         self.pictures = []
-        for row in range(self._rows):
+        for row in range(3 if self._rows == 3 else 1):
             view = offsets @ np.eye(len(turn))[self._axes(row)]
             crops = sample(moving, centres[0] + view), sample(fixed, centres[1] + view @ turn.T)
-            self.pictures += [np.rint(255 * stretched(crop)).astype(np.uint8) for crop in crops]
+            self.pictures += map(_grey, crops)
             self.pictures.append(magenta_green(*crops, self._width_um / _CROP_PX))
+        if self._sections is not None:
+            centre, turn, volume = self._sections
+            views = [centre + offsets @ turn.T[axes] for axes, _ in _VIEWS]
+            self.pictures += list(_grey(sample(volume, views)))
         self._pixmaps = [pixmap(picture) for picture in self.pictures]
         self.update()
+
+
+def _grey(values: Array) -> Array:
+    return np.asarray(np.rint(255 * stretched(values)), np.uint8)

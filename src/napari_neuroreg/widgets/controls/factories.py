@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import Slider
 from qtpy.QtCore import Qt, QTimer
-from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtGui import QIcon, QImage, QPixmap
 from qtpy.QtWidgets import (
     QBoxLayout,
     QComboBox,
@@ -40,9 +40,13 @@ _OPTIONS = {
     "--moving-cells": "the in-vivo Cells",
     "--fixed-cells": "the ex-vivo Cells",
     "--region": "a box (Draw a box, under Load)",
+    "--moving-scene": "the in-vivo Scene",
+    "--fixed-scene": "the ex-vivo Scene",
+    "--candidate": "the pictures under Match",
+    "--landmarks": "pairs placed by hand",
     "--frames": "First and Last frame",
     "--place": "the list under Match",
-    "--volume": "Trace > Volume and model",
+    "--volume": "Volume and model, in the Trace dock",
     "--inverse": "the other Direction",
     "--max-tilt-deg": "Largest tilt",
 }
@@ -60,6 +64,20 @@ def label(text: str = "", wrap: bool = True) -> QLabel:
     return widget
 
 
+def headline(text: str = "") -> QLabel:
+    widget = label(text)
+    widget.setStyleSheet("font-weight: bold;")
+    return widget
+
+
+def main_window(widget: QWidget) -> Any:
+    """napari's window, also for a widget in a floating dock; None while it is in none."""
+    parent: QWidget | None = widget
+    while parent is not None and not parent.inherits("QMainWindow"):
+        parent = parent.parentWidget()
+    return parent
+
+
 def tooltip(text: str) -> str:
     """`text` as a tooltip that wraps, and that shows markup as it is."""
     return f"<qt>{html.escape(text)}</qt>"
@@ -69,6 +87,7 @@ def in_dock_words(message: str) -> str:
     def word(option: re.Match[str]) -> str:
         return _OPTIONS.get(option[0], option[0][2:].replace("-", " ").capitalize())
 
+    message = re.sub(r"--(moving|fixed)-spacing z,y,x", r"--\1-spacing and Section step", message)
     return re.sub(r"(?<![\w/\\.-])--[a-z]+(-[a-z]+)*", word, message)
 
 
@@ -171,6 +190,15 @@ def pixmap(pixels: Array) -> QPixmap:
     return QPixmap.fromImage(image.copy())
 
 
+def icon(pixels: Array) -> QIcon:
+    """From (y, x, 3) uint8."""
+    made, picture = QIcon(), pixmap(pixels)
+    # Without a picture of its own, the selected row's would be tinted.
+    for mode in (QIcon.Mode.Normal, QIcon.Mode.Selected):
+        made.addPixmap(picture, mode)
+    return made
+
+
 def ask_open(parent: QWidget, title: str, kinds: str = "") -> Path | None:
     name, _ = QFileDialog.getOpenFileName(parent, title, "", kinds)
     return Path(name) if name else None
@@ -188,6 +216,11 @@ def ask_folder(parent: QWidget, title: str) -> Path | None:
 def ask_save(parent: QWidget, title: str, suggestion: Path) -> Path | None:
     name, _ = QFileDialog.getSaveFileName(parent, title, str(suggestion))
     return Path(name) if name else None
+
+
+def ask_new_folder(parent: QWidget, title: str, suggestion: Path) -> Path | None:
+    """A folder that need not exist yet, which the dialog for choosing one would refuse."""
+    return ask_save(parent, title, unused(suggestion))
 
 
 def unused(folder: Path) -> Path:

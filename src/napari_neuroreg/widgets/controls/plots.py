@@ -51,7 +51,7 @@ class HistogramPlot(_Plot):
         if histogram is None:
             self._show(np.empty(0))
         else:
-            middle = f"residuals, median {histogram.median_um:.1f}"
+            middle = f"warp to matches, median {histogram.median_um:.1f}"
             self._show(histogram.counts, "0", middle, f"≥ {histogram.edges_um[-1]:g} µm")
 
     def _paint(self, painter: QPainter, box: QRectF) -> None:

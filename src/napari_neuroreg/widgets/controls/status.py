@@ -45,6 +45,9 @@ class Message(QScrollArea):
         self.setFrameShape(QScrollArea.Shape.NoFrame)
         self.hide()
 
+    def clear(self) -> None:
+        self.say("")
+
     def say(self, text: str, wrong: bool = False) -> None:
         if not text and self.isHidden():
             return

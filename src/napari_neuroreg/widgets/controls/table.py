@@ -24,7 +24,7 @@ from .factories import tooltip
 _ROW_PX = 19
 #: Room for a swatch and the longest state.
 _STATE_PX = 88
-_NUMBER_PX = 56
+_NUMBER_PX = 50
 _NO_PARENT = QModelIndex()
 
 
@@ -72,7 +72,7 @@ class _Model(QAbstractTableModel):
 
 
 class IdTable(QTableView):
-    """Rows keep their places as values change, and move only when it is sorted."""
+    """It stays sorted as values change, and the selection moves with its rows."""
 
     #: The ids that the user has selected, the current one last.
     picked = Signal(list)
@@ -104,7 +104,8 @@ class IdTable(QTableView):
         for section, column in enumerate(columns):
             if column.colours or column.style:
                 header.setSectionResizeMode(section, QHeaderView.ResizeMode.Fixed)
-                header.resizeSection(section, _STATE_PX if column.colours else _NUMBER_PX)
+                width = max(_NUMBER_PX, self.fontMetrics().horizontalAdvance(column.title) + 24)
+                header.resizeSection(section, _STATE_PX if column.colours else width)
         header.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
         header.setHighlightSections(False)
         header.setSortIndicatorShown(True)
@@ -121,15 +122,27 @@ class IdTable(QTableView):
         return self.minimumSize()
 
     def set_rows(self, ids: Array, values: Sequence[Array]) -> None:
-        same_rows = np.array_equal(ids, self._model.ids)
-        if same_rows:
-            self._model.values = values
+        header, model = self._header, self._model
+        keys = values[header.sortIndicatorSection()]
+        if keys.dtype.kind == "U":
+            # Ids are text, and yet 9 comes before 10.
+            keys = np.array([re.sub(r"\d+", lambda digits: digits[0].zfill(12), k) for k in keys])
+        order = np.argsort(keys, kind="stable")
+        if header.sortIndicatorOrder() == Qt.SortOrder.DescendingOrder:
+            # Empty cells stay at the bottom.
+            order = np.roll(order[::-1], -int((keys != keys).sum()))
+        if np.array_equal(ids, model.ids) and np.array_equal(order, model.order):
+            model.values = values
             self._canvas.update()
-        else:
-            self._reorder(ids, values)
+            return
+        model.beginResetModel()
+        model.ids, model.values, model.order = ids, values, order
+        model.endResetModel()
+        selection, self._selection = self._selection, ()
+        self.show_selection(selection)
 
     def resort(self) -> None:
-        self._reorder(self._model.ids, self._model.values)
+        self.set_rows(self._model.ids, self._model.values)
 
     def show_selection(self, ids: Sequence[int]) -> None:
         if tuple(ids) == tuple(self._selection):
@@ -153,22 +166,6 @@ class IdTable(QTableView):
             event.ignore()
         else:
             super().keyPressEvent(event)
-
-    def _reorder(self, ids: Array, values: Sequence[Array]) -> None:
-        header, model = self._header, self._model
-        keys = values[header.sortIndicatorSection()]
-        if keys.dtype.kind == "U":
-            # Ids are text, and yet 9 comes before 10.
-            keys = np.array([re.sub(r"\d+", lambda digits: digits[0].zfill(12), k) for k in keys])
-        order = np.argsort(keys, kind="stable")
-        if header.sortIndicatorOrder() == Qt.SortOrder.DescendingOrder:
-            # Empty cells stay at the bottom.
-            order = np.roll(order[::-1], -int((keys != keys).sum()))
-        model.beginResetModel()
-        model.ids, model.values, model.order = ids, values, order
-        model.endResetModel()
-        selection, self._selection = self._selection, ()
-        self.show_selection(selection)
 
     def _on_selection(self) -> None:
         if self._quiet:

@@ -5,22 +5,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Points, Shapes
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QWidget
 
 from ...model import ROLES, Array, InputError, Reading, Role, Settings
 from ...result.registration import Registration
+from ...result.views.panels import Panel, bounds_of, side_by_side
+from ..controls.colours import CELL_COLOURS
 from ..controls.factories import SIDE_NAMES, button, label, primary, row, tooltip
 from ..session.brain_layers import is_brain_layer
-from ..session.inputs import Input, cell_file_input, file_input, holds_cells, saved_inputs
+from ..session.gestures import dragged
+from ..session.image_looks import contrast, plain
+from ..session.inputs import Input, SavedInputs, cell_file_input, file_input, holds_cells
 from ..session.layer_manager import LayerManager, is_ours, position
-from ..session.marks import MARKS, closed, draw_marks
+from ..session.marks import MARK_LAYERS, closed
 from ..session.page import Page
-from ..session.panels import Panel, bounds_of, side_by_side
-from ..session.scene import draw_plane
 from ..session.state import ReviewState
-from .recovery import Recovery
 from .side_form import SideForm
 
 #: A smaller box is a slip of the mouse.
@@ -66,13 +68,12 @@ class LoadPage(Page):
         self.previewing.setToolTip(tooltip("Untick to see your own layers as you placed them."))
         self.help = label(
             "Nothing to register yet? Try File > Open Sample > NeuroReg. "
-            "To go on with a saved result, drop its folder on the window."
+            "To go on with a saved result, drop its folder here."
         )
         self.register = primary(
             button("Register", "Find the in-vivo field in the ex-vivo data.", self.finished.emit)
         )
-        self.recovery = Recovery(state)
-        self.fill(self.recovery, *self.sides.values(), self.previewing, self.help, None)
+        self.fill(*self.sides.values(), self.previewing, self.help, None)
         self.footer = self.register
         self.previewing.toggled.connect(self._draw)
         for side in self.sides.values():
@@ -124,6 +125,8 @@ class LoadPage(Page):
             "fixed_spacing": fixed.spacing,
             "moving_channel": moving.channel,
             "fixed_channel": fixed.channel,
+            "moving_scene": moving.scene,
+            "fixed_scene": fixed.scene,
             "moving_plane": moving.plane,
             "projection": moving.projection,
             "frames": moving.frames,
@@ -132,10 +135,10 @@ class LoadPage(Page):
             "slab_thickness_um": volume.slab_um[1] if volume.slab_only else None,
         }
 
-    def adopt(self, registration: Registration) -> None:
+    def adopt(self, registration: Registration, inputs: SavedInputs) -> None:
         """Show the inputs of a result that was opened, so that it can be run again."""
         for role, side in self.sides.items():
-            image, cells = saved_inputs(getattr(registration, role))
+            image, cells = inputs[role]
             on_disk = image is not None and isinstance(image.content, Path)
             side.adopt(
                 image, cells, registration.settings.reading(role) if on_disk else Reading(role)
@@ -149,7 +152,7 @@ class LoadPage(Page):
                 image, cells = None, image
             reading = settings.reading(role)
             side.adopt(
-                file_input(image) if image else None,
+                file_input(image, reading.scene) if image else None,
                 cell_file_input(cells) if cells else None,
                 reading,
             )
@@ -202,15 +205,20 @@ class LoadPage(Page):
             self.stage.show(())
             return
         left, right = (images.get(role, next(iter(images.values()))).grid for role in ROLES)
-        self._panels = dict(zip(ROLES, side_by_side(left, right), strict=True))
+        self._panels, marks, names = side_by_side(left, right), self.stage.marks, []
+        marks.clear()
         for role, image in images.items():
-            draw_plane(self.stage, role, self._panels[role], image.data)
-        names = [SIDE_NAMES[role] for role in images]
-        caption = "Left: in vivo.   Right: ex vivo." if len(names) == 2 else names[0]
+            name, panel = SIDE_NAMES[role], self._panels[role]
+            looks = plain(panel.grid, name) | contrast(image.data)
+            self.stage.draw(name, ImageLayer, data=image.data, **looks)
+            outlines = closed(panel.to_world(self.sides[role].outlines))
+            marks.draw(role, outlines, CELL_COLOURS["paired"], "cells")
+            names += [name, MARK_LAYERS[role]]
+        caption = "Left: in vivo.   Right: ex vivo." if len(images) == 2 else names[0].capitalize()
         if self.draw_box.isChecked() and "fixed" in images:
-            draw_marks(self.stage)
-            names, caption = [*names, MARKS], "Drag a box on the ex-vivo image, at the right."
+            caption = "Drag a box on the ex-vivo image, at the right."
             self.stage.on_press = self._drag_box
+        marks.flush()
         self.stage.show(names, caption)
         self.stage.hide_others()
         bounds = bounds_of(*(self._panels[role] for role in images))
@@ -220,14 +228,14 @@ class LoadPage(Page):
 
     def _drag_box(self, event: Any) -> Iterator[None]:
         start = position(event)
-        with self.stage.holding_camera(event):
-            yield
-            while event.type == "mouse_move":
-                (a, b), (c, d) = start, position(event)
-                draw_marks(self.stage, [closed(np.array([(a, b), (a, d), (c, d), (c, b)]))])
-                yield
+
+        def follow(step: Array) -> None:
+            (a, b), (c, d) = start, start + step
+            self.stage.marks.draw("fixed", closed(np.array([(a, b), (a, d), (c, d), (c, b)])))
+
+        yield from dragged(self.stage, event, follow)
         side, panel = self.sides["fixed"], self._panels["fixed"]
-        draw_marks(self.stage)
+        self.stage.marks.draw("fixed", [])
         if side.recording is None:
             return
         corners = panel.to_plane(np.clip([start, position(event)], *panel.grid.bounds))

@@ -6,48 +6,46 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
+import numpy as np
 from magicgui.widgets import ComboBox, Container, SpinBox
+from napari.layers import Image as ImageLayer
 from qtpy.QtCore import Signal
 
 from ...geometry.slab import Slab
 from ...inputs.prepare import channel_choices, prepare
-from ...model import InputError, NeuroregError, NoMatchError, Progress, Role, Settings
+from ...model import InputError, NeuroregError, NoMatchError, Progress, Recording, Role, Settings
 from ...model.settings import MAX_TILT_DEG, Method, SearchAxis, TransformKind
 from ...result.registration import Registration
 from ...workflows.review.models import own_models
-from ..controls.factories import Folded, button, form, in_dock_words, label, primary, row
+from ...workflows.runs import register_apart
+from ..controls.factories import Folded, button, form, headline, in_dock_words, label, primary, row
 from ..controls.model_choice import ModelChoice, device_choice
-from ..controls.preload import load_torch_libraries, no_full_collections
-from ..session.inputs import Input
-from ..session.page import Page
-from ..session.scene import REVIEW_LAYERS, ReviewScene
+from ..session.inputs import Input, SavedInputs, stored_cells
+from ..session.scene import ReviewScene, ScenePage, Showing
+from .candidates import Candidates
 from .load_page import LoadPage
 from .places import Places
 
 if TYPE_CHECKING:
     from ...workflows.batch.state import SiteResult
 
-_ADVICE = (
-    "What to try:\n"
-    "• Under Load, check both pixel sizes, and that the channels show the same cells.\n"
-    "• In a volume, search another region, or every axis (Expert settings).\n"
-    "• If you can see cells that correspond, place three pairs by hand and register again."
-)
-_DEVICES = {"cpu": "CPU", "cuda": "GPU (CUDA)", "mps": "GPU (Apple MPS)"}
+_CANDIDATE = "candidate"
 #: The fields of `Settings` that the expert form has, under the same names.
 _EXPERT = ("method", "transform", "search_axis", "max_tilt_deg", "model", "device", "seed")
 
 
-class MatchPage(Page):
+class MatchPage(ScenePage):
     #: A run has ended well. The argument is where its inputs came from.
     registered = Signal(object)
     #: There is a review without matches, for the user to place them.
     placing = Signal()
-    _on_device = Signal(str)
+    launched = Signal()
+    #: The user wants to align the images by hand.
+    aligning = Signal()
 
     def __init__(self, scene: ReviewScene, load: LoadPage) -> None:
-        super().__init__(scene.state, scene.stage)
-        self.scene, self.load = scene, load
+        super().__init__(scene)
+        self.load = load
         #: The inputs of the present review.
         self.reviewed: dict[Role, Input | None] = {}
         self.model = ModelChoice("Export > Learn from my curation adds yours.", own_models())
@@ -55,18 +53,25 @@ class MatchPage(Page):
         self._waiting: Callable[[], None] | None = None
         #: Whether the task that is running, and the one that ended last, are this page's.
         self._running = self._ended = False
+        #: Whether the page tells of a run that gave nothing, rather than of the review.
+        self._failed = False
         #: A batch's site that has no result, and its inputs.
         self._site: tuple[SiteResult, dict[Role, Input | None]] | None = None
-        self.outcome, self.notes, self.steps, self.device = label(), label(), label(), label()
-        self.outcome.setStyleSheet("font-weight: bold;")
-        self.places = Places(self.state)
+        self.outcome, self.notes, self.steps, self.device = headline(), label(), label(), label()
+        self.advice = label()
+        self.places, self.candidates = Places(self.state), Candidates()
+        #: The inputs that the candidates were found for.
+        self._searched: dict[Role, Input | None] = {}
         self.register = button(
             "Register", "Match the images. Your accepted, rejected and placed pairs stay.", self.run
         )
+        self.align = button(
+            "Align by hand", "Drag and turn one image over the other.", self.aligning.emit
+        )
         self.by_hand = button(
-            "Place pairs by hand",
-            "Three pairs are enough to start the automatic matcher from.",
-            self._start_by_hand,
+            "Place pairs",
+            "Click three cells that you recognise in both images, and start from them.",
+            self.start_by_hand,
         )
         self.expert = self._build_expert()
         self.more = Folded("Expert settings", form(self.expert), self.model.other)
@@ -74,26 +79,37 @@ class MatchPage(Page):
             self.outcome,
             self.notes,
             self.places,
+            self.candidates,
             self.steps,
+            row(primary(self.register), self.align, self.by_hand),
+            self.advice,
             self.device,
-            row(primary(self.register), self.by_hand),
             self.more,
             None,
         )
-        self.by_hand.setMinimumHeight(self.register.sizeHint().height())
+        for pressed in (self.align, self.by_hand):
+            pressed.setMinimumHeight(self.register.sizeHint().height())
         self.footer = self.next_button("review the matches")
         task = self.state.task
         task.progressed.connect(self._on_progress)
         task.busy_changed.connect(self._on_busy)
         task.cancelled.connect(self._on_cancelled)
         task.failed.connect(self._on_failed)
-        self._on_device.connect(self.device.setText)
         load.changed.connect(self._on_inputs)
         self.places.chosen.connect(self.run)
+        self.candidates.chosen.connect(lambda index: self.run(candidate=index))
+        self.candidates.selected.connect(self._draw)
+        self.candidates.adjusted.connect(self.aligning)
         self.state.opened.connect(self._on_opened)
         self.state.replaced.connect(self._describe)
+        self.state.edited.connect(self._on_edited)
+        self.state.assessed.connect(self._on_edited)
         self._say("Nothing is registered yet.")
         self._on_busy(False)
+
+    @property
+    def available(self) -> bool:
+        return True
 
     def enter(self) -> None:
         super().enter()
@@ -108,23 +124,31 @@ class MatchPage(Page):
         if not self.active:
             return
         previewing = self.state.review is None or (
-            None not in self.load.sources.values() and not self._same_inputs()
+            None not in self.load.sources.values() and not self.same_inputs()
         )
-        self.scene.set_on_show(not previewing)
-        if previewing:
+        self.scene.put_away()
+        self.load.leave()
+        if (candidate := self.candidates.current) is not None:
+            self.stage.draw(_CANDIDATE, ImageLayer, data=candidate.picture, rgb=True)
+            self.stage.show((_CANDIDATE,), "Green: in vivo.   Magenta: ex vivo.   White: both.")
+            self.stage.frame(np.array([(0, 0), candidate.picture.shape[:2]]))
+        elif previewing:
             self.load.enter()
         else:
-            self.load.leave()
-            self.scene.present(REVIEW_LAYERS, self.scene.caption)
+            self.scene.present(Showing("overview", matches=True))
 
-    def run(self, place: int | None = None) -> None:
-        """Register the inputs that Load has; in a volume, perhaps at another of its places."""
-        self._start(partial(self._run, place))
+    def run(self, place: int | None = None, **start: Any) -> None:
+        """Register the inputs that Load has; in a volume, perhaps at another of its places.
 
-    def adopt(self, registration: Registration) -> None:
+        `start` may hold the `start` or the `candidate` that `register` takes.
+        """
+        self._start(partial(self._run, place, start))
+
+    def adopt(self, registration: Registration, inputs: SavedInputs) -> None:
         """Take the inputs and settings of a result that was opened."""
-        self.load.adopt(registration)
-        self.reviewed = self.load.sources
+        self.load.adopt(registration, inputs)
+        self.reviewed, self.scene.recordings = self.load.sources, {}
+        self.device.setText("")
         self._set_expert(registration.settings)
 
     def adopt_site(self, site: "SiteResult") -> None:
@@ -133,7 +157,9 @@ class MatchPage(Page):
         self.load.adopt_files(site.settings, **{name: getattr(site, name) for name in paths})
         self._set_expert(site.settings)
         self._site = site, self.load.sources
-        self._say(f"{site.name}: {site.status.replace('_', ' ')}.", site.message, _ADVICE)
+        self._say(
+            f"{site.name}: {site.status.replace('_', ' ')}.", _cause(site.message), advise=True
+        )
 
     def _set_expert(self, settings: Settings) -> None:
         model = settings.model and str(Path(settings.model))
@@ -189,43 +215,51 @@ class MatchPage(Page):
         if self._waiting is not None:
             self._waiting()
         ready = all(side.image is not None for side in self.load.sides.values())
-        self.scene.prepare(ready and not self.state.task.busy)
+        self.align.setEnabled(ready and not self.state.task.busy)
+        if self.candidates.found and not self.load.shows(self._searched):
+            self._say("Nothing is registered yet.")
 
     def _settings(self) -> Settings:
         expert = {name: self.expert[name].value for name in _EXPERT}
         # What the dock has no field for stays as the command line set it.
         base = site.settings if (site := self._chosen_site()) else Settings()
-        base = self.state.registration.settings if self._same_inputs() else base
+        base = self.state.registration.settings if self.same_inputs() else base
         return replace(base, **self.load.settings(), **expert)
 
-    def _same_inputs(self) -> bool:
+    def same_inputs(self) -> bool:
+        """Whether the present review is of the inputs that Load has."""
         return self.state.review is not None and self.load.shows(self.reviewed)
 
     def _chosen_site(self) -> "SiteResult | None":
         return self._site[0] if self._site and self.load.shows(self._site[1]) else None
 
-    def _run(self, place: int | None) -> None:
+    def _run(self, place: int | None, start: dict[str, Any]) -> None:
         inputs, settings = self.load.inputs(), self._settings()
-        previous = replace(self.state.registration) if self._same_inputs() else None
-        if place is not None and place != settings.place:
+        previous = replace(self.state.registration) if self.same_inputs() else None
+        edited = self._edited_cells()
+        if start or (place is not None and place != settings.place):
             # Decisions about one place say nothing of another. Undo brings them back.
-            previous, settings = None, replace(settings, place=place)
+            previous, settings = None, replace(settings, place=place or 0)
         elif previous is not None and previous.settings.region != settings.region:
             settings = replace(settings, place=0)
 
-        def work(progress: Progress) -> Registration:
-            with progress.step("start"):
-                load_torch_libraries()
-                from ...methods.nets.devices import choose_device
-                from ...workflows.register.pipeline import register
-
-                self._on_device.emit(f"Device: {_DEVICES[choose_device(settings.device).type]}.")
-            return register(**inputs(), settings=settings, previous=previous, progress=progress)
+        def work(progress: Progress) -> tuple[Registration, str]:
+            arguments = inputs() | edited | start
+            return register_apart(progress, **arguments, settings=settings, previous=previous)
 
         self._launch(work, "Registering…")
 
-    def _start_by_hand(self) -> None:
-        if self._same_inputs() and not self._other_slab():
+    def _edited_cells(self) -> dict[str, Any]:
+        """The cells that the user has edited, as arguments of `register`, so that they last."""
+        review, edited = self.state.review, {}
+        for role in set(review.cell_edits) if review and self.same_inputs() else ():
+            side = getattr(self.state.registration, role)
+            edited[role if side.cells_only else f"{role}_cells"] = stored_cells(side)
+        return edited
+
+    def start_by_hand(self) -> None:
+        """Have a review in which the user can place pairs."""
+        if self.same_inputs() and not self._other_slab():
             self.placing.emit()
         else:
             self._start(self._open_unmatched)
@@ -240,30 +274,35 @@ class MatchPage(Page):
         side = self.load.sides["fixed"]
         volume, slab_um = (side.recording, side.slab_um) if side.is_volume else (None, (0.0, 0.0))
 
-        def work(progress: Progress) -> Registration:
+        def work(progress: Progress) -> tuple[Registration, str]:
             from ...workflows.register.pipeline import unmatched
 
             slab, reading = None, settings.reading("fixed")
             if volume is not None:
                 reading = replace(reading, channel=channel_choices(volume, reading)[0])
                 slab = Slab.flat(prepare(volume, reading).grid, *slab_um)
-            return unmatched(**inputs(), settings=settings, progress=progress, slab=slab)
+            return unmatched(**inputs(), settings=settings, progress=progress, slab=slab), ""
 
         self._launch(work, "Reading the images…", self.placing.emit)
 
     def _launch(
         self,
-        work: Callable[[Progress], Registration],
+        work: Callable[[Progress], tuple[Registration, str]],
         doing: str,
         then: Callable[[], None] | None = None,
     ) -> None:
-        sources, again, site = self.load.sources, self._same_inputs(), self._chosen_site()
+        sources, again, site = self.load.sources, self.same_inputs(), self._chosen_site()
         for side in self.load.sides.values():
             side.pin()
 
-        def done(registration: Registration) -> None:
-            self.reviewed = sources
+        given = {role: side.given() for role, side in self.load.sides.items()}
+
+        def done(outcome: tuple[Registration, str]) -> None:
+            registration, self.reviewed = outcome[0], sources
+            self.scene.recordings = {r: g for r, g in given.items() if isinstance(g, Recording)}
+            self.device.setText(outcome[1])
             if again:
+                registration = replace(registration, history=self.state.registration.history)
                 self.state.edit(lambda review: review.apply("register again", registration))
             else:
                 self.state.open(registration, site.folder if site else None, saved=False)
@@ -271,11 +310,11 @@ class MatchPage(Page):
             if then is not None:
                 then()
 
-        self.scene.prepare(False)
-        self._steps, self._running = [], True
+        self._steps, self._running, self._searched = [], True, sources
         self._say(doing)
         self.state.announced.emit("", False)
-        self.state.task.run(partial(_smoothly, work), done)
+        self.state.task.run(work, done)
+        self.launched.emit()
 
     def _on_progress(self, step: str, _: float) -> None:
         if self._running and step and self._steps[-1:] != [step]:
@@ -285,7 +324,7 @@ class MatchPage(Page):
             self.steps.show()
 
     def _on_busy(self, busy: bool) -> None:
-        for widget in (self.register, self.by_hand, self.places, self.more):
+        for widget in (self.register, self.align, self.by_hand, self.places, self.more):
             widget.setEnabled(not busy)
         assert self.footer is not None
         self.footer.setEnabled(not busy and self.state.review is not None)
@@ -300,8 +339,19 @@ class MatchPage(Page):
             self._say("Cancelled.")
 
     def _on_failed(self, error: NeuroregError) -> None:
+        if not self._ended:
+            return
+        if self.state.review is not None and not self.same_inputs():
+            # The other steps must not go on showing the data from before.
+            self.state.end()
         if isinstance(error, NoMatchError):
-            self._say("No match.", str(error), *_marked(error.warnings), _ADVICE)
+            self._say("No match.", _cause(str(error)), *_marked(error.warnings), advise=True)
+            self.candidates.offer(error.candidates)
+        self._draw()
+
+    def _on_edited(self) -> None:
+        if self.state.review is not None and not (self._running or self._failed):
+            self._describe()
 
     def _on_opened(self) -> None:
         self._on_busy(self.state.task.busy)
@@ -310,9 +360,14 @@ class MatchPage(Page):
 
     def _describe(self) -> None:
         registration = self.state.registration
-        if not len(registration.matches):
-            count = "four, not all at one depth," if registration.is_stack else "three"
-            self._say("No pairs yet.", f"Place {count} under Review, then register again.")
+        matches = registration.matches
+        if matches.manual.all():
+            kept, needed = int(matches.kept.sum()), registration.kind.seed_pairs
+            spread = ", not all at one depth," * registration.is_stack
+            todo = f"Place {needed}{spread} under Review, then" if kept < needed else "Now"
+            placed = f"{kept or 'No'} pair{'s' * (kept != 1)} placed by hand."
+            self._say(placed, f"{todo} press Register again.", *_marked(registration.notes))
+            self._failed = False
             return
         facts = [f"Method: {registration.method}."]
         if seconds := sum(registration.seconds.values()):
@@ -324,19 +379,43 @@ class MatchPage(Page):
                 f"Ex vivo, the field is {'mirrored, ' * pose.mirrored}turned by "
                 f"{pose.rotation_deg:.0f}°{tilt} and {pose.scale:.0%} of its living size.",
             )
-        headline = f"Registered, with {registration.matches.kept.sum()} matches."
-        self._say(headline, " ".join(facts), *_marked(registration.notes))
+        outcome = f"Registered, with {matches.kept.sum()} matches."
+        judged, warnings = [], registration.notes
+        if (assessment := self.state.assessment) is not None:
+            quality = assessment.registration.quality
+            judged = [f"{assessment.grade} {quality.verdict}"]
+            warnings = tuple(w for w in assessment.registration.warnings if w != quality.verdict)
+        self._say(outcome, *judged, " ".join(facts), *_marked(warnings))
+        self._failed = False
 
-    def _say(self, outcome: str, *paragraphs: str) -> None:
+    def _say(self, outcome: str, *paragraphs: str, advise: bool = False) -> None:
+        self._failed = True
         self.outcome.setText(outcome)
         self.notes.setText(in_dock_words("\n\n".join(paragraphs)))
         self.notes.setVisible(bool(paragraphs))
+        self.advice.setText(self._advice() if advise else "")
+        self.advice.setVisible(advise)
+        self.candidates.offer(())
         self.steps.hide()
 
+    def _advice(self) -> str:
+        moving, fixed = sides = list(self.load.sides.values())
+        sizes = "pixel sizes and section steps" if fixed.has_depth else "pixel sizes"
+        lines = [f"Under Load, check the {sizes}."]
+        if any(side.recording is None for side in sides):
+            lines.append("If a table's positions are in µm, say so there.")
+        if any(side.recording is not None and side.recording.channels > 1 for side in sides):
+            lines.append("Choose channels that show the same cells.")
+        if fixed.has_depth and not moving.has_depth:
+            lines.append("Search another region, or every axis (Expert settings).")
+        lines.append("If you can see what corresponds, align by hand or place pairs.")
+        return "\n• ".join(["What to try:", *lines])
 
-def _smoothly(work: Callable[[Progress], Registration], progress: Progress) -> Registration:
-    with no_full_collections():
-        return work(progress)
+
+def _cause(message: str) -> str:
+    """The message of a run that found no match, without the words that the headline has."""
+    cause = message.removeprefix("No match").lstrip(":. ")
+    return cause[:1].upper() + cause[1:] if cause.startswith(("a ", "the ", "no ")) else cause
 
 
 def _marked(warnings: tuple[str, ...]) -> list[str]:

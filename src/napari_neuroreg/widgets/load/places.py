@@ -3,12 +3,11 @@
 from functools import partial
 
 from qtpy.QtCore import QSize, Signal
-from qtpy.QtGui import QIcon
 from qtpy.QtWidgets import QListWidget, QListWidgetItem, QWidget
 
 from ...model import Array, Progress
 from ...result.registration import Registration
-from ..controls.factories import button, column, label, pixmap
+from ..controls.factories import button, column, icon, label
 from ..session.state import ReviewState
 
 _THUMBNAIL_PX = 84
@@ -66,12 +65,8 @@ class Places(QWidget):
 
     def _on_painted(self, thumbnails: list[Array]) -> None:
         for row, thumbnail in enumerate(thumbnails):
-            icon, picture = QIcon(), pixmap(thumbnail)
-            # Without a picture of its own, the selected row's would be tinted.
-            for mode in (QIcon.Mode.Normal, QIcon.Mode.Selected):
-                icon.addPixmap(picture, mode)
             if item := self.list.item(row):
-                item.setIcon(icon)
+                item.setIcon(icon(thumbnail))
 
 
 def _thumbnails(registration: Registration, progress: Progress) -> list[Array]:

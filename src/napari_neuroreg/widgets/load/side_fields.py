@@ -1,13 +1,15 @@
 """The fields that say how one input is read."""
 
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, SpinBox
 
 from ...model.settings import Projection
 from ..controls.factories import slider
+
+Choices: TypeAlias = Callable[[Any], list[tuple[str, int | None]]]
 
 #: How far from the chosen depth a volume is searched, in µm; 0 is the slab alone.
 REACHES = {
@@ -18,8 +20,8 @@ REACHES = {
 }
 
 
-def side_fields(channels: Callable[[Any], list[tuple[str, int | None]]]) -> Container:
-    """`frames` holds the first and the last frame. `channels` gives the choices of channel."""
+def side_fields(channels: Choices, scenes: Choices) -> Container:
+    """`frames` holds the first and the last frame."""
     frames: dict[str, Any] = {
         "max": 0,
         "tooltip": "The first and the last frame to use, from 0.",
@@ -35,6 +37,8 @@ def side_fields(channels: Callable[[Any], list[tuple[str, int | None]]]) -> Cont
     stacks = [("frames of a movie", True), ("planes in depth", False)]
     return Container(
         widgets=[
+            ComboBox(name="scene", label="Scene", choices=scenes),
+            CheckBox(name="in_um", text="The positions are in µm"),
             _size_box("pixel", "Pixel size", "If it is not known, a wide range is searched."),
             _size_box("step", "Section step", "The distance from one section to the next."),
             ComboBox(name="channel", label="Channel", choices=channels),

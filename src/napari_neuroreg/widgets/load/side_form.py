@@ -12,11 +12,11 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 from superqt.utils import signals_blocked
 
-from ...inputs.prepare import is_volume
-from ...model import Image, NeuroregError, Progress, Reading, Recording, Role
+from ...inputs.axis_roles import is_volume
+from ...model import Array, Image, NeuroregError, Progress, Reading, Recording, Role
 from ...model.cells import Segmentation
 from ...model.settings import Region
-from ...workflows.review.preview import as_movie, frame_count, preview, preview_cells
+from ...workflows.review.preview import as_movie, frame_count, preview_side
 from ..controls.factories import column, dropped_path, form, group, in_dock_words, label, timer
 from ..controls.preload import import_libraries
 from ..session.chooser import Chooser, LayerList
@@ -53,6 +53,8 @@ class SideForm(QWidget):
         self.content: Recording | Segmentation | None = None
         #: The preview, in the input's own µm.
         self.image: Image | None = None
+        #: (n, corners, 2): the given cells in it.
+        self.outlines: Array = np.empty((0, 1, 2))
         #: The (y, x) pixels to which the search is kept.
         self.box: Region | None = None
         self._source: Input | None = None
@@ -67,13 +69,15 @@ class SideForm(QWidget):
         layers = LayerList(viewer, (Points, Labels, Shapes), tip)
         self.cells = Chooser(layers, "Cells: find them", cell_layer_input, cell_file_input)
         self.about = label()
-        self.fields = side_fields(self._channels)
+        self.fields = side_fields(self._channels, self._scenes)
         self.first, self.last = self.fields.frames
         self.parts = column(self.chooser, self.cells, self.about, form(self.fields))
         self.setLayout(column(group(title or _TITLES[role], self.parts)))
         self.setAcceptDrops(True)
         self.chooser.changed.connect(self._on_source)
         self.cells.changed.connect(self._on_source)
+        self.fields.scene.changed.connect(self._on_scene)
+        self.fields.in_um.changed.connect(self._on_in_um)
         self.fields.changed.connect(self._on_fields)
         state.closed.connect(self._rest.stop)
         for worker in (self.reader, self.previewer):
@@ -120,6 +124,7 @@ class SideForm(QWidget):
             motion_correction=fields.motion.value,
             region=self._region(),
             plane=fields.plane.value if one_plane else None,
+            scene=self.recording.scene if self.recording and self.recording.scenes else None,
         )
 
     @property
@@ -188,10 +193,21 @@ class SideForm(QWidget):
             event.acceptProposedAction()
 
     def _channels(self, _: Any) -> list[tuple[str, int | None]]:
-        count = 0 if self.recording is None else self.recording.channels
-        colour = self.recording is not None and self.recording.colour
-        names = ("red", "green", "blue") if colour else map(str, range(count))
-        return [("try each", None), *zip(names, range(count), strict=False)]
+        names = () if self.recording is None else self.recording.channel_labels
+        return [("try each", None), *((name, index) for index, name in enumerate(names))]
+
+    def _scenes(self, _: Any) -> list[tuple[str, int | None]]:
+        names = () if self.recording is None else self.recording.scenes
+        return [(f"{index}: {name}", index) for index, name in enumerate(names)]
+
+    def _on_scene(self, scene: int | None) -> None:
+        recording = self.recording
+        if recording and recording.path and scene is not None and scene != recording.scene:
+            self._source = None
+            self.chooser.choose(file_input(recording.path, scene))
+
+    def _on_in_um(self, in_um: bool) -> None:
+        self.fields.pixel.value = self.fields.step.value = float(in_um)
 
     def _spacing(self) -> tuple[float, ...] | None:
         """None while the input's own sizes stand."""
@@ -217,6 +233,8 @@ class SideForm(QWidget):
     def _on_source(self) -> None:
         source, before = self.source, self._source
         if source is not None and source is before:
+            # The cells beside the image are others.
+            self._rest.start()
             return
         old = self.content if source is not None and source.same_content(before) else None
         if old is not None:
@@ -241,6 +259,11 @@ class SideForm(QWidget):
         recording = self.recording
         planes = 1 if recording is None else recording.data.shape[2]
         with fields.changed.blocked():
+            with fields.scene.changed.blocked(), fields.in_um.changed.blocked():
+                fields.scene.reset_choices()
+                if recording is not None and recording.scenes:
+                    fields.scene.value = recording.scene
+                fields.in_um.value = bool(np.all(np.equal(preset.spacing or 0, 1)))
             fields.step.value, _, fields.pixel.value = (size or 0 for size in content.spacing)
             if not fields.step.value and planes > 1 and (layer := self.chooser.layer) is not None:
                 # It counts only if the layer is then said to be a stack.
@@ -262,9 +285,17 @@ class SideForm(QWidget):
             single = recording is not None and recording.data.shape[0] == 1
             fields.whole.value = preset.plane is None and in_depth and single
             fields.plane.max = planes - 1
-            fields.plane.value = min(preset.plane or 0, planes - 1)
+            fields.plane.value = min(
+                planes // 2 if preset.plane is None else preset.plane, planes - 1
+            )
             self._set_frames(preset.frames)
             self._set_region(preset.region or (), planes)
+            if isinstance(content, Segmentation) and content.cells.ndim == 3:
+                low, middle, high = np.percentile(
+                    content.in_pixels(self.voxel_um).cells.centres[:, 0], (0, 50, 100)
+                )
+                fields.depth.range = int(np.floor(low)), int(np.ceil(high))
+                fields.depth.value = round(middle)
         self._show_fields()
         self._start_preview()
         self.changed.emit()
@@ -290,7 +321,7 @@ class SideForm(QWidget):
         """Take the box from `region`, and the narrowest search that covers its depths."""
         self.box = region[-2:] or None
         start, stop = region[0] if len(region) == 3 else (0, sections)
-        self.fields.depth.max = sections - 1
+        self.fields.depth.range = 0, sections - 1
         self.fields.depth.value = min((start + stop - 1) // 2, sections - 1)
         half_um = (stop - start - 1) / 2 * self.voxel_um[0] if len(region) == 3 else np.inf
         wide_enough = [name for name, reach in REACHES.items() if reach >= half_um - 1]
@@ -300,6 +331,9 @@ class SideForm(QWidget):
         recording, fields = self.recording, self.fields
         movie = recording is not None and self.last.max > 0
         shown = {
+            "scene": recording is not None and bool(recording.scenes and recording.path),
+            "in_um": isinstance(self.content, Segmentation)
+            and not (len(self.content.cells.outlines) or any(self.content.in_um)),
             "pixel": self.content is not None,
             "step": self.has_depth,
             "channel": recording is not None and recording.channels > 1,
@@ -309,7 +343,7 @@ class SideForm(QWidget):
             and not fields.movie.value,
             "plane": self.reading.plane is not None,
             **dict.fromkeys(("projection", "frames", "motion"), movie),
-            **dict.fromkeys(("depth", "thickness"), self.is_volume),
+            **dict.fromkeys(("depth", "thickness"), self.has_depth),
             "search": self.is_volume and self.role == "fixed",
         }
         for name, visible in shown.items():
@@ -327,25 +361,17 @@ class SideForm(QWidget):
         content = self.given()
         if content is None:
             return
-        if isinstance(content, Segmentation):
-            work = partial(preview_cells, content, self.voxel_um)
-        else:
-            work = partial(preview, content, replace(self.reading, region=self.box), *self.slab_um)
+        cells, reading = self.given_cells(), replace(self.reading, region=self.box)
+        look = reading, self.voxel_um, self.slab_um
+
+        def work(progress: Progress) -> tuple[Image, Array, str]:
+            return preview_side(content, cells and cells.data, *look, progress)
+
         self.previewer.run(work, self._on_previewed)
 
-    def _on_previewed(self, image: Image) -> None:
-        assert self.content is not None
-        if isinstance(self.content, Segmentation):
-            text = f"{len(self.content.cells)} cells"
-        else:
-            sections, height, width = self.content.data.shape[2:]
-            text = f"{height} × {width} pixels"
-            if self.is_volume:
-                text = f"Volume: {sections} sections of {text}"
-            elif self.last.max:
-                text = f"Movie: {self.last.max + 1} frames of {text}"
-        self.about.setText(" ".join((f"{text}.", *self.content.notes)))
-        self.image = image
+    def _on_previewed(self, found: tuple[Image, Array, str]) -> None:
+        self.image, self.outlines, about = found
+        self.about.setText(in_dock_words(about))
         self.changed.emit()
 
     def _on_failed(self, error: NeuroregError) -> None:

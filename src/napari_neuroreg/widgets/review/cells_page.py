@@ -5,75 +5,71 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from napari.layers import Vectors
 from qtpy.QtCore import Signal
 
-from ...geometry.slab import Slab
 from ...model import ROLES, Array, Progress, Role
-from ...model.identities import Identities
-from ...result.registration import Registration
-from ...result.views.stack_slices import on_show
-from ...workflows.review.cell_states import SURE, cell_queue, cell_states, fixed_owners
+from ...model.identities import SURE, VERDICTS, Identities
+from ...result.core.provenance import has_changed
+from ...workflows.review.cell_states import cell_queue, cell_states, fixed_owners
+from ...workflows.review.pictures import Picture
 from ...workflows.review.review import Step
 from ...workflows.review.walk import Walk
 from ..controls.colours import CELL_COLOURS, SELECTED, WARNING, state_colours
-from ..controls.crops import Crops
-from ..controls.factories import label, row
+from ..controls.factories import headline, label, row, tooltip
 from ..controls.plots import TracePlot
 from ..controls.table import Column, IdTable
-from ..session.depth_controls import DepthSliders
+from ..session.close_up import CloseUp
 from ..session.gestures import clicked
 from ..session.layer_manager import position
-from ..session.marks import MARKS, cross, draw_marks, joined, ring
-from ..session.page import Page
-from ..session.scene import PLANE_LAYERS, WARPED, ReviewScene
-
-OUTLINES = "cells"
+from ..session.marks import closed
+from ..session.scene import ReviewScene, ScenePage, Showing
+from .cell_tool import ShownCells, edit_cells
 
 _COLUMNS = (
     Column("Cell", "The in-vivo cell's id."),
     Column("Partner", "The ex-vivo cell's id."),
-    Column("State", f"Unsure is a probability below {SURE}.", colours=CELL_COLOURS),
+    Column(
+        "Verdict",
+        f"Unsure is a probability below {SURE}. Unknown is outside the trusted or the imaged "
+        "part. A tick marks your own decision.",
+        colours=CELL_COLOURS,
+    ),
     Column("Prob.", "The probability that this answer is right, be it a partner or none.", ".2f"),
-    Column("Off, µm", "From where the warp puts the cell to its partner's centre.", ".1f"),
+    Column("Gap", "In µm, from where the warp puts the cell to its partner's centre.", ".1f"),
 )
-_CAPTION = "Blue: paired.   Pink: unsure.   Grey: alone.   Yellow: confirmed.   Red: absent."
-#: A click within this distance of a cell's centre is on it.
-_PICK_UM = 12.0
+_LEGEND = "Blue: paired.   Pink: unsure.   Grey: absent.   Orange: unknown.   Yellow, red: yours."
+_EDITING = "Click to add a cell, drag one to move it, and right-click one to delete it."
 
 
-class CellsPage(Page):
-    """Cells are known by their rows here, which are fixed for as long as a run's planes are."""
+class CellsPage(ScenePage):
+    """Cells are known by their rows in `identities`."""
 
     #: The id of the cell whose arbor the user wants.
     tracing = Signal(str)
 
     def __init__(self, scene: ReviewScene) -> None:
-        super().__init__(scene.state, scene.stage)
-        self.scene = scene
+        super().__init__(scene)
         #: The table under the present decisions and the latest warp.
         self.identities: Identities | None = None
         self.current: int | None = None
-        #: For each side, the rows of the cells on show and their (k, corners, 2) outlines.
-        self._shown: dict[Role, tuple[Array, Array]] = {}
+        #: The id of a cell to select as soon as the table has it.
+        self._awaited: str | None = None
+        self._shown: dict[Role, ShownCells] = {}
         self._traces: Any = None
         self._reader = self.state.new_worker()
-        self._walk = Walk(
-            lambda: np.empty(0) if not self.identities else cell_queue(self.identities)
+        self._walk = Walk(self._queue)
+        self.progress, self.summary, self.detail = headline(), label(), label()
+        self.crops = CloseUp(
+            scene, "White outlines the cell and its partner; orange, the next best."
         )
-        self.summary, self.detail = label(), label()
-        self.crops = Crops("White outlines the cell and its partner; orange, the runner-up.")
         self.trace, self.table = TracePlot(), IdTable(_COLUMNS, sort_by=3)
-        self.depths = DepthSliders(scene.sections)
         self._build()
         self.table.picked.connect(lambda rows: self.select(rows[-1] if rows else None, True))
-        self.table.doubleClicked.connect(lambda: self._zoom(close=True))
         self.state.replaced.connect(self._on_replaced)
-        self.state.edited.connect(self._refresh)
+        self.state.edited.connect(self._on_edited)
         self.state.assessed.connect(self._refresh)
         self.state.retraced.connect(self._on_retraced)
-        scene.arranged.connect(self._refresh)
-        scene.sections.moved.connect(self._on_sections)
+        scene.arranged.connect(self._outline)
 
     @property
     def available(self) -> bool:
@@ -82,28 +78,25 @@ class CellsPage(Page):
 
     def enter(self) -> None:
         super().enter()
-        self.scene.marks_current = False
-        self.scene.present((*PLANE_LAYERS, WARPED, OUTLINES, MARKS), _CAPTION)
+        self._shown = {}
+        self.scene.present(Showing(caption=_LEGEND))
         self.stage.on_press = self._on_press
-        if not self._shown:
-            self._on_sections()
         self._refresh()
 
     def leave(self) -> None:
         super().leave()
-        self.scene.marks_current = True
+        self._reader.cancel()
         self.reassign.setChecked(False)
-        if self.state.review is not None:
-            self.scene.draw_marks()
+        self.edit.setChecked(False)
 
     def select(self, cell: int | None, reveal: bool = False) -> None:
         self.current = cell
-        self._follow()
         self.reassign.setChecked(False)
-        self._on_reassign()
+        self._on_tool(self.reassign)
+        self._follow()
         self._show_current()
-        if reveal and cell is not None and self.identities is not None:
-            self.stage.reveal(self._marks(self.identities, cell))
+        if reveal and (ends := self._marks()):
+            self.scene.visit(ends)
 
     def _build(self) -> None:
         keyed = self.keyed
@@ -114,53 +107,59 @@ class CellsPage(Page):
             "Absent", "J", "The cell has no partner ex vivo.", lambda: self._decide(-1)
         )
         self.reset = keyed("Reset", "H", "Withdraw your decision on this cell.", self._reset)
-        self.next = keyed("Next doubtful", "N", "Go to the least certain cell.", self._next)
+        self.next = keyed("Next", "N", "Go to the least certain cell.", self._next)
         self.back = keyed("Back", "Shift-N", "Return to the cell before.", self._back)
         self.reassign = keyed(
-            "Reassign", "W", "Then click its true partner ex vivo.", self._on_reassign, True
+            "Reassign",
+            "W",
+            "Then click its true partner ex vivo.",
+            lambda: self._on_tool(self.reassign),
+            checkable=True,
         )
         self.runner_up = keyed(
-            "Runner-up", "Q", "Pair it with its runner-up.", lambda: self._take("runner_up")
+            "Next best", "Q", "Pair it with the orange cell.", lambda: self._take("runner_up")
         )
+        self.edit = keyed("Edit cells", "Shift-C", _EDITING, lambda: self._on_tool(self.edit), True)
         self.zoom = keyed("Zoom", "G", "Zoom to the current cell, and out again.", self._zoom)
-        self.arbor = keyed("Trace", "Shift+T", "Trace its arbor in the volume.", self._trace_arbor)
+        self.arbor = keyed("Trace", "Shift-T", "Trace its arbor in the volume.", self._trace_arbor)
         self.trace.hide()
         self.footer = self.next_button("export")
         self.fill(
+            self.progress,
             self.summary,
             self.crops,
             self.detail,
             self.trace,
             row(self.confirm, self.absent, self.reset),
-            row(self.back, self.next, self.arbor),
-            row(self.reassign, self.runner_up, self.zoom),
-            self.depths.widget,
+            row(self.reassign, self.runner_up, self.edit),
+            row(self.back, self.next, self.zoom, self.arbor),
             self.table,
         )
 
+    def _queue(self) -> Array:
+        return np.empty(0, int) if self.identities is None else cell_queue(self.identities)
+
     def _follow(self) -> None:
         if self.identities is not None and self.current is not None:
-            ends = self._ends(self.identities, self.current)
-            self.scene.sections.pass_through(dict(zip(ROLES, ends, strict=True)))
-
-    def _on_sections(self) -> None:
-        if self.active:
-            slabs = self.scene.sections.slabs
-            self._reader.run(partial(_read, self.state.registration, slabs), self._on_read)
-        else:
-            self._shown = {}
+            self.scene.pass_through(self.identities.moving.centres[self.current])
 
     def _on_replaced(self) -> None:
         self._reader.cancel()
         self._walk.restart()
         self.identities, self.current, self._shown, self._traces = None, None, {}, None
 
-    def _on_read(self, found: tuple[dict[Role, tuple[Array, Array]], Any]) -> None:
-        self._shown, self._traces = found
+    def _on_edited(self) -> None:
+        step = self.state.review and self.state.review.next_undo
+        if self.active and step and step.edited:
+            self._awaited = step.cell
         self._refresh()
 
     def _on_retraced(self, step: Step) -> None:
-        if step.cell is not None and self.active and self.identities is not None:
+        if step.cell is None or not self.active or self.identities is None:
+            return
+        if step.edited:
+            self._awaited = step.cell
+        elif step.cell in self.identities.moving.rows:
             self.select(self.identities.moving.rows[step.cell], reveal=True)
 
     def _take(self, column: str) -> None:
@@ -188,7 +187,7 @@ class CellsPage(Page):
 
     def _next(self) -> None:
         if (cell := self._walk.forward()) is None:
-            self.state.announced.emit("No undecided cell is left.", False)
+            self.state.announced.emit("No unsure cell is left.", False)
         else:
             self.select(cell, reveal=True)
 
@@ -196,20 +195,25 @@ class CellsPage(Page):
         if (cell := self._walk.back(self.current)) is not None:
             self.select(cell, reveal=True)
 
-    def _zoom(self, close: bool = False) -> None:
-        identities, cell = self.identities, self.current
-        point = None if identities is None or cell is None else self._marks(identities, cell)[0]
-        self.scene.zoom(point, close)
+    def _zoom(self) -> None:
+        self.scene.zoom(self._marks().get("moving"))
 
-    def _on_reassign(self) -> None:
-        asking = self.reassign.isChecked()
-        self.stage.caption("Click the true partner ex vivo, at the right." if asking else _CAPTION)
+    def _on_tool(self, pressed: Any) -> None:
+        for other in (self.reassign, self.edit):
+            other.setChecked(other.isChecked() and (other is pressed or not pressed.isChecked()))
+        asking = "Click the true partner ex vivo." if self.reassign.isChecked() else _LEGEND
+        self.scene.caption(_EDITING if self.edit.isChecked() else asking)
 
     def _on_press(self, event: Any) -> Iterator[None]:
-        point = position(event)
-        if not (yield from clicked(event)) or self.identities is None:
+        if self.edit.isChecked():
+            yield from edit_cells(self.scene, self._shown, event)
             return
-        role, cell = self._cell_at(point)
+        point, roles = position(event), self.scene.roles_at(event)
+        if not (yield from clicked(event)) or self.identities is None or not self._shown:
+            return
+        role: Role = roles[-1 if self.reassign.isChecked() else 0] if roles else "moving"
+        index = self._shown[role].at(point) if roles else None
+        cell = None if index is None else int(self._shown[role].rows[index])
         if role == "moving" or cell is None:
             self.select(cell)
         elif self.reassign.isChecked():
@@ -220,139 +224,147 @@ class CellsPage(Page):
             name = self.identities.fixed.ids[cell]
             self.state.announced.emit(f"Ex-vivo cell {name} has no partner.", False)
 
-    def _cell_at(self, point: Array) -> tuple[Role, int | None]:
-        for role, (rows, outlines) in self._shown.items():
-            panel = self.scene.panels[role]
-            if len(rows) and panel.grid.contains(point):
-                distance = np.linalg.norm(outlines.mean(axis=1) - panel.to_plane(point), axis=1)
-                return role, int(rows[distance.argmin()]) if distance.min() <= _PICK_UM else None
-        return "moving", None
-
     def _refresh(self) -> None:
         if not (self.active and self.available):
             return
+        old, registration = self.identities, self.state.registration
         identities = self.state.assessment.identities if self.state.assessment else None
         if identities is not None:
-            identities = identities.with_decisions(self.state.registration.cell_decisions)
-        first, self.identities = self.identities is None, identities
+            # After an edit of the cells, the table stays until the new one has been worked out.
+            if (identities.moving, identities.fixed) != (
+                registration.moving.cells,
+                registration.fixed.cells,
+            ):
+                return
+            identities = identities.with_decisions(registration.cell_decisions)
+        self.identities = identities
         if identities is None:
-            self.summary.setText(self.state.unfitted or "Pairing the cells…")
+            self.current, self._shown = None, {}
+            self.progress.setText(self.state.unfitted or "Pairing the cells…")
+            self.summary.setText("")
             self.table.set_rows(np.empty(0, int), [np.empty(0)] * len(_COLUMNS))
-            states = np.empty(0, str)
         else:
-            states = cell_states(identities)
-            self.summary.setText(
-                f"{identities.paired.sum()} of {len(identities)} cells are paired, about "
-                f"{identities.expected_false_pairs:.1f} of them wrongly. "
-                f"{(states == 'unsure').sum()} unsure."
-            )
-            names = (
-                np.array(identities.moving_ids),
-                np.array([n or "" for n in identities.fixed_ids]),
-            )
-            values = (*names, states, identities.probability, identities.distance_um)
-            self.table.set_rows(np.arange(len(identities)), values)
-            if first and self.current is None:
-                self.current = self._walk.forward()
-                self._follow()
-        self._draw_outlines(states)
+            self._list(identities, old)
+        if identities and [own.cells for own in self._shown.values()] != [
+            identities.moving,
+            identities.fixed,
+        ]:
+            self._shown = {}
+            self._outline()
+        else:
+            self._draw_outlines()
         self._show_current()
 
-    def _draw_outlines(self, states: Array) -> None:
-        sides, colours = [np.empty((0, 2, 2))], [np.empty((0, 4))]
-        for role, (rows, outlines) in self._shown.items() if self.identities else ():
-            assert self.identities is not None
-            panel = self.scene.panels[role]
-            own = (
-                states
-                if role == "moving"
-                else np.append(states, "alone")[fixed_owners(self.identities)]
-            )
-            corners = panel.to_world(outlines[:, ::2])
-            inside = panel.grid.contains(corners.mean(axis=1))
-            corners = corners[inside]
-            steps = np.roll(corners, -1, axis=1) - corners
-            sides.append(np.stack([corners, steps], axis=2).reshape(-1, 2, 2))
-            colours.append(
-                state_colours(own[rows[inside]], CELL_COLOURS).repeat(corners.shape[1], 0)
-            )
-        self.stage.draw(
-            OUTLINES,
-            Vectors,
-            data=np.concatenate(sides),
-            edge_color=np.concatenate(colours),
-            vector_style="line",
-            opacity=1.0,
+    def _list(self, identities: Identities, old: Identities | None) -> None:
+        states, left = cell_states(identities), len(self._queue())
+        self.progress.setText(
+            f"{left} unsure cell{'s' * (left > 1)} to check."
+            if left
+            else "✓ No unsure cell is left."
         )
-        self.stage.keep_width(OUTLINES, 1.5)
+        counts = ((int((identities.verdict == word).sum()), word) for word in VERDICTS)
+        self.summary.setText(f"{', '.join(f'{n} {word}' for n, word in counts if n)}.")
+        self.summary.setToolTip(
+            tooltip(
+                f"{identities.paired.sum()} of {len(identities)} have a partner, of which "
+                f"{identities.expected_false_pairs:.1f} are expected to be false."
+            )
+        )
+        names = np.array(identities.moving_ids), np.array([n or "" for n in identities.fixed_ids])
+        values = (*names, states, identities.probability, identities.distance_um)
+        self.table.set_rows(np.arange(len(identities)), values)
+        if old is None:
+            self.current = self._walk.forward()
+            self._follow()
+        elif old.moving is not identities.moving:
+            name = self._awaited or (None if self.current is None else old.moving.ids[self.current])
+            self.current = identities.moving.rows.get(name or "")
+            self._walk.restart()
+        self._awaited = None
 
-    def _ends(self, identities: Identities, cell: int) -> tuple[Array, Array]:
-        """Where a cell is on each side: ex vivo at its partner, or else where it should be."""
+    def _outline(self) -> None:
+        if self.picture is not None and self.identities is not None:
+            self._reader.run(partial(_read, self.picture, self.identities), self._on_read)
+
+    def _on_read(self, found: tuple[dict[Role, ShownCells], Any]) -> None:
+        self._shown, self._traces = found
+        self._draw_outlines()
+        self._show_current()
+
+    def _draw_outlines(self) -> None:
+        if self.identities is None or not self._shown:
+            self.stage.marks.clear("cells")
+            return
+        states = cell_states(self.identities)
+        of_fixed = np.append(states, "absent")[fixed_owners(self.identities)]
+        for role, own in zip(ROLES, (states, of_fixed), strict=True):
+            shown = self._shown[role]
+            colours = state_colours(own[shown.rows], CELL_COLOURS)
+            self.stage.marks.draw(role, closed(shown.world), colours, "cells")
+
+    def _ends(self) -> dict[Role, Array]:
+        """Where the current cell is on each side: at its partner, or else where it should be."""
+        identities, cell = self.identities, self.current
+        if identities is None or cell is None:
+            return {}
         fixed = identities.fixed_centres if identities.paired[cell] else identities.placed
-        return identities.moving.centres[cell], fixed[cell]
+        return {"moving": identities.moving.centres[cell], "fixed": fixed[cell]}
 
-    def _marks(self, identities: Identities, cell: int) -> Array:
-        registration, panels = self.state.registration, self.scene.panels
-        ends = zip(ROLES, self._ends(identities, cell), strict=True)
-        return np.array([panels[r].to_world(on_show(registration, r, end)) for r, end in ends])
+    def _marks(self) -> dict[Role, Array]:
+        picture = self.picture
+        return {r: picture.to_world(r, end) for r, end in self._ends().items()} if picture else {}
 
     def _show_current(self) -> None:
         identities, cell = self.identities, self.current
         chosen = identities is not None and cell is not None
         for pressed in (self.confirm, self.absent, self.reset, self.reassign, self.runner_up):
             pressed.setEnabled(chosen)
+        self.edit.setEnabled(identities is not None)
         self.arbor.setVisible(identities is not None and identities.fixed.ndim == 3)
         self.arbor.setEnabled(bool(identities and cell is not None and identities.paired[cell]))
         self.table.show_selection([cell] if cell is not None and chosen else [])
         if identities is None or cell is None:
             self.crops.clear()
             self.trace.show_trace(None)
-            self.detail.setText("Click a cell, or press Next doubtful.")
-            draw_marks(self.stage)
+            self.detail.setText("Click a cell to see it beside its partner.")
+            self.scene.mark_pair({})
+            self.scene.set_focus("", None)
             return
         partner, runner_up = identities.partner[cell], identities.runner_up[cell]
         self.runner_up.setEnabled(bool(runner_up >= 0))
         self.detail.setText(_describe(identities, cell))
+        wanted = (0, cell, SELECTED), (1, partner, SELECTED), (1, runner_up, WARNING)
         outlines = [
             (side, outline, colour)
-            for side, wanted, colour in (
-                (0, cell, SELECTED),
-                (1, partner, SELECTED),
-                (1, runner_up, WARNING),
-            )
-            if self._shown and not self.scene.sections.slabs
-            for outline in self._shown[ROLES[side]][1][self._shown[ROLES[side]][0] == wanted]
+            for side, own, colour in (wanted if self._shown else ())
+            for outline in self._shown[ROLES[side]].flat[self._shown[ROLES[side]].rows == own]
         ]
-        own, other = self._ends(identities, cell)
-        centres, turn = (own, self.state.registration.flatten(other)), self.scene.turn_at(own)
-        self.scene.close_up(
-            centres, lambda both: self.crops.show_pair(both, centres, turn, outlines=outlines)
-        )
-        self.trace.show_trace(self._traces and self._traces.of(identities.moving.ids[cell]))
-        start, end = self._marks(identities, cell)
-        draw_marks(self.stage, joined(start, end) if partner >= 0 else [ring(start), *cross(end)])
+        name, ends = identities.moving.ids[cell], self._ends()
+        self.crops.show_points(ends, outlines=outlines)
+        self.scene.set_focus(f"Cell {name}", ends["fixed"])
+        # A cell that was added by hand has no recorded activity.
+        self.trace.show_trace(self._traces.of(name) if self._traces and name.isdigit() else None)
+        if marks := self._marks():
+            self.scene.mark_pair(marks, missing=bool(partner < 0))
 
 
 def _describe(identities: Identities, cell: int) -> str:
     partner, runner_up = identities.fixed_ids[cell], identities.runner_up_ids[cell]
     answer = "has no partner" if partner is None else f"is ex-vivo cell {partner}"
-    sure = "you decided" if identities.decided[cell] else f"p = {identities.probability[cell]:.2f}"
-    second = "No runner-up."
+    sure = "you decided" if identities.decided[cell] else f"{identities.probability[cell]:.0%} sure"
+    text = f"Cell {identities.moving_ids[cell]} {answer} ({sure})."
+    if identities.verdict[cell] == "unknown":
+        return f"Cell {identities.moving_ids[cell]} lies outside the trusted or the imaged part."
     if runner_up is not None:
-        second = f"Runner-up: {runner_up} (p = {identities.runner_up_probability[cell]:.2f})."
-    return f"Cell {identities.moving_ids[cell]} {answer} ({sure}).\n{second}"
+        text += f" The next best is {runner_up} ({identities.runner_up_probability[cell]:.0%})."
+    return text
 
 
 def _read(
-    registration: Registration, slabs: dict[Role, Slab], _: Progress
-) -> tuple[dict[Role, tuple[Array, Array]], Any]:
-    from ...inputs.cell_drawing import shown_outlines
+    picture: Picture, identities: Identities, _: Progress
+) -> tuple[dict[Role, ShownCells], Any]:
     from ...io.cells.suite2p import read_traces
 
-    moving, fixed = registration.moving.cells, registration.fixed.cells
-    assert moving is not None and fixed is not None
-    shown = (
-        shown_outlines(moving, slabs.get("moving")),
-        shown_outlines(fixed, slabs.get("fixed", registration.slab)),
-    )
-    return dict(zip(ROLES, shown, strict=True)), read_traces(moving)
+    shown = {role: ShownCells.of(picture, role, getattr(identities, role)) for role in ROLES}
+    stale = has_changed(picture.registration.moving, "cells")
+    return shown, None if stale else read_traces(identities.moving)

@@ -18,7 +18,7 @@ from ...result.files import exports
 from ...result.registration import Registration
 from ...workflows.review.models import file_stem, new_model_folder
 from ..controls.factories import (
-    ask_folder,
+    ask_new_folder,
     ask_open,
     ask_save,
     button,
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 _FILES = {
     "report": ("Report…", "report.html", "One HTML file: pictures, figures and a methods text."),
     "matches": ("Match table…", "matches.csv", "Every match with its state, in pixels."),
-    "bigwarp": ("To BigWarp…", "landmarks.csv", "The matches as BigWarp landmarks, in µm."),
+    "bigwarp": ("To BigWarp…", "landmarks.csv", "BigWarp landmarks that fit the two image files."),
     "warped": ("Warped image…", "warped.ome.tif", "The matched image on the other's pixels."),
     "itk-field": ("ITK field…", "field.mha", "A displacement field for SimpleITK, ANTs or Slicer."),
     "cells": ("Table…", "cells.csv", "Each in-vivo cell's partner, with its probability."),
@@ -122,6 +122,8 @@ class ExportPage(Page):
         self.state.saved.connect(self._refresh)
         self.learner.busy_changed.connect(self._refresh)
         self.state.replaced.connect(self._on_replaced)
+        self.options.inverse.changed.connect(results.set_inverse)
+        results.added.connect(self._frame)
         self._list_layers()
 
     @property
@@ -135,8 +137,12 @@ class ExportPage(Page):
         self.stage.frame_own()
         self._refresh()
 
+    def _frame(self) -> None:
+        if self.active:
+            self.stage.frame_own()
+
     def _on_replaced(self) -> None:
-        self.options.inverse.value = self.state.registration.kind.warps_back
+        self.options.inverse.value = self.results.inverse
 
     def _refresh(self) -> None:
         state = self.state
@@ -174,7 +180,9 @@ class ExportPage(Page):
 
     def _save(self, elsewhere: bool = False) -> None:
         folder = None if elsewhere else self.state.folder
-        folder = folder or ask_folder(self, "Save the result in a folder")
+        folder = folder or ask_new_folder(
+            self, "Save the result as a folder", self._suggestion("registration")
+        )
         # A folder that holds anything else, even another result, gets a new one inside it.
         if folder and folder != self.state.folder and any(folder.glob("*")):
             folder = unused(folder / self._suggestion("registration").name)

@@ -1,25 +1,26 @@
 """The Judge step: see whether the warp can be trusted, and where."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, Container
 from napari.layers import Image as ImageLayer
-from napari.layers import Points, Vectors
 
-from ...result.views.comparison import View
-from ...result.views.diagnostics import error_limit_um
+from ...model import ROLES, Array, Image, Progress, Role
+from ...result.views import diagnostics
+from ...result.views.comparison import compare
+from ...workflows.review.pictures import Picture, moving_part
 from ..controls.colours import SELECTED, WARNING
-from ..controls.factories import form, label, slider, timer, tooltip
+from ..controls.factories import SIDE_NAMES, form, headline, label, slider, timer, tooltip
 from ..controls.plots import ColourScale, HistogramPlot
+from ..session.image_looks import placed
 from ..session.layer_manager import position
-from ..session.marks import segments
-from ..session.page import Page
-from ..session.panels import bounds_of
-from ..session.scene import WARPED, ReviewScene
+from ..session.scene import ReviewScene, ScenePage, Showing
 
-ERRORS, GRID, FOLDS = "expected error", "deformation grid", "folds"
+ERRORS = "expected error"
 
 #: The choices of view, each with what the canvas says about it.
 _VIEWS = {
@@ -30,55 +31,56 @@ _VIEWS = {
     "in vivo only": "In vivo.",
     "ex vivo only": "Ex vivo.",
 }
-_ALONE: dict[str, View] = {"in vivo only": "moving", "ex vivo only": "fixed"}
 _FLICKER_MS = 450
+_FOLD_CROSS_UM = 3.5 * np.array([[(-1, -1), (1, 1)], [(-1, 1), (1, -1)]])
 
 
-class JudgePage(Page):
+class JudgePage(ScenePage):
     def __init__(self, scene: ReviewScene) -> None:
-        super().__init__(scene.state, scene.stage)
-        self.scene = scene
-        self.verdict, self.figures = label(), label()
-        self.verdict.setStyleSheet("font-weight: bold;")
-        frames = [("in vivo", "moving"), ("ex vivo", "fixed")]
+        super().__init__(scene)
+        self.verdict, self.figures = headline(), label()
+        frames = [(SIDE_NAMES[role], role) for role in ROLES]
         self.options = Container(
             widgets=[
                 ComboBox(name="view", label="View", choices=list(_VIEWS)),
                 slider("position", "Position", 0, 100, "The squares' size, or the edge.", 50),
                 ComboBox(
                     name="frame",
-                    label="Frame",
+                    label="Unwarped",
                     choices=frames,
                     tooltip="This image stays as it is, and the other is warped onto it.",
                 ),
+                CheckBox(name="evened", value=True, text="Even out the brightness"),
                 CheckBox(name="errors", text="Map of expected error"),
                 CheckBox(name="grid", text="Deformation grid"),
             ]
         )
         self.scale, self.histogram = ColourScale(), HistogramPlot()
         self.histogram.setToolTip(tooltip("How far the warp passes from the matches that count."))
-        self._flicker = timer(_FLICKER_MS, self._draw_picture, repeat=True)
+        #: The map of errors, the grid and the folds, and the picture that they lie on.
+        self._found: tuple[Picture, Image, Array, Array] | None = None
+        self._examiner = self.state.new_worker()
+        self._flickering: Role = "moving"
+        self._flicker = timer(_FLICKER_MS, self._on_flicker, repeat=True)
         self.state.closed.connect(self._flicker.stop)
-        self._framed = False
         self.fill(self.verdict, self.figures, self.histogram, form(self.options), self.scale, None)
         self.footer = self.next_button("use the result")
         self.options.errors.changed.connect(self._on_errors)
         self.options.changed.connect(self._on_options)
         self.state.assessed.connect(self._on_assessed)
+        scene.arranged.connect(self._examine)
         self._on_options()
-
-    @property
-    def available(self) -> bool:
-        return self.state.review is not None
 
     def enter(self) -> None:
         super().enter()
-        self._framed = False
+        self.scene.present(self._showing())
         self._on_options()
 
     def leave(self) -> None:
         super().leave()
         self._flicker.stop()
+        self._examiner.cancel()
+        self.scene.planes.mask = None
 
     def _on_errors(self, shown: bool) -> None:
         # The map's colours cannot be read over the overlay's.
@@ -86,31 +88,37 @@ class JudgePage(Page):
             self.options.view.value = "in vivo only"
 
     def _on_options(self) -> None:
-        options = self.options
-        options.position.enabled = options.view.value in ("checkerboard", "swipe")
+        options, view = self.options, self.options.view.value
+        options.position.enabled = view in ("checkerboard", "swipe")
         self.scale.setVisible(options.errors.value)
         if not self.active:
             return
-        if options.frame.value != self.state.frame:
-            self._framed = False
-            self.state.set_frame(options.frame.value)
-        self.stage.on_press = self._swipe if options.view.value == "swipe" else None
-        (self._flicker.start if options.view.value == "flicker" else self._flicker.stop)()
-        self._draw_picture()
-        self._draw_diagnostics()
+        self.stage.on_press = self._swipe if view == "swipe" else None
+        (self._flicker.start if view == "flicker" else self._flicker.stop)()
+        self.scene.planes.mask = None if view == "overlay" else self._mask
+        self.scene.set_look(evened=options.evened.value)
+        self._draw()
 
-    def _draw_picture(self) -> None:
-        view: View = _ALONE.get(self.options.view.value, self.options.view.value)
-        if self.options.view.value == "flicker":
-            view = "fixed" if self.scene.view[0] == "moving" else "moving"
-        self.scene.set_view(view, self.options.position.value / 100)
+    def _on_flicker(self) -> None:
+        self._flickering = "fixed" if self._flickering == "moving" else "moving"
+        if self.picture is not None and self.scene.on_show:
+            self.scene.planes.draw(self.picture)
+
+    def _mask(self, role: Role, picture: Picture) -> Array:
+        view, share = self.options.view.value, self.options.position.value / 100
+        if picture.layout != "overlay":
+            return np.array(True)
+        if view in ("checkerboard", "swipe"):
+            moving = moving_part(view, share, picture.panels[role].grid, picture.bounds)
+            return moving if role == "moving" else ~moving
+        return np.array(role == self._flickering if view == "flicker" else SIDE_NAMES[role] in view)
 
     def _swipe(self, event: Any) -> Iterator[None]:
-        if (panel := self.scene.comparison_panel) is None:
+        if (picture := self.picture) is None:
             return
         with self.stage.holding_camera(event):
             while event.type != "mouse_release":
-                share = np.interp(position(event)[1], panel.grid.bounds[:, 1], (0, 100))
+                share = np.interp(position(event)[1], picture.bounds[:, 1], (0, 100))
                 self.options.position.value = round(share)
                 yield
 
@@ -120,57 +128,69 @@ class JudgePage(Page):
         if assessment is None:
             self.verdict.setText(f"There is no warp. {self.state.unfitted}")
             self.figures.setText("")
-        else:
-            registration, quality = assessment.registration, assessment.registration.quality
-            error = "" if quality.error_um is None else f"{quality.error_um:.2f} µm"
-            lines = [
-                *(f"⚠ {doubt}" for doubt in quality.doubts[1:]),
-                f"Matches in the fit: {registration.matches.kept.sum()}",
-                f"Median error on held-out matches: {error or 'not known'}",
-            ]
-            self.verdict.setText(assessment.verdict)
-            self.figures.setText("\n".join(lines))
-            self.scale.show_limit(error_limit_um(assessment.errors))
-        if self.active:
-            self._draw_diagnostics()
-
-    def _draw_diagnostics(self) -> None:
-        assessment, panel, options = (
-            self.state.assessment,
-            self.scene.comparison_panel,
-            self.options,
-        )
-        if panel is None:
-            self.stage.show((WARPED,), self.state.unfitted)
+            self._found = None
+            self._draw()
             return
-        names, caption = [WARPED], _VIEWS[options.view.value]
-        # Until the assessment has caught up with the warp, it belongs to another picture.
-        if assessment is not None and assessment.comparison is self.state.comparison:
-            if options.errors.value:
-                errors = assessment.errors
+        registration, quality = assessment.registration, assessment.registration.quality
+        error = "" if quality.error_um is None else f"{quality.error_um:.2f} µm"
+        lines = [
+            quality.verdict,
+            *(f"⚠ {doubt}" for doubt in (*quality.doubts[1:], *quality.warnings)),
+            *["Orange hatching marks what is not trusted."] * (quality.trusted_fraction < 0.995),
+            "",
+            f"Matches in the fit: {registration.matches.kept.sum()}",
+            f"Median error on held-out matches: {error or 'not known'}",
+        ]
+        self.verdict.setText(assessment.grade)
+        self.figures.setText("\n".join(lines))
+        self._examine()
+
+    def _examine(self) -> None:
+        picture, assessment = self.picture, self.state.assessment
+        if picture is None or assessment is None or picture.layout != "overlay":
+            return
+        known = self._found is not None and self._found[0] is picture
+        if picture.registration is assessment.registration and not known:
+            frame = self.scene.showing.frame
+            self._examiner.run(partial(_examined, picture, frame), self._on_examined)
+
+    def _on_examined(self, found: tuple[Picture, Image, Array, Array]) -> None:
+        self._found = found
+        self.scale.show_limit(diagnostics.error_limit_um(found[1]))
+        self._draw()
+
+    def _showing(self) -> Showing:
+        caption = self.state.unfitted or _VIEWS[self.options.view.value]
+        return Showing("overlay", caption=caption, frame=self.options.frame.value)
+
+    def _draw(self) -> None:
+        if not self.active:
+            return
+        showing, marks = self._showing(), self.stage.marks
+        marks.clear("grid", "folds")
+        if self._found is not None and self._found[0] is self.picture:
+            _, errors, lines, folds = self._found
+            if self.options.errors.value:
+                limits = 0.0, diagnostics.error_limit_um(errors)
+                looks = {"colormap": "viridis", "opacity": 0.5, "contrast_limits": limits}
                 self.stage.draw(
-                    ERRORS,
-                    ImageLayer,
-                    data=errors.data,
-                    scale=errors.spacing,
-                    translate=tuple(panel.to_world(errors.origin)),
-                    colormap="viridis",
-                    opacity=0.5,
-                    contrast_limits=(0.0, error_limit_um(errors)),
+                    ERRORS, ImageLayer, data=errors.data, **placed(errors.grid), **looks
                 )
-                names.append(ERRORS)
-            if options.grid.value:
-                lines = segments(panel.to_world(assessment.grid_lines))
-                self.stage.draw(GRID, Vectors, data=lines, edge_color=SELECTED, vector_style="line")
-                self.stage.keep_width(GRID, 1.2)
-                names.append(GRID)
-            if len(assessment.folds):
-                folds = panel.to_world(assessment.folds)
-                self.stage.draw(FOLDS, Points, data=folds, symbol="x", size=7, face_color=WARNING)
-                names.append(FOLDS)
-                caption += "   Orange crosses: folds."
-        self.stage.show(names, caption)
-        comparison = self.state.comparison
-        if not self._framed and comparison is not None and comparison.frame == options.frame.value:
-            self._framed = True
-            self.stage.frame(bounds_of(panel))
+                showing = replace(showing, extra=(ERRORS,))
+            if self.options.grid.value:
+                marks.draw("fixed", lines, SELECTED, "grid")
+            if len(folds):
+                marks.draw("fixed", folds[:, None, None] + _FOLD_CROSS_UM, WARNING, "folds")
+                showing = replace(showing, caption=f"{showing.caption}   Orange crosses: folds.")
+        self.scene.change(showing)
+
+
+def _examined(picture: Picture, frame: Role, _: Progress) -> tuple[Picture, Image, Array, Array]:
+    quality = picture.registration.quality
+    comparison = compare(picture.registration, frame, picture.planes.depth.moving_um)
+    return (
+        picture,
+        diagnostics.error_map(quality, comparison),
+        diagnostics.deformation_grid(quality, comparison),
+        diagnostics.fold_points(quality, comparison),
+    )

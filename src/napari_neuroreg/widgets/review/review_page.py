@@ -5,96 +5,82 @@ from magicgui.widgets import CheckBox, ComboBox, Container
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QSlider
 
-from ...model import ROLES, Array, State
-from ...workflows.review.review import confidence
+from ...model import ROLES, Array, Role, State
+from ...workflows.review.review import confidence, same_fit
 from ...workflows.review.walk import Walk
-from ..controls.colours import STATE_COLOURS
-from ..controls.crops import Crops
-from ..controls.factories import Folded, button, form, label, primary, row, tooltip
+from ..controls.colours import STATE_COLOURS, STATE_NAMES, WARNING
+from ..controls.factories import Folded, button, form, headline, label, primary, row, tooltip
 from ..controls.table import Column, IdTable
-from ..session.depth_controls import DepthSliders
+from ..session.close_up import CloseUp
 from ..session.gestures import Gestures, Tool
-from ..session.page import Page
-from ..session.scene import REVIEW_LAYERS, ReviewScene
-from ..session.volume_views import VolumeViews
+from ..session.scene import ReviewScene, ScenePage, Showing
 
+_TO_CHECK = "to check"
 _COLUMNS = (
-    Column("Queue", "The order in which Next doubtful visits the undecided matches.", ".0f"),
+    Column("Turn", "The order in which Next visits the undecided matches.", ".0f"),
     Column("Id", "The match's number in every export."),
     Column(
         "State",
-        "Proposed and accepted matches shape the warp; pruned and rejected do not.",
-        colours=STATE_COLOURS,
+        "A match shapes the warp unless you rejected it, or the program left it out.",
+        colours={STATE_NAMES[s]: c for s, c in STATE_COLOURS.items()} | {_TO_CHECK: WARNING},
     ),
-    Column("Conf.", "Confidence: the matcher's score times its agreement with others.", ".2f"),
-    Column("Off, µm", "How far it is from where the other matches put it.", ".1f"),
+    Column("Score", "The matcher's confidence, times the agreement with other matches.", ".2f"),
+    Column("Miss, µm", "How far it lies from where the other matches predict it.", ".1f"),
 )
 
 
-class ReviewPage(Page):
+class ReviewPage(ScenePage):
     #: The user has placed pairs, and wants the matcher to go on from them.
     rerun = Signal()
 
     def __init__(self, scene: ReviewScene) -> None:
-        super().__init__(scene.state, scene.stage)
-        self.scene, self.gestures = scene, Gestures(scene)
-        self._walk = Walk(self._queue)
-        self.volume = VolumeViews(scene)
-        self.keys |= self.volume.keys
-        self.depths = DepthSliders(scene.sections)
-        self._fresh, self._in_table = True, False
-        self.summary, self.detail = label(), label(wrap=False)
-        self.crops = Crops("The ring marks where the other matches put the partner.")
+        super().__init__(scene)
+        self.gestures = Gestures(scene)
+        self._walk = Walk(self._to_visit)
+        #: Whether a match that joins the queue is selected, since the user waits for one.
+        self._following = True
+        self._gaps_seen = 0
+        self.progress, self.summary, self.detail = headline(), label(), label()
+        self.crops = CloseUp(
+            scene, "The orange ring is where the other matches predict the partner."
+        )
         self.table = IdTable(_COLUMNS, sort_by=0)
         self.threshold = QSlider(Qt.Orientation.Horizontal)
         self.threshold.setMaximum(100)
-        self.threshold.setToolTip(tooltip("Selects the undecided matches below this confidence."))
-        self.threshold_text = label("Confidence 0.00", wrap=False)
+        self.threshold.setToolTip(tooltip("Selects the undecided matches below this score."))
+        self.threshold_text = label("Score 0.00", wrap=False)
         self.options = Container(
             widgets=[
+                CheckBox(name="pruned", text="Show the matches that were left out"),
                 CheckBox(name="snap", text="Snap clicks to the nearest bright spot"),
-                CheckBox(name="turned", value=True, text="Turn the ex-vivo image to match"),
-                ComboBox(name="colour", label="Colour by", choices=("state", "confidence")),
-                ComboBox(name="lines", label="Lines", choices=("some", "all", "none")),
+                CheckBox(name="turned", value=True, text="In the overview, turn ex vivo to match"),
+                ComboBox(name="colour", label="Colour by", choices=("state", "score")),
+                ComboBox(name="lines", label="Overview lines", choices=("some", "all", "none")),
             ]
         )
         self._build()
-        self.table.picked.connect(self._on_table)
-        self.table.doubleClicked.connect(lambda: self._zoom(close=True))
+        self.table.picked.connect(self._pick)
         self.threshold.valueChanged.connect(self._on_threshold)
         self.options.changed.connect(self._on_options)
         self.state.replaced.connect(self._on_replaced)
         self.state.edited.connect(self._refresh)
         self.state.assessed.connect(self._on_assessed)
-        self.state.selected.connect(self._show_current)
-        self.volume.left.connect(self._return_to_planes)
+        self.state.selected.connect(self._on_selected)
+        self.state.retraced.connect(self._reveal)
         scene.arranged.connect(self._show_current)
-
-    @property
-    def available(self) -> bool:
-        return self.state.review is not None
 
     def enter(self) -> None:
         super().enter()
-        self._return_to_planes()
-        self.scene.draw_marks()
-
-    def leave(self) -> None:
-        super().leave()
-        self.volume.put_away()
+        self.scene.present(Showing(matches=True))
+        self.stage.on_press = self.gestures.on_press
+        self.use(self.gestures.tool)
+        self._refresh()
 
     def use(self, tool: Tool) -> None:
         self.add.setChecked(tool == "add")
         self.lasso.setChecked(tool == "lasso")
         self.gestures.set_tool(tool)
-        if self.volume.put_away():
-            self._return_to_planes()
-        self.stage.show(REVIEW_LAYERS, self.gestures.hint)
-
-    def _return_to_planes(self) -> None:
-        self.use(self.gestures.tool)
-        self.scene.present(REVIEW_LAYERS, self.gestures.hint)
-        self.stage.on_press = self.gestures.on_press
+        self.scene.caption(self.gestures.hint)
 
     def _build(self) -> None:
         keyed = self.keyed
@@ -106,10 +92,13 @@ class ReviewPage(Page):
             lambda: self._decide(State.REJECTED),
         )
         self.restore = keyed(
-            "Restore", "H", "Accept the pruned and rejected of the selection.", self._restore
+            "Restore",
+            "H",
+            "Accept those of the selection that are rejected or left out.",
+            self._restore,
         )
         self.next = keyed(
-            "Next doubtful",
+            "Next",
             "N",
             "Go to the match that is most likely wrong and that bends the warp most.",
             self._next,
@@ -130,15 +119,21 @@ class ReviewPage(Page):
             lambda: self.use("lasso" if self.lasso.isChecked() else "select"),
             checkable=True,
         )
+        self.gap = keyed(
+            "Fill a gap",
+            "Shift-W",
+            "Go to a part of the field that is not trusted, to add a pair there.",
+            self._go_to_gap,
+        )
         self.zoom = keyed("Zoom", "G", "Zoom to the current match, and out again.", self._zoom)
         self.reject_below = button(
             "Reject below",
-            "Reject the undecided matches below this confidence.",
+            "Reject the undecided matches below this score.",
             lambda: self._decide_in_bulk(State.REJECTED),
         )
         self.accept_above = button(
             "Accept above",
-            "Accept the proposed matches at or above this confidence.",
+            "Accept the proposed matches at or above this score.",
             lambda: self._decide_in_bulk(State.ACCEPTED),
         )
         self.more = Folded(
@@ -156,15 +151,14 @@ class ReviewPage(Page):
         )
         self.footer = self.next_button("judge the warp")
         self.fill(
+            self.progress,
             self.summary,
             self.seed,
             self.crops,
             self.detail,
             row(self.accept, self.reject, self.restore),
-            row(self.back, self.next),
-            row(self.add, self.lasso, self.zoom),
-            self.volume,
-            self.depths.widget,
+            row(self.back, self.next, self.zoom),
+            row(self.add, self.gap, self.lasso),
             self.table,
             self.more,
         )
@@ -176,18 +170,33 @@ class ReviewPage(Page):
     def _decide(self, verdict: State) -> None:
         ids = self.state.selection
         if not ids:
-            self.state.announced.emit("Select a match first, or press Next doubtful.", False)
+            self.state.announced.emit("Select a match first, or press Next.", False)
             return
-        following = None
-        if (
-            ids == (self._walk.here,)
-            and self._walk.upcoming is not None
-            and not self.state.task.busy
-        ):
-            following = self._walk.forward()
+        queue = self.state.queue
+        walking = ids == (self._walk.here,) and not self.state.task.busy
+        following = self._walk.forward() if walking and self._walk.upcoming in queue else None
         # Moving on within the same edit redraws once instead of twice.
         self.state.edit(lambda review: review.decide(ids, verdict), then_select=following)
-        self._visit(following)
+        if following is not None:
+            self._on_selected()
+            self._reveal()
+        elif walking and ids[0] in queue:
+            self._following = True
+            self.state.select(())
+            self.scene.zoom(None)
+
+    def _go_to_gap(self) -> None:
+        picture, assessment = self.picture, self.state.assessment
+        if picture is None or assessment is None or not len(assessment.gaps):
+            return
+        gap, self._gaps_seen = (
+            assessment.gaps[self._gaps_seen % len(assessment.gaps)],
+            self._gaps_seen + 1,
+        )
+        self.state.select(())
+        self.use("add")
+        self.scene.pass_through(gap)
+        self.scene.visit({"moving": picture.to_world("moving", gap)})
 
     def _restore(self) -> None:
         self.state.edit(lambda review: review.restore(self.state.selection))
@@ -197,81 +206,85 @@ class ReviewPage(Page):
 
     def _on_threshold(self, percent: int) -> None:
         matches = self.state.matches
-        self.threshold_text.setText(f"Confidence {percent / 100:.2f}")
-        self.state.select(matches.ids[self._below_threshold() & ~matches.decided])
+        self.threshold_text.setText(f"Score {percent / 100:.2f}")
+        self.state.select(
+            matches.ids[self._below_threshold() & ~matches.decided & self.scene.matches.listed]
+        )
 
     def _decide_in_bulk(self, verdict: State) -> None:
         matches, below = self.state.matches, self._below_threshold()
-        chosen = below if verdict == State.REJECTED else ~below & matches.kept
+        chosen = (
+            below & self.scene.matches.listed
+            if verdict == State.REJECTED
+            else ~below & matches.kept
+        )
         ids = matches.ids[chosen & ~matches.decided]
         self.state.edit(lambda review: review.decide(ids, verdict))
         self.state.select(())
         self.state.announced.emit(f"{len(ids)} matches {verdict.value}.", False)
 
-    def _queue(self) -> Array:
-        assessment, matches = self.state.assessment, self.state.matches
-        return (
-            matches.ids[~matches.decided]
-            if assessment is None
-            else assessment.doubts.queue(matches)
-        )
+    def _to_visit(self) -> Array:
+        """The queue; after its end, for whoever wants to go on, the other undecided matches."""
+        assessment, matches, queue = self.state.assessment, self.state.matches, self.state.queue
+        if assessment is None or len(queue):
+            return queue
+        ranked = assessment.doubts.ranked(matches)
+        return np.asarray(ranked[np.isin(ranked, matches.ids[self.scene.matches.listed])])
 
     def _next(self) -> None:
         if (match_id := self._walk.forward()) is None:
             self.state.announced.emit("No undecided match is left.", False)
-        self._visit(match_id)
+        else:
+            self._pick([match_id])
 
     def _back(self) -> None:
-        self._visit(self._walk.back(next(reversed(self.state.selection), None)))
+        if (match_id := self._walk.back(next(reversed(self.state.selection), None))) is not None:
+            self._pick([match_id])
 
-    def _visit(self, match_id: int | None) -> None:
-        if match_id is not None:
-            self._in_table = False
-            self._on_picked([match_id])
-
-    def _on_table(self, ids: list[int]) -> None:
-        self._in_table = True
-        self._on_picked(ids)
-
-    def _on_picked(self, ids: list[int]) -> None:
+    def _pick(self, ids: list[int]) -> None:
         self.state.select(ids)
-        if self.active and not self.volume.on_show and (ends := self._current_ends()) is not None:
-            self.stage.reveal(ends)
+        self._reveal()
 
-    def _current_ends(self) -> Array | None:
-        current = self.state.current_row
-        return None if current is None else np.array([self.scene.ends(r)[current] for r in ROLES])
+    def _reveal(self) -> None:
+        if len(self.state.selection) == 1 and (ends := self._current_ends()):
+            self.scene.visit(ends)
 
-    def _zoom(self, close: bool = False) -> None:
-        self.use(self.gestures.tool)
-        ends = self._current_ends()
-        self.scene.zoom(None if ends is None else ends[0], close)
+    def _current_ends(self) -> dict[Role, Array]:
+        picture, row, matches = self.picture, self.state.current_row, self.state.matches
+        if picture is None or row is None:
+            return {}
+        return {role: picture.to_world(role, getattr(matches, role)[row]) for role in ROLES}
+
+    def _zoom(self) -> None:
+        self.scene.zoom(self._current_ends().get("moving"))
 
     def _on_options(self) -> None:
-        scene, options = self.scene, self.options
+        drawn, options = self.scene.matches, self.options
         self.gestures.snap = options.snap.value
-        scene.by_confidence, scene.lines = options.colour.value == "confidence", options.lines.value
-        if scene.turned != options.turned.value:
-            scene.turned = options.turned.value
-            scene.arrange()
-            self.stage.frame(scene.bounds)
-            self.stage.caption(self.gestures.hint)
-        scene.draw_matches()
+        drawn.by_confidence, drawn.lines = options.colour.value == "score", options.lines.value
+        drawn.with_pruned = options.pruned.value
+        self.scene.set_look(turned=options.turned.value)
+        self.scene.draw_matches()
+        self._refresh()
 
     def _on_replaced(self) -> None:
         self._walk.restart()
-        self._fresh, self._in_table = True, False
+        self._following = True
         self.gestures.tool = "select" if len(self.state.matches) else "add"
+
+    def _on_selected(self) -> None:
+        if (row := self.state.current_row) is not None:
+            self._following = False
+            if self.active:
+                self.scene.pass_through(self.state.matches.moving[row])
+        self._show_current()
 
     def _on_assessed(self) -> None:
         self._refresh()
-        if self._fresh and self.state.assessment is not None:
-            self._fresh = False
-            if not self.state.selection:
-                self._visit(self._walk.forward())
-        # Rows stay put under someone who works in the table, and else follow the new figures.
-        if not self._in_table:
-            self.table.resort()
+        if self._following and len(self.state.queue) and not self.state.selection:
+            self.state.select([self._walk.forward() or 0])
+            if self.state.review is not None and self.state.review.next_undo is not None:
+                self._reveal()
 
     def _of_doubts(self, ids: Array, values: Array) -> Array:
         """`values` that go with `ids`, for each match; NaN for one that has none yet."""
@@ -281,43 +294,77 @@ class ReviewPage(Page):
         return found
 
     def _refresh(self) -> None:
-        matches, assessment, queue = self.state.matches, self.state.assessment, self._queue()
-        places = self._of_doubts(queue, np.arange(1.0, len(queue) + 1))
-        misses = np.full(len(matches), np.nan)
-        counts = [(int((matches.state == state.value).sum()), state.value) for state in State]
-        text = ", ".join(f"{count} {state}" for count, state in counts if count) or "No matches"
-        outlook = self.state.unfitted or "Checking them…"
+        if not self.active or self.state.review is None:
+            return
+        matches, assessment, queue = self.state.matches, self.state.assessment, self.state.queue
+        turns = misses = np.full(len(matches), np.nan)
+        listed = self.scene.matches.listed
         if assessment is not None:
+            ranked = assessment.doubts.ranked(matches)
+            ranked = ranked[np.isin(ranked, matches.ids[listed])]
+            turns = self._of_doubts(ranked, np.arange(1.0, len(ranked) + 1))
             misses = self._of_doubts(assessment.doubts.ids, assessment.doubts.miss_um)
-            suspects = assessment.doubts.suspects(matches)
-            outlook = f"{suspects or 'None'} left that look{'s' * (suspects < 2)} wrong."
-        self.summary.setText(f"{text}.\n{outlook}")
+        states = np.where(matches.state == State.PRUNED, STATE_NAMES[State.PRUNED], matches.state)
+        states = np.where(np.isin(matches.ids, queue), _TO_CHECK, states)
+        columns = turns, matches.ids, states, confidence(matches), misses
+        self.table.set_rows(matches.ids[listed], [column[listed] for column in columns])
         self.seed.setVisible(bool(matches.manual.all()) and not self.state.unfitted)
-        self.table.set_rows(
-            matches.ids, (places, matches.ids, matches.state, confidence(matches), misses)
-        )
+        self._describe(len(queue))
         self._show_current()
 
+    def _describe(self, waiting: int) -> None:
+        state, matches = self.state, self.state.matches
+        kept, decided = int(matches.kept.sum()), int(matches.decided.sum())
+        checked = state.assessment and same_fit(state.assessment.registration, state.registration)
+        summary = f"{kept} matches shape the warp.{f' You decided on {decided}.' * bool(decided)}"
+        if matches.manual.all():
+            needed = state.registration.kind.seed_pairs
+            progress = f"{kept or 'No'} pair{'s' * (kept != 1)} placed by hand."
+            summary = (kept >= needed and state.unfitted) or (
+                f"Place {needed} or more, far apart; then let the program find the rest."
+            )
+        elif state.unfitted:
+            progress, summary = "There is no warp.", state.unfitted
+        elif waiting:
+            progress = f"{waiting} match{'es' * (waiting > 1)} to check."
+        elif checked:
+            progress = "✓ The review is complete."
+            summary += " No other decision would move it or change a cell."
+        else:
+            progress = "Checking the matches…"
+        assessment = state.assessment
+        self.gap.setEnabled(assessment is not None and bool(len(assessment.gaps)))
+        if assessment is not None and not matches.manual.all():
+            quality = assessment.registration.quality
+            if not waiting and checked:
+                summary += f" {assessment.grade}"
+                summary += " To widen that, add pairs in the hatched parts." * self.gap.isEnabled()
+            summary = "\n⚠ ".join((summary, *quality.warnings))
+        self.progress.setText(progress)
+        self.summary.setText(summary)
+
     def _show_current(self) -> None:
+        if not self.active:
+            return
         state, current = self.state, self.state.current_row
         self.table.show_selection(state.selection)
+        self.gestures.draw_marks()
         if current is None:
             self.crops.clear()
-            self.detail.setText("Click a match, or press Next doubtful.")
+            self.scene.set_focus("", None)
+            self.detail.setText("Click a match to look at it.")
             return
         match = state.matches[current : current + 1]
-        text, expected = f"Match {match.ids[0]}, {match.state[0]}", None
+        text, expected = f"Match {match.ids[0]} ({STATE_NAMES[State(match.state[0])]})", None
         if state.assessment is not None:
             doubts = state.assessment.doubts
             expected = next(iter(doubts.expected[doubts.ids == match.ids[0]]), None)
-        centres = match.moving[0], state.registration.flatten(match.fixed)[0]
         if expected is not None:
-            text += f", {np.linalg.norm(centres[1] - expected):.1f} µm from the ring"
+            miss_um = np.linalg.norm(state.registration.flatten(match.fixed[0]) - expected)
+            text += f" lies {miss_um:.1f} µm from where the other matches predict it"
         several = len(state.selection) > 1
         self.detail.setText(
             f"{len(state.selection)} matches are selected." if several else f"{text}."
         )
-        turn = self.scene.turn_at(centres[0])
-        self.scene.close_up(
-            centres, lambda both: self.crops.show_pair(both, centres, turn, expected)
-        )
+        self.crops.show_points({"moving": match.moving[0], "fixed": match.fixed[0]}, expected)
+        self.scene.set_focus(f"Match {match.ids[0]}", match.fixed[0])

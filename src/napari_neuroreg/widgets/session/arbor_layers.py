@@ -27,6 +27,8 @@ class ArborFiles:
     """The tracings that one layer shows, by name, and what the user has said of them."""
 
     arbors: Mapping[str, Arbor]
+    #: The files that they were read from.
+    paths: Sequence[Path] = ()
     #: The side that they were traced in.
     role: Role = "fixed"
     in_voxels: bool = False
@@ -65,11 +67,17 @@ def read_layer(paths: Sequence[Path], progress: Progress) -> tuple[Array, dict[s
     stems = Counter(file.stem for file in files)
     arbors = {f.stem if stems[f.stem] == 1 else str(f): read_swc(f) for f in progress.each(files)}
     name = paths[0].stem if len(paths) == 1 else f"{len(files)} tracings"
-    return arbor_layer(name, arbors)
+    return arbor_layer(name, arbors, files)
 
 
-def arbor_layer(name: str, arbors: Mapping[str, Arbor]) -> tuple[Array, dict[str, Any], str]:
+def arbor_layer(
+    name: str, arbors: Mapping[str, Arbor], paths: Sequence[Path] = ()
+) -> tuple[Array, dict[str, Any], str]:
     """One layer, in µm, for these named arbors."""
     rows, colours = vectors([a.segments for a in arbors.values()], palette(len(arbors)), 3)
-    properties = {"name": name, "metadata": {_KEY: ArborFiles(arbors)}, **own_look(rows, colours)}
+    properties = {
+        "name": name,
+        "metadata": {_KEY: ArborFiles(arbors, paths)},
+        **own_look(rows, colours),
+    }
     return rows, properties, "vectors"

@@ -11,8 +11,8 @@ from napari.layers import Layer, Surface
 from ...model import Array, InputError, Progress
 from ...model.brain import Mesh, Space, Volume
 from ...workflows.review.brain_views import in_world_order
+from .image_looks import contrast
 from .inputs import Input, applied, data_to_world
-from .panels import contrast
 
 #: What `Layer.create` takes, and what a reader gives napari.
 LayerData: TypeAlias = tuple[Any, dict[str, Any], str]

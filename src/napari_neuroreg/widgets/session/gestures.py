@@ -1,24 +1,24 @@
 """What the mouse does in the review: select, drag an end, lasso, and add a pair."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from skimage.measure import points_in_poly
 
 from ...model import ROLES, Array, Role, State
-from ...workflows.review.placing import predict_partner, snap_to_peak
+from ...workflows.review.placing import snap_to_peak
 from ..controls.factories import SIDE_NAMES
-from .layer_manager import has_moved, position
-from .marks import closed, cross, draw_marks, joined, ring
+from .layer_manager import LayerManager, has_moved, position
+from .marks import closed, cross
 from .scene import ReviewScene
 
 Tool: TypeAlias = Literal["select", "lasso", "add"]
 
 #: A press within this many screen pixels of a match, or this many µm, is on it.
-_PICK_PX = 7
+_PICK_PX = 8
 _PICK_UM = 4.0
-_RIGHT_BUTTON = 2
+RIGHT_BUTTON = 2
 
 
 def clicked(event: Any) -> Generator[None, None, bool]:
@@ -31,14 +31,26 @@ def clicked(event: Any) -> Generator[None, None, bool]:
     return not (moved or has_moved(event, press_px))
 
 
+def dragged(
+    stage: LayerManager, event: Any, follow: Callable[[Array], Any]
+) -> Generator[None, None, Array | None]:
+    """Keep the view still, and pass on each world step from the press. Return the last, if any."""
+    press_px, start, step = np.array(event.pos), position(event), None
+    with stage.holding_camera(event):
+        while event.type != "mouse_release":
+            yield
+            if step is not None or has_moved(event, press_px):
+                follow(step := position(event) - start)
+    return step
+
+
 class Gestures:
     def __init__(self, scene: ReviewScene) -> None:
         self.scene, self.state, self.stage = scene, scene.state, scene.stage
         self.tool: Tool = "select"
         self.snap = False
-        #: The first end of a pair being added, and where its partner should be, in plane µm.
+        #: The first end of a pair being added, as a µm point of its side.
         self._first: tuple[Role, Array] | None = None
-        self._predicted: Array | None = None
         self.state.replaced.connect(self._forget_pair)
 
     @property
@@ -47,36 +59,53 @@ class Gestures:
         if self.tool == "lasso":
             return "Drag around matches in either image, then accept, reject or restore them."
         if self.tool == "select":
-            return self.scene.caption
+            return ""
         if self._first is None:
-            return "Click a cell in either image, or its green copy in the overlay."
-        other = SIDE_NAMES[_other(self._first[0])]
-        guess = "" if self._predicted is None else ", or accept (K) the cross"
-        return f"Now click the same cell {other}{guess}."
+            return "Click a cell that you recognise, in either image."
+        guess = "" if self._predicted() is None else ", or press K to take the cross"
+        return f"Now click the same cell {SIDE_NAMES[_other(self._first[0])]}{guess}."
 
     def set_tool(self, tool: Tool) -> None:
         self.tool = tool
         self._forget_pair()
-        self.scene.draw_marks()
+        self.draw_marks()
+
+    def draw_marks(self) -> None:
+        """Ring the current match, or the pair that is being added."""
+        picture, row, matches = self.scene.picture, self.state.current_row, self.state.matches
+        if picture is None or not self.scene.on_show:
+            return
+        if self._first is not None:
+            role, point = self._first
+            self.scene.mark_pair({role: picture.to_world(role, point)})
+            if (predicted := self._predicted()) is not None:
+                partner = picture.to_world(_other(role), predicted)
+                self.stage.marks.draw(_other(role), cross(partner))
+        elif row is None:
+            self.scene.mark_pair({})
+        else:
+            self.scene.mark_pair({r: picture.to_world(r, getattr(matches, r)[row]) for r in ROLES})
 
     def accept_prediction(self) -> bool:
         """Finish the pair being added at the predicted partner, if there is one."""
-        if self._first is None or self._predicted is None:
+        if self._first is None or (predicted := self._predicted()) is None:
             return False
-        self._place(_other(self._first[0]), self._predicted)
+        self._place(_other(self._first[0]), predicted)
         return True
 
     def on_press(self, event: Any) -> Iterator[None]:
-        if self.state.task.busy:
+        if self.state.task.busy or self.scene.picture is None:
             return
         start, extend = position(event), "Shift" in event.modifiers
-        right = event.button == _RIGHT_BUTTON
-        hit = self._match_at(start)
+        right, roles = event.button == RIGHT_BUTTON, self.scene.roles_at(event)
+        hit = self._match_at(start, roles)
         if self.tool == "lasso" and not right:
             yield from self._lasso(event, extend)
         elif self.tool == "add" and not right:
-            if (yield from clicked(event)):
-                self._add_end(start)
+            if (yield from clicked(event)) and roles:
+                # In the overlay, the first click is on the green cell and the second on the other.
+                role = roles[0] if self._first is None else roles[-1]
+                self._place(role, self._point_at(role, start))
         elif hit is None:
             if (yield from clicked(event)) and not (extend or right):
                 self.state.select(())
@@ -92,17 +121,17 @@ class Gestures:
         elif (yield from clicked(event)):
             self.state.select([hit[1]])
 
-    def _match_at(self, point: Array) -> tuple[Role, int] | None:
-        ids, current = self.state.matches.ids, self.state.current_row
-        if not len(ids):
+    def _match_at(self, point: Array, roles: tuple[Role, ...]) -> tuple[Role, int] | None:
+        ids, current, drawn = self.state.matches.ids, self.state.current_row, self.scene.matches
+        if not (len(ids) and roles):
             return None
-        distance = np.linalg.norm([self.scene.ends(role) - point for role in ROLES], axis=-1)
-        distance[~np.array([self.scene.shown(role) for role in ROLES])] = np.inf
+        distance = np.linalg.norm([drawn.ends[role] - point for role in roles], axis=-1)
+        distance[~np.array([drawn.shown[role] for role in roles])] = np.inf
         if current is not None:
             distance[:, current] /= 1.5
         side, row = np.unravel_index(distance.argmin(), distance.shape)
         near = distance[side, row] <= max(_PICK_PX * self.stage.um_per_px, _PICK_UM)
-        return (ROLES[side], int(ids[row])) if near else None
+        return (roles[side], int(ids[row])) if near else None
 
     def _toggle(self, match_id: int) -> None:
         self.state.select([match_id])
@@ -111,93 +140,73 @@ class Gestures:
         self.state.edit(lambda review: review.decide([match_id], verdict))
 
     def _drag(self, event: Any, role: Role, match_id: int) -> Iterator[None]:
-        press_px, panel = np.array(event.pos), self.scene.panels[role]
-        ends = {side: self.scene.ends(side)[self.state.current_row] for side in ROLES}
-        grip, moved = ends[role] - position(event), False
-        with self.stage.holding_camera(event):
-            yield
-            while event.type == "mouse_move":
-                moved = moved or has_moved(event, press_px)
-                if moved:
-                    ends[role] = position(event) + grip
-                    draw_marks(self.stage, joined(*ends.values()))
-                yield
-        target = position(event) + grip
-        if (moved or has_moved(event, press_px)) and panel.grid.contains(target):
-            point = self.scene.sections.lifted(role, self._snapped(role, panel.to_plane(target)))
+        row = self.state.current_row
+        ends, old = {r: self.scene.matches.ends[r][row] for r in ROLES}, self.state.matches
+        step = yield from dragged(
+            self.stage, event, lambda step: self.scene.mark_pair(ends | {role: ends[role] + step})
+        )
+        picture = self.scene.picture
+        if picture and step is not None and picture.panels[role].grid.contains(ends[role] + step):
+            target = picture.to_world(role, self._point_at(role, ends[role] + step))
+            point = picture.dragged(role, getattr(old, role)[row], target)
             self.state.edit(lambda review: review.move_end(match_id, role, point))
-        self.scene.draw_marks()
+        self.draw_marks()
 
     def _lasso(self, event: Any, extend: bool) -> Iterator[None]:
-        corners = [position(event)]
-        with self.stage.holding_camera(event):
-            yield
-            while event.type == "mouse_move":
-                corners.append(position(event))
-                draw_marks(self.stage, [closed(np.array(corners))])
-                yield
-        corners.append(position(event))
-        self.scene.draw_marks()
-        scene = self.scene
-        inside = np.any([points_in_poly(scene.ends(r), corners) & scene.shown(r) for r in ROLES], 0)
-        ids = self.state.matches.ids[inside]
+        corners, picture, drawn = [position(event)], self.scene.picture, self.scene.matches
+        assert picture is not None
+        roles = (ROLES[event.viewbox[1]],) if picture.layout == "linked" else ROLES
+
+        def follow(step: Array) -> None:
+            corners.append(corners[0] + step)
+            self.stage.marks.draw(roles[-1], closed(np.array(corners)))
+
+        yield from dragged(self.stage, event, follow)
+        self.draw_marks()
+        matches = self.state.matches
+        # Also those whose rings are left out at this zoom.
+        inside = [
+            points_in_poly(drawn.ends[r], corners) & picture.planes.shows(r, getattr(matches, r))
+            for r in roles
+        ]
+        ids = matches.ids[np.any(inside, axis=0) & drawn.listed]
         self.state.select(np.union1d(ids, self.state.selection) if extend else ids)
 
-    def _add_end(self, world: Array) -> None:
-        for role, panel in self.scene.panels.items():
-            if panel.grid.contains(world):
-                self._place(role, self._snapped(role, panel.to_plane(world)))
-                return
-        overlay, comparison = self.scene.comparison_panel, self.state.comparison
-        # The overlay of two volumes shows a curved surface, not the section that a pair is put in.
-        if (
-            overlay
-            and comparison
-            and overlay.grid.contains(world)
-            and not self.scene.sections.slabs
-        ):
-            role = "moving" if self._first is None else _other(self._first[0])
-            point = comparison.to_plane(role)(overlay.to_plane(world))
-            self._place(role, self._snapped(role, point), follow=False)
-
-    def _place(self, role: Role, point: Array, follow: bool = True) -> None:
-        """Take a point in one plane as a pair's first end, or as its second."""
+    def _place(self, role: Role, point: Array) -> None:
+        """Take a µm point of one side as a pair's first end, or as its second."""
         if self._first is not None and self._first[0] != role:
-            ends = dict([self._first, (role, self.scene.sections.lifted(role, point))])
+            ends = dict([self._first, (role, point)])
             self._forget_pair()
-            new_id = self.state.edit(
-                lambda review: review.add_pair(ends["moving"], ends["fixed"], self.scene.depth_um)
-            )
+            new_id = self.state.edit(lambda review: review.add_pair(ends["moving"], ends["fixed"]))
             self.state.select([] if new_id is None else [new_id])
         else:
-            self._first, self._predicted = (role, self.scene.sections.lifted(role, point)), None
-            lines, other = [ring(self.scene.panels[role].to_world(point))], _other(role)
-            if (predicted := self._predict(*self._first)) is not None:
-                self._predicted = self._snapped(other, predicted)
-                partner = self.scene.panels[other].to_world(self._predicted)
-                lines += cross(partner)
-                if follow:
-                    self.stage.reveal(partner[None])
-            draw_marks(self.stage, lines)
-        self.stage.caption(self.hint)
+            self._first = role, point
+            if (picture := self.scene.picture) and (predicted := self._predicted()) is not None:
+                self.stage.reveal(picture.to_world(_other(role), predicted)[None])
+        self.draw_marks()
+        self.scene.caption(self.hint)
 
-    def _predict(self, role: Role, point: Array) -> Array | None:
-        """Where the partner should be in the other plane; in a stack, its section is brought up."""
-        sections, fitted, other = self.scene.sections, self.state.fitted, _other(role)
-        warp = self.scene.warp
-        if sections.slabs:
-            warp = None if fitted is None else fitted.transform
-        if warp is None:
+    def _predicted(self) -> Array | None:
+        """The µm point of the other side where the first end's partner should be."""
+        picture = self.scene.picture
+        if self._first is None or picture is None or (warp := picture.planes.warp) is None:
             return None
-        partner = predict_partner(warp, role, point)
-        sections.pass_through({other: partner})
-        return sections.slabs[other].surface.flatten(partner) if sections.slabs else partner
+        role, point = self._first
+        flat = (warp if role == "moving" else warp.inverse)(picture.planes.flatten(role, point))
+        return self._snapped(_other(role), flat)
 
-    def _snapped(self, role: Role, point: Array) -> Array:
-        return snap_to_peak(self.scene.images[role], point) if self.snap else point
+    def _point_at(self, role: Role, world: Array) -> Array:
+        assert self.scene.picture is not None
+        return self._snapped(role, self.scene.picture.panels[role].to_plane(world))
+
+    def _snapped(self, role: Role, flat: Array) -> Array:
+        picture = self.scene.picture
+        assert picture is not None
+        flat = snap_to_peak(picture.images[role], flat) if self.snap else flat
+        return picture.planes.lift(role, flat)
 
     def _forget_pair(self) -> None:
-        self._first = self._predicted = None
+        self._first = None
 
 
 def _other(role: Role) -> Role:

@@ -5,13 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from napari.layers import Labels, Layer, Points, Shapes
 
 from ...model import Array, Image, InputError, Recording, Role, Side
 from ...model.cells import CORNERS, Segmentation
+from ...result.core.provenance import has_changed
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,12 @@ class Input:
         return bool(self.content == other.content) if on_disk else self.content is other.content
 
 
-def file_input(path: Path) -> Input:
-    return Input(path.name, path.absolute(), partial(_read_file, path))
+#: For each side of a result, its image and its cells.
+SavedInputs: TypeAlias = dict[Role, tuple[Input | None, Input | None]]
+
+
+def file_input(path: Path, scene: int | None = None) -> Input:
+    return Input(path.name, path.absolute(), partial(_read_file, path, scene))
 
 
 def layer_input(role: Role, layer: Layer) -> Input:
@@ -78,15 +83,18 @@ def cell_layer_input(layer: Layer, image: Input | None = None, ndim: int = 3) ->
     return Input(layer.name, layer, read, to_world, layer.units[-1])
 
 
-def saved_inputs(side: Side) -> tuple[Input | None, Input | None]:
-    """A result's image and cells again: from their files, or else as they are stored with it."""
+def saved_inputs(side: Side, scene: int | None) -> tuple[Input | None, Input | None]:
+    """A result's image and cells again: from their files, or else as they are stored with it.
+
+    It checks that the file is unchanged, so call it in a worker.
+    """
     image = cells = None
     if side.cells is not None and not side.cells.detected:
-        cells = Input(f"cells of {side.name}", side.cells, partial(_read_stored_cells, side))
+        cells = Input(f"cells of {side.name}", side.cells, partial(stored_cells, side))
     if side.cells_only:
         return None, cells
-    if side.path is not None and side.path.exists() and not holds_cells(side.path):
-        image = file_input(side.path)
+    if side.path and side.path.exists() and not (holds_cells(side.path) or has_changed(side)):
+        image = file_input(side.path, scene)
     elif side.image is not None and side.image.grid == side.grid:
         image = Input(side.name, side.image.data, partial(_read_plane, side.image, side.name))
     return image, cells
@@ -129,11 +137,11 @@ def layer_spacing(layer: Layer) -> tuple[float | None, ...]:
     return tuple(float(step * (um or 1)) for step, um in zip(steps, lengths, strict=True))
 
 
-def _read_file(path: Path) -> Recording:
+def _read_file(path: Path, scene: int | None = None) -> Recording:
     # The readers bring in libraries that the dock can open without.
     from ...io.images.recordings import read_recording
 
-    return read_recording(path)
+    return read_recording(path, scene)
 
 
 def _read_cell_file(path: Path) -> Segmentation:
@@ -152,7 +160,8 @@ def _read_cell_layer(kind: str, data: Any, name: str, ids: Any, spacing: Any) ->
     return replace(found, spacing=spacing)
 
 
-def _read_stored_cells(side: Side) -> Segmentation:
+def stored_cells(side: Side) -> Segmentation:
+    """A result's cells as an input again."""
     assert side.cells is not None
     z, y, x = (None, *side.grid.spacing)[-3:]
     pixels = side.cells.scaled(1 / np.array(side.grid.spacing))

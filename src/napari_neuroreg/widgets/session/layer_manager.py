@@ -1,6 +1,5 @@
 """The plugin's own layers in the viewer. They only ever show the review, and never hold it."""
 
-import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
@@ -13,6 +12,8 @@ from qtpy.QtCore import QObject, Signal
 
 from ...model import Array
 from ..controls.factories import timer
+from .marks import MARK_LAYERS, Marks
+from .split_canvas import SplitCanvas
 
 #: Gets napari's mouse event on a press, and is resumed for each move and for the release.
 Gesture: TypeAlias = Callable[[Any], Iterator[None]]
@@ -23,10 +24,10 @@ OURS = "napari-neuroreg"
 #: window gets a turn between any two of these.
 _ADD_PAUSE_MS = 15
 _ZOOM_PAUSE_MS = 80
-#: The mean width of a letter in the caption.
-_LETTER_PX = 8
 #: A press that moves by fewer screen pixels than this is a click.
 CLICK_PX = 4
+_MARK_PX = 1.6
+_THUMBNAIL_LINES = 32
 
 
 def is_ours(layer: Layer) -> bool:
@@ -36,37 +37,54 @@ def is_ours(layer: Layer) -> bool:
 class LayerManager(QObject):
     """Shows one scene at a time: a list of named layers, with the user's own layers hidden.
 
-    A layer is made when a scene first needs it, and again if the user has deleted it.
+    A layer is made when a scene first needs it, and again if the user has deleted it. One that
+    is not `lasting` is removed when another scene is shown.
     """
 
     #: The name of a layer that has just been made.
     added = Signal(str)
+    #: The zoom has changed, and has come to rest.
+    zoomed = Signal()
 
     def __init__(self, viewer: Viewer) -> None:
         super().__init__()
         self.viewer = viewer
         self.on_press: Gesture | None = None
+        #: The names of the layers that most scenes share, which are only hidden by the others.
+        self.lasting: set[str] = set(MARK_LAYERS.values())
+        self.marks = Marks(self._draw_marks)
+        self._canvas = SplitCanvas(viewer)
         self._scene: tuple[str, ...] = ()
+        #: Those of the scene that are in the right one of two views.
+        self._right: tuple[str, ...] = ()
+        #: Those that the user has hidden, and whether it is we who hide or show one just now.
+        self._switched_off: set[str] = set()
+        self._switching = False
         self._layers: dict[str, Layer] = {}
         self._wanted: dict[str, tuple[type[Layer], dict[str, Any]]] = {}
         self._stale: dict[str, dict[str, Any]] = {}
         self._hidden: list[Layer] = []
         self._reframe: Callable[[], None] | None = None
-        self._later: tuple[str, ...] = ()
+        #: The last framing, and the view that it gave.
+        self._framed: tuple[Array, Array] | None = None
         self.closed = False
         #: Layers that have not been painted yet, and the widths in screen pixels of some.
         self._unpainted: set[str] = set()
         self._widths_px: dict[str, float] = {}
-        self._zoomed = timer(_ZOOM_PAUSE_MS, self._set_widths)
+        self._zoomed = timer(_ZOOM_PAUSE_MS, self._on_zoomed)
         viewer.scene.camera.events.zoom.connect(self._on_zoom)
         self._timer = timer(_ADD_PAUSE_MS, self._add_next)
+        self._disturbed = timer(0, self._arrange)
         viewer.layers.events.inserted.connect(self._on_inserted, position="first")
+        for event in self._disturbances():
+            event.connect(self._on_disturbed)
+        viewer.canvas.events.size.connect(self._fit_again)
         viewer.mouse_drag_callbacks.append(self._pressed)
 
     @property
     def settled(self) -> bool:
         """Whether every layer of the scene is in the viewer."""
-        return not self._timer.isActive()
+        return not (self._timer.isActive() or self._zoomed.isActive() or self.marks.waiting)
 
     @property
     def shows_own(self) -> bool:
@@ -77,12 +95,17 @@ class LayerManager(QObject):
     def um_per_px(self) -> float:
         return float(1 / self.viewer.scene.camera.zoom)
 
+    @property
+    def view_px(self) -> Array:
+        """The height and the width of the view, or of each of two."""
+        return self._canvas.view_px
+
     def layer(self, name: str) -> Any:
         """The layer of that name, or None while it is not in the viewer."""
         layer = self._layers.get(name)
         return layer if layer is not None and layer in self.viewer.layers else None
 
-    def draw(self, name: str, kind: type[Layer], **properties: Any) -> None:
+    def draw(self, name: str, kind: type[Layer], /, **properties: Any) -> None:
         """Give a layer these properties, now or when it is next shown.
 
         One that is the very object given last time is not set again, so the user's own contrast
@@ -101,6 +124,7 @@ class LayerManager(QObject):
         for known in (self._layers, self._wanted, self._stale):
             known.pop(name, None)
         self._unpainted.discard(name)
+        self._switched_off.discard(name)
         if layer is not None:
             self.viewer.layers.remove(layer)
 
@@ -110,34 +134,33 @@ class LayerManager(QObject):
             self._widths_px[name] = width_px
             self._set_widths()
 
-    def show(self, names: Sequence[str], caption: str = "", ndisplay: int = 2) -> None:
-        """Show these of our layers, bottom first. With none, the user's layers come back."""
-        self.caption(caption)
-        if tuple(names) == self._scene and ndisplay == self.viewer.dims.ndisplay:
-            return
-        self._scene = tuple(names)
-        for name, layer in self._layers.items():
-            if layer.visible and name not in names:
-                layer.visible = False
-        if names:
-            self.hide_others()
-            self.viewer.canvas.grid.enabled = False
-            self.viewer.dims.order = tuple(range(self.viewer.dims.ndim))
-        else:
-            while self._hidden:
-                self._hidden.pop().visible = True
-        self.viewer.dims.ndisplay = ndisplay
-        for name in names:
-            self._update(name)
-            layer = self.layer(name)
-            if layer is not None and not layer.visible and name not in self._unpainted:
-                layer.visible = True
+    def show(
+        self, names: Sequence[str], caption: str = "", ndisplay: int = 2, right: Sequence[str] = ()
+    ) -> None:
+        """Show these of our layers, bottom first. With none, the user's layers come back.
 
-    def prepare(self, names: Sequence[str]) -> None:
-        """Make these layers, hidden, when there is nothing else to do, so that they show sooner."""
-        self._later = tuple(names)
-        if any(self.layer(name) is None for name in names) and self.settled and not self.closed:
-            self._timer.start()
+        With layers on the `right`, the canvas is split into two views that move together.
+        """
+        scene = (*names, *right)
+        if (scene, tuple(right), ndisplay) != (self._scene, self._right, self.viewer.dims.ndisplay):
+            self._scene, self._right = scene, tuple(right)
+            self._remove([n for n in self._layers if n not in scene and n not in self.lasting])
+            for name in self._layers.keys() - scene:
+                self._set_visible(name, False)
+            if scene:
+                self.hide_others()
+                self.viewer.dims.order = tuple(range(self.viewer.dims.ndim))
+            else:
+                while self._hidden:
+                    self._hidden.pop().visible = True
+            self.viewer.dims.ndisplay = ndisplay
+            for name in scene:
+                self._update(name)
+                if name not in self._unpainted:
+                    self._set_visible(name, name not in self._switched_off)
+            self._arrange()
+            self._select_bottom()
+        self.caption(caption)
 
     def add_own(self, layer: Layer, instead_of: Sequence[Layer] = ()) -> None:
         """Add a layer that the user keeps. It shows when theirs do, but for those it stands for."""
@@ -145,11 +168,20 @@ class LayerManager(QObject):
         for other in instead_of:
             other.visible = False
         layer.visible = self.shows_own
-        self._insert(layer, len(self.viewer.layers))
+        layers = self.viewer.layers
+        ours = [] if self.shows_own else filter(None, map(self.layer, self._layers))
+        self._insert(layer, min(map(layers.index, ours), default=len(layers)))
         if not self.shows_own:
             self._hidden.append(layer)
             # Which gives the selection back to the scene.
             self._timer.start()
+
+    def show_own(self, layer: Layer) -> None:
+        """Undo the hiding of a user's layer that another stood for."""
+        if self.shows_own:
+            layer.visible = True
+        else:
+            self._hidden.append(layer)
 
     def hide_others(self) -> None:
         for layer in self.viewer.layers:
@@ -158,10 +190,7 @@ class LayerManager(QObject):
                 self._hidden.append(layer)
 
     def caption(self, text: str) -> None:
-        overlay = self.viewer.canvas.overlays.text
-        text = textwrap.fill(text, max(20, self.viewer.canvas.size[1] // _LETTER_PX))
-        if (overlay.text, overlay.visible) != (text, bool(text)):
-            overlay.update({"text": text, "visible": bool(text), "font_size": 8})
+        self._canvas.caption(text)
 
     def frame(
         self, bounds: Array, view: tuple[Any, Any] | None = None, depth: float | None = None
@@ -170,18 +199,19 @@ class LayerManager(QObject):
 
         `view` is the direction to look in and the one that is up, in 3D; `depth` picks a section.
         """
-        camera, size_px = self.viewer.scene.camera, np.array(self.viewer.canvas.size)
+        camera, size_px = self.viewer.scene.camera, self.view_px
         extent = np.maximum(np.ptp(bounds, axis=0), 1e-9)
         # The margin leaves room for the caption; a turned volume needs its diagonal.
-        needed = 1.1 * extent if len(extent) == 2 else np.linalg.norm(extent)
+        needed = (1.12, 1.02) * extent if len(extent) == 2 else np.linalg.norm(extent)
         camera.center = tuple(bounds.mean(axis=0))
         camera.zoom = float((size_px / needed).min())
         if view is not None:
             camera.set_view_direction(*view)
         if depth is not None and self.viewer.dims.ndim > 2:
             self.viewer.dims.set_point(self.viewer.dims.ndim - 3, depth)
+        self._framed = bounds, self._view()
         # napari moves the view as layers are added, so it is set again after the last.
-        self._reframe = None if self.settled else partial(self.frame, bounds, view, depth)
+        self._reframe = partial(self.frame, bounds, view, depth) if self._timer.isActive() else None
 
     def frame_own(self) -> None:
         """Fill the canvas with the user's visible layers."""
@@ -194,7 +224,7 @@ class LayerManager(QObject):
         """Pan to the nearest of the (n, 2) world points, unless one of them is in view."""
         camera = self.viewer.scene.camera
         offsets = np.abs(points - camera.center[-2:])
-        if not (offsets < 0.47 * self.um_per_px * np.array(self.viewer.canvas.size)).all(1).any():
+        if not (offsets < 0.47 * self.um_per_px * self.view_px).all(1).any():
             camera.center = tuple(points[np.linalg.norm(offsets, axis=1).argmin()])
 
     @contextmanager
@@ -212,18 +242,77 @@ class LayerManager(QObject):
         self.viewer.mouse_drag_callbacks.remove(self._pressed)
         self.viewer.scene.camera.events.zoom.disconnect(self._on_zoom)
         self.viewer.layers.events.inserted.disconnect(self._on_inserted)
+        self.viewer.canvas.events.size.disconnect(self._fit_again)
+        for event in self._disturbances():
+            event.disconnect(self._on_disturbed)
         if tidy:
+            self.lasting.clear()
+            self._remove(list(self._layers))
             self.show(())
-            with self.viewer.layers.batched_update():
-                for layer in filter(None, map(self.layer, self._layers)):
-                    self.viewer.layers.remove(layer)
             self.frame_own()
         self.closed, self._scene = True, ()
-        self._timer.stop()
-        self._zoomed.stop()
+        for clock in (self._timer, self._zoomed, self._disturbed):
+            clock.stop()
+
+    def _view(self) -> Array:
+        camera = self.viewer.scene.camera
+        return np.array([*camera.center[-2:], camera.zoom])
+
+    def _fit_again(self) -> None:
+        """Fill a view that has changed its size, unless the user has moved it."""
+        if self._framed and np.allclose(self._framed[1], self._view(), rtol=1e-3):
+            pending = self._reframe
+            self.frame(self._framed[0])
+            self._reframe = pending
+
+    def _disturbances(self) -> tuple[Any, ...]:
+        events = self.viewer.layers.events
+        return events.inserted, events.removed, events.moved, self.viewer.canvas.grid.events.enabled
+
+    def _on_disturbed(self) -> None:
+        if self._right:
+            self._disturbed.start()
+
+    def _arrange(self) -> None:
+        before = self.view_px
+        left = [name for name in self._scene if name not in self._right]
+        sides = ([*filter(None, map(self.layer, names))] for names in (left, self._right))
+        self._canvas.arrange(*sides, ours=bool(self._scene))
+        self._disturbed.stop()
+        if not np.array_equal(before, self.view_px):
+            self._fit_again()
+
+    def _remove(self, names: list[str]) -> None:
+        layers = list(filter(None, map(self.layer, names)))
+        for name in names:
+            del self._layers[name]
+        self._unpainted -= set(names)
+        # napari collects garbage once for each batch.
+        with self.viewer.layers.batched_update() if layers else nullcontext():
+            for layer in layers:
+                self.viewer.layers.remove(layer)
+
+    def _set_visible(self, name: str, visible: bool) -> None:
+        if (layer := self.layer(name)) is not None and layer.visible != visible:
+            self._switching = True
+            layer.visible = visible
+            self._switching = False
+
+    def _on_visible(self, event: Any) -> None:
+        name = event.source.metadata[OURS]
+        if not self._switching and name in self._scene:
+            (self._switched_off.discard if event.source.visible else self._switched_off.add)(name)
+
+    def _draw_marks(self, name: str, rows: Array, colours: Array) -> None:
+        self.draw(name, Vectors, data=rows, edge_color=colours, vector_style="line", opacity=1.0)
+        self.keep_width(name, _MARK_PX)
 
     def _on_zoom(self) -> None:
         self._zoomed.start()
+
+    def _on_zoomed(self) -> None:
+        self._set_widths()
+        self.zoomed.emit()
 
     def _set_widths(self) -> None:
         for name, width_px in self._widths_px.items():
@@ -238,15 +327,17 @@ class LayerManager(QObject):
 
     def _update(self, name: str) -> None:
         layer = self.layer(name)
-        if (layer is None or name in self._unpainted) and name in self._wanted and self.settled:
-            self._timer.start()
+        if (layer is None or name in self._unpainted) and name in self._wanted:
+            self._start_adding()
         if layer is None:
             return
         stale, wanted = self._stale.pop(name, {}), self._wanted[name][1]
         if isinstance(layer, Points | Vectors) and len(layer.data) != len(wanted["data"]):
             stale = dict(wanted)
             if not layer.visible and len(layer.data):
+                self._switching = True
                 set_data(layer, stale.pop("data"))
+                self._switching = False
         if isinstance(layer, Points) and stale.keys() == {"border_color"} and len(layer.data):
             # Four times as fast as the property, which redraws the layer again and again.
             layer.border_color[:] = stale.pop("border_color")
@@ -263,6 +354,10 @@ class LayerManager(QObject):
             for key, value in stale.items():
                 setattr(layer, key, value)
 
+    def _start_adding(self) -> None:
+        if not self._timer.isActive():
+            self._timer.start()
+
     def _add_next(self) -> None:
         for name in self._scene:
             if name in self._wanted and self.layer(name) is None:
@@ -270,44 +365,49 @@ class LayerManager(QObject):
                 self._add(name)
             elif name in self._unpainted:
                 self._unpainted.remove(name)
-                self.layer(name).visible = True
+                self._set_visible(name, name not in self._switched_off)
             else:
                 continue
             self._timer.start()
             return
+        self._arrange()
         if self._reframe is not None:
             self._reframe()
-        if missing := [name for name in self._later if self.layer(name) is None]:
-            self._timer.start()
-            self._add(missing[0])
-            return
-        self._later = ()
-        # The contrast controls of an image are the ones worth having at hand.
+        self._select_bottom()
+
+    def _select_bottom(self) -> None:
+        """The contrast controls of an image are the ones worth having at hand."""
         if self._scene and (bottom := self.layer(self._scene[0])) is not None:
             self.viewer.layers.selection.active = bottom
 
     def _add(self, name: str) -> None:
         layers, (kind, wanted) = self.viewer.layers, self._wanted[name]
-        properties = dict(wanted)
+        properties = {"name": name, **wanted}
         if kind in (Points, Vectors) and not len(wanted["data"]):
-            properties = {k: v for k, v in wanted.items() if k == "data" or np.size(v)}
+            properties = {k: v for k, v in properties.items() if k == "data" or np.size(v)}
         later = {k: properties.pop(k) for k in ("contrast_limits_range",) if k in properties}
-        layer = kind(name=name, metadata={OURS: name}, visible=False, **properties)
+        layer = kind(metadata={OURS: name}, visible=False, **properties)
+        if isinstance(layer, Vectors):
+            # napari draws a thumbnail line by line, which takes longer than all the rest.
+            layer._max_vectors_thumbnail = _THUMBNAIL_LINES
         for key, value in later.items():
             setattr(layer, key, value)
-        order = self._scene if name in self._scene else self._later
-        above = filter(None, map(self.layer, order[order.index(name) + 1 :]))
+        above = filter(None, map(self.layer, self._scene[self._scene.index(name) + 1 :]))
         self._layers[name], self._stale[name] = layer, {}
         self._unpainted.add(name)
         self._insert(layer, min(map(layers.index, above), default=len(layers)))
         if isinstance(layer, Points | Shapes):
             layer.editable = False
+        layer.events.visible.connect(self._on_visible)
+        layer.events.mode.connect(_keep_in_place)
         self.added.emit(name)
 
     def _insert(self, layer: Layer, index: int) -> None:
         layers = self.viewer.layers
         if len(layers) and not _has_length(layer) and (units := layers.extent.units):
             layer.units = (units[-1],) * layer.ndim
+        elif not len(layers) and is_ours(layer) and not _has_length(layer):
+            layer.units = ("um",) * layer.ndim
         layers.insert(index, layer)
 
     def _on_inserted(self, event: Any) -> None:
@@ -323,6 +423,12 @@ def set_data(layer: Layer, data: Any) -> None:
     visible, layer.visible = layer.visible, True
     layer.data = data
     layer.visible = visible
+
+
+def _keep_in_place(event: Any) -> None:
+    """Moved by napari's transform tool, a layer would no longer lie where clicks are looked up."""
+    if event.source.mode == "transform":
+        event.source.mode = "pan_zoom"
 
 
 def _has_length(layer: Layer) -> bool:

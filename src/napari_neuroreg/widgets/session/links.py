@@ -24,12 +24,14 @@ class Links(QObject):
         self._width = 1.0
         self._timer = timer(0, self._update)
         stage.draw(LINKS, Shapes, ndim=2, opacity=1.0)
+        stage.lasting.add(LINKS)
         stage.added.connect(self._on_added)
 
     def draw(self, lines: Array, colours: Array, width: float) -> None:
         """Show (n, 2, 2) lines in (n, 4) colours."""
         self._wanted = {line.tobytes(): (line, c) for line, c in zip(lines, colours, strict=True)}
-        self._width = width
+        if not np.isclose(width, self._width, rtol=0.3):
+            self._width, self._drawn = width, []
         self._update()
 
     def _on_added(self, name: str) -> None:

@@ -1,23 +1,72 @@
-"""Thin white lines over a scene: rings on the current match, a lasso, a box."""
+"""Thin lines over the two images: rings, outlines, hatching, a lasso, a box."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from napari.layers import Vectors
+from napari.utils.color import ColorArray
 
-from ...model import Array
+from ...model import ROLES, Array, Role
 from ..controls.colours import SELECTED
-from .layer_manager import LayerManager
+from ..controls.factories import SIDE_NAMES, timer
 
-MARKS = "marks"
+MARK_LAYERS = {role: f"{SIDE_NAMES[role]} marks" for role in ROLES}
+#: The group that is drawn over the others: what is selected, or follows the mouse.
+POINTER = "pointer"
 
 _RADIUS_UM = 11.0
-_WIDTH_PX = 2.0
 _TURN = np.linspace(0, 2 * np.pi, 25)
 
 
-def ring(centre: Array) -> Array:
-    return np.asarray(centre + _RADIUS_UM * np.column_stack([np.sin(_TURN), np.cos(_TURN)]))
+class Marks:
+    """Each side's lines share one layer, in named groups that are replaced one at a time."""
+
+    def __init__(self, show: Callable[[str, Array, Array], None]) -> None:
+        self._show = show
+        self._groups: dict[Role, dict[str, tuple[Array, Array]]] = {role: {} for role in ROLES}
+        self._stale = set(ROLES)
+        self._timer = timer(0, self.flush)
+
+    @property
+    def waiting(self) -> bool:
+        return self._timer.isActive()
+
+    def draw(
+        self,
+        role: Role,
+        lines: Sequence[Array] | Array,
+        colour: str | Array = SELECTED,
+        group: str = POINTER,
+    ) -> None:
+        """Show lines of world points. An (n, k, 2) array of them may have (n, 4) colours."""
+        rows = segments(lines)
+        if not len(rows) and group not in self._groups[role]:
+            return
+        colours = np.asarray(ColorArray(colour)) if isinstance(colour, str) else colour
+        self._groups[role][group] = rows, colours.repeat(len(rows) // max(len(colours), 1), axis=0)
+        self._changed(role)
+
+    def clear(self, *groups: str) -> None:
+        """Remove these groups from both sides, or else all."""
+        for role, known in self._groups.items():
+            for group in known.keys() & (groups or known):
+                del known[group]
+                self._changed(role)
+
+    def flush(self) -> None:
+        self._timer.stop()
+        while self._stale:
+            known = self._groups[role := self._stale.pop()]
+            parts = [known[group] for group in sorted(known, key=lambda group: group == POINTER)]
+            nothing = np.empty((0, 2, 2)), np.empty((0, 4))
+            self._show(MARK_LAYERS[role], *map(np.concatenate, zip(nothing, *parts, strict=True)))
+
+    def _changed(self, role: Role) -> None:
+        self._stale.add(role)
+        self._timer.start()
+
+
+def ring(centre: Array, radius_um: float = _RADIUS_UM) -> Array:
+    return np.asarray(centre + radius_um * np.column_stack([np.sin(_TURN), np.cos(_TURN)]))
 
 
 def cross(centre: Array) -> list[Array]:
@@ -26,25 +75,19 @@ def cross(centre: Array) -> list[Array]:
     return [centre + np.outer((0.4 * _RADIUS_UM, 1.2 * _RADIUS_UM), arm) for arm in arms]
 
 
-def joined(start: Array, end: Array) -> list[Array]:
-    """A ring on each of two points, and a line from one ring to the other."""
+def between_rings(start: Array, end: Array) -> Array:
+    """The line from the ring on one point to that on another."""
     step = (end - start) * _RADIUS_UM / max(float(np.linalg.norm(end - start)), _RADIUS_UM)
-    return [ring(start), ring(end), np.array([start + step, end - step])]
+    return np.array([start + step, end - step])
 
 
 def closed(corners: Array) -> Array:
-    return np.concatenate([corners, corners[:1]])
+    """(..., k, 2) polygons as lines that end where they began."""
+    return np.concatenate([corners, corners[..., :1, :]], axis=-2)
 
 
 def segments(lines: Sequence[Array] | Array) -> Array:
-    """Lines of (n, 2) points as the (start, step) rows of a Vectors layer."""
-    pieces = [np.stack([line[:-1], np.diff(line, axis=0)], axis=1) for line in lines]
-    return np.concatenate([np.empty((0, 2, 2)), *pieces])
-
-
-def draw_marks(stage: LayerManager, lines: Sequence[Array] = ()) -> None:
-    """Show these lines of world points in place of the ones before."""
-    stage.draw(
-        MARKS, Vectors, data=segments(lines), edge_color=SELECTED, vector_style="line", opacity=1.0
-    )
-    stage.keep_width(MARKS, _WIDTH_PX)
+    """Lines of (k, 2) points as the (start, step) rows of a Vectors layer."""
+    if isinstance(lines, np.ndarray):
+        return np.stack([lines[..., :-1, :], np.diff(lines, axis=-2)], axis=-2).reshape(-1, 2, 2)
+    return np.concatenate([np.empty((0, 2, 2)), *map(segments, lines)])

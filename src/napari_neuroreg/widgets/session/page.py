@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QLayout, QPushButton, QWidget
+from qtpy.QtWidgets import QLayout, QPushButton, QScrollArea, QWidget
 
 from ..controls.factories import button, column, primary
 from .layer_manager import LayerManager
@@ -55,6 +55,15 @@ class Page(Keyed):
     def leave(self) -> None:
         self.active = False
         self.stage.on_press = None
+        self.stage.marks.clear()
+
+    def scrolling(self) -> QWidget:
+        """The page in a scroll area, so that it fits any screen."""
+        area = QScrollArea()
+        area.setWidgetResizable(True)
+        area.setWidget(self)
+        area.setFrameShape(QScrollArea.Shape.NoFrame)
+        return area
 
     def next_button(self, text: str) -> QPushButton:
         return primary(button(f"Next: {text}", "Go on to the next step.", self.finished.emit))

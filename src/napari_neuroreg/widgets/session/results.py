@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Layer, Points
-from qtpy.QtCore import QObject
+from qtpy.QtCore import QObject, Signal
 
 from ...model import ROLES, Array, Image, InputError, Progress, Role
 from ...result.registration import Registration
 from ..controls.factories import timer
+from .image_looks import contrast
 from .inputs import Input, applied, data_to_world, last_axes
 from .layer_manager import OURS, LayerManager
-from .panels import contrast
 from .state import ReviewState
 
 #: Decisions come in quick runs, so the full warp waits for a pause in them.
@@ -27,15 +27,23 @@ _MAX_PIXELS = 4096**2
 class Results(QObject):
     """Keeps one image layer that shows the present warp, and makes others on request."""
 
+    #: The layer has been made anew.
+    added = Signal()
+
     def __init__(self, state: ReviewState, stage: LayerManager) -> None:
         super().__init__()
         self.state, self.stage = state, stage
         self.layer: ImageLayer | None = None
         #: The layers that the review's inputs came from, as they were placed then.
         self.sources: dict[Role, Input | None] = {}
+        #: Whether the layer shows ex vivo on the in-vivo pixels, rather than the reverse.
+        self.inverse = False
+        #: The user's layers that it stands for.
+        self._unwarped: list[Layer] = []
         self._worker = state.new_worker()
         self._pause = timer(_PAUSE_MS, self._refresh)
         state.opened.connect(self._on_opened)
+        state.replaced.connect(self._on_replaced)
         state.assessed.connect(self._on_assessed)
         state.closed.connect(self._pause.stop)
 
@@ -46,6 +54,13 @@ class Results(QObject):
     def hurry(self) -> None:
         """Bring the layer up to date without waiting for a pause."""
         if self._pause.isActive():
+            self._pause.start(0)
+
+    def set_inverse(self, inverse: bool) -> None:
+        if inverse != self.inverse:
+            self.inverse = inverse
+            self._worker.cancel()
+            self._remove()
             self._pause.start(0)
 
     def warp_layer(self, layer: Layer, inverse: bool) -> None:
@@ -105,6 +120,12 @@ class Results(QObject):
         self.sources = {}
         self._remove()
 
+    def _on_replaced(self) -> None:
+        moving, fixed = self.state.registration.moving, self.state.registration.fixed
+        large = fixed.grid.ndim == 3 or np.prod(fixed.grid.shape, dtype=float) > _MAX_PIXELS
+        one_image = moving.cells_only != fixed.cells_only
+        self.set_inverse(moving.cells_only if one_image else bool(large))
+
     def _on_assessed(self) -> None:
         if self.state.assessment is None:
             self._pause.stop()
@@ -117,6 +138,8 @@ class Results(QObject):
         if self.layer is not None and self.layer in self.stage.viewer.layers:
             self.stage.viewer.layers.remove(self.layer)
         self.layer = None
+        while self._unwarped:
+            self.stage.show_own(self._unwarped.pop())
 
     def _refresh(self) -> None:
         if self.state.assessment is None:
@@ -125,23 +148,20 @@ class Results(QObject):
             self._pause.start(_RETRY_MS)
             return
         registration = self.state.assessment.registration
-        grid = registration.fixed.grid
-        large = grid.ndim == 3 or np.prod(grid.shape, dtype=float) > _MAX_PIXELS
-        inverse = large or registration.moving.cells_only
-        if (
-            registration.is_stack
-            and registration.fixed.cells_only
-            and not registration.moving.cells_only
-        ):
-            inverse = False
-        if inverse and registration.fixed.cells_only:
+        inverse, grid = self.inverse, registration.fixed.grid
+        if (registration.fixed if inverse else registration.moving).cells_only:
+            return
+        if not inverse and grid.ndim == 2 and np.prod(grid.shape, dtype=float) > _MAX_PIXELS:
+            self.state.announced.emit("The ex-vivo image is too large to preview this way.", False)
             return
         work = partial(_warped, registration, bool(inverse))
         self._worker.run(work, partial(self._on_warped, *(ROLES[::-1] if inverse else ROLES)))
 
     def _on_warped(self, shown: Role, onto: Role, image: Image) -> None:
         placed = self.placed(onto, image.ndim)
-        if image.ndim == 3:
+        if image.ndim == 2 and onto == "fixed" and self.state.registration.slab is not None:
+            placed["affine"] = np.diag([*image.spacing, 1])
+        elif image.ndim == 3:
             grid, to_pixels = getattr(self.state.registration, onto).grid, np.eye(4)
             to_pixels[:3, :3] = np.diag(np.divide(image.spacing, grid.spacing))
             to_pixels[:3, 3] = grid.to_pixels(image.origin)
@@ -160,8 +180,9 @@ class Results(QObject):
             metadata={OURS: "result"},
         )
         source, layers = self.sources.get(shown), self.stage.viewer.layers
-        unwarped = [layer for layer in layers if source and layer.data is source.content]
-        self.stage.add_own(self.layer, unwarped)
+        self._unwarped = [layer for layer in layers if source and layer.data is source.content]
+        self.stage.add_own(self.layer, self._unwarped)
+        self.added.emit()
 
 
 def _warped(registration: Registration, inverse: bool, progress: Progress) -> Image:

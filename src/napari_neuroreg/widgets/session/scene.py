@@ -1,280 +1,296 @@
-"""The review on the canvas: the two planes, their matches, and the live overlay."""
+"""The review on the canvas: the two planes in one of three layouts, and their matches."""
 
-from collections.abc import Callable, Sequence
-from typing import Literal, TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-from napari.layers import Image as ImageLayer
-from napari.layers import Points
 from qtpy.QtCore import QObject, Signal
 
-from ...geometry.transforms import Transform
-from ...model import ROLES, Array, Image, Progress, Role
-from ...result.views.comparison import View, planes
-from ...result.views.stack_slices import on_show
-from ...workflows.review.placing import placement
-from ..controls.colours import match_colours
-from ..controls.factories import SIDE_NAMES
-from . import marks
-from .depth_controls import Sections
+from ...model import ROLES, Array, Progress, Recording, Role
+from ...result.views.planes import Depth
+from ...result.views.untrusted import hatching
+from ...workflows.review.channels import Channels
+from ...workflows.review.pictures import Layout, Look, Picture, paint
+from ..controls.colours import UNTRUSTED
 from .layer_manager import LayerManager
-from .links import LINKS, Links
-from .panels import Panel, below, bounds_of, contrast, placed, side_by_side
+from .links import LINKS
+from .marks import MARK_LAYERS, between_rings, cross, ring
+from .match_layers import MATCH_LAYERS, MatchLayers
+from .page import Page
+from .plane_layers import PlaneLayers
 from .state import ReviewState
 
-Lines: TypeAlias = Literal["some", "all", "none"]
-
-WARPED = "overlay"
-MATCH_LAYERS = {role: f"{SIDE_NAMES[role]} matches" for role in ROLES}
-PLANE_LAYERS = tuple(SIDE_NAMES.values())
-REVIEW_LAYERS = (*PLANE_LAYERS, WARPED, LINKS, *MATCH_LAYERS.values(), marks.MARKS)
-
-#: A ring's diameter: this share of the usual distance between matches, within these µm.
-_RING_SHARE = 0.36
-_RING_UM = (4.0, 14.0)
-#: More lines than this hide the images, so by default only these many matches have one.
-_SOME_LINES = 14
-#: The picture that stands in for a list of cells is all white, which would drown the marks on it.
-_DIM = 0.35
-#: Zoomed to a match or a cell, the canvas shows this much around it.
-_CLOSE_UP_UM = 70.0
+_LEGENDS = {
+    "linked": "",
+    "overlay": "Green: in vivo.   Magenta: ex vivo.   White: both.",
+    "overview": "Left: in vivo.   Right: ex vivo.",
+}
+#: Zoomed to a match or a cell, a view shows this much around it.
+_CLOSE_UP_UM = 60.0
 
 
-def draw_plane(
-    stage: LayerManager, role: Role, panel: Panel, pixels: Array, dim: bool = False
-) -> None:
-    properties = {**placed(panel.grid), **contrast(pixels), "opacity": _DIM if dim else 1.0}
-    stage.draw(SIDE_NAMES[role], ImageLayer, data=pixels, **properties)
+@dataclass(frozen=True)
+class Showing:
+    """What a page wants on the canvas."""
+
+    #: None leaves the choice to the user.
+    layout: Layout | None = None
+    matches: bool = False
+    #: More layers, on top.
+    extra: Sequence[str] = ()
+    #: In place of the layout's legend.
+    caption: str = ""
+    frame: Role = "moving"
 
 
 class ReviewScene(QObject):
     """Keeps the layers in step with a `ReviewState`."""
 
-    #: The panels have moved, or show other pixels.
+    #: There is another `picture`, or it is on show again.
     arranged = Signal()
+    #: `look` has changed. A little later the picture follows.
+    looked = Signal()
+    focused = Signal()
 
     def __init__(self, state: ReviewState, stage: LayerManager) -> None:
         super().__init__()
         self.state, self.stage = state, stage
-        self.panels: dict[Role, Panel] = {}
-        #: The planes on show. The fixed one differs from the review's while a slab is tried out.
-        self.images: dict[Role, Image] = {}
-        #: How far from the middle of a volume's slab the plane on show lies.
-        self.depth_um = 0.0
-        self.turned = True
-        self.by_confidence = False
-        self.lines: Lines = "some"
-        #: Whether the white rings follow the current match; the Cells step needs them too.
-        self.marks_current = True
-        self.view: tuple[View, float] = ("overlay", 0.5)
-        self._pixels: dict[Role, Array] = {}
-        self._on_show = False
-        self._is_turned = False
-        self._links = Links(stage)
-        self._painter = state.new_worker()
-        self.sections = Sections(state)
-        self.sections.cut.connect(self._on_cut)
-        self.sections.moved.connect(self.draw_matches)
-        state.selected.connect(self._follow_current)
+        self.look, self.showing = Look(), Showing()
+        #: None until the present review has been painted.
+        self.picture: Picture | None = None
+        #: The inputs of the next review, for their other channels. Else its files are opened.
+        self.recordings: dict[Role, Recording] = {}
+        self.channels: Channels | None = None
+        #: The name and the fixed µm point of the selected match or cell.
+        self.focus: tuple[str, Array] | None = None
+        self.planes, self.matches = PlaneLayers(stage), MatchLayers(state, stage)
+        self.on_show = False
+        #: What the picture that is on its way, or else the present one, was asked for as.
+        self._asked: tuple[Any, Look] | None = None
+        #: What the world's coordinates stood for when the view was last filled.
+        self._framed: object = None
+        self._painter, self._colourist = state.new_worker(), state.new_worker()
+        self._hatcher = state.new_worker()
+        #: The strokes over the untrusted parts, and the picture that they are for.
+        self._hatched: tuple[Picture, dict[Role, Array]] | None = None
+        state.assessed.connect(self._hatch)
+        self._painter.failed.connect(self._on_failed)
         state.replaced.connect(self._on_replaced)
-        state.edited.connect(self.draw_matches)
-        state.selected.connect(self.draw_matches)
-        state.warped.connect(self._on_warped)
+        state.opened.connect(self._on_opened)
+        state.warped.connect(self._paint)
+        for signal in (state.edited, state.selected, state.assessed, stage.zoomed):
+            signal.connect(self.draw_matches)
 
-    @property
-    def comparison_panel(self) -> Panel | None:
-        comparison = self.state.comparison
-        return None if comparison is None else below(self._pair, comparison.grid)
+    def present(self, showing: Showing) -> None:
+        """Take the canvas, and bring all of the field into view."""
+        self.on_show, self._framed = True, None
+        self.change(showing)
 
-    @property
-    def bounds(self) -> Array:
-        """The world bounds of all three panels."""
-        third = self.comparison_panel or below(self._pair, self.panels["moving"].grid)
-        return bounds_of(*self._pair, third)
+    def change(self, showing: Showing) -> None:
+        """Show something else, and leave the view where it is."""
+        self.showing = showing
+        if not self._paint():
+            self.draw()
 
-    @property
-    def caption(self) -> str:
-        right = "ex vivo, turned" if self._is_turned else "ex vivo"
-        return f"Left: in vivo.   Right: {right}.   Below: overlay."
+    def put_away(self) -> None:
+        """Leave the canvas to another. The picture is still kept up to date."""
+        self.on_show = False
 
-    @property
-    def warp(self) -> Transform | None:
-        """The best guess there is of the map from the moving plane to the fixed one."""
-        comparison = None if self.sections.slabs else self.state.comparison
-        return placement(self.state.registration) if comparison is None else comparison.warp
+    def caption(self, text: str) -> None:
+        self.showing = replace(self.showing, caption=text)
+        if self.on_show and self.picture is not None:
+            self.stage.caption(text or _LEGENDS[self.picture.layout])
 
-    def turn_at(self, point: Array) -> Array:
-        """(d, d): what becomes of offsets from a moving µm point in the fixed plane or volume."""
-        warp, fitted = self.warp, self.state.fitted
-        if self.sections.slabs:
-            warp = fitted.transform if fitted else self.sections.slabs["fixed"].surface.frame
-        turn = np.eye(len(point)) if warp is None else warp.jacobian(point)
-        return turn if abs(np.linalg.det(turn)) > 1e-6 else np.eye(len(point))
+    def set_look(self, **changes: Any) -> None:
+        if (look := replace(self.look, **changes)) != self.look:
+            self.look = look
+            self.looked.emit()
+            self._paint()
 
-    def close_up(self, centres: Sequence[Array], show: Callable[[list[Image]], None]) -> None:
-        """Call `show`, perhaps twice, with both images around these µm points."""
-        if self.sections.slabs:
-            self.sections.close_up(centres, show)
-        else:
-            show([self.images[role] for role in ROLES])
+    def set_depth(self, **changes: Any) -> None:
+        self.set_look(depth=replace(self.look.depth, **changes))
 
-    def shown(self, role: Role) -> Array:
-        """Mask of the matches whose end shows on one side: in a stack, those near its section."""
-        return self.sections.shows(role, getattr(self.state.matches, role))
+    def set_focus(self, name: str, point: Array | None) -> None:
+        old, self.focus = self.focus, None if point is None else (name, point)
+        if old is None or point is None or old[0] != name or not np.array_equal(old[1], point):
+            self.focused.emit()
 
-    def ends(self, role: Role) -> Array:
-        """(n, 2): one end of every match, in the world."""
-        points = on_show(self.state.registration, role, getattr(self.state.matches, role))
-        return self.panels[role].to_world(points)
+    def pass_through(self, point: Array) -> None:
+        """In a moving stack, show the section that holds a µm point."""
+        if len(point) == 3:
+            fitted = self.state.fitted is not None
+            self.set_depth(moving_um=float(point[0]), **({"offset_um": 0.0} if fitted else {}))
 
-    def set_on_show(self, on_show: bool) -> None:
-        """Take over the two image layers from the preview, or give them back."""
-        self._on_show = on_show
-        if on_show:
-            self._draw_planes()
+    def roles_at(self, event: Any) -> tuple[Role, ...]:
+        """The sides whose image lies under a mouse event."""
+        if (picture := self.picture) is None:
+            return ()
+        roles: tuple[Role, ...] = ROLES
+        if picture.layout == "linked":
+            roles = (ROLES[event.viewbox[1]],)
+        return tuple(r for r in roles if picture.panels[r].grid.contains(event.position[-2:]))
 
-    def prepare(self, wanted: bool) -> None:
-        """Have the layers of a review made ahead, while the user is still at the first step."""
-        wanted = wanted and self.state.review is None
-        if wanted:
-            self.draw_comparison()
-            marks.draw_marks(self.stage)
-            for role in ROLES:
-                self._draw_ends(role, np.empty((0, 2)), np.empty((0, 4)), _RING_UM[0])
-        self.stage.prepare(REVIEW_LAYERS[len(PLANE_LAYERS) :] if wanted else ())
-
-    def present(self, names: Sequence[str], caption: str) -> None:
-        """Show these layers over the three panels, all in view."""
-        self.set_view("overlay")
-        self.stage.show(names, caption)
-        self.stage.frame(self.bounds)
-
-    def set_view(self, view: View, position: float = 0.5) -> None:
-        if (view, position) != self.view:
-            self.view = view, position
-            self.draw_comparison()
+    def mark_pair(self, ends: dict[Role, Array], missing: bool = False) -> None:
+        """Ring a world point of each side; where the fixed one is `missing`, cross it instead."""
+        lines = {role: [ring(ends[role])] if role in ends else [] for role in ROLES}
+        if missing:
+            lines["fixed"] = cross(ends["fixed"])
+        elif len(ends) == 2 and self.picture is not None and self.picture.layout == "overview":
+            lines["fixed"].append(between_rings(ends["moving"], ends["fixed"]))
+        for role in ROLES:
+            self.stage.marks.draw(role, lines[role])
 
     def zoom(self, point: Array | None, close: bool = False) -> None:
         """Close in on a world point; or if the view is close already, show everything."""
-        shown_um = self.stage.um_per_px * min(self.stage.viewer.canvas.size)
-        if point is not None and (close or shown_um > 3 * _CLOSE_UP_UM):
-            self.stage.frame(point + np.array([[-_CLOSE_UP_UM], [_CLOSE_UP_UM]]))
+        if not self.on_show or self.picture is None:
+            return
+        shown_um = self.stage.um_per_px * self.stage.view_px.min()
+        whole_um = np.ptp(self.picture.bounds, axis=0).min()
+        is_close = shown_um < min(3 * _CLOSE_UP_UM, whole_um)
+        if point is None or (is_close and not close):
+            self.stage.frame(self.picture.bounds)
+        elif is_close:
+            self.stage.viewer.scene.camera.center = tuple(point)
         else:
-            self.stage.frame(self.bounds)
+            self.stage.frame(point + np.array([[-_CLOSE_UP_UM], [_CLOSE_UP_UM]]))
 
-    def arrange(self) -> None:
-        turn = placement(self.state.registration) if self.turned else None
-        self._is_turned = turn is not None
-        left, right = side_by_side(self.images["moving"].grid, self.images["fixed"].grid, turn)
-        self.panels = {"moving": left, "fixed": right}
-        self._paint()
-        self.draw_matches()
-        self.draw_comparison()
-
-    def show_fixed(self, image: Image, depth_um: float) -> None:
-        """Show another layer of a volume in place of the slab that was matched."""
-        self.images["fixed"], self.depth_um = image, depth_um
-        self._paint()
+    def visit(self, ends: dict[Role, Array]) -> None:
+        """Bring a pair of world points into view: close up, unless that would lose one of them."""
+        if self.on_show and self.picture is not None and self.picture.layout == "overview":
+            self.stage.reveal(np.array(list(ends.values())))
+        else:
+            self.zoom(ends["moving"], close=True)
 
     def draw_matches(self) -> None:
-        matches, selection = self.state.matches, self.state.selection
-        colours = match_colours(matches, self.by_confidence)
-        if len(selection) > 1:
-            colours[np.isin(matches.ids, selection)] = 1.0
-        shown = [self.shown(role) for role in ROLES]
-        apart_um = np.sqrt(self.panels["moving"].grid.size_um.prod() / max(shown[0].sum(), 1))
-        size = float(np.clip(round(_RING_SHARE * apart_um), *_RING_UM))
-        ends = np.stack([self.ends(role) for role in ROLES], axis=1)
-        for side, role in enumerate(ROLES):
-            self._draw_ends(role, ends[shown[side], side], colours[shown[side]], size)
-        self._draw_lines(ends[shown[0] & shown[1]], colours[shown[0] & shown[1]])
-        if self.marks_current:
-            self.draw_marks()
+        if self.on_show and self.showing.matches and self.picture and self.state.review:
+            self.matches.draw(self.picture)
 
-    def draw_marks(self) -> None:
-        """Ring the current match in each panel."""
-        row, lines = self.state.current_row, []
-        if row is not None:
-            ends = {role: self.ends(role)[row] for role in ROLES}
-            lines = marks.joined(*ends.values())
-            panel, comparison = self.comparison_panel, self.state.comparison
-            if panel is not None and comparison is not None:
-                end = self.panels[comparison.frame].to_plane(ends[comparison.frame])
-                lines.append(marks.ring(panel.to_world(end)))
-        marks.draw_marks(self.stage, lines)
-
-    def draw_comparison(self) -> None:
-        comparison, panel = self.state.comparison, self.comparison_panel
-        if comparison is None or panel is None:
-            blank = np.zeros((2, 2, 3), np.uint8)
-            self.stage.draw(WARPED, ImageLayer, data=blank, rgb=True, opacity=0.0)
-        else:
-            picture = comparison.picture(*self.view)
-            self.stage.draw(
-                WARPED, ImageLayer, data=picture, rgb=True, opacity=1.0, **placed(panel.grid)
-            )
-
-    @property
-    def _pair(self) -> tuple[Panel, Panel]:
-        return self.panels["moving"], self.panels["fixed"]
-
-    def _on_replaced(self) -> None:
-        matched = dict(zip(ROLES, planes(self.state.registration), strict=True))
-        self.images = self.sections.restart() or matched
-        self.depth_um, self._pixels = 0.0, {}
-        self.arrange()
-
-    def _on_cut(self, images: dict[Role, Image]) -> None:
-        self.images = images
-        self._paint()
-
-    def _follow_current(self) -> None:
-        if (row := self.state.current_row) is not None:
-            self.sections.pass_through({r: getattr(self.state.matches, r)[row] for r in ROLES})
-
-    def _on_warped(self) -> None:
-        self.draw_comparison()
-        if self.marks_current:
-            self.draw_marks()
-
-    def _paint(self) -> None:
-        images, panels = dict(self.images), self.panels
-
-        def paint(_: Progress) -> dict[Role, Array]:
-            return {role: panels[role].pixels(images[role]) for role in ROLES}
-
-        self._painter.run(paint, self._on_painted)
-
-    def _on_painted(self, pixels: dict[Role, Array]) -> None:
-        self._pixels = pixels
-        if self._on_show:
-            self._draw_planes()
+    def draw(self) -> None:
+        if not self.on_show or (picture := self.picture) is None:
+            return
+        showing, stage = self.showing, self.stage
+        self.planes.draw(picture)
+        left, right = (
+            [*self.planes.names(r, picture), *[MATCH_LAYERS[r]] * showing.matches, MARK_LAYERS[r]]
+            for r in ROLES
+        )
+        right += [*[LINKS] * (showing.matches and picture.layout == "overview"), *showing.extra]
+        if picture.layout != "linked":
+            left, right = left + right, []
+        stage.marks.flush()
+        stage.show(left, showing.caption or _LEGENDS[picture.layout], right=right)
+        world = (self.look.turned,) if picture.layout == "overview" else showing.frame
+        if world != self._framed:
+            self._framed = world
+            stage.frame(picture.bounds)
+        self.draw_matches()
+        self._hatch()
         self.arranged.emit()
 
-    def _draw_planes(self) -> None:
-        for role, pixels in self._pixels.items():
-            drawn = (
-                self.state.review is not None and getattr(self.state.registration, role).cells_only
-            )
-            draw_plane(self.stage, role, self.panels[role], pixels, drawn)
+    def _hatch(self, found: tuple[Picture, dict[Role, Array]] | None = None) -> None:
+        self._hatched = found or self._hatched
+        picture, assessment = self.picture, self.state.assessment
+        if not self.on_show or picture is None:
+            return
+        if assessment is None:
+            self.stage.marks.clear("untrusted")
+        elif self._hatched is not None and self._hatched[0] is picture:
+            for role in ROLES[picture.layout == "overlay" :]:
+                self.stage.marks.draw(role, self._hatched[1][role], UNTRUSTED, "untrusted")
+            if picture.layout == "overlay":
+                self.stage.marks.draw("moving", [], group="untrusted")
+        elif picture.registration is assessment.registration:
+            self._hatcher.run(partial(_hatched, picture), self._hatch)
 
-    def _draw_ends(self, role: Role, ends: Array, colours: Array, size: float) -> None:
-        self.stage.draw(
-            MATCH_LAYERS[role],
-            Points,
-            data=ends,
-            size=size,
-            face_color="transparent",
-            border_width=0.14,
-            border_color=colours,
-        )
+    def _on_opened(self) -> None:
+        self._painter.cancel()
+        self._colourist.cancel()
+        self._hatcher.cancel()
+        self.stage.marks.clear("untrusted")
+        self.picture = self._hatched = self._asked = self.focus = None
 
-    def _draw_lines(self, ends: Array, colours: Array) -> None:
-        rows = np.arange(len(ends) if self.lines != "none" else 0)
-        if self.lines == "some" and len(rows) > _SOME_LINES:
-            # Evenly down the picture, so that they do not run into each other.
-            top, bottom = self.panels["moving"].grid.bounds[:, 0]
-            heights = np.linspace(top, bottom, _SOME_LINES + 2)[1:-1]
-            rows = np.unique(np.abs(ends[:, 0, :1] - heights).argmin(axis=0))
-        colours = colours * (1, 1, 1, 0.55 if len(rows) <= _SOME_LINES else 0.2)
-        self._links.draw(ends[rows], colours[rows], self.panels["moving"].grid.size_um.max() / 280)
+    def _on_replaced(self) -> None:
+        self._on_opened()
+        self.channels = Channels(self.state.registration, dict(self.recordings))
+        self._framed = None
+        self.planes.restart()
+        # Without matches the two images are unrelated, and each is looked at whole.
+        layout = "linked" if len(self.state.matches) else "overview"
+        self.look = replace(self.look, depth=Depth(), layout=layout)
+        self.looked.emit()
+
+    def _paint(self) -> bool:
+        """Have the picture brought up to date, and tell whether a new one is on its way."""
+        state, showing = self.state, self.showing
+        if state.review is None or self.channels is None or not (state.fitted or state.unfitted):
+            return False
+        look = replace(self.look, layout=showing.layout or self.look.layout, frame=showing.frame)
+        registration = state.fitted or state.registration
+        if self._asked != (registration, look):
+            self._asked = registration, look
+            self._colourist.cancel()
+            work = partial(paint, state.fitted or replace(registration), look, self.channels)
+            self._painter.run(lambda _: work(), self._on_painted)
+        return self._painter.busy
+
+    def _on_failed(self) -> None:
+        """Without the volume's file, only the plane that was matched can be shown."""
+        self.set_depth(offset_um=0.0, thickness_um=None)
+
+    def _on_painted(self, picture: Picture) -> None:
+        self.picture = picture
+        if self.on_show:
+            self.draw()
+        else:
+            self.arranged.emit()
+        assert self.channels is not None
+        if picture.layout != "overlay":
+            self._colourist.run(partial(_others, picture, self.channels), self._on_others)
+
+    def _on_others(self, found: dict[Role, tuple[str, dict[str, Array]]]) -> None:
+        if self.picture is not None and any(title for title, _ in found.values()):
+            for role, (title, channels) in found.items():
+                self.planes.draw_others(role, self.picture, title, channels)
+            self.draw()
+
+
+class ScenePage(Page):
+    """A step that shows the review."""
+
+    def __init__(self, scene: ReviewScene) -> None:
+        super().__init__(scene.state, scene.stage)
+        self.scene = scene
+
+    @property
+    def available(self) -> bool:
+        return self.state.review is not None
+
+    @property
+    def picture(self) -> Picture | None:
+        """What is on the canvas, while that is this page's."""
+        return self.scene.picture if self.active else None
+
+    def leave(self) -> None:
+        super().leave()
+        self.scene.put_away()
+
+
+def _hatched(picture: Picture, _: Progress) -> tuple[Picture, dict[Role, Array]]:
+    planes, panels = picture.planes, picture.panels
+    strokes = hatching(picture.registration, planes.grids["moving"], planes.depth.moving_um)
+    assert planes.warp is not None
+    own, other = panels["moving"].to_world(strokes), panels["fixed"].to_world(planes.warp(strokes))
+    return picture, {"moving": own, "fixed": other}
+
+
+def _others(
+    picture: Picture, channels: Channels, progress: Progress
+) -> dict[Role, tuple[str, dict[str, Array]]]:
+    found = {}
+    for role, panel in picture.panels.items():
+        images = channels.others(role, picture.planes, progress)
+        pixels = {name: panel.pixels(images[name]) for name in progress.each(list(images))}
+        found[role] = channels.read(role, progress)[0], pixels
+    return found

@@ -9,11 +9,18 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from qtpy.QtCore import QObject, Signal
 
-from ...model import Array, FitError, Image, Matches, NeuroregError, NoMatchError, Progress, Role
+from ...model import (
+    Array,
+    FitError,
+    InputError,
+    Matches,
+    NeuroregError,
+    NoMatchError,
+    Progress,
+)
 from ...model.markers import BATCH_FILE
 from ...result.registration import Registration
-from ...result.views import diagnostics
-from ...result.views.comparison import Comparison, compare
+from ...result.views import diagnostics, untrusted
 from ...workflows.review.autosave import Autosave
 from ...workflows.review.doubt import Doubts, find_doubts
 from ...workflows.review.review import Review, Step, same_fit, same_planes
@@ -33,14 +40,17 @@ class Assessment:
 
     #: With its fit and figures cached.
     registration: Registration
-    comparison: Comparison
-    verdict: str
     doubts: Doubts
-    errors: Image
-    grid_lines: Array
-    folds: Array
     histogram: diagnostics.Histogram
     identities: "Identities | None"
+    #: (k, d) moving µm: where pairs are wanted.
+    gaps: Array
+
+    @property
+    def grade(self) -> str:
+        """In the command line's words."""
+        quality = self.registration.quality
+        return f"Grade: {quality.grade}; {quality.trusted_fraction:.0%} of the field is trusted."
 
 
 class ReviewState(QObject):
@@ -51,7 +61,7 @@ class ReviewState(QObject):
     #: There are other images to show: a new run, a file was opened, or either was undone.
     replaced = Signal()
     edited = Signal()
-    #: `comparison` has changed. A little later `assessment` follows.
+    #: `fitted` has changed. A little later `assessment` follows.
     warped = Signal()
     assessed = Signal()
     selected = Signal()
@@ -69,14 +79,10 @@ class ReviewState(QObject):
         self.review: Review | None = None
         #: The result folder that the review came from, or was last saved in.
         self.folder: Path | None = None
-        self.comparison: Comparison | None = None
         self.assessment: Assessment | None = None
         #: Why there is no warp, when there is none.
         self.unfitted = ""
-        self.frame: Role = "moving"
-        #: The section of a stack that is compared; None is its middle one.
-        self.depth_um: float | None = None
-        #: A copy of the registration that keeps the fit which `comparison` shows.
+        #: A copy of the registration that keeps the latest fit.
         self.fitted: Registration | None = None
         #: The ids of the selected matches. The last one is the current match.
         self.selection: tuple[int, ...] = ()
@@ -84,7 +90,6 @@ class ReviewState(QObject):
         self.task = Worker()
         #: Two, so that the warp for a decision never waits for the figures of the one before.
         self.refit, self.assessor = Worker(), Worker()
-        self._fitting: Registration | None = None
         self.autosave: Autosave | None = None
         #: Those of the review, of a brain and of arbors.
         self.autosaves: list[Autosave] = []
@@ -106,6 +111,12 @@ class ReviewState(QObject):
         """The row in `matches` of the current match."""
         rows = np.flatnonzero(np.isin(self.matches.ids, self.selection[-1:]))
         return int(rows[0]) if len(rows) else None
+
+    @property
+    def queue(self) -> Array:
+        """The ids of the matches that need a decision, the most urgent first."""
+        assessment = self.assessment
+        return np.empty(0, int) if assessment is None else assessment.doubts.queue(self.matches)
 
     @property
     def working(self) -> bool:
@@ -149,9 +160,9 @@ class ReviewState(QObject):
     ) -> None:
         """Begin a new review. What was unsaved of the old one stays recoverable."""
         self.release(self.autosave)
-        self.comparison = self.assessment = None
+        self.assessment = None
         self.autosave = self.keep(Autosave(self.warn, recovered_from))
-        self.review, self.selection = Review(registration, saved), ()
+        self.review, self.selection = Review(registration, saved, recovered_from is not None), ()
         self.folder = folder
         self.opened.emit()
         self._changed(None)
@@ -161,8 +172,7 @@ class ReviewState(QObject):
         self.refit.cancel()
         self.assessor.cancel()
         self.release(self.autosave)
-        self.autosave = self.review = self.comparison = self.assessment = self.folder = None
-        self.fitted = self._fitting = None
+        self.autosave = self.review = self.fitted = self.assessment = self.folder = None
         self.selection = ()
         self.opened.emit()
 
@@ -170,20 +180,25 @@ class ReviewState(QObject):
         """Write the result folder; for a site of a batch, also the batch's own tables."""
         registration = self.registration
 
-        def write(result: Registration, progress: Progress) -> None:
-            result.save(folder, progress)
+        def write(
+            result: Registration, progress: Progress
+        ) -> tuple[Registration | None, list[str]]:
+            saved = result.save(folder, progress)
             for batch in folder.absolute().parents[:2]:
                 if (batch / BATCH_FILE).is_file():
                     from ...workflows.batch.summary import write_summary
 
                     write_summary(batch, progress)
+            return None if saved is result else saved, progress.warnings
 
-        def done(_: None) -> None:
+        def done(outcome: tuple[Registration | None, list[str]]) -> None:
             assert self.review is not None
-            self.folder = folder
-            self.review.mark_saved(registration)
+            self.folder, (merged, warnings) = folder, outcome
+            if merged is not None:
+                self.edit(lambda review: review.apply("take in the saved decisions", merged))
+            self.review.mark_saved(registration if merged is None else self.registration)
             self._record()
-            self.announced.emit(f"Saved in {folder}.", False)
+            self.announced.emit(" ".join((f"Saved in {folder}.", *warnings)), bool(warnings))
             self.saved.emit()
             if then is not None:
                 then()
@@ -197,7 +212,11 @@ class ReviewState(QObject):
         if self.review is None or self.task.busy:
             return None
         before = self.review.registration
-        result = change(self.review)
+        try:
+            result = change(self.review)
+        except InputError as error:
+            self.warn(str(error))
+            return None
         if self.review.registration is not before:
             self.selection = self.selection if then_select is None else (then_select,)
             self._changed(before)
@@ -216,16 +235,6 @@ class ReviewState(QObject):
             self.selection = selection
             self.selected.emit()
 
-    def set_frame(self, frame: Role) -> None:
-        if frame != self.frame:
-            self.frame = frame
-            self._start_refit()
-
-    def set_depth(self, depth_um: float) -> None:
-        if depth_um != self.depth_um:
-            self.depth_um = depth_um
-            self._start_refit(self._fitting)
-
     def close(self) -> None:
         """Stop all work, and see the last decision onto the disk."""
         self.closed.emit()
@@ -237,15 +246,14 @@ class ReviewState(QObject):
         self.autosave = None
 
     def _record(self) -> None:
-        if self.review is not None and self.autosave is not None:
-            self.autosave.record(self.review.registration, self.review.unsaved)
+        if (review := self.review) is not None and self.autosave is not None:
+            self.autosave.record(review.registration, review.unsaved, len(review.cell_edits))
 
     def _changed(self, before: Registration | None) -> None:
         known = set(self.matches.ids.tolist())
         self.selection = tuple(match_id for match_id in self.selection if match_id in known)
         if before is None or not same_planes(before, self.registration):
-            self.comparison, self.assessment, self.unfitted = None, None, ""
-            self.depth_um = self.fitted = self._fitting = None
+            self.fitted, self.assessment, self.unfitted = None, None, ""
             self.replaced.emit()
         self.edited.emit()
         if before is None or not same_fit(before, self.registration):
@@ -258,28 +266,18 @@ class ReviewState(QObject):
             self.retraced.emit(step)
             self.announced.emit(f"{verb}: {step.label}.", False)
 
-    def _start_refit(self, known: Registration | None = None) -> None:
-        registration = self._fitting = known or replace(self.registration)
-        frame, depth_um = self.frame, self.depth_um
-
-        def warp(_: Progress) -> Comparison | str:
-            try:
-                return compare(registration, frame, depth_um)
-            except FitError as error:
-                return str(error)
-
+    def _start_refit(self) -> None:
+        registration = replace(self.registration)
         self.assessor.cancel()
-        self.refit.run(warp, partial(self._on_warped, registration))
+        self.refit.run(partial(_fit, registration), partial(self._on_warped, registration))
 
-    def _on_warped(self, registration: Registration, result: Comparison | str) -> None:
-        if isinstance(result, str):
-            self.comparison, self.fitted, self.unfitted = None, None, result
-            self.warped.emit()
+    def _on_warped(self, registration: Registration, why_not: str) -> None:
+        self.fitted, self.unfitted = None if why_not else registration, why_not
+        self.warped.emit()
+        if why_not:
             self._on_assessed(None)
         else:
-            self.comparison, self.fitted, self.unfitted = result, registration, ""
-            self.warped.emit()
-            self.assessor.run(partial(_assess, registration, result), self._on_assessed)
+            self.assessor.run(partial(_assess, registration), self._on_assessed)
 
     def _on_assessed(self, assessment: Assessment | None) -> None:
         self.assessment = assessment
@@ -291,16 +289,24 @@ class ReviewState(QObject):
             self.announced.emit(str(error), True)
 
 
-def _assess(registration: Registration, comparison: Comparison, progress: Progress) -> Assessment:
+def _fit(registration: Registration, progress: Progress) -> str:
+    """Have the warp cached, or say why there is none."""
+    try:
+        _ = registration.planar
+    except FitError as error:
+        return str(error)
+    return ""
+
+
+def _assess(registration: Registration, progress: Progress) -> Assessment:
     quality = registration.quality
     parts: list[Callable[[], Any]] = [
-        lambda: quality.verdict,
-        lambda: find_doubts(registration, progress),
-        lambda: diagnostics.error_map(quality, comparison),
-        lambda: diagnostics.deformation_grid(quality, comparison),
-        lambda: diagnostics.fold_points(quality, comparison),
-        lambda: diagnostics.residual_histogram(quality),
+        lambda: (quality.grade, quality.verdict, registration.warnings),
         lambda: registration.cells,
+        lambda: find_doubts(registration, progress),
+        lambda: diagnostics.residual_histogram(quality),
+        lambda: untrusted.gaps(registration),
     ]
     # One by one, so that the next decision stops it soon.
-    return Assessment(registration, comparison, *(part() for part in progress.each(parts)))
+    _, identities, doubts, histogram, gaps = (part() for part in progress.each(parts))
+    return Assessment(registration, doubts, histogram, identities, gaps)

@@ -10,27 +10,28 @@ from napari.layers import Image as ImageLayer
 from napari.layers import Points, Vectors
 
 from ...model import ROLES, Arbor, Array, Image, Progress, Role
-from ...result.views.stack_slices import depth_of, on_show
 from ...workflows.review.arbor_views import levels, tissue_around, value_sample
+from ...workflows.review.pictures import Picture
 from ...workflows.review.preview import field_mesh
+from ..controls.colours import WARNING
 from ..session.arbor_layers import LINES, palette, vectors
-from ..session.marks import MARKS, draw_marks, ring
-from ..session.panels import bounds_of, contrast, placed
-from ..session.scene import PLANE_LAYERS, ReviewScene
+from ..session.image_looks import contrast, placed
+from ..session.marks import MARK_LAYERS, ring
+from ..session.scene import ReviewScene, Showing
 from ..session.volume_views import BLOCK, SHEET, draw_block, oblique_view
 from .tracings import Entry, TracedVolume, Tracings
 
 View: TypeAlias = Literal["planes", "sections", "3D", "own"]
 
 FLAT, SOLID, ROOTS = "arbors", "arbors in 3D", "roots"
-STARTS, TISSUE = "matched cells", "traced volume"
+STARTS, TISSUE, DOUBTS = "matched cells", "traced volume", "doubtful junctions"
 
 _WIDTH_PX = 1.8
 #: Over a plane, a neurite fades with its distance from it, to this opacity at this many µm.
 _FAINTEST, _FADED_UM = 0.35, 40.0
 #: Beside the selected arbor, the others are this opaque.
 _UNSELECTED = 0.55
-_RING_UM = 13.0
+_RING_UM, _DOUBT_UM = 13.0, 8.0
 
 
 class ArborScene:
@@ -48,11 +49,12 @@ class ArborScene:
     def show(self, view: View) -> None:
         self.view, self._block_of = view, None
         self.reader.cancel()
+        self.scene.put_away()
+        self.stage.marks.clear()
         volume = self.tracings.volume
         if view == "planes":
             caption = "Left: in vivo.   Right: ex vivo.   Click a ringed cell."
-            self.stage.show((*PLANE_LAYERS, STARTS, FLAT, MARKS), caption)
-            self.stage.frame(bounds_of(*self.scene.panels.values()))
+            self.scene.present(Showing("overview", extra=(STARTS, FLAT), caption=caption))
         elif view == "own":
             self.stage.show(())
             self.stage.frame_own()
@@ -65,13 +67,15 @@ class ArborScene:
 
     def draw(self) -> None:
         """Bring the arbors of the present view up to date."""
-        if self.view == "planes":
+        if self.view == "planes" and self.scene.picture:
             self._draw_over_planes()
         elif self.view == "sections":
             arbors, colours = self._arbors("fixed")
             self._draw_lines(FLAT, *vectors([a.segments[..., 1:] for a in arbors], colours, 2))
             chosen = self.current and self.current.role == "fixed" and self.current.start
-            draw_marks(self.stage, [ring(chosen.point[1:])] if chosen else [])
+            rings = [ring(point[1:], _DOUBT_UM / 2) for point in self._doubtful()]
+            self.stage.marks.draw("fixed", rings, WARNING, "doubtful")
+            self.stage.marks.draw("fixed", [ring(chosen.point[1:])] if chosen else [])
         elif self.view == "3D":
             self._draw_solid()
 
@@ -80,7 +84,7 @@ class ArborScene:
         if self.current is None or self.current.role != "fixed":
             return
         point = self.current.start.point
-        if self.view == "planes":
+        if self.view == "planes" and self.scene.picture:
             self.stage.reveal(self.marks([self.current])[0])
         elif self.view == "sections" and self.stage.layer(TISSUE) is not None:
             self.stage.reveal(point[None, 1:])
@@ -95,21 +99,26 @@ class ArborScene:
             if identities is not None and entry.is_cell:
                 moving[row] = identities.moving.centres[identities.moving.rows[entry.start.id]]
         for role, points in zip(ROLES, (moving, fixed), strict=True):
-            world = self.scene.panels[role].to_world(self._flat(role, points))
-            world[~self.scene.sections.shows(role, points)] = np.nan
+            world = self._to_world(role, points)
+            world[~self._picture.planes.shows(role, points)] = np.nan
             ends.append(world)
         return np.stack(ends, axis=1)
 
     def over_plane(self, arbor: Arbor) -> tuple[Array, Array]:
         """An in-vivo arbor's (m, 2, 2) segments in that plane's µm, and how opaque each is."""
-        segments, slabs = arbor.segments, self.scene.sections.slabs
-        away_um = np.abs(segments[:, 1, 0] - (depth_of(slabs["moving"]) if slabs else 0.0))
+        segments = arbor.segments
+        away_um = np.abs(segments[:, 1, 0] - (self._picture.planes.depth.moving_um or 0.0))
         if self.state.registration.fixed.grid.ndim == 2:
             away_um[:] = 0
         return segments[..., 1:], np.interp(away_um, (0, _FADED_UM), (1, _FAINTEST))
 
     def colour(self, entry: Entry) -> Array:
         return np.asarray(palette(len(self.tracings.entries))[self.tracings.entries.index(entry)])
+
+    def _doubtful(self) -> Array:
+        """(n, 3) fixed µm: the junctions of the selected arbor that a person should check."""
+        arbor = self.current and self.tracings.in_frame(self.current, "fixed")
+        return np.empty((0, 3)) if arbor is None else np.asarray(arbor.points[list(arbor.doubtful)])
 
     def _arbors(self, role: Role) -> tuple[list[Arbor], Array]:
         """The arbors in one side's µm, the current one last, and a colour for each."""
@@ -121,9 +130,14 @@ class ArborScene:
             colours[rows[:-1], 3] = _UNSELECTED
         return list(filter(None, (arbors[row] for row in rows))), colours[rows]
 
-    def _flat(self, role: Role, points: Array) -> Array:
-        registration = self.state.registration
-        return on_show(registration, role, points[..., -getattr(registration, role).grid.ndim :])
+    @property
+    def _picture(self) -> Picture:
+        assert self.scene.picture is not None
+        return self.scene.picture
+
+    def _to_world(self, role: Role, points: Array) -> Array:
+        ndim = getattr(self.state.registration, role).grid.ndim
+        return self._picture.to_world(role, points[..., -ndim:])
 
     def _draw_lines(self, name: str, rows: Array, colours: Array) -> None:
         self.stage.draw(name, Vectors, data=rows, edge_color=colours, **LINES)
@@ -131,9 +145,9 @@ class ArborScene:
 
     def _draw_over_planes(self) -> None:
         parts = []
-        for role, panel in self.scene.panels.items():
+        for role, panel in self._picture.panels.items():
             arbors, colours = self._arbors(role)
-            lines = [panel.to_world(self._flat(role, arbor.segments)) for arbor in arbors]
+            lines = [self._to_world(role, arbor.segments) for arbor in arbors]
             rows, colours = vectors(lines, colours, 2)
             if role == "moving" and arbors:
                 colours[:, 3] *= np.concatenate([self.over_plane(arbor)[1] for arbor in arbors])
@@ -152,7 +166,7 @@ class ArborScene:
             border_color="#56b4e9",
         )
         chosen = ends[[entry is self.current for entry in starts]].reshape(-1, 2)
-        draw_marks(self.stage, [ring(end) for end in chosen if np.isfinite(end).all()])
+        self.stage.marks.draw("fixed", [ring(end) for end in chosen if np.isfinite(end).all()])
 
     def _on_opened(self, volume: TracedVolume, found: tuple[Image, Array]) -> None:
         image, sample = found
@@ -174,7 +188,8 @@ class ArborScene:
         bounds, current = self.sections[1].grid.bounds, self.current
         depth = current.start.point[0] if current and current.role == "fixed" else None
         caption = "Click a cell body or a neurite, then press Trace. The slider moves in depth."
-        self.stage.show((TISSUE, FLAT, MARKS), caption)
+        self.stage.marks.flush()
+        self.stage.show((TISSUE, FLAT, MARK_LAYERS["fixed"]), caption)
         self.stage.frame(bounds[:, 1:], depth=bounds[:, 0].mean() if depth is None else depth)
 
     def _draw_solid(self) -> None:
@@ -190,6 +205,12 @@ class ArborScene:
             shading="spherical",
             blending=LINES["blending"],
         )
+        looks = {
+            "face_color": "transparent",
+            "border_color": WARNING,
+            "blending": LINES["blending"],
+        }
+        self.stage.draw(DOUBTS, Points, data=self._doubtful(), size=_DOUBT_UM, **looks)
         own = self.current and self.tracings.in_frame(self.current, "fixed")
         wanted = self.tracings.volume, [own] if own else arbors
         if wanted != self._block_of and wanted[0] is not None:
@@ -207,7 +228,13 @@ class ArborScene:
 
         def done(found: tuple[Image, tuple[Array, ...] | None]) -> None:
             draw_block(self.stage, *found)
-            names = (BLOCK, SHEET, SOLID, ROOTS) if slab else (BLOCK, SOLID, ROOTS)
+            names = (
+                BLOCK,
+                *[SHEET] * bool(slab),
+                SOLID,
+                ROOTS,
+                *[DOUBTS] * bool(len(self._doubtful())),
+            )
             caption = f"{'Green: the two-photon image. ' * bool(slab)}Drag to turn."
             # Someone who has turned the view keeps it from one arbor to the next.
             view = None if self.stage.viewer.dims.ndisplay == 3 else oblique_view(slab)

@@ -1,4 +1,4 @@
-"""The Trace step: from a matched cell, or a clicked point, to its arbor."""
+"""The Trace dock: from a matched cell, or a clicked point, to its arbor."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import Container
-from qtpy.QtCore import Signal
 
 from ...model import Array
-from ...workflows.review.cell_states import SURE
+from ...model.identities import SURE
 from ..controls.colours import TRACE_COLOURS
 from ..controls.factories import Folded, button, form, in_dock_words, label, primary, row
 from ..controls.model_choice import ModelChoice, device_choice
@@ -46,10 +45,7 @@ _PICK_UM, _PICK_IN_DEPTH_UM = 12.0, 5.0
 
 
 class TracePage(Page):
-    #: A tracing was opened, and this page should come up to show it.
-    wanted = Signal()
-
-    def __init__(self, scene: ReviewScene, results: Results, load: LoadPage) -> None:
+    def __init__(self, scene: ReviewScene, results: Results, load: LoadPage | None) -> None:
         super().__init__(scene.state, scene.stage)
         self.scene, self.load = scene, load
         self.volume = VolumeForm(self.stage.viewer, self.state)
@@ -57,7 +53,10 @@ class TracePage(Page):
         self.arbors = ArborScene(scene, self.tracings)
         self.kept = KeptArbors(results, self.tracings)
         self.files = TracingFiles(self.tracings)
-        self._key: Hashable = None
+        opened = [*filter(None, map(files_of, self.stage.viewer.layers))][-1:]
+        self._key: Hashable = next(
+            ((files, name) for files in opened for name in files.arbors), None
+        )
         self._was_linked: bool | None = None
         self.summary, self.detail = label(), label()
         self.picture, self.table = ArborPicture(), IdTable(_COLUMNS, sort_by=0)
@@ -70,7 +69,6 @@ class TracePage(Page):
 
     def enter(self) -> None:
         super().enter()
-        self.scene.marks_current = False
         self._offer_volume()
         self.tracings.refresh()
         self._on_reopened()
@@ -78,16 +76,14 @@ class TracePage(Page):
     def leave(self) -> None:
         super().leave()
         self.arbors.reader.cancel()
-        self.scene.marks_current = True
-        if self.state.review is not None:
-            self.scene.draw_marks()
+        self.scene.put_away()
 
     def select(self, key: Hashable, reveal: bool = False) -> None:
         self._key = key
         entry, identities = self.current, self.tracings.identities
         if entry is not None and identities is not None and entry.is_cell:
             own = identities.moving.centres[identities.moving.rows[entry.start.id]]
-            self.scene.sections.pass_through({"moving": own, "fixed": entry.start.point})
+            self.scene.pass_through(own)
         self._draw()
         if reveal:
             self.arbors.reveal()
@@ -112,7 +108,7 @@ class TracePage(Page):
 
     def _build(self) -> None:
         self.trace = primary(
-            self.keyed("Trace", "Shift+T", "Trace the selected cell or point.", self._trace_current)
+            self.keyed("Trace", "Shift-T", "Trace the selected cell or point.", self._trace_current)
         )
         self.trace_all = button(
             "Trace all matched", "Trace every matched cell that has no arbor yet.", self._trace_all
@@ -166,11 +162,12 @@ class TracePage(Page):
         """Without a review, start with a volume that the user already has open."""
         if self.state.review is not None or self.volume.source is not None:
             return
-        fixed, layers = self.load.sides["fixed"], self.volume.chooser.list.layers
-        if fixed.is_volume and fixed.chooser.layer is None:
+        fixed = self.load.sides["fixed"] if self.load else None
+        layers = self.volume.chooser.list.layers
+        if fixed is not None and fixed.is_volume and fixed.chooser.layer is None:
             self.volume.adopt(fixed.chooser.source, None, replace(fixed.reading, region=None))
         elif volumes := [layer for layer in layers if layer.ndim > 2 and not is_brain_layer(layer)]:
-            own = fixed.chooser.layer
+            own = fixed and fixed.chooser.layer
             self.volume.chooser.choose(own if own in volumes else volumes[-1])
 
     def _on_inserted(self, event: Any) -> None:
@@ -179,7 +176,6 @@ class TracePage(Page):
         self._key = files, next(iter(files.arbors))
         if not self.stage.shows_own:
             self.stage.hide_others()
-            self.wanted.emit()
         self._refresh()
 
     def _on_removed(self, event: Any) -> None:
@@ -226,8 +222,8 @@ class TracePage(Page):
         self.arbors.draw()
         self.table.show_selection([self.tracings.entries.index(entry)] if entry else [])
         seen = entry and self.tracings.linked and self.tracings.in_frame(entry, "moving")
-        if entry and seen:
-            image, colour = self.scene.images["moving"], self.arbors.colour(entry)
+        if entry and seen and self.scene.picture:
+            image, colour = self.scene.picture.images["moving"], self.arbors.colour(entry)
             self.picture.show_arbor(image, colour, *self.arbors.over_plane(seen))
         else:
             self.picture.hide()
@@ -270,7 +266,7 @@ class TracePage(Page):
         if not (yield from clicked(event)):
             return
         starts = [entry for entry in self.tracings.entries if entry.files is None]
-        if self.arbors.view == "planes":
+        if self.arbors.view == "planes" and self.scene.picture:
             self.select(_nearest(starts, self.arbors.marks(starts), point[-2:], _PICK_UM))
         elif self.arbors.sections and (grid := self.arbors.sections[1].grid).contains(point[-3:]):
             cells = [entry for entry in starts if entry.is_cell]
@@ -320,7 +316,9 @@ def _describe(entry: Entry) -> str:
     start, notes = entry.start, entry.traced.notes if entry.traced else ()
     lines = [f"⚠ {in_dock_words(note)}" for note in notes]
     if entry.is_cell:
-        doubt = " ⚠ That is unsure; check it under Cells." * (start.probability < SURE)
+        doubt = " ⚠ That is unsure; check it under Cells, in the Register dock." * (
+            start.probability < SURE
+        )
         who = f"Cell {start.id} is ex-vivo cell {start.fixed_id} (p = {start.probability:.2f})."
         lines.insert(0, who + doubt)
     return "\n".join(lines)

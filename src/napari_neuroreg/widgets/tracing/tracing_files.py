@@ -1,4 +1,4 @@
-"""Opening and saving the Trace step's SWC files."""
+"""Opening and saving the Trace dock's SWC files."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,11 +12,12 @@ from qtpy.QtWidgets import QWidget
 from ...io.exchange.swc import SUFFIXES, is_swc
 from ...model import Progress, Role
 from ...result.apply.arbor_mapping import frame_comments, map_arbor
+from ...result.core.provenance import allow_writing
 from ...workflows.matched_arbors import TABLE_FILE, Traced, write_arbor_table, write_traced
 from ..controls.factories import (
     SIDE_NAMES,
     ask_files,
-    ask_folder,
+    ask_new_folder,
     ask_save,
     button,
     column,
@@ -96,7 +97,8 @@ class TracingFiles(QWidget):
             self._write({out if is_swc(out) else out.with_name(f"{out.name}.swc"): entry})
 
     def _save_all(self) -> None:
-        if (folder := ask_folder(self, "Save the arbors in a folder")) is None:
+        suggestion = (self.state.folder or Path()) / "arbors"
+        if (folder := ask_new_folder(self, "Save the arbors as a folder", suggestion)) is None:
             return
         named: dict[str, Entry] = {}
         for entry in self.tracings.entries:
@@ -128,11 +130,18 @@ class TracingFiles(QWidget):
         then: Callable[[list[Traced], Progress], None] | None = None,
     ) -> None:
         registration = replace(self.state.registration) if self.tracings.linked else None
+        volume = self.tracings.form.recording
+        opened = [
+            volume and volume.path,
+            *(p for e in self.tracings.entries if e.files for p in e.files.paths),
+        ]
         traced_in = self.tracings.work
         roles = [self._role(entry) for entry in entries.values()]
 
         def work(progress: Progress) -> tuple[list[Path], list[str]]:
             cells = []
+            for source in dict.fromkeys(opened):
+                allow_writing(registration, *entries, reads=source)
             for (path, entry), role in zip(progress.each([*entries.items()]), roles, strict=True):
                 assert entry.traced is not None
                 cell, in_vivo = entry.traced, role == "moving"

@@ -1,4 +1,4 @@
-"""What the Trace step holds: the volume, the arbors in it, and where the warp puts them."""
+"""What the Trace dock holds: the volume, the arbors in it, and where the warp puts them."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +19,6 @@ from ...workflows.matched_arbors import (
     matched_starts,
     trace_each,
 )
-from ..controls.preload import load_torch_libraries, no_full_collections
 from ..session.arbor_layers import ArborFiles, files_of
 from ..session.layer_manager import LayerManager
 from ..session.state import ReviewState
@@ -76,8 +75,7 @@ class TracedVolume:
 
     def tracer(self, options: dict[str, Any], progress: Progress) -> "Tracer":
         if self._tracer is None or self._tracer[0] != tuple(options.items()):
-            with progress.step("start"), no_full_collections():
-                load_torch_libraries()
+            with progress.step("start"):
                 from ...methods.tracing.tracing import Tracer
 
                 self._tracer = tuple(options.items()), Tracer(self.image(progress), **options)

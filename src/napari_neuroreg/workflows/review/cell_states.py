@@ -5,18 +5,10 @@ import numpy as np
 from ...model import Array
 from ...model.identities import Identities
 
-#: Below this probability, an answer is shown as unsure, be it a partner or none.
-SURE = 0.95
-
 
 def cell_states(identities: Identities) -> Array:
-    """For each moving cell: paired, alone or unsure by the program; confirmed or absent by hand."""
-    paired, decided = identities.paired, identities.decided
-    return np.select(
-        [decided & paired, decided, identities.probability < SURE, paired],
-        ["confirmed", "absent", "unsure", "paired"],
-        "alone",
-    )
+    """Each moving cell's verdict, with a tick after those that a person decided."""
+    return np.asarray(np.strings.add(identities.verdict, np.where(identities.decided, " ✓", "")))
 
 
 def fixed_owners(identities: Identities) -> Array:
@@ -27,6 +19,6 @@ def fixed_owners(identities: Identities) -> Array:
 
 
 def cell_queue(identities: Identities) -> Array:
-    """The rows of the undecided moving cells, the least certain first."""
+    """The rows of the unsure moving cells, the least certain first."""
     order = np.argsort(identities.probability, kind="stable")
-    return order[~identities.decided[order]]
+    return np.asarray(order[identities.verdict[order] == "unsure"])

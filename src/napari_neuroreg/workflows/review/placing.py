@@ -1,12 +1,11 @@
-"""Help with placing a pair by hand: where a click is meant, and where its partner should be."""
+"""Help with placing a pair by hand: where a click is meant."""
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ...geometry.transforms import Affine, Transform, sample
-from ...model import Array, FitError, Grid, Image, Role
-from ...result.registration import Registration
+from ...geometry.transforms import sample
+from ...model import Array, Grid, Image
 
 #: A click snaps no farther than this: a little over a soma's radius.
 SNAP_REACH_UM = 7.0
@@ -30,34 +29,3 @@ def snap_to_peak(image: Image, point: ArrayLike) -> Array:
     peaks = points[is_peak]
     distance = np.linalg.norm(peaks - point, axis=1)
     return peaks[distance.argmin()] if (distance <= SNAP_REACH_UM).any() else point
-
-
-def placement(registration: Registration) -> Affine | None:
-    """The turn, mirror, scale and shift of the moving plane in the fixed one, without the bend.
-
-    It follows from the matches that count, or else from the pose. None if neither says.
-    """
-    if registration.is_stack:
-        # Its sections are cut so that they already lie alike.
-        return None if registration.pose is None else Affine.identity(2)
-    kept = registration.matches[registration.matches.kept]
-    source, target = kept.moving, registration.flatten(kept.fixed)
-    try:
-        linear = Affine.fit(source, target).linear
-    except FitError:
-        if registration.pose is None:
-            return None
-        low, high = registration.moving.grid.bounds[:, -2:]
-        source = np.array([low, high, (low[0], high[1]), (high[0], low[1])])
-        target = registration.flatten(source @ registration.pose.linear.T + registration.pose.shift)
-        linear = Affine.fit(source, target).linear
-    left, stretches, right = np.linalg.svd(linear)
-    if stretches[1] < 1e-3 * stretches[0] or not stretches[0]:
-        return None
-    linear = left @ right * np.sqrt(stretches.prod())
-    return Affine(linear, target.mean(axis=0) - linear @ source.mean(axis=0))
-
-
-def predict_partner(warp: Transform, role: Role, point: ArrayLike) -> Array:
-    """Where a µm point in the plane of `role` lies in the other, by a moving-to-fixed `warp`."""
-    return (warp if role == "moving" else warp.inverse)(point)

@@ -6,15 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...geometry.slab import project_stack
-from ...geometry.transforms import sample
-from ...inputs.prepare import channel_choices, is_volume, prepare, resolve_spacing
+from ...geometry.transforms import Affine, sample
+from ...inputs.axis_roles import is_volume, resolve_spacing
+from ...inputs.prepare import channel_choices, prepare
 from ...io.base.lazy import LazyArray
 from ...model import Array, Image, Progress, Reading, Recording
-from ...model.cells import Segmentation
+from ...model.cells import MIN_PAIRS, USUAL_RADIUS_UM, Cells, Segmentation
 from ...result.core.overlay import stretched
 from ...result.registration import Registration
 from ...result.views.comparison import lattice, planes
-from .placing import placement
+from ...result.views.planes import placement
+from ...result.views.stack_slices import frame_of
 
 #: The most pixels of a previewed section, and the most sections that are averaged.
 _SECTION_PIXELS = 1500**2
@@ -25,6 +27,8 @@ _OVERVIEW_VOXELS = 2**22
 _MESH_NODES = 128
 #: A longer movie is previewed from this many frames, spread over the chosen range.
 _MAX_FRAMES = 200
+#: Of more cells than this, an even sample is outlined.
+_MAX_OUTLINES = 5000
 #: How far to each side of a match the raw sections are read: a cell and its neighbours.
 _SURROUNDINGS_UM = 80.0
 
@@ -67,11 +71,51 @@ def preview(
     return replace(plane, spacing=tuple(spacing * stride), origin=tuple(spacing * (top, left)))
 
 
-def preview_cells(found: Segmentation, voxel_um: tuple[float, ...], _: Progress) -> Image:
-    """Cells that come without an image, as spots; those of a volume all in one plane."""
-    from ...inputs.cell_drawing import draw_blobs
+def preview_side(
+    content: Recording | Segmentation,
+    cells: Segmentation | None,
+    reading: Reading,
+    voxel_um: tuple[float, ...],
+    slab_um: tuple[float, float],
+    progress: Progress,
+) -> tuple[Image, Array, str]:
+    """An input as one plane, the (n, corners, 2) outlines of its cells there, and what it is.
 
-    return draw_blobs(found.cells.centres[:, -2:] * voxel_um[-2:], found.name)
+    `cells` go with an image. `slab_um` is the depth and the thickness that are shown of a volume.
+    """
+    from ...inputs.cell_drawing import draw_blobs
+    from ...inputs.description import describe
+    from ...inputs.sources import Source
+
+    source = Source.open(content, reading, cells)
+    about = describe(source)
+    text = "\n⚠ ".join([f"{about.summary[:1].upper()}{about.summary[1:]}.", *about.warnings])
+    found = source.segmentation
+    shown = (
+        None
+        if found is None
+        else _in_slab(found.in_pixels(voxel_um).cells.scaled(voxel_um), *slab_um)
+    )
+    if source.pixels is not None:
+        image = preview(source.pixels, reading, *slab_um, progress)
+    else:
+        assert shown is not None
+        image = draw_blobs(shown.mean(axis=1), content.name)
+    if shown is None:
+        return image, np.empty((0, 1, 2)), text
+    shown = shown[image.grid.contains(shown.mean(axis=1))]
+    return image, shown[:: 1 + len(shown) // _MAX_OUTLINES], text
+
+
+def _in_slab(cells: Cells, depth_um: float, thickness_um: float) -> Array:
+    """The outlines of the cells that reach into a slab, or else of the nearest few."""
+    from ...inputs.cell_drawing import shown_outlines
+
+    if cells.ndim == 3:
+        away_um = np.abs(cells.centres[:, 0] - depth_um)
+        nearest_um = np.sort(away_um)[:MIN_PAIRS].max(initial=0)
+        cells = cells[away_um <= max(thickness_um / 2 + USUAL_RADIUS_UM, nearest_um)].in_plane(None)
+    return shown_outlines(cells)[1]
 
 
 def surroundings(volume: Image, point: ArrayLike, progress: Progress) -> Image:
@@ -98,6 +142,16 @@ def field_mesh(registration: Registration) -> tuple[Array, Array, Array]:
         np.concatenate([corners + h for h in halves]),
         stretched(sample(moving, points)),
     )
+
+
+def stack_in_volume(registration: Registration, progress: Progress) -> tuple[Image, Array]:
+    """The moving stack, coarsely, and the (4, 4) matrix that best lays its µm on the fixed ones."""
+    stack, matrix = overview(registration.moving.matched, progress), np.eye(4)
+    nodes = stack.grid.lattice(5)
+    warp = registration.transform if registration.fitted else frame_of(registration, "fixed")
+    straight = Affine.fit(nodes, warp(nodes))
+    matrix[:3, :3], matrix[:3, 3] = straight.linear, straight.shift
+    return stack, matrix
 
 
 def _stride(shape: tuple[int, ...]) -> int:

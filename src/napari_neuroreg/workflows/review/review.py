@@ -2,12 +2,14 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...model import Array, Matches, Role, State
+from ...model import Array, Cells, Matches, Role, State
 from ...result.registration import Registration
+from . import cell_editing
 
 #: A step holds little more than a column of states, so this is some tens of megabytes at most.
 MAX_UNDO_STEPS = 1000
@@ -23,6 +25,8 @@ class Step:
     ids: tuple[int, ...] = ()
     #: The id of the moving cell that it was about.
     cell: str | None = None
+    #: The side whose cells it added to, moved or deleted.
+    edited: Role | None = None
 
 
 class Review:
@@ -32,7 +36,11 @@ class Review:
     (`dataclasses.replace`) of `registration`, and the history stays small.
     """
 
-    def __init__(self, registration: Registration, saved: bool = True) -> None:
+    def __init__(
+        self, registration: Registration, saved: bool = True, recovered: bool = False
+    ) -> None:
+        #: It began with a person's work from an autosave, such as edited cells.
+        self._recovered = recovered
         self.registration = replace(registration)
         self._saved = self.registration if saved else None
         self._done: deque[Step] = deque(maxlen=MAX_UNDO_STEPS)
@@ -50,7 +58,13 @@ class Review:
     @property
     def unsaved(self) -> bool:
         """Whether a person's work would be lost with this object."""
-        return self.changed and decision_count(self.registration) > 0
+        worked = self._recovered or self.cell_edits or decision_count(self.registration)
+        return self.changed and bool(worked)
+
+    @property
+    def cell_edits(self) -> list[Role]:
+        """The side of each cell that has been added, moved or deleted."""
+        return [step.edited for step in self._done if step.edited]
 
     def mark_saved(self, registration: Registration) -> None:
         """Record that `registration`, a present or earlier value of ours, is on disk."""
@@ -81,10 +95,7 @@ class Review:
     ) -> None:
         """Go on to `registration` in one step, whatever it changes."""
         about = tuple(np.ravel(ids).tolist())
-        step = Step(label, self.registration, replace(registration), about, cell)
-        self._done.append(step)
-        self._undone.clear()
-        self.registration = step.after
+        self._take(Step(label, self.registration, replace(registration), about, cell))
 
     def decide(self, ids: ArrayLike, state: State) -> None:
         """Accept or reject matches. One that changes nothing is no step."""
@@ -99,26 +110,17 @@ class Review:
         """Accept those of the matches that are pruned or rejected, and leave the others."""
         self.decide(np.intersect1d(ids, self.matches.ids[~self.matches.kept]), State.ACCEPTED)
 
-    def add_pair(self, moving: ArrayLike, fixed: ArrayLike, depth_um: float = 0.0) -> int:
-        """Pair µm positions in the two planes, and return the new id.
-
-        In a volume, the fixed end lies `depth_um` from the middle of the slab. Between two volumes,
-        both positions are (z, y, x).
-        """
-        pair = Matches.placed(np.array([moving]), np.array([self._lifted(fixed, depth_um)]))
-        matches = self.matches.extended(pair)
+    def add_pair(self, moving: ArrayLike, fixed: ArrayLike) -> int:
+        """Pair a µm point of each side, and return the new id."""
+        matches = self.matches.extended(Matches.placed(np.array([moving]), np.array([fixed])))
         self._edit(f"add match {matches.ids[-1]}", matches, matches.ids[-1])
         return int(matches.ids[-1])
 
     def move_end(self, match_id: int, role: Role, point: ArrayLike) -> None:
-        """Put one end of a match at a µm position in its plane. It keeps its depth in a volume."""
-        if role == "moving":
-            matches = self.matches.moved(match_id, moving=point)
-        else:
-            slab, old = self.registration.slab, self.matches.fixed[self.matches.ids == match_id]
-            depth_um = 0.0 if slab is None else slab.surface.inverse(old)[0, 0]
-            matches = self.matches.moved(match_id, fixed=self._lifted(point, depth_um))
-        self._edit(f"move match {match_id}", matches, match_id)
+        """Put one end of a match at a µm point of its side."""
+        self._edit(
+            f"move match {match_id}", self.matches.moved(match_id, **{role: point}), match_id
+        )
 
     def replace_matches(self, label: str, matches: Matches) -> None:
         """Put other matches in place of all there are, under ids that have not been used."""
@@ -142,11 +144,44 @@ class Review:
             undecided = self.registration.with_cell_decisions({}, forget=[cell])
             self.apply(f"reset cell {cell}", undecided, cell=cell)
 
+    def add_cell(self, role: Role, centre: ArrayLike) -> str:
+        """Add a cell at a µm point of one side, and return its id."""
+        cells = cell_editing.added(self._cells(role), centre)
+        self._edit_cells("add", role, cells.ids[-1], cells)
+        return cells.ids[-1]
+
+    def move_cell(self, role: Role, cell: str, centre: ArrayLike) -> None:
+        """Put a cell's centre at a µm point of its side. Its outline goes with it."""
+        self._edit_cells("move", role, cell, cell_editing.moved(self._cells(role), cell, centre))
+
+    def delete_cell(self, role: Role, cell: str) -> None:
+        """Remove a cell, and any ruling that names it. Raises `InputError` for the last one."""
+        self._edit_cells("delete", role, cell, cell_editing.without(self._cells(role), cell))
+
+    def _cells(self, role: Role) -> Cells:
+        cells: Cells | None = getattr(self.registration, role).cells
+        assert cells is not None
+        return cells
+
+    def _edit_cells(self, verb: str, role: Role, cell: str, cells: Cells) -> None:
+        before = self.registration
+        rulings = {
+            own: other
+            for own, other in before.cell_decisions.items()
+            if (name := own if role == "moving" else other) is None or name in cells.rows
+        }
+        side: dict[str, Any] = {role: replace(getattr(before, role), cells=cells)}
+        after = replace(before, cell_decisions=rulings, **side)
+        about = cell if role == "moving" else None
+        self._take(Step(f"{verb} cell {cell}", before, after, cell=about, edited=role))
+
+    def _take(self, step: Step) -> None:
+        self._done.append(step)
+        self._undone.clear()
+        self.registration = step.after
+
     def _edit(self, label: str, matches: Matches, ids: ArrayLike) -> None:
         self.apply(label, self.registration.with_matches(matches), ids)
-
-    def _lifted(self, point: ArrayLike, depth_um: float) -> Array:
-        return self.registration.kind.lift(point, depth_um)
 
 
 def confidence(matches: Matches) -> Array:
@@ -160,16 +195,16 @@ def decision_count(registration: Registration) -> int:
 
 
 def same_planes(one: Registration, other: Registration) -> bool:
-    """Whether two registrations come from the same run, and so differ only in decisions."""
-    return one.moving is other.moving and one.fixed is other.fixed
+    """Whether two registrations come from the same run, and so differ only in a person's edits."""
+    return one.moving.image is other.moving.image and one.fixed.image is other.fixed.image
 
 
 def same_fit(one: Registration, other: Registration) -> bool:
-    """Whether two registrations must have the same warp, as after accepting a proposed match."""
+    """Whether two registrations must have the same warp and cells, as after accepting a match."""
     a, b = one.matches, other.matches
     columns = (a.ids, b.ids), (a.kept, b.kept), (a.manual, b.manual)
     return (
-        same_planes(one, other)
+        (one.moving, one.fixed) == (other.moving, other.fixed)
         and (one.saved_fit is None) == (other.saved_fit is None)
         and all(np.array_equal(*p) for p in (*columns, (a.moving, b.moving), (a.fixed, b.fixed)))
     )

@@ -10,6 +10,7 @@ from ...model import Arbor, Array, InputError
 from .archives import read_archive, write_archive
 
 ARBORS_FILE = "arbors.npz"
+#: Older files of this version lack the doubtful junctions.
 FORMAT_VERSION = 1
 _COLUMNS = ("points", "radii", "parents", "kinds")
 
@@ -42,7 +43,10 @@ def write_arbors(folder: Path, unsaved: UnsavedArbors) -> None:
         (folder / ARBORS_FILE).unlink(missing_ok=True)
         return
     arbors = [traced.arbor for traced in unsaved.traced]
-    rows = [(t.name, t.start.tolist(), t.is_cell, t.notes) for t in unsaved.traced]
+    rows = [
+        (t.name, t.start.tolist(), t.is_cell, t.notes, [*map(int, t.arbor.doubtful)])
+        for t in unsaved.traced
+    ]
     source = unsaved.source and str(unsaved.source.absolute())
     write_archive(
         folder / ARBORS_FILE,
@@ -60,8 +64,14 @@ def read_arbors(folder: Path) -> UnsavedArbors:
         title, volume_key, source, rows = json.loads(str(saved["about"]))
         columns = (np.split(saved[name], np.cumsum(saved["lengths"])[:-1]) for name in _COLUMNS)
         traced = tuple(
-            UnsavedArbor(name, np.array(start), is_cell, tuple(notes), Arbor(*nodes))
-            for (name, start, is_cell, notes), *nodes in zip(rows, *columns, strict=True)
+            UnsavedArbor(
+                name,
+                np.array(start),
+                is_cell,
+                tuple(notes),
+                Arbor(*nodes, doubtful=tuple(*doubtful)),
+            )
+            for (name, start, is_cell, notes, *doubtful), *nodes in zip(rows, *columns, strict=True)
         )
     except (ValueError, TypeError) as error:
         raise InputError(f"{folder / ARBORS_FILE} is damaged ({error}).") from error

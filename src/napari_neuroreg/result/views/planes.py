@@ -1,0 +1,148 @@
+"""The two sides of a registration as planes. A volume is cut along a slab."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...geometry.slab import Slab
+from ...geometry.transforms import Affine, Surface, Transform
+from ...model import Array, FitError, Grid, Role
+from ..core.result import Result
+from .stack_slices import THICKNESS_UM, depth_of, depth_range, frame_of, section, warped_section
+
+#: How far the ex-vivo plane can be moved from where the warp puts it.
+_OFFSET_UM = 30.0
+
+
+@dataclass(frozen=True)
+class Depth:
+    """Which layers of the volumes are looked at."""
+
+    #: The section of a moving stack; None is its middle one.
+    moving_um: float | None = None
+    #: How far the fixed plane lies from where the registration puts it.
+    offset_um: float = 0.0
+    #: Of the fixed plane; None is as it was matched.
+    thickness_um: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Planes:
+    """Where the two planes lie. Each has (y, x) µm of its own."""
+
+    grids: dict[Role, Grid]
+    #: The slab of each side that is a volume.
+    slabs: dict[Role, Slab]
+    #: From the moving plane to the fixed one; None while nothing says where the field is.
+    warp: Transform | None
+    depth: Depth
+
+    def flatten(self, role: Role, points: ArrayLike) -> Array:
+        """Where (..., d) µm points of one side appear in its plane, as (..., 2)."""
+        slab = self.slabs.get(role)
+        return np.asarray(points, float) if slab is None else slab.surface.flatten(points)
+
+    def lift(self, role: Role, points: ArrayLike) -> Array:
+        """The points of one side at (..., 2) µm positions in its plane."""
+        slab = self.slabs.get(role)
+        return np.asarray(points, float) if slab is None else slab.surface.lift(points)
+
+    def below_um(self, role: Role, points: Array) -> Array:
+        """How far (n, d) µm points of one side lie below its plane."""
+        if (slab := self.slabs.get(role)) is None:
+            return np.zeros(len(points))
+        local = slab.surface.frame.inverse(points)
+        return np.asarray(local[:, 0] - slab.surface.height(local[:, 1:])[:, 0])
+
+    def shows(self, role: Role, points: Array) -> Array:
+        """Mask of the (n, d) µm points to mark: between two volumes, those near the section."""
+        if "moving" not in self.slabs:
+            return np.ones(len(points), bool)
+        return np.asarray(np.abs(self.below_um(role, points)) <= THICKNESS_UM)
+
+
+def cut_planes(registration: Result, depth: Depth) -> Planes:
+    """The planes at a depth, under the fitted warp or else under the pose."""
+    slabs: dict[Role, Slab] = {}
+    warp: Transform | None
+    if registration.is_stack:
+        slabs["moving"] = section(registration, "moving", depth.moving_um)
+        depth = replace(depth, moving_um=depth_of(slabs["moving"]))
+        if registration.fitted:
+            slabs["fixed"], warp = warped_section(registration, slabs["moving"])
+        else:
+            warp = placement(registration)
+            slabs["fixed"] = section(registration, "fixed", warp and depth.moving_um)
+    else:
+        warp = registration.planar if registration.fitted else placement(registration)
+        if registration.slab is not None:
+            slabs["fixed"] = registration.slab
+    if "fixed" in slabs and (depth.offset_um or depth.thickness_um):
+        slabs["fixed"] = _moved(slabs["fixed"], depth)
+    grids: dict[Role, Grid] = {
+        "moving": slabs.get("moving", registration.moving.matched).grid,
+        "fixed": slabs.get("fixed", registration.fixed.matched).grid,
+    }
+    return Planes(grids, slabs, warp, depth)
+
+
+def offset_range(registration: Result) -> tuple[float, float]:
+    """The least and the greatest `Depth.offset_um`: all of a volume while nothing places it."""
+    if registration.is_stack and registration.pose is None and not registration.fitted:
+        low, high = depth_range(registration, "fixed")
+        return (low - high) / 2, (high - low) / 2
+    if registration.slab is not None and registration.pose is None:
+        low, high = registration.fixed.grid.bounds[:, 0] - depth_of(registration.slab)
+        return min(low, -_OFFSET_UM), max(high, _OFFSET_UM)
+    return -_OFFSET_UM, _OFFSET_UM
+
+
+def placement(registration: Result) -> Affine | None:
+    """The turn, mirror, scale and shift of the moving plane in the fixed one, without the bend.
+
+    It follows from the matches that count, or else from the pose. None if neither says.
+    """
+    if registration.is_stack:
+        # Its sections are cut so that they already lie alike.
+        return None if registration.pose is None else Affine.identity(2)
+    kept = registration.matches[registration.matches.kept]
+    try:
+        return similarity(kept.moving, registration.flatten(kept.fixed))
+    except FitError:
+        if (pose := registration.pose) is None:
+            return None
+        corners = registration.moving.grid.lattice(2)
+        return similarity(corners, registration.flatten(corners @ pose.linear.T + pose.shift))
+
+
+def similarity(source: Array, target: Array) -> Affine | None:
+    """The affine fit of (n, 2) pairs without its shear; None if it is flat. Raises `FitError`."""
+    left, stretches, right = np.linalg.svd(Affine.fit(source, target).linear)
+    if stretches[1] < 1e-3 * stretches[0] or not stretches[0]:
+        return None
+    linear = left @ right * np.sqrt(stretches.prod())
+    return Affine(linear, target.mean(axis=0) - linear @ source.mean(axis=0))
+
+
+def local_turn(registration: Result, point: Array) -> Array:
+    """(d, d): what becomes of offsets from a moving µm point in the fixed plane or stack."""
+    warp: Transform | None = registration.planar if registration.fitted else placement(registration)
+    if registration.is_stack and not registration.fitted:
+        warp = frame_of(registration, "fixed")
+    turn = np.eye(len(point)) if warp is None else warp.jacobian(point)
+    return turn if abs(np.linalg.det(turn)) > 1e-6 else np.eye(len(point))
+
+
+def turn_in_volume(slab: Slab, turn: Array) -> Array:
+    """(3, 3): from (depth, y, x) offsets at a moving plane to the volume's, given `local_turn`."""
+    in_slab = np.eye(3)
+    in_slab[1:, 1:] = turn
+    return np.asarray(slab.surface.frame.linear @ in_slab)
+
+
+def _moved(slab: Slab, depth: Depth) -> Slab:
+    frame = slab.surface.frame
+    frame = Affine(frame.linear, frame.shift + depth.offset_um * frame.linear[:, 0])
+    surface = Surface(frame, slab.surface.height)
+    return replace(slab, surface=surface, thickness_um=depth.thickness_um or slab.thickness_um)

@@ -1,0 +1,91 @@
+"""The canvas while it shows our layers: one view or two, with a caption and a scale bar."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from napari import Viewer
+from napari.layers import Layer, Points
+
+from ...model import Array
+
+#: The mean width of a letter in the caption.
+_LETTER_PX = 7
+_GAP_PX = 4
+_SPACER = {"napari-neuroreg": "spacer"}
+
+
+class SplitCanvas:
+    """Two views are napari's grid mode, whose boxes share one camera."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self._viewer = viewer
+        self._split = False
+        self._spacers: list[Layer] = []
+        self._titled: list[Layer] = []
+        #: The user's own settings of the canvas, while ours are in force.
+        self._before: list[tuple[Any, str, Any]] = []
+
+    @property
+    def view_px(self) -> Array:
+        height, width = self._viewer.canvas.size
+        return np.array([height, (width - _GAP_PX) / 2 if self._split else width], float)
+
+    def caption(self, text: str) -> None:
+        overlay = self._viewer.canvas.overlays.text
+        text = textwrap.fill(text, max(20, self._viewer.canvas.size[1] // _LETTER_PX))
+        if (overlay.text, overlay.visible) != (text, bool(text)):
+            looks = {"font_size": 8, "position": "top_left"}
+            overlay.update({"text": text, "visible": bool(text), **looks})
+
+    def arrange(self, left: list[Layer], right: list[Layer], ours: bool) -> None:
+        """Put the layers in this order, and each list in a view of its own if both have some."""
+        canvas, layers = self._viewer.canvas, self._viewer.layers
+        grid, bar = canvas.grid, canvas.overlays.scale_bar
+        self._split = bool(left and right)
+        if ours and not self._before:
+            settings = [(grid, name) for name in ("stride", "shape", "spacing", "enabled")]
+            settings += [
+                (bar, "visible"),
+                (bar, "font_size"),
+                (canvas, "background_color_override"),
+            ]
+            self._before = [(model, name, getattr(model, name)) for model, name in settings]
+            # Colours that add up, as in the overlay, need black under them.
+            canvas.background_color_override, bar.font_size = "black", 8
+        self._order([*left, *right])
+        self._title([left[0], right[0]] if self._split else [])
+        if self._split:
+            grid.update({"stride": self._stride(right), "shape": (1, 2), "spacing": _GAP_PX})
+        if ours:
+            grid.enabled = self._split
+            units = layers.extent.units
+            in_um = bool(units) and units[-1] == "micrometer"
+            bar.visible = in_um and self._viewer.dims.ndisplay == 2
+            return
+        while self._before:
+            setattr(*self._before.pop())
+        while self._spacers:
+            if (spacer := self._spacers.pop()) in layers:
+                layers.remove(spacer)
+
+    def _order(self, wanted: list[Layer]) -> None:
+        layers = self._viewer.layers
+        for lower, upper in zip(wanted[-2::-1], wanted[:0:-1], strict=True):
+            if layers.index(lower) > layers.index(upper):
+                layers.move(layers.index(lower), layers.index(upper))
+
+    def _stride(self, right: list[Layer]) -> int:
+        """Each box takes so many layers of the list, hidden ones too; so the left needs as many."""
+        layers = self._viewer.layers
+        while 2 * (first := layers.index(right[0])) <= layers.index(right[-1]):
+            spacer = Points(name="(spacer)", metadata=_SPACER, visible=False, units=right[0].units)
+            self._spacers.append(spacer)
+            layers.insert(0, spacer)
+        return int(first)
+
+    def _title(self, titled: list[Layer]) -> None:
+        for layer in {*self._titled, *titled}:
+            looks = {"position": "bottom_left", "font_size": 10}
+            layer.name_overlay.update({**looks, "visible": layer in titled})
+        self._titled = titled

@@ -1,0 +1,67 @@
+"""What can be done after "no match"."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from napari_neuroreg import Image
+from napari_neuroreg.simulation import simulate_pair
+from napari_neuroreg.workflows import runs
+from napari_neuroreg.workflows.register import locating
+
+from ..workflows.review.scenes import error_um, small_pair, truthful
+
+
+def test_no_match_then_dragging_and_turning_give_a_result(reviewer, monkeypatch):
+    # A shorter search, and so in this process.
+    monkeypatch.setattr(locating, "_BUDGET", 2.0)
+    monkeypatch.setattr(runs, "call_in_process", lambda work, progress: work(progress))
+    dock, viewer, scene = reviewer.dock, reviewer.viewer, small_pair()
+    moving, fixed = dock.load.sides.values()
+    dock.match.expert.method.value = "correlation"
+    reviewer.go_to("Load")
+    other = simulate_pair(7, size_um=160, fixed_spacing=1.6).fixed
+    moving.chooser.choose(viewer.add_image(scene.moving.data, scale=scene.moving.spacing))
+    fixed.chooser.choose(viewer.add_image(other.data, scale=other.spacing))
+    reviewer.press(dock.load.register)
+    assert dock.match.outcome.text() == "No match." and reviewer.state.review is None
+    assert "No match" not in dock.match.notes.text() and "--" not in dock.match.notes.text()
+    assert "What to try" in dock.match.advice.text() and not dock.review.available
+
+    first = dock.match.candidates.found[0]
+    np.testing.assert_array_equal(viewer.layers["candidate"].data, first.picture)
+    reviewer.press(dock.match.candidates.adjust)
+    own, landed = first.pairs_px
+    assert dock.page is dock.align and "candidate" not in viewer.layers
+    shown = dock.align.alignment.transform(1.2 * own.mean(axis=0))
+    assert shown == pytest.approx(1.6 * landed.mean(axis=0), abs=0.5)
+
+    fixed.chooser.choose(viewer.add_image(scene.fixed.data, scale=scene.fixed.spacing))
+    reviewer.settle()
+    reviewer.go_to("Align")
+    points = scene.moving.grid.lattice(3)
+    reviewer.align(points, scene.truth(points), slip_um=4, slip_deg=2)
+    middle = viewer.layers["in vivo"].data_to_world((100, 100))
+    assert 1 < np.linalg.norm(middle - scene.truth((120, 120))) < 12
+    reviewer.press(dock.align.refine)
+    assert error_um(reviewer.state.registration, scene) < 1.5
+    assert "Grade: good" in dock.match.notes.text() and not reviewer.state.matches.manual.any()
+
+
+def test_the_untrusted_part_is_hatched_and_the_user_is_led_there(person, tmp_path):
+    result = truthful(count=144)
+    # The right part shows other tissue, and has no matches.
+    data = result.moving.image.data.copy()
+    data[:, 110:] = data[::-1, 110:]
+    moving = replace(result.moving, image=Image(data, (1.2, 1.2)))
+    left = result.matches[result.matches.moving[:, 1] < 100]
+    replace(result, moving=moving, matches=left).save(tmp_path / "result")
+    person.drop(tmp_path / "result", person.dock)
+    page, quality = person.dock.review, person.state.assessment.registration.quality
+    assert f"{quality.grade}; {quality.trusted_fraction:.0%} of the field" in page.summary.text()
+    strokes = person.viewer.layers["in vivo marks"].data
+    assert len(strokes) and not quality.trusted(strokes[:, 0] + strokes[:, 1] / 2).any()
+    person.key("Shift+W")
+    centre = person.viewer.scene.camera.center[-2:]
+    assert centre[1] > 140 and not quality.trusted([centre])[0] and page.add.isChecked()
