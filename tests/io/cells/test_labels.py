@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image as Picture
@@ -106,6 +107,14 @@ def test_a_bright_picture_is_no_map_of_probabilities():
     picture = ndimage.gaussian_filter(MASK * 1.0, 3)
     with pytest.raises(InputError, match="no label image"):
         cells_from_labels(picture / picture.max(), "picture")
+
+
+def test_one_label_image_of_several(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:
+        file.write(label_plane())
+        file.write(label_plane()[:32])
+    assert "only the first" in read_cells(tmp_path / "a.ome.tif").notes[0]
+    assert read_cells(tmp_path / "a.ome.tif", scene=1).cells.ids == ("2", "7")
 
 
 def test_labels_in_colour(tmp_path):

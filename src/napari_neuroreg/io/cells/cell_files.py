@@ -69,7 +69,7 @@ def read_cells(
     with reading(path):
         known = _format_of(path)
         choice = Choice(stack, projection, plane, scene)
-        found = _read_labels(path) if known is None else known.read(path, choice)
+        found = _read_labels(path, choice) if known is None else known.read(path, choice)
     return replace(found, cells=replace(found.cells, path=(found.cells.path or path).absolute()))
 
 
@@ -77,10 +77,14 @@ def _format_of(path: Path) -> _Format | None:
     return next((one for one in _FORMATS if one.claims(path)), None)
 
 
-def _read_labels(path: Path) -> Segmentation:
+def _read_labels(path: Path, choice: Choice) -> Segmentation:
     try:
         recording = read_recording(path)
     except InputError as error:
         known = ", ".join(one.name for one in _FORMATS)
         raise InputError(f"{error} Cells can be {known} or a label image.") from error
-    return cells_from_recording(recording)
+    if not recording.scenes:
+        return cells_from_recording(recording)
+    scene, notes = choice.among(recording.scenes, path)
+    found = cells_from_recording(read_recording(path, scene))
+    return replace(found, notes=(*notes, *found.notes), scenes=recording.scenes)
