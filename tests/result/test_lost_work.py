@@ -13,14 +13,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
-from napari_neuroreg import InputError, Matches, Progress, Registration
+from napari_neuroreg import InputError, Matches, NoMatchError, Progress, Registration
 from napari_neuroreg.cli import app
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.model import Recording
+from napari_neuroreg.model.pose import Candidate
 from napari_neuroreg.result.core.decisions import merged
 from napari_neuroreg.result.files.storage import reopen_volume
 from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
 from napari_neuroreg.workflows import demo
+from napari_neuroreg.workflows.register import into_folder
 
 DATA = Path(__file__).parent / "data"
 SPACING = "--moving-spacing", 1, "--fixed-spacing", 1
@@ -154,6 +156,29 @@ def test_a_merge_loses_no_decision_in_silence(loaded, before, theirs, ours):
     expected = edit(base, theirs | ours).matches
     assert saved.matches.state.tolist() == expected.state.tolist()
     assert whole == all(ours.get(row, state) == state for row, state in theirs.items())
+
+
+def test_a_place_that_a_person_chose_is_not_replaced_by_another(study, loaded):
+    elsewhere = replace(loaded.matches, fixed=loaded.matches.fixed + 80)
+    replace(loaded.with_matches(elsewhere), placed_by="candidate", history={}).save(study / "new")
+    replace(loaded, history={}).save(study / "new")
+    assert Registration.load(study / "new" / "earlier-1").placed_by == "candidate"
+
+
+def test_candidates_are_pictured_until_there_is_a_result(study, loaded, monkeypatch):
+    def no_match(*arguments, **options):
+        error = NoMatchError("No match.")
+        pairs, picture = (np.zeros((3, 2)),) * 2, np.zeros((8, 8, 3), np.uint8)
+        error.candidates = (Candidate(loaded.pose, pairs, picture),) * 2
+        raise error
+
+    monkeypatch.setattr(into_folder, "register", no_match)
+    for folder in (study / "new", study / "result"):
+        outcome = register(study, out=folder.name)
+        assert (outcome.exit_code, "candidate-1.png" in outcome.stderr) == (3, True)
+        assert len(list(folder.glob("candidate-*.png"))) == 2
+        replace(loaded, history={}).save(folder)
+        assert not [*folder.glob("candidate-*"), *folder.glob("earlier-*")]
 
 
 def test_a_person_may_change_their_own_mind(study):

@@ -40,7 +40,7 @@ def trace(
     overwrite: Overwrite = False,
 ) -> None:
     """Trace one neuron in a volume, or every matched cell of a registration, to SWC in µm."""
-    shared = {
+    shared: dict[str, Any] = {
         "channel": channel,
         "reach_um": reach_um,
         "model": model,

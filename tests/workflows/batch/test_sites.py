@@ -60,6 +60,12 @@ def test_cell_files_home_and_models(sites, tmp_path):
     }
 
 
+def test_a_persons_start(sites, tmp_path):
+    first, second = sites("moving,fixed,landmarks,candidate\na,v,pairs.csv,\nb,v,,1.0\n")
+    assert (first.inputs["landmarks"], first.candidate) == (tmp_path / "pairs.csv", None)
+    assert (second.landmarks, second.candidate) == (None, 1)
+
+
 def test_sites_without_a_name_get_one_of_their_own(sites):
     rows = ["a.ome.tif,v", "m1/mean.tif,v", "m2/mean.tif,v", "b.tif,v", "b.tif,w", "c,v", "c,v"]
     names = [site.name for site in sites("\n".join(["moving,fixed", *rows]))]
@@ -75,6 +81,7 @@ def test_sites_without_a_name_get_one_of_their_own(sites):
         ("moving_spacing", '"1,31"', "one number or two. Write 1.31, or 1 x 31"),
         ("moving_spacing", "-1", "above zero"),
         ("motion_correction", "perhaps", "true or false"),
+        ("candidate", "best", "its number, from 0"),
         ("region", "V1", "write it like 0:400"),
     ],
 )

@@ -117,7 +117,9 @@ def test_failures_stop_nothing_and_come_first(finished):
     assert {result.name for result in registered} == {"plane", "deep", HOSTILE}
     errors = [Registration.load(result.folder).quality.error_um for result in registered]
     assert [result.error_um for result in registered] == pytest.approx(errors, abs=1e-3)
-    assert errors == sorted(errors, reverse=True)
+    order = [("doubtful", "partial", "good").index(result.grade) for result in registered]
+    ranks = [(grade, -error) for grade, error in zip(order, errors, strict=True)]
+    assert ranks == sorted(ranks)
 
 
 def test_the_volume_is_prepared_once_and_changes_no_result(finished):
@@ -134,6 +136,11 @@ def test_the_tables_and_the_contact_sheet(finished):
     results, out = list_sites(finished / "out"), finished / "out"
     names = [result.name for result in results]
     assert [row["site"].lstrip("'") for row in rows_of(out / "summary.csv")] == names
+    (row,) = (row for row in rows_of(out / "summary.csv") if row["site"] == "plane")
+    report = json.loads((out / "sites" / "plane" / "report.json").read_text())
+    grade, trusted = report["grade"], report["trusted_fraction"]
+    assert (row["grade"], float(row["trusted_fraction"])) == (grade, trusted)
+    assert f"Grade: {grade}; {trusted:.0%}" in (out / "index.html").read_text("utf-8")
     cells = rows_of(out / "cells.csv")
     assert {row["site"] for row in cells} == {"plane", "deep", f"'{HOSTILE}"}
     for name in ("plane", "deep"):

@@ -101,7 +101,7 @@ def merged(own: R, saved: Result, known: Result | None) -> tuple[R, bool]:
     before = before[before.decided]
     theirs = theirs[theirs.decided & ~_held(theirs, before) & ~_held(theirs, own.matches)]
     whole = True
-    if len(theirs) and not _placed_alike(own, saved):
+    if len(theirs) and not placed_alike(own, saved):
         return own, False
     if len(theirs):
         mine = own.matches[own.matches.decided & ~_held(own.matches, before)]
@@ -159,7 +159,7 @@ def _held(matches: Matches, among: Matches) -> Array:
     return held
 
 
-def _placed_alike(own: Result, other: Result) -> bool:
+def placed_alike(own: Result, other: Result) -> bool:
     """Whether two results put the field at the same place, as far as either has one."""
     theirs = on_same_pixels(other, own.moving, own.fixed)
     theirs = theirs[theirs.kept]

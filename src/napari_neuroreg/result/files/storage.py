@@ -22,7 +22,7 @@ from ...model.markers import REGISTRATION_FILE
 from ..apply.warping import warped_image, warps_back
 from ..core.brain_quality import brain_picture
 from ..core.brain_result import BrainResult, roles
-from ..core.decisions import History, Seen, merged, withdraws
+from ..core.decisions import History, Seen, merged, placed_alike, withdraws
 from ..core.overlay import overlay_picture
 from ..core.provenance import has_changed, input_paths, require_unchanged, same_images, same_inputs
 from ..core.result import Result
@@ -30,13 +30,17 @@ from .brain_json import BRAIN_FORMAT, BRAIN_VERSION, SURFACES_FILE, read_brains,
 from .cells_csv import write_cells
 from .matches_csv import write_matches
 from .registration_json import FORMAT, VERSION, read_registration, read_saved, write_registration
-from .report_json import registration_report, write_report
+from .report_json import CANDIDATE_FILE, registration_report, write_report
 
 REPORT_FILE = "report.json"
 #: Takes the place of `report.json` where that belongs to an earlier, good result.
 NO_MATCH_FILE = "no-match-report.json"
 OVERLAY_FILE = "overlay.png"
 CELLS_FILE = "cells.csv"
+#: The pictures of the places that a run could not confirm.
+CANDIDATE_FILES = tuple(map(CANDIDATE_FILE.format, range(3)))
+#: They tell of a failed run, and go once there is a result.
+_DISPOSABLE = (NO_MATCH_FILE, *CANDIDATE_FILES)
 _MATCHES_FILE = "matches.csv"
 _WARPED_FILE = "warped.ome.tif"
 _PLANE_FILES = {"moving": "matched-moving.ome.tif", "fixed": "matched-fixed.ome.tif"}
@@ -44,7 +48,7 @@ _OUTLINE_FILES = {"moving": "outlines-moving.npy", "fixed": "outlines-fixed.npy"
 _ALL_FILES = (
     REGISTRATION_FILE,
     REPORT_FILE,
-    NO_MATCH_FILE,
+    *_DISPOSABLE,
     OVERLAY_FILE,
     CELLS_FILE,
     _MATCHES_FILE,
@@ -86,7 +90,7 @@ def save_registration(
     history = {} if history is None else history
     with (
         progress.step("write"),
-        gate.replacing(folder, names, is_ours, progress.warn, [NO_MATCH_FILE]) as new,
+        gate.replacing(folder, names, is_ours, progress.warn, _DISPOSABLE) as new,
     ):
         found, saved = _mark(file), registration
         if found and is_ours(file):
@@ -118,6 +122,11 @@ def _after(own: R, folder: Path, seen: Seen | None) -> tuple[R, str]:
     saved, whole = merged(own, earlier, seen.result if seen else None)
     if not same_inputs(earlier, own):
         return saved, other_inputs
+    chosen = (
+        earlier.placed_by != "search" or earlier.cell_decisions or earlier.matches.decided.any()
+    )
+    if chosen and not placed_alike(own, earlier):
+        return saved, f"{folder} held your review of another place."
     # An undo cannot be told from a second edit of the same loaded result.
     if not whole or (seen and seen.saved_here and withdraws(own, seen.result)):
         return saved, f"{folder} held decisions that this result does not have."

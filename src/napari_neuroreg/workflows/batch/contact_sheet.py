@@ -11,7 +11,7 @@ from PIL import Image as Picture
 
 from ...io.base.atomic import atomic_write
 from ...model import Progress
-from ...result.files.storage import OVERLAY_FILE
+from ...result.files.storage import CANDIDATE_FILES, OVERLAY_FILE
 from .state import SiteResult, Status
 
 _THUMBNAIL_PX = 420
@@ -21,6 +21,7 @@ body { font: 14px/1.45 system-ui, sans-serif; color: #1c1c1c; margin: 1.5em; }
 main { display: grid; grid-template-columns: repeat(auto-fill, minmax(20em, 1fr)); gap: 1.4em; }
 article { border-top: 5px solid #d55e00; overflow-wrap: anywhere; break-inside: avoid; }
 article.registered { border-color: #0072b2; }
+article.partial, article.doubtful { border-color: #e69f00; }
 h2 { font-size: 1.1em; margin: .4em 0; } p { margin: .4em 0; } img { width: 100%; }
 .files { color: #555; } .warning { border-left: 3px solid #e69f00; padding-left: .5em; }
 """
@@ -31,7 +32,10 @@ def describe(result: SiteResult) -> str:
     if result.status != "registered":
         return f"Failed: {result.message}" if result.status == "failed" else result.message
     error = "unknown" if result.error_um is None else f"{result.error_um:.2f} µm"
-    return f"Registered with {result.matches} matches; error {error}."
+    line = f"Registered with {result.matches} matches; error {error}."
+    if result.grade is None or result.trusted_fraction is None:
+        return line
+    return f"{line} Grade: {result.grade}; {result.trusted_fraction:.0%} of the field is trusted."
 
 
 def tally(results: list[SiteResult]) -> str:
@@ -39,7 +43,10 @@ def tally(results: list[SiteResult]) -> str:
     others = "".join(
         f", {counts[status]} {word}" for status, word in _WORDS.items() if counts[status]
     )
-    return f"{counts['registered']} of {len(results)} sites registered{others}."
+    grades = Counter(result.grade for result in results)
+    doubts = ", ".join(f"{grades[word]} {word}" for word in ("partial", "doubtful") if grades[word])
+    line = f"{counts['registered']} of {len(results)} sites registered{others}."
+    return f"{line} Of the registered ones: {doubts}." if doubts else line
 
 
 def write_contact_sheet(
@@ -60,15 +67,24 @@ def write_contact_sheet(
 
 
 def _card(result: SiteResult, folder: Path) -> str:
-    picture = (
-        _picture(result.folder / OVERLAY_FILE, folder) if result.status == "registered" else ""
-    )
+    picture = ""
+    if result.status == "registered":
+        picture = _picture(result.folder / OVERLAY_FILE, folder)
+    elif result.status == "no_match":
+        files = (result.folder / name for name in CANDIDATE_FILES)
+        links = [f'<a href="{_link(f, folder)}">{f.stem}</a>' for f in files if f.exists()]
+        picture = f"<p>Unconfirmed places: {', '.join(links)}</p>" * bool(links)
     warnings = "".join(f'<p class="warning">{escape(text)}</p>' for text in result.warnings)
+    kind = escape(" ".join(filter(None, (result.status, result.grade))))
     return (
-        f'<article class="{result.status}"><h2>{escape(result.name)}</h2>{picture}'
+        f'<article class="{kind}"><h2>{escape(result.name)}</h2>{picture}'
         f"<p><b>{escape(describe(result))}</b></p>{warnings}"
         f'<p class="files">{escape(f"{result.moving.name} in {result.fixed.name}")}</p></article>'
     )
+
+
+def _link(file: Path, folder: Path) -> str:
+    return quote(file.relative_to(folder).as_posix())
 
 
 def _picture(overlay: Path, folder: Path) -> str:
@@ -80,5 +96,4 @@ def _picture(overlay: Path, folder: Path) -> str:
     except OSError:
         return "<p>Its overlay is missing.</p>"
     source = f"data:image/jpeg;base64,{base64.b64encode(encoded.getvalue()).decode()}"
-    link = quote(overlay.relative_to(folder).as_posix())
-    return f'<a href="{link}"><img alt="Overlay" src="{source}"></a>'
+    return f'<a href="{_link(overlay, folder)}"><img alt="Overlay" src="{source}"></a>'

@@ -55,6 +55,8 @@ def _of_site(site: Site, of_content: Callable[[Path], str]) -> str:
     options = {name: value for name, value in site.options.items() if name != "device"}
     if site.settings.model and Path(site.settings.model).is_absolute():
         options["model"] = of_content(Path(site.settings.model))
+    if site.candidate is not None:
+        options["candidate"] = site.candidate
     return digest(options, {role: of_content(path) for role, path in site.inputs.items()})
 
 

@@ -77,6 +77,8 @@ def register_site(
                 moving_cells=site.moving_cells,
                 overwrite=overwrite,
                 review=review,
+                landmarks=site.landmarks,
+                candidate=site.candidate,
             )
             found.save(folder, progress, overwrite=overwrite)
     except NeuroregError as error:

@@ -16,10 +16,11 @@ from ...model import InputError, Progress, Settings
 from ...model.options import settings_from_text
 
 #: The columns that name files, which are also fields of `Site`.
-INPUTS = ("moving", "fixed", "moving_cells", "fixed_cells")
+INPUTS = ("moving", "fixed", "moving_cells", "fixed_cells", "landmarks")
 #: The first of these that a table has names its sites.
 _NAME_COLUMNS = ("site", "name", "id")
 _OPTIONS = {option.name: (option.type, *get_args(option.type)) for option in fields(Settings)}
+_COLUMNS = (*INPUTS, "candidate", *_OPTIONS)
 #: Options that are a folder, or else the name of a published model.
 _MODELS = ("model", "backbone", "superpoint")
 _BETWEEN_SIZES = re.compile(r",?[\s;x×]+")
@@ -35,6 +36,9 @@ class Site:
     settings: Settings = field(default_factory=Settings)
     #: Why the row cannot be run; empty if it can.
     problem: str = ""
+    #: A person's start, in place of the search: BigWarp's pairs, or an unconfirmed placement.
+    landmarks: Path | None = None
+    candidate: int | None = None
     #: The table gives no name, so `name` is made from the paths, and may depend on other rows.
     unnamed: bool = field(default=False, compare=False)
 
@@ -57,7 +61,7 @@ def read_sites(path: Path, progress: Progress) -> list[Site]:
     check_limit(path, len(table), MAX_SITES, "sites", "Split it.")
     for note in (*table.notes, *_unused_columns(table)):
         progress.warn(note)
-    known = {name: table.text(name) for name in (*INPUTS, *_OPTIONS) if name in table}
+    known = {name: table.text(name) for name in _COLUMNS if name in table}
     rows = [
         {name: cells[i] for name, cells in known.items() if cells[i]} for i in range(len(table))
     ]
@@ -71,7 +75,7 @@ def read_sites(path: Path, progress: Progress) -> list[Site]:
 
 
 def _unused_columns(table: Table) -> list[str]:
-    known = (*_NAME_COLUMNS, *INPUTS, *_OPTIONS)
+    known = (*_NAME_COLUMNS, *_COLUMNS)
     used = {table.index(name) for name in known if name in table}
     notes = []
     for column, name in enumerate(table.header):
@@ -113,7 +117,10 @@ def _offered_names(row: dict[str, str]) -> list[str]:
 
 
 def _site(table: Table, index: int, name: str, row: dict[str, str]) -> Site:
-    paths = {role: table.file(row.get(role, "")) for role in (*INPUTS[:2], *row) if role in INPUTS}
+    paths: dict[str, Any] = {
+        role: table.file(row.get(role, "")) for role in (*INPUTS[:2], *row) if role in INPUTS
+    }
+    site = Site(name, **paths)
     try:
         for role in INPUTS[:2]:
             if role not in row:
@@ -123,13 +130,18 @@ def _site(table: Table, index: int, name: str, row: dict[str, str]) -> Site:
                     f"{paths[role].name} is a whole brain, and a batch registers two-photon "
                     "fields. Run `neuroreg register` for each pair of brains."
                 )
-        settings, problem = settings_of_row(table, row), ""
+        settings, candidate = settings_of_row(table, row), _candidate(row.get("candidate"))
     except InputError as error:
-        settings, problem = Settings(), str(table.error(index, str(error)))
-    moving, fixed = paths["moving"], paths["fixed"]
-    return Site(
-        name, moving, fixed, paths.get("moving_cells"), paths.get("fixed_cells"), settings, problem
-    )
+        return replace(site, problem=str(table.error(index, str(error))))
+    return replace(site, settings=settings, candidate=candidate)
+
+
+def _candidate(cell: str | None) -> int | None:
+    if cell is None:
+        return None
+    if not (whole := re.fullmatch(r"(\d{1,9})([.,]0*)?", cell)):
+        raise InputError(f"candidate is {cell!r}; write its number, from 0.")
+    return int(whole[1])
 
 
 def settings_of_row(table: Table, row: dict[str, str]) -> Settings:

@@ -37,6 +37,7 @@ _PLAIN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w([\w.-]{0,48
 
 #: From the worst to the best.
 Status: TypeAlias = Literal["failed", "no_match", "pending", "registered"]
+_GRADES: dict[str | None, int] = {"doubtful": 0, "partial": 1, "good": 2}
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class SiteResult:
     matches: int = 0
     significance: float | None = None
     warnings: tuple[str, ...] = ()
+    #: As in `report.json`. None without a warp, and for a site that an earlier release saved.
+    grade: str | None = None
+    trusted_fraction: float | None = None
+    landmarks: Path | None = None
 
 
 @dataclass
@@ -91,6 +96,7 @@ class Batch:
                 **site.inputs,
                 "relative": {role: relative(p, self.folder) for role, p in site.inputs.items()},
                 "settings": site.options,
+                "candidate": site.candidate,
                 "problem": site.problem,
             }
             for site in self.sites
@@ -173,11 +179,11 @@ def is_batch_file(path: Path) -> bool:
 
 
 def list_sites(folder: Path) -> list[SiteResult]:
-    """The sites of a batch, worst first: those with no result, then by falling error."""
+    """The sites of a batch, worst first: those with no result, then by grade and error."""
 
-    def rank(result: SiteResult) -> tuple[int, bool, float]:
-        error_um = result.error_um
-        return get_args(Status).index(result.status), error_um is not None, -(error_um or 0)
+    def rank(result: SiteResult) -> tuple[int, int, bool, float]:
+        status, grade = get_args(Status).index(result.status), _GRADES.get(result.grade, 2)
+        return status, grade, result.error_um is not None, -(result.error_um or 0)
 
     batch = Batch.load(folder)
     return sorted(map(batch.result, batch.sites), key=rank)
@@ -206,7 +212,13 @@ def _site(saved: dict[str, Any], folder: Path) -> Site:
         if role in saved
     }
     settings, problem = saved_settings(saved["settings"]), str(saved["problem"])
-    return Site(str(saved["name"]), settings=settings, problem=problem, **paths)
+    return Site(
+        str(saved["name"]),
+        settings=settings,
+        problem=problem,
+        candidate=saved.get("candidate"),
+        **paths,
+    )
 
 
 def _reported(result: SiteResult) -> SiteResult | None:
@@ -222,6 +234,7 @@ def _reported(result: SiteResult) -> SiteResult | None:
         report = json.loads(path.read_bytes())
         registered = report["status"] == "registered"
         error_um, significance = (report[key] for key in ("error_um", "significance"))
+        grade, trusted = report.get("grade"), report.get("trusted_fraction")
         return replace(
             result,
             status="registered" if registered else "no_match",
@@ -230,4 +243,6 @@ def _reported(result: SiteResult) -> SiteResult | None:
             matches=int(report["matches"]),
             significance=None if significance is None else float(significance),
             warnings=tuple(map(str, report["warnings"])),
+            grade=None if grade is None else str(grade),
+            trusted_fraction=None if trusted is None else float(trusted),
         )

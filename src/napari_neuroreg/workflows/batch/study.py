@@ -133,7 +133,7 @@ def _settled(batch: Batch, site: Site, failure: str) -> SiteResult:
     if failure:
         batch.failures[site.name] = failure
     result = batch.result(site)
-    taken_over = result.status == "registered" and batch.reviews.pop(site.name, None)
+    taken_over = batch.reviews.pop(site.name, "") if result.status == "registered" else ""
     if failure or taken_over:
         batch.save()
     return result

@@ -25,7 +25,7 @@ def write_summary(folder: Path, progress: Progress, gate: Gate | None = None) ->
         results = list_sites(folder)
         write_table(
             staging / SITES_FILE,
-            ("site", *_SITE_COLUMNS, "folder", "warnings"),
+            ("site", *_SITE_COLUMNS, "folder", "warnings", "grade", "trusted_fraction"),
             (_site_row(result, folder) for result in results),
         )
         _write_cells(staging / CELLS_FILE, results, progress)
@@ -35,7 +35,14 @@ def write_summary(folder: Path, progress: Progress, gate: Gate | None = None) ->
 def _site_row(result: SiteResult, folder: Path) -> list[object]:
     place = result.folder.relative_to(folder).as_posix()
     figures = (getattr(result, column) for column in _SITE_COLUMNS)
-    return [result.name, *figures, place, " ".join(result.warnings)]
+    return [
+        result.name,
+        *figures,
+        place,
+        " ".join(result.warnings),
+        result.grade,
+        result.trusted_fraction,
+    ]
 
 
 def _write_cells(path: Path, results: list[SiteResult], progress: Progress) -> None:

@@ -17,7 +17,7 @@ class UnknownSetting(InputError, TypeError):
 def as_settings(given: Settings | Mapping[str, Any] | None, options: Mapping[str, Any]) -> Settings:
     """`given`, which may be a dict of its fields, with `options` in their place."""
     if isinstance(given, Mapping):
-        given, options = None, {**given, **options}
+        return as_settings(None, {**given, **options})
     if not isinstance(given, Settings | None):
         raise InputError(
             f"settings is a {type(given).__name__}; it must be a Settings, or a dict such as "

@@ -1,6 +1,7 @@
 """Registering two inputs for a result folder, as the command line and a batch do."""
 
 from contextlib import suppress
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,23 @@ import numpy as np
 
 from ...inputs.brains import are_brains
 from ...inputs.sources import Source
+from ...io.base.folders import replacing
 from ...io.base.gate import Gate
+from ...io.images.ome_tiff import write_png
 from ...model import InputError, NoMatchError, Progress, Settings
 from ...model.brain import ANATOMY
 from ...model.markers import BATCH_FILE
+from ...result.core.decisions import placed_alike
 from ...result.core.provenance import same_images, stamped
 from ...result.files.report_json import no_match_report, write_report
-from ...result.files.storage import NO_MATCH_FILE, REPORT_FILE, files_in, is_ours, is_result
+from ...result.files.storage import (
+    CANDIDATE_FILES,
+    NO_MATCH_FILE,
+    REPORT_FILE,
+    files_in,
+    is_ours,
+    is_result,
+)
 from ...result.registration import Registration
 from ..review.review import decision_count
 from .pipeline import register
@@ -58,21 +69,39 @@ def register_for(
     # Given a new start, the old review may be of another place. The save will tell.
     if not brains and all(others.get(name) is None for name in ("landmarks", "candidate")):
         previous = _review_in(review or folder, moving, fixed, settings, progress)
+    run = partial(register, moving, fixed, settings, progress=progress, **others)
     try:
-        return register(moving, fixed, settings, previous=previous, progress=progress, **others)
+        found = run(previous=previous)
+        # Matches that were accepted at another place would tear this warp apart.
+        return found if previous is None or placed_alike(found, previous) else run()
     except NoMatchError as error:
         error.warnings += _report_no_match(error, folder, gate)
         raise
 
 
 def _report_no_match(error: NoMatchError, folder: Path, gate: Gate) -> tuple[str, ...]:
-    """Write the report, and give what the user should know of it."""
-    if is_result(folder):
-        write_report(folder / NO_MATCH_FILE, no_match_report(error))
-        return (f"{folder} still holds an earlier result; this run's is {NO_MATCH_FILE}.",)
+    """Write the report and the candidates' pictures, and give what the user should know of them."""
+    pictures = dict(zip(CANDIDATE_FILES, error.candidates, strict=False))
     notes: list[str] = []
-    with gate.replacing(folder, [REPORT_FILE], is_ours, notes.append) as new:
-        write_report(new.staging / REPORT_FILE, no_match_report(error))
+
+    def write(staging: Path, report: str) -> None:
+        write_report(staging / report, no_match_report(error))
+        for name, candidate in pictures.items():
+            write_png(staging / name, candidate.picture)
+
+    if is_result(folder):
+        # The gate has claimed these names, and no file of the result changes, not even its list.
+        with replacing(folder, [NO_MATCH_FILE, *CANDIDATE_FILES]) as staging:
+            write(staging, NO_MATCH_FILE)
+        notes.append(f"{folder} still holds an earlier result; this run's is {NO_MATCH_FILE}.")
+    else:
+        with gate.replacing(folder, [REPORT_FILE, *CANDIDATE_FILES], is_ours, notes.append) as new:
+            write(new.staging, REPORT_FILE)
+    if pictures:
+        notes.append(
+            f"The best unconfirmed places are shown in {', '.join(pictures)}, in {folder}. If you "
+            "can see that one is right, run again with --candidate and its number."
+        )
     return tuple(notes)
 
 
