@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..io.cells.cell_arrays import holds_labels
+from ..io.cells.cell_arrays import holds_labels, holds_mask
 from ..io.cells.cell_files import is_cell_file
 from ..io.images.recordings import read_recording
 from ..model import Reading, Recording, Segmentation
@@ -107,14 +107,13 @@ def describe_file(path: Path, scene: int | None = None) -> Description:
     """
     reading = Reading("fixed", scene=scene)
     given = path if is_cell_file(path) else read_recording(path, scene)
-    if (
-        isinstance(given, Recording)
-        and given.data.size > _MAX_COUNTED_PIXELS
-        and holds_labels(given)
-    ):
+    if not isinstance(given, Recording) or given.data.size <= _MAX_COUNTED_PIXELS:
+        source = Source.open(given, reading)
+    elif holds_labels(given) or holds_mask(given):
         image = _of_image(given, reading)
         return replace(image, kind="cells", channels=(), cells=None, warnings=given.notes)
-    source = Source.open(given, reading)
+    else:
+        source = Source.of_image(given, reading)
     pixels, found = source.pixels, source.segmentation
     warnings = (*(file_assumptions(pixels) if pixels else ()), *(found.notes if found else ()))
     description = replace(describe(source), warnings=tuple(dict.fromkeys(warnings)))
@@ -141,4 +140,5 @@ def _of_image(recording: Recording, reading: Reading) -> Description:
 
 def _with_cells(description: Description, found: Segmentation) -> Description:
     warnings = tuple(dict.fromkeys((*description.warnings, *found.notes)))
-    return replace(description, cells=len(found.cells), warnings=warnings)
+    scenes = found.scenes or description.scenes
+    return replace(description, cells=len(found.cells), scenes=scenes, warnings=warnings)

@@ -118,7 +118,7 @@ class Source:
         recording = with_given_depths(recording, reading)
         if holds_labels(recording):
             return cls._of_cells(cells_from_recording(recording), reading)
-        source = cls._of_image(recording, reading)
+        source = cls.of_image(recording, reading)
         if holds_mask(recording) and source.is_volume == (recording.data.shape[2] > 1):
             # A mask is both a picture and its cells.
             found = replace(cells_from_recording(recording), recording=source.pixels)
@@ -130,7 +130,7 @@ class Source:
         found = arranged(found, reading, None)
         if found.recording is not None:
             # The reader has taken the plane and the scene out of the file.
-            source = cls._of_image(found.recording, replace(reading, plane=None, scene=None))
+            source = cls.of_image(found.recording, replace(reading, plane=None, scene=None))
             return replace(source, segmentation=replace(found, recording=source.pixels))
         if reading.spacing is not None:
             return cls(None, reading, Trust.GIVEN, segmentation=found)
@@ -139,7 +139,8 @@ class Source:
         return cls(None, reading, Trust.MISSING, segmentation=replace(found, spacing=(None,) * 3))
 
     @classmethod
-    def _of_image(cls, recording: Recording, reading: Reading) -> "Source":
+    def of_image(cls, recording: Recording, reading: Reading) -> "Source":
+        """From what is known to be a picture, and no label image."""
         spacing = resolve_spacing(recording, reading)
         if reading.spacing is not None:
             return cls(recording, reading, Trust.GIVEN)

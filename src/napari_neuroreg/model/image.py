@@ -36,13 +36,27 @@ class Grid:
 
     @classmethod
     def spanning(cls, low: ArrayLike, high: ArrayLike, spacing_um: float) -> "Grid":
-        """The isotropic grid that starts at `low` and reaches at least to `high`."""
+        """The isotropic grid that starts at `low` and reaches at least to `high`.
+
+        Parameters
+        ----------
+        low, high : (ndim,) array
+            Two opposite corners, in µm.
+        spacing_um : float
+            The pixel size along every axis, in µm.
+
+        Returns
+        -------
+        Grid
+            Its first pixel's centre is `low`.
+        """
         start = np.asarray(low, float)
         shape = np.ceil((np.asarray(high) - start) / spacing_um - 1e-9).astype(int) + 1
         return cls(tuple(shape.tolist()), (float(spacing_um),) * len(start), tuple(start.tolist()))
 
     @property
     def ndim(self) -> int:
+        """2 for a plane, 3 for a volume."""
         return len(self.shape)
 
     @property
@@ -52,23 +66,70 @@ class Grid:
 
     @property
     def size_um(self) -> Array:
+        """(ndim,): the extent in µm, from edge to edge."""
         return np.multiply(self.shape, self.spacing)
 
     def scaled(self, factor: float) -> "Grid":
-        """The same pixels, `factor` times as large."""
+        """The same pixels, `factor` times as large.
+
+        Parameters
+        ----------
+        factor : float
+            The spacing and the origin are multiplied by this.
+
+        Returns
+        -------
+        Grid
+            It has the same shape.
+        """
         spacing, origin = (np.multiply(v, factor).tolist() for v in (self.spacing, self.origin))
         return Grid(self.shape, tuple(spacing), tuple(origin))
 
     def stacked(self, reach_um: float, step_um: float) -> "Grid":
-        """Layers of this grid, `step_um` apart, within `reach_um` to either side of depth 0."""
+        """Layers of this grid, `step_um` apart, within `reach_um` to either side of depth 0.
+
+        Parameters
+        ----------
+        reach_um, step_um : float
+            In µm.
+
+        Returns
+        -------
+        Grid
+            It has depth as a new first axis.
+        """
         layers = int(reach_um / step_um + 1e-9)
         shape = (2 * layers + 1, *self.shape)
         return Grid(shape, (step_um, *self.spacing), (-layers * step_um, *self.origin))
 
     def to_um(self, pixels: ArrayLike) -> Array:
+        """Where pixels lie.
+
+        Parameters
+        ----------
+        pixels : (..., ndim) array
+            Indices along (z,) y, x, which may have fractions.
+
+        Returns
+        -------
+        (..., ndim) array
+            Positions in µm.
+        """
         return np.asarray(pixels, float) * self.spacing + self.origin
 
     def to_pixels(self, points: ArrayLike) -> Array:
+        """The inverse of `to_um`.
+
+        Parameters
+        ----------
+        points : (..., ndim) array
+            Positions in µm.
+
+        Returns
+        -------
+        (..., ndim) array
+            Indices along (z,) y, x, with fractions.
+        """
         return (np.asarray(points, float) - self.origin) / self.spacing
 
     def points(self) -> Array:
@@ -76,13 +137,35 @@ class Grid:
         return self.to_um(np.moveaxis(np.indices(self.shape), 0, -1))
 
     def lattice(self, side: int = 9) -> Array:
-        """(n, ndim): points spread evenly from corner to corner, `side` of them along each axis."""
+        """Points spread evenly from corner to corner.
+
+        Parameters
+        ----------
+        side : int
+            How many points there are along each axis.
+
+        Returns
+        -------
+        (n, ndim) array
+            Positions in µm.
+        """
         low, high = self.bounds
         axes = np.linspace(low, high, side).T
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.ndim)
 
     def contains(self, points: ArrayLike) -> Array:
-        """Which of the (..., ndim) points fall on a pixel."""
+        """Which of the (..., ndim) points fall on a pixel.
+
+        Parameters
+        ----------
+        points : (..., ndim) array
+            Positions in µm.
+
+        Returns
+        -------
+        (...) bool array
+            True up to the outer edge of the outermost pixels.
+        """
         pixels = self.to_pixels(points)
         return np.asarray(np.all((pixels >= -0.5) & (pixels <= np.subtract(self.shape, 0.5)), -1))
 

@@ -266,6 +266,12 @@ def test_bruker_movies_of_different_fields_are_not_averaged(tmp_path, change):
         np.testing.assert_array_equal(read_recording(tmp_path, scene).data[:, :, 0], movie)
 
 
+def test_a_bruker_stage_that_moves_within_a_sequence(tmp_path):
+    movie = MOVIE[:, :, 0]
+    bruker(tmp_path, [movie], "TSeries", at=lambda _, frame: position(5, 900 * (frame % 2), 0))
+    np.testing.assert_array_equal(read_recording(tmp_path, 1).data[:, :, 0], movie[1::2])
+
+
 def test_bruker_faults_are_named(tmp_path):
     bruker(tmp_path, [MOVIE[:, :, 0]], "TSeries Timed Element")
     (tmp_path / "T_Cycle00000_Ch2_000003.ome.tif").unlink()

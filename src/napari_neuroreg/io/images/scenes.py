@@ -91,5 +91,6 @@ def _read_tiles(tiles: Sequence[Any], places: list[list[int]], box: Box) -> Arra
     out = np.zeros(box_shape(box), tiles[0].dtype)
     for tile, place in zip(tiles, places, strict=True):
         if meeting := overlap(box[-2:], place, tile.shape[-2:]):
-            out[..., *meeting[0]] = np.asarray(tile[*box[:-2], *meeting[1]])
+            rows, columns = meeting[0]
+            out[..., rows, columns] = np.asarray(tile[*box[:-2], *meeting[1]])
     return out

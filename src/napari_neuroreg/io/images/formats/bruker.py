@@ -133,22 +133,31 @@ def _parse(xml: Path) -> tuple[list[_Site], list[str]]:
             skipped += 1
             continue
         frames = [_Frame(frame.files, scan | state | frame.state) for frame in own]
-        is_stack = any(word in kind for word in _STACKS)
-        volumes = [frames] if is_stack else [[frame] for frame in frames]
-        site = next((one for one in sites if one.takes(volumes[0])), None)
-        if site is None:
-            sites.append(site := _Site())
-        elif is_stack and _runs_back(frames, site, attributes.get("bidirectionalZ") == "True"):
-            frames.reverse()
-        site.volumes += volumes
+        if any(word in kind for word in _STACKS):
+            site = _site_of(frames, sites)
+            back = site.volumes and _runs_back(frames, site, attributes.get("bidirectionalZ"))
+            site.volumes.append(frames[::-1] if back else frames)
+            continue
+        # The stage may move during a sequence too.
+        for _, run in itertools.groupby(frames, lambda frame: frame.state):
+            volumes = [[frame] for frame in run]
+            _site_of(volumes[0], sites).volumes += volumes
     note = f"{skipped} line or point scans in {xml.stem} are left out."
     return sites, [note] if skipped else []
 
 
-def _runs_back(frames: list[_Frame], site: _Site, both_ways: bool) -> bool:
+def _site_of(volume: list[_Frame], sites: list[_Site]) -> _Site:
+    """The site where `volume` was taken; a new one is added to `sites`."""
+    site = next((one for one in reversed(sites) if one.takes(volume)), None)
+    if site is None:
+        sites.append(site := _Site())
+    return site
+
+
+def _runs_back(frames: list[_Frame], site: _Site, both_ways: str | None) -> bool:
     """Whether a stack was taken in the other direction than the first at its site."""
     own, first = (v[-1].position("Z") - v[0].position("Z") for v in (frames, site.volumes[0]))
-    return own * first < 0 if own * first else both_ways and len(site.volumes) % 2 == 1
+    return own * first < 0 if own * first else both_ways == "True" and len(site.volumes) % 2 == 1
 
 
 def _state(element: Any) -> _State:

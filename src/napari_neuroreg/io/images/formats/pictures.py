@@ -4,8 +4,6 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
-from PIL.JpegImagePlugin import JpegImageFile
-from PIL.PngImagePlugin import PngImageFile
 
 from ....model import Array, Recording
 from ...base.failures import reading
@@ -14,6 +12,8 @@ from ..axes import UNCALIBRATED, arrange
 
 
 def read_png(path: Path) -> Recording:
+    from PIL.PngImagePlugin import PngImageFile
+
     with reading(path):
         with PngImageFile(path) as picture:
             _check_size(path, picture.size)
@@ -23,6 +23,8 @@ def read_png(path: Path) -> Recording:
 
 
 def read_jpeg(path: Path) -> Recording:
+    from PIL.JpegImagePlugin import JpegImageFile
+
     with reading(path), JpegImageFile(path) as picture:
         _check_size(path, picture.size)
         return _recording(np.array(picture.convert("L" if picture.mode == "L" else "RGB")), path)
