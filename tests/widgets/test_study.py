@@ -15,7 +15,7 @@ from .person import LEFT, NO_KEY, pause, wait_until
 def test_confirming_and_splitting_with_undo(screen, make_napari_viewer, lab, tmp_path):  # noqa: F811
     study = link(lab.results()[:2], tmp_path / "study")
     viewer = make_napari_viewer(show=True)
-    viewer.open(tmp_path / "study", plugin="napari-neuroreg")
+    viewer.open(tmp_path / "study" / "study.json", plugin="napari-neuroreg")
     dock = open_study_dock(viewer)
 
     def settle():

@@ -29,11 +29,12 @@ th { font-weight: 500; white-space: nowrap; }
 .beside { grid-template-columns: repeat(auto-fit, minmax(18em, 1fr)); }
 .beside th { white-space: normal; } h3 { font-size: 1em; margin-top: 1.6em; }
 .wide { overflow-x: auto; } .wide td { overflow-wrap: normal; } thead th { font-weight: 600; }
-.gallery { display: flex; flex-wrap: wrap; gap: 1em 1.6em; }
+.gallery { display: flex; flex-wrap: wrap; gap: 1em 1.2em; }
 .crops { display: flex; flex-wrap: wrap; gap: 4px; }
-.crops div { width: 108px; font-size: .75em; line-height: 1.25; }
+.crops div { width: 106px; font-size: .75em; line-height: 1.25; }
 .gallery figcaption { color: inherit; font-weight: 600; width: 0; min-width: 100%; }
-.key { display: inline-block; width: .8em; height: .8em; margin: 0 .3em 0 .1em; }
+.key { display: inline-block; }
+.key i { display: inline-block; width: .8em; height: .8em; margin: 0 .3em 0 .1em; }
 """
 
 
@@ -55,7 +56,7 @@ def warning(text: str) -> str:
 
 def key(colour: str, text: str) -> str:
     """A swatch, and what it stands for."""
-    return f'<span class="key" style="background:{colour}"></span>{escape(text)}'
+    return f'<span class="key"><i style="background:{colour}"></i>{escape(text)}</span>'
 
 
 def table(rows: Iterable[tuple[str, object]]) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ...model import InputError
 from ...workflows.study import STUDY_FILE
@@ -17,9 +17,14 @@ def open_study_dock(viewer: "Viewer") -> "StudyDock":
     """The viewer's dock for studies, which is added if it is not there yet."""
     from .study_dock import StudyDock
 
-    frame, dock = viewer.window.add_plugin_dock_widget("napari-neuroreg", "Review a study")
+    docks = viewer.window.dock_widgets.values()
+    dock = next((dock for dock in docks if isinstance(dock, StudyDock)), None) or StudyDock()
+    if dock.parent() is None:
+        # Under the name that napari's menu looks for, so that the menu adds no second one.
+        viewer.window.add_dock_widget(dock, name="Review a study (NeuroReg)")
+    frame: Any = dock.parent()
     frame.show()
-    assert isinstance(dock, StudyDock)
+    frame.raise_()
     return dock
 
 
@@ -32,10 +37,8 @@ def show_study(folder: Path) -> None:
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[tuple[None]]] | None:
-    """Lets a study be dropped on napari's window."""
-    if not isinstance(path, str | Path):
-        return None
-    return _read if Path(path).name == STUDY_FILE or (Path(path) / STUDY_FILE).is_file() else None
+    """Lets a `study.json` be dropped on napari's window."""
+    return _read if isinstance(path, str | Path) and Path(path).name == STUDY_FILE else None
 
 
 def _read(path: str) -> list[tuple[None]]:

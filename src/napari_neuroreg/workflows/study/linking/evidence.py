@@ -21,6 +21,8 @@ _COMPOSED_WEIGHT = 0.5
 _TELLING_RADII = 0.4
 #: The weight of a pair that a registration names where its warp is not trusted.
 _UNTRUSTED_WEIGHT = 0.02
+#: A plane may miss a cell that lies more radii than this from it, so that is no sign of absence.
+_SHOWN_RADII = 0.6
 _NEGLIGIBLE = 0.005
 _MIN_CELLS = 3
 
@@ -41,15 +43,18 @@ class Evidence:
 def gather(network: Network, progress: Progress) -> Evidence:
     """Compare each two datasets."""
     shape = network.starts[-1], len(network.datasets)
-    sight, seen = np.zeros(shape, np.float32), np.zeros(shape, bool)
+    sight, (looked, seen) = np.zeros(shape, np.float32), np.zeros((2, *shape), bool)
     with progress.step("compare datasets"):
-        parts = _registered(network, sight, seen) + _composed(network, sight, seen, progress)
+        parts = _registered(network, sight, looked, seen)
+        parts += _composed(network, sight, looked, seen, progress)
     pairs, votes = (np.concatenate(column) for column in zip(*parts, strict=True))
     return Evidence(pairs, votes, sight, seen)
 
 
-def _registered(network: Network, sight: Array, seen: Array) -> list[tuple[Array, Array]]:
-    """The votes of the registrations, whose weights are added to `sight` and `seen`."""
+def _registered(
+    network: Network, sight: Array, looked: Array, seen: Array
+) -> list[tuple[Array, Array]]:
+    """The votes of the registrations, which mark the cells that they `looked` for."""
     parts = []
     for edge in network.edges:
         own, other = edge.pair.candidates.T
@@ -63,14 +68,15 @@ def _registered(network: Network, sight: Array, seen: Array) -> list[tuple[Array
             weight = in_sight.astype(float)
             weight[named] = weight[named].clip(_UNTRUSTED_WEIGHT)
             sight[cells, step.target] += weight
-            seen[cells, step.target] |= in_sight
+            looked[cells, step.target] |= in_sight
+            seen[cells, step.target] |= in_sight & _well_in_plane(carried, network, step.target)
             weights += weight[named] / 2
         parts.append(_votes(pairs, edge.pair.probabilities, weights))
     return parts
 
 
 def _composed(
-    network: Network, sight: Array, seen: Array, progress: Progress
+    network: Network, sight: Array, looked: Array, seen: Array, progress: Progress
 ) -> list[tuple[Array, Array]]:
     """Likewise through the best chain of warps, for the cells that no registration looked for."""
     datasets, parts = network.datasets, []
@@ -83,12 +89,13 @@ def _composed(
             if target == source:
                 continue
             in_sight, other = network.in_sight(carried, target), network.cells_of(target)
-            new = in_sight & ~seen[own, target]
+            new = in_sight & ~looked[own, target]
             added[own, target][new] = _weight(carried[new], datasets[target].radius_um)
-            seen[own, target] |= in_sight
+            looked[own, target] |= in_sight
+            seen[own, target] |= in_sight & _well_in_plane(carried, network, target)
             ready = order.index(target) < order.index(source) and in_sight.sum() >= _MIN_CELLS
             if ready and (new.any() or added[other, source].any()):
-                rivals = int(seen[other, source].sum())
+                rivals = int(looked[other, source].sum())
                 rows, chances = composed_chances(
                     datasets[source], carried, in_sight, datasets[target], rivals
                 )
@@ -98,6 +105,10 @@ def _composed(
                 parts.append(_votes(np.column_stack([first, second]), chances.ravel(), weights))
     sight += added
     return parts
+
+
+def _well_in_plane(carried: Carried, network: Network, target: int) -> Array:
+    return np.asarray(carried.depth_um < _SHOWN_RADII * network.datasets[target].radius_um)
 
 
 def _weight(carried: Carried, radius_um: float) -> Array:

@@ -18,6 +18,8 @@ from .rules import Rules
 
 #: Of a cell that could be looked for nowhere, nothing says whether another dataset has it.
 _UNSEEN = 0.5
+#: Votes on one cell share its position, so many of them raise its log odds by only this share.
+_CORROBORATION = 0.5
 #: Values in the largest temporary array.
 _CHUNK = 2**20
 
@@ -145,7 +147,8 @@ def find_neurons(
     rival = np.zeros(len(sizes))
     np.maximum.at(rival, unit[~inside], support[~inside])
     probability = np.minimum(belonging / np.maximum(belonging + rival, 1), weakest)
-    whole = np.bincount(neuron_of_unit)[neuron_of_unit] == 1
+    others = np.bincount(neuron_of_unit)[neuron_of_unit] - 1
+    probability, whole = _corroborated(probability, others), others == 0
     looked_for = np.bincount(units.label, (evidence.seen | rules.barred).any(axis=1)) > 0
     probability[whole] = np.minimum(1 - rival, np.where(looked_for, 1, _UNSEEN))[whole]
     probability[decided & (weakest == np.inf)] = 1
@@ -219,6 +222,12 @@ def _mutually_best(own: Array, other: Array, support: Array, count: int) -> Arra
         tied = (top[own[rows]] == key // len(level)) & (top[other[rows]] == key // len(level))
         rows, key = rows[tied], key[tied]
     return np.concatenate([*chosen, rows])
+
+
+def _corroborated(support: Array, others: Array) -> Array:
+    """The probability that a mean vote stands for, where so many `others` of a neuron gave it."""
+    power = 1 + _CORROBORATION * (1 - 1 / np.maximum(others, 1))
+    return np.asarray(support**power / (support**power + (1 - support) ** power))
 
 
 def _belonging(
