@@ -41,11 +41,18 @@ class Identities:
         return len(self.moving)
 
     def with_decisions(self, decisions: Decisions) -> "Identities":
-        """The table under other decisions; a cell that they give away is no one else's."""
+        """The table under other decisions; a cell that they give away is no one else's.
+
+        Parameters
+        ----------
+        decisions : dict
+            By moving id, the fixed id, or None for "absent".
+        """
         return replace(self, decisions=decisions)
 
     @property
     def moving_ids(self) -> tuple[str, ...]:
+        """Each row's own id."""
         return self.moving.ids
 
     @property
@@ -63,6 +70,7 @@ class Identities:
 
     @property
     def paired(self) -> Array:
+        """Mask of the cells that have a partner."""
         return np.asarray(self.partner >= 0)
 
     @cached_property
@@ -114,15 +122,18 @@ class Identities:
 
     @property
     def runner_up_ids(self) -> tuple[str | None, ...]:
+        """Each runner-up's id; None for none."""
         return self._names(self.runner_up)
 
     @property
     def runner_up_probability(self) -> Array:
+        """That the runner-up is the true partner; 0 for none."""
         best = self._others.max(axis=1)
         return np.where(best >= _NEGLIGIBLE, best, 0.0)
 
     @property
     def expected_false_pairs(self) -> float:
+        """How many of the pairs are wrong, going by their probabilities."""
         return float((1 - self.probability[self.paired]).sum())
 
     @cached_property

@@ -42,6 +42,7 @@ class Pose:
 
     @property
     def mirrored(self) -> bool:
+        """Whether one side is the mirror image of the other."""
         return bool(np.linalg.det(self.linear if self._of_stack else self._in_plane) < 0)
 
     @property

@@ -19,10 +19,10 @@ from ..io.base.gate import Gate, starts_with, written
 from ..io.base.tables import read_table, write_table
 from ..io.exchange.swc_writing import is_our_swc, write_swc
 from ..model import Arbor, Array, Image, InputError, Progress
+from ..model.identities import SURE
 from ..model.progress import ProgressLike
 from ..result.core.provenance import input_paths, require_unchanged, require_unchanged_if_input
 from ..result.registration import Registration
-from .review.cell_states import SURE
 
 if TYPE_CHECKING:
     from ..methods.tracing.tracing import Tracer

@@ -50,7 +50,13 @@ class Transform(ABC):
         return self._apply(points.reshape(-1, ndim_in)).reshape(*points.shape[:-1], ndim_out)
 
     def jacobian(self, points: ArrayLike) -> Array:
-        """(..., e, d): the derivative at each point."""
+        """(..., e, d): the derivative at each point.
+
+        Parameters
+        ----------
+        points : (..., d) array
+            In µm.
+        """
         points = np.asarray(points, float)[..., None, :]
         steps = np.eye(self.dims[0]) * _DIFFERENCE_UM
         slopes = (self(points + steps) - self(points - steps)) / (2 * _DIFFERENCE_UM)

@@ -112,7 +112,15 @@ class Result:
         return self.fit.identities.with_decisions(self.cell_decisions)
 
     def require_cells(self) -> Identities:
-        """`cells`, or an `InputError` that says how to get some."""
+        """`cells`, for a caller that cannot do without them.
+
+        Raises
+        ------
+        InputError
+            If a side has no cells.
+        FitError
+            If too few matches count for a warp.
+        """
         if self.cells is None:
             raise InputError(
                 f"No cells were given or found in {self.moving.name} and {self.fixed.name}. "
@@ -160,14 +168,29 @@ class Result:
         )
 
     def with_matches(self, matches: Matches) -> Self:
-        """The same inputs with other matches, and so with a new fit."""
+        """The same inputs with other matches, and so with a new fit.
+
+        Parameters
+        ----------
+        matches : Matches
+            In the µm of the two sides.
+        """
         return replace(self, matches=matches, saved_fit=None)
 
     def with_cell_decisions(self, decisions: Decisions, forget: Iterable[str] = ()) -> Self:
-        """With moving cells given to fixed ones, or to None for "absent". The warp stays.
+        """With moving cells given to fixed ones, or marked absent. The warp stays.
 
-        A fixed cell is taken from whichever cell had it. The ids to `forget` are the program's to
-        decide again.
+        Parameters
+        ----------
+        decisions : dict
+            By moving id, the fixed id, which is taken from whichever cell had it; None is "absent".
+        forget : str or iterable of str
+            Moving ids that are the program's to decide again.
+
+        Raises
+        ------
+        InputError
+            If there is no such cell, or two are given the same partner.
         """
         forget = [str(forget)] if isinstance(forget, str | int | np.integer) else forget
         decisions = {
@@ -192,15 +215,42 @@ class Result:
         return decided
 
     def flatten(self, fixed_points: ArrayLike) -> Array:
-        """Where fixed µm points, such as `matches.fixed`, appear in `fixed.image`."""
+        """Where fixed µm points, such as `matches.fixed`, appear in `fixed.image`.
+
+        Parameters
+        ----------
+        fixed_points : (..., 2) or (..., 3) array
+            In µm, as (z,) y, x.
+        """
         return self.kind.flatten(fixed_points)
 
     def lift(self, image_points: ArrayLike) -> Array:
-        """The fixed µm points at µm positions in `fixed.image`; the reverse of `flatten`."""
+        """The fixed µm points at µm positions in `fixed.image`; the reverse of `flatten`.
+
+        Parameters
+        ----------
+        image_points : (..., 2) or (..., 3) array
+            In µm, as (z,) y, x.
+        """
         return self.kind.lift(image_points)
 
     def map_points(self, pixels: ArrayLike, inverse: bool = False) -> Array:
-        """Moving pixels to fixed pixels, or back; the last axis is (z,) y, x."""
+        """Moving pixels to fixed pixels, or back.
+
+        Parameters
+        ----------
+        pixels : (..., 2) or (..., 3) array
+            In pixels of the whole input, from 0, as (z,) y, x.
+        inverse : bool
+            Go from the fixed pixels to the moving ones.
+
+        Raises
+        ------
+        InputError
+            If the points have another number of axes than their side.
+        FitError
+            If too few matches count for a warp.
+        """
         source, target, transform = self.moving.grid, self.fixed.grid, self.transform
         if inverse:
             source, target, transform = target, source, transform.inverse
