@@ -6,7 +6,17 @@ from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.methods.matching.semantic import DEFAULT_BACKBONE
 from napari_neuroreg.methods.nets.hub import fetch
 
-SLOW = {"transformers", "torch._dynamo", "sympy", "dask", "zarr", "pandas", "h5py", "napari"}
+SLOW = {
+    "transformers",
+    "torch._dynamo",
+    "sympy",
+    "scipy.stats",
+    "dask",
+    "zarr",
+    "pandas",
+    "h5py",
+    "napari",
+}
 
 
 def test_registering_two_tiffs_imports_no_slow_library_that_it_does_not_use(plane_scene, tmp_path):

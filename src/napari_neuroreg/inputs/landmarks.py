@@ -10,7 +10,6 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from skimage.feature import match_template
 
 from ..geometry.filters import blur
 from ..geometry.transforms import Affine, Transform, sample
@@ -184,6 +183,9 @@ def _agreement(pairs: Matches, moving: Side, fixed: Side, warp: Transform | None
 
 def _correlation(pairs: Matches, moving: Side, fixed: Side) -> float:
     """The mean correlation of the two images' detail around the pairs."""
+    # This brings in scipy.signal and scipy.stats, a second that few registrations need.
+    from skimage.feature import match_template
+
     linear = Affine.fit(pairs.moving, pairs.fixed).linear
     steps = np.arange(-_PATCH_UM - _SLACK_UM, _PATCH_UM + _SLACK_UM + 1e-6, _STEP_UM)
     offsets = np.zeros((len(steps), len(steps), moving.grid.ndim))
