@@ -53,12 +53,14 @@ nav:
       - troubleshooting.md
   - Reference:
       - inputs.md
+      - cell-files.md
       - outputs.md
       - reference/commands.md
       - reference/python.md
   - How it works:
       - method.md
       - matcher.md
+      - papers.md
       - simulator.md
       - benchmarks.md
       - data.md
