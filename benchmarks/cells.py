@@ -6,17 +6,11 @@ import numpy as np
 import tifffile
 from scipy.spatial import KDTree
 
-from napari_neuroreg import Image, NoMatchError, Progress, register
+from napari_neuroreg import Image, NoMatchError, register
 from napari_neuroreg.geometry.transforms import Affine
 from napari_neuroreg.io.base.tables import read_table
 from napari_neuroreg.io.cells.cell_files import read_cells
-from napari_neuroreg.methods.search.constellations import (
-    SIGNIFICANT_CONSTELLATION,
-    find_constellation,
-)
-from napari_neuroreg.methods.search.placement import SIGNIFICANT
 from napari_neuroreg.model import Cells, Segmentation
-from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
 
 from .common import DATA, turned
 from .page import publish, table
@@ -159,19 +153,6 @@ def stranger_rows() -> list[list[object]]:
         refused = isinstance(result, NoMatchError)
         significance = (result if refused else result.pose).significance
         rows.append([f"`{own}` in `{other}`", f"{int(refused)} of 1", f"{significance:.1f}"])
-    for size_um, count in ((100, 40), (170, 30), (300, 15)):
-        lists = [simulate_cell_lists(seed, size_um=size_um) for seed in range(2 * count)]
-        scores = np.array(
-            [
-                find_constellation(
-                    a.moving.centres, b.fixed.centres, 0, True, Progress()
-                ).significance
-                for a, b in zip(lists[:count], lists[count:], strict=True)
-            ]
-        )
-        label = f"Simulated, about {np.mean([len(a.moving) for a in lists]):.0f} moving cells"
-        refused = (scores < SIGNIFICANT_CONSTELLATION).sum()
-        rows.append([f"{label}; by position only", f"{refused} of {count}", f"{scores.max():.1f}"])
     return rows
 
 
@@ -200,7 +181,7 @@ nearest neighbours within {BASELINE_REACH_UM:g} µm.
 Each side loses a random share of its cells. Of the reference pairs that remain, one is found if
 the table has it, and contradicted if the table gives its moving cell another partner. Figures are
 means over the runs that registered, with the worst in brackets. The last row is not a held-out
-figure: the bar of significance and the last step of matching were chosen on it.
+figure: the last step of matching was chosen on it.
 
 {table(header, lists)}
 
@@ -219,10 +200,6 @@ pixel size is wrong by a factor of 3.8.
 {table(["Run", "Median error, µm", "Detected cells paired"], image_rows(3))}
 
 ## Lists of different animals
-
-A placement by position counts from a significance of {SIGNIFICANT_CONSTELLATION:g}.
-The real rows go on to the search on blobs, and show its significance,
-which counts from {SIGNIFICANT:g}.
 
 {table(["Lists", "No match", "Highest significance"], stranger_rows())}
 """

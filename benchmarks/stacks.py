@@ -7,7 +7,6 @@ import numpy as np
 
 from napari_neuroreg import NoMatchError, register
 from napari_neuroreg.geometry.transforms import Affine
-from napari_neuroreg.methods.search.placement import SIGNIFICANT
 from napari_neuroreg.model import Grid
 from napari_neuroreg.simulation import simulate_stacks
 
@@ -139,8 +138,6 @@ are at the cells that both sides hold, beside the best affine map through the tr
 {volumes()}
 
 ## Unrelated pairs
-
-A placement needs a significance of {SIGNIFICANT:g}.
 
 {unrelated()}
 """,

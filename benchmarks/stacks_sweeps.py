@@ -11,7 +11,7 @@ from napari_neuroreg.methods.search.blobs import soma_blobs
 from napari_neuroreg.methods.search.candidates import PatchSearch
 from napari_neuroreg.methods.search.clouds import Cloud
 from napari_neuroreg.methods.search.overlap import reduced
-from napari_neuroreg.methods.search.stacks import find_cloud
+from napari_neuroreg.methods.search.stacks import draws
 
 from .common import Pair
 from .page import publish, table
@@ -38,7 +38,11 @@ def errors(case: Pair) -> list[float]:
     candidates = PatchSearch(moving, fixed, 0.9, likeness).draw(
         0.9, np.random.default_rng(0), Progress()
     )
-    attempt = find_cloud(moving, fixed, Settings(), Progress(), likeness)
+    scales = (draws(moving, fixed, s, Settings(), Progress(), likeness) for s in (0.9, 0.7, 1.15))
+    attempt = max(
+        (attempt for tried in scales for attempt in next(tried)),
+        key=lambda attempt: len(attempt.growth.pairs),
+    )
     found = [
         case.error_um(kind.fit(moving.points[pairs[:, 0]], fixed.points[pairs[:, 1]]))
         for kind, pairs in (

@@ -16,6 +16,8 @@ Decisions: TypeAlias = Mapping[str, str | None]
 #: Below this probability an answer is unsure, be it a partner or none.
 SURE = 0.95
 VERDICTS = "paired", "unsure", "absent", "unknown"
+#: Where the warp cannot be trusted, a partner is named only if it would be this probable under it.
+_UNTRUSTED_CHANCE = 0.75
 _ROUNDS = 100
 _SETTLED = 1e-4
 #: A runner-up that is less probable than this is none.
@@ -64,7 +66,8 @@ class Identities:
     def partner(self) -> Array:
         """Each partner's row in `fixed`; -1 for no partner."""
         best = np.arange(len(self)), self._chances.argmax(axis=1)
-        partner = np.where(self._chances[best] > 0.5, self.candidates[best], -1)
+        needed = 0.5 * self.trust + _UNTRUSTED_CHANCE * (1 - self.trust)
+        partner = np.where(self._chances[best] > needed, self.candidates[best], -1)
         partner[self.decided] = self._given
         return partner
 

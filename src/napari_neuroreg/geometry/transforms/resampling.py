@@ -88,7 +88,7 @@ class Resampler:
         return np.asarray(pixels)
 
     def _nearest(self, box: tuple[slice, ...]) -> tuple[list[Array], list[Array]]:
-        """Along each axis of a box: each pixel's nearest node, and how many pixels it lies beyond."""
+        """Along each axis of a box: each pixel's nearest node, and its offset from that."""
         nodes, offsets = [], []
         for size, span, (at, _) in zip(self._shape, box, self._axes, strict=True):
             pixels = np.arange(size)[span]

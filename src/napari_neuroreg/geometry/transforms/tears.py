@@ -118,14 +118,16 @@ def _pieces(source: Array, target: Array) -> Array:
     ]
     if len(pieces) < 2:
         return whole
-    # Every other match goes with the piece whose nearest match predicts it best.
-    misses = []
+    # Every other match goes with the piece nearby whose nearest match predicts it best.
+    gaps, misses = [], []
     for piece in pieces:
         rows = np.flatnonzero(labels == piece)
         gap, nearest = scipy.spatial.KDTree(source[rows]).query(source)
         step = (target - target[rows[nearest]]) @ back - (source - source[rows[nearest]])
+        gaps.append(gap)
         misses.append(np.linalg.norm(step, axis=1) + share * gap)
-    return np.asarray(np.argmin(misses, axis=0))
+    nearby = gaps <= 2 * np.min(gaps, axis=0) + _PARTED_UM
+    return np.asarray(np.argmin(np.where(nearby, misses, np.inf), axis=0))
 
 
 def _merged(labels: Array, ends: Array, usual: Array) -> Array:

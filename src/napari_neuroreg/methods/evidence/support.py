@@ -16,6 +16,8 @@ _TELLING = 6.0
 _FEWEST, _MOST = 4, 60
 #: No one witness outweighs several that contradict it.
 _MAX_GAIN = 2.5
+#: A witness is sure only if those around it have these log odds too.
+_COMPANY = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ class Support:
         """Mask of the witnesses that have a partner, among others that have too."""
         hearing = self.hearing
         around = self.at(hearing.witnesses.points) - self._gains
-        return np.asarray((hearing.chances > 0.5) & (hearing.odds > 2) & (around > 0))
+        return np.asarray((hearing.chances > 0.5) & (hearing.odds > 2) & (around > _COMPANY))
 
     @cached_property
     def _gains(self) -> Array:

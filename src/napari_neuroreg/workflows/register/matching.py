@@ -34,12 +34,21 @@ def match_planes(
     progress: Progress,
 ) -> tuple[Matches, str]:
     """The matches of all pieces of the field, each from its guess and sightings; and the method."""
-    trees = [scipy.spatial.KDTree(sightings.moving) for _, sightings in pieces]
-    parts, methods = [], []
+    seen = np.vstack([sightings.moving for _, sightings in pieces])
+    owners = np.repeat(np.arange(len(pieces)), [len(sightings) for _, sightings in pieces])
+
+    def in_piece(matches: Matches, number: int) -> Matches:
+        """By the vote of the sightings around: each piece has a few in the others by chance."""
+        if len(pieces) == 1:
+            return matches
+        rows = scipy.spatial.KDTree(seen).query(matches.moving, min(_NEAREST + 1, len(seen)))[1]
+        return matches[(owners[rows] == number).mean(axis=1) > 0.5]
+
+    parts, methods, sure = [], [], []
     for number, (guess, sightings) in enumerate(pieces):
-        matches, used = _matched(moving, fixed, guess, sightings, method, settings, progress)
-        nearest = np.argmin([tree.query(matches.moving)[0] for tree in trees], axis=0)
-        parts.append(matches[nearest == number])
+        sure.append(in_piece(sightings, number))
+        matches, used = _matched(moving, fixed, guess, sure[-1], method, settings, progress)
+        parts.append(in_piece(matches, number))
         methods.append(used)
     if methods[0] != method:
         progress.warn(
@@ -47,6 +56,10 @@ def match_planes(
             "used, which follows strong bends less well. Look at the overlay."
         )
     matches = reduce(Matches.extended, parts)
+    if settings.method != "learned":
+        sightings = reduce(Matches.extended, sure)
+        gap = scipy.spatial.KDTree(matches.moving[matches.kept]).query(sightings.moving)[0]
+        matches = matches.extended(sightings[gap > _HOLE_UM])
     with suppress(FitError):
         matches = _up_to_seams(moving, fixed, matches)
     return matches, methods[0]
@@ -112,8 +125,7 @@ def _matched(
     matches, share, used = max(options, key=lambda option: option[1])
     if share < _ENOUGH and len(sightings) > matches.kept.sum():
         return sightings, "correlation"
-    gap = scipy.spatial.KDTree(matches.moving[matches.kept]).query(sightings.moving)[0]
-    return matches.extended(sightings[gap > _HOLE_UM]), used
+    return matches, used
 
 
 def _held_to(matches: Matches, sightings: Matches, needs_sighting: bool) -> tuple[Matches, float]:
