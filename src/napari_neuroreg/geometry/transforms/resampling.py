@@ -82,9 +82,10 @@ class Resampler:
             return np.asarray(pixels)
         # Cubics would ring on both sides of a jump, so each pixel follows its nearest node alone.
         nodes, offsets = self._nearest(box)
-        pixels = pixels[:, *np.ix_(*nodes)]
+        at: tuple[Any, ...] = slice(None), *np.ix_(*nodes)
+        pixels = pixels[at]
         for slope, offset in zip(self._slopes, np.ix_(*offsets), strict=True):
-            pixels += slope[:, *np.ix_(*nodes)] * offset
+            pixels += slope[at] * offset
         return np.asarray(pixels)
 
     def _nearest(self, box: tuple[slice, ...]) -> tuple[list[Array], list[Array]]:
@@ -203,7 +204,7 @@ def _sample_pixels(
         for rows in _by_slab(flat, inside):
             if progress is not None:
                 progress.check()
-            values[rows] = _interpolate(data, flat[:, rows], order)
+            values[rows] = _interpolate(data, flat.take(rows, axis=1), order)
     return values.reshape(pixels.shape[1:])
 
 

@@ -104,7 +104,7 @@ def weigh(
         before, best = best, max(best, found, key=lambda weighed: weighed.evidence)
         moved_um = np.percentile(np.linalg.norm(hearing.offsets, axis=1), 95)
         growing = best.evidence > before.evidence + max(_GROWTH * before.evidence, 1)
-        if not growing or moved_um < _SETTLED_UM or (best.evidence < 0 and not insist):
+        if not growing or moved_um < _SETTLED_UM or (best.evidence < _HOPELESS and not insist):
             break
     return best
 

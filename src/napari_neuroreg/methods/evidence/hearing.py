@@ -28,6 +28,8 @@ _SHARES = np.array([0.1, 0.3, 0.6, 0.9])
 #: Witnesses are first heard through these shares of their blur, so that the warp is drawn in.
 _BLURS = (1.0, 0.8, 0.6, 0.4, 0.4, 0.2, 0.2, 0.0)
 _DAMPING = 0.7
+#: Growth begins with one in so many of the witnesses, and takes in all in so many steps.
+_CORE, _GROWTH_STEPS = 6, 12
 #: A pair that a person placed is off by about this much along an axis.
 CLICK_UM = 3.0
 
@@ -79,6 +81,10 @@ def hear(
         # Where each witness says little, only a stiff warp gathers enough of them.
         stiff = court.heard(_AMPLITUDES_UM[1], blurs, glance)
         best = max(best, stiff, key=lambda hearing: hearing.evidence)
+    if best.evidence < len(witnesses.points) / 2 and not (glance or settled):
+        # A guess that is right in one part only must be let go of everywhere else.
+        grown = court.grown(best)
+        best = max(best, grown, key=lambda hearing: hearing.evidence)
     return best
 
 
@@ -132,6 +138,26 @@ class _Court:
             belief = self._updated(belief, cavity, blur)
         amplitudes = _AMPLITUDES_UM[1:2] if glance else _AMPLITUDES_UM
         settled = (self._settled(replace(belief, amplitude_um=size)) for size in amplitudes)
+        return max(settled, key=lambda hearing: hearing.evidence)
+
+    def grown(self, first: Hearing) -> Hearing:
+        """Start afresh from the part of the field that agreed best, and hear ever more of it."""
+        points = first.witnesses.points
+        near = scipy.spatial.KDTree(points).query(points, 1 + len(points) // _CORE)[1]
+        gains = np.log1p(first.share * (first.odds - 1))[near.reshape(len(points), -1)].sum(axis=1)
+        order = np.linalg.norm(points - points[gains.argmax()], axis=1).argsort().argsort()
+        nothing = np.zeros(self._count), np.zeros(first.offsets.shape)
+        belief = _Belief(self._variants[0], min(first.share, 0.6), _AMPLITUDES_UM[2], *nothing)
+        cavity = first.offsets, np.full(self._count, (first.witnesses.blur_um / 2) ** 2)
+        for count in np.r_[np.geomspace(1 / _CORE, 1, _GROWTH_STEPS), 1, 1] * self._count:
+            belief, within = self._updated(belief, cavity, 0.2), order < count
+            belief = replace(
+                belief, precision=belief.precision * within, pull=belief.pull * within[:, None]
+            )
+            cavity = self._cavity(belief, *self._fit(belief)[:2])
+        settled = (
+            self._settled(replace(belief, amplitude_um=size)) for size in _AMPLITUDES_UM[1:3]
+        )
         return max(settled, key=lambda hearing: hearing.evidence)
 
     def _settled(self, belief: _Belief) -> Hearing:

@@ -73,7 +73,7 @@ class Tiles(Witnesses):
         # Beyond the shifts that were tried the odds are 1, so only their excess over 1 is summed.
         moments = self._sums(self._excess, offsets, variance, powers=3)
         ndim = len(self._axes)
-        odds = np.maximum(1 + moments[:, *[0] * ndim], 1e-6)
+        odds = np.maximum(1 + moments.reshape(len(moments), -1)[:, 0], 1e-6)
         first, second = (
             np.column_stack([moments[:, *power * step] for step in np.eye(ndim, dtype=int)])
             for power in (1, 2)
@@ -158,7 +158,8 @@ def _prepare(image: Image, pixel_um: float | None) -> Image:
     made = _prepared.setdefault(image, {})
     if pixel_um not in made:
         if pixel_um is None:
-            grid = Grid.spanning(*image.grid.bounds, DETAIL.pixel_um)
+            low, high = image.grid.bounds
+            grid = Grid.spanning(low, high, DETAIL.pixel_um)
             data = resample(smoothed_for(image, DETAIL.pixel_um), lambda at: at, grid)
             made[None] = Image(without_lines(_contrast(data)), grid.spacing, grid.origin)
         else:

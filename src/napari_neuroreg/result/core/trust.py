@@ -118,7 +118,7 @@ class Trust:
 
     @cached_property
     def _support(self) -> Support | None:
-        return self.hearing and Support(self.hearing)
+        return Support(self.hearing) if self.hearing else None
 
     @cached_property
     def _anchors(self) -> Any:

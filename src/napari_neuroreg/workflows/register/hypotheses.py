@@ -26,6 +26,8 @@ class Proposal:
     #: For a stack: the pairs of cells that the guess was fitted to, and the set they grew from.
     pairs: Matches | None = None
     rotation_set: RotationSet | None = None
+    #: Whether it is followed up even if it looks hopeless at a glance.
+    insist: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +91,8 @@ def search(hypotheses: Iterable[Hypothesis], budget: float, progress: Progress) 
                 outcome.needed = evidence_needed(placements)
             if any(_repeats(proposal, lead.proposal) for lead in outcome.refused):
                 continue
-            lead = Lead(proposal, weigh(proposal.summons, proposal.guess, progress))
+            weighed = weigh(proposal.summons, proposal.guess, progress, insist=proposal.insist)
+            lead = Lead(proposal, weighed)
             if lead.evidence >= outcome.needed:
                 outcome.accepted, outcome.rest = lead, proposals
                 return outcome
@@ -102,7 +105,7 @@ def search(hypotheses: Iterable[Hypothesis], budget: float, progress: Progress) 
 
 def _repeats(proposal: Proposal, earlier: Proposal) -> bool:
     view = proposal.view
-    if view != earlier.view or proposal.pairs is not None:
+    if view != earlier.view or proposal.pairs is not None or proposal.insist > earlier.insist:
         return False
     points = view.moving.field.scaled(view.factors[0]).lattice(3)
     return bool(np.abs(proposal.guess(points) - earlier.guess(points)).max() < _SAME_UM)

@@ -111,8 +111,8 @@ def settled(inputs: Inputs, leads: list[Lead], confirmed: bool, placed_by: str) 
             )
     if view.fixed.volume is not None:
         leads = sorted(leads, key=lambda lead: -lead.evidence)
-    sides = inputs.sides(replace(view, factors=factors))
-    return Found(*sides, view, factors, leads, confirmed, placed_by)
+    own, other = inputs.sides(replace(view, factors=factors))
+    return Found(own, other, view, factors, leads, confirmed, placed_by)
 
 
 def _hypotheses(inputs: Inputs, method: str) -> Iterator[Hypothesis]:

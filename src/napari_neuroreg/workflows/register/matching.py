@@ -72,7 +72,8 @@ def _up_to_seams(moving: Image, fixed: Image, matches: Matches) -> Matches:
     if tears is None:
         return matches
     torn = tears.opened(ThinPlateSpline.fit(kept.moving, tears.closed(kept.fixed), stiffness=0.05))
-    points = Grid.spanning(*moving.grid.bounds, _SEAM_STEP_UM).points().reshape(-1, 2)
+    low, high = moving.grid.bounds
+    points = Grid.spanning(low, high, _SEAM_STEP_UM).points().reshape(-1, 2)
     distances = np.sort(torn.distances(points), axis=1)
     points = points[(distances[:, 0] > _SEAM_STEP_UM) & (distances[:, 1] < _SEAM_REACH_UM)]
     options = []

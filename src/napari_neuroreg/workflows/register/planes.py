@@ -30,7 +30,9 @@ def match_plane(inputs: Inputs, found: Found, method: str) -> Registration:
     if found.fixed.volume is None:
         _choose_place(inputs, placements[:1], found)
         around = np.vstack([piece.guess(own.field.lattice()) for piece in placements])
-        other = with_found_cells(found.fixed, settings, progress, around)
+        other = with_found_cells(
+            found.fixed, settings, progress, around, scale=placements[0].pose.scale
+        )
         pieces = [(piece.guess, piece.sightings) for piece in placements]
     else:
         places, place = placements, _choose_place(inputs, placements, found)
@@ -70,14 +72,14 @@ def _project(
     """The volume as a plane with cells, its slab, and a guess into that."""
     settings, progress, fixed = inputs.settings, inputs.progress, found.fixed
     assert fixed.volume is not None
-    guess = found.leads[place].weighed.guess
+    guess, scale = found.leads[place].weighed.guess, found.placement(found.leads[place]).pose.scale
     with progress.step("project"):
         if found.view.by == "cells" and fixed.cells is not None:
             slab, guess = fit_cell_slab(moving, fixed, found.rescaled(guess), settings, progress)
         else:
             # The volume has been prepared at the sizes at which the field was found.
-            searched = (side.searched for side in inputs.sides(found.view))
-            guess, thickness_um, error_um = follow_surface(*searched, guess, progress)
+            own, other = (side.searched for side in inputs.sides(found.view))
+            guess, thickness_um, error_um = follow_surface(own, other, guess, progress)
             grown = found.factors[1] / found.view.factors[1]
             thickness_um = settings.slab_thickness_um or round(thickness_um * grown, 1)
             slab, guess = slab_along(
@@ -88,7 +90,7 @@ def _project(
         if not fixed.cells_only:
             near = slab.load_region(near, slab.thickness_um / 2 + BEYOND_SLAB_UM)
         seen = project_onto_slab(replace(fixed, volume=near), slab, progress)
-    seen = with_found_cells(seen, settings, progress, slab=slab)
+    seen = with_found_cells(seen, settings, progress, slab=slab, scale=scale)
     return replace(seen, volume=fixed.volume), slab, guess
 
 

@@ -43,6 +43,8 @@ def of_images(inputs: Inputs, view: View, doubt: float = 0.0) -> Iterator[Hypoth
         return Hypothesis(doubt + more, _passes(inputs, view, discs, shape), dear)
 
     yield tried(0.0, view, 3)
+    if (factors := inputs.sizes.for_somata(inputs.settings.soma_diameter_um)) is not None:
+        yield tried(-0.1, replace(view, factors=factors), 3)
     if view.by == "images" or volume:
         for more, factors in inputs.sizes.others():
             yield tried(more, replace(view, factors=factors), 1 if volume else 3)
@@ -69,8 +71,13 @@ def _passes(
     axes = shape(search) if shape else ()
     if axes is None:
         return
-    for guesses in search.passes(*axes):
-        yield [Proposal(view, guess, inputs.summons(view)) for guess in guesses]
+    for done, guesses in enumerate(search.passes(*axes)):
+        # Faint agreement does not show at a glance, and is worth looking for in the likely views.
+        faint = thorough and not shape and not any(view.dark) and (done or discs is not USUAL)
+        yield [
+            Proposal(view, guess, inputs.summons(view), insist=bool(faint and not rank))
+            for rank, guess in enumerate(guesses)
+        ]
 
 
 def _by_grain(ratio: float, search: DiscSearch) -> tuple[Array, Array] | None:

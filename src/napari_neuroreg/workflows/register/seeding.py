@@ -1,17 +1,20 @@
 """A placement that comes from a person: from pairs, or from laying the field on by hand."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...geometry.bands import SOMATA
 from ...geometry.transforms import Affine, Chain, ThinPlateSpline, Transform
 from ...inputs.landmarks import read_pairs
 from ...methods.cells.matching import followed
 from ...methods.evidence.acceptance import BY_HAND, evidence_needed, weigh
+from ...methods.search.placement import Placement
+from ...methods.search.sweep import swept
+from ...methods.search.volume import search_volume
 from ...model import FitError, InputError, Matches, Pose
 from ...result.core.decisions import on_same_pixels
 from ...result.registration import Registration
@@ -23,10 +26,10 @@ from .views import Inputs, View
 
 #: Clicks are a few µm off, and a spline through a handful of them swings far out beyond.
 _STIFFNESS = 0.1
-#: A field that was laid on by hand is also tried shifted, turned and scaled by this much, in
-#: steps that go on while they help.
-_NUDGE_UM, _NUDGE_STRAIN, _MAX_NUDGES = 22.0, 0.08, 3
-#: With this much evidence, no other channel, polarity or start could be the right one.
+#: Around a field that was laid on by hand, so many closer guesses are tried, and in a volume one at
+#: each of these other depths.
+_SWEPT, _DEPTHS_UM = 3, (-12.0, 12.0, -24.0, 24.0, -36.0, 36.0)
+#: With this much evidence, no other start could be the right one.
 _AMPLE = 60.0
 
 
@@ -71,18 +74,21 @@ def from_start(inputs: Inputs, method: str, start: Start) -> Found:
     views = inputs.views("images" if method in ("learned", "correlation") else "cells")
     dark = [other for view in views for other, _ in inputs.polarities(view)]
     needed, leads = evidence_needed(BY_HAND), list[Lead]()
+    rough = start.placed_by == "alignment" and method != "rotation-set"
     with inputs.progress.step("locate"):
         for view in views + dark:
-            if view in dark and max(lead.evidence for lead in leads) >= needed:
+            if view in dark and _best(leads).evidence >= needed:
                 break
-            leads.append(_lead(inputs, replace(view, factors=factors), pairs))
-        best = max(leads, key=lambda lead: lead.evidence)
-        best = (
-            best if best.evidence >= needed else max(leads[: len(views)], key=lambda x: x.evidence)
-        )
-        if start.placed_by == "alignment" and method != "rotation-set":
-            best = _nudged(inputs, best)
-    return settled(inputs, [best], best.evidence >= needed, start.placed_by)
+            lead = _lead(inputs, replace(view, factors=factors), pairs)
+            if rough and lead.evidence < _AMPLE:
+                lead = _best([lead, *_swept(inputs, lead.proposal.view, lead.proposal.guess)])
+            if view not in dark or lead.evidence >= needed:
+                leads.append(lead)
+    return settled(inputs, [_best(leads)], _best(leads).evidence >= needed, start.placed_by)
+
+
+def _best(leads: Iterable[Lead]) -> Lead:
+    return max(leads, key=lambda lead: lead.evidence)
 
 
 def _spread(pairs: Matches, name: str) -> Matches:
@@ -108,30 +114,23 @@ def _lead(inputs: Inputs, view: View, pairs: Matches) -> Lead:
             guesses.append(followed(*sides, guesses[0], progress))
         proposals = [Proposal(view, guess, inputs.summons(view)) for guess in guesses]
     leads = (Lead(p, weigh(p.summons, p.guess, progress, placed, insist=True)) for p in proposals)
-    return max(leads, key=lambda lead: lead.evidence)
+    return _best(leads)
 
 
-def _nudged(inputs: Inputs, lead: Lead) -> Lead:
-    """The best that can be reached from starts around a rough one."""
-    view, summons, progress = lead.proposal.view, lead.proposal.summons, inputs.progress
-    middle = view.moving.field.scaled(view.factors[0]).bounds.mean(axis=0)
-    start = lead.proposal.guess
-    for _ in range(_MAX_NUDGES):
-        if lead.evidence >= _AMPLE:
-            break
-        tried = [(weigh(summons, guess, progress), guess) for guess in _around(start, middle)]
-        start = max(tried, key=lambda pair: pair[0].evidence)[1]
-        found = Lead(lead.proposal, weigh(summons, start, progress, insist=True))
-        if found.evidence <= lead.evidence + 1:
-            break
-        lead, start = found, found.weighed.guess
-    return lead
-
-
-def _around(guess: Transform, middle: np.ndarray) -> Iterator[Transform]:
-    ndim = guess.dims[1]
-    for sign, axis in itertools.product((1, -1), np.eye(ndim)):
-        yield Chain((guess, Affine(np.eye(ndim), sign * _NUDGE_UM * axis)))
-    for sign, strain in itertools.product((1, -1), (np.eye(2), np.array([[0, -1], [1, 0]]))):
-        linear = np.eye(2) + sign * _NUDGE_STRAIN * strain
-        yield Chain((Affine(linear, middle - linear @ middle), guess))
+def _swept(inputs: Inputs, view: View, guess: Transform) -> Iterator[Lead]:
+    """What can be reached from the affine maps around a field that was laid on by hand."""
+    moving, fixed = inputs.pictures(view)
+    own, starts, progress = SOMATA.of_plane(moving), [guess], inputs.progress
+    if fixed.ndim == 2:
+        other = SOMATA.of_plane(fixed)
+    else:
+        other, normal = (
+            search_volume(fixed, progress),
+            Placement.over(own.grid, guess, 0).pose.normal,
+        )
+        starts += [Chain((guess, Affine(np.eye(3), depth * normal))) for depth in _DEPTHS_UM]
+    summons = inputs.summons(view)
+    for start in starts:
+        for closer in swept(own, other, start, _SWEPT if fixed.ndim == 2 else 1):
+            weighed = weigh(summons, closer, progress, insist=True)
+            yield Lead(Proposal(view, closer, summons), weighed)

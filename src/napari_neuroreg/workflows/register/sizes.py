@@ -9,6 +9,7 @@ from ...inputs.sources import Trust
 from ...methods.search.discs import SCALE_RANGE
 from ...methods.search.volume import MAX_SEARCH_MM3
 from ...model import Array, Grid, Role, Side
+from ...model.cells import USUAL_RADIUS_UM
 
 #: Factors on the moving and the fixed pixel size.
 Factors = tuple[float, float]
@@ -66,6 +67,11 @@ class Sizes:
         ranked = enumerate(sorted(others, key=self._oddness))
         return [(doubt + _NEXT_DOUBT * rank, factors) for rank, factors in ranked]
 
+    def for_somata(self, diameter_um: float | None) -> Factors | None:
+        """The sizes at which somata of a stated diameter look usual; None if they do already."""
+        factor = 2 * USUAL_RADIUS_UM / diameter_um if diameter_um else 1.0
+        return (factor, factor) if abs(np.log(factor)) > np.log(_DETECTION_STEP) else None
+
     def for_detection(self, moving: bool, fixed: bool) -> list[Factors]:
         """Other sizes at which to look for somata, on the sides that are named."""
         steps = (_DETECTION_STEP ** np.arange(-4, 5)).tolist()
@@ -88,15 +94,17 @@ class Sizes:
 
         Shrinkage cannot be told from pixel size, so a size that is fitted assumes none.
         """
+        if trial[0] == trial[1] and self.moving_trust and self.fixed_trust:
+            return AS_STATED
         by_moving, by_fixed = (trial[0] * scale, trial[1]), (trial[0], trial[1] / scale)
-        if self._both_missing or (trial == AS_STATED and self.moving_trust and self.fixed_trust):
+        if self._both_missing:
             return trial
         stated = scale * trial[0] / trial[1]
         expanded = self._both_given and trial[0] == 1 and 1 < stated < _MAX_EXPANSION
         if self.moving_trust and self.fixed_trust and (expanded or _SQUEEZED < stated < _SWOLLEN):
             return AS_STATED
-        if trial == AS_STATED:
-            return by_fixed if self.moving_trust else by_moving
+        if trial[0] == trial[1]:
+            return (1.0, 1 / scale) if self.moving_trust else (scale, 1.0)
         return by_moving if trial[0] != 1 else by_fixed
 
     def of_shape(self, linear: Array) -> list[str]:

@@ -23,18 +23,20 @@ def match_stack(inputs: Inputs, found: Found) -> Registration:
     settings, progress = inputs.settings, inputs.progress
     placement = found.placement(found.leads[0])
     bounds = overlapping(found.moving, found.fixed, placement.guess)
-    own = _cut_out(found.moving, bounds[0], settings, progress)
-    other = _cut_out(found.fixed, bounds[1], settings, progress)
+    own = _cut_out(found.moving, bounds[0], 1.0, settings, progress)
+    other = _cut_out(found.fixed, bounds[1], placement.pose.scale, settings, progress)
     with progress.step("match"):
         matches = _match(own, other, placement, settings, progress)
     registration = Registration(own, other, matches, settings, "rotation-set", placement.pose)
     return replace(registration, rotation_set=found.rotation_set)
 
 
-def _cut_out(side: Side, bounds: Array, settings: Settings, progress: Progress) -> Side:
+def _cut_out(
+    side: Side, bounds: Array, scale: float, settings: Settings, progress: Progress
+) -> Side:
     with progress.step("read volume"):
         side = with_matched_volume(side, bounds, progress)
-    return with_cells_in_volume(side, bounds, settings, progress)
+    return with_cells_in_volume(side, bounds, settings, progress, scale)
 
 
 def _match(

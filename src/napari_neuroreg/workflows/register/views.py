@@ -126,7 +126,7 @@ def among_cells(moving: Array, fixed: Array) -> Summons:
 def inverted(side: Side) -> Side:
     """The side with bright and dark swapped."""
     image, volume = (part and _negative(part) for part in (side.image, side.volume))
-    if volume is not None and side.volume in prepared_volumes:
+    if volume and side.volume and side.volume in prepared_volumes:
         prepared_volumes[volume] = _negative(prepared_volumes[side.volume])
     return replace(side, image=image, volume=volume)
 

@@ -1,0 +1,59 @@
+"""From a rough guess to close ones, by trying every small affine change of it.
+
+Where two images agree only faintly, no part of the field can find its place alone. The whole
+field can, and the correlation maps of its parts add up to that of the whole under any such change.
+"""
+
+import itertools
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ...geometry.transforms import Affine, Chain, Transform, resample
+from ...model import Grid, Image
+from ..matching.windows import correlation_maps
+
+#: The field is cut into at most so many windows each way, none narrower than this.
+_WINDOWS, _NARROWEST_UM = 8, 60.0
+#: The field is shifted by up to this much. Each slope moves its edge by up to this much, in so many
+#: steps, but strains it by no more than this.
+_SHIFT_UM, _EDGE_UM, _STEPS, _MAX_STRAIN = 36.0, 40.0, 9, 0.16
+#: Changes that move the field's corners less than this apart are one.
+_SAME_UM = 25.0
+
+
+def swept(own: Image, other: Image, guess: Transform, count: int) -> list[Transform]:
+    """The best `count` changes of a guess from the contrast `own` into `other`, plane or volume."""
+    pixel_um, size_um = own.spacing[0], own.grid.size_um
+    edge_um = np.minimum(_EDGE_UM, _MAX_STRAIN * size_um / 2)
+    shift, slack = round(_SHIFT_UM / pixel_um), int(edge_um.sum() / pixel_um) + 1
+    half = round(max(_NARROWEST_UM, size_um.max() / _WINDOWS) / pixel_um / 2)
+    axes = (np.arange(min(half, size // 2), size, 2 * half) for size in own.grid.shape)
+    centres = np.array(list(itertools.product(*axes)))
+
+    reach = shift + slack
+    low, high = own.grid.bounds
+    wide = Grid.spanning(low - reach * pixel_um, high + reach * pixel_um, pixel_um)
+    seen = resample(other, guess, wide, fill=0)
+    maps = correlation_maps(own.data, seen, centres, centres + reach, half, reach)
+    shifts = sliding_window_view(maps, (2 * shift + 1,) * 2, axis=(1, 2))
+
+    steps = np.linspace(-1, 1, _STEPS)
+    slopes = (
+        np.reshape(list(itertools.product(steps, repeat=4)), (-1, 2, 2)) * 2 * edge_um / size_um
+    )
+    middle = (low + high) / 2
+    totals = np.zeros((len(slopes), *shifts.shape[-2:]), np.float32)
+    for window, point in zip(shifts, own.grid.to_um(centres) - middle, strict=True):
+        totals += window[*(np.rint(slopes @ point / pixel_um).astype(int) + slack).T]
+
+    best = totals.reshape(len(slopes), -1).argmax(axis=1)
+    moves = (np.column_stack(np.divmod(best, 2 * shift + 1)) - shift) * pixel_um
+    corners = (own.grid.lattice(2) - middle) @ slopes.swapaxes(1, 2) + moves[:, None]
+    scores, found = totals.max(axis=(1, 2)), list[Transform]()
+    while len(found) < count and np.isfinite(scores.max()):
+        row = scores.argmax()
+        change = Affine(np.eye(2) + slopes[row], moves[row] - slopes[row] @ middle)
+        found.append(Chain((change, guess)))
+        scores[np.linalg.norm(corners - corners[row], axis=2).mean(axis=1) < _SAME_UM] = -np.inf
+    return found
