@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ..model.cells import CORNERS, Cells
 from ..model.image import Array
@@ -107,8 +107,10 @@ class Sections:
                 there = rows.get(plane + step, here[:0])
                 ends, heads = here[following[here] < 0], there[~continued[there]]
                 if len(ends) and len(heads):
-                    distance, nearest = KDTree(self.centres[heads]).query(self.centres[ends])
-                    back = KDTree(self.centres[ends]).query(self.centres[heads])[1]
+                    distance, nearest = scipy.spatial.KDTree(self.centres[heads]).query(
+                        self.centres[ends]
+                    )
+                    back = scipy.spatial.KDTree(self.centres[ends]).query(self.centres[heads])[1]
                     close = distance < _LINK_RADII * np.maximum(radii[ends], radii[heads[nearest]])
                     joined = close & (back[nearest] == np.arange(len(ends)))
                     following[ends[joined]] = heads[nearest[joined]]
