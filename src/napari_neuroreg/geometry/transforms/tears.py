@@ -17,8 +17,8 @@ from .spline import ThinPlateSpline
 #: of the strain that the tissue shows elsewhere, between limits.
 _PARTED_UM, _TIMES_STRAIN, _SHARES = 9.0, 3.0, (0.2, 0.5)
 _JOINED = 0.4
-#: Over a longer step, a tear could pass for a bend.
-_LONGEST_UM = 100.0
+#: Over a step longer than the first, a tear could pass for a bend, so it counts only if parted.
+_LONG_UM, _LONGEST_UM = 100.0, 240.0
 #: A piece has at least so many matches, and so many steps that cross its seam.
 _MIN_MATCHES, _MIN_SEAM = 10, 4
 #: Its matches spread at least this far each way, and closing it leaves at most this share parted.
@@ -85,15 +85,19 @@ def _steps(source: Array, target: Array) -> _Steps:
     ends = np.column_stack(np.divmod(np.unique(ends @ (len(source), 1)), len(source)))
     lengths = np.linalg.norm(np.diff(source[ends], axis=1)[:, 0], axis=1)
     near = lengths <= max(_LONGEST_UM, np.sort(lengths)[_MIN_MATCHES])
-    ends, lengths, usual = ends[near], lengths[near], np.ones(near.sum(), bool)
+    ends, lengths = ends[near], lengths[near]
+    usual = lengths <= np.percentile(lengths, 80)
     own, other = (np.diff(points[ends], axis=1)[:, 0] for points in (source, target))
+    # Long steps cross the tear, and must not set what is usual.
+    weights = 1 / (lengths[:, None] + _PARTED_UM)
     for _ in range(3):
-        back = np.linalg.pinv(np.linalg.lstsq(own[usual], other[usual])[0])
+        back = np.linalg.pinv(np.linalg.lstsq((own * weights)[usual], (other * weights)[usual])[0])
         miss = np.linalg.norm(other @ back - own, axis=1)
         strain = np.percentile(miss / (lengths + _PARTED_UM), 70)
         share = float(np.clip(_TIMES_STRAIN * strain, *_SHARES))
         usual = miss < _PARTED_UM + share * lengths
-    return _Steps(ends, usual, miss < _JOINED * (_PARTED_UM + share * lengths), back, share)
+    joined, telling = miss < _JOINED * (_PARTED_UM + share * lengths), ~usual | (lengths < _LONG_UM)
+    return _Steps(ends[telling], usual[telling], joined[telling], back, share)
 
 
 def _pieces(source: Array, target: Array) -> Array:

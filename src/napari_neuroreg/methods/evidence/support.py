@@ -1,6 +1,6 @@
 """Where the witnesses bear a warp out, where they contradict it, and where they are silent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,8 @@ _FEWEST, _MOST = 4, 60
 _MAX_GAIN = 2.5
 #: A witness is sure only if those around it have these log odds too.
 _COMPANY = 1.0
+#: A guess that is off by about this much along an axis still holds.
+_SLACK_UM = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,13 @@ class Support:
         distance, rows = self._tree.query(points, np.arange(min(3 * self._heard, self._tree.n)) + 1)
         weights = np.exp(-((distance / self._reach_um) ** 2))
         return np.asarray((weights * self._gains[rows]).sum(axis=-1))
+
+    def of_guess(self) -> "Support":
+        """The same for the guess itself, where `at` speaks of any smooth warp near it."""
+        witnesses = self.hearing.witnesses
+        variance = np.full(len(witnesses.points), witnesses.scatter_um**2 + _SLACK_UM**2)
+        odds = witnesses.testify(np.zeros_like(self.hearing.offsets), variance).odds
+        return Support(replace(self.hearing, odds=odds))
 
     def misses(self, points: Array) -> tuple[Array, Array]:
         """How far the witnesses put (..., d) points from the guess, and the variance of that."""

@@ -20,7 +20,7 @@ _GOOD_FRACTION, _DOUBTFUL_FRACTION = 0.85, 0.2
 #: what they miss each other by.
 _FAR_RADII, _FAR_ERRORS = 2.5, 4.0
 #: Two microscopes agree on the centre of a cell no better than this, however exact the warp.
-_CENTRE_UM = 0.9
+_CENTRE_UM = 1.1
 _FIELD_SAMPLES = {2: 48, 3: 16}
 
 
@@ -121,7 +121,7 @@ class Quality:
         (...) array
             In µm of the fixed side; NaN where there is nothing to tell it from.
         """
-        return np.hypot(self.trust.error_um(points), _CENTRE_UM * self.trust.scale)
+        return np.hypot(self.trust.error_um(points), _CENTRE_UM * max(self.trust.scale, 1.0))
 
     def trusted(self, points: ArrayLike) -> Array:
         """Whether the warp is good enough to say which cell is meant.

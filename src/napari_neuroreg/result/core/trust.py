@@ -24,7 +24,7 @@ SOMA_RADIUS_UM = 5.0
 _NEARBY_PROBES = 8
 #: µm of error for each µm of distance from the matches that hold: at least the first where nothing
 #: is known, and the second more where the inputs contradict the warp, up to the last figure.
-_UNKNOWN_STRAIN, _WRONG_STRAIN, _MAX_WRONG_UM = 0.05, 0.3, 50.0
+_UNKNOWN_STRAIN, _WRONG_STRAIN, _MAX_WRONG_UM = 0.05, 0.5, 50.0
 #: In log odds: a warp is taken to hold until the first speaks against it, and is borne out from
 #: the second.
 _BENEFIT, _BORNE_OUT = 3.0, 2.0
@@ -86,6 +86,11 @@ class Trust:
             odds = self._support.at(points)
             borne_out = self.real * scipy.special.expit(odds - _BORNE_OUT)
             wrong = 1 - self.real * scipy.special.expit(odds + _BENEFIT)
+            # The warp may go wrong anywhere between the last match and a contradiction.
+            nearness = (np.minimum(gap, _MAX_WRONG_UM) + _SEAM_UM) / (
+                self._contradicted.query(points)[0] + 1e-6
+            )
+            wrong = np.maximum(wrong, (2 * nearness - 1).clip(0, 1))
             miss, variance = self._support.misses(points)
             # Where the witnesses are sure, their own scatter is no error of the warp.
             off = np.sqrt(np.maximum(miss**2 + (1 - 2 * borne_out) * variance, 0))
@@ -119,6 +124,13 @@ class Trust:
     @cached_property
     def _support(self) -> Support | None:
         return Support(self.hearing) if self.hearing else None
+
+    @cached_property
+    def _contradicted(self) -> Any:
+        """The places where the inputs speak against the warp itself."""
+        assert self._support is not None
+        points = self._support.hearing.witnesses.points
+        return scipy.spatial.KDTree(points[self._support.of_guess().at(points) < -_BENEFIT])
 
     @cached_property
     def _anchors(self) -> Any:

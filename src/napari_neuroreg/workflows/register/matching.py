@@ -22,7 +22,8 @@ _ENOUGH = 0.6
 _HOLE_UM = 36.0
 #: Between two pieces, points this far apart are tried with the map of each, in a window of this
 #: width and reach. One counts if it scores this share of what is usual, and the other less of it.
-_SEAM_STEP_UM, _SEAM_REACH_UM, _SEAM_WINDOW_UM, _CLEAR = 10.0, 90.0, (22.0, 5.0), 0.75
+_SEAM_STEP_UM, _SEAM_REACH_UM, _SEAM_WINDOW_UM, _CLEAR = 10.0, 160.0, (22.0, 5.0), 0.75
+_SEAM_ROUNDS = 3
 
 
 def match_planes(
@@ -61,7 +62,10 @@ def match_planes(
         gap = scipy.spatial.KDTree(matches.moving[matches.kept]).query(sightings.moving)[0]
         matches = matches.extended(sightings[gap > _HOLE_UM])
     with suppress(FitError):
-        matches = _up_to_seams(moving, fixed, matches)
+        for _ in range(_SEAM_ROUNDS):
+            count, matches = len(matches), _up_to_seams(moving, fixed, matches)
+            if len(matches) == count:
+                break
     return matches, methods[0]
 
 
@@ -79,7 +83,7 @@ def _up_to_seams(moving: Image, fixed: Image, matches: Matches) -> Matches:
     options = []
     for piece, part in enumerate(torn.maps):
         known = kept.moving[tears.labels == piece]
-        found = matches_at(moving, fixed, np.vstack([points, known]), part, *_SEAM_WINDOW_UM)
+        found = matches_at(moving, fixed, np.vstack([points, known[::4]]), part, *_SEAM_WINDOW_UM)
         usual = np.median(found.score[len(points) :])
         options.append((found[: len(points)], usual, known))
     scores = np.sort([found.score for found, *_ in options], axis=0)
@@ -96,7 +100,7 @@ def _adjoining(points: Array, piece: Array) -> Array:
     reached = np.zeros(len(points), bool)
     while True:
         gap = scipy.spatial.KDTree(np.vstack([piece, points[reached]])).query(points)[0]
-        if (more := gap < 1.8 * _SEAM_STEP_UM).sum() == reached.sum():
+        if (more := gap < 2.3 * _SEAM_STEP_UM).sum() == reached.sum():
             return reached
         reached = more
 
