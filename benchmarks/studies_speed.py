@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
 from napari_neuroreg import Matches, Progress, Registration
@@ -21,7 +22,7 @@ from .studies import link_scores
 
 CELLS, MATCHES = 2000, 400
 #: Datasets, and cells in each.
-CASES = ((30, CELLS), (6, CELLS), (6, 10 * CELLS))
+CASES = ((30, CELLS), (3, CELLS), (3, 10 * CELLS))
 PER_UM2, MISSING, JITTER_UM = 2e-3, 1 / 3, 0.7
 #: Every so many days, one is also registered to the day before the last, which closes a loop.
 LOOP_EVERY = 3
@@ -61,10 +62,15 @@ def construct(folder: Path, datasets: int, cells: int) -> dict:
 
 
 def baseline_seconds(results: list[Path]) -> float:
-    """The CPU time to open each result and ask for its cells, which any script must do."""
-    start = time.process_time()
+    """The CPU time of a script that joins the cells.csv files on their ids."""
+    start, sets = time.process_time(), DisjointSet()
     for result in results:
-        _ = Registration.load(result).cells.partner
+        cells, (own, other) = read_table(result / "cells.csv"), result.name.split("-")
+        for first, second in zip(cells.text("moving_id"), cells.text("fixed_id"), strict=True):
+            if second:
+                sets.add((own, first))
+                sets.add((other, second))
+                sets.merge((own, first), (other, second))
     return time.process_time() - start
 
 
@@ -82,14 +88,15 @@ def main(folder: Path) -> None:
         found, _, right = link_scores(dict(zip(named, links.text("neuron"), strict=True)), truth)
         figures = f"{seconds:.1f}", f"{cpu:.1f}", f"{gb:.2f}", f"{baseline_seconds(results):.1f}"
         rows.append([datasets, len(results), f"{cells:,}", *figures, found, right])
+        print(*rows[-1], file=sys.stderr)
     header = ["Days", "Results", "Cells", "Seconds", "CPU", "GB", "Baseline", "Found", "Right"]
     page = f"""
 # Time to link a study
 
 Made by `python -m benchmarks.studies_speed`. Simulated days, each without a third of the
 cells, are joined by results that were fitted to true pairs. The time is
-that of the whole command `neuroreg link`, page included. The baseline is the CPU time to open each
-result and ask for its cells.
+that of the whole command `neuroreg link`, page included. The baseline is the CPU time of a script that
+joins their cells.csv files.
 
 {table(header, rows)}
 """
