@@ -44,6 +44,8 @@ nav:
       - cells.md
       - stacks.md
       - batch.md
+      - studies.md
+      - papers.md
       - arbors.md
       - arbors-in-napari.md
       - brains.md

@@ -9,41 +9,56 @@ from typing import Annotated
 from typer import Argument, Option
 
 from .console import command, say
+from .link import link_files
 from .options import Overwrite
 from .register import register_files
 
 
 def view(
-    folder: Annotated[Path, Argument(metavar="DIR", help="The folder of a result or of a batch.")],
+    folder: Annotated[
+        Path, Argument(metavar="DIR", help="The folder of a result, batch or study.")
+    ],
 ) -> None:
-    """Open a result in napari, to review its matches."""
+    """Open a result in napari, to review its matches, or a linked study to review its neurons."""
     with command():
         from ..model import InputError
         from ..result.registration import Registration
         from ..workflows.batch.state import is_batch
+        from ..workflows.study.saved import is_study
 
-        if not is_batch(folder):
+        linked = is_study(folder) and not is_batch(folder)
+        if not (linked or is_batch(folder)):
             Registration.load(folder)
         if obstacle := _obstacle():
             raise InputError(f"napari cannot open {folder}: {obstacle}")
-    _show(folder)
+    _show(folder, linked)
 
 
 def demo(
     out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = Path("neuroreg-demo"),
     view: Annotated[bool, Option(help="Open the result in napari, given a display.")] = True,
     overwrite: Overwrite = False,
+    study: Annotated[
+        bool, Option("--study", help="Link a study of four days, a stack and three rounds instead.")
+    ] = False,
 ) -> None:
     """Find a simulated two-photon movie in a simulated volume, and show the result."""
-    with command() as progress, progress.step("simulate"):
-        from ..workflows.demo import write_sample
+    if study:
+        with command() as progress:
+            from ..workflows.study.sample import write_sample_study
 
-        moving, fixed = write_sample(out / "sample", progress)
-    register_files(moving, fixed, out, {"overwrite": overwrite})
+            datasets = write_sample_study(out / "sample", progress)
+        link_files([datasets], out, overwrite=overwrite)
+    else:
+        with command() as progress, progress.step("simulate"):
+            from ..workflows.demo import write_sample
+
+            moving, fixed = write_sample(out / "sample", progress)
+        register_files(moving, fixed, out, {"overwrite": overwrite})
     if view and (obstacle := _obstacle()):
         say(f"napari was not opened: {obstacle}")
     elif view:
-        _show(out)
+        _show(out, study)
 
 
 def _obstacle() -> str:
@@ -55,7 +70,8 @@ def _obstacle() -> str:
     return ""
 
 
-def _show(folder: Path) -> None:
+def _show(folder: Path, linked: bool) -> None:
     from ..widgets.launch import show
+    from ..widgets.study.launch import show_study
 
-    show(folder)
+    (show_study if linked else show)(folder)
