@@ -51,7 +51,7 @@ class Camera:
         if tissue.kind == "dense":
             between *= np.maximum(1 - somata, 0)
         if scope.grain:
-            cytoplasm, nuclei = self._textured(cytoplasm + nuclei, somata), np.float32(0)
+            cytoplasm, nuclei = self._textured(cytoplasm + nuclei, somata), np.zeros_like(nuclei)
         if scope.specks_per_mm3:
             between += self._specks(z_um)
         light = np.maximum(between + cytoplasm + nuclei, 0)
