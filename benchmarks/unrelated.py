@@ -1,26 +1,34 @@
-"""How often images that have nothing in common are reported as registered."""
+"""How often inputs that have nothing in common are reported as registered.
 
+Numbers after the module's name say how many real pairs, planes, blocks and lists are tried.
+"""
+
+import csv
 import itertools
+import sys
 from collections.abc import Iterator
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import tifffile
 
 from napari_neuroreg import Image, NoMatchError, register
-from napari_neuroreg.methods.search.placement import SIGNIFICANT
-from napari_neuroreg.simulation import simulate_pair
+from napari_neuroreg.simulation import simulate_block, simulate_pair
+from napari_neuroreg.simulation.artefacts import MARKS
+from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
 
-from .common import DATA, REAL_PAIRS, real_pair, turned
+from .common import DATA
 from .page import publish, table
 
 KINDS = ("dense", "sparse")
+#: Real pairs, and simulated planes, blocks and lists.
+COUNTS = (182, 600, 100, 300)
 
 
-def outcome(moving: Image, fixed: Image) -> tuple[bool, float]:
+def outcome(moving: Any, fixed: Any, **options: Any) -> tuple[bool, float]:
     """Whether the two were registered, and the highest significance that the search met."""
     try:
-        return True, register(moving, fixed).pose.significance
+        return True, register(moving, fixed, **options).pose.significance
     except NoMatchError as error:
         return False, error.significance
 
@@ -31,58 +39,73 @@ def summary(name: str, outcomes: list[tuple[bool, float]]) -> list[object]:
     return [name, len(outcomes), int(registered.sum()), highest]
 
 
-def _real_tissues() -> list[list[Image]]:
-    """Real planes, grouped by the tissue that they show."""
-    tissues = [[pair.moving, pair.fixed] for pair in map(real_pair, REAL_PAIRS)]
-    cortex = tifffile.imread(DATA / "cortex-rois" / "moving.tif").astype(np.float32)
-    tissues.append([Image(channel - channel.min(), (1.31, 1.31)) for channel in cortex])
-    volume = tifffile.imread(DATA / "cortex-volume" / "volume.tif")
-    tissues.append([Image(volume[z, 100:400, 200:500].astype(np.float32), (2, 2)) for z in (8, 22)])
-    return tissues
+def _real() -> Iterator[tuple[bool, float]]:
+    with (DATA / "fields" / "fields.csv").open() as file:
+        names = [row["name"] for row in csv.DictReader(file)]
+    fields = [tifffile.imread(DATA / "fields" / f"{name}.tif") for name in names]
+    return itertools.starmap(outcome, itertools.permutations(fields, 2))
 
 
-def _real_pairs(rng: np.random.Generator) -> Iterator[tuple[Image, Image]]:
-    """Different tissues, both turned onto zero-padded canvases; and two ends of the same tissue."""
-    tissues = _real_tissues()
-    for first, second in itertools.permutations(tissues, 2):
-        for moving, fixed in itertools.product(first, second):
-            yield turned(moving, rng)[0], turned(fixed, rng)[0]
-    for (moving, fixed), axis, side in itertools.product(tissues[:2], (0, 1), (0, 1)):
-        own = np.array_split(moving.data, 3, axis)[2 * side]
-        other = np.array_split(fixed.data, 3, axis)[2 - 2 * side]
-        yield replace(moving, data=own), replace(fixed, data=other)
+def _marked(moving: Image, fixed: Image, seed: int) -> tuple[bool, float]:
+    """Both sides get the same one or two marks."""
+    for mark in np.random.default_rng(seed).choice(MARKS, 1 + seed % 2, replace=False):
+        moving, fixed = mark(moving, seed), mark(fixed, seed)
+    return outcome(moving, fixed, max_tilt_deg=10)
 
 
-def _simulated_pairs(rng: np.random.Generator, count: int) -> Iterator[tuple[Image, Image]]:
-    """Each field against a slab of other tissue of the same kind, which is the hardest case."""
-    for kind in KINDS:
+def _planes() -> Iterator[tuple[bool, float]]:
+    """Each slab is as large as the field, so that their marks can be laid on each other."""
+    for first in itertools.count(5000, 4):
+        rng, kind = np.random.default_rng(first), KINDS[first // 4 % 2]
+        size = rng.uniform(160, 360)
         scenes = [
-            simulate_pair(5000 + seed, kind, size_um=rng.uniform(140, 480), appearance=look)
-            for seed, look in enumerate(("typical", "hard") * 12)
+            simulate_pair(seed, kind, size_um=size, fixed_size_um=0.9 * size)
+            for seed in range(first, first + 4)
         ]
-        others = list(itertools.permutations(scenes, 2))
-        for row in rng.choice(len(others), count // len(KINDS), replace=False):
-            yield others[row][0].moving, others[row][1].fixed
+        for seed, (one, other) in enumerate(itertools.permutations(scenes, 2), 3 * first):
+            yield _marked(one.moving, other.fixed, seed)
+
+
+def _blocks() -> Iterator[tuple[bool, float]]:
+    size = {"field_um": 240, "shape": (50, 250, 250), "spacing": (2.0, 1.1, 1.1)}
+    for first in itertools.count(7000, 3):
+        scenes = [
+            simulate_block(seed, KINDS[first % 2], **size) for seed in range(first, first + 3)
+        ]
+        for seed, (one, other) in enumerate(itertools.permutations(scenes, 2), 2 * first):
+            yield _marked(one.moving, other.fixed, seed)
+
+
+def _lists() -> Iterator[tuple[bool, float]]:
+    """Flat lists in a round window or in two layers, as anatomy would have them."""
+    for seed in itertools.count(9000, 2):
+        size = np.random.default_rng(seed).uniform(120, 400)
+        lists = []
+        for cells in (simulate_cell_lists(n, size_um=size).moving for n in (seed, seed + 1)):
+            at = cells.centres / size - 0.5
+            shown = np.hypot(*at.T) < 0.5 if seed % 4 else np.abs(np.abs(at[:, 0]) - 0.25) < 0.15
+            lists.append(cells.centres[shown])
+        yield outcome(*lists, moving_spacing=1, fixed_spacing=1)
 
 
 def main() -> None:
-    rng = np.random.default_rng(0)
-    real = [outcome(*pair) for pair in _real_pairs(rng)]
-    simulated = [outcome(*pair) for pair in _simulated_pairs(rng, 200 - len(real))]
-    header = ["Pairs", "Number", "Registered", "Significance: median, highest"]
+    counts = [int(word) for word in sys.argv[1:]] or COUNTS
+    names = "Real fields", "Simulated planes", "Simulated planes in blocks", "Simulated cell lists"
+    rows = []
+    for name, count, outcomes in zip(names, counts, (_real, _planes, _blocks, _lists), strict=True):
+        if count:
+            rows.append(summary(name, list(itertools.islice(outcomes(), count))))
+            print(rows[-1], flush=True)
     publish(
         "unrelated",
-        f"""# Unrelated planes
+        f"""# Unrelated inputs
 
-`python -m benchmarks.unrelated`, with default settings, so each pair is also searched at the other
-pixel sizes that a wrong header could hide. A placement counts from a significance of
-{SIGNIFICANT:g}. The target is that none of 200 is registered.
+`python -m benchmarks.unrelated`. Every hypothesis of the search is tried on each pair, until its
+budget is spent. The real pairs are two-photon fields of 14 different animals. The two sides of a
+simulated pair share margins, round windows, tile seams or anatomy. The target is that no real pair
+is registered, and at most 1 in 1,000 simulated ones.
 
-{table(header, [summary("Real", real), summary("Simulated", simulated)])}
-
-The real pairs are planes of four different tissues, turned onto zero-padded canvases, and opposite
-thirds of the two images of one tissue. The simulated ones are fields of 140 to 480 µm against slabs
-of other tissue of the same kind.
+{table(["Pairs", "Number", "Registered", "Significance: median, highest"], rows)}
 """,
     )
 

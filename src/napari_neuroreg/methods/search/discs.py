@@ -37,16 +37,14 @@ class Discs:
     rings: int
     angles: int
     harmonics: int
-    #: How many times the usual number of moving blobs are looked for.
-    crowd: float = 1.0
 
 
 #: Such a disc holds some 50 cells of dense cortex, or one sparse neuron's dendrites.
 USUAL = Discs(SOMATA, 2.4, 84.0, 14, 64, 24)
 #: For two stains that share few cells, or only fine structure.
 FINE = Discs(DETAIL, 2.0, 84.0, 20, 96, 36)
-#: For a fixed side that shows only some of the cells, and perhaps not the brightest.
-MANY = Discs(DETAIL, 2.4, 84.0, 20, 96, 36, crowd=3.0)
+#: For a side that shows only some of the cells. It takes the rims of those to tell them apart.
+SHARP = Discs(Band(2.0, 1.2, 3.0, 20.0, floor=1.0), 2.4, 100.0, 28, 128, 48)
 #: For images that agree faintly everywhere, in tissue that is little bent.
 WIDE = Discs(SOMATA, 2.4, 130.0, 20, 96, 36)
 

@@ -57,9 +57,7 @@ class DiscSearch:
         count = np.clip(_ANCHORS * np.prod(self.own.grid.size_um / 500), _ANCHORS, most)
         narrowest_um = min(moving.grid.size_um.min(), np.sort(fixed.grid.size_um)[-2])
         count *= narrowest_um >= MIN_FIELD_UM
-        count = min(count * discs.crowd, max(count, _MAX_ANCHORS))
-        apart_um = _ANCHORS_APART_UM / np.sqrt(discs.crowd)
-        self._anchors = find_blobs(self.own, int(count), apart_um, discs.blob_um)
+        self._anchors = find_blobs(self.own, int(count), _ANCHORS_APART_UM, discs.blob_um)
         size = np.prod(self.other.grid.size_um / 1000)
         self._counts = [int(max(per * size, least)) for per, least in _PASSES[fixed.ndim]]
 

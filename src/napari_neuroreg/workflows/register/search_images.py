@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...methods.search.discs import FINE, MANY, USUAL, WIDE, Discs
+from ...methods.search.discs import FINE, SHARP, USUAL, WIDE, Discs
 from ...methods.search.looks import ellipse, grain
 from ...methods.search.search import DiscSearch
 from ...model import Array
@@ -35,11 +35,7 @@ def of_images(inputs: Inputs, view: View, doubt: float = 0.0) -> Iterator[Hypoth
     def tried(
         more: float, view: View, passes: int, discs: Discs = USUAL, shape: Shape | None = None
     ) -> Hypothesis:
-        dear = (
-            costs[:passes]
-            if discs is USUAL
-            else tuple(1.5 * discs.crowd**0.5 * cost for cost in costs[:passes])
-        )
+        dear = costs[:passes] if discs is USUAL else tuple(1.5 * cost for cost in costs[:passes])
         return Hypothesis(doubt + more, _passes(inputs, view, discs, shape), dear)
 
     yield tried(0.0, view, 3)
@@ -56,8 +52,8 @@ def of_images(inputs: Inputs, view: View, doubt: float = 0.0) -> Iterator[Hypoth
         yield tried(0.9 + 2 * rank, view, 2, shape=partial(_by_grain, ratio))
     if view.by == "images":
         yield tried(2.2, view, 3, FINE)
-        yield tried(2.4, view, 1, MANY)
-        yield tried(2.6, view, 2, WIDE)
+        yield tried(2.1, view, 2, SHARP)
+        yield tried(2.6, view, 1, WIDE)
     for angle in np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS:
         yield tried(4.0, view, 1, shape=partial(_along, angle))
 
