@@ -12,6 +12,7 @@ from napari_neuroreg.result.views.comparison import compare
 from napari_neuroreg.result.views.planes import placement
 from napari_neuroreg.workflows.review.doubt import find_doubts
 from napari_neuroreg.workflows.review.placing import snap_to_peak
+from napari_neuroreg.workflows.review.quick_fit import quick_fit
 from napari_neuroreg.workflows.review.review import Review, same_fit
 from napari_neuroreg.workflows.review.walk import Walk
 
@@ -104,6 +105,19 @@ def test_a_wrong_match_that_was_pruned_comes_last_and_needs_no_decision():
     ranked = doubts.ranked(matches).tolist()
     assert ranked.index(50) < 0.15 * len(ranked) and ranked[-1] == 30
     assert not len(doubts.queue(matches))
+
+
+def test_the_quick_fit_after_a_decision_is_nearly_the_full_one():
+    earlier = with_wrong(truthful(count=484), [200], 30)
+    after = earlier.with_matches(earlier.matches.with_state([200], State.REJECTED))
+    points = earlier.matches.moving
+    old, quick = (
+        np.abs(other.transform(points) - after.transform(points)).max()
+        for other in (earlier, quick_fit(after, earlier))
+    )
+    assert quick < 0.5 and old > 4 * quick
+    same = quick_fit(replace(after), after).transform(points)
+    np.testing.assert_allclose(same, after.transform(points), atol=1e-3)
 
 
 def test_the_walk_offers_skipped_items_again_only_after_all_others():

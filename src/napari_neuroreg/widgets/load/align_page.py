@@ -19,7 +19,7 @@ from ..session.image_looks import plain
 from ..session.layer_manager import position
 from ..session.marks import MARK_LAYERS, closed, ring
 from ..session.page import Page
-from ..session.plane_layers import OVERLAY_COLOURS
+from ..session.plane_layers import OVERLAY_COLOURS, OVERLAY_LEGEND
 from .load_page import LoadPage
 from .match_page import MatchPage
 
@@ -145,7 +145,7 @@ class AlignPage(Page):
         self._draw()
         self.stage.marks.flush()
         names = [name for role in ROLES for name in (SIDE_NAMES[role], MARK_LAYERS[role])]
-        self.stage.show(names, "Green: in vivo.   Magenta: ex vivo.   White: both.")
+        self.stage.show(names, OVERLAY_LEGEND, sized=self.load.sides["fixed"].sized)
         if not self._framed:
             self._framed = True
             points = np.vstack([images["fixed"].grid.bounds, self.handles])

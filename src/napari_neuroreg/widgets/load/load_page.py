@@ -219,7 +219,7 @@ class LoadPage(Page):
             caption = "Drag a box on the ex-vivo image, at the right."
             self.stage.on_press = self._drag_box
         marks.flush()
-        self.stage.show(names, caption)
+        self.stage.show(names, caption, sized=all(self.sides[role].sized for role in images))
         self.stage.hide_others()
         bounds = bounds_of(*(self._panels[role] for role in images))
         if self._framed is None or not np.allclose(bounds, self._framed):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
-from magicgui.widgets import ComboBox, Container, SpinBox
+from magicgui.widgets import ComboBox, Container, FloatSpinBox, SpinBox
 from napari.layers import Image as ImageLayer
 from qtpy.QtCore import Signal
 
@@ -21,6 +21,7 @@ from ...workflows.runs import register_apart
 from ..controls.factories import Folded, button, form, headline, in_dock_words, label, primary, row
 from ..controls.model_choice import ModelChoice, device_choice
 from ..session.inputs import Input, SavedInputs, stored_cells
+from ..session.plane_layers import OVERLAY_LEGEND
 from ..session.scene import ReviewScene, ScenePage, Showing
 from .candidates import Candidates
 from .load_page import LoadPage
@@ -130,7 +131,7 @@ class MatchPage(ScenePage):
         self.load.leave()
         if (candidate := self.candidates.current) is not None:
             self.stage.draw(_CANDIDATE, ImageLayer, data=candidate.picture, rgb=True)
-            self.stage.show((_CANDIDATE,), "Green: in vivo.   Magenta: ex vivo.   White: both.")
+            self.stage.show((_CANDIDATE,), OVERLAY_LEGEND, sized=False)
             self.stage.frame(np.array([(0, 0), candidate.picture.shape[:2]]))
         elif previewing:
             self.load.enter()
@@ -165,6 +166,7 @@ class MatchPage(ScenePage):
         model = settings.model and str(Path(settings.model))
         if model is not None:
             self.model.offer(Path(model))
+        self.expert.soma_diameter_um.value = settings.soma_diameter_um or 0
         # The device belongs to the machine, not to the result.
         for name in set(_EXPERT) - {"device"}:
             self.expert[name].value = model if name == "model" else getattr(settings, name)
@@ -173,6 +175,9 @@ class MatchPage(ScenePage):
         def choice(name: str, title: str, choices: Any, tip: str) -> ComboBox:
             return ComboBox(name=name, label=title, choices=choices, tooltip=tip)
 
+        tip = "The width of a cell body in vivo, for the search and the detector."
+        soma = FloatSpinBox(name="soma_diameter_um", label="Soma width, µm", max=100, tooltip=tip)
+        soma.native.setSpecialValueText("estimate it")
         return Container(
             widgets=[
                 choice("method", "Method", get_args(Method), "Auto suits most data."),
@@ -195,6 +200,7 @@ class MatchPage(ScenePage):
                     value=int(Settings.max_tilt_deg),
                     max=int(MAX_TILT_DEG),
                 ),
+                soma,
                 self.model.box,
                 device_choice(),
                 SpinBox(name="seed", label="Seed", max=2**31 - 1),
@@ -221,6 +227,7 @@ class MatchPage(ScenePage):
 
     def _settings(self) -> Settings:
         expert = {name: self.expert[name].value for name in _EXPERT}
+        expert["soma_diameter_um"] = self.expert.soma_diameter_um.value or None
         # What the dock has no field for stays as the command line set it.
         base = site.settings if (site := self._chosen_site()) else Settings()
         base = self.state.registration.settings if self.same_inputs() else base
@@ -406,6 +413,8 @@ class MatchPage(ScenePage):
             lines.append("If a table's positions are in µm, say so there.")
         if any(side.recording is not None and side.recording.channels > 1 for side in sides):
             lines.append("Choose channels that show the same cells.")
+        if all(side.recording is not None for side in sides) and not moving.has_depth:
+            lines.append('If the two stains look unlike, set Method to "cells" (Expert settings).')
         if fixed.has_depth and not moving.has_depth:
             lines.append("Search another region, or every axis (Expert settings).")
         lines.append("If you can see what corresponds, align by hand or place pairs.")
@@ -413,8 +422,11 @@ class MatchPage(ScenePage):
 
 
 def _cause(message: str) -> str:
-    """The message of a run that found no match, without the words that the headline has."""
-    cause = message.removeprefix("No match").lstrip(":. ")
+    """The message of a run that found no match, without its headline and its advice.
+
+    The page has its own of both.
+    """
+    cause = message.removeprefix("No match").lstrip(":. ").partition(" What to try:")[0]
     return cause[:1].upper() + cause[1:] if cause.startswith(("a ", "the ", "no ")) else cause
 
 

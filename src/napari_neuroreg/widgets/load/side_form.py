@@ -105,6 +105,11 @@ class SideForm(QWidget):
         return self.is_volume or (isinstance(content, Segmentation) and content.cells.ndim == 3)
 
     @property
+    def sized(self) -> bool:
+        """Whether the pixel size is known."""
+        return bool(self.fields.pixel.value)
+
+    @property
     def settled(self) -> bool:
         """Whether the preview shows what the form says."""
         return not (self.reader.busy or self.previewer.busy or self._rest.isActive())

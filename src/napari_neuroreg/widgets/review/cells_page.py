@@ -146,6 +146,7 @@ class CellsPage(ScenePage):
     def _on_replaced(self) -> None:
         self._reader.cancel()
         self._walk.restart()
+        self.table.scrollToTop()
         self.identities, self.current, self._shown, self._traces = None, None, {}, None
 
     def _on_edited(self) -> None:
@@ -271,7 +272,8 @@ class CellsPage(ScenePage):
             )
         )
         names = np.array(identities.moving_ids), np.array([n or "" for n in identities.fixed_ids])
-        values = (*names, states, identities.probability, identities.distance_um)
+        probability = np.where(identities.verdict == "unknown", np.nan, identities.probability)
+        values = (*names, states, probability, identities.distance_um)
         self.table.set_rows(np.arange(len(identities)), values)
         if old is None:
             self.current = self._walk.forward()

@@ -41,6 +41,9 @@ if TYPE_CHECKING:
 #: For each format: its button, the end of the suggested name, and what it is.
 _FILES = {
     "report": ("Report…", "report.html", "One HTML file: pictures, figures and a methods text."),
+    "figure": ("Figure…", "figure.pdf", "The overlay at print size, with a scale bar."),
+    "affine": ("Affine matrix…", "affine.txt", "The warp without its bend, as a matrix."),
+    "itk-affine": ("ITK affine…", "affine.tfm", "The same, for SimpleITK, ANTs or Slicer."),
     "matches": ("Match table…", "matches.csv", "Every match with its state, in pixels."),
     "bigwarp": ("To BigWarp…", "landmarks.csv", "BigWarp landmarks that fit the two image files."),
     "warped": ("Warped image…", "warped.ome.tif", "The matched image on the other's pixels."),
@@ -98,11 +101,14 @@ class ExportPage(Page):
             "Through the warp",
             form(self.options),
             row(files["warped"], files["itk-field"]),
+            row(files["affine"], files["itk-affine"]),
             row(self.layers, self.warp_layer),
             row(self.labels.native, self.warp_file),
         )
         self._tables = group(
-            "Matches", row(files["report"], files["matches"]), row(files["bigwarp"], self.landmarks)
+            "Matches",
+            row(files["report"], files["figure"], files["matches"]),
+            row(files["bigwarp"], self.landmarks),
         )
         self._cells = group("Cells", row(*(b for kind, b in files.items() if "cell" in kind)))
         self.learning = ProgressRow(self.learner)
@@ -156,7 +162,8 @@ class ExportPage(Page):
         self._cells.setVisible(
             bool(state.registration.moving.cells and state.registration.fixed.cells)
         )
-        self.files["report"].setEnabled(fitted)
+        for kind in ("report", "figure"):
+            self.files[kind].setEnabled(fitted)
         self.learn.setVisible(not state.registration.is_stack)
         self.learn.setEnabled(fitted and not self.learner.busy)
         if state.folder is None:

@@ -18,13 +18,14 @@ from ..controls.factories import SIDE_NAMES, form, headline, label, slider, time
 from ..controls.plots import ColourScale, HistogramPlot
 from ..session.image_looks import placed
 from ..session.layer_manager import position
+from ..session.plane_layers import OVERLAY_LEGEND
 from ..session.scene import ReviewScene, ScenePage, Showing
 
 ERRORS = "expected error"
 
 #: The choices of view, each with what the canvas says about it.
 _VIEWS = {
-    "overlay": "Green: in vivo.   Magenta: ex vivo.   White: both.",
+    "overlay": OVERLAY_LEGEND,
     "checkerboard": "Cells and vessels should run on across the edges of the squares.",
     "swipe": "Left: in vivo.   Right: ex vivo.   Drag on the image to move the edge.",
     "flicker": "Cells should stay put as the two images take turns.",

@@ -74,6 +74,8 @@ class ReviewPage(ScenePage):
         self.scene.present(Showing(matches=True))
         self.stage.on_press = self.gestures.on_press
         self.use(self.gestures.tool)
+        if (row := self.state.current_row) is not None:
+            self.scene.pass_through(self.state.matches.moving[row])
         self._refresh()
 
     def use(self, tool: Tool) -> None:
@@ -269,6 +271,7 @@ class ReviewPage(ScenePage):
 
     def _on_replaced(self) -> None:
         self._walk.restart()
+        self.table.scrollToTop()
         self._following = True
         self.gestures.tool = "select" if len(self.state.matches) else "add"
 
@@ -329,7 +332,6 @@ class ReviewPage(ScenePage):
             progress = f"{waiting} match{'es' * (waiting > 1)} to check."
         elif checked:
             progress = "✓ The review is complete."
-            summary += " No other decision would move it or change a cell."
         else:
             progress = "Checking the matches…"
         assessment = state.assessment

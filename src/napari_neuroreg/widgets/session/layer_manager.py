@@ -60,6 +60,7 @@ class LayerManager(QObject):
         #: Those that the user has hidden, and whether it is we who hide or show one just now.
         self._switched_off: set[str] = set()
         self._switching = False
+        self._sized = True
         self._layers: dict[str, Layer] = {}
         self._wanted: dict[str, tuple[type[Layer], dict[str, Any]]] = {}
         self._stale: dict[str, dict[str, Any]] = {}
@@ -135,15 +136,22 @@ class LayerManager(QObject):
             self._set_widths()
 
     def show(
-        self, names: Sequence[str], caption: str = "", ndisplay: int = 2, right: Sequence[str] = ()
+        self,
+        names: Sequence[str],
+        caption: str = "",
+        ndisplay: int = 2,
+        right: Sequence[str] = (),
+        sized: bool = True,
     ) -> None:
         """Show these of our layers, bottom first. With none, the user's layers come back.
 
-        With layers on the `right`, the canvas is split into two views that move together.
+        With layers on the `right`, the canvas is split into two views that move together. Unless
+        the scene is `sized`, its unit is not known to be µm, and it has no scale bar.
         """
         scene = (*names, *right)
-        if (scene, tuple(right), ndisplay) != (self._scene, self._right, self.viewer.dims.ndisplay):
-            self._scene, self._right = scene, tuple(right)
+        shown = self._scene, self._right, self.viewer.dims.ndisplay, self._sized
+        if (scene, tuple(right), ndisplay, sized) != shown:
+            self._scene, self._right, self._sized = scene, tuple(right), sized
             self._remove([n for n in self._layers if n not in scene and n not in self.lasting])
             for name in self._layers.keys() - scene:
                 self._set_visible(name, False)
@@ -277,7 +285,7 @@ class LayerManager(QObject):
         before = self.view_px
         left = [name for name in self._scene if name not in self._right]
         sides = ([*filter(None, map(self.layer, names))] for names in (left, self._right))
-        self._canvas.arrange(*sides, ours=bool(self._scene))
+        self._canvas.arrange(*sides, ours=bool(self._scene), sized=self._sized)
         self._disturbed.stop()
         if not np.array_equal(before, self.view_px):
             self._fit_again()

@@ -13,6 +13,7 @@ from .image_looks import contrast, plain
 from .layer_manager import LayerManager
 
 OVERLAY_COLOURS = {"moving": "green", "fixed": "magenta"}
+OVERLAY_LEGEND = "Green: in vivo.   Magenta: ex vivo.   White: both."
 
 #: The matched channel is grey, and the others take these in turn.
 _CHANNEL_COLOURS = ("red", "cyan", "yellow", "blue", "magenta", "green")

@@ -53,7 +53,7 @@ class Results(QObject):
 
     def hurry(self) -> None:
         """Bring the layer up to date without waiting for a pause."""
-        if self._pause.isActive():
+        if self._pause.isActive() or (self.layer is None and not self._worker.busy):
             self._pause.start(0)
 
     def set_inverse(self, inverse: bool) -> None:
@@ -131,7 +131,8 @@ class Results(QObject):
             self._pause.stop()
             self._worker.cancel()
             self._remove()
-        else:
+        elif self.layer is not None or self.stage.shows_own or not self.state.registration.is_stack:
+            # A warped stack waits until it is looked at: it is slow, and gives napari a slider.
             self._pause.start(0 if self.layer is None or self.stage.shows_own else _PAUSE_MS)
 
     def _remove(self) -> None:

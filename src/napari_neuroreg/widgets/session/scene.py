@@ -19,12 +19,12 @@ from .links import LINKS
 from .marks import MARK_LAYERS, between_rings, cross, ring
 from .match_layers import MATCH_LAYERS, MatchLayers
 from .page import Page
-from .plane_layers import PlaneLayers
+from .plane_layers import OVERLAY_LEGEND, PlaneLayers
 from .state import ReviewState
 
 _LEGENDS = {
     "linked": "",
-    "overlay": "Green: in vivo.   Magenta: ex vivo.   White: both.",
+    "overlay": OVERLAY_LEGEND,
     "overview": "Left: in vivo.   Right: ex vivo.",
 }
 #: Zoomed to a match or a cell, a view shows this much around it.

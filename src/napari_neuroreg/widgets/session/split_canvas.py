@@ -11,7 +11,7 @@ from ...model import Array
 
 #: The mean width of a letter in the caption.
 _LETTER_PX = 7
-_GAP_PX = 4
+_GAP_PX = 12
 _SPACER = {"napari-neuroreg": "spacer"}
 
 
@@ -38,7 +38,7 @@ class SplitCanvas:
             looks = {"font_size": 8, "position": "top_left"}
             overlay.update({"text": text, "visible": bool(text), **looks})
 
-    def arrange(self, left: list[Layer], right: list[Layer], ours: bool) -> None:
+    def arrange(self, left: list[Layer], right: list[Layer], ours: bool, sized: bool) -> None:
         """Put the layers in this order, and each list in a view of its own if both have some."""
         canvas, layers = self._viewer.canvas, self._viewer.layers
         grid, bar = canvas.grid, canvas.overlays.scale_bar
@@ -61,7 +61,7 @@ class SplitCanvas:
             grid.enabled = self._split
             units = layers.extent.units
             in_um = bool(units) and units[-1] == "micrometer"
-            bar.visible = in_um and self._viewer.dims.ndisplay == 2
+            bar.visible = sized and in_um and self._viewer.dims.ndisplay == 2
             return
         while self._before:
             setattr(*self._before.pop())

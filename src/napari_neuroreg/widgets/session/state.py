@@ -23,6 +23,7 @@ from ...result.registration import Registration
 from ...result.views import diagnostics, untrusted
 from ...workflows.review.autosave import Autosave
 from ...workflows.review.doubt import Doubts, find_doubts
+from ...workflows.review.quick_fit import quick_fit
 from ...workflows.review.review import Review, Step, same_fit, same_planes
 from ..controls.worker import Worker
 
@@ -82,7 +83,8 @@ class ReviewState(QObject):
         self.assessment: Assessment | None = None
         #: Why there is no warp, when there is none.
         self.unfitted = ""
-        #: A copy of the registration that keeps the latest fit.
+        #: A copy of the registration that keeps the latest fit, which for a moment after a
+        #: decision may be a quick one. What is saved or exported never comes from it.
         self.fitted: Registration | None = None
         #: The ids of the selected matches. The last one is the current match.
         self.selection: tuple[int, ...] = ()
@@ -267,8 +269,17 @@ class ReviewState(QObject):
             self.announced.emit(f"{verb}: {step.label}.", False)
 
     def _start_refit(self) -> None:
-        registration = replace(self.registration)
+        registration, earlier = replace(self.registration), self.assessment
         self.assessor.cancel()
+        self.refit.run(
+            lambda _: earlier and quick_fit(registration, earlier.registration),
+            partial(self._on_first_look, registration),
+        )
+
+    def _on_first_look(self, registration: Registration, first: Registration | None) -> None:
+        if first is not None:
+            self.fitted, self.unfitted = first, ""
+            self.warped.emit()
         self.refit.run(partial(_fit, registration), partial(self._on_warped, registration))
 
     def _on_warped(self, registration: Registration, why_not: str) -> None:
