@@ -11,7 +11,7 @@ from napari_neuroreg.workflows.review.doubt import find_doubts
 from .common import DATA, REAL_PAIRS, real_pair
 from .page import publish, table
 
-_SCENES, _WRONG = 4, 0.05
+_SCENES, _WRONG = 2, 0.05
 #: The range of each planted miss in µm, and how many neighbours share it.
 _KINDS = {
     "Scattered, 8-30 µm (another cell)": ((8, 30), 1),

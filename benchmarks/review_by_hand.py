@@ -11,7 +11,7 @@ from .page import publish, table
 
 _PIXEL_UM = 1.8
 #: How far the hand misses the best rigid placement: in µm, and in degrees.
-_SLIPS = ((5, 2), (15, -5), (30, 8))
+_SLIPS = ((5, 2), (20, -6))
 
 
 def measure():

@@ -1,32 +1,37 @@
 """Use the dock on simulated samples, and write the manual's pictures to docs/images.
 
 Run it from the project's folder, with a display: python -m scripts.make_screenshots
+To make only some, add their names: walk, no_match, trace or brain.
 """
 
 import os
+import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from napari_neuroreg import register
+from napari_neuroreg import Progress, register
 from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.io.images.ome_tiff import write_image
-from napari_neuroreg.simulation import simulate_block
+from napari_neuroreg.model import ROLES
+from napari_neuroreg.simulation import simulate_block, simulate_pair
 from napari_neuroreg.simulation.brains import phantom, warped_copy
+from napari_neuroreg.workflows.demo import write_sample
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 #: With a palette, a screenshot takes a quarter of the space and its text stays sharp.
 _COLOURS = 256
 
 
-def shoot(person, name, whole_window=False):
+def shoot(person, name):
     path = IMAGES / f"{name}.png"
     person.screenshot(path)
     with Image.open(path) as screen:
         left = person.canvas.mapTo(person.window, person.canvas.rect().topLeft()).x()
-        part = screen.convert("RGB").crop((0 if whole_window else left, 0, *screen.size))
+        part = screen.convert("RGB").crop((left, 0, *screen.size))
     part.quantize(_COLOURS, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
@@ -38,31 +43,60 @@ def newcomer():
     return Person(napari.Viewer())
 
 
-def walk():
+def walk(folder):
     person = newcomer()
     dock = person.dock
-    person.viewer.open_sample("napari-neuroreg", "volume")
-    person.settle()
+    for path, side in zip(write_sample(folder, Progress()), dock.load.sides.values(), strict=True):
+        person.drop(path, side)
     shoot(person, "load")
 
     person.press(dock.load.register)
     person.press(dock.match.footer)
-    for key in "JJK":
-        person.key(key)
-    matches, images = person.state.matches, dock.scene.images
-    brightness = sample(images["moving"], matches.moving) * sample(
-        images["fixed"], person.state.registration.flatten(matches.fixed)
+    matches, picture = person.state.matches, dock.scene.picture
+    brightness = np.prod(
+        [sample(picture.images[r], picture.planes.flatten(r, getattr(matches, r))) for r in ROLES],
+        0,
     )
-    person.click(dock.scene.ends("moving")[np.nanargmax(brightness * matches.kept)])
-    shoot(person, "review", whole_window=True)
-    person.press(dock.review.volume.block)
+    person.click(
+        person.at_match("moving", np.nanargmax(brightness * dock.scene.matches.shown["moving"]))
+    )
+    shoot(person, "review")
+    person.press(dock.view.volume.block)
     shoot(person, "volume")
 
     person.go_to("Judge")
     person.press(dock.judge.options.grid)
     shoot(person, "judge")
     person.go_to("Cells")
+    person.key("G")
     shoot(person, "cells")
+    person.viewer.close()
+
+
+def no_match(folder):
+    """First an unrelated slice; then the right one, which holds only a part of the field."""
+    scene = simulate_pair(4, "dense", size_um=320, rotation_deg=40, moving_spacing=1.1, missing=0.2)
+    other = simulate_pair(5, "dense", size_um=320, moving_spacing=1.1).moving.data
+    data = scene.moving.data.copy()
+    data[:, 2 * len(data) // 5 :] = other[:, 2 * len(data) // 5 :]
+    write_image(folder / "two-photon.ome.tif", replace(scene.moving, data=data))
+    write_image(folder / "slice.ome.tif", scene.fixed)
+    write_image(folder / "other-slice.ome.tif", simulate_pair(6, "dense", size_um=320).fixed)
+    person = newcomer()
+    dock, (moving, fixed) = person.dock, person.dock.load.sides.values()
+    person.drop(folder / "two-photon.ome.tif", moving)
+    person.drop(folder / "other-slice.ome.tif", fixed)
+    person.press(dock.load.register)
+    shoot(person, "no-match")
+    person.go_to("Load")
+    person.drop(folder / "slice.ome.tif", fixed)
+    person.go_to("Align")
+    points = scene.moving.grid.lattice(3) * (1, 0.4)
+    person.align(points, scene.truth(points), slip_um=1)
+    shoot(person, "align")
+    person.press(dock.align.refine)
+    person.go_to("Review")
+    shoot(person, "untrusted")
     person.viewer.close()
 
 
@@ -72,8 +106,7 @@ def trace(folder):
     register(scene.moving, folder / "volume.ome.tif").save(folder / "result")
     person = newcomer()
     person.drop(folder / "result", person.dock)
-    person.go_to("Trace")
-    page = person.dock.trace
+    page = person.open("Trace").content
     person.press(page.trace_all)
     lengths = [entry.arbor.length_um if entry.arbor else 0 for entry in page.tracings.entries]
     page.select(page.tracings.entries[np.argmax(lengths)].key)
@@ -96,9 +129,9 @@ def main():
     with tempfile.TemporaryDirectory() as home:
         # Neither the user's napari settings nor their unsaved reviews belong in the pictures.
         os.environ.update(dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), home))
-        walk()
-        trace(Path(home))
-        brain(Path(home))
+        for scene in (walk, no_match, trace, brain):
+            if scene.__name__ in (sys.argv[1:] or [scene.__name__]):
+                scene(Path(home))
 
 
 if __name__ == "__main__":
