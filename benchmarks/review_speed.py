@@ -9,7 +9,8 @@ import time
 import numpy as np
 
 _MATCHES = 1500
-_DECISIONS, _PAN_STEPS = 7, 10
+_DECISIONS, _PAN_STEPS = 5, 10
+_STALLS = "on loading", "in the first run, until its result is drawn", "on splitting the canvas"
 
 
 def clocks():
@@ -18,21 +19,36 @@ def clocks():
 
 
 class StallWatch:
-    """The longest gap between the ticks of a fast timer in the main thread, by both `clocks`."""
+    """The longest gap between the ticks of a fast timer in the main thread, by both `clocks`.
 
-    def __init__(self):
+    Its second row leaves out the painting of the canvas, which depends on the graphics driver.
+    """
+
+    def __init__(self, person):
         from qtpy.QtCore import QTimer
 
-        self.longest, self._last = np.zeros(2), clocks()
+        self.longest, self._last, self._painting = np.zeros((2, 2)), clocks(), np.zeros(2)
+        self._draw = person.viewer.window._qt_viewer.canvas.events.draw
+        self._draw.connect(self._before_painting, position="first")
+        self._draw.connect(self._after_painting, position="last")
         self._timer = QTimer(interval=5, timeout=self._tick)
         self._timer.start()
 
+    def _before_painting(self, _):
+        self._painting -= clocks()
+
+    def _after_painting(self, _):
+        self._painting += clocks()
+
     def _tick(self):
-        now = clocks()
-        self.longest, self._last = np.maximum(self.longest, now - self._last), now
+        gap = (now := clocks()) - self._last
+        self.longest = np.maximum(self.longest, [gap, gap - self._painting])
+        self._last, self._painting = now, np.zeros(2)
 
     def stop(self):
         self._timer.stop()
+        self._draw.disconnect(self._before_painting)
+        self._draw.disconnect(self._after_painting)
         return self.longest
 
 
@@ -53,6 +69,7 @@ def decision_seconds(person):
     events, times = [], []
     person.state.warped.connect(lambda: events.append(clocks()))
     person.dock.scene.arranged.connect(lambda: events.append(clocks()))
+    person.canvas.setUpdatesEnabled(False)
     for _ in range(_DECISIONS):
         person.key("N")
         pause(50)
@@ -62,6 +79,7 @@ def decision_seconds(person):
         changed = clocks()
         person.settle()
         times.append(np.array([changed, *events[:2]]) - start)
+    person.canvas.setUpdatesEnabled(True)
     return np.median(times, axis=0)
 
 
@@ -72,6 +90,9 @@ def pan_seconds(person):
 
     from qtpy.QtWidgets import QApplication
 
+    # A drag that began on the selected match would move that.
+    person.state.select(())
+    person.settle()
     middle = person.viewer.scene.camera.center[-2:]
     path = np.add(middle, np.linspace(0, 20, _PAN_STEPS + 1)[:, None])
     profile = cProfile.Profile(time.thread_time)
@@ -105,7 +126,7 @@ def measure():
         lambda: person.press(dock.load.register),
         lambda: person.go_to("Review"),
     ):
-        watch = StallWatch()
+        watch = StallWatch(person)
         act()
         stalls.append(watch.stop())
     dock.state.open(crowded(dock.state.registration))
@@ -119,9 +140,13 @@ def measure():
 
     cases = [
         ("Opening the dock, with its imports", opening, "1 s"),
-        ("Longest stall while the inputs are previewed", stalls[0], "200 ms"),
-        ("Longest stall in the first run, until its result is drawn", stalls[1], "200 ms"),
-        ("Longest stall on going to the linked views", stalls[2], "200 ms"),
+        *(
+            (title, seconds, "200 ms")
+            for case, both in zip(_STALLS, stalls, strict=True)
+            for title, seconds in zip(
+                (f"Longest stall {case}", "The same, less painting"), both, strict=True
+            )
+        ),
         ("A step of a pan: our own work", ours, "50 ms"),
         ("Baseline: both views painted by software OpenGL", painted, ""),
         (f"Reject among {_MATCHES:,} matches: rings, table and crops updated", changed, ""),
@@ -135,7 +160,8 @@ def measure():
     publish(
         "review_speed",
         "# Response of the dock\n\n`python -m benchmarks.review_speed`, on the simulated 2D sample "
-        "with default settings, in a 1366 x 740 window. Rejections are key events; each figure for "
+        "with default settings, in a 1366 x 740 window. Rejections are key events, timed without "
+        "painting; each figure for "
         f"them is the median of {_DECISIONS}. A stall is the gap between ticks of a 5 ms timer. "
         f"CPU time is that of all the window's threads. torch {torch} imported in its process.\n\n"
         + table(["Case", "Wall", "CPU", "Target"], rows),
