@@ -14,7 +14,6 @@ from qtpy.QtWidgets import QPushButton
 from ...io.exchange.swc import is_swc
 from ...model import InputError, Matches, Progress, Recording
 from ...result.apply.arbor_mapping import map_swc_file
-from ...result.files import exports
 from ...result.registration import Registration
 from ...workflows.review.models import file_stem, new_model_folder
 from ..controls.factories import (
@@ -198,15 +197,17 @@ class ExportPage(Page):
 
     def _export(self, kind: str) -> None:
         text, ending, _ = _FILES[kind]
-        inverse = kind in exports.TWO_WAY and self.options.inverse.value
+        inverse = self.options.inverse.value
         fixed = self.results.sources.get("fixed")
         if (out := ask_save(self, text.rstrip("…"), self._suggestion(ending))) is None:
             return
 
         def write(result: Registration, progress: Progress) -> None:
+            from ...result.files import exports
+
             # A layer has no file from which its other channels could be read again.
             image = fixed.data if fixed and isinstance(fixed.data, Recording) else None
-            exports.export(result, kind, out, progress, inverse, image)
+            exports.export(result, kind, out, progress, inverse and kind in exports.TWO_WAY, image)
 
         self._write(out, write)
 
@@ -226,6 +227,8 @@ class ExportPage(Page):
             return
 
         def read(result: Registration, progress: Progress) -> tuple[Matches, list[str]]:
+            from ...result.files import exports
+
             return exports.import_landmarks(result, path, progress), progress.warnings
 
         def done(found: tuple[Matches, list[str]]) -> None:
