@@ -39,6 +39,7 @@ nav:
   - Start: index.md
   - Tutorials:
       - tutorial.md
+      - no-match.md
   - How to:
       - review.md
       - cells.md
