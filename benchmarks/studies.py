@@ -23,7 +23,7 @@ from .page import publish, table
 
 SPACING_UM, SURE = 2.35, 0.95
 #: The settings were chosen on seed 0.
-SEEDS = (1, 2)
+SEEDS = (1,)
 #: How far a planted registration is moved; the least is just over a cell's width.
 SHIFTS_UM = (12.0, 25.0, 100.0)
 

@@ -95,7 +95,8 @@ def main(folder: Path) -> None:
 
 Made by `python -m benchmarks.studies_speed`. Simulated days, each without a third of the
 cells, are joined by results that were fitted to true pairs. The time is
-that of the whole command `neuroreg link`, page included. The baseline is the CPU time of a script that
+that of the whole command `neuroreg link`, page included.
+The baseline is the CPU time of a script that
 joins their cells.csv files.
 
 {table(header, rows)}

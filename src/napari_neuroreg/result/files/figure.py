@@ -2,6 +2,7 @@
 
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image as Picture
@@ -47,7 +48,10 @@ def write_figure(path: Path, registration: Result, width_mm: float | None = None
         ((width - margin, margin), "ex vivo", "#ff66ff", "rt"),
     ):
         draw.text(place, text, colour, font, anchor, stroke_width=edge, stroke_fill="black")
-    options = {"TIFF": {"compression": "tiff_lzw"}, "PDF": {"quality": 98, "subsampling": 0}}
+    options: dict[str, dict[str, Any]] = {
+        "TIFF": {"compression": "tiff_lzw"},
+        "PDF": {"quality": 98, "subsampling": 0},
+    }
     with atomic_write(path) as temporary:
         figure.save(temporary, kind, dpi=(_DPI, _DPI), **options.get(kind, {}))
 

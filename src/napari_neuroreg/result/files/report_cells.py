@@ -65,7 +65,9 @@ def _trust_map(registration: Result, comparison: Comparison) -> str:
     trusted = quality.trusted(comparison.in_moving(grid.points()[::step, ::step]))
     y, x = np.indices(grid.shape, sparse=True)
     grey = comparison.picture("moving") // 2
-    pixels = np.where(trusted[y // step, x // step, None], grey, grey + np.uint8(_UNTRUSTED_TINT))
+    pixels = np.where(
+        trusted[y // step, x // step, None], grey, grey + np.array(_UNTRUSTED_TINT, np.uint8)
+    )
     caption = "The map of trust. " + key(
         f"rgb{_UNTRUSTED_TINT}", f"The expected error is over {quality.trust_limit_um:.0f} µm."
     )

@@ -37,8 +37,8 @@ class Route:
     @classmethod
     def between(cls, network: Network, source: str, target: str) -> "Route":
         """Raises `InputError` for a name that the study does not have."""
-        ends = network.index(source), network.index(target)
-        return cls(*(network.datasets[end] for end in ends), network.path(*ends) or [])
+        first, last = network.index(source), network.index(target)
+        return cls(network.datasets[first], network.datasets[last], network.path(first, last) or [])
 
     @cached_property
     def transform(self) -> Transform:

@@ -126,7 +126,7 @@ def choose_pairs(entries: list[Entry]) -> list[tuple[Entry, Entry]]:
     """Of entries in the order of `KINDS`: the pairs to register, each with the earlier first."""
     kinds = [own for kind in KINDS if (own := [e for e in entries if e.kind == kind])]
     pairs = []
-    for own, later in itertools.zip_longest(kinds, kinds[1:], fillvalue=[]):
+    for own, later in zip(kinds, [*kinds[1:], []], strict=True):
         pairs += [(a, b) for index, a in enumerate(own) for b in own[index + 1 :][:_AHEAD]]
         pairs += [(entry, other) for entry in own for other in later[:1]]
         pairs += [(own[-1], other) for other in later[1:2]]

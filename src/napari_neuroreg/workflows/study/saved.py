@@ -88,7 +88,7 @@ def write_brightness(path: Path, measured: Mapping[str, Brightness]) -> None:
     """Kept so that a study can be reviewed, and its tables written, away from its volumes."""
 
     def listed(values: Array) -> object:
-        return np.where(np.isfinite(values), values, None).tolist()
+        return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
     datasets = {
         key: {

@@ -29,7 +29,7 @@ def neurons_table(study: Linked, brightness: Mapping[int, Brightness]) -> Column
     """A row for each neuron."""
     network, neurons, names = study.network, study.found, _names(study)
     there = neurons.cells >= 0
-    ids = np.where(there, np.append(_ids(study), None)[neurons.cells], None)
+    ids = np.where(there, _ids(study)[neurons.cells], np.array(None))
     columns: Columns = {"neuron": list(range(len(neurons)))}
     columns |= dict(zip(names, ids.T.tolist(), strict=True))
     columns["probability"] = neurons.probability.round(4).tolist()

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -93,7 +94,8 @@ def find_datasets(
     used with different cells.
     """
     groups = _grouped([Use(pair, role) for pair in pairs for role in ROLES])
-    datasets, places = [], {}
+    datasets = []
+    places: dict[tuple[Pair, Role], tuple[int, Array]] = {}
     for index, (name, uses) in enumerate(zip(_names(groups, names), groups, strict=True)):
         cells, rows = _all_cells(name, uses)
         _require_one_version(name, uses)
@@ -166,7 +168,7 @@ def _same_array(first: Use, second: Use) -> bool:
         pixels.append(
             np.asarray(image.data[len(image.data) // 2] if image.ndim == 3 else image.data)
         )
-    return np.array_equal(*pixels, equal_nan=True)
+    return np.array_equal(pixels[0], pixels[1], equal_nan=True)
 
 
 def _same_cell_file(first: Use, second: Use) -> bool:
@@ -179,7 +181,7 @@ def _same_cell_file(first: Use, second: Use) -> bool:
         use.side.grid.to_pixels(cells.centres[[cells.rows[name] for name in shared]])
         for use, cells in ((first, one), (second, other))
     ]
-    if not np.allclose(*pixels, rtol=0, atol=_SAME_PX):
+    if not np.allclose(pixels[0], pixels[1], rtol=0, atol=_SAME_PX):
         return False
     if one.path is None or other.path is None:
         return bool(shared)
@@ -253,7 +255,9 @@ def _extended(cells: Cells, more: Cells) -> Cells:
         ids = tuple(map(str, range(start, start + len(more))))
     more = replace(more, owners=more.owners + len(cells))
     columns = ("centres", "radii", "outlines", "owners", "depths")
-    joined = {name: np.concatenate([getattr(cells, name), getattr(more, name)]) for name in columns}
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(cells, name), getattr(more, name)]) for name in columns
+    }
     return replace(cells, ids=cells.ids + ids, prominence=None, **joined)
 
 

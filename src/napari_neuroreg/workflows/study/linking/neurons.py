@@ -131,7 +131,8 @@ def find_neurons(
     has = dataset_of[:, None] == np.arange(datasets)
     singles = _Groups(np.arange(count), has, evidence.sight, rules.barred)
     units = singles.merged(np.unique(rules.unit, return_inverse=True)[1])
-    votes = _summed(*units.label[evidence.pairs].T, evidence.votes, (len(units.has),) * 2)
+    own, other = units.label[evidence.pairs].T
+    votes = _summed(own, other, evidence.votes, (len(units.has),) * 2)
     # A group that a person made is the core of its neuron, whatever joins it.
     sizes = np.bincount(units.label)
     decided = (sizes > 1) | (np.bincount(units.label, rules.confirmed) > 0)

@@ -42,8 +42,8 @@ def rules_of(network: Network, decisions: StudyDecisions) -> Rules:
         both = own + other
         if (
             len(set(dataset_of[both])) < len(both)
-            or barred[np.ix_(own, dataset_of[other])].any()
-            or barred[np.ix_(other, dataset_of[own])].any()
+            or barred[own][:, dataset_of[other]].any()
+            or barred[other][:, dataset_of[own]].any()
             or np.isin(apart, both).all(axis=1).any()
         ):
             return False
