@@ -1,6 +1,7 @@
 """The study's dock: every neuron in a table, and the chosen one in every dataset."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -303,7 +304,9 @@ class StudyDock(QWidget):
 
 def _abandon(linker: Worker, painter: Worker, writer: Worker, *_: object) -> None:
     """The dock is gone, so nothing may call it. Tables that are being written are finished."""
-    for worker in (linker, painter, writer):
-        worker.blockSignals(True)
-    linker.cancel()
-    painter.cancel()
+    # When Python itself ends, Qt may have deleted the workers first.
+    with suppress(RuntimeError):
+        for worker in (linker, painter, writer):
+            worker.blockSignals(True)
+        linker.cancel()
+        painter.cancel()
