@@ -16,7 +16,7 @@ from .cells import real_cells
 from .common import REAL_PAIRS, real_pair
 from .page import publish, table
 
-STAINS = 8
+STAINS = 6
 RIGHT_UM = 5.0
 VARIANTS = ("Hybrid", "Local only", "Hybrid, shuffled")
 
@@ -70,7 +70,7 @@ the truth, all kept matches, and the error in µm at the reference points. Match
 affine map of those points. For the real pairs, the correlation method's fit stands for the truth.
 
 For a simulated stain, the moving side is the real two-photon image of `mini2p-confocal`, and the
-fixed side is drawn from that pair's confocal ROIs by the simulator that the matcher was trained on.
+fixed side is drawn from that pair's confocal ROIs by the simulator of the second training stage.
 The truth is a spline through the reference points.
 
 {table(["Pair", *VARIANTS], rows)}"""

@@ -53,7 +53,7 @@ _MAX_WIDTH, _HEAD_WIDTH = 128, 32
 
 @dataclass(frozen=True)
 class Recipe:
-    """What decides the weights, besides the real images. The defaults made the shipped ones."""
+    """What decides the weights, besides the real images. The shipped ones are stage one."""
 
     pairs: int = 1600
     superpoint_steps: int = 4000
