@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from napari_neuroreg import InputError, Progress, Registration, Study, link
+from napari_neuroreg.workflows.study.saved import read_brightness
 
 from ...cli.test_commands import neuroreg
 from .laboratory import BACKGROUNDS, DAY1, DAY2, DAY3, ROUND, STACK, moved, neuron_of
@@ -104,3 +105,9 @@ def test_the_first_version_opens_and_a_later_one_is_refused(tmp_path):
             with pytest.raises(InputError, match=f"{name}.* {cause}"):
                 Study.load(folder)
         (folder / name).write_text(text)
+
+
+def test_brightness_of_the_first_version_opens():
+    (measured,) = read_brightness(SAMPLE / "brightness.json").values()
+    assert measured.channels == ("GCaMP", "Gad1") and measured.means.tolist() == [[812.5, 40.0]]
+    assert np.array_equal(measured.backgrounds, [[100.0, np.nan]], equal_nan=True)
