@@ -1,4 +1,4 @@
-"""Long straight lines, which are no cells: seams, stripes, margins, layers and the midline."""
+"""Long lines and edges, which are no cells: seams, stripes, margins, windows and layers."""
 
 import numpy as np
 import scipy
@@ -11,6 +11,25 @@ _REACH_PX, _DIRECTIONS = 40, 32
 #: It counts if the contrast keeps its sign along it by this much. Cells give about a quarter of it.
 _STEADY = 0.6
 _SURROUND_PX = 10.0
+#: A rim is dark if it stays under this share of the way up to the dim parts of the middle, and
+#: those are at least this share of the way up to the bright ones. It fades over so many pixels.
+_DARK, _LIT, _FADE_PX = 0.4, 0.12, 4
+
+
+def without_dark_rim(plane: Array) -> Array:
+    """A plane with NaN where it fades out, as beyond a window, whose edge makes corners."""
+    light = blur(plane, 1.5)
+    middle = light[tuple(slice(size // 4, size - size // 4) for size in plane.shape)]
+    if not np.isfinite(middle).any():
+        return plane
+    floor, (dim, bright) = np.nanpercentile(light, 0.3), np.nanpercentile(middle, (15, 90))
+    if dim - floor < _LIT * (bright - floor):
+        return plane
+    dark = np.pad(~(light > floor + _DARK * (dim - floor)), 1, constant_values=True)
+    areas = scipy.ndimage.label(dark)[0]
+    # A vessel that runs in from the rim is too thin to count.
+    rim = scipy.ndimage.minimum_filter((areas == areas[0, 0])[1:-1, 1:-1], 5, mode="nearest")
+    return np.where(scipy.ndimage.maximum_filter(rim, 2 * _FADE_PX + 5), np.nan, plane)
 
 
 def without_lines(contrast: Array) -> Array:

@@ -20,6 +20,7 @@ _MAX_GAIN = 2.5
 _COMPANY = 1.0
 #: A guess that is off by about this much along an axis still holds.
 _SLACK_UM = 1.5
+_MAX_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,20 @@ class Support:
         distance, rows = self._tree.query(points, np.arange(min(3 * self._heard, self._tree.n)) + 1)
         weights = np.exp(-((distance / self._reach_um) ** 2))
         return np.asarray((weights * self._gains[rows]).sum(axis=-1))
+
+    def by_its_best(self) -> "Support":
+        """With the share of partners that the parts have which agree, and not the whole field.
+
+        Otherwise a wide part with no partners would excuse their absence anywhere.
+        """
+        support = self
+        for _ in range(3):
+            hearing = support.hearing
+            around = support.at(hearing.witnesses.points) - support._gains
+            weights = scipy.special.expit(around - _TELLING / 2) + 1e-6
+            share = min(np.average(hearing.chances, weights=weights), _MAX_SHARE)
+            support = Support(replace(hearing, share=max(share, hearing.share)))
+        return support
 
     def of_guess(self) -> "Support":
         """The same for the guess itself, where `at` speaks of any smooth warp near it."""

@@ -9,12 +9,12 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...geometry.bands import DETAIL
+from ...geometry.bands import DETAIL, SOMATA, Band
 from ...geometry.filters import blur, compress
 from ...geometry.posed import smoothed_for
 from ...geometry.transforms import Transform, resample
 from ...model import Array, Grid, Image
-from .lines import without_lines
+from .lines import without_dark_rim, without_lines
 from .witnesses import DEPTH_WEIGHT, Testimony, Witnesses, frame_of
 
 #: The least and the greatest side of a tile, and how far it is shifted each way, in pixels.
@@ -38,7 +38,8 @@ _RIDGE_WEIGHT = 1.1
 #: Shifts of the whole field beyond this many pixels are wrong placements of the same pair.
 _RIVAL_PX = 4
 
-_prepared: WeakKeyDictionary[Image, dict[float | None, Image]] = WeakKeyDictionary()
+#: Each image is heard under many guesses, and prepared only once.
+_prepared: WeakKeyDictionary[Image, dict[Band | float, Image]] = WeakKeyDictionary()
 
 
 class Tiles(Witnesses):
@@ -130,46 +131,50 @@ class Tiles(Witnesses):
 
 def plane_tiles(moving: Image, fixed: Image, guess: Transform, sign: int | None = 1) -> Tiles:
     """The witnesses of two planes. With no `sign`, either may show its cells dark on bright."""
-    own = _prepare(moving, None)
+    own = _own(moving, DETAIL)
     grid = _widened(own.grid, _REACH_PX)
     slopes = guess.jacobian(own.grid.lattice(3))
     scale = np.sqrt(np.median(np.abs(np.linalg.det(slopes))) + 1e-6)
     pixel_um = DETAIL.pixel_um * 2 ** (round(2 * np.log2(scale)) / 2)
-    seen = _contrast(resample(_prepare(fixed, pixel_um), guess, grid))
+    seen = _contrast(resample(_smoothed(fixed, pixel_um), guess, grid), DETAIL)
     if sign is None:
         inner = seen[_REACH_PX:-_REACH_PX, _REACH_PX:-_REACH_PX]
         sign = -1 if np.vdot(own.data, inner) < 0 else 1
     return Tiles(own, sign * seen[None], _REACH_PX, guess)
 
 
-def volume_tiles(own: Image, other: Image, guess: Transform) -> Tiles:
-    """The witnesses of a plane's contrast in a volume's."""
+def volume_tiles(moving: Image, other: Image, guess: Transform) -> Tiles:
+    """The witnesses of a plane in a volume's contrast."""
+    own = _own(moving, SOMATA)
     points = own.grid.lattice()
     layer = frame_of(points, guess(points))[0].linear[:, 0] * DEPTH_WEIGHT
     grid = _widened(own.grid, _VOLUME_REACH_PX).stacked(_LAYERS * _LAYER_UM, _LAYER_UM)
     # Every layer of nodes is the same but for its depth.
     seen = resample(other, lambda at: guess(at[0, ..., 1:]) + at[..., :1] * layer, grid, fill=0)
-    own = replace(own, data=without_lines(own.data))
     return Tiles(own, blur(seen, (_DEPTH_BLUR_UM / _LAYER_UM, 0, 0)), _VOLUME_REACH_PX, guess)
 
 
-def _prepare(image: Image, pixel_um: float | None) -> Image:
-    """A plane fit to be sampled every `pixel_um`, or with None its contrast. Both are kept."""
+def _own(image: Image, band: Band) -> Image:
+    """The moving plane's contrast. What is taken out of one side cannot agree with the other."""
+    made = _prepared.setdefault(image, {})
+    if band not in made:
+        low, high = image.grid.bounds
+        grid = Grid.spanning(low, high, band.pixel_um)
+        data = without_dark_rim(resample(smoothed_for(image, band.pixel_um), lambda at: at, grid))
+        made[band] = Image(without_lines(_contrast(data, band)), grid.spacing, grid.origin)
+    return made[band]
+
+
+def _smoothed(image: Image, pixel_um: float) -> Image:
     made = _prepared.setdefault(image, {})
     if pixel_um not in made:
-        if pixel_um is None:
-            low, high = image.grid.bounds
-            grid = Grid.spanning(low, high, DETAIL.pixel_um)
-            data = resample(smoothed_for(image, DETAIL.pixel_um), lambda at: at, grid)
-            made[None] = Image(without_lines(_contrast(data)), grid.spacing, grid.origin)
-        else:
-            made[pixel_um] = replace(smoothed_for(image, pixel_um))
+        made[pixel_um] = replace(smoothed_for(image, pixel_um))
     return made[pixel_um]
 
 
-def _contrast(data: Array) -> Array:
+def _contrast(data: Array, band: Band) -> Array:
     inside = scipy.ndimage.minimum_filter(np.isfinite(data), 2 * _RIM_PX + 1, mode="constant")
-    return np.asarray(DETAIL.of(compress(data), (DETAIL.pixel_um,) * 2) * inside)
+    return np.asarray(band.of(compress(data), (band.pixel_um,) * 2) * inside)
 
 
 def _widened(grid: Grid, margin_px: int) -> Grid:

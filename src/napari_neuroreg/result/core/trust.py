@@ -123,7 +123,7 @@ class Trust:
 
     @cached_property
     def _support(self) -> Support | None:
-        return Support(self.hearing) if self.hearing else None
+        return Support(self.hearing).by_its_best() if self.hearing else None
 
     @cached_property
     def _contradicted(self) -> Any:

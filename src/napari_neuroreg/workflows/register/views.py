@@ -8,7 +8,6 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from ...geometry.bands import SOMATA
 from ...inputs.cell_drawing import draw_blobs
 from ...inputs.sources import Source
 from ...io.base.lazy import LazyArray
@@ -115,8 +114,7 @@ class Inputs:
         first, second = self.pictures(view)
         if second.ndim == 2:
             return partial(plane_tiles, first, second)
-        contrast = search_volume(second, self.progress)
-        return partial(volume_tiles, self.once(SOMATA.of_plane, first), contrast)
+        return partial(volume_tiles, first, search_volume(second, self.progress))
 
 
 def among_cells(moving: Array, fixed: Array) -> Summons:
