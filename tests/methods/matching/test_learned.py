@@ -74,16 +74,6 @@ def test_local_descriptors_alone_are_enough(scene):
     assert error < 1
 
 
-def test_a_negative_is_matched_as_well_as_its_positive(scene):
-    negative = replace(scene.fixed, data=5000 - scene.fixed.data)
-    count, precision, error = judged(
-        scene, matched(replace(scene, fixed=negative), backbone="none")
-    )
-    assert count > 150
-    assert precision > 0.95
-    assert error < 1
-
-
 def test_a_dead_patch_in_an_image_with_a_large_offset_does_not_blind_the_rest(scene):
     data = scene.moving.data + 30000
     data[60:130, 60:130] = 0

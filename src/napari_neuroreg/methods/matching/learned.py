@@ -22,13 +22,10 @@ from .networks import Networks, load_networks
 #: The fixed image is searched this far beyond the moving field.
 _MARGIN_UM = 42.0
 #: Unrelated images give clumps of matches that agree. A first round that keeps no more than they
-#: can has found nothing; docs/benchmarks.md shows what they reach.
+#: can has found nothing; the placement itself is judged by the acceptance test.
 _CHANCE_MATCHES = 35
 #: Shares of the keypoints: what chance gives in a large field, and at most in a tiny one.
 _CHANCE_SHARE, _MAX_CHANCE_SHARE = 0.02, 0.2
-#: If the first round matches a smaller share of the keypoints, the fixed image is also tried as a
-#: negative, since its cells may be dark on a bright ground.
-_CLEAR_SHARE = 0.1
 #: Another round follows on the new warp, unless the fit strains this share of the field by less
 #: than this, and moves it by less than the margin.
 _SETTLED_SHARE, _SETTLED_STRAIN = 0.95, 0.1
@@ -77,18 +74,6 @@ class Matcher:
         pair = self.posed(guess)
         own = self.features(pair.moving)
         best, fit = self._round(own, pair)
-        if best.kept.sum() < _CLEAR_SHARE * len(own):
-            negative = replace(self, fixed=replace(self.fixed, data=-np.float32(self.fixed.data)))
-            found, refit = negative._round(own, replace(pair, fixed=-pair.fixed))
-            if found.kept.sum() > best.kept.sum():
-                return negative._followed(own, pair, found, refit)
-        return self._followed(own, pair, best, fit)
-
-    def _followed(
-        self, own: Features, pair: PosedPair, best: Matches, fit: Transform | None
-    ) -> Matches:
-        """The first round's matches, after more rounds and the polish."""
-        guess = pair.guess
         for done in range(1, _MAX_ROUNDS):
             if fit is None or _settled(guess, fit, pair.grid.to_um(own.pixels)):
                 break
