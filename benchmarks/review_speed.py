@@ -94,7 +94,8 @@ def pan_seconds(person):
     person.state.select(())
     person.settle()
     middle = person.viewer.scene.camera.center[-2:]
-    path = np.add(middle, np.linspace(0, 20, _PAN_STEPS + 1)[:, None])
+    # The view follows the pointer, so these small steps add up.
+    path = np.add(middle, np.linspace(0, 3, _PAN_STEPS + 1)[:, None])
     profile = cProfile.Profile(time.thread_time)
     profile.runcall(person.drag, path)
     calls = pstats.Stats(profile).stats.items()

@@ -73,7 +73,7 @@ def cut_planes(registration: Result, depth: Depth) -> Planes:
             slabs["fixed"], warp = warped_section(registration, slabs["moving"])
         else:
             warp = placement(registration)
-            slabs["fixed"] = section(registration, "fixed", warp and depth.moving_um)
+            slabs["fixed"] = section(registration, "fixed", depth.moving_um if warp else None)
     else:
         warp = registration.planar if registration.fitted else placement(registration)
         if registration.slab is not None:

@@ -49,7 +49,7 @@ class AlignPage(Page):
         self._framed = False
         self._evener = self.state.new_worker()
         least, most = (100 * scale for scale in SCALES)
-        self.fields = Container(
+        self.fields: Any = Container(
             widgets=[
                 FloatSpinBox(name="turn", label="Turn, °", min=0, max=360, step=1),
                 FloatSpinBox(name="size", label="Size, %", value=100, min=least, max=most, step=1),

@@ -370,7 +370,7 @@ class SideForm(QWidget):
         look = reading, self.voxel_um, self.slab_um
 
         def work(progress: Progress) -> tuple[Image, Array, str]:
-            return preview_side(content, cells and cells.data, *look, progress)
+            return preview_side(content, cells.data if cells else None, *look, progress)
 
         self.previewer.run(work, self._on_previewed)
 

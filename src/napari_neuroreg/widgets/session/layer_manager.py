@@ -284,8 +284,8 @@ class LayerManager(QObject):
     def _arrange(self) -> None:
         before = self.view_px
         left = [name for name in self._scene if name not in self._right]
-        sides = ([*filter(None, map(self.layer, names))] for names in (left, self._right))
-        self._canvas.arrange(*sides, ours=bool(self._scene), sized=self._sized)
+        shown = [[*filter(None, map(self.layer, names))] for names in (left, self._right)]
+        self._canvas.arrange(shown[0], shown[1], bool(self._scene), self._sized)
         self._disturbed.stop()
         if not np.array_equal(before, self.view_px):
             self._fit_again()

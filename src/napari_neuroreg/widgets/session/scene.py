@@ -217,7 +217,7 @@ class ReviewScene(QObject):
         self._framed = None
         self.planes.restart()
         # Without matches the two images are unrelated, and each is looked at whole.
-        layout = "linked" if len(self.state.matches) else "overview"
+        layout: Layout = "linked" if len(self.state.matches) else "overview"
         self.look = replace(self.look, depth=Depth(), layout=layout)
         self.looked.emit()
 

@@ -64,9 +64,10 @@ class Session(QObject):
 
     def keep_keys_in(self, widget: QWidget) -> None:
         """A field for a number or a choice has no use for letters, so they stay our keys."""
-        for kind in (QAbstractSpinBox, QComboBox, QLineEdit):
-            for field in widget.findChildren(kind):
-                field.installEventFilter(self)
+        kinds: Any = QAbstractSpinBox, QComboBox, QLineEdit
+        fields: list[Any] = [field for kind in kinds for field in widget.findChildren(kind)]
+        for field in fields:
+            field.installEventFilter(self)
 
     def end(self, tidy: bool) -> None:
         """Stop all work. With `tidy`, leave the viewer as it was found."""
@@ -95,17 +96,15 @@ class Session(QObject):
         shift = event.modifiers() == Qt.KeyboardModifier.ShiftModifier
         return self._press("Shift-" * shift + event.text().upper())
 
-    def _on_focus(self, _: QWidget | None, widget: QWidget | None) -> None:
+    def _on_focus(self, _: QWidget | None, widget: Any) -> None:
         if widget is None:
             return
         for dock in list(self.docks.values()):
             if dock.isAncestorOf(widget):
                 dock.take_canvas()
             # Such as the fields of napari's layer controls.
-            choice = isinstance(widget, QComboBox) and not widget.isEditable()
-            if (
-                choice or isinstance(widget, QAbstractSpinBox)
-            ) and widget.window() is dock.window():
+            choice = widget.inherits("QComboBox") and not widget.isEditable()
+            if (choice or widget.inherits("QAbstractSpinBox")) and widget.window() is dock.window():
                 widget.installEventFilter(self)
 
     def _press(self, key: str) -> bool:

@@ -117,7 +117,7 @@ class ArborScene:
 
     def _doubtful(self) -> Array:
         """(n, 3) fixed µm: the junctions of the selected arbor that a person should check."""
-        arbor = self.current and self.tracings.in_frame(self.current, "fixed")
+        arbor = self.tracings.in_frame(self.current, "fixed") if self.current else None
         return np.empty((0, 3)) if arbor is None else np.asarray(arbor.points[list(arbor.doubtful)])
 
     def _arbors(self, role: Role) -> tuple[list[Arbor], Array]:

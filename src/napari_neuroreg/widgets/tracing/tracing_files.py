@@ -132,7 +132,7 @@ class TracingFiles(QWidget):
         registration = replace(self.state.registration) if self.tracings.linked else None
         volume = self.tracings.form.recording
         opened = [
-            volume and volume.path,
+            volume.path if volume else None,
             *(p for e in self.tracings.entries if e.files for p in e.files.paths),
         ]
         traced_in = self.tracings.work

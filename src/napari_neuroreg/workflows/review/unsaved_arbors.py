@@ -1,7 +1,7 @@
 """Arbors that have been traced and not yet saved, as the autosave keeps them."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -69,7 +69,7 @@ def read_arbors(folder: Path) -> UnsavedArbors:
                 np.array(start),
                 is_cell,
                 tuple(notes),
-                Arbor(*nodes, doubtful=tuple(*doubtful)),
+                replace(Arbor(*nodes), doubtful=tuple(*doubtful)),
             )
             for (name, start, is_cell, notes, *doubtful), *nodes in zip(rows, *columns, strict=True)
         )

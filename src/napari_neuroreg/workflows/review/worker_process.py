@@ -58,7 +58,7 @@ def call_in_process(work: Callable[[Progress], T], progress: Progress) -> T:
     _idle.append(process)
     if kind == "raised":
         raise outcome
-    return outcome  # type: ignore[no-any-return]
+    return outcome
 
 
 def _take() -> subprocess.Popen[bytes]:
@@ -134,7 +134,7 @@ def _is_lazy(value: Any) -> bool:
 def _send(pipe: IO[bytes], message: Any, refer: Callable[[Any], Any] = lambda _: None) -> None:
     """`refer` gives what to send in place of an object, or None to send the object."""
 
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    class Pickler(cloudpickle.Pickler):
         def persistent_id(self, value: Any) -> Any:
             return refer(value)
 
