@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument
 
 from .console import command, option, refuse_given, say
+from .options import Overwrite
 
 if TYPE_CHECKING:
     from ..model import Progress
@@ -64,6 +65,7 @@ def train(
     swc_units: Annotated[
         str | None, option("NAME", "Of your SWC files: um (default) or voxels.")
     ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Train the matcher, the arbor network, the U-Nets for whole brains or the soma detector.
 
@@ -72,6 +74,7 @@ def train(
     options = _given(**locals())
     with command() as progress:
         from ..model import InputError
+        from ..workflows.training.model_folder import claim_model_folder
 
         if network not in _NETWORKS:
             raise InputError(f"--network is {network!r}; it must be one of {', '.join(_NETWORKS)}.")
@@ -79,6 +82,7 @@ def train(
         own = {name: options.pop(name) for name in names if name in options}
         others = {name: value for name, value in options.items() if name not in _FOR_EVERY_NETWORK}
         refuse_given(f"--network {network}", **others)
+        claim_model_folder(out, images or [], overwrite)
         summary = run(images or [], out, progress, device=device, seed=seed, **own)
     say(summary)
 
@@ -150,7 +154,7 @@ def _somata(
     return f"Saved the soma detector in {out}."
 
 
-_FOR_EVERY_NETWORK = ("images", "out", "network", "device", "seed")
+_FOR_EVERY_NETWORK = ("images", "out", "network", "device", "seed", "overwrite")
 _WITH_IMAGES = ("spacing", "channel", "cache", "backbone")
 _MATCHER_STEPS = ("superpoint_steps", "lightglue_steps", "gccm_steps")
 #: What trains each network, and the further options that it takes.
@@ -185,6 +189,7 @@ def finetune(
     ] = None,
     device: Device = "auto",
     seed: Seed = 0,
+    overwrite: Overwrite = False,
 ) -> None:
     """Adapt the matcher to your curated registrations.
 
@@ -192,7 +197,9 @@ def finetune(
     """
     with command() as progress:
         from ..workflows import training
+        from ..workflows.training.model_folder import claim_model_folder
 
+        claim_model_folder(out, [], overwrite)
         options = _given(model=model, steps=steps, backbone=backbone, superpoint=superpoint)
         result = training.finetune(
             registrations, out, progress, device=device, seed=seed, **options

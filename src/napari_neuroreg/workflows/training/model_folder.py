@@ -1,0 +1,16 @@
+"""Making sure, before any training, that a model can be saved where it is to go."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from ...io.base.gate import Gate, starts_with
+from ...methods.nets.checkpoint import RECIPE_FILE
+
+
+def claim_model_folder(out: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    """Raises `InputError` where saving in `out` would replace an input or someone else's recipe."""
+    Gate(inputs, overwrite).claim(out, [RECIPE_FILE], _is_recipe)
+
+
+def _is_recipe(path: Path) -> bool:
+    return starts_with(path, '"format": ') and any(path.parent.glob("*.safetensors"))
