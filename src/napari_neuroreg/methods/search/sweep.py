@@ -18,12 +18,30 @@ _WINDOWS, _NARROWEST_UM = 8, 60.0
 #: The field is shifted by up to this much. Each slope moves its edge by up to this much, in so many
 #: steps, but strains it by no more than this.
 _SHIFT_UM, _EDGE_UM, _STEPS, _MAX_STRAIN = 36.0, 40.0, 9, 0.16
+#: How far a field that was laid on by hand may be off: the log of its size, and its turn.
+_BY_HAND = (-0.26, 0.16), (-0.14, 0.14)
 #: Changes that move the field's corners less than this apart are one.
 _SAME_UM = 25.0
 
 
 def swept(own: Image, other: Image, guess: Transform, count: int) -> list[Transform]:
     """The best `count` changes of a guess from the contrast `own` into `other`, plane or volume."""
+    # One sweep strains a wide field too little to undo a wrong size or turn.
+    step = 3 * _EDGE_UM / own.grid.size_um.max()
+    sizes, turns = (step * np.arange(np.ceil(low / step), high / step) for low, high in _BY_HAND)
+    middle, found = own.grid.bounds.mean(axis=0), []
+    for size, turn in itertools.product(sizes, turns):
+        linear = np.exp(size) * np.array(
+            [[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]
+        )
+        start = Chain((Affine(linear, middle - linear @ middle), guess))
+        found += _around(own, other, start, count)
+    return [closer for _, closer in sorted(found, key=lambda scored: -scored[0])[:count]]
+
+
+def _around(
+    own: Image, other: Image, guess: Transform, count: int
+) -> list[tuple[float, Transform]]:
     pixel_um, size_um = own.spacing[0], own.grid.size_um
     edge_um = np.minimum(_EDGE_UM, _MAX_STRAIN * size_um / 2)
     shift, slack = round(_SHIFT_UM / pixel_um), int(edge_um.sum() / pixel_um) + 1
@@ -50,10 +68,10 @@ def swept(own: Image, other: Image, guess: Transform, count: int) -> list[Transf
     best = totals.reshape(len(slopes), -1).argmax(axis=1)
     moves = (np.column_stack(np.divmod(best, 2 * shift + 1)) - shift) * pixel_um
     corners = (own.grid.lattice(2) - middle) @ slopes.swapaxes(1, 2) + moves[:, None]
-    scores, found = totals.max(axis=(1, 2)), list[Transform]()
+    scores, found = totals.max(axis=(1, 2)), list[tuple[float, Transform]]()
     while len(found) < count and np.isfinite(scores.max()):
         row = scores.argmax()
         change = Affine(np.eye(2) + slopes[row], moves[row] - slopes[row] @ middle)
-        found.append(Chain((change, guess)))
+        found.append((float(scores[row]), Chain((change, guess))))
         scores[np.linalg.norm(corners - corners[row], axis=2).mean(axis=1) < _SAME_UM] = -np.inf
     return found
