@@ -14,7 +14,12 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A folder's tests stay in one process: they share slow fixtures, or the screen."""
+    """A folder's tests stay in one process: they share slow fixtures, or the screen.
+
+    The longest folders go first, so that no process is left to finish one of them alone.
+    """
+    order = {"widgets": 0, "tracing": 1, "brains": 2, "batch": 3, "tests": 4}
+    items.sort(key=lambda item: order.get(item.path.parent.name, len(order)))
     for item in items:
         folder = item.path.parent.name
         item.add_marker(pytest.mark.xdist_group(folder))

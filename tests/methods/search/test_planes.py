@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -61,7 +62,8 @@ def test_unrelated_images_with_like_zero_borders_do_not_match(plane_scene):
     )
     with pytest.raises(NoMatchError, match="place three pairs by hand") as raised:
         register(moving, fixed)
-    assert raised.value.significance < 4
+    needed = float(re.search(r"and ([\d.]+) is needed", str(raised.value))[1])
+    assert 0 < raised.value.significance < needed
 
 
 def test_no_match_lies_on_a_padded_border(plane_scene):

@@ -21,8 +21,8 @@ from .kinds import JobKind
 _MARGIN_UM = 80.0
 #: Likeness is judged on the cell and its rim, which is what tells it from one above or below.
 _DISC_RADII = 1.4
-#: Trust fades over this share of the limit, and no partner is looked for beyond so many limits.
-_SOFTNESS, _MAX_ERROR = 0.08, 2.0
+#: Trust fades over this share of the limit.
+_SOFTNESS = 0.08
 _CLEAR_ODDS = 10.0
 #: The shape of the scatter in a stack is judged from so many cells with another this near, and
 #: is never taken to be thinner than this.
@@ -50,7 +50,8 @@ def identify(
         return Identities(moving, fixed, placed, nothing.astype(int), nothing, trust=0.0)
     near, flat = fixed[rows], kind.flatten(fixed.centres[rows])
     limit_um = quality.trust_limit_um
-    warp_um = np.fmin(quality.trust.error_um(moving.centres), _MAX_ERROR * limit_um)
+    # Under a wider error, any cell nearby would pass for a partner.
+    warp_um = np.fmin(quality.trust.error_um(moving.centres), limit_um)
     radius_um = typical_radius_um(near)
     if not np.isfinite(near.radii).any():
         radius_um = max(radius_um, typical_radius_um(moving) * quality.trust.scale)
