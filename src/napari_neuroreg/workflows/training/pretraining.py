@@ -20,7 +20,7 @@ from ...methods.matching.networks import (
     load_networks,
     write_networks,
 )
-from ...methods.matching.semantic import DEFAULT_BACKBONE, load_backbone
+from ...methods.matching.semantic import DEFAULT_BACKBONE, Backbone, load_backbone
 from ...methods.matching.superpoint import SuperPoint, SuperPointShape, load_published
 from ...methods.nets.checkpoint import WEIGHTS_FILE, read_checkpoint
 from ...methods.nets.devices import on_device
@@ -203,7 +203,9 @@ def _second_stage(
         _train_superpoint(superpoint, training, schedule(steps, _SUPERPOINT_RATE), states, progress)
 
     states /= fingerprint(superpoint)
-    variants = {"local": (start.glue.without_semantics(), None, Withheld(0.0))}
+    variants: dict[str, tuple[Glue, Backbone | None, Withheld]] = {
+        "local": (start.glue.without_semantics(), None, Withheld(0.0))
+    }
     if start.backbone is not None:
         variants["hybrid"] = deepcopy(start.glue), start.backbone, _HYBRID
     scores = {}

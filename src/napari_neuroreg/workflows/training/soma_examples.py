@@ -97,7 +97,7 @@ def _textured(rng: np.random.Generator, image: Image, textures: Sequence[Array])
     if not textures or rng.random() > _TEXTURED:
         return image
     step = image.spacing[0] / rng.uniform(*_TEXTURE_UM)
-    texture = blur(textures[rng.integers(len(textures))], 0.3 * step)
+    texture = blur(textures[int(rng.integers(len(textures)))], 0.3 * step)
     where = np.indices(image.data.shape) * step + rng.uniform(0, 1000, (2, 1, 1))
     gain = ndimage.map_coordinates(texture, where, order=1, mode="mirror") ** rng.uniform(0.4, 1.2)
     return replace(image, data=(image.data - 0.8 * image.data.min()) * gain)

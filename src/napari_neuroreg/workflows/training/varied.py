@@ -14,12 +14,17 @@ from ...methods.matching.contrast import contrast
 from ...methods.matching.correlation import match_correlation
 from ...model import Cells, Image, Progress
 from ...simulation.scenes import simulate_stain
+from ...simulation.tissue import Kind
 from .examples import Example, simulated_example, warped_copy
 
 #: The share of the examples that show real images, if there are any. Of the simulated ones, the
 #: shares of dense and sparse tissue with a stain drawn for each side, and with the usual ones.
 REAL = 0.22
-_SIMULATED = {("dense", True): 0.55, ("sparse", True): 0.08, ("dense", False): 0.18}
+_SIMULATED: dict[tuple[Kind, bool], float] = {
+    ("dense", True): 0.55,
+    ("sparse", True): 0.08,
+    ("dense", False): 0.18,
+}
 _SIMULATED["sparse", False] = 1 - sum(_SIMULATED.values())
 #: Two images show one field if their contrasts correlate so well at some shift, and then keep so
 #: many matches. An image is tried with at most so many of those that follow it.
@@ -58,7 +63,7 @@ class RealImages:
             image, cells = self.with_cells[rng.integers(len(self.with_cells))]
             stained = simulate_stain(rng, cells.centres, cells.radii, image.grid)
             return warped_copy(rng, image, stained, cells=cells.centres)
-        return warped_copy(rng, self.images[rng.integers(len(self.images))])
+        return warped_copy(rng, self.images[int(rng.integers(len(self.images)))])
 
 
 def varied_example(seed: int, index: int, real: RealImages) -> Example:
