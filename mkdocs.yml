@@ -63,7 +63,6 @@ nav:
   - How it works:
       - method.md
       - matcher.md
-      - papers.md
       - simulator.md
       - benchmarks.md
       - data.md

@@ -13,7 +13,7 @@ from .hearing import Hearing
 #: A place is judged by as many witnesses as give these log odds where the warp is right. So a
 #: sharp pair is judged in fine detail and a faint one coarsely, each by its own standard.
 _TELLING = 6.0
-_FEWEST, _MOST = 4, 60
+_FEWEST, _FAINT, _MOST = 4, 16, 60
 #: No one witness outweighs several that contradict it.
 _MAX_GAIN = 2.5
 #: A witness is sure only if those around it have these log odds too.
@@ -63,6 +63,11 @@ class Support:
         offsets = (weights[..., None] * hearing.offsets[rows]).sum(axis=-2)
         variance = (weights * hearing.variance[rows]).sum(axis=-1) * hearing.offsets.shape[1]
         return np.linalg.norm(offsets, axis=-1), variance
+
+    @property
+    def faintness(self) -> float:
+        """From 0 where each witness tells much, to 1 where it takes many to judge one place."""
+        return min((self._heard - _FEWEST) / (_FAINT - _FEWEST), 1.0)
 
     @cached_property
     def sure(self) -> Array:

@@ -28,6 +28,8 @@ _UNKNOWN_STRAIN, _WRONG_STRAIN, _MAX_WRONG_UM = 0.05, 0.5, 50.0
 #: In log odds: a warp is taken to hold until the first speaks against it, and is borne out from
 #: the second.
 _BENEFIT, _BORNE_OUT = 3.0, 2.0
+#: The share of a soma's radius that is added where a faint pair does not bear the warp out.
+_ASTRAY = 0.6
 #: A seam may lie anywhere between two pieces' matches, and a window sees this far across it.
 _SEAM_UM = 12.0
 
@@ -95,6 +97,8 @@ class Trust:
             # Where the witnesses are sure, their own scatter is no error of the warp.
             off = np.sqrt(np.maximum(miss**2 + (1 - 2 * borne_out) * variance, 0))
             error = np.maximum(error, self.scale * off)
+            # Faint witnesses can be drawn onto the wrong cells, and then agree a little.
+            error += self._support.faintness * (1 - borne_out) * _ASTRAY * self.limit_um
             error += self.scale * wrong * np.minimum(_WRONG_STRAIN * gap, _MAX_WRONG_UM)
         return np.asarray(np.maximum(error, self._at_seams_um(points)))
 
