@@ -28,6 +28,8 @@ _UNKNOWN_STRAIN, _WRONG_STRAIN, _MAX_WRONG_UM = 0.05, 0.5, 50.0
 #: In log odds: a warp is taken to hold until the first speaks against it, and is borne out from
 #: the second.
 _BENEFIT, _BORNE_OUT = 3.0, 2.0
+#: It must also have this share of the log odds that the best parts of the field have.
+_OF_THE_BEST = 0.45
 #: The share of a soma's radius that is added where a faint pair does not bear the warp out.
 _ASTRAY = 0.6
 #: A seam may lie anywhere between two pieces' matches, and a window sees this far across it.
@@ -86,7 +88,7 @@ class Trust:
         error = self._near_matches_um(points) + np.minimum(self._growth * beyond, _MAX_WRONG_UM)
         if self._support is not None:
             odds = self._support.at(points)
-            borne_out = self.real * scipy.special.expit(odds - _BORNE_OUT)
+            borne_out = self.real * scipy.special.expit(odds - self._standard)
             wrong = 1 - self.real * scipy.special.expit(odds + _BENEFIT)
             # The warp may go wrong anywhere between the last match and a contradiction.
             nearness = (np.minimum(gap, _MAX_WRONG_UM) + _SEAM_UM) / (
@@ -130,6 +132,13 @@ class Trust:
         return Support(self.hearing).by_its_best() if self.hearing else None
 
     @cached_property
+    def _standard(self) -> float:
+        """The log odds that bear the warp out. Chance gives a few, so the pair sets its own bar."""
+        assert self._support is not None
+        odds = self._support.at(self._support.hearing.witnesses.points)
+        return max(_BORNE_OUT, _OF_THE_BEST * float(np.percentile(odds, 85)))
+
+    @cached_property
     def _contradicted(self) -> Any:
         """The places where the inputs speak against the warp itself."""
         assert self._support is not None
@@ -142,8 +151,10 @@ class Trust:
         points = self.smoother.source
         if self.hearing is not None and self._support is not None:
             real = self.real > 0.5
-            held = self.manual | (real & (self._support.at(points) > 0))
+            least = self._standard - _BORNE_OUT
+            held = self.manual | (real & (self._support.at(points) > least))
             sure = self.hearing.witnesses.points[self._support.sure & real]
+            sure = sure[self._support.at(sure) > least]
             points = np.vstack([points[held], sure])
         return scipy.spatial.KDTree(points)
 
