@@ -138,6 +138,19 @@ def test_training_uses_bfloat16_where_the_processor_has_it(bfloat16):
     assert all(weight.grad.isfinite().all() for weight in network.parameters())
 
 
+def test_a_step_in_bfloat16_sees_the_weights_that_the_last_step_left():
+    layer = torch.nn.Linear(4, 1, bias=False)
+
+    def two_steps(device):
+        for value in (1.0, 2.0):
+            torch.nn.init.constant_(layer.weight, value)
+            with tensors.reduced_precision(device):
+                yield layer(torch.ones(4)).item()
+
+    with processor(bfloat16=True):
+        assert on_cpu(lambda device: list(two_steps(device))) == [4.0, 8.0]
+
+
 @pytest.mark.parametrize(
     ("kind", "switch", "coarse"),
     [

@@ -22,7 +22,8 @@ def reduced_precision(device: torch.device, small: bool = False) -> AbstractCont
     if device.type not in ("cuda", "cpu"):
         return nullcontext()
     fast = has_bfloat16(device) and not (small and device.type == "cpu")
-    return torch.autocast(device.type, torch.bfloat16, enabled=fast)
+    # Inside `full_precision`, torch would keep its rounded copies of weights that have since moved.
+    return torch.autocast(device.type, torch.bfloat16, enabled=fast, cache_enabled=False)
 
 
 def sample_map(features: Tensor, points: Tensor, cell_px: float) -> Tensor:
