@@ -60,7 +60,8 @@ class Person:
     def look(self):
         if self.hurried:
             self.canvas.setUpdatesEnabled(True)
-            self.canvas.repaint()
+            # Qt may put `repaint` off until the screen's next frame, but this paints at once.
+            self.canvas.grabFramebuffer()
             self.canvas.setUpdatesEnabled(False)
 
     def reopen(self):
