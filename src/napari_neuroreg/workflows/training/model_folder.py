@@ -1,6 +1,7 @@
 """Making sure, before any training, that a model can be saved where it is to go."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from ...io.base.gate import Gate, starts_with
@@ -9,7 +10,12 @@ from ...methods.nets.checkpoint import RECIPE_FILE
 
 def claim_model_folder(out: Path, inputs: Iterable[Path], overwrite: bool) -> None:
     """Raises `InputError` where saving in `out` would replace an input or someone else's recipe."""
+    new = [folder for folder in (out, *out.parents) if not folder.exists()]
     Gate(inputs, overwrite).claim(out, [RECIPE_FILE], _is_recipe)
+    # The options may yet be refused, and that should leave nothing behind.
+    for folder in new:
+        with suppress(OSError):
+            folder.rmdir()
 
 
 def _is_recipe(path: Path) -> bool:
