@@ -27,6 +27,8 @@ _GIVEN_CELLS, _DETECTED_CELLS = 1.2, 3.2
 #: is sure. It has most of its own sure ones there, and has moved and turned by no more than this.
 _UNEXPLAINED, _EXPLAINED_UM = 0.1, 40.0
 _MAX_TEAR_UM, _MAX_TEAR_STRAIN = 400.0, 0.6
+#: A place within these log odds of the best is shown too, even if it would not pass alone.
+_RIVAL = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,20 +151,30 @@ def _in_best_channels(inputs: Inputs, lead: Lead, needed: float) -> Lead:
 
 def _further(best: Lead, outcome: Outcome, inputs: Inputs) -> list[Lead]:
     """The other places in a volume, or the other pieces of a field in a plane."""
-    found, view = [best], best.proposal.view
-    volume = view.fixed.volume is not None
-    if view.by == "cells" and not volume:
-        return []
-    for proposal in outcome.rest:
-        if not volume and _unexplained(found, _witness_points(best)).mean() < _UNEXPLAINED:
+    view = best.proposal.view
+    if view.fixed.volume is not None:
+        earlier = [lead for lead in outcome.refused if lead.proposal.view == view]
+        least = min(outcome.needed, best.evidence - _RIVAL)
+        rivals = [
+            lead for lead in (*earlier, *_rest(best, outcome, inputs)) if lead.evidence >= least
+        ]
+        return distinct([best, *rivals])[1:]
+    found, rest = [best], _rest(best, outcome, inputs)
+    while view.by != "cells" and _unexplained(found, _witness_points(best)).mean() >= _UNEXPLAINED:
+        if (lead := next(rest, None)) is None:
             break
-        if proposal.view.factors != view.factors:
-            continue
-        proposal = replace(proposal, view=view, summons=best.proposal.summons)
-        lead = Lead(proposal, weigh(proposal.summons, proposal.guess, inputs.progress))
-        if lead.evidence >= outcome.needed and (volume or _is_piece(lead, found)):
+        if lead.evidence >= outcome.needed and _is_piece(lead, found):
             found.append(lead)
-    return (distinct(found) if volume else found)[1:]
+    return found[1:]
+
+
+def _rest(best: Lead, outcome: Outcome, inputs: Inputs) -> Iterator[Lead]:
+    """What else the accepted pass proposed at these sizes, weighed as the best was."""
+    view, summons = best.proposal.view, best.proposal.summons
+    for proposal in outcome.rest:
+        if proposal.view.factors == view.factors:
+            weighed = weigh(summons, proposal.guess, inputs.progress)
+            yield Lead(replace(proposal, view=view, summons=summons), weighed)
 
 
 def _witness_points(lead: Lead) -> np.ndarray:
