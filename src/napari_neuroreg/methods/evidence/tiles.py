@@ -48,6 +48,8 @@ class Tiles(Witnesses):
     Both are contrasts, with 0 for no data. Raises `FitError` where they hardly overlap.
     """
 
+    strays = True
+
     def __init__(self, own: Image, seen: Array, reach: int, guess: Transform) -> None:
         corners, side = _tiling(own.data, seen[len(seen) // 2, reach:-reach, reach:-reach])
         self.points = own.grid.to_um(corners + (side - 1) / 2)

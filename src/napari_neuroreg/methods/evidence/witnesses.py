@@ -41,6 +41,8 @@ class Witnesses(ABC):
     scatter_um: float
     #: A warp that is off by this much along an axis can still be drawn in.
     blur_um: float
+    #: Whether a faint one can be drawn onto a neighbouring cell, and then agree a little.
+    strays = False
 
     @abstractmethod
     def variants(self) -> Sequence["Witnesses"]:

@@ -99,8 +99,8 @@ class Trust:
             # Where the witnesses are sure, their own scatter is no error of the warp.
             off = np.sqrt(np.maximum(miss**2 + (1 - 2 * borne_out) * variance, 0))
             error = np.maximum(error, self.scale * off)
-            # Faint witnesses can be drawn onto the wrong cells, and then agree a little.
-            error += self._support.faintness * (1 - borne_out) * _ASTRAY * self.limit_um
+            if self._support.hearing.witnesses.strays:
+                error += self._support.faintness * (1 - borne_out) * _ASTRAY * self.limit_um
             error += self.scale * wrong * np.minimum(_WRONG_STRAIN * gap, _MAX_WRONG_UM)
         return np.asarray(np.maximum(error, self._at_seams_um(points)))
 
