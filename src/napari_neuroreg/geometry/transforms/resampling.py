@@ -158,8 +158,10 @@ def regridded(image: Image, grid: Grid) -> Array:
         )
         at = (at / image.spacing[axis]).clip(0, size - 1)
         share = (at % 1).astype(np.float32).reshape(-1, *(1,) * (data.ndim - axis - 1))
-        before, after = (data.take(end(at).astype(int), axis) for end in (np.floor, np.ceil))
-        data = before + share * (after - before)
+        before, data = (data.take(end(at).astype(int), axis) for end in (np.floor, np.ceil))
+        data -= before
+        data *= share
+        data += before
     return data
 
 

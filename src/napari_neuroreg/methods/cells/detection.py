@@ -81,15 +81,22 @@ def _marks(planes: Array, progress: Progress, device: torch.device) -> Array:
             first = max(start - _SHARED_ROWS, 0)
             strip = planes[layer][None, :, first : start + rows + _SHARED_ROWS]
             with torch.inference_mode():
-                out = _both_ways(network, torch.from_numpy(strip).to(device))[0].cpu().numpy()
+                out = (
+                    _looked_at(network, torch.from_numpy(strip).to(device), layer)[0].cpu().numpy()
+                )
             out = out[:, (start - first) // STRIDE :][:, : rows // STRIDE]
             marks[:, *layer, start // STRIDE : (start + rows) // STRIDE] = out
     return marks
 
 
-def _both_ways(network: SomaNet, planes: Tensor) -> Tensor:
-    """The mean of two looks, the second transposed: a false find seldom shows in both."""
-    return torch.lerp(network(planes), network(planes.mT).mT, 0.5)
+def _looked_at(network: SomaNet, planes: Tensor, layer: tuple[int, ...]) -> Tensor:
+    """A false find seldom shows both upright and transposed, so a plane gets the mean of the two.
+
+    The layers of a stack are blended afterwards, and take turns.
+    """
+    turns = [layer[0] % 2] if layer else [0, 1]
+    looks = [network(planes.mT).mT if turn else network(planes) for turn in turns]
+    return torch.stack(looks).mean(0)
 
 
 def _refined(heat: Array, peaks: Array) -> Array:

@@ -21,6 +21,8 @@ _WIDTH = 32
 #: Together they see 27 µm to each side: a soma and what surrounds it.
 _DILATIONS = (1, 1, 2, 4, 2)
 _BACKGROUND_UM, _NEARBY_UM = 16.0, 24.0
+#: So many values tell the percentiles of a stack.
+_SAMPLED = 2**20
 
 
 class SomaNet(nn.Module):
@@ -33,9 +35,9 @@ class SomaNet(nn.Module):
         self.exit = nn.Conv2d(_WIDTH, 2, 1)
 
     def forward(self, planes: Tensor) -> Tensor:
-        features = self.entry(planes.contiguous(memory_format=torch.channels_last)).relu()
+        features = self.entry(planes.contiguous(memory_format=torch.channels_last)).relu_()
         for layer in self.layers:
-            features = features + layer(features).relu()
+            features = features + layer(features).relu_()
         return torch.as_tensor(self.exit(features), device=planes.device)
 
 
@@ -54,14 +56,22 @@ def contrasts(data: Array) -> Array:
     tells faint cells in neuropil from specks on the dark ground between a few bright neurons.
     """
     across = np.array([0] * (data.ndim - 2) + [1, 1]) / PIXEL_UM
-    band = data - blur(data, _BACKGROUND_UM * across)
+    ground = blur(data, _BACKGROUND_UM * across)
+    band = np.subtract(data, ground, dtype=np.float32)
     size = np.abs(band)
+    planes = np.zeros((*data.shape[:-2], INPUTS, *data.shape[-2:]), np.float32)
     if not (size > 0).any():
-        return np.zeros((*data.shape[:-2], INPUTS, *data.shape[-2:]), np.float32)
+        return planes
     nearby = blur(size, _NEARBY_UM * across) + 0.25 * np.nanmean(size)
-    overall = 0.5 * np.sqrt(np.nanmean(size**2))
-    ground = data - band
-    dark, bright = np.nanpercentile(ground, 1), np.nanpercentile(data, 99.8)
-    light = 8 * (ground - dark).clip(0) / max(bright - dark, overall) - 1
-    planes = np.stack([band / nearby, band / overall, light], axis=-3)
-    return np.asarray(np.nan_to_num(np.arcsinh(planes)), np.float32)
+    overall = 0.5 * float(np.sqrt(np.nanmean(size**2)))
+    dark, bright = _percentile(ground, 1), _percentile(data, 99.8)
+    np.divide(band, nearby, out=planes[..., 0, :, :])
+    np.divide(band, overall, out=planes[..., 1, :, :])
+    planes[..., 2, :, :] = 8 * (ground - dark).clip(0) / max(bright - dark, overall) - 1
+    planes[~np.isfinite(planes)] = 0
+    return np.arcsinh(planes, out=planes)
+
+
+def _percentile(data: Array, percent: float) -> float:
+    values = data[np.isfinite(data)]
+    return float(np.percentile(values[:: 1 + len(values) // _SAMPLED], percent))

@@ -1,5 +1,7 @@
 """The diameter of the somata in an image, from the zoom at which the detector is surest."""
 
+from functools import cache
+
 import numpy as np
 
 from ...model import Image, Progress
@@ -20,6 +22,8 @@ _SURE, _MIN_EVIDENCE = 0.4, 0.8
 _DOUBT = 2.0
 #: Beads on the dendrites of a few neurons look like small somata, but cover less of the image.
 _MIN_COVERED = 0.01
+#: Somata of these sizes that cover so much at the usual zoom leave no need to try another.
+_PLAIN_UM, _PLAIN_COVERED = (11.0, 14.0), 0.02
 #: Sizes this near the usual one need no zoom.
 _NEAR_USUAL = 1.25
 #: A volume is looked at in its layers at these shares of its depth.
@@ -33,6 +37,7 @@ def soma_diameter_um(image: Image, progress: Progress, device: str = "auto") -> 
     """
     planes = [image] if image.ndim == 2 else [_layer(image, share) for share in _DEPTHS]
 
+    @cache
     def look(diameter_um: float) -> tuple[float, float]:
         """The evidence for somata of about this size, and their median diameter."""
         factor = diameter_um / USUAL_DIAMETER_UM
@@ -48,6 +53,10 @@ def soma_diameter_um(image: Image, progress: Progress, device: str = "auto") -> 
 
     sizes = _FACTORS * USUAL_DIAMETER_UM
     sizes = sizes[sizes >= _MIN_DIAMETER_PX * min(image.spacing[-2:])]
+    if USUAL_DIAMETER_UM in sizes:
+        evidence, diameter_um = look(USUAL_DIAMETER_UM)
+        if evidence > _PLAIN_COVERED and _PLAIN_UM[0] < diameter_um < _PLAIN_UM[1]:
+            return round(diameter_um, 1)
     evidence, diameter_um = max(map(look, sizes), default=(0.0, 0.0))
     # The network's radii lean towards the size that it was told, so it is told a better one.
     return round(look(diameter_um)[1], 1) if evidence else None

@@ -13,6 +13,9 @@ from torch.nn import functional
 
 #: The flow is built from 2^this steps, each far shorter than the distance between nodes.
 SQUARINGS = 5
+#: torch reads one item of a batch on one core, so more positions than the first are split into so
+#: many parts. The number is fixed, to give the same sums on any machine.
+_MANY, _PARTS = 2**16, 4
 
 
 def as_tensor(values: ArrayLike, device: torch.device) -> Tensor:
@@ -24,9 +27,13 @@ def read(field: Tensor, at: Tensor, padding: str = "border") -> Tensor:
     ndim = len(at)
     scale = at.new_tensor([2 / max(size - 1, 1) for size in field.shape[1:]])
     unit = (at.reshape(ndim, -1).T * scale - 1).flip(-1)
+    parts = _PARTS if len(unit) > _MANY else 1
+    unit = functional.pad(unit, (0, 0, 0, -len(unit) % parts))
+    unit = unit.reshape(parts, *(1,) * (ndim - 1), -1, ndim)
     values = functional.grid_sample(
-        field[None], unit.reshape(*(1,) * ndim, -1, ndim), "bilinear", padding, True
+        field.expand(parts, *field.shape), unit, "bilinear", padding, True
     )
+    values = values.transpose(0, 1).reshape(len(field), -1)[:, : at[0].numel()]
     return values.reshape(len(field), *at.shape[1:])
 
 

@@ -99,12 +99,15 @@ class DiscMatcher:
 
         data = self._tensor(moving.data)
         discs = torch.stack([self._discs(moving, data, blobs, axes / s) for s in _SCALES])
-        real, imaginary = discs.permute(3, 1, 0, 2).chunk(2, dim=-1)
-        real, imaginary = torch.cat([real, real], 2), torch.cat([imaginary, -imaginary], 2)
+        real, imaginary = discs.permute(3, 1, 0, 2).contiguous().chunk(2, dim=-1)
+        # They take up to 100 MB, so they are filled in place: part, mirroring, scale, part, ring.
+        templates = real.new_empty(*real.shape[:2], 2, 2, len(_SCALES), 2, kind.rings)
+        for mirrored, signed in enumerate((imaginary, -imaginary)):
+            parts = templates[:, :, :, mirrored]
+            parts[:, :, 0, :, 0], parts[:, :, 0, :, 1] = real, signed
+            parts[:, :, 1, :, 0], parts[:, :, 1, :, 1] = -signed, real
         #: (m, harmonics, 2 * variants, 2 * rings): multiplies by each variant's conjugate.
-        self._templates = torch.cat(
-            [torch.cat([real, imaginary], 3), torch.cat([-imaginary, real], 3)], 2
-        ).contiguous()
+        self._templates = templates.flatten(5).flatten(2, 4)
 
     def hits(self, blobs: Array, axes: Array, progress: Progress) -> Hits:
         """Match against discs around (n, d) fixed `blobs`, in the plane of the (d, 2) `axes`."""
@@ -167,8 +170,10 @@ class DiscMatcher:
         middle = image.grid.bounds.mean(axis=0)
         at = self._tensor(((centres - middle) * per_um)[:, None, None, ::-1])
         at = at + self._tensor((offsets * per_um)[..., ::-1])
-        at = at.flatten(1, 2) if image.ndim == 2 else at
-        values = grid_sample(data[None, None], at[None], align_corners=False)
+        # On a CPU, torch shares only the items of a batch among its threads.
+        items = len(at) if self._device.type == "cpu" else 1
+        at = at.reshape(items, *(1,) * (image.ndim - 1), -1, image.ndim)
+        values = grid_sample(data.expand(items, 1, *data.shape), at, align_corners=False)
         area = self._tensor(np.sqrt(self._radii))[:, None]
         discs = (values.view(len(centres), rings, len(angle)) * area) @ self._waves
         discs = torch.nn.functional.normalize(discs.flatten(1), dim=1)

@@ -123,15 +123,25 @@ def binned(volume: Image, voxel_um: float, progress: Progress) -> Image:
     for corner in progress.each(list(corners)):
         low, high = np.array(corner), np.minimum(corner + tile, shape)
         part = np.asarray(volume.data[tuple(map(slice, low * factor, high * factor))])
-        # Adding whole rows first leaves little for the slow sum along x.
-        for axis, step in enumerate(factor):
-            part = part.reshape(*part.shape[:axis], -1, step, *part.shape[axis + 1 :])
-            with np.errstate(invalid="ignore", over="ignore"):
-                part = part.sum(axis=axis + 1, dtype=np.float32)
-        data[tuple(map(slice, low, high))] = part / factor.prod()
+        # One layer at a time stays in the processor's cache.
+        layers = part.reshape(-1, factor[0], *part.shape[1:])
+        for layer, out in zip(layers, data[tuple(map(slice, low, high))], strict=True):
+            out[:] = _block_means(layer, factor)
     data[np.isinf(data)] = np.nan
     origin = volume.grid.to_um((factor - 1) / 2)
     return Image(data, tuple(factor * volume.spacing), tuple(origin), volume.name)
+
+
+def _block_means(layer: Array, factor: Array) -> Array:
+    """(y, x) from the sections of one layer. NumPy's own sum is slow along a short last axis."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        plane = layer.sum(axis=0, dtype=np.float32)
+        rows = plane.reshape(-1, factor[1], plane.shape[1]).sum(axis=1)
+        return np.asarray(
+            sum(rows[:, x :: factor[2]] for x in range(factor[2]))
+            / layer.shape[0]
+            / factor[1:].prod()
+        )
 
 
 def _tile(volume: Image, factor: Array) -> Array:
