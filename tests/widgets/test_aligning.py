@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from napari_neuroreg import Image
-from napari_neuroreg.simulation import simulate_pair
+from napari_neuroreg.simulation import simulate_block, simulate_pair
 from napari_neuroreg.workflows import runs
 from napari_neuroreg.workflows.register import locating
 
@@ -65,3 +65,64 @@ def test_the_untrusted_part_is_hatched_and_the_user_is_led_there(person, tmp_pat
     person.key("Shift+W")
     centre = person.viewer.scene.camera.center[-2:]
     assert centre[1] > 140 and not quality.trusted([centre])[0] and page.add.isChecked()
+
+
+def test_going_on_from_a_candidate_says_that_a_person_chose_it(person, monkeypatch):
+    monkeypatch.setattr(locating, "_BUDGET", 2.0)
+    monkeypatch.setattr(runs, "call_in_process", lambda work, progress: work(progress))
+    dock = person.dock
+    for image in (small_pair().moving, simulate_pair(7, size_um=160, fixed_spacing=1.6).fixed):
+        person.viewer.add_image(image.data, scale=image.spacing)
+    person.settle()
+    person.press(dock.load.register)
+    candidates = dock.match.candidates
+    candidates.list.setCurrentRow(1)
+    own, landed = candidates.found[1].pairs_px
+    person.press(candidates.use)
+    result = person.state.registration
+    assert (result.report()["placed_by"], result.quality.grade) == ("candidate", "doubtful")
+    assert np.median(np.linalg.norm(result.map_points(own) - landed, axis=1)) < 15
+    assert "doubtful" in dock.match.notes.text() and not candidates.isVisible()
+
+
+def test_a_plane_is_aligned_at_a_depth_of_a_volume(person):
+    scene = simulate_block(
+        1, field_um=210, shape=(30, 200, 200), spacing=(2.5, 1.3, 1.3), tilt_deg=3, missing=0.1
+    )
+    for image in (scene.moving, scene.fixed):
+        person.viewer.add_image(image.data, scale=image.spacing)
+    person.settle()
+    person.go_to("Align")
+    page, points = person.dock.align, scene.moving.grid.lattice(3)
+    landed = scene.truth(points)
+    page.depths.fixed.value = round(landed[:, 0].mean() / 2.5) + 2
+    person.settle()
+    person.align(points, landed[:, 1:], slip_um=4, slip_deg=2)
+    person.press(page.refine)
+    result = person.state.registration
+    assert result.report()["placed_by"] == "alignment" and error_um(result, scene) < 2.5
+
+
+@pytest.mark.parametrize("upside_down", [False, True])
+def test_a_stack_is_aligned_by_one_of_its_sections(person, stack_scene, upside_down):
+    block = stack_scene.fixed
+    part = Image(block.data[10:40, 8:78, 8:80], block.spacing)
+    if upside_down:
+        part = replace(part, data=part.data[::-1])
+    person.dock.match.expert.method.value = "auto"
+    for image in (part, block):
+        person.viewer.add_image(image.data, scale=image.spacing)
+    person.settle()
+    fields, page = person.dock.load.sides["moving"].fields, person.dock.align
+    fields.movie.value, fields.whole.value = False, True
+    person.settle()
+    person.go_to("Align")
+    page.depths.moving.value, page.depths.fixed.value = 8, 31 if upside_down else 18
+    if upside_down:
+        person.press(page.fields.upside_down)
+    person.settle()
+    points = part.grid.lattice(3)[:9, 1:]
+    person.align(points, points + 8 * 1.8, slip_um=4, slip_deg=2)
+    person.press(page.refine)
+    landed = person.state.registration.map_points([[20, 30, 40]])[0]
+    assert landed == pytest.approx((19 if upside_down else 30, 38, 48), abs=0.5)

@@ -165,6 +165,22 @@ def test_files_are_read_with_their_sizes_channels_and_frames(person, answer, tmp
     assert fixed.image is not None
 
 
+def test_a_scene_of_a_file_is_chosen_and_registered(person, tmp_path):
+    scene, (moving, fixed) = small_pair(), person.dock.load.sides.values()
+    sizes = {f"PhysicalSize{axis}": 0.8 for axis in "YX"}
+    with tifffile.TiffWriter(tmp_path / "slide.ome.tif") as slide:
+        slide.write(np.tile(scene.moving.data, (3, 3)), metadata={"Name": "overview", **sizes})
+        slide.write(scene.fixed.data, metadata={"Name": "slice", **sizes})
+    moving.chooser.choose(person.viewer.add_image(scene.moving.data, scale=scene.moving.spacing))
+    person.drop(tmp_path / "slide.ome.tif", fixed)
+    assert fixed.fields.scene.visible and "overview" in fixed.fields.scene.current_choice
+    fixed.fields.scene.value = 1
+    person.settle()
+    assert fixed.image.data.shape == scene.fixed.data.shape
+    person.press(person.dock.load.register)
+    assert error_um(person.state.registration, scene) < 1.5
+
+
 @pytest.mark.parametrize(
     ("shape", "rgb", "about"),
     [
