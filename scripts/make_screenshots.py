@@ -101,7 +101,7 @@ def no_match(folder):
 
 
 def trace(folder):
-    scene = simulate_block(2, "sparse", field_um=300, shape=(60, 380, 380), spacing=(1.5, 0.9, 0.9))
+    scene = simulate_block(1, "sparse", field_um=300, shape=(60, 380, 380), spacing=(1.5, 0.9, 0.9))
     write_image(folder / "volume.ome.tif", scene.fixed)
     register(scene.moving, folder / "volume.ome.tif").save(folder / "result")
     person = newcomer()
