@@ -1,7 +1,10 @@
 """Image filters for arrays in which NaN means "no data"."""
 
+from typing import Any
+
 import numpy as np
 import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from ..model import Array
@@ -75,6 +78,12 @@ def without_padding(data: Array) -> Array:
         # Interpolation has mixed the outermost pixels of the picture with the padding.
         data[scipy.ndimage.maximum_filter(padding, 5)] = np.nan
     return data
+
+
+def squares_of(planes: Array, side: int) -> Array:
+    """(..., y, x, side, side): a view of every square in the planes, by its first corner."""
+    axes: Any = (-2, -1)  # The types of NumPy before 2.4 allow only one.
+    return sliding_window_view(planes, (side, side), axes)
 
 
 def _rim(data: Array) -> Array:

@@ -7,10 +7,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ...geometry.bands import DETAIL, SOMATA, Band
-from ...geometry.filters import blur, compress
+from ...geometry.filters import blur, compress, squares_of
 from ...geometry.posed import smoothed_for
 from ...geometry.transforms import Transform, resample
 from ...model import Array, Grid, Image
@@ -125,7 +124,7 @@ class Tiles(Witnesses):
             gains = gains[np.arange(len(gains)), layer]
         side = size[-1]
         padded = np.pad(gains, ((0, 0), (side, side), (side, side)))
-        windows = sliding_window_view(padded, (side, side), axis=(1, 2))
+        windows = squares_of(padded, side)
         totals = windows[np.arange(len(gains)), *starts.T].sum(axis=0)
         apart = np.hypot(*(np.indices(totals.shape) - side // 2))
         return float(totals[apart > _RIVAL_PX].max())
@@ -193,15 +192,15 @@ def _tiling(own: Array, seen: Array) -> tuple[Array, int]:
     if min(both.shape) < side:
         return np.empty((0, 2), int), side
     start = np.subtract(both.shape, side) % step // 2
-    tiles = sliding_window_view(both, (side, side))[start[0] :: step, start[1] :: step]
+    tiles = squares_of(both, side)[start[0] :: step, start[1] :: step]
     return start + step * np.argwhere(tiles.mean(axis=(2, 3)) >= _FILLED), side
 
 
 def _correlations(own: Array, seen: Array, corners: Array, side: int, reach: int) -> Array:
     """(n, layers, shifts, shifts). Faint tiles are held down, as theirs are mostly noise."""
     span, shifts = side + 2 * reach, 2 * reach + 1
-    tiles = sliding_window_view(own, (side, side))[*corners.T][:, None]
-    areas = sliding_window_view(seen, (span, span), axis=(1, 2))[:, *corners.T].swapaxes(0, 1)
+    tiles = squares_of(own, side)[*corners.T][:, None]
+    areas = squares_of(seen, span)[:, *corners.T].swapaxes(0, 1)
     spectrum = scipy.fft.rfft2(areas) * np.conj(scipy.fft.rfft2(tiles, (span, span)))
     products = scipy.fft.irfft2(spectrum, (span, span))[..., :shifts, :shifts]
     box = np.abs(np.arange(span) - np.arange(shifts)[:, None] - (side - 1) / 2) < side / 2

@@ -1,9 +1,9 @@
 """Normalised correlation of many small windows at once."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from ...geometry.filters import squares_of
 from ...model import Array
 
 #: Windows per pass; keeps the spectra in the cache.
@@ -72,7 +72,7 @@ def peaks(maps: Array) -> tuple[Array, Array]:
 def structured_points(contrast: Array, step: int) -> Array:
     """(n, 2) pixels: the brightest structure in each square of `step` pixels that has any."""
     padded = np.pad(contrast, [(0, -size % step) for size in contrast.shape])
-    squares = sliding_window_view(padded, (step, step))[::step, ::step]
+    squares = squares_of(padded, step)[::step, ::step]
     squares = squares.reshape(*squares.shape[:2], -1)
     corners = np.argwhere(squares.max(axis=2) > 0)
     within = np.divmod(squares.argmax(axis=2)[tuple(corners.T)], step)
@@ -82,5 +82,5 @@ def structured_points(contrast: Array, step: int) -> Array:
 def _windows(data: Array, half: int) -> Array:
     """(y, x, ..., size, size): a view of the window around each pixel."""
     padded = np.pad(data, [(0, 0)] * (data.ndim - 2) + [(half, half)] * 2)
-    view = sliding_window_view(padded, (2 * half + 1,) * 2, axis=(-2, -1))
+    view = squares_of(padded, 2 * half + 1)
     return np.moveaxis(view, (-4, -3), (0, 1))

@@ -7,8 +7,8 @@ field can, and the correlation maps of its parts add up to that of the whole und
 import itertools
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from ...geometry.filters import squares_of
 from ...geometry.transforms import Affine, Chain, Transform, resample
 from ...model import Grid, Image
 from ..matching.windows import correlation_maps
@@ -54,7 +54,7 @@ def _around(
     wide = Grid.spanning(low - reach * pixel_um, high + reach * pixel_um, pixel_um)
     seen = resample(other, guess, wide, fill=0)
     maps = correlation_maps(own.data, seen, centres, centres + reach, half, reach)
-    shifts = sliding_window_view(maps, (2 * shift + 1,) * 2, axis=(1, 2))
+    shifts = squares_of(maps, 2 * shift + 1)
 
     steps = np.linspace(-1, 1, _STEPS)
     slopes = (
