@@ -49,12 +49,11 @@ def test_the_same_inputs_give_the_same_result(plane_scene):
     np.testing.assert_array_equal(first.matches.state, second.matches.state)
 
 
-def test_an_activity_image_that_the_networks_cannot_match_falls_back_on_correlation():
+def test_the_networks_match_an_activity_image_to_a_stain():
     scene = simulate_pair(2, size_um=400, moving_spacing=1.3)
     movie = simulate_movie(scene, 300)
     result = register(movie, scene.fixed, moving_spacing=1.3, projection="correlation")
-    assert result.method == "correlation"
-    assert any("window correlation was used" in warning for warning in result.warnings)
+    assert result.method == "learned"
     assert miss_um(scene, result) < 1
 
 

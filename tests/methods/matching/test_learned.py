@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from napari_neuroreg import Cancelled, Progress, Settings, register
 from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline
-from napari_neuroreg.methods.matching import features, lightglue
+from napari_neuroreg.methods.matching import features, learned, lightglue
 from napari_neuroreg.methods.matching.learned import match_learned
 from napari_neuroreg.simulation import simulate_pair
 
@@ -122,3 +122,18 @@ def test_the_real_pairs(real_data, name, spacings, limit_um, least):
     miss = np.linalg.norm(result.map_points(moving) - fixed, axis=1) * spacings[1]
     assert np.median(miss) <= limit_um
     assert result.matches.kept.sum() >= least
+
+
+@pytest.mark.parametrize(
+    ("method", "warning"), [("learned", "too few matches"), ("auto", "correlation was used")]
+)
+def test_clumps_of_chance_matches_give_way(scene, monkeypatch, method, warning):
+    def clump(*arguments):
+        matches = match_learned(*arguments)
+        near = matches[np.linalg.norm(matches.moving - 60, axis=1) < 45]
+        return replace(near, fixed=near.fixed + 5)
+
+    monkeypatch.setattr(learned, "match_learned", clump)
+    result = register(scene.moving, scene.fixed, method=method)
+    assert result.method == "correlation" and warning in " ".join(result.warnings)
+    assert judged(scene, result.matches)[2] < 1.5

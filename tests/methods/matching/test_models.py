@@ -66,9 +66,10 @@ def own_model(tmp_path_factory):
 
 def test_the_shipped_model_is_small_and_made_by_the_default_recipe():
     assert sum(path.stat().st_size for path in SHIPPED.iterdir()) < 15e6
-    (run,) = read_checkpoint(None).history
-    assert Recipe(**run["recipe"]) == Recipe()
-    assert json.loads((SHIPPED / RECIPE_FILE).read_text())["history"] == [run]
+    runs = read_checkpoint(None).history
+    assert [Recipe(**run["recipe"]) for run in runs] == [Recipe(), Recipe()]
+    assert json.loads((SHIPPED / RECIPE_FILE).read_text())["history"] == runs
+    assert loaded(backbone="none").glue.shape.semantic == 0 < loaded().glue.shape.semantic
 
 
 def test_networks_are_loaded_once():

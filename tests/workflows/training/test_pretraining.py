@@ -68,7 +68,8 @@ def test_an_interrupted_run_ends_with_the_same_weights(tmp_path):
     with torch.device("meta"):
         progress = Progress(lambda *report: seen.append(report))
         pretrain(tmp_path / "parts", recipe=RECIPE, progress=progress, device="cpu")
-    assert {fraction for step, fraction in seen if step == "train SuperPoint"} == {0, 1}
+    first_stage = seen[: [step for step, _ in seen].index("train fusion and LightGlue")]
+    assert {fraction for step, fraction in first_stage if step == "train SuperPoint"} == {0, 1}
     whole, parts = (read_checkpoint(tmp_path / name).tensors for name in ("whole", "parts"))
     torch.testing.assert_close(parts, whole, rtol=0, atol=0)
     assert {path.name for path in (tmp_path / "parts").iterdir()} == {

@@ -16,8 +16,12 @@ from ...model import Array, FitError, Grid, Image, Matches, Progress, Settings, 
 #: plus this share of its length. It is compared with so many sightings, up to so far away.
 _TOLERANCE_UM, _STRAIN = 6.0, 0.25
 _NEAREST, _REACH_UM = 6, 60.0
-#: A matcher has done its job if it agrees with this share of the sightings.
-_ENOUGH = 0.6
+#: A sighting is met if two of the three nearest matches agree with it by this stricter measure.
+#: Matches between unlike stains stay on their keypoints, and are often right but not that exact.
+_EXACT_UM, _EXACT_STRAIN = 3.0, 0.1
+#: A matcher has done its job if it meets the first share of the sightings, and has found mere
+#: clumps of chance matches under the second.
+_ENOUGH, _LEAST = 0.6, 0.3
 #: A sighting is added as a match where there is none within this distance.
 _HOLE_UM = 36.0
 #: Between two pieces, points this far apart are tried with the map of each, in a window of this
@@ -122,7 +126,10 @@ def _matched(
         found = match_learned(moving, fixed, guess, settings, progress)
         options.append((*_held_to(found, sightings, needs_sighting=False), "learned"))
         if settings.method == "learned":
-            return options[0][0], "learned"
+            matches, share, _ = options[0]
+            return matches if share >= _LEAST else matches.with_state(
+                matches.ids, State.PRUNED
+            ), "learned"
     if not options or options[0][1] < _ENOUGH:
         # Such as for an activity image of filled discs, beside a stain that shows rings.
         found = match_correlation(moving, fixed, guess, progress)
@@ -142,20 +149,24 @@ def _held_to(matches: Matches, sightings: Matches, needs_sighting: bool) -> tupl
         back = Affine.fit(sightings.moving, sightings.fixed).inverse
     except FitError:
         return matches, float(matches.kept.any())
-    agreeing, near = _agreeing(matches, sightings, back)
-    wrong = (agreeing == 0) & (needs_sighting | (near >= _NEAREST // 2))
+    miss, distance = _compared(matches, sightings, back, _NEAREST)
+    agreed = (miss < _TOLERANCE_UM + _STRAIN * distance).any(axis=1)
+    wrong = ~agreed & (needs_sighting | (np.isfinite(miss).sum(axis=1) >= _NEAREST // 2))
     matches = replace(matches, consistency=np.where(wrong, 0.0, matches.consistency))
     matches = matches.with_state(matches.ids[wrong], State.PRUNED)
-    return matches, float(np.mean(_agreeing(sightings, matches[matches.kept], back)[0] > 0))
+    miss, distance = _compared(sightings, matches[matches.kept], back, 3)
+    return matches, float(np.mean((miss < _EXACT_UM + _EXACT_STRAIN * distance).sum(axis=1) >= 2))
 
 
-def _agreeing(asked: Matches, others: Matches, back: Transform) -> tuple[Array, Array]:
-    """How many of the nearest `others` agree with each pair, and how many are within reach."""
+def _compared(asked: Matches, others: Matches, back: Transform, count: int) -> tuple[Array, Array]:
+    """(n, k): by how much the nearest `others` disagree with each pair, and how far away they are.
+
+    Those out of reach disagree infinitely.
+    """
     if not len(others):
-        return np.zeros(len(asked), int), np.zeros(len(asked), int)
-    ranks = np.arange(min(_NEAREST, len(others))) + 1
+        return np.empty((len(asked), 0)), np.empty((len(asked), 0))
+    ranks = np.arange(min(count, len(others))) + 1
     distance, rows = scipy.spatial.KDTree(others.moving).query(asked.moving, ranks)
     own, other = (back(pairs.fixed) - pairs.moving for pairs in (asked, others))
     miss = np.linalg.norm(other[rows] - own[:, None], axis=2)
-    near = distance < _REACH_UM
-    return (near & (miss < _TOLERANCE_UM + _STRAIN * distance)).sum(axis=1), near.sum(axis=1)
+    return np.where(distance < _REACH_UM, miss, np.inf), distance

@@ -76,7 +76,11 @@ def _posed(registration: Registration, inputs: Inputs, found: Found) -> Registra
         placement = found.placement(found.leads[inputs.settings.place * bool(registration.places)])
         points = registration.moving.field.lattice(3)
         lattice = Matches.proposed(points, placement.guess(points), 0.0)
-        registration = registration.with_matches(placement.sightings or lattice)
+        # The networks get no credit for what the test against chance has sighted.
+        method = "correlation" if registration.method == "learned" else registration.method
+        registration = replace(
+            registration.with_matches(placement.sightings or lattice), method=method
+        )
         registration = registration if registration.fitted else registration.with_matches(lattice)
     kept = registration.matches[registration.matches.kept]
     affine = Affine.fit(kept.moving, kept.fixed)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
-from math import ceil
 from pathlib import Path
 from typing import TypeVar
 
@@ -40,8 +39,8 @@ from .varied import RealImages, varied_example
 N = TypeVar("N", bound=nn.Module)
 
 _SUPERPOINT_RATE, _GLUE_RATE, _GCCM_RATE = 3e-3, 2e-3, 8e-3
-#: The second stage takes these shares of the recipe's pairs and steps, and of the rates.
-_PAIRS_SHARE, _SUPERPOINT_SHARE, _GLUE_SHARE, _RATE_SHARE = 0.25, 0.2, 0.2, 0.7
+#: The second stage takes these multiples of the recipe's steps, and of the rates.
+_SECOND_STEPS, _SECOND_RATE = 2, 0.7
 #: In the second stage the hybrid matcher always has its backbone, and at times nothing else.
 _HYBRID = Withheld(semantic=0.0, local=0.08)
 #: Held-out examples are numbered from here, where no training set reaches.
@@ -53,7 +52,7 @@ _MAX_WIDTH, _HEAD_WIDTH = 128, 32
 
 @dataclass(frozen=True)
 class Recipe:
-    """What decides the weights, besides the real images. The shipped ones are stage one."""
+    """What decides the weights, besides the real images. The defaults are the shipped ones."""
 
     pairs: int = 1600
     superpoint_steps: int = 4000
@@ -180,10 +179,10 @@ def _second_stage(
     settings = Settings(model=str(model), backbone=recipe.backbone, superpoint=recipe.superpoint)
     start = load_networks(settings, device, progress)
     folder /= "varied-" + digest(recipe.seed, *(p for i in images for p in (i.data, i.spacing)))
-    pairs = ceil(recipe.pairs * _PAIRS_SHARE)
+    pairs = recipe.pairs
 
-    def schedule(steps: float, rate: float) -> Schedule:
-        return Schedule(ceil(steps), rate * _RATE_SHARE, recipe.seed)
+    def schedule(steps: int, rate: float) -> Schedule:
+        return Schedule(steps * _SECOND_STEPS, rate * _SECOND_RATE, recipe.seed)
 
     with progress.step("make examples"):
         real, none = RealImages.of(images, progress), RealImages.of((), progress)
@@ -199,7 +198,7 @@ def _second_stage(
         )
     states, superpoint = folder / f"states-{pairs}", deepcopy(start.superpoint)
     if "superpoint" not in start.extractors:
-        steps = recipe.superpoint_steps * _SUPERPOINT_SHARE
+        steps = recipe.superpoint_steps
         _train_superpoint(superpoint, training, schedule(steps, _SUPERPOINT_RATE), states, progress)
 
     states /= fingerprint(superpoint)
@@ -211,7 +210,7 @@ def _second_stage(
     scores = {}
     for name, (glue, backbone, withheld) in variants.items():
         described = describe_examples(training, superpoint, backbone, folder / "training", progress)
-        steps = recipe.lightglue_steps * _GLUE_SHARE
+        steps = recipe.lightglue_steps
         train_glue(glue, described, schedule(steps, _GLUE_RATE), states, progress, withheld)
         tested = describe_examples(held_out, superpoint, backbone, folder / "held-out", progress)
         with progress.step("score"):
