@@ -62,5 +62,12 @@ def test_a_collapsed_map_is_no_evidence():
     assert of_cells(moving, fixed, onto_six).evidence < 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_cells_that_a_shrunken_map_can_pile_onto_a_few_are_no_evidence(seed):
+    moving, fixed = np.random.default_rng(seed).uniform(0, 400, (2, 400, 3))
+    shrunken = Affine(np.diag([0.5, 0.2, 0.06]), np.array([100.0, 150, 190]))
+    assert of_cells(moving, fixed, shrunken).evidence < evidence_needed(1e6)
+
+
 def test_more_tries_need_more_evidence():
     assert evidence_needed(1e6) - evidence_needed(1e4) == pytest.approx(np.log(100))

@@ -58,7 +58,8 @@ class Somata(Witnesses):
         if len(inside) > _MAX_CELLS:
             inside = inside[spread_subset(moving[inside], _MAX_CELLS)]
         self.points, self.bends, self._at = moving[inside], bends[inside], at[inside]
-        self._offsets = self._fixed[rows[inside]] - self._at[:, None]
+        self._rows = rows[inside]
+        self._offsets = self._fixed[self._rows] - self._at[:, None]
         self._reach = distance[inside, -1]
         # At the rim half of the neighbourhood is missing, which is no lower density.
         local = self._density(self._at, own=0)
@@ -66,9 +67,7 @@ class Somata(Witnesses):
         self._unit_um = min(spacing, _SPARSE_UM)
         # A fixed cell can be the partner of only one.
         claims = np.exp(-((distance[inside] / (_SCATTERS[-1] * self._unit_um)) ** 2) / 2)
-        self._free = (
-            1 / np.maximum(np.bincount(rows[inside].ravel(), claims.ravel()), 1)[rows[inside]]
-        )
+        self._free = 1 / np.maximum(np.bincount(self._rows.ravel(), claims.ravel()), 1)[self._rows]
         self.blur_um = _BLUR * self._unit_um
         self._decoys = self._decoy_distances(spacing)
         self._believe(_SCATTERS[0])
@@ -96,8 +95,12 @@ class Somata(Witnesses):
     def worth(self, offsets: Array, variance: Array, share: float) -> float:
         ndim = offsets.shape[1]
         squared = ((self._offsets - offsets[:, None]) ** 2).sum(axis=2) + ndim * variance[:, None]
-        sharp = (self._free * _gaussian(squared, self.scatter_um**2, ndim)).sum(1) / self._chance
-        return float(np.log(1 - share + share * sharp).sum())
+        sharp = self._free * _gaussian(squared, self.scatter_um**2, ndim) / self._chance[:, None]
+        odds = share / (1 - share) * sharp.sum(axis=1)
+        # A warp may pile many cells onto one. Beyond a doublet, they share a single gain.
+        partners = self._rows[np.arange(len(sharp)), sharp.argmax(axis=1)]
+        piled = np.maximum(np.bincount(partners, odds / (1 + odds))[partners] - 1, 1)
+        return float((np.log(1 - share) + np.log1p(odds) / piled).sum())
 
     def placed(self, offsets: Array) -> Array:
         return self._frame(self._at + offsets)

@@ -38,9 +38,8 @@ _POLISH_REACH_UM = 7.0
 #: Where fewer of the matches than this have a correlation peak, the peaks are chance: the two
 #: stains do not look alike, and only the networks can match them.
 _MIN_POLISHED_SHARE = 0.25
-#: A match without a peak is left out if one with a peak is this near, unless LightGlue is sure.
+#: A match without a peak is left out if one with a peak is this near.
 _COVERED_UM = 30.0
-_SURE_SCORE = 0.7
 
 
 def match_learned(
@@ -123,7 +122,7 @@ class Matcher:
             self.verify(replace(moved, fixed=fit.inverse(moved.fixed))), fixed=moved.fixed
         )
         covered = KDTree(moved.moving[moved.kept & peaked]).query(moved.moving)[0] < _COVERED_UM
-        moved = moved[peaked | ~covered | ~moved.kept | (moved.score >= _SURE_SCORE)]
+        moved = moved[peaked | ~covered | ~moved.kept]
         return replace(moved, ids=np.arange(len(moved)))
 
 
