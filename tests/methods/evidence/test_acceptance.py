@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 import pytest
 
-from napari_neuroreg import Image, Progress
+from napari_neuroreg import Image, Progress, register
 from napari_neuroreg.geometry.transforms import Affine, Chain, ThinPlateSpline
 from napari_neuroreg.methods.evidence.acceptance import evidence_needed, placements_in, weigh
 from napari_neuroreg.methods.evidence.somata import Somata
 from napari_neuroreg.methods.evidence.tiles import plane_tiles
 from napari_neuroreg.simulation import simulate_pair
-from napari_neuroreg.simulation.artefacts import MARKS
+from napari_neuroreg.simulation.artefacts import MARKS, with_anatomy
 
 
 def of_images(moving, fixed, guess):
@@ -67,6 +67,17 @@ def test_cells_that_a_shrunken_map_can_pile_onto_a_few_are_no_evidence(seed):
     moving, fixed = np.random.default_rng(seed).uniform(0, 400, (2, 400, 3))
     shrunken = Affine(np.diag([0.5, 0.2, 0.06]), np.array([100.0, 150, 190]))
     assert of_cells(moving, fixed, shrunken).evidence < evidence_needed(1e6)
+
+
+def test_two_animals_with_the_same_curved_layers_are_never_graded_good():
+    size = np.random.default_rng(5056).uniform(160, 360)
+    one, other = (
+        simulate_pair(seed, size_um=size, fixed_size_um=0.9 * size) for seed in (5056, 5059)
+    )
+    quality = register(
+        with_anatomy(one.moving, 15170), with_anatomy(other.fixed, 15170), candidate=0
+    ).quality
+    assert quality.grade != "good" and "chance" in quality.verdict
 
 
 def test_more_tries_need_more_evidence():

@@ -154,6 +154,11 @@ class Quality:
                 "The two sides agree no better than chance under this warp, so nothing shows that "
                 "it is right."
             )
+        elif self.trust.slight:
+            found.append(
+                "The two images agree only a little better than chance, as two animals with the "
+                "same layers can. Check in the overlay that single cells coincide."
+            )
         if self.error_um is None:
             found.append("There are too few matches to estimate the error; add more.")
         elif self.error_um > self.trust_limit_um:

@@ -32,6 +32,8 @@ _BENEFIT, _BORNE_OUT = 3.0, 2.0
 _OF_THE_BEST = 0.45
 #: The share of a soma's radius that is added where a faint pair does not bear the warp out.
 _ASTRAY = 0.6
+#: Curved layers that two animals share have given three quarters of this evidence.
+_BY_ANATOMY = 30.0
 #: A seam may lie anywhere between two pieces' matches, and a window sees this far across it.
 _SEAM_UM = 12.0
 
@@ -67,6 +69,12 @@ class Trust:
         if self.hearing is None:
             return 1.0
         return float(scipy.special.expit(self.hearing.evidence - np.log(self.placements)))
+
+    @property
+    def slight(self) -> bool:
+        """Whether two images agree no better than those of two animals now and then do."""
+        hearing = self.hearing
+        return hearing is not None and hearing.witnesses.strays and hearing.evidence < _BY_ANATOMY
 
     @cached_property
     def held_out_um(self) -> Array:
