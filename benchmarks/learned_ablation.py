@@ -83,7 +83,7 @@ def main():
 
 `python -m benchmarks.learned_ablation`. The first four rows are the paper's: one round from an
 affine pose, with matches left on their keypoints. The baseline is SuperPoint + LightGlue. All rows
-use the shipped weights, which were trained without semantic features in 35% of their batches. The
+use the shipped weights; those without semantic features use its local-only LightGlue. The
 last row is the default method. Brackets give the change from the baseline.
 
 An inlier is a kept match within 5 µm of the truth, and the error is the median miss of a spline
