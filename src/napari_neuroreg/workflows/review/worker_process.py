@@ -71,7 +71,10 @@ def _take() -> subprocess.Popen[bytes]:
         [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+        # NumPy's threads would spin, and take the cores from torch's and from the window.
+        env={"OPENBLAS_NUM_THREADS": "1"}
+        | dict(os.environ)
+        | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
         creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
     )
 
