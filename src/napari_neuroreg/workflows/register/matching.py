@@ -127,9 +127,9 @@ def _matched(
         options.append((*_held_to(found, sightings, needs_sighting=False), "learned"))
         if settings.method == "learned":
             matches, share, _ = options[0]
-            return matches if share >= _LEAST else matches.with_state(
-                matches.ids, State.PRUNED
-            ), "learned"
+            if share < _LEAST:
+                matches = matches.with_state(matches.ids, State.PRUNED)
+            return matches, "learned"
     if not options or options[0][1] < _ENOUGH:
         # Such as for an activity image of filled discs, beside a stain that shows rings.
         found = match_correlation(moving, fixed, guess, progress)

@@ -198,8 +198,8 @@ def _second_stage(
         )
     states, superpoint = folder / f"states-{pairs}", deepcopy(start.superpoint)
     if "superpoint" not in start.extractors:
-        steps = recipe.superpoint_steps
-        _train_superpoint(superpoint, training, schedule(steps, _SUPERPOINT_RATE), states, progress)
+        plan = schedule(recipe.superpoint_steps, _SUPERPOINT_RATE)
+        _train_superpoint(superpoint, training, plan, states, progress)
 
     states /= fingerprint(superpoint)
     variants: dict[str, tuple[Glue, Backbone | None, Withheld]] = {
@@ -210,8 +210,8 @@ def _second_stage(
     scores = {}
     for name, (glue, backbone, withheld) in variants.items():
         described = describe_examples(training, superpoint, backbone, folder / "training", progress)
-        steps = recipe.lightglue_steps
-        train_glue(glue, described, schedule(steps, _GLUE_RATE), states, progress, withheld)
+        plan = schedule(recipe.lightglue_steps, _GLUE_RATE)
+        train_glue(glue, described, plan, states, progress, withheld)
         tested = describe_examples(held_out, superpoint, backbone, folder / "held-out", progress)
         with progress.step("score"):
             scores[name] = score(glue, start.gccm, tested, progress)
