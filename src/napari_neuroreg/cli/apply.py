@@ -34,6 +34,15 @@ def map_points(
 ) -> None:
     """Carry a table of points, or a tracing, from the moving image to the fixed one.
 
+    Rows keep their order, and other columns are kept. Points outside the field are mapped too, with
+    a warning. From a volume, --inverse gives the nearest point of the plane.
+
+    A tracing's radii follow the tissue's overall change of size. For a plane in a volume, its z in
+    vivo is the signed distance from that plane, so the tree keeps its shape. Between two planes z
+    stays as it is, and for a stack it is warped like y and x.
+
+    Between two brains, points are array indices, and z is the array's first axis.
+
     In a linked study, it carries points between any two datasets, and adds their expected error.
     """
     with command() as progress:
@@ -72,11 +81,18 @@ def warp(
 ) -> None:
     """Warp an image, movie or label image onto the other side's pixels.
 
-    Given the fixed volume, this shows it as the two-photon microscope saw it. In a linked study,
-    it warps between any two datasets.
+    Every channel and frame is warped, one at a time, so a long movie needs no more memory than a
+    short one. Outside the field the result is 0. With --crop, the OME-TIFF records the box's offset
+    in µm as the position of each plane.
+
+    Given the fixed volume, this shows it as the two-photon microscope saw it: the mean over the
+    slab. The moving image goes onto the slab's pixels. Between a stack and a volume, either goes
+    onto the other at full resolution. In a linked study, it warps between any two datasets.
 
     Between two brains, it takes and writes NIfTI or MGZ volumes, GIFTI or FreeSurfer meshes, and
-    labels or measures on the vertices of the registered surfaces.
+    labels or measures on the vertices of the registered surfaces. A volume may have frames, and
+    other voxels than the registered one. A mesh, such as lh.pial, follows the volume's warp. Labels
+    and measures (.annot, .gii or .curv) follow the sphere's warp onto the other mesh.
     """
     with command() as progress:
         from ..result.apply.warping import warp_file, write_warped

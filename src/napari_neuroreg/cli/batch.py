@@ -19,7 +19,11 @@ def batch(
     ] = None,
     workers: Annotated[
         int | None,
-        Option(metavar="N", min=1, help="Processes on this computer. Default: one for each core."),
+        Option(
+            metavar="N",
+            min=1,
+            help="Processes on this computer. Default: one for each core and 2.5 GB of memory.",
+        ),
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -27,6 +31,26 @@ def batch(
 
     SITES.csv has the columns moving and fixed, with paths from its own folder. It may also have
     site (a name), moving_cells, fixed_cells, and any option of `register`, such as fixed_spacing.
+    An empty cell is the default, and other columns are named in a warning. Several sizes may be
+    written 2,0.65,0.65 or 2 x 0,65 x 0,65. The site column may also be called name or id. Without
+    it, a site is named after its moving file, and keeps that name when rows are added.
+
+    The folder gets index.html and summary.csv, which list failures first, and then the sites by
+    grade and by falling error. A site's status is failed, no_match, pending or registered. In
+    cells.csv, site comes before each site's own columns and fixed_file after them. batch.json
+    records what each site was made from.
+
+    On a second run, a site that is registered or has no match is kept, and one that failed is tried
+    again. One with other options or changed files is registered anew; its folder moves to earlier/,
+    and a review of the same images carries over. A renamed site keeps its review. A site that has
+    left the table leaves the summary, but its folder stays.
+
+    Sites with the same volume, spacing, channel and region share one pass over it. The reduced
+    volumes stay in .prepared until every site is registered, and may be deleted between runs.
+
+    Workers listen on loopback only, and take the GPUs in turn. If one dies, its site goes to
+    another; a site that keeps killing its workers fails alone. With --scheduler, the command waits
+    until there is a worker, and each worker thread takes one site at a time.
 
     Exit status: 0 all registered, 2 some site failed, else 3 some site has no match.
     """

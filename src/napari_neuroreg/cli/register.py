@@ -71,7 +71,7 @@ def register(
         str | None, option("Z,Y,X", "A rough normal of the plane, in place of --search-axis.")
     ] = None,
     max_tilt_deg: Annotated[
-        float | None, option("DEG", "The largest tilt from that direction. Default: 20.")
+        float | None, option("DEG", "The largest tilt from that direction, up to 45. Default: 20.")
     ] = None,
     slab_thickness_um: Annotated[
         float | None, option("UM", "How much of the volume is projected. Default: what fits best.")
@@ -86,7 +86,12 @@ def register(
         Path | None, option("FILE", "Start from pairs placed by hand, as BigWarp saves them.")
     ] = None,
     rotation_set_seconds: Annotated[
-        float | None, option("S", "Time for each proof of a stack's rotation set. Default: 5.")
+        float | None,
+        option(
+            "S",
+            "Time for each proof of a stack's rotation set. Only a proof that is cut short can "
+            "make two runs differ. Default: 5.",
+        ),
     ] = None,
     model: Annotated[
         str | None, option("DIR", "A model from `train` or `finetune`. Default: the shipped one.")
@@ -95,9 +100,12 @@ def register(
         str | None, option("NAME", "Hub name or folder of the model's DINO, or none.")
     ] = None,
     superpoint: Annotated[
-        str | None, option("NAME", "Hub name or folder of the model's published SuperPoint.")
+        str | None,
+        option("NAME", "Hub name or folder of the model's published SuperPoint, for transformers."),
     ] = None,
-    device: Annotated[str | None, option("NAME", "auto (default), cpu, cuda or mps.")] = None,
+    device: Annotated[
+        str | None, option("NAME", "auto (default), cpu, cuda, cuda:1 or mps.")
+    ] = None,
     seed: Annotated[int | None, option("N", "Seeds every random choice. Default: 0.")] = None,
     moving_surface: Annotated[
         Path | None, option("PATH", "For a brain: its cortex as a GIFTI or FreeSurfer mesh.")
@@ -123,7 +131,11 @@ def register(
 ) -> None:
     """Find a two-photon field in an ex-vivo image or volume, and fit the warp.
 
-    Two NIfTI or MGZ volumes are registered as whole brains, with their surfaces if given.
+    By default a plane is matched by the learned method, or by cells if a side has no image, and a
+    stack by rotation-set. The same inputs and --seed give the same result.
+
+    Two NIfTI or MGZ volumes are registered as whole brains, with their surfaces if given. Options
+    for cells, channels and pixel sizes are then refused.
     """
     options = {
         name: value for name, value in locals().items() if name not in ("moving", "fixed", "out")

@@ -18,7 +18,8 @@ def trace(
     ],
     out: Annotated[Path, option("PATH", "The SWC file; for a registration, a folder.")],
     start: Annotated[
-        str | None, option("Z,Y,X", "A pixel on the cell. Default: the brightest cell.")
+        str | None,
+        option("Z,Y,X", "A pixel on the cell, or up to 6 pixels off. Default: the brightest cell."),
     ] = None,
     spacing: Annotated[
         str | None, option("UM", "µm per pixel as z,y,x, such as 1,0.35,0.35. Default: the file's.")
@@ -28,7 +29,8 @@ def trace(
         list[str] | None, option("ID", "Of a registration, only this in-vivo cell; repeatable.")
     ] = None,
     volume: Annotated[
-        Path | None, option("PATH", "A registration's fixed volume, if it has moved.")
+        Path | None,
+        option("PATH", "A registration's fixed volume, if it has moved or only cells were given."),
     ] = None,
     reach_um: Annotated[
         float | None, option("UM", "How far from its start an arbor is followed. Default: 2000.")
@@ -39,7 +41,11 @@ def trace(
     device: Annotated[str, option("NAME", "auto (default), cpu, cuda or mps.")] = "auto",
     overwrite: Overwrite = False,
 ) -> None:
-    """Trace one neuron in a volume, or every matched cell of a registration, to SWC in µm."""
+    """Trace one neuron in a volume, or every matched cell of a registration, to SWC in µm.
+
+    For a registration, arbors.csv lists each cell's length, branch points and warnings. A cell that
+    cannot be traced gets a row with the reason; the exit status is 2 only if none can be.
+    """
     shared: dict[str, Any] = {
         "channel": channel,
         "reach_um": reach_um,

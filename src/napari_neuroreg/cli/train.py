@@ -32,10 +32,17 @@ def train(
         str | None, option("UM", "µm per pixel of those images. Default: each file's.")
     ] = None,
     channel: Annotated[int | None, option("N", "From 0. Default: all.")] = None,
-    pairs: Annotated[int | None, option("N", "Training pairs to make.")] = None,
-    superpoint_steps: Annotated[int | None, option("N", "Steps for SuperPoint.")] = None,
-    lightglue_steps: Annotated[int | None, option("N", "Steps for fusion and LightGlue.")] = None,
-    gccm_steps: Annotated[int | None, option("N", "Steps for GCCM.")] = None,
+    pairs: Annotated[
+        int | None,
+        option("N", "Training pairs, of 0.8 MB of disk each. Default: 1600; for somata, 700."),
+    ] = None,
+    superpoint_steps: Annotated[
+        int | None, option("N", "Steps for SuperPoint. Default: 4000.")
+    ] = None,
+    lightglue_steps: Annotated[
+        int | None, option("N", "Steps for fusion and LightGlue. Default: 2400.")
+    ] = None,
+    gccm_steps: Annotated[int | None, option("N", "Steps for GCCM. Default: 1500.")] = None,
     backbone: Annotated[
         str | None,
         option("NAME", "Hub name or folder of a DINO ViT, or none; for arbors, a DINOv3 ConvNeXt."),
@@ -54,8 +61,13 @@ def train(
     network: Annotated[
         str, option("NAME", "matcher (default), arbors, brains or somata.")
     ] = "matcher",
-    steps: Annotated[int | None, option("N", "Steps for arbors, brains or somata.")] = None,
-    tiles: Annotated[int | None, option("N", "Training tiles to make for arbors.")] = None,
+    steps: Annotated[
+        int | None,
+        option("N", "Steps for arbors, brains (default: 2000) or somata (default: 5000)."),
+    ] = None,
+    tiles: Annotated[
+        int | None, option("N", "Training tiles for arbors, of 1.5 MB of disk each.")
+    ] = None,
     inflation: Annotated[
         str | None, option("NAME", "Of the ConvNeXt's kernels: centre (default) or average.")
     ] = None,
@@ -69,7 +81,8 @@ def train(
 ) -> None:
     """Train the matcher, the arbor network, the U-Nets for whole brains or the soma detector.
 
-    The defaults are the recipes of the shipped models. Run it again to resume.
+    The defaults are the recipes of the shipped models. Run it again to resume. A folder that
+    already holds a finished model is refused.
     """
     options = _given(**locals())
     with command() as progress:

@@ -1,4 +1,15 @@
-"""Whether the planes of a stack are time or depth, and what the user is told of that."""
+"""Whether the planes of a stack are time or depth, and what the user is told of that.
+
+| The file holds | As MOVING it is | As FIXED it is |
+|---|---|---|
+| A stack with no label or no z step | A movie, with a warning | A volume (no label: a warning) |
+| A stack with a z step | A stack; with `--frames 0:`, a movie | A volume |
+| Time points | A movie | Their mean, with a warning |
+| Time points of several planes | Refused without `--moving-plane` | Their mean, with a warning |
+
+If you give three pixel sizes (z,y,x), then time points, or over 8 unnamed channels, are taken as
+depths, with a warning. A moving recording that would then be over 2 mm deep stays a movie.
+"""
 
 from dataclasses import replace
 from typing import Any

@@ -1,4 +1,18 @@
-"""Opening a brain's files, and checking that they belong together."""
+"""Opening a brain's files, and checking that they belong together.
+
+- The volume is NIfTI-1 or 2, MGZ or MGH, with any voxel size and orientation.
+- The surface is one closed hemisphere, as GIFTI (also `.gii.gz`) or from FreeSurfer. The two
+  brains' meshes may have different vertices.
+- The sphere is that surface inflated, with its vertices in the same order. It may be turned,
+  mirrored or of any size.
+- Curvature and depth, such as `lh.curv`, `lh.sulc` or `.shape.gii`, may have either sign. If they
+  are left out, they are computed for both brains.
+- Labels are `.annot` or `.label.gii`, matched by name, or a label volume, matched by value.
+
+A mesh is read in the coordinates that its file states, including FreeSurfer's `c_ras`. Files often
+state them wrongly. If the mesh fits the volume's edges twice as well in FreeSurfer's or the
+scanner's coordinates, those are used, with a warning.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

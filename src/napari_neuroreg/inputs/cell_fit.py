@@ -2,6 +2,22 @@
 
 Right cells may be invisible: active cells in a mean image, or those of another stain. So nothing
 is changed or refused for a lack of evidence, only where another reading has plenty.
+
+The contrast at each cell, bright or dark and at the scale of a soma, is ranked among 40 shifted
+copies of that cell. The same is done for other readings, and for other channels if one shows
+nothing. Of a volume, only a block around the cells is checked.
+
+- Cells that clearly fit with axes swapped or flipped, in µm for pixels or the reverse, or at
+  another pixel size are moved there. A warning names the file and the cause, and `cells.csv` has
+  the corrected positions.
+- Cells that clearly fit after a shift or a slight turn, as another day's ROIs do, are refused. The
+  tissue also bends between days, so no shift would put every cell right.
+- If no reading fits, the cells are refused where over a tenth lie outside the image, or they were
+  drawn on another shape. Otherwise they are kept, with a warning if there are at least 15.
+
+"Clearly" means five standard deviations above the shifted copies, or six for a size or shift that
+was searched for, and 1.5 times the evidence for the given reading. Fewer than about ten cells
+cannot reach that.
 """
 
 from collections.abc import Iterable, Iterator

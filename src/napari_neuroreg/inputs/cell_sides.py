@@ -1,4 +1,11 @@
-"""A side's cells in µm: beside its image, or in place of one."""
+"""A side's cells in µm: beside its image, or in place of one.
+
+Moving cells at several depths are a stack, unless `--moving-plane` picks one depth. A flat list may
+be at most 20 mm across.
+
+Where no pixel size is known, one is assumed from the size or spacing of the cells, with a warning.
+The pairs hardly depend on it, but every figure in µm does.
+"""
 
 from dataclasses import replace
 

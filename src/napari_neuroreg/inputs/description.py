@@ -1,4 +1,20 @@
-"""How a file is understood, from its headers: what `neuroreg info` and the dock show."""
+"""How a file is understood, from its headers: what `neuroreg info` and the dock show.
+
+`neuroreg info --json` prints these fields:
+
+- `kind` is `plane`, `movie`, `volume`, `movie of volumes` or `cells`. It is `stack` if the file
+  does not say whether its planes are time or depth.
+- `shape` and `axes` give the length along each of the axes `TCZYX` that the file has. A table's
+  shape is `null`.
+- `spacing_um` is the pixel size along (z,) y, x, with `null` where it is not known.
+- `channels`, `scenes` and `cells` are counts. `cells` is `null` for a label image of over 16
+  million pixels, which would have to be read whole.
+- `warnings` says what was guessed or ignored. `register` gives the same warnings, and adds those
+  that depend on the side, the options or the pixels.
+
+Of a large image, only the headers and a small sample are read. The sample tells labels from a
+picture.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -2,6 +2,11 @@
 
 BigWarp stores a pixel's index times whatever calibration Fiji gave the image, and no unit. That
 is pixels for an uncalibrated file, and never a size that was given or corrected here.
+
+Landmarks are read and written in that calibration, so exported ones fit the two files as BigWarp
+opens them. A side that has no image file gets µm. If the calibration was changed in Fiji and not
+saved, or the ex-vivo image was BigWarp's moving one, the images around the pairs tell that, and a
+warning says so.
 """
 
 from contextlib import suppress

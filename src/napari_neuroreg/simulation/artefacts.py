@@ -1,6 +1,9 @@
 """What real images carry beside their cells. None of it shows that two are of the same tissue.
 
 Each mark depends only on an image's shape and on its seed, so two unrelated images can share it.
+
+The marks are a dark or bright margin, the round edge of a window, the seams between tiles, the
+layers and midline that every animal shares, and a tear.
 """
 
 from collections.abc import Callable

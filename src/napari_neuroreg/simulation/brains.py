@@ -1,4 +1,8 @@
-"""A folded phantom of a brain, and copies of any brain under a known smooth warp."""
+"""A folded phantom of a brain, and copies of any brain under a known smooth warp.
+
+`phantom` gives a parcelled lump with its surface and sphere. `warped_copy` bends, turns, shades and
+adds noise to any brain, turns its sphere, shuffles its vertices, and keeps the true map.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""How tissue shrinks, turns and bends between the living brain and the fixed block."""
+"""How tissue shrinks, turns and bends between the living brain and the fixed block.
+
+It takes any rotation and mirroring, shrinks by 10 to 20% and slightly unevenly, and bends by six
+waves of 240 to 900 µm, in the plane and in depth. Folds and the misalignment of one section against
+the next are not modelled.
+"""
 
 from dataclasses import dataclass
 from typing import Any

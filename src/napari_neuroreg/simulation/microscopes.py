@@ -1,4 +1,13 @@
-"""What the two microscopes make of a tissue: labelling, optics and detector, drawn at random."""
+"""What the two microscopes make of a tissue: labelling, optics and detector, drawn at random.
+
+The two-photon microscope has a thin optical section, blur, halo, haze, shading and shot noise.
+Brightness follows activity, and some cells are silent. The ex-vivo one has a thicker slab, speckle,
+stripes, streaks beside bright somata and coarse rows. Some cells have lost their label.
+
+The appearance `typical` is that of good recordings. `hard` has less light, more blur, more missing
+cells, and brightness that agrees less between the sides. `counterstain` shows the fixed tissue in
+negative; no network is trained on it, so it can test fine-tuning.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias

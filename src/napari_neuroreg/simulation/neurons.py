@@ -1,4 +1,16 @@
-"""Volumes of sparsely labelled neurons, with the true tree of each."""
+"""Volumes of sparsely labelled neurons, with the true tree of each.
+
+`simulate_neurons` gives an image and its trees. `simulate_thicket` gives a training tile, with
+pixels of 0.22 to 1.5 µm and z steps up to five times that.
+
+- `dendrites` are a soma, at times with a dark nucleus, and tapering, beaded dendrites with spines
+  that fork up to three times.
+- `axons` are a winding trunk with side branches at any angle, thin necks and lobed boutons.
+- The label is patchy along each neurite, with faint stretches and specks of autofluorescence.
+- The focus is long in z and may lean. Its cones of stray light may be hollow or one-sided.
+- The detector adds an uneven background, stripes, Gaussian or photomultiplier noise, saturation and
+  a clipped black level, in 8 or 16 bits.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,20 @@
-"""Stains and microscopes drawn from far wider ranges than the usual pair's, for training."""
+"""Stains and microscopes drawn from far wider ranges than the usual pair's, for training.
+
+`simulate_pair(..., varied=True)` draws them for each side on its own. Somata are less round, the
+label is uneven, and each side has bright specks that the other lacks. Sparse tissue keeps its
+label, but its dendrites break into beads.
+
+| Stain | Looks like | In vivo | Ex vivo |
+|---|---|---|---|
+| Indicator | Rims around dark nuclei, often barely brighter than the neuropil | 75% | 15% |
+| Cytoplasm | Filled cells with their first dendrites | 17% | 25% |
+| Nuclei | Filled nuclei | 8% | 25% |
+| Puncta | Spots within the cells, as in FISH | | 22% |
+| Rings | Hollow cells on a darker ground | | 13% |
+
+The last four label from 15% of the cells to all of them. `scenes.simulate_stain` draws such an
+ex-vivo image around given cells, such as those found in a real image.
+"""
 
 from dataclasses import replace
 from typing import Literal, TypeAlias

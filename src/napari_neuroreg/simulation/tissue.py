@@ -1,4 +1,8 @@
-"""Cortex as geometry: somata, neurites and vessels in µm, with z pointing into the brain."""
+"""Cortex as geometry: somata, neurites and vessels in µm, with z pointing into the brain.
+
+`dense` tissue has packed somata with darker nuclei, in a neuropil of dendrites, fibres and boutons
+that dark vessels cross. `sparse` tissue has a few neurons with tapering, beaded, forking arbors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

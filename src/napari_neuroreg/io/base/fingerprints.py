@@ -2,6 +2,10 @@
 
 Only content counts, not paths or dates, so a copy has the fingerprint of its original. Fingerprints
 are saved with results: to change how they are made is to change those formats.
+
+An input of up to 32 MB is compared whole. A larger one is compared by its size and 512 evenly
+spread pieces of 16 kB, and a folder by a piece of each of up to 2,048 files. Only the files that
+are read count, and not notes or results beside them.
 """
 
 import hashlib

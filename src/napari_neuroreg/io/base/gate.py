@@ -1,14 +1,20 @@
 """The gate that every writer goes through. It knows the inputs, and which files NeuroReg wrote.
 
-An input is never written over. A file that the user names outright is otherwise replaced. For the
-names that NeuroReg chooses, what is already there decides:
+An input is never written over, also through a link or under a name that differs only in letter
+case. That covers images, cell files, each section of a folder, and a saved result's own
+`registration.json` and matched planes. A new TIFF in a folder of sections is refused too, since it
+would be read as a section.
+
+A file that the user names outright is otherwise replaced. For the names that NeuroReg chooses, what
+is already there decides, before the work starts:
 
 - a file that NeuroReg wrote, and that is as it was written, is replaced;
 - one that it wrote, but that has or may have been edited, is first kept in `earlier-N`;
 - anyone else's file is refused.
 
 `overwrite` replaces the last two kinds as well. Each folder lists what was written in it, with a
-fingerprint of each file, in a hidden file.
+fingerprint of each file, in the hidden `.neuroreg-written.json`. A file that lies beside a result,
+but is not in that list, counts as edited. Files with other names are left alone.
 """
 
 import itertools

@@ -1,4 +1,21 @@
-"""Tables as spreadsheets, Fiji and napari save them. Every table is read and written here."""
+"""Tables as spreadsheets, Fiji and napari save them. Every table is read and written here.
+
+- A table is text or an `.xlsx` workbook, of which the sheet with the needed columns is read. An old
+  `.xls` workbook must be saved as `.xlsx`.
+- Text may be UTF-8, UTF-16 or UTF-32. Anything else is read as Western European, with a warning.
+- The separator is a comma, a semicolon, a tab, `|` or spaces. Excel's `sep=` line is honoured.
+- Numbers may have decimal points or commas, grouped thousands, or the form `1.2E+03`.
+- The header may be in any letter case and order, or be NumPy's `# y x`. Every column with values
+  needs a name, except the first.
+- Titles above the header, empty rows, `#` comments and repeated headers are skipped. So are a last
+  row called Total and Fiji's summary rows below points, with a warning.
+
+A value that could be read in two ways, such as `1,234` in a table with no other fraction, is
+refused with its line, and so is an empty coordinate.
+
+Tables are written as comma-separated UTF-8. Text that a spreadsheet would run as a formula, such as
+an id `=1+1`, gets a leading apostrophe, which the reader removes.
+"""
 
 import codecs
 import csv

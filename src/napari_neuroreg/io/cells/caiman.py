@@ -1,4 +1,8 @@
-"""CaImAn's results in HDF5: `estimates/A` has a column of pixel weights for each component."""
+"""CaImAn's results in HDF5: `estimates/A` has a column of pixel weights for each component.
+
+A cell's id is its column, from 0. Only the accepted components are used. If the file does not say
+which those are, all are used, with a warning.
+"""
 
 from dataclasses import replace
 from pathlib import Path

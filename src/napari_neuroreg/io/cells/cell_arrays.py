@@ -1,4 +1,8 @@
-"""Cells from what Python and napari hold: tables, points, polygons, labels and footprints."""
+"""Cells from what Python and napari hold: tables, points, polygons, labels and footprints.
+
+A data frame or a dict of columns is read like a table, and a data frame's index serves as ids. An
+(n, 2) or (n, 3) array is (z,) y, x in pixels.
+"""
 
 from dataclasses import replace
 from typing import Any

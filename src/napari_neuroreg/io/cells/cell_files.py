@@ -1,4 +1,12 @@
-"""The way in for all cell files: a file or a folder becomes a `Segmentation`."""
+"""The way in for all cell files: a file or a folder becomes a `Segmentation`.
+
+Suite2p, CaImAn and NWB files bring their summary image when they are MOVING or FIXED. Where a file
+holds several sets of cells, the first is used and a warning lists the others. `--moving-scene` or
+`--fixed-scene` chooses one, and beside an image it chooses the image's scene too.
+
+An id that is blank or repeated gets a number added, with a warning. The limits are 2,000,000 cells,
+512 MB of unpacked ROIs or workbook, and 4 GB for a pickle.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,4 +1,28 @@
-"""What the columns of a table of cells mean, by the names that each program gives them."""
+"""What the columns of a table of cells mean, by the names that each program gives them.
+
+- Your own: `y`, `x` and `z`, or names such as `xpos`, `centroid_x`, `row` and `col`. They are
+  pixels, from 0 at the centre of the first.
+- Your own with a unit: `x_um`, `x (µm)`, `x [nm]`, or a row of units as in TrackMate. Each axis may
+  have its own. A table in µm stays in µm whatever `--moving-spacing` says.
+- napari's `axis-0`, `axis-1`, ... and scikit-image's `centroid-0`, ... are pixels, with x last.
+- MATLAB's `Centroid_1`, `Centroid_2`, ... are pixels from 1, with x first.
+- Fiji's `X`, `Y` or `XM`, `YM` are pixels, and its `Slice` counts from 1. In a Results table with
+  row numbers, areas count from the image's corner.
+- QuPath's `Centroid X µm` or `Centroid X px` counts from the image's corner.
+- Imaris's `Position X`, in its `Unit`, counts from the corner that the `.ims` file beside it
+  states, or else from the image's corner.
+- CellProfiler's `Location_Center_X` or `AreaShape_Center_X` is in pixels.
+
+Besides `z`, a column such as `Slice`, `Z-pos`, `plane` or `depth` is the depth, and a warning says
+how it was counted. Beside a single plane, slices are its frames and are ignored.
+
+The first of these columns that exists names the cells: `id`; a name such as `cell_id`, `Object ID`
+or `ObjectNumber`; `label`, `ROI`, `cell` or `name`; an index or an unnamed first column. A warning
+names a second candidate that was not used. With none, the id is the row, from 0.
+
+Of a table from CellProfiler, QuPath or Imaris that covers several images or time points, the first
+is used, with a warning.
+"""
 
 import re
 from collections import defaultdict

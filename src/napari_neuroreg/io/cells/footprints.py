@@ -1,4 +1,9 @@
-"""Cells from footprints: an image of weights for each cell, as source extraction gives."""
+"""Cells from footprints: an image of weights for each cell, as source extraction gives.
+
+A stack of them may be `.npy`, TIFF or an array; in `.npy` and arrays, the cells may be the first or
+the last axis. Ids count from 0. A cell is its footprint's main connected part above 30% of the
+peak.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace

@@ -1,4 +1,15 @@
-"""ImageJ's ROIs: a `RoiSet.zip`, a single `.roi`, or a folder with a set for each plane."""
+"""ImageJ's ROIs: a `RoiSet.zip`, a single `.roi`, or a folder with a set for each plane.
+
+A cell's id is its ROI's name. Areas and points are cells, and lines are left out. A composite
+selection gives a cell for each separate part, named `name-1`, `name-2` and so on; its holes and
+specks are ignored. Outlines that Cellpose wrote lie where its masks do. Slices are depths beside a
+volume, or as FIXED if there are more than four.
+
+The sets in a folder are ordered by the number in their names, and the first is plane 0. Beside a
+volume the numbers are its slices, from 1 unless one is 0. Sections that overlap from plane to plane
+are linked into one cell, whose id is `file:ROI name` of the widest. One plane may be missing, and a
+chain with a narrow waist is split in two.
+"""
 
 import re
 import zipfile

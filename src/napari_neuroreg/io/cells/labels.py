@@ -1,4 +1,21 @@
-"""Cells from a label image, a mask or a probability map, in a plane or in a volume."""
+"""Cells from a label image, a mask or a probability map, in a plane or in a volume.
+
+It may be in any image format or `.npy`, and of any type of number. A cell's id is its label, and
+the pixel size is the file's. As MOVING or FIXED, it is told from a picture by its content.
+
+- The background is the value that surrounds the cells, such as 0, -1, 1, 65535 or NaN.
+- Separate cells with one label are split. The largest keeps the id, and the others get `-2`, `-3`
+  and so on. Far specks of a label are left out.
+- If every plane has new labels, the sections are linked, with the ids `plane:label`.
+- In a mask, with one value for all cells or a few classes, each connected part is a cell. Round
+  cells that touch are parted at the neck, but those that touch along a broad side cannot be. A
+  class that only outlines cells is left out. As MOVING or FIXED, a two-valued mask also serves as
+  the picture.
+- Probabilities, from 0 to 1, 100, 255 or 65535, are cut at one half and read as a mask. As MOVING
+  or FIXED they are a picture.
+- If each cell has a colour, that colour as one number is the id.
+- An area far too large for a cell is left out. If there is little else, the image is refused.
+"""
 
 from collections import Counter
 from collections.abc import Callable

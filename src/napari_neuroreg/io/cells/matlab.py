@@ -1,4 +1,9 @@
-"""MATLAB files: Suite2p's `Fall.mat`, the footprints of CellReg, EXTRACT and CNMF-E, and labels."""
+"""MATLAB files: Suite2p's `Fall.mat`, the footprints of CellReg, EXTRACT and CNMF-E, and labels.
+
+A file of any version is read, and may also hold centroids as x, y. Ids count from 1. Only MATLAB
+can open its objects, such as EXTRACT's `ndSparse`, CNMF-E's `Sources2D` or a table. Save
+`full(...)` of the footprints instead, or a CSV table.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

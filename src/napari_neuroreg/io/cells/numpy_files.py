@@ -1,4 +1,7 @@
-"""Cellpose's `_seg.npy`, and plain `.npy` arrays of labels, footprints or positions."""
+"""Cellpose's `_seg.npy`, and plain `.npy` arrays of labels, footprints or positions.
+
+Cellpose's masks may be 2D or 3D, and a cell's id is its label.
+"""
 
 from pathlib import Path
 from typing import Any

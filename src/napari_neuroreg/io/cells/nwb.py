@@ -1,4 +1,8 @@
-"""The plane segmentations of an NWB file, with their axes as they are stored."""
+"""The plane segmentations of an NWB file, with their axes as they are stored.
+
+Pixel, voxel and image masks are read, and keep their `id`. A column such as `iscell` or `Accepted`
+is honoured. The first stored axis is taken as y, in masks and images alike.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,17 @@
-"""Suite2p's output: its cells, its summary images and its traces, before and since version 1."""
+"""Suite2p's output: its cells, its summary images and its traces, before and since version 1.
+
+Give a plane's folder, a folder above it, `stat.npy` or `Fall.mat`. A cell's id is its row of
+`stat`, from 0. Only the ROIs that `iscell` marks are used; if it marks none, all are, with a
+warning. The parts of a merged ROI are left out. `--projection` chooses the image.
+
+`combined` lays the planes side by side, so `--moving-plane` takes one plane out of it. The ids stay
+the rows of `combined`, so they fit its traces. The strips of a mesoscope at one depth stay one
+field.
+
+Suite2p saves your choice of cells only in the folder that you had open. If a plane's folder and
+`combined` differ, or `Fall.mat` and the `iscell.npy` beside it, the one that you gave is used and a
+warning names the other.
+"""
 
 import re
 from collections.abc import Sequence

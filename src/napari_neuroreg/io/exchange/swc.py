@@ -1,4 +1,10 @@
-"""SWC tracings: a line for each node, with its id, type, x, y, z, radius and parent's id."""
+"""SWC tracings: a line for each node, with its id, type, x, y, z, radius and parent's id.
+
+The encodings, separators and decimal marks are those of tables, and a title or column names may
+come first. Nodes may be in any order and numbering, and form several trees. A root's parent is -1,
+0 or itself. navis's units and Horta's `OFFSET` are honoured. A repeated id, a missing parent or a
+cycle is refused with its line.
+"""
 
 import math
 import re

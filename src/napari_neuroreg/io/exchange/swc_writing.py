@@ -1,4 +1,13 @@
-"""Writing an arbor as an SWC file."""
+"""Writing an arbor as an SWC file.
+
+Files are in µm and in ASCII, carry a format version, and keep the ids, types and comments that were
+read. In a traced arbor, the root is the centre of the soma if the start is in one, and else the
+start. The soma is one node of type 1. All other nodes have type 0, since the tracer does not tell
+axons from dendrites. The header lists the nodes of the doubtful junctions.
+
+A matched cell's file is named by its in-vivo id. Where a file system would refuse or confuse that
+name, it is the id's words and a digest, and `arbors.csv` says which is which.
+"""
 
 import re
 from collections.abc import Iterable

@@ -1,4 +1,15 @@
-"""From an array in any axis order to a `Recording`, saying what had to be assumed."""
+"""From an array in any axis order to a `Recording`, saying what had to be assumed.
+
+An array with no labels is colour if its last axis is 3 or 4 long: `(64, 64, 3)` is colour, `(3, 64,
+64)` a stack and `(1, 64, 64)` a plane. A TIFF is colour only if it says so. A fourth value is
+dropped as opacity unless it holds a picture, and any other last axis shorter than 16 holds
+channels. Colour is read as grey if the colours show the same thing, and otherwise as channels. In a
+spectral scan, each wavelength is a channel.
+
+Where a file lists the depth of each plane (ScanImage, Bruker, OIR), the z step comes from that
+list, because the step that was typed into the microscope may be an old one. Uneven depths are taken
+as even, with a warning that gives them.
+"""
 
 import math
 from collections.abc import Iterable, Sequence

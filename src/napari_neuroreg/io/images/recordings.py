@@ -1,4 +1,10 @@
-"""The way in for all pixel data: a file, a folder or an array becomes a `Recording`."""
+"""The way in for all pixel data: a file, a folder or an array becomes a `Recording`.
+
+An image is recognised by its content, not by its name. Any integer or float type works, signed or
+on an offset. A file that is cut off, or whose header claims more than it holds, is refused. A
+recording that was stopped early keeps its whole time points, with a warning. In Python, torch
+tensors work as arrays do, and an xarray's axis names are believed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

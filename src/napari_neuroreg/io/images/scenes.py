@@ -1,4 +1,8 @@
-"""Files that hold several images: choosing one, and laying out the tiles that belong together."""
+"""Files that hold several images: choosing one, and laying out the tiles that belong together.
+
+Such images are called scenes, and are numbered from 0. If none is chosen, a warning lists them and
+says which was used: the largest in a TIFF or a plain HDF5 file, and otherwise the first.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

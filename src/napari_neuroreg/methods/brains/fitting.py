@@ -1,4 +1,11 @@
-"""Optimising the two fields for one pair of brains, coarse to fine."""
+"""Optimising the two fields for one pair of brains, coarse to fine.
+
+1. The volume is warped as a stack is. At most a million voxels are compared, which makes them 1.7
+   mm wide in a human brain.
+2. The nearest vertices give the turn between the spheres. A velocity field is then fitted on a grid
+   of latitude and longitude, weighted by area and closed at the seam and the poles.
+3. Both warps are fitted together, so that they take each vertex to the same place.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""A 3D U-Net and a spherical 2D U-Net that predict the two velocity fields, and their file."""
+"""A 3D U-Net and a spherical 2D U-Net that predict the two velocity fields, and their file.
+
+They run three times, on voxels of about 4 mm. They need only the two volumes, and register surfaces
+too if those are given.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -2,6 +2,19 @@
 
 The volume's velocity lies on every `node_stride`-th voxel of the working grid, in voxels, and the
 sphere's on a grid of its own, in radians. Both lead from the moving brain to the fixed one.
+
+The loss has four terms, with the weights of the NeurAlign paper. The scale of each term was chosen
+on warps of the template that the benchmark also uses.
+
+- Likeness, with weight 1: the local correlation of intensity, and of curvature and depth on the
+  sphere.
+- Smoothness, with weight 1: the bending of the volume's velocity, and a quarter of the sphere's
+  squared gradient.
+- Consistency, with weight 0.05: the distance between where the two fields take each vertex, in half
+  voxels. It is squared up to 1, and linear beyond.
+- Labels, if given, with weight 10: their soft Dice score after a blur of one pixel, on the sphere,
+  and a tenth of that in the volume. With more than 16 labels some share a map, and the border
+  between two of those does not count.
 """
 
 import math

@@ -1,4 +1,10 @@
-"""The affine fit of two brains by their intensities, and whether they are alike at all."""
+"""The affine fit of two brains by their intensities, and whether they are alike at all.
+
+The fit is by local correlation. It starts from the headers' orientation, and from the best 4 of 600
+turns. Another fit ignores the outlines, in case one volume has a skull or holds part of a brain.
+The answer is "no match" unless the insides then correlate at 0.3, and at 5 standard deviations
+above chance.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

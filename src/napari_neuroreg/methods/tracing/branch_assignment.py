@@ -1,4 +1,10 @@
-"""Which branch belongs to which cell. All somata grow at once, the likeliest step first."""
+"""Which branch belongs to which cell. All somata grow at once, the likeliest step first.
+
+A step costs more if it leaves the soma at a slant, or in line with a stem on its other side. So
+does one that turns sharply, gets thicker, heads sideways or back, ends in another soma, or leaves a
+neurite for one that crosses it. A branch goes to the first soma that reaches it, and to neither if
+two are about level.
+"""
 
 import heapq
 from collections import defaultdict

@@ -1,4 +1,8 @@
-"""From a 2D DINOv3 ConvNeXt to the 3D encoder."""
+"""From a 2D DINOv3 ConvNeXt to the 3D encoder.
+
+`centre` puts each 2D kernel in the middle slice, and `average` spreads it over all. The stem's
+three colours are summed.
+"""
 
 from pathlib import Path
 from typing import Any

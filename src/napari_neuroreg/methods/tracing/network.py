@@ -1,4 +1,14 @@
-"""The network that marks neurites and somata: a 3D ConvNeXt, and a MedNeXt-style decoder."""
+"""The network that marks neurites and somata: a 3D ConvNeXt, and a MedNeXt-style decoder.
+
+The design is that of NeurINO (Cheng, Zhao and Cai), which starts from DINOv3's ConvNeXt. Those
+weights need a sign-in and cannot be shipped, so the package holds a narrow network of 0.55 million
+parameters, trained from scratch. Unlike the paper's, it also marks somata, its targets are cores of
+1.3 to 2.5 pixels' radius, and it is trained by the matcher's optimiser, Muon.
+
+The encoder has ConvNeXt's four stages, with 7 x 7 x 7 depthwise kernels. Its stem has a stride
+of 2, not 4. The decoder uses Batch Renormalization, so that a voxel's result does not depend on its
+window's statistics. Outputs at the scales 1, 1/2 and 1/4 are supervised, with the weights 4:2:1.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise

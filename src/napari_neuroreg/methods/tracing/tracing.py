@@ -1,4 +1,32 @@
-"""From a start point to one neuron's tree, reading only the blocks that the tree reaches."""
+"""From a start point to one neuron's tree, reading only the blocks that the tree reaches.
+
+1. Read. Windows are 64 x 128 x 128 voxels, with margins of 8 x 16 x 16 that are thrown away. Only
+   blocks within a gap's width of the tree so far are read, and only their centre lines are kept.
+   Voxels finer than 0.2 µm are averaged first.
+2. Segment. A window's brightness is put in units of its noise, on a log scale. The network marks
+   the cores of neurites, and somata.
+3. Thin. The mask is peeled to lines, least certain voxels first. Each soma of at least 3 µm radius
+   becomes one node, as does each other cell of a registration.
+4. Mend. Twigs that stand out less than 1.5 voxels are pruned, and loose specks dropped. Ends that
+   point at each other are joined across up to 14 pixels, and an end to a neurite's side across 9.
+5. Clear. A line in the out-of-focus light of something brighter is removed, unless it is the only
+   way to a real one. So is what stays within a soma's glow.
+6. Cross. Where four arms meet, or share a line of up to 24 pixels, and form two straight neurites,
+   those pass through each other. A straight neurite also passes over another cell's soma.
+7. Assign each branch to a cell, as `branch_assignment` describes.
+8. Settle. What lies beyond a crossing or a backward turn is left out, unless it is short and ends
+   inside the volume. An axon with no soma in view also keeps longer side trees that fork.
+9. Centre. Each node moves across its neurite to the middle of the light within two voxels, and the
+   lines are smoothed.
+
+From a start on a neurite, a swelling counts as a soma only if three much thinner neurites leave it,
+since it may be a bouton. A start in a slight swelling with fewer than three stems, such as a cut
+axon's end, counts as one on a neurite.
+
+A junction is marked as doubtful where the arbor touches a neurite that was left out, or takes in
+one that crosses it or turns back. So is a branch that another cell nearly won, or that leaves at an
+unusual angle.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

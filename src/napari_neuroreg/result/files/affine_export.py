@@ -1,4 +1,15 @@
-"""The affine part of a warp alone: as a plain matrix, and as an ITK transform."""
+"""The affine part of a warp alone: as a plain matrix, and as an ITK transform.
+
+Both hold the affine map that is closest to the warp at its matches, in µm. `--inverse` turns either
+round.
+
+`affine` leads from moving to fixed. It is a homogeneous matrix over (z,) y, x, 1 that
+`numpy.loadtxt` reads; a `.csv` has commas. For a plane in a volume it has four rows and three
+columns.
+
+`itk-affine` leads from fixed to moving, as ITK needs it to resample the moving image. Its axes are
+x, y (, z), and a plane in a volume is the section z = 0 of a volume of its own.
+"""
 
 from pathlib import Path
 

@@ -1,6 +1,14 @@
 """`registration.json` for two brains, and `surfaces.npz`, which holds their meshes and spheres.
 
 It is a format of its own, with its own version. Reading it needs neither nibabel nor torch.
+
+Their result folder has no cells, and these files of its own:
+
+- `warped.nii.gz` and `warped.ome.tif` are the moving volume on the fixed voxels.
+- `warped.surf.gii` is the moving surface in the fixed volume's world coordinates.
+- `sphere.reg.surf.gii` is the moving sphere, registered to the fixed one.
+- `overlay.png` shows three cuts.
+- `matches.csv` has about 500 vertices, and where the sphere takes them. They do not shape the warp.
 """
 
 from dataclasses import asdict

@@ -1,4 +1,13 @@
-"""What follows from knowing which cell is which: renumbered labels, and ex-vivo brightness."""
+"""What follows from knowing which cell is which: renumbered labels, and ex-vivo brightness.
+
+`cell-labels` draws each paired ex-vivo cell with its partner's in-vivo id. Ids that start at 0 get
+1 added, and names are counted from 1. A key of the same name, ending in `.csv`, is written beside
+it, and replaces only an earlier key. `cell-brightness` gives each pair's mean in every ex-vivo
+channel, with no background taken off.
+
+Both use your own masks if the cells came from a label image that is still in place. Otherwise they
+use outlines of 24 corners, or discs and spheres for points.
+"""
 
 from contextlib import suppress
 from pathlib import Path

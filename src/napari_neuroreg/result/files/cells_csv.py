@@ -1,4 +1,17 @@
-"""`cells.csv`: which fixed cell each moving one is, with positions in the pixels of each input."""
+"""`cells.csv`: which fixed cell each moving one is, with positions in the pixels of each input.
+
+- `moving_id` and `fixed_id` name the two cells. `fixed_id` is empty for "no partner". A cell gets a
+  partner only if that is more likely than not, and no fixed cell is given twice.
+- `probability` is the probability that the pairing is correct. If `fixed_id` is empty, it is the
+  probability that the cell has no partner. It is 1 where a person decided.
+- `distance_um` is from where the warp puts the moving cell to its partner's centre; in 3D for a
+  volume.
+- (`moving_z`,) `moving_y`, `moving_x`, (`fixed_z`,) `fixed_y` and `fixed_x` are the centres.
+- `runner_up_id` and `runner_up_probability` give the likeliest other fixed cell, if there is one.
+- `state` is `proposed`, or a person's `confirmed` or `absent`.
+- `verdict` is `paired`, `absent`, `unsure` or `unknown`. An `unknown` cell has a probability of
+  about a half, and its `fixed_id`, if it has one, is a guess.
+"""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,20 @@
-"""A registration for other programs and for a paper, and landmarks from BigWarp."""
+"""A registration for other programs and for a paper, and landmarks from BigWarp.
+
+`warped` is the moving image on the fixed pixels, or on a volume's slab. In `bigwarp`, the matches
+that are outside the fit are inactive.
+
+As ITK expects, an `itk-field` lies on the pixels of the output and points into the input. It
+resamples the moving image onto the fixed one, and with `--inverse` the reverse. For a plane in a
+volume it always resamples the volume onto the plane, as a 3D field of one section. It may be
+`.mha`, `.nrrd`, `.nii` or `.nii.gz`, and is in µm, or for brains in ITK's mm. To use it:
+
+    import SimpleITK as sitk
+
+    moving = sitk.ReadImage("two-photon.tif")
+    moving.SetSpacing((0.91, 0.91))  # µm, as registered
+    field = sitk.ReadImage("field.mha")
+    warped = sitk.Resample(moving, field, sitk.DisplacementFieldTransform(sitk.Image(field)))
+"""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""The overlay as a figure for a paper: at a journal's width, with a scale bar and a key."""
+"""The overlay as a figure for a paper: at a journal's width, with a scale bar and a key.
+
+It is a `.png`, `.tif` or `.pdf` at 600 dpi with 7-point labels, in the in-vivo frame. Of a stack it
+shows the middle section.
+"""
 
 from importlib.util import find_spec
 from pathlib import Path

@@ -1,4 +1,12 @@
-"""`matches.csv`: every match, in the pixels of each input."""
+"""`matches.csv`: every match, in the pixels of each input.
+
+- `id` stays the same through every edit.
+- (`moving_z`,) `moving_y`, `moving_x`, (`fixed_z`,) `fixed_y` and `fixed_x` are the two ends.
+- `score` is the matcher's confidence, and `consistency` the agreement with the other matches. Both
+  run from 0 to 1.
+- `state` is `proposed` or `accepted`, which count in the fit, or `pruned` or `rejected`, which do
+  not. Only a person accepts or rejects. The dock calls `pruned` "left out".
+"""
 
 from pathlib import Path
 

@@ -1,4 +1,8 @@
-"""The part of the HTML report on cells, and on where the warp can be trusted."""
+"""The part of the HTML report on cells, and on where the warp can be trusted.
+
+It counts the cells by verdict, gives the expected number of false pairs, and maps the trust. Its
+galleries show the eight most doubtful pairs, and eight of the others.
+"""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,35 @@
-"""`report.json`: the figures of a run, for people and scripts. Nothing is restored from it."""
+"""`report.json`: the figures of a run, for people and scripts. Nothing is restored from it.
+
+- `status` is `registered` or `no_match`.
+- `verdict` is one plain sentence, and `warnings` lists all that was assumed or is doubtful.
+- `method` made the matches, `transform` was fitted to them, and `matches` is how many count.
+- `error_um` is the held-out median error; for a volume, across the plane.
+- `grade` is `good`, `partial` or `doubtful`, and `trusted_fraction` the trusted share of the field.
+- `significance` is how far the placement stands above chance.
+- `placed_by` is `search`, or how a person placed the field: `pairs`, `alignment` or `candidate`.
+- `coverage` is the share of the field within 50 µm of a match, and `folded_fraction` the share in
+  which the warp folds.
+- `pose` has the field's centre in fixed pixels, and its rotation, mirroring, scale and tilt.
+- `moving` and `fixed` give the pixel sizes and channels that were used.
+- `cells` has the counts `moving`, `fixed`, `paired`, `decided` and `verdicts`, the sides that were
+  `detected`, and `expected_false_pairs`, which is the sum of 1 - probability over all pairs. Of a
+  volume's cells, a result keeps and counts only those within about 50 µm of the slab.
+- `device` is where the networks ran, and `seconds` the time of each step.
+
+After "no match", `candidates` gives the number, picture and pose of each unconfirmed placement.
+
+A plane in a volume adds `slab_thickness_um`, the held-out `depth_error_um`, and every plausible
+place under `places`.
+
+A stack adds `stretches`, the three principal scales, and its `rotation_deg` is the one turn about
+an axis in space. `rotation_set` gives the number of `candidates`, the `pairs` in the set, and
+whether it was `proved` the largest among them.
+
+For two brains, `error_um` is how far the volume's warp and the sphere's disagree, on an eighth of
+the cortex that was left out of one stage of the fit. `surface_distance_um` is the median distance
+between the two surfaces after the warp, which cannot show a slip along the surface.
+`folded_fraction` is measured on voxels of size `voxel_um`.
+"""
 
 import json
 from collections.abc import Mapping

@@ -1,4 +1,24 @@
-"""The result folder."""
+"""The result folder.
+
+It is replaced whole or not at all, also on a full disk, Ctrl-C or a kill. Positions in its tables
+are pixels of each input, from 0; with `--region` they still refer to the whole file.
+
+- `cells.csv`, `matches.csv` and `report.json` hold the cells, the matches and the figures.
+- `overlay.png` shows both images in the moving one's frame, with their brightness evened out. For a
+  stack it shows three slabs through the middle: y-x, with z-x below and y-z to the right.
+- `warped.ome.tif` is the moving image on the fixed pixels, or a volume's slab on the moving pixels.
+  A stack goes onto the fixed voxels, or onto the matched ones if the fixed volume has over 134
+  million.
+- `registration.json` holds the fitted transform itself, so points map the same in every release
+  until a match is edited, and also after the inputs have moved.
+- `matched-*.ome.tif` and `outlines-*.npy` are the two planes that were matched and the cells'
+  outlines, for napari. For a stack they are the overlap of each side, in at most 8 million voxels
+  of 2 µm or more.
+- `earlier-1/`, `earlier-2/` and so on hold what was set aside rather than replaced.
+
+After "no match" the folder has only `report.json` and the pictures `candidate-N.png`. If it already
+holds a result, that stays, and the failed run writes `no-match-report.json` instead.
+"""
 
 from dataclasses import replace
 from pathlib import Path

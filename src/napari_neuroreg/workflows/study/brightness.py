@@ -1,4 +1,16 @@
-"""How bright each cell of a dataset is in every channel, and how bright its surroundings are."""
+"""How bright each cell of a dataset is in every channel, and how bright its surroundings are.
+
+`neurons.csv` has two columns for each channel, which is called as the file calls it. Both are in
+the file's own grey values (arbitrary units).
+
+- `DATASET:CHANNEL:mean_au` is the mean within the cell's outline, or else in a disc or a ball.
+- `DATASET:CHANNEL:background_au` is the median from 1.5 to 3 radii around the cell, in the section
+  through its centre, leaving out all cells.
+
+Every image is measured that was the fixed side of a pair, or that has several channels. Movies and
+Suite2p folders are not. If a file is gone or has changed, its brightness is left out with a
+warning, unless the study has measured it before.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any

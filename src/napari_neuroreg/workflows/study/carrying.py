@@ -1,4 +1,12 @@
-"""Points and images from one dataset of a study to another, along the chain of warps."""
+"""Points and images from one dataset of a study to another, along the chain of warps.
+
+The warps on the path with the least expected error are composed, so an image is resampled only
+once. Points gain the column `expected_error_um`, in which the errors of the warps add in
+quadrature. A point that is flattened onto a plane also counts its distance from that plane.
+
+A volume comes onto a plane as the one section along it. A plane goes into a volume as a sheet 5 µm
+or one voxel thick. An image cannot go between two volumes that only a plane connects.
+"""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,23 @@
-"""From a list of days and rounds to the linked study: choosing the pairs, and registering them."""
+"""From a list of days and rounds to the linked study: choosing the pairs, and registering them.
+
+The list has a row for each dataset, and its paths start from its own folder. The columns are:
+
+- `kind`, which is `day`, `stack` or `round`, and `image`, which is an image, movie, volume, Suite2p
+  folder or cell file. Only these two are required.
+- `name`, by which the tables call the dataset. The default is the file's name.
+- `cells`, `spacing`, `channel` and `scene`, as the options of `register`.
+- `plane`, `projection`, `frames` and `motion_correction` for a day's movie, which is reduced to one
+  picture in `summaries/`.
+- `method`, `transform`, `model`, `device`, `search_axis` and `max_tilt_deg` for the pairs in which
+  this dataset is the moving one. That is the earlier of the two, or the plane if the other is a
+  volume.
+
+Each dataset is registered to the next two of its kind, and to the first of the next kind. The last
+of each kind is also registered to the second of the next kind. The pairs thus form loops, in which
+they check one another. If some datasets are still not connected, a few more pairs are tried between
+the groups. The pairs are listed in `pairs.csv`, and run as a batch in the folder `pairs`. A pair
+that is graded doubtful is left out. If a dataset matches no other, the largest group is linked.
+"""
 
 import difflib
 import itertools

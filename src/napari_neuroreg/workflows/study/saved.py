@@ -1,4 +1,9 @@
-"""What a study is opened from: the list of its results, its decisions, and what was measured."""
+"""What a study is opened from: the list of its results, its decisions, and what was measured.
+
+These are `study.json`, `decisions.json` and `brightness.json`. They carry a format version, and
+every later release opens them. Decisions find their cells by position, so they survive Suite2p's
+renumbering.
+"""
 
 import json
 import os

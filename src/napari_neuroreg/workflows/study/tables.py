@@ -1,4 +1,28 @@
-"""The tables of a study, each as its columns by name."""
+"""The tables of a study, each as its columns by name.
+
+`links.csv` has a row for each cell of each dataset. Of a volume that only planes were registered
+to, it has the cells within 50 µm of those planes.
+
+- `neuron` is a number from 0.
+- `dataset` is the file's name, with as many of its folders as make it unique.
+- `cell_id` is the cell's id in your own file.
+- `probability` is the probability that the cell belongs with the neuron's other cells. If there are
+  none, it is the probability that no other dataset has it.
+
+`neurons.csv` has a row for each `neuron`. A column for each dataset holds the id of its cell there,
+or nothing, and `DATASET:verdict` says what that means. `probability` is the probability that all
+these cells belong together.
+
+`conflicts.csv` lists what does not fit, with the result that it comes from. Its `kind` is one of:
+
+- `wrong registration`: it disagrees with a loop, and is to blame. The study does without it.
+- `open loop`: it disagrees with a loop, but nothing tells which registration is wrong. All are
+  kept.
+- `decisions`: you confirmed this pair in a result, but another of your decisions rules it out.
+- `cells`: a result pairs these two cells, with the `probability` given, but the study does not.
+
+`positions.csv` gives each cell's centre in the pixels of its dataset.
+"""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias

@@ -1,4 +1,12 @@
-"""Training the neurite network, on simulated neurons and on a user's own tracings."""
+"""Training the neurite network, on simulated neurons and on a user's own tracings.
+
+With tracings, it starts from the shipped weights, and 30% of the tiles stay simulated. With
+`--backbone`, it starts from that DINOv3 ConvNeXt, inflated to 3D; the published sizes need a GPU
+and more steps. Both take 1,000 steps on 200 tiles by default. With neither, it starts from scratch
+and takes 5,000 steps on 1,400 tiles, which is the shipped `weights/arbors/recipe.json`.
+
+Tiles are flipped and changed in gain and noise, and half of the user's are also turned and zoomed.
+"""
 
 import copy
 from collections.abc import Sequence

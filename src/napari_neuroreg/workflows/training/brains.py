@@ -1,4 +1,10 @@
-"""Training the two U-Nets on a user's subjects, with the losses of the fit for one pair."""
+"""Training the two U-Nets on a user's subjects, with the losses of the fit for one pair.
+
+The table has a row for each brain, with paths from its own folder. Its columns are `volume`,
+`surface` and `sphere`, and optionally `curvature`, `depth` and `labels`. Every brain is aligned to
+the first, and the networks then learn from random pairs under random warps. Training takes 2,000
+steps by default, and ends by printing its error on new warps.
+"""
 
 import math
 from dataclasses import asdict, dataclass, replace

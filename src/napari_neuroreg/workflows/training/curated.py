@@ -1,4 +1,15 @@
-"""Training examples from registrations that a person has curated."""
+"""Training examples from registrations that a person has curated.
+
+A registration's fit is taken as the truth within 50 µm of the matches that count, and rejected
+matches are taught as wrong. Each registration gives 50 examples, and there are at least 100 in all.
+They vary in:
+
+- rotation, mirroring and zoom, with a pose that is tens of µm off;
+- the projection, of all, a half, a quarter or a tenth of the frames, if the movie is still in
+  place;
+- the slab, from 0.5 to 2 times the registration's thickness, if the volume is still in place;
+- noise, blur and gamma, for a side that has no other projections.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,12 @@
-"""Fine-tuning: the fusion, LightGlue and GCCM learn from a lab's curated registrations."""
+"""Fine-tuning: the fusion, LightGlue and GCCM learn from a lab's curated registrations.
+
+SuperPoint and DINO stay frozen, and GCCM takes a quarter as many steps as LightGlue.
+
+Of four or more registrations, the last quarter is held out; of fewer, a quarter of each field. The
+new model is written only if it finds more right matches there, net of wrong ones, and fits no worse
+than both the model that it started from and any model already in `--out`. Otherwise the command
+says so, writes nothing and still exits with 0.
+"""
 
 from collections.abc import Sequence
 from copy import deepcopy

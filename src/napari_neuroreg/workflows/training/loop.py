@@ -1,4 +1,9 @@
-"""The optimisation loop of every network. It can be stopped at any step and run again."""
+"""The optimisation loop of every network. It can be stopped at any step and run again.
+
+Until a run ends, its examples, features and optimiser state lie in `unfinished-training/` inside
+`--out`. Training uses bfloat16 on processors that have it, since that is faster, so the same seed
+can give other weights on another machine. A trained model always runs in float32.
+"""
 
 import time
 from collections import defaultdict

@@ -1,4 +1,9 @@
-"""Making sure, before any training, that a model can be saved where it is to go."""
+"""Making sure, before any training, that a model can be saved where it is to go.
+
+A matcher's folder holds `matcher.safetensors`. Its metadata has the format version (1), the
+networks' shapes, the fingerprints of the extractors' weights, and the recipe and scores of every
+run that led to it. `recipe.json` is a copy of that metadata for people to read.
+"""
 
 from collections.abc import Iterable
 from contextlib import suppress

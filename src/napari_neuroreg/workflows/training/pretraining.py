@@ -1,4 +1,24 @@
-"""Training the matcher: from scratch on the usual pairs, then on many stains and real images."""
+"""Training the matcher: from scratch on the usual pairs, then on many stains and real images.
+
+Examples are 336 µm squares, posed as badly as a search can leave them. In both stages, 12% of
+LightGlue's examples are of unrelated images.
+
+The first stage trains every network on simulated pairs that show one label, half of them "hard".
+SuperPoint comes first, and is taught somata and branch points before other blobs that both
+microscopes show. Then the fusion MLP and LightGlue learn on its cached features, and GCCM on
+simulated matches and on LightGlue's own mistakes.
+
+The second stage goes on with as many new pairs, and twice as many steps. After SuperPoint it trains
+two LightGlues, on the same examples and for the same number of steps. One has no semantic features,
+and serves `--backbone none`. The other is the hybrid, which at times has to do without the local
+descriptor. GCCM stays as it is.
+
+This command makes the shipped matcher, from the public images that the manual credits. Its recipe
+and held-out scores are in `weights/default/recipe.json` of the package.
+
+    images="faim/*A5.png faim/*A6.png fmi/*.tif segebarth/inns1_????.png segebarth/mue_????.png"
+    neuroreg train $images --spacing 1 --out my-model
+"""
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy

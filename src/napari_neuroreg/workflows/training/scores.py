@@ -1,4 +1,9 @@
-"""How well a matcher does on examples that it was not trained on."""
+"""How well a matcher does on examples that it was not trained on.
+
+One round of matching and verification is scored, without the polish. Precision is the share of kept
+matches within 5 µm of the truth, and inliers are how many of those an example has. The error is the
+median miss of a spline through the kept matches, averaged over the examples.
+"""
 
 from collections.abc import Iterable
 from contextlib import suppress

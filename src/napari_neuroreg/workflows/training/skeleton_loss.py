@@ -1,4 +1,10 @@
-"""Dice plus cross-entropy, scaled by how far the predicted skeleton's topology is off."""
+"""Dice plus cross-entropy, scaled by how far the predicted skeleton's topology is off.
+
+For each patch and scale, the factor is 1 + β times the skeleton loss. That is the mean distance
+between the two skeletons' nodes, plus half the relative difference in their number of edges, plus
+half that in their pieces' mean size, and at most 6. It has no gradient, and acts as a weight on the
+patches whose topology is wrong. The paper gives no β; it is 0.5 here.
+"""
 
 from dataclasses import dataclass
 

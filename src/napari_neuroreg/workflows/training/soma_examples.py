@@ -1,4 +1,13 @@
-"""What the soma detector learns from: simulated tissue, sketches, and real images."""
+"""What the soma detector learns from: simulated tissue, sketches, and real images.
+
+Most simulated pairs have varied stains, and the sketches are plain discs and rings. Some examples
+are shown far too small or too large, with nothing to find, which teaches the network to tell the
+size of a soma.
+
+A real image `NAME` with `NAME_mask` beside it needs no pixel size, and the mask's patches are its
+cells. Masks may leave cells out, so other bright blobs count neither way. Any other image is shrunk
+until its cells are specks, and laid over simulated images as texture.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

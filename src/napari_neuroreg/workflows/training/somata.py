@@ -1,4 +1,10 @@
-"""Training the soma detector."""
+"""Training the soma detector.
+
+This command repeats the shipped detector, from the public images that the manual credits.
+`register` always uses the one in `weights/somata` of the package.
+
+    neuroreg train --network somata segebarth/*.png faim/*.png fmi/*.tif --out detector
+"""
 
 import json
 from collections.abc import Sequence

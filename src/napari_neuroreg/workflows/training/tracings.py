@@ -1,4 +1,10 @@
-"""Tiles to teach the neurite network with: from a user's volumes and SWC files, or simulated."""
+"""Tiles to teach the neurite network with: from a user's volumes and SWC files, or simulated.
+
+An SWC file goes with the volume of its own name, or else with the last volume before it, and a
+volume may have several. A tracing that does not follow bright voxels is refused. Of each volume,
+the fifth of the traced length that lies furthest along x is held out, and voxel F1 and HD95 are
+scored there before and after training.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,14 @@
-"""Examples of the second stage: many stains, and the texture of real images."""
+"""Examples of the second stage: many stains, and the texture of real images.
+
+Most pairs have a stain for each side, and some are out of focus. If files are given, 22% of the
+examples show those: an image as it is, a movie's mean, or up to 6 slabs of a volume. A stack with a
+z step is a volume, and any other a movie. The other side of such an example is bent by a spline,
+and is one of these:
+
+- the same field on another day, if one of the next four files shows it at the same size;
+- the cells that the detector finds in the image, drawn in a simulated stain;
+- a copy with other blur, noise and gamma.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

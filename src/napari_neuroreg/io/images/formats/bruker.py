@@ -1,7 +1,10 @@
 """Bruker Prairie View: an XML file that lists the TIFF file and page of each frame.
 
+Give the folder or its XML. It may hold a T-series, a Z-series or both, but raw data must be ripped
+to TIFF first. The pixel size comes from `micronsPerPixel` and each frame's depth.
+
 A frame's settings are those of the scan, changed by those of its sequence and then by its own.
-Sequences at another place or zoom are another scene.
+Sequences at another zoom, or over 5 µm away, are another scene. Tiles are not joined.
 """
 
 import itertools

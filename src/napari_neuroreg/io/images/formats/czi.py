@@ -1,4 +1,8 @@
-"""Zeiss CZI, through Zeiss's own pylibCZIrw, which puts the tiles of a scene in their places."""
+"""Zeiss CZI, through Zeiss's own pylibCZIrw, which puts the tiles of a scene in their places.
+
+The pixel size is the file's scaling. Each scene of the file, and each view or side of illumination
+of a light sheet, counts as a scene. Raw Airyscan or Apotome data should be processed first.
+"""
 
 import itertools
 from collections import defaultdict

@@ -1,4 +1,13 @@
-"""HDF5 that is not Imaris's: NWB, CaImAn's results, or plain arrays."""
+"""HDF5 that is not Imaris's: NWB, CaImAn's results, or plain arrays.
+
+An NWB file gives its summary images and movies. Each group of summary images is a scene, and then
+each movie. The pixel size is `grid_spacing`, except for the 2 µm that Suite2p writes into every
+file, which counts as unknown.
+
+CaImAn's file states no pixel size, and has an image only if `estimates.Cn` was set before saving.
+In any other file, each array that is large enough is an image, and `element_size_um` is its pixel
+size.
+"""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,7 @@
-"""Imaris .ims: HDF5 with an array for each resolution, time point and channel."""
+"""Imaris .ims: HDF5 with an array for each resolution, time point and channel.
+
+The pixel size comes from the extents. Each image is a scene.
+"""
 
 import re
 from functools import partial

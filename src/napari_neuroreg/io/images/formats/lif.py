@@ -1,4 +1,9 @@
-"""Leica LIF and LOF. liffile finds each image's block of bytes; the XML gives the strides in it."""
+"""Leica LIF and LOF. liffile finds each image's block of bytes; the XML gives the strides in it.
+
+The pixel size comes from each axis's length. Tiles that touch are laid out by their stage
+positions, and are not aligned. Each image is a scene, and so is each position whose tile touches no
+other. FLIM data is not read.
+"""
 
 from pathlib import Path
 from typing import Any, NamedTuple

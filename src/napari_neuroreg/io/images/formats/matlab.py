@@ -1,4 +1,7 @@
-"""The mean image in Suite2p's `Fall.mat`."""
+"""The mean image in Suite2p's `Fall.mat`.
+
+The file states no pixel size.
+"""
 
 from pathlib import Path
 

@@ -1,4 +1,7 @@
-"""Nikon ND2, through the nd2 library: a frame of all channels for each step of the loops."""
+"""Nikon ND2, through the nd2 library: a frame of all channels for each step of the loops.
+
+The pixel size is the file's calibration. Each stage position is a scene; tiles are not joined.
+"""
 
 import itertools
 import math

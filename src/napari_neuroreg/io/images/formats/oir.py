@@ -1,4 +1,8 @@
-"""Olympus and Evident OIR, through oirfile: each plane is a few blocks of whole rows."""
+"""Olympus and Evident OIR, through oirfile: each plane is a few blocks of whole rows.
+
+The pixel size comes from the pixel length and the planes' positions. The numbered files that
+continue a recording are read too. Tiles are not joined, and a POIR must be unzipped first.
+"""
 
 import itertools
 import sys

@@ -1,4 +1,9 @@
-"""OME-Zarr up to 0.6, and bare Zarr arrays, in a local folder or a zip file (.ozx)."""
+"""OME-Zarr up to 0.6, and bare Zarr arrays, in a local folder or a zip file (.ozx).
+
+The pixel size is the `scale`, and pyramids are used. Rotations and shears are ignored, with a
+warning. Each image of a converted file, or each field of a plate, is a scene. A store with a pickle
+codec is refused, since it could run code.
+"""
 
 import zipfile
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""PNG and JPEG. Neither says how large a pixel is: their dpi is a printing size."""
+"""PNG and JPEG. Neither says how large a pixel is: their dpi is a printing size.
+
+A 16-bit PNG keeps its depth.
+"""
 
 from pathlib import Path
 

@@ -2,6 +2,12 @@
 
 Pages run, fastest first: channel, repeat of a slice, slice, flyback frames, volume. tifffile's own
 series ignores flyback frames and repeated volumes, so the order is worked out here.
+
+Any file of a recording opens all of it. The pixel size comes from the field of view, so it is only
+as good as the rig's `objectiveResolution`; versions 3 and 4 state none.
+
+The fields of a multi-ROI scan that touch are put side by side, and a field that touches no other is
+a scene. If the fields change with depth, they stay one below the other, with a warning.
 """
 
 import itertools

@@ -3,6 +3,10 @@
 It holds blocks as `Y/Y_X/Y_X_Z.tif`, or whole sections, or a folder `CH_n` of either for each
 channel. The numbers in the names are positions in 0.1 µm, rounded. They give the order of the
 blocks; the blocks' own sizes give their places.
+
+Give one such folder, or the folder that holds them all. No block may be missing. The pixel size
+comes from `mdata.bin`. TeraFly's converters write 1 µm when they are not told the size, and so 2, 4
+or 8 µm for the lower resolutions; those values count as unknown.
 """
 
 import itertools

@@ -2,6 +2,9 @@
 
 The XML keeps the settings of modes that were not used, so the files decide how many frames there
 are. A raw file is 16-bit, and runs, fastest first: channel, plane, flyback frames, time.
+
+Give the folder, its XML or its raw file. The pixel size comes from the XML, and the preview is not
+used. Each raw file, well or tile is a scene; tiles are not joined.
 """
 
 import itertools

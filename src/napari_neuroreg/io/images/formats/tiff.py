@@ -1,4 +1,15 @@
-"""TIFF, OME-TIFF, ImageJ TIFF and LSM: what the axes are, and how large a pixel is."""
+"""TIFF, OME-TIFF, ImageJ TIFF and LSM: what the axes are, and how large a pixel is.
+
+A file may be a BigTIFF, in strips or tiles, and compressed or not. The pixel size comes from:
+
+- Plain TIFF: a resolution in cm, mm or µm. A print resolution is ignored.
+- ImageJ TIFF, also as a hyperstack: `unit` (nm, mm or any spelling of µm), the resolution and
+  `spacing`. A missing `spacing` is 1 unit, as in ImageJ.
+- OME-TIFF, in any axis order and with pyramids: `PhysicalSize`, or else the planes' positions.
+- Zeiss LSM: the voxel size.
+
+In OME-TIFF and LSM, each image or stage position is a scene.
+"""
 
 import math
 from pathlib import Path

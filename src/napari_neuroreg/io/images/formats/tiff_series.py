@@ -1,4 +1,13 @@
-"""A folder of TIFF files as one stack, in the order of the numbers in their names."""
+"""A folder of TIFF files as one stack, in the order of the numbers in their names.
+
+The number that varies between the names gives the order, and need not be the last:
+`192341_00007_CH1.tif` is section 7. Channels are sub-folders (`CH1`, `CH2`) or differ in their
+names. Files that are named otherwise are left out, with a warning.
+
+A missing section is named in a warning, and its neighbour stands in for it, so that depths stay
+right. With over a quarter missing, the folder is refused. The pixel size is the first file's; fMOST
+sections state none.
+"""
 
 import itertools
 import re

@@ -1,4 +1,7 @@
-"""Vaa3D's raw volumes. They do not state a voxel size."""
+"""Vaa3D's raw volumes. They do not state a voxel size.
+
+Both the old and the new header are read.
+"""
 
 import math
 import struct

@@ -1,4 +1,12 @@
-"""The datasets that registrations share, and the one list of cells that each has."""
+"""The datasets that registrations share, and the one list of cells that each has.
+
+Datasets are told by the content of their files, so a copy is the same dataset. Results of the first
+release do not record the content, and are told by the path. Each plane or scene of a file is a
+dataset of its own. A batch's site that has no match is left out, with a warning.
+
+Where the built-in detector found an image's cells in several results, they are told apart by
+position, and keep the ids of the first result.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence

@@ -4,6 +4,9 @@ Each two datasets are compared once: by their registration if they have one, and
 composed warps. A comparison votes on a pair of cells with its probability. The vote's weight is the
 mean of how well each of the two cells could be looked for in the other's dataset, so a cell that
 lies outside an image, or where the warp is not trusted, has no vote against it.
+
+A comparison through composed warps joins a cell that was silent in between. It weighs half as much
+as a registration, and less as the expected error grows.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,11 @@
 
 Every registration of a loop that does not close disagrees with the rest of it equally. The cells
 tell which is to blame: only for the wrong one does the way round put more cells on cells.
+
+Each registration is compared with the best other path between its two datasets. They disagree if,
+in a quarter of the field, they end over a soma's radius apart (1.5 radii in a volume) and over
+three times their expected error. A registration is also to blame if leaving it out, and no other,
+closes every loop.
 """
 
 from dataclasses import dataclass, replace

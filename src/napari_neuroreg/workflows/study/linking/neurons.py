@@ -3,6 +3,8 @@
 The support for joining two groups of cells is the weighted mean of all votes between them, so
 every path counts, and paths that disagree lower it. Groups that are each other's best partner join
 while the support is over one half.
+
+A rival neuron lowers the probability too. Many cells that agree raise its log odds by up to a half.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""A person's decisions, from the study and from each of its results, as limits on the linking."""
+"""A person's decisions, from the study and from each of its results, as limits on the linking.
+
+Decisions outrank all votes. Those made in the study come first, and then those made in its results.
+"""
 
 from dataclasses import dataclass
 
