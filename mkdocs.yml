@@ -39,33 +39,32 @@ nav:
   - Start: index.md
   - Tutorials:
       - tutorial.md
+      - studies.md
       - no-match.md
   - How to:
+      - inputs.md
       - review.md
-      - cells.md
+      - outputs.md
+      - exports.md
       - stacks.md
       - batch.md
-      - studies.md
-      - papers.md
       - arbors.md
-      - arbors-in-napari.md
       - brains.md
       - training.md
       - commands.md
       - devices.md
       - troubleshooting.md
-  - Reference:
-      - inputs.md
-      - cell-files.md
-      - outputs.md
-      - reference/commands.md
-      - reference/python.md
-  - How it works:
+  - Method and figures:
       - method.md
-      - matcher.md
-      - simulator.md
+      - method-details.md
       - benchmarks.md
       - data.md
+  - Reference:
+      - reference/commands.md
+      - reference/python.md
+      - reference/formats.md
+      - reference/results.md
+      - reference/algorithms.md
+      - reference/training.md
   - The code:
-      - architecture.md
       - development.md

@@ -1,7 +1,7 @@
 """Use the dock on simulated samples, and write the manual's pictures to docs/images.
 
 Run it from the project's folder, with a display: python -m scripts.make_screenshots
-To make only some, add their names: walk, no_match, trace or brain.
+To make only some, add their names: walk, no_match, untrusted, datasets, study, trace or brain.
 """
 
 import os
@@ -11,19 +11,25 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw, ImageOps
 
 from napari_neuroreg import Progress, register
+from napari_neuroreg.cli.link import link_files
 from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.model import ROLES
 from napari_neuroreg.simulation import simulate_block, simulate_pair
 from napari_neuroreg.simulation.brains import phantom, warped_copy
 from napari_neuroreg.workflows.demo import write_sample
+from napari_neuroreg.workflows.study.sample import sample_study, write_sample_study
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 #: With a palette, a screenshot takes a quarter of the space and its text stays sharp.
 _COLOURS = 256
+#: The turn in degrees and the size in percent that docs/no-match.md tells the reader to type.
+_SAMPLE_POSE = 125, 88
+#: How far down and to the right the field must then be dragged.
+_SAMPLE_DRAG_UM = 19, -23
 
 
 def shoot(person, name):
@@ -74,29 +80,83 @@ def walk(folder):
 
 
 def no_match(folder):
-    """First an unrelated slice; then the right one, which holds only a part of the field."""
+    """The tutorial's steps: the movie of one sample in the slab of the other, then by hand."""
+    person = newcomer()
+    dock, moving = person.dock, person.dock.load.sides["moving"].chooser
+    for key in ("volume", "planes"):
+        person.viewer.open_sample("napari-neuroreg", key)
+        person.settle()
+    moving.list.setCurrentText("two-photon sample")
+    person.settle()
+    person.press(dock.load.register)
+    shoot(person, "no-match")
+    person.go_to("Load")
+    moving.list.setCurrentText("two-photon sample [1]")
+    person.settle()
+    person.go_to("Align")
+    person.press(dock.align.fields.flipped)
+    dock.align.fields.turn.value, dock.align.fields["size"].value = _SAMPLE_POSE
+    centre = np.array(dock.align.alignment.centre)
+    person.drag([centre, centre + 20, centre + _SAMPLE_DRAG_UM])
+    shoot(person, "align")
+    person.press(dock.align.refine)
+    assert person.state.registration.quality.grade == "good"
+    person.viewer.close()
+
+
+def untrusted(folder):
+    """A field whose right part is other tissue."""
     scene = simulate_pair(4, "dense", size_um=320, rotation_deg=40, moving_spacing=1.1, missing=0.2)
     other = simulate_pair(5, "dense", size_um=320, moving_spacing=1.1).moving.data
     data = scene.moving.data.copy()
     data[:, 2 * len(data) // 5 :] = other[:, 2 * len(data) // 5 :]
     write_image(folder / "two-photon.ome.tif", replace(scene.moving, data=data))
     write_image(folder / "slice.ome.tif", scene.fixed)
-    write_image(folder / "other-slice.ome.tif", simulate_pair(6, "dense", size_um=320).fixed)
     person = newcomer()
     dock, (moving, fixed) = person.dock, person.dock.load.sides.values()
     person.drop(folder / "two-photon.ome.tif", moving)
-    person.drop(folder / "other-slice.ome.tif", fixed)
-    person.press(dock.load.register)
-    shoot(person, "no-match")
-    person.go_to("Load")
     person.drop(folder / "slice.ome.tif", fixed)
     person.go_to("Align")
     points = scene.moving.grid.lattice(3) * (1, 0.4)
     person.align(points, scene.truth(points), slip_um=1)
-    shoot(person, "align")
     person.press(dock.align.refine)
     person.go_to("Review")
     shoot(person, "untrusted")
+    person.viewer.close()
+
+
+def datasets(folder):
+    """The first channel of each dataset of the sample study; of a volume, its middle section."""
+    simulated, side_px, caption_px = sample_study(), 240, 28
+    sheet = Image.new("L", (4 * side_px, 2 * (side_px + caption_px)))
+    for index, dataset in enumerate(simulated.datasets):
+        sections = simulated.render(dataset).data[0, 0]
+        section = np.asarray(sections[len(sections) // 2], float)
+        grey = np.interp(section, np.percentile(section, (1, 99.7)), (0, 255)).astype(np.uint8)
+        x, y = index % 4 * side_px, index // 4 * (side_px + caption_px)
+        tile = ImageOps.contain(Image.fromarray(grey), (side_px - 8, side_px - 8))
+        sheet.paste(tile, (x + 4, y + caption_px))
+        ImageDraw.Draw(sheet).text((x + 4, y + 4), dataset.name, 255, font_size=18)
+    sheet.save(IMAGES / "datasets.png", optimize=True)
+
+
+def study(folder):
+    from napari_neuroreg.widgets.study.study_dock import StudyDock
+    from tests.widgets.person import pause, wait_until
+
+    out = folder / "demo-study"
+    link_files([write_sample_study(out / "sample", Progress())], out, workers=1)
+    person = newcomer()
+    dock = StudyDock()
+    # By itself, so that it has the whole height, but in napari's theme.
+    dock.setStyleSheet(person.window.styleSheet())
+    dock.resize(440, 700)
+    dock.show()
+    dock.open(out)
+    wait_until(lambda: dock.neuron is not None and dock.settled)
+    pause(500)
+    assert dock.grab().save(str(IMAGES / "study.png"))
+    dock.close()
     person.viewer.close()
 
 
@@ -129,7 +189,7 @@ def main():
     with tempfile.TemporaryDirectory() as home:
         # Neither the user's napari settings nor their unsaved reviews belong in the pictures.
         os.environ.update(dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), home))
-        for scene in (walk, no_match, trace, brain):
+        for scene in (walk, no_match, untrusted, datasets, study, trace, brain):
             if scene.__name__ in (sys.argv[1:] or [scene.__name__]):
                 scene(Path(home))
 

@@ -1,9 +1,11 @@
-"""MkDocs hooks: the README as the home page, the command reference, and pages not in the menu."""
+"""MkDocs hooks: the README as the home page, the reference, and pages not in the menu."""
 
+import ast
 import html
 import re
 from pathlib import Path
 
+from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
 from typer.main import get_command
 
@@ -11,6 +13,8 @@ from napari_neuroreg.cli import app
 
 ROOT = Path(__file__).parents[1]
 _COMMANDS_MARK = "<!-- commands -->"
+#: A line that only links to a source file. The site shows that file's docstring in its place.
+_MODULE_LINK = re.compile(r"^\[.*\]\((?:\.\./)+(src/.*\.py)\)$", re.M)
 
 
 def on_files(files, config):
@@ -23,12 +27,20 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
-    # The site holds no source files, so a link to one keeps only its text.
+    markdown = _MODULE_LINK.sub(lambda link: _docstring(ROOT / link[1]), markdown)
+    # The site holds no source files, so any other link to one keeps only its text.
     markdown = re.sub(r"\[([^]]+)\]\((?:\.\./)+(?:src|tests|benchmarks)/[^)]*\)", r"\1", markdown)
     if _COMMANDS_MARK not in markdown:
         return markdown
     sections = (_section(*item) for item in get_command(app).commands.items())
     return markdown.replace(_COMMANDS_MARK, "\n\n".join(sections))
+
+
+def _docstring(path):
+    text = ast.get_docstring(ast.parse(path.read_text("utf-8")))
+    if not text:
+        raise PluginError(f"{path} has no docstring, and the reference shows it.")
+    return text
 
 
 def _pages_in(entry):

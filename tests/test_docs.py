@@ -15,10 +15,8 @@ def blocks(page, language):
 
 
 def anchors(page):
-    text = page.read_text("utf-8")
-    headings = re.findall(r"^#+ (.*)", text, re.M)
-    named = re.findall(r'<a id="(.*?)"', text)
-    return {re.sub(r"[^\w\- ]", "", line.lower()).replace(" ", "-") for line in headings} | {*named}
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w\- ]", "", line.lower()).replace(" ", "-") for line in headings}
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the examples are for a POSIX shell")
@@ -40,6 +38,17 @@ def test_every_link_leads_somewhere(page):
         path = page.parent / file if file else page
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), target
+
+
+def test_every_picture_is_shown():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    assert [p.name for p in (ROOT / "docs" / "images").iterdir() if f"/{p.name})" not in text] == []
+
+
+def test_the_reference_has_every_image_format():
+    page = (ROOT / "docs" / "reference" / "formats.md").read_text("utf-8")
+    modules = (ROOT / "src" / "napari_neuroreg" / "io" / "images" / "formats").glob("*.py")
+    assert {m.stem for m in modules if f"/formats/{m.name})" not in page} == {"__init__", "marks"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
