@@ -126,7 +126,9 @@ class Person:
         )
         self.drag([handle, (handle + near) / 2, near])
         if resize:
-            self.dock.stage.frame(np.array([page.handles.min(0) - 30, page.handles.max(0) + 30]))
+            self.dock.stage.camera.frame(
+                np.array([page.handles.min(0) - 30, page.handles.max(0) + 30])
+            )
             corner = page.handles[0]
             self.drag([corner, centre + (corner - centre) * wanted.scale / page.alignment.scale])
         self.drag([centre, centre + 20, np.add(wanted.centre, slip_um / np.sqrt(2))])
@@ -170,7 +172,7 @@ class Person:
         assert self.window.grab().save(str(path))
 
     def _mouse(self, kind, world, button, held, modifiers):
-        camera, size = self.viewer.scene.camera, self.dock.stage.view_px
+        camera, size = self.viewer.scene.camera, self.dock.stage.camera.view_px
         y, x = (np.asarray(world[:2]) - camera.center[-2:]) * camera.zoom + size / 2
         assert 0 <= y < size[0] and 0 <= x < size[1], f"{world} is out of view"
         if len(world) > 2 and world[2]:

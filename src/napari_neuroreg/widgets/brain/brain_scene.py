@@ -10,7 +10,8 @@ from napari.layers import Layer
 from ...model import InputError, Progress
 from ...workflows.review.brain_views import gaps_mm, straightened
 from ..session.brain_layers import LayerData, mesh_layer, volume_layer
-from ..session.layer_manager import OURS, LayerManager
+from ..session.layer_manager import LayerManager
+from ..session.layer_queue import OURS
 
 if TYPE_CHECKING:
     from ...result.registration import BrainRegistration
@@ -103,13 +104,15 @@ class BrainScene:
             # From the hemisphere's own side and a little above, with the top of the head up.
             side = bounds[:, 0].mean() - fixed[0].extent.world[:, 0].mean()
             view = (-0.94 if side > 0 else 0.94, 0.0, -0.34), (0.0, 0.0, 1.0)
-            self.stage.frame(bounds.mean(axis=0) + 0.8 * (bounds - bounds.mean(axis=0)), view)
+            self.stage.camera.frame(
+                bounds.mean(axis=0) + 0.8 * (bounds - bounds.mean(axis=0)), view
+            )
             return
         camera = self.viewer.scene.camera
         self._orientation, camera.orientation2d = camera.orientation2d, _UPRIGHT
         self.viewer.dims.order = _CORONAL
         self.viewer.dims.set_point(_CORONAL[0], bounds[:, _CORONAL[0]].mean())
-        self.stage.frame(bounds[:, _CORONAL[1:]])
+        self.stage.camera.frame(bounds[:, _CORONAL[1:]])
 
     def put_away(self) -> None:
         """Give the viewer its usual axes back."""

@@ -82,7 +82,7 @@ class AlignPage(Page):
             self.depths[role].changed.connect(partial(self._on_depth, role))
         load.changed.connect(self._on_previews)
         match.candidates.adjusted.connect(self._start_from)
-        self.stage.zoomed.connect(self._draw_frame)
+        self.stage.camera.zoomed.connect(self._draw_frame)
         self.state.task.busy_changed.connect(self.refine.setDisabled)
 
     @property
@@ -112,7 +112,7 @@ class AlignPage(Page):
         corners = self.alignment.transform(self._preview("moving").grid.lattice(2)[[0, 1, 3, 2]])
         top = corners[:2].mean(axis=0)
         up = (top - self.alignment.centre) / np.linalg.norm(top - self.alignment.centre)
-        return np.vstack([corners, top + up * _STALK_PX * self.stage.um_per_px])
+        return np.vstack([corners, top + up * _STALK_PX * self.stage.camera.um_per_px])
 
     def _preview(self, role: Role) -> Image:
         image = self.load.sides[role].image
@@ -150,7 +150,9 @@ class AlignPage(Page):
             self._framed = True
             points = np.vstack([images["fixed"].grid.bounds, self.handles])
             margin = 0.04 * np.ptp(points, axis=0)
-            self.stage.frame(np.array([points.min(axis=0) - margin, points.max(axis=0) + margin]))
+            self.stage.camera.frame(
+                np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
+            )
 
     def _on_depth(self, role: Role, section: int) -> None:
         self.load.sides[role].fields.depth.value = section
@@ -205,7 +207,7 @@ class AlignPage(Page):
 
     def _draw_frame(self) -> None:
         if self._images and self.available:
-            handles, radius_um = self.handles, _HANDLE_PX * self.stage.um_per_px
+            handles, radius_um = self.handles, _HANDLE_PX * self.stage.camera.um_per_px
             box = closed(0.6 * radius_um * np.array([(-1, -1), (-1, 1), (1, 1), (1, -1)]))
             stalk = np.array([handles[:2].mean(axis=0), handles[4]])
             lines = [closed(handles[:4]), stalk, ring(handles[4], radius_um)]
@@ -215,7 +217,10 @@ class AlignPage(Page):
         before, start = self.alignment, position(event)
         if before is None or not (self._images and self.available):
             return
-        near = np.linalg.norm(self.handles - start, axis=1) < 2 * _HANDLE_PX * self.stage.um_per_px
+        near = (
+            np.linalg.norm(self.handles - start, axis=1)
+            < 2 * _HANDLE_PX * self.stage.camera.um_per_px
+        )
         if near[4] or "Shift" in event.modifiers or event.button == RIGHT_BUTTON:
             yield from dragged(
                 self.stage, event, lambda s: self._set(before.turned(start, start + s))

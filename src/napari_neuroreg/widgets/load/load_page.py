@@ -19,7 +19,8 @@ from ..session.brain_layers import is_brain_layer
 from ..session.gestures import dragged
 from ..session.image_looks import contrast, plain
 from ..session.inputs import Input, SavedInputs, cell_file_input, file_input, holds_cells
-from ..session.layer_manager import LayerManager, is_ours, position
+from ..session.layer_manager import LayerManager, position
+from ..session.layer_queue import is_ours
 from ..session.marks import MARK_LAYERS, closed
 from ..session.page import Page
 from ..session.state import ReviewState
@@ -224,7 +225,7 @@ class LoadPage(Page):
         bounds = bounds_of(*(self._panels[role] for role in images))
         if self._framed is None or not np.allclose(bounds, self._framed):
             self._framed = bounds
-            self.stage.frame(bounds)
+            self.stage.camera.frame(bounds)
 
     def _drag_box(self, event: Any) -> Iterator[None]:
         start = position(event)

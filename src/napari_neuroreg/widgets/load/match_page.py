@@ -1,4 +1,4 @@
-"""The Match step: run the registration, and say how it went."""
+"""The Match step: start a registration, and follow it to its outcome."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,12 +25,20 @@ from ..session.plane_layers import OVERLAY_LEGEND
 from ..session.scene import ReviewScene, ScenePage, Showing
 from .candidates import Candidates
 from .load_page import LoadPage
+from .outcome import (
+    Outcome,
+    describe_no_match,
+    describe_progress,
+    describe_registration,
+    describe_site,
+)
 from .places import Places
 
 if TYPE_CHECKING:
     from ...workflows.batch.state import SiteResult
 
 _CANDIDATE = "candidate"
+_NOT_RUN = Outcome("Nothing is registered yet.")
 #: The fields of `Settings` that the expert form has, under the same names.
 _EXPERT = ("method", "transform", "search_axis", "max_tilt_deg", "model", "device", "seed")
 
@@ -105,7 +113,7 @@ class MatchPage(ScenePage):
         self.state.replaced.connect(self._describe)
         self.state.edited.connect(self._on_edited)
         self.state.assessed.connect(self._on_edited)
-        self._say("Nothing is registered yet.")
+        self._say(_NOT_RUN)
         self._on_busy(False)
 
     @property
@@ -132,7 +140,7 @@ class MatchPage(ScenePage):
         if (candidate := self.candidates.current) is not None:
             self.stage.draw(_CANDIDATE, ImageLayer, data=candidate.picture, rgb=True)
             self.stage.show((_CANDIDATE,), OVERLAY_LEGEND, sized=False)
-            self.stage.frame(np.array([(0, 0), candidate.picture.shape[:2]]))
+            self.stage.camera.frame(np.array([(0, 0), candidate.picture.shape[:2]]))
         elif previewing:
             self.load.enter()
         else:
@@ -158,9 +166,7 @@ class MatchPage(ScenePage):
         self.load.adopt_files(site.settings, **{name: getattr(site, name) for name in paths})
         self._set_expert(site.settings)
         self._site = site, self.load.sources
-        self._say(
-            f"{site.name}: {site.status.replace('_', ' ')}.", _cause(site.message), advise=True
-        )
+        self._say(describe_site(site, *self.load.sides.values()))
 
     def _set_expert(self, settings: Settings) -> None:
         model = settings.model and str(Path(settings.model))
@@ -223,7 +229,7 @@ class MatchPage(ScenePage):
         ready = all(side.image is not None for side in self.load.sides.values())
         self.align.setEnabled(ready and not self.state.task.busy)
         if self.candidates.found and not self.load.shows(self._searched):
-            self._say("Nothing is registered yet.")
+            self._say(_NOT_RUN)
 
     def _settings(self) -> Settings:
         expert = {name: self.expert[name].value for name in _EXPERT}
@@ -318,7 +324,7 @@ class MatchPage(ScenePage):
                 then()
 
         self._steps, self._running, self._searched = [], True, sources
-        self._say(doing)
+        self._say(Outcome(doing))
         self.state.announced.emit("", False)
         self.state.task.run(work, done)
         self.launched.emit()
@@ -326,8 +332,7 @@ class MatchPage(ScenePage):
     def _on_progress(self, step: str, _: float) -> None:
         if self._running and step and self._steps[-1:] != [step]:
             self._steps = [*(other for other in self._steps if other != step), step]
-            lines = [f"✓ {done}" for done in self._steps[:-1]]
-            self.steps.setText("\n".join([*lines, f"… {step}"]))
+            self.steps.setText(describe_progress(self._steps))
             self.steps.show()
 
     def _on_busy(self, busy: bool) -> None:
@@ -339,11 +344,11 @@ class MatchPage(ScenePage):
             self._ended, self._running = self._running, False
         if self._ended and not busy:
             # A result, a cancel or "no match" follows at once, and says more.
-            self._say("The run failed.")
+            self._say(Outcome("The run failed."))
 
     def _on_cancelled(self) -> None:
         if self._ended:
-            self._say("Cancelled.")
+            self._say(Outcome("Cancelled."))
 
     def _on_failed(self, error: NeuroregError) -> None:
         if not self._ended:
@@ -352,7 +357,7 @@ class MatchPage(ScenePage):
             # The other steps must not go on showing the data from before.
             self.state.end()
         if isinstance(error, NoMatchError):
-            self._say("No match.", _cause(str(error)), *_marked(error.warnings), advise=True)
+            self._say(describe_no_match(error, *self.load.sides.values()))
             self.candidates.offer(error.candidates)
         self._draw()
 
@@ -366,69 +371,15 @@ class MatchPage(ScenePage):
         self.places.hide()
 
     def _describe(self) -> None:
-        registration = self.state.registration
-        matches = registration.matches
-        if matches.manual.all():
-            kept, needed = int(matches.kept.sum()), registration.kind.seed_pairs
-            spread = ", not all at one depth," * registration.is_stack
-            todo = f"Place {needed}{spread} under Review, then" if kept < needed else "Now"
-            placed = f"{kept or 'No'} pair{'s' * (kept != 1)} placed by hand."
-            self._say(placed, f"{todo} press Register again.", *_marked(registration.notes))
-            self._failed = False
-            return
-        facts = [f"Method: {registration.method}."]
-        if seconds := sum(registration.seconds.values()):
-            facts.append(f"It took {seconds:.1f} s.")
-        if (pose := registration.pose) is not None:
-            tilt = "" if registration.slab is None else f", tilted by {pose.tilt_deg:.0f}°"
-            facts.insert(
-                0,
-                f"Ex vivo, the field is {'mirrored, ' * pose.mirrored}turned by "
-                f"{pose.rotation_deg:.0f}°{tilt} and {pose.scale:.0%} of its living size.",
-            )
-        outcome = f"Registered, with {matches.kept.sum()} matches."
-        judged, warnings = [], registration.notes
-        if (assessment := self.state.assessment) is not None:
-            quality = assessment.registration.quality
-            judged = [f"{assessment.grade} {quality.verdict}"]
-            warnings = tuple(w for w in assessment.registration.warnings if w != quality.verdict)
-        self._say(outcome, *judged, " ".join(facts), *_marked(warnings))
+        self._say(describe_registration(self.state.registration, self.state.assessment))
         self._failed = False
 
-    def _say(self, outcome: str, *paragraphs: str, advise: bool = False) -> None:
+    def _say(self, outcome: Outcome) -> None:
         self._failed = True
-        self.outcome.setText(outcome)
-        self.notes.setText(in_dock_words("\n\n".join(paragraphs)))
-        self.notes.setVisible(bool(paragraphs))
-        self.advice.setText(self._advice() if advise else "")
-        self.advice.setVisible(advise)
+        self.outcome.setText(outcome.headline)
+        self.notes.setText(in_dock_words("\n\n".join(outcome.paragraphs)))
+        self.notes.setVisible(bool(outcome.paragraphs))
+        self.advice.setText(outcome.advice)
+        self.advice.setVisible(bool(outcome.advice))
         self.candidates.offer(())
         self.steps.hide()
-
-    def _advice(self) -> str:
-        moving, fixed = sides = list(self.load.sides.values())
-        sizes = "pixel sizes and section steps" if fixed.has_depth else "pixel sizes"
-        lines = [f"Under Load, check the {sizes}."]
-        if any(side.recording is None for side in sides):
-            lines.append("If a table's positions are in µm, say so there.")
-        if any(side.recording is not None and side.recording.channels > 1 for side in sides):
-            lines.append("Choose channels that show the same cells.")
-        if all(side.recording is not None for side in sides) and not moving.has_depth:
-            lines.append('If the two stains look unlike, set Method to "cells" (Expert settings).')
-        if fixed.has_depth and not moving.has_depth:
-            lines.append("Search another region, or every axis (Expert settings).")
-        lines.append("If you can see what corresponds, align by hand or place pairs.")
-        return "\n• ".join(["What to try:", *lines])
-
-
-def _cause(message: str) -> str:
-    """The message of a run that found no match, without its headline and its advice.
-
-    The page has its own of both.
-    """
-    cause = message.removeprefix("No match").lstrip(":. ").partition(" What to try:")[0]
-    return cause[:1].upper() + cause[1:] if cause.startswith(("a ", "the ", "no ")) else cause
-
-
-def _marked(warnings: tuple[str, ...]) -> list[str]:
-    return [f"⚠ {warning}" for warning in warnings]

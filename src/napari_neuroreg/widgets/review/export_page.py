@@ -139,12 +139,12 @@ class ExportPage(Page):
         super().enter()
         self.stage.show(())
         self.results.hurry()
-        self.stage.frame_own()
+        self.stage.camera.frame_visible()
         self._refresh()
 
     def _frame(self) -> None:
         if self.active:
-            self.stage.frame_own()
+            self.stage.camera.frame_visible()
 
     def _on_replaced(self) -> None:
         self.options.inverse.value = self.results.inverse

@@ -117,7 +117,7 @@ class JudgePage(ScenePage):
     def _swipe(self, event: Any) -> Iterator[None]:
         if (picture := self.picture) is None:
             return
-        with self.stage.holding_camera(event):
+        with self.stage.camera.held_still(event):
             while event.type != "mouse_release":
                 share = np.interp(position(event)[1], picture.bounds[:, 1], (0, 100))
                 self.options.position.value = round(share)

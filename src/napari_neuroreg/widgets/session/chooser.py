@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QComboBox, QMenu, QSizePolicy, QWidget
 
 from ..controls.factories import ask_folder, ask_open, button, row, tame, tooltip
 from .inputs import Input
-from .layer_manager import is_ours
+from .layer_queue import is_ours
 
 #: A change in any of these makes a layer another input.
 _LAYER_EVENTS = ("data", "scale", "translate", "rotate", "shear", "affine", "units", "name")

@@ -36,7 +36,7 @@ def dragged(
 ) -> Generator[None, None, Array | None]:
     """Keep the view still, and pass on each world step from the press. Return the last, if any."""
     press_px, start, step = np.array(event.pos), position(event), None
-    with stage.holding_camera(event):
+    with stage.camera.held_still(event):
         while event.type != "mouse_release":
             yield
             if step is not None or has_moved(event, press_px):
@@ -130,7 +130,7 @@ class Gestures:
         if current is not None:
             distance[:, current] /= 1.5
         side, row = np.unravel_index(distance.argmin(), distance.shape)
-        near = distance[side, row] <= max(_PICK_PX * self.stage.um_per_px, _PICK_UM)
+        near = distance[side, row] <= max(_PICK_PX * self.stage.camera.um_per_px, _PICK_UM)
         return (roles[side], int(ids[row])) if near else None
 
     def _toggle(self, match_id: int) -> None:
@@ -182,7 +182,7 @@ class Gestures:
         else:
             self._first = role, point
             if (picture := self.scene.picture) and (predicted := self._predicted()) is not None:
-                self.stage.reveal(picture.to_world(_other(role), predicted)[None])
+                self.stage.camera.reveal(picture.to_world(_other(role), predicted)[None])
         self.draw_marks()
         self.scene.caption(self.hint)
 

@@ -58,7 +58,7 @@ class MatchLayers:
         sparse = np.zeros(len(matches), bool)
         rows = np.flatnonzero(listed & self._near["moving"])
         # In steps, so that the same rings stay through a small change of zoom.
-        apart_um = 2 ** (np.round(2 * np.log2(_APART_PX * self._stage.um_per_px)) / 2)
+        apart_um = 2 ** (np.round(2 * np.log2(_APART_PX * self._stage.camera.um_per_px)) / 2)
         priority = confidence(matches) + matches.decided
         sparse[rows] = thinned(self.ends["moving"][rows], priority[rows], apart_um)
         wanted = listed & (sparse | queued | chosen | matches.manual | (apart_um <= _ALL_UM + 1))
@@ -84,7 +84,7 @@ class MatchLayers:
                 MATCH_LAYERS[role],
                 Points,
                 data=self.ends[role][shown],
-                size=float(np.clip(_RING_UM, *np.multiply(_RING_PX, self._stage.um_per_px))),
+                size=float(np.clip(_RING_UM, *np.multiply(_RING_PX, self._stage.camera.um_per_px))),
                 face_color="transparent",
                 border_width=0.11,
                 border_color=colours[shown],
@@ -100,4 +100,4 @@ class MatchLayers:
             heights = np.linspace(top, bottom, _SOME_LINES + 2)[1:-1]
             rows = rows[np.unique(np.abs(ends[rows, 0, :1] - heights).argmin(axis=0))]
         colours = colours[rows] * (1, 1, 1, 0.9 if len(rows) <= _SOME_LINES else 0.3)
-        self._links.draw(ends[rows], colours, _LINE_PX * self._stage.um_per_px)
+        self._links.draw(ends[rows], colours, _LINE_PX * self._stage.camera.um_per_px)

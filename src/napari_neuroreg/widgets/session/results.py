@@ -14,7 +14,8 @@ from ...result.registration import Registration
 from ..controls.factories import timer
 from .image_looks import contrast
 from .inputs import Input, applied, data_to_world, last_axes
-from .layer_manager import OURS, LayerManager
+from .layer_manager import LayerManager
+from .layer_queue import OURS
 from .state import ReviewState
 
 #: Decisions come in quick runs, so the full warp waits for a pause in them.

@@ -80,7 +80,7 @@ class ReviewScene(QObject):
         state.replaced.connect(self._on_replaced)
         state.opened.connect(self._on_opened)
         state.warped.connect(self._paint)
-        for signal in (state.edited, state.selected, state.assessed, stage.zoomed):
+        for signal in (state.edited, state.selected, state.assessed, stage.camera.zoomed):
             signal.connect(self.draw_matches)
 
     def present(self, showing: Showing) -> None:
@@ -146,20 +146,20 @@ class ReviewScene(QObject):
         """Close in on a world point; or if the view is close already, show everything."""
         if not self.on_show or self.picture is None:
             return
-        shown_um = self.stage.um_per_px * self.stage.view_px.min()
+        shown_um = self.stage.camera.um_per_px * self.stage.camera.view_px.min()
         whole_um = np.ptp(self.picture.bounds, axis=0).min()
         is_close = shown_um < min(3 * _CLOSE_UP_UM, whole_um)
         if point is None or (is_close and not close):
-            self.stage.frame(self.picture.bounds)
+            self.stage.camera.frame(self.picture.bounds)
         elif is_close:
             self.stage.viewer.scene.camera.center = tuple(point)
         else:
-            self.stage.frame(point + np.array([[-_CLOSE_UP_UM], [_CLOSE_UP_UM]]))
+            self.stage.camera.frame(point + np.array([[-_CLOSE_UP_UM], [_CLOSE_UP_UM]]))
 
     def visit(self, ends: dict[Role, Array]) -> None:
         """Bring a pair of world points into view: close up, unless that would lose one of them."""
         if self.on_show and self.picture is not None and self.picture.layout == "overview":
-            self.stage.reveal(np.array(list(ends.values())))
+            self.stage.camera.reveal(np.array(list(ends.values())))
         else:
             self.zoom(ends["moving"], close=True)
 
@@ -184,7 +184,7 @@ class ReviewScene(QObject):
         world = (self.look.turned,) if picture.layout == "overview" else showing.frame
         if world != self._framed:
             self._framed = world
-            stage.frame(picture.bounds)
+            stage.camera.frame(picture.bounds)
         self.draw_matches()
         self._hatch()
         self.arranged.emit()

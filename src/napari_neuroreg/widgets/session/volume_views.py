@@ -129,7 +129,7 @@ class VolumeViews(Keyed):
             )
         name = STACK if registration.is_stack else SHEET
         self.stage.show((BLOCK, name), f"Green: the {name}. Drag to turn.", ndisplay=3)
-        self.stage.frame(block.grid.bounds, oblique_view(registration.slab))
+        self.stage.camera.frame(block.grid.bounds, oblique_view(registration.slab))
 
     def _show_sections(self, name: str, point: Array, sections: Image) -> None:
         properties = {**placed(sections.grid), **contrast(sections.data)}
@@ -151,7 +151,9 @@ class VolumeViews(Keyed):
         z, y, x = self.state.registration.fixed.grid.to_pixels(point)
         caption = f"{name}: section {z:.0f}, y {y:.0f}, x {x:.0f}. The slider moves in depth."
         self.stage.show((SECTIONS, SPOT), caption)
-        self.stage.frame(np.add.outer((-_FRAME_UM, _FRAME_UM), point[1:]), depth=float(depths[own]))
+        self.stage.camera.frame(
+            np.add.outer((-_FRAME_UM, _FRAME_UM), point[1:]), depth=float(depths[own])
+        )
 
 
 def draw_block(stage: LayerManager, block: Image, mesh: tuple[Array, ...] | None) -> None:

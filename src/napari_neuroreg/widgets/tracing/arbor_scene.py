@@ -57,7 +57,7 @@ class ArborScene:
             self.scene.present(Showing("overview", extra=(STARTS, FLAT), caption=caption))
         elif view == "own":
             self.stage.show(())
-            self.stage.frame_own()
+            self.stage.camera.frame_visible()
         elif view == "sections" and self.sections and self.sections[0] is volume:
             self._show_sections()
         elif view == "sections" and volume is not None:
@@ -85,9 +85,9 @@ class ArborScene:
             return
         point = self.current.start.point
         if self.view == "planes" and self.scene.picture:
-            self.stage.reveal(self.marks([self.current])[0])
+            self.stage.camera.reveal(self.marks([self.current])[0])
         elif self.view == "sections" and self.stage.layer(TISSUE) is not None:
-            self.stage.reveal(point[None, 1:])
+            self.stage.camera.reveal(point[None, 1:])
             self.stage.viewer.dims.set_point(self.stage.viewer.dims.ndim - 3, point[0])
 
     def marks(self, entries: Sequence[Entry]) -> Array:
@@ -190,7 +190,9 @@ class ArborScene:
         caption = "Click a cell body or a neurite, then press Trace. The slider moves in depth."
         self.stage.marks.flush()
         self.stage.show((TISSUE, FLAT, MARK_LAYERS["fixed"]), caption)
-        self.stage.frame(bounds[:, 1:], depth=bounds[:, 0].mean() if depth is None else depth)
+        self.stage.camera.frame(
+            bounds[:, 1:], depth=bounds[:, 0].mean() if depth is None else depth
+        )
 
     def _draw_solid(self) -> None:
         arbors, colours = self._arbors("fixed")
@@ -239,7 +241,7 @@ class ArborScene:
             # Someone who has turned the view keeps it from one arbor to the next.
             view = None if self.stage.viewer.dims.ndisplay == 3 else oblique_view(slab)
             self.stage.show(names, caption, ndisplay=3)
-            self.stage.frame(found[0].grid.bounds, view)
+            self.stage.camera.frame(found[0].grid.bounds, view)
 
         self.stage.caption("Reading the volume…")
         self.reader.run(read, done)

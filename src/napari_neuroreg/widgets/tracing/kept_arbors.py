@@ -7,7 +7,7 @@ from ...model import ROLES, Array, Role
 from ..controls.factories import SIDE_NAMES
 from ..session.arbor_layers import own_look, palette, vectors
 from ..session.inputs import last_axes
-from ..session.layer_manager import OURS, set_data
+from ..session.layer_queue import OURS, set_data
 from ..session.results import Results
 from .tracings import Tracings
 

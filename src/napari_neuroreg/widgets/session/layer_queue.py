@@ -1,0 +1,226 @@
+"""From the properties that a layer is to have, to that layer in the viewer, one at a time."""
+
+from collections.abc import Collection
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+from napari import Viewer
+from napari.layers import Image, Layer, Points, Shapes, Vectors
+from qtpy.QtCore import QObject, Signal
+
+from ..controls.factories import timer
+
+#: Marks our layers in `Layer.metadata`.
+OURS = "napari-neuroreg"
+#: Adding a layer takes a tenth of a second, and so does painting it for the first time. The
+#: window gets a turn between any two of these.
+_ADD_PAUSE_MS = 15
+_THUMBNAIL_LINES = 32
+
+
+def is_ours(layer: Layer) -> bool:
+    return OURS in layer.metadata
+
+
+class LayerQueue(QObject):
+    """Makes the layers of the `scene` that the viewer lacks, and keeps the others up to date."""
+
+    #: The name of a layer that has just been made.
+    added = Signal(str)
+    #: Every layer of the scene is in the viewer, and has been painted.
+    emptied = Signal()
+
+    def __init__(self, viewer: Viewer) -> None:
+        super().__init__()
+        self._viewer = viewer
+        #: The names of the layers to show, bottom first.
+        self.scene: tuple[str, ...] = ()
+        #: The layers that have been made, of which the user may have deleted some.
+        self.made: dict[str, Layer] = {}
+        self._wanted: dict[str, tuple[type[Layer], dict[str, Any]]] = {}
+        self._stale: dict[str, dict[str, Any]] = {}
+        self._unpainted: set[str] = set()
+        #: Those that the user has hidden, and whether it is we who hide or show one just now.
+        self._switched_off: set[str] = set()
+        self._switching = False
+        self._timer = timer(_ADD_PAUSE_MS, self._add_next)
+        viewer.layers.events.inserted.connect(self._on_inserted, position="first")
+
+    @property
+    def busy(self) -> bool:
+        return self._timer.isActive()
+
+    def layer(self, name: str) -> Any:
+        """The layer of that name, or None while it is not in the viewer."""
+        layer = self.made.get(name)
+        return layer if layer is not None and layer in self._viewer.layers else None
+
+    def request(self, name: str, kind: type[Layer], properties: dict[str, Any]) -> None:
+        """Note what a layer is to be like, and set what has changed if it is in the scene."""
+        known = self._wanted.setdefault(name, (kind, {}))[1]
+        changed = {k: v for k, v in properties.items() if k not in known or not _same(known[k], v)}
+        known.update(properties)
+        self._stale.setdefault(name, {}).update(changed)
+        if name in self.scene:
+            self._update(name)
+
+    def forget(self, name: str) -> None:
+        """Remove a layer, with all that was requested for it."""
+        layer = self.layer(name)
+        for known in (self.made, self._wanted, self._stale):
+            known.pop(name, None)
+        self._unpainted.discard(name)
+        self._switched_off.discard(name)
+        if layer is not None:
+            self._viewer.layers.remove(layer)
+
+    def show_scene(self) -> None:
+        """Show the layers of the scene that are there, and queue the rest."""
+        for name in self.scene:
+            self._update(name)
+            if name not in self._unpainted:
+                self._set_visible(name, name not in self._switched_off)
+
+    def clear_outside_scene(self, lasting: Collection[str]) -> None:
+        """Remove the layers that the scene does not have, but only hide the `lasting` ones."""
+        self.remove([name for name in self.made if name not in self.scene and name not in lasting])
+        for name in self.made.keys() - self.scene:
+            self._set_visible(name, False)
+
+    def remove(self, names: list[str]) -> None:
+        """Take layers out of the viewer. They are made again when a scene needs them."""
+        layers = list(filter(None, map(self.layer, names)))
+        for name in names:
+            del self.made[name]
+        self._unpainted -= set(names)
+        # napari collects garbage once for each batch.
+        with self._viewer.layers.batched_update() if layers else nullcontext():
+            for layer in layers:
+                self._viewer.layers.remove(layer)
+
+    def insert(self, layer: Layer, index: int) -> None:
+        """Add a layer at once, in the units of those that are there."""
+        layers = self._viewer.layers
+        if len(layers) and not _has_length(layer) and (units := layers.extent.units):
+            layer.units = (units[-1],) * layer.ndim
+        elif not len(layers) and is_ours(layer) and not _has_length(layer):
+            layer.units = ("um",) * layer.ndim
+        layers.insert(index, layer)
+
+    def start(self) -> None:
+        """Go through the scene after a pause. `emptied` follows, even if nothing was lacking."""
+        self._timer.start()
+
+    def close(self) -> None:
+        self._viewer.layers.events.inserted.disconnect(self._on_inserted)
+        self.scene = ()
+        self._timer.stop()
+
+    def _set_visible(self, name: str, visible: bool) -> None:
+        if (layer := self.layer(name)) is not None and layer.visible != visible:
+            self._switching = True
+            layer.visible = visible
+            self._switching = False
+
+    def _on_visible(self, event: Any) -> None:
+        name = event.source.metadata[OURS]
+        if not self._switching and name in self.scene:
+            (self._switched_off.discard if event.source.visible else self._switched_off.add)(name)
+
+    def _update(self, name: str) -> None:
+        layer = self.layer(name)
+        if (layer is None or name in self._unpainted) and name in self._wanted and not self.busy:
+            self.start()
+        if layer is None:
+            return
+        stale, wanted = self._stale.pop(name, {}), self._wanted[name][1]
+        if isinstance(layer, Points | Vectors) and len(layer.data) != len(wanted["data"]):
+            stale = dict(wanted)
+            if not layer.visible and len(layer.data):
+                self._switching = True
+                set_data(layer, stale.pop("data"))
+                self._switching = False
+        if isinstance(layer, Points) and stale.keys() == {"border_color"} and len(layer.data):
+            # Four times as fast as the property, which redraws the layer again and again.
+            layer.border_color[:] = stale.pop("border_color")
+            layer.refresh(thumbnail=False, extent=False, highlight=False)
+        if "data" in stale:
+            data = stale.pop("data")
+            # On this event napari works out the extent of the whole scene, which is slow.
+            same_extent = isinstance(layer, Vectors) or (
+                isinstance(layer, Image) and data.shape == layer.data.shape
+            )
+            with layer.events.data.blocker() if same_extent else nullcontext():
+                layer.data = data
+        if not isinstance(layer, Points | Vectors) or len(layer.data):
+            for key, value in stale.items():
+                setattr(layer, key, value)
+
+    def _add_next(self) -> None:
+        for name in self.scene:
+            if name in self._wanted and self.layer(name) is None:
+                self.start()
+                self._add(name)
+            elif name in self._unpainted:
+                self._unpainted.remove(name)
+                self._set_visible(name, name not in self._switched_off)
+            else:
+                continue
+            self.start()
+            return
+        self.emptied.emit()
+
+    def _add(self, name: str) -> None:
+        layers, (kind, wanted) = self._viewer.layers, self._wanted[name]
+        properties = {"name": name, **wanted}
+        if kind in (Points, Vectors) and not len(wanted["data"]):
+            properties = {k: v for k, v in properties.items() if k == "data" or np.size(v)}
+        later = {k: properties.pop(k) for k in ("contrast_limits_range",) if k in properties}
+        layer = kind(metadata={OURS: name}, visible=False, **properties)
+        if isinstance(layer, Vectors):
+            # napari draws a thumbnail line by line, which takes longer than all the rest.
+            layer._max_vectors_thumbnail = _THUMBNAIL_LINES
+        for key, value in later.items():
+            setattr(layer, key, value)
+        above = filter(None, map(self.layer, self.scene[self.scene.index(name) + 1 :]))
+        self.made[name], self._stale[name] = layer, {}
+        self._unpainted.add(name)
+        self.insert(layer, min(map(layers.index, above), default=len(layers)))
+        if isinstance(layer, Points | Shapes):
+            layer.editable = False
+        layer.events.visible.connect(self._on_visible)
+        layer.events.mode.connect(_keep_in_place)
+        self.added.emit(name)
+
+    def _on_inserted(self, event: Any) -> None:
+        """Unlike units make napari warn at every turn, so ours follow the user's layers."""
+        if not is_ours(new := event.value):
+            for layer in filter(is_ours, self._viewer.layers):
+                if _has_length(layer) != _has_length(new):
+                    layer.units = (new.units[-1],) * layer.ndim
+
+
+def set_data(layer: Layer, data: Any) -> None:
+    """Hidden, a layer goes on drawing the rows that it had, and fails if some have gone."""
+    visible, layer.visible = layer.visible, True
+    layer.data = data
+    layer.visible = visible
+
+
+def _keep_in_place(event: Any) -> None:
+    """Moved by napari's transform tool, a layer would no longer lie where clicks are looked up."""
+    if event.source.mode == "transform":
+        event.source.mode = "pan_zoom"
+
+
+def _has_length(layer: Layer) -> bool:
+    return bool(layer.units[-1].is_compatible_with("um"))
+
+
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
+        return old is new or (old.size < 2**17 and np.array_equal(old, new))
+    if isinstance(old, tuple) and isinstance(new, tuple):
+        return len(old) == len(new) and all(map(_same, old, new))
+    return old is new or (np.isscalar(old) and np.isscalar(new) and bool(old == new))
