@@ -27,6 +27,10 @@ _TEMPORARY = re.compile(
 _ABANDONED_SECONDS = 24 * 3600
 #: A write that fails with less than this free has failed for lack of space.
 _FULL_BYTES = 2**20
+#: Windows's codes for a file that some program has open: access denied, and sharing violation.
+_IN_USE = (5, 32)
+#: The pauses between tries to move such a file. A reader or a virus scanner is done well within.
+_IN_USE_PAUSES_S = (0.02, 0.05, 0.1, 0.3, 0.5)
 
 
 @contextmanager
@@ -49,7 +53,7 @@ def atomic_write(path: str | Path) -> Iterator[Path]:
             yield temporary
             with temporary.open("r+b") as handle:
                 os.fsync(handle.fileno())
-            temporary.replace(path)
+            move_over(temporary, path)
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -62,6 +66,19 @@ def writing(what: object, folder: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"Cannot write {what}: {_explain(error, folder)}") from error
+
+
+def move_over(source: Path, target: Path) -> None:
+    """`source.replace(target)`, with a second's wait on Windows for either to be closed."""
+    for pause_s in _IN_USE_PAUSES_S:
+        try:
+            source.replace(target)
+            return
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _IN_USE:
+                raise
+        time.sleep(pause_s)
+    source.replace(target)
 
 
 def temporary_name(prefix: str) -> str:

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ...model import InputError
-from .atomic import STAGING, atomic_write, temporary_name, writing
+from .atomic import STAGING, atomic_write, move_over, temporary_name, writing
 
 _READY = ".neuroreg-ready"
 #: In the ready folder, an empty file of this suffix asks for its namesake to be removed.
@@ -50,7 +50,7 @@ def _mark_ready(staging: Path, folder: Path) -> None:
             staging.rename(folder / _READY)
             return
         finish_replacing(folder)
-    staging.rename(folder / _READY)
+    move_over(staging, folder / _READY)
 
 
 def require_writable(folder: Path) -> None:
@@ -71,11 +71,12 @@ def finish_replacing(folder: Path) -> None:
     # Another process may be finishing the same move, or have its own files ready by now.
     with suppress(FileNotFoundError):
         for file in sorted(ready.iterdir()):
-            with suppress(FileNotFoundError):
+            target = folder / file.name.removesuffix(_REMOVE)
+            with writing(target, folder), suppress(FileNotFoundError):
                 if file.suffix == _REMOVE:
-                    (folder / file.stem).unlink(missing_ok=True)
+                    target.unlink(missing_ok=True)
                     file.unlink()
                 else:
-                    file.replace(folder / file.name)
+                    move_over(file, target)
     with suppress(OSError):
         ready.rmdir()
