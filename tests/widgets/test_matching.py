@@ -32,7 +32,7 @@ def test_two_layers_become_a_warped_layer_and_a_saved_result(person, answer, tmp
 
     person.press(dock.load.register)
     assert dock.match.outcome.text().startswith("Registered")
-    assert dock.match.device.text().startswith("Device: ")
+    assert dock.match.device.text().startswith(f"Device: {person.state.registration.device}.")
     assert error_um(person.state.registration, scene) < 1.5
 
     person.press(dock.match.footer)

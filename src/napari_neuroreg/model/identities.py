@@ -85,7 +85,7 @@ class Identities:
     def probability(self) -> Array:
         """The probability that the pairing is correct, or that the cell has no partner.
 
-        It is 1 where a person decided, and at most a half where the warp cannot be trusted.
+        It is 1 where a person decided. It falls towards a half as the warp can be trusted less.
         """
         alone = 1 - self._chances.sum(axis=1)
         given_warp = np.where(self.paired, self._chances.max(axis=1), alone).clip(0, 1)

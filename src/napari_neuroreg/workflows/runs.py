@@ -8,8 +8,6 @@ from ..model import Progress
 from ..result.registration import Registration
 from .review.worker_process import call_in_process
 
-_DEVICES = {"cpu": "CPU", "cuda": "GPU (CUDA)", "mps": "GPU (Apple MPS)"}
-
 
 def register_apart(progress: Progress, **arguments: Any) -> tuple[Registration, str]:
     """What `register` gives for these arguments, and a sentence on the device that it ran on."""
@@ -18,11 +16,9 @@ def register_apart(progress: Progress, **arguments: Any) -> tuple[Registration, 
 
 def _register(arguments: dict[str, Any], progress: Progress) -> tuple[Registration, str]:
     with progress.step("start"):
-        from ..methods.nets.devices import choose_device, gpu_hint
+        from ..methods.nets.devices import gpu_hint
         from .register.pipeline import register
 
-        device = _DEVICES[choose_device(arguments["settings"].device).type]
     # A copy, without all that it has cached.
-    return replace(
-        register(**arguments, progress=progress)
-    ), f"Device: {device}. {gpu_hint()}".strip()
+    registration = replace(register(**arguments, progress=progress))
+    return registration, f"Device: {registration.device}. {gpu_hint()}".strip()

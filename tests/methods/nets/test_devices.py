@@ -4,6 +4,7 @@ import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 import torch
@@ -55,6 +56,13 @@ def test_a_card_that_fails_the_probe_is_never_given_work(listed):
 def test_a_registration_on_such_a_card_is_the_one_from_the_cpu(plane_scene, plane_result, listed):
     result = register(plane_scene.moving, plane_scene.fixed, method="correlation", device="cuda")
     assert result.matches.fixed == pytest.approx(plane_result.matches.fixed)
+    assert sum("so the CPU was used" in warning for warning in result.warnings) == 1
+
+
+def test_a_refit_that_leaves_a_failing_gpu_says_so(plane_result, listed):
+    result = replace(
+        plane_result, settings=replace(plane_result.settings, transform="diffeomorphic")
+    )
     assert sum("so the CPU was used" in warning for warning in result.warnings) == 1
 
 

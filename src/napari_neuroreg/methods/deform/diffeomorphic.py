@@ -47,7 +47,12 @@ Loss = Callable[[Tensor], Tensor]
 
 
 def fit_between(
-    moving: Side, fixed: Side, start: Transform, pairs: tuple[Array, Array, Array], device: str
+    moving: Side,
+    fixed: Side,
+    start: Transform,
+    pairs: tuple[Array, Array, Array],
+    device: str,
+    progress: Progress,
 ) -> Diffeomorphism:
     """`fit_diffeomorphism` for two sides, with their images where both have real ones."""
     own, other = moving.image, fixed.image
@@ -56,7 +61,7 @@ def fit_between(
         if moving.cells_only or fixed.cells_only or own is None or other is None
         else (own, other)
     )
-    return fit_diffeomorphism(start, pairs, (own or moving).grid, images, device)
+    return fit_diffeomorphism(start, pairs, (own or moving).grid, images, device, progress)
 
 
 def fit_diffeomorphism(

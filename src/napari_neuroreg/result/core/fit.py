@@ -1,6 +1,6 @@
 """The warp that a set of matches defines, and what follows from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from ...geometry.transforms.affine import checked_pairs, require_spread
 from ...geometry.transforms.smoothing import Smoother
 from ...geometry.transforms.tears import Tears, find_tears
 from ...methods.evidence.acceptance import BY_HAND, placements_in
-from ...model import Array, Matches, Settings, Side
+from ...model import Array, Matches, Progress, Settings, Side
 from ...model.identities import Identities
 from .assessment import Quality
 from .kinds import JobKind
@@ -34,6 +34,8 @@ class Fit:
     saved: Transform | None = None
     #: A person said where the field is, so the warp is not the best of many placements.
     by_hand: bool = False
+    #: What the user must hear of the fitting so far, such as that a GPU failed at it.
+    notes: list[str] = field(default_factory=list, init=False)
 
     @cached_property
     def pairs(self) -> tuple[Array, Array, Array]:
@@ -56,7 +58,10 @@ class Fit:
             return self._tears.opened(spline) if self._tears else spline
         from ...methods.deform.diffeomorphic import fit_between
 
-        return fit_between(self.moving, self.fixed, spline, self.pairs, self.settings.device)
+        sides, progress = (self.moving, self.fixed), Progress()
+        flow = fit_between(*sides, spline, self.pairs, self.settings.device, progress)
+        self.notes.extend(progress.warnings)
+        return flow
 
     @cached_property
     def quality(self) -> Quality:

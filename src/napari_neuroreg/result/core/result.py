@@ -150,6 +150,7 @@ class Result:
             )
         if not self.is_brain:
             doubts += self.quality.warnings + self._far_decisions()
+            doubts += tuple(note for note in self.fit.notes if note not in self.notes)
         return self.notes + doubts
 
     def _far_decisions(self) -> tuple[str, ...]:

@@ -101,6 +101,8 @@ def _numbers(registration: Result) -> Iterable[tuple[str, object]]:
     yield "Field near a match", f"{quality.coverage:.0%}"
     yield "Field folded", f"{quality.folded_fraction:.1%}"
     yield "Method", registration.method
+    if registration.device:
+        yield "Device", registration.device
     if pose is not None:
         yield "Significance of the placement", f"{pose.significance:.1f}"
         yield "Rotation", f"{pose.rotation_deg:.1f}°{', after mirroring' * pose.mirrored}"
