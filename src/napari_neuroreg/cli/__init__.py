@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import os
 from typing import Annotated
 
 import typer
@@ -68,7 +67,5 @@ def main() -> None:
     # and again and once more at exit, costs a tenth of a registration.
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
-    # NumPy's threads spin after each small product, and take the cores from torch's.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     tolerate_any_encoding()
     app(prog_name="neuroreg")

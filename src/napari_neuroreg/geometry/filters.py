@@ -8,9 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from ..model import Array
+from .gaussian import gaussian
+from .offload import cast, offloaded
 
-#: Above this sigma in pixels, three box filters stand in for a Gaussian: their cost is constant.
-_BOX_SIGMA = 4.0
 #: A constant area at the border counts as padding from this share of the image.
 _MIN_PADDING = 0.002
 
@@ -18,13 +18,7 @@ _MIN_PADDING = 0.002
 def blur(data: Array, sigma_px: ArrayLike) -> Array:
     """A Gaussian blur, as float32, that neither spreads NaN nor darkens the edges."""
     data = np.asarray(data, np.float32)
-    sigmas = np.broadcast_to(sigma_px, data.ndim)
-    valid = np.isfinite(data)
-    if valid.all():
-        return _gaussian(data, sigmas)
-    total = _gaussian(np.where(valid, data, 0), sigmas)
-    weight = _gaussian(valid.astype(np.float32), sigmas)
-    return np.divide(total, weight, out=np.full_like(total, np.nan), where=valid)
+    return offloaded(_blurred, data, _per_axis(sigma_px, data), values=data.size)
 
 
 def local_contrast(
@@ -36,11 +30,26 @@ def local_contrast(
     of the image's typical strength that is added to the local one, so that noise in empty areas
     stays small.
     """
-    band = blur(data, fine_px) - blur(data, coarse_px)
-    strength = blur(np.abs(band), window_px)
-    if not (strength > 0).any():
-        return band * 0
-    return np.asarray(np.tanh(band / (2.5 * (strength + floor * np.nanmean(strength)))))
+    data = np.asarray(data, np.float32)
+    sigmas = (_per_axis(sigma, data) for sigma in (fine_px, coarse_px, window_px))
+    return offloaded(_local_contrast, data, *sigmas, floor, values=data.size)
+
+
+def highest_around(data: Array, side: int) -> Array:
+    """The maximum in a square or cube of an odd `side` around each pixel; of a mask, its dilation.
+
+    For the small sides that are needed here, this is many times as fast as SciPy's filter.
+    """
+    for axis in range(data.ndim):
+        data, reach = np.moveaxis(data, axis, 0), 0
+        while reach < side // 2:
+            step = min(reach + 1, side // 2 - reach)
+            wider = data.copy("K")
+            np.maximum(wider[step:], data[:-step], out=wider[step:])
+            np.maximum(wider[:-step], data[step:], out=wider[:-step])
+            data, reach = wider, reach + step
+        data = np.moveaxis(data, 0, axis)
+    return data
 
 
 def compress(data: Array) -> Array:
@@ -69,14 +78,17 @@ def without_padding(data: Array) -> Array:
     constant = data == values[counts.argmax()]
     if constant.mean() < _MIN_PADDING:
         return data
-    areas, _ = scipy.ndimage.label(scipy.ndimage.minimum_filter(constant, 3))
-    touching = np.unique(_rim(areas))
-    padding = scipy.ndimage.maximum_filter(np.isin(areas, touching[touching > 0]), 3)
-    islands, _ = scipy.ndimage.label(~padding)
-    sizes = np.bincount(islands.ravel())[1:]
-    if padding.any() and len(sizes) and sizes.max() >= 0.9 * sizes.sum():
+    areas, count = scipy.ndimage.label(~highest_around(~constant, 3))
+    touching = np.zeros(count + 1, bool)
+    touching[_rim(areas)], touching[0] = True, False
+    padding = highest_around(touching.take(areas), 3)
+    islands, count = scipy.ndimage.label(~padding)
+    mostly_one = (
+        count == 1 or np.bincount(islands.ravel())[1:].max(initial=0) >= 0.9 * (~padding).sum()
+    )
+    if padding.any() and count and mostly_one:
         # Interpolation has mixed the outermost pixels of the picture with the padding.
-        data[scipy.ndimage.maximum_filter(padding, 5)] = np.nan
+        data[highest_around(padding, 5)] = np.nan
     return data
 
 
@@ -90,12 +102,29 @@ def _rim(data: Array) -> Array:
     return np.concatenate([data.take([0, -1], axis).ravel() for axis in range(data.ndim)])
 
 
-def _gaussian(data: Array, sigmas: Array) -> Array:
-    for axis, sigma in enumerate(sigmas):
-        if sigma > _BOX_SIGMA:
-            width = 2 * round(float(sigma) - 0.5) + 1
-            for _ in range(3):
-                data = scipy.ndimage.uniform_filter1d(data, width, axis)
-        elif sigma > 0:
-            data = scipy.ndimage.gaussian_filter1d(data, sigma, axis, truncate=3)
-    return data
+def _per_axis(sigma_px: ArrayLike, data: Array) -> tuple[float, ...]:
+    return tuple(np.broadcast_to(sigma_px, data.ndim).astype(float).tolist())
+
+
+def _blurred(xp: Any, data: Any, sigmas: tuple[float, ...]) -> Any:
+    valid = xp.isfinite(data)
+    if valid.all():
+        return gaussian(xp, data, sigmas)
+    total = gaussian(xp, xp.where(valid, data, 0), sigmas)
+    weight = gaussian(xp, cast(xp, valid, data.dtype), sigmas)
+    return total / xp.where(valid, weight, np.nan)
+
+
+def _local_contrast(
+    xp: Any,
+    data: Any,
+    fine: tuple[float, ...],
+    coarse: tuple[float, ...],
+    window: tuple[float, ...],
+    floor: float,
+) -> Any:
+    band = _blurred(xp, data, fine) - _blurred(xp, data, coarse)
+    strength = _blurred(xp, xp.abs(band), window)
+    if not (strength > 0).any():
+        return band * 0
+    return xp.tanh(band / (2.5 * (strength + floor * xp.nanmean(strength))))

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ..geometry.offload import fft_of, offloaded
 from ..model import Array, InputError, Progress
+from ..model.cores import spread
 from ..model.settings import Projection
 from .marks.hot_pixels import as_float
 from .marks.lines import vertex
@@ -53,21 +55,22 @@ def project_movie(
         )
     # A frame whose header lies about its size fails here, before sums of that size are made.
     np.asarray(movie[0])
-    frames = _frames(movie, progress)
-    if motion_correction:
-        frames = map(_aligner(movie, progress).align, frames)
+    frames = _frames(movie, _aligner(movie, progress) if motion_correction else None, progress)
     reduce = {"mean": _mean, "max": _max, "correlation": _local_correlation}[projection]
     return reduce(frames, tuple(movie.shape[1:]))
 
 
-def _frames(movie: Any, progress: Progress) -> Iterator[Array]:
+def _frames(movie: Any, aligner: "_Aligner | None", progress: Progress) -> Iterator[Array]:
     count, height, width = movie.shape
     step = max(1, _BATCH_BYTES // (height * width * movie.dtype.itemsize))
     for start in range(0, count, step):
         progress.update(start / count)
-        for frame in np.asarray(movie[start : start + step]):
+        frames = list(np.asarray(movie[start : start + step]))
+        if aligner:
+            frames = spread(aligner.align, frames, lambda _: progress.check())
+        for frame in frames:
             progress.check()
-            yield as_float(frame)
+            yield frame if aligner else as_float(frame)
 
 
 def _mean(frames: Iterable[Array], shape: tuple[int, ...]) -> Array:
@@ -124,15 +127,16 @@ class _Aligner:
         fine, coarse = (
             np.exp(-2 * (np.pi * px) ** 2 * frequency2) for px in (_FINE_PX, _COARSE_PX)
         )
-        self._template = (np.conj(self._spectrum(template)) * (fine - coarse)).astype(np.complex64)
+        spectrum = scipy.fft.rfft2(self._tapered(template), self._padded)
+        self._template = (np.conj(spectrum) * (fine - coarse)).astype(np.complex64)
         # One more on each side than is searched, so that every peak has neighbours.
         reach = [int(_MAX_SHIFT * length) + 1 for length in template.shape]
         self._lags = [np.arange(-r, r + 1) for r in reach]
 
     def offset(self, frame: Array) -> Array:
         """(dy, dx): how far the frame's content has moved from the template's."""
-        surface = scipy.fft.irfft2(self._spectrum(frame) * self._template, self._padded)
-        surface = surface[np.ix_(*self._lags)]
+        arguments = self._tapered(frame), self._template, self._padded
+        surface = offloaded(_filtered, *arguments, values=frame.size)[np.ix_(*self._lags)]
         inner = surface[1:-1, 1:-1]
         if not inner.max() > inner.min():
             return np.zeros(2)
@@ -145,12 +149,17 @@ class _Aligner:
         )
 
     def align(self, frame: Array) -> Array:
+        frame = as_float(frame)
         return _shifted(frame, self.offset(frame))
 
-    def _spectrum(self, frame: Array) -> Array:
+    def _tapered(self, frame: Array) -> Array:
         seen = ~np.isnan(frame)
         centred = np.where(seen, frame - (frame[seen].mean() if seen.any() else 0), 0)
-        return scipy.fft.rfft2(centred.astype(np.float32) * self._window, self._padded)
+        return np.asarray(centred.astype(np.float32) * self._window)
+
+
+def _filtered(xp: Any, frame: Any, spectrum: Any, shape: tuple[int, int]) -> Any:
+    return fft_of(xp).irfft2(fft_of(xp).rfft2(frame, shape) * spectrum, shape)
 
 
 def _aligner(movie: Any, progress: Progress) -> _Aligner:

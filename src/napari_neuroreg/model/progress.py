@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias, TypeVar
 
+from .cores import stop_signals
 from .errors import Cancelled, InputError
 
 T = TypeVar("T")
@@ -86,7 +87,7 @@ class Progress:
         Cancelled
             After `cancel`.
         """
-        if self._cancelled.is_set():
+        if self._cancelled.is_set() or any(stop.is_set() for stop in stop_signals.get()):
             raise Cancelled("Cancelled.")
 
     def update(self, fraction: float) -> None:
@@ -103,7 +104,7 @@ class Progress:
             After `cancel`.
         """
         self.check()
-        if self._callback is not None:
+        if self._callback is not None and not stop_signals.get():
             self._callback(self._step, fraction)
 
     def each(self, items: Sequence[T]) -> Iterator[T]:
@@ -148,6 +149,11 @@ class Progress:
         Cancelled
             After `cancel`.
         """
+        if stop_signals.get():
+            # A helping thread's time passes during a step of the thread that it helps.
+            self.check()
+            yield
+            return
         outer_step, outer_inner = self._step, self._inner_seconds
         self._step, self._inner_seconds = name, 0.0
         start = time.perf_counter()

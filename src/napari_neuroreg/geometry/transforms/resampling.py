@@ -1,7 +1,7 @@
 """Pulling an image through a transform."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,9 @@ import scipy
 from numpy.typing import ArrayLike
 
 from ...model import Array, Grid, Image, Progress
+from ...model.cores import spread
+from ..interpolation import interpolated
+from ..offload import pieces
 from .base import Transform
 
 #: The transform is evaluated on nodes this far apart, and interpolated by cubics between them.
@@ -24,6 +27,7 @@ _GAP_UM = 1.0
 #: Output pixels per pass, and voxels of a volume in memory at once.
 _CHUNK_PIXELS = 2**22
 _CHUNK_VOXELS = 2**25
+_CACHED_PIXELS = 2**18
 
 
 class Resampler:
@@ -149,20 +153,28 @@ def sample(image: Image, points: ArrayLike, order: int = 1, fill: float = np.nan
 
 def regridded(image: Image, grid: Grid) -> Array:
     """An image in memory on another grid within it, with the same axes; faster than `resample`."""
-    data = np.asarray(image.data, np.float32)
-    for axis, size in enumerate(data.shape):
-        at = (
-            grid.origin[axis]
-            - image.origin[axis]
-            + grid.spacing[axis] * np.arange(grid.shape[axis])
+    data = np.ascontiguousarray(image.data, np.float32)
+    places = [
+        ((origin - start + spacing * np.arange(count)) / step).clip(0, size - 1)
+        for origin, spacing, count, start, step, size in zip(
+            grid.origin, grid.spacing, grid.shape, image.origin, image.spacing, data.shape,
+            strict=True,
         )
-        at = (at / image.spacing[axis]).clip(0, size - 1)
-        share = (at % 1).astype(np.float32).reshape(-1, *(1,) * (data.ndim - axis - 1))
-        before, data = (data.take(end(at).astype(int), axis) for end in (np.floor, np.ceil))
-        data -= before
-        data *= share
-        data += before
-    return data
+    ]  # fmt: skip
+    result = np.empty(grid.shape, np.float32)
+
+    def fill(rows: slice) -> None:
+        part = data
+        for axis, at in enumerate([places[0][rows], *places[1:]]):
+            share = (at % 1).astype(np.float32).reshape(-1, *(1,) * (data.ndim - axis - 1))
+            before, part = (part.take(end(at).astype(int), axis) for end in (np.floor, np.ceil))
+            part -= before
+            part *= share
+            part += before
+        result[rows] = part
+
+    spread(fill, pieces(np, len(result), _CACHED_PIXELS // data[0].size))
+    return result
 
 
 def footprint(
@@ -186,6 +198,7 @@ def as_type(values: Array, dtype: np.dtype) -> Array:
     return np.asarray(np.rint(values.astype(float)).clip(np.iinfo(dtype).min, np.iinfo(dtype).max))
 
 
+@lru_cache(64)
 def _node_weights(size: int, spacing_um: float, max_nodes: int) -> tuple[Array, Array]:
     """The pixel positions of one axis's nodes, and the (size, nodes) weights that interpolate."""
     count = min(size, max_nodes, max(4, int(size * spacing_um / _NODE_UM) + 2))
@@ -200,6 +213,10 @@ def _sample_pixels(
 ) -> Array:
     shape = np.array(data.shape)
     flat = pixels.reshape(len(shape), -1)
+    if order and type(data) is np.ndarray and data.flags.c_contiguous:
+        if progress is not None:
+            progress.check()
+        return interpolated(data, flat, fill).reshape(pixels.shape[1:])
     values = np.full(flat.shape[1], fill, data.dtype if order == 0 else np.float32)
     inside = np.flatnonzero(np.all((flat >= -0.5) & (flat <= shape[:, None] - 0.5), axis=0))
     if len(inside):
@@ -228,8 +245,4 @@ def _interpolate(data: Any, pixels: Array, order: int) -> Array:
     if order == 0:
         nearest = np.clip(np.rint(local).astype(int), 0, (high - low - 1)[:, None])
         return np.asarray(box[tuple(nearest)])
-    if box.dtype == np.float16:
-        box = box.astype(np.float32)
-    return np.asarray(
-        scipy.ndimage.map_coordinates(box, local, np.float32, order=order, mode="nearest")
-    )
+    return interpolated(box, local, np.nan)

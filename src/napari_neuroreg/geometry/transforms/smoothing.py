@@ -5,12 +5,14 @@ seen follows from its hat matrix, with no refit.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from ...model import Array
+from ...model.cores import spread
 from .affine import checked_pairs
 
 #: With more pairs than this, only a well-spread subset carries a kernel, while all are fitted.
@@ -33,11 +35,18 @@ _MAX_PROBES = 160
 _MAX_HIDDEN = 96
 
 
-def kernel(squared_distance: Array, ndim: int) -> Array:
+def kernel(xp: Any, squared_distance: Any, ndim: int) -> Any:
     """The radial function that minimises bending energy in `ndim` dimensions."""
     if ndim == 2:
-        return np.asarray(0.5 * squared_distance * np.log(np.maximum(squared_distance, 1e-300)))
-    return np.asarray(squared_distance**1.5 if ndim == 1 else -np.sqrt(squared_distance))
+        return 0.5 * squared_distance * xp.log(squared_distance + 1e-300)
+    return squared_distance**1.5 if ndim == 1 else -xp.sqrt(squared_distance)
+
+
+def squared_distances(xp: Any, points: Any, centres: Any) -> Any:
+    """(n, k), from the differences themselves: multiplying out would lose the short ones."""
+    if xp is np:
+        return scipy.spatial.distance.cdist(points, centres, "sqeuclidean")
+    return ((points[:, None] - centres) ** 2).sum(2)
 
 
 def spread_subset(points: Array, count: int) -> Array:
@@ -72,9 +81,7 @@ class Smoother:
         self.unit_um = float(np.sqrt((centred**2).sum(axis=1).mean()))
         points = centred / self.unit_um
         self.centre_rows = spread_subset(points, centres)
-        design = kernel(
-            scipy.spatial.distance.cdist(points, points[self.centre_rows], "sqeuclidean"), ndim
-        )
+        design = kernel(np, squared_distances(np, points, points[self.centre_rows]), ndim)
         plane = np.column_stack([np.ones(count), points])
 
         # A basis of kernel weights with no affine part, scaled so that its norm is the energy.
@@ -164,9 +171,14 @@ class Smoother:
         testable = np.linalg.eigvalsh(np.swapaxes(flat, 1, 2) @ flat)[:, -1] < 1 - 1e-6
         rows, hidden, core, basis = (part[testable] for part in (rows, hidden, core, basis))
         transposed = np.swapaxes(basis, 1, 2)
-        for miss, stiffness in zip(misses, stiffnesses, strict=True):
+
+        def missed_at(stiffness: float) -> Array:
             system = np.eye(width) - (basis * self._gain(stiffness)) @ transposed
             residuals = self._residuals(stiffness)[rows] * hidden[..., None]
             missed = np.linalg.solve(system, residuals) / self._root[rows]
-            miss[testable] = np.linalg.norm((missed * core).sum(axis=1) / core.sum(axis=1), axis=1)
+            return np.asarray(
+                np.linalg.norm((missed * core).sum(axis=1) / core.sum(axis=1), axis=1)
+            )
+
+        misses[:, testable] = spread(missed_at, stiffnesses)
         return misses

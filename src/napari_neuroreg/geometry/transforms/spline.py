@@ -1,20 +1,23 @@
 """The thin-plate spline, in any dimension."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from ...model import Array
+from ...model.cores import spread
+from ..offload import offloaded, pieces
 from .affine import Affine
 from .base import NumericalInverse, Transform
-from .smoothing import Smoother, kernel
+from .smoothing import Smoother, kernel, squared_distances
 
-#: Points are mapped in batches of this many, so that their distances to the centres fit the cache.
-_BATCH = 256
+#: So many distances between points and centres at once fit the cache.
+_PIECE = 2**16
+
+Radial = Callable[[Any, Any, int], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +72,10 @@ class ThinPlateSpline(Transform):
         flat = points.reshape(-1, ndim_in)
         middle = self.centres.mean(axis=0)
         moments = self.weights[:, :, None] * (self.centres - middle)[:, None, :]
-        slopes = np.empty((len(flat), ndim_out, ndim_in))
-        for rows, squared in self._squared_distances(flat):
-            radial = _slope_over_radius(np.maximum(squared, 1e-20), ndim_in) / self.unit_um**2
-            slopes[rows] = (radial @ self.weights)[:, :, None] * (flat[rows] - middle)[:, None, :]
-            slopes[rows] -= np.tensordot(radial, moments, 1)
+        weights = np.hstack([self.weights, moments.reshape(len(moments), -1)])
+        sums = self._sums(_slope_over_radius, flat, weights) / self.unit_um**2
+        slopes = sums[:, :ndim_out, None] * (flat - middle)[:, None, :]
+        slopes -= sums[:, ndim_out:].reshape(slopes.shape)
         return np.asarray(slopes + self.affine.linear).reshape(
             *points.shape[:-1], ndim_out, ndim_in
         )
@@ -88,24 +90,31 @@ class ThinPlateSpline(Transform):
         }
 
     def _apply(self, points: Array) -> Array:
-        mapped = self.affine(points)
-        for rows, squared in self._squared_distances(points):
-            mapped[rows] += kernel(squared, self.dims[0]) @ self.weights
-        return mapped
+        return np.asarray(self.affine(points) + self._sums(kernel, points, self.weights))
 
-    def _squared_distances(self, points: Array) -> Iterator[tuple[slice, Array]]:
-        for start in range(0, len(points), _BATCH):
-            rows = slice(start, start + _BATCH)
-            yield (
-                rows,
-                scipy.spatial.distance.cdist(points[rows], self.centres, "sqeuclidean")
-                / self.unit_um**2,
-            )
+    def _sums(self, radial: Radial, points: Array, weights: Array) -> Array:
+        """At each point, the sum over the centres of their `weights` times a radial function."""
+        arrays = points / self.unit_um, self.centres / self.unit_um, weights
+        return offloaded(
+            _radial_sums, radial, *arrays, values=len(points) * len(weights), exact=True
+        )
 
 
-def _slope_over_radius(squared_distance: Array, ndim: int) -> Array:
+def _radial_sums(xp: Any, radial: Radial, points: Any, centres: Any, weights: Any) -> Any:
+    sums = xp.empty((len(points), weights.shape[1]), dtype=weights.dtype, device=weights.device)
+
+    def fill(rows: slice) -> None:
+        squared = squared_distances(xp, points[rows], centres)
+        sums[rows] = radial(xp, squared, centres.shape[1]) @ weights
+
+    spread(fill, pieces(xp, len(points), _PIECE // max(len(centres), 1)))
+    return sums
+
+
+def _slope_over_radius(xp: Any, squared_distance: Any, ndim: int) -> Any:
     """The derivative of `kernel` by the radius, divided by the radius."""
+    squared_distance = squared_distance.clip(1e-20, None)
     if ndim == 2:
-        return np.asarray(np.log(squared_distance) + 1)
-    radius = np.sqrt(squared_distance)
-    return np.asarray(3 * radius if ndim == 1 else -1 / radius)
+        return xp.log(squared_distance) + 1
+    radius = xp.sqrt(squared_distance)
+    return 3 * radius if ndim == 1 else -1 / radius

@@ -9,6 +9,7 @@ import numpy as np
 from ...geometry.filters import without_padding
 from ...io.base.lazy import Box, LazyArray, box_shape, indices
 from ...model import Array, Image, Progress
+from ...model.cores import spread
 from .hot_pixels import Levels, are_faults, as_float, fill, fill_gaps, hot_pixels, levels_of
 from .lines import line_offset, realigned
 from .stripes import row_offsets
@@ -32,16 +33,18 @@ def clean_plane(plane: Array, name: str, progress: Progress) -> Array:
         fill(plane, hot)
         progress.warn(f"{name} has {len(hot[0])} hot pixels, which got their neighbours' value.")
     # Some programs save an image transposed, with its scan lines as columns.
-    for lines in (plane, plane.T):
-        if offset := line_offset(lines):
+    both = plane, plane.T
+    offsets = spread(line_offset, both)
+    for axis, lines in enumerate(both):
+        if offset := line_offset(lines) if axis and offsets[0] else offsets[axis]:
             lines[...] = realigned(lines, offset)
             progress.warn(_lines_note(name, offset))
     for axis in (0, 1):
         if row_offsets(np.moveaxis(plane, axis, 0)) is not None:
             # Padding has no stripes, and must stay constant to be known as padding.
-            offsets = row_offsets(np.moveaxis(bare := without_padding(plane), axis, 0))
-            if offsets is not None:
-                plane = bare - np.expand_dims(offsets, 1 - axis)
+            stripes = row_offsets(np.moveaxis(bare := without_padding(plane), axis, 0))
+            if stripes is not None:
+                plane = bare - np.expand_dims(stripes, 1 - axis)
                 progress.warn(_stripes_note(name))
     return plane
 

@@ -28,12 +28,14 @@ def line_offset(planes: Array) -> float:
     Each row is compared with the sum of the two beside it, so that slanted tissue cancels out.
     """
     top, left = (max(length - _SAMPLE_PX, 0) // 4 * 2 for length in planes.shape[-2:])
-    rows = np.array(planes[..., top : top + _SAMPLE_PX, left : left + _SAMPLE_PX], np.float32)
+    rows = np.array(planes[..., top : top + _SAMPLE_PX, left : left + _SAMPLE_PX], "f4", order="C")
     height, width = rows.shape[-2:]
     reach = int(_MAX_OFFSET * width) + 1
-    if height < 4 * _GROUPS or reach < 3 or not np.isfinite(rows).any():
+    finite = np.isfinite(rows)
+    if height < 4 * _GROUPS or reach < 3 or not finite.any():
         return 0.0
-    rows[~np.isfinite(rows)] = np.median(rows[np.isfinite(rows)])
+    if not finite.all():
+        rows[~finite] = np.median(rows[finite])
     rows -= scipy.ndimage.uniform_filter1d(rows, _DETAIL_PX, axis=-1)
     # A few bright cells must not outvote the rest.
     rows = np.tanh(rows / (3 * np.abs(rows).mean() or 1))

@@ -59,12 +59,18 @@ def fill_raw(
     """Fill `out` with `box` of the array at `offset`, reading little else. `strides` descend."""
     steps = [span.step * stride for span, stride in zip(box, strides, strict=True)]
     length = dtype.itemsize + sum((n - 1) * s for n, s in zip(out.shape, steps, strict=True))
-    if out.ndim > 1 and length > min(max(_CHEAP_BYTES, 2 * out.nbytes), _BUFFER_BYTES):
+    as_stored = out.dtype == dtype and out.flags.c_contiguous and tuple(steps) == out.strides
+    if (
+        not as_stored
+        and out.ndim > 1
+        and length > min(max(_CHEAP_BYTES, 2 * out.nbytes), _BUFFER_BYTES)
+    ):
         for part, index in zip(out, indices(box[0]), strict=True):
             fill_raw(part, handle, offset + index * strides[0], strides[1:], dtype, box[1:])
         return
     handle.seek(offset + sum(span.start * s for span, s in zip(box, strides, strict=True)))
-    data = handle.read(length)
-    if len(data) < length:
+    data = out if as_stored else np.empty(length, np.uint8)
+    if handle.readinto(data.reshape(-1).view(np.uint8)) < length:
         raise EOFError("it ends before its pixels do")
-    out[...] = np.ndarray(out.shape, dtype, data, strides=steps)
+    if not as_stored:
+        out[...] = np.ndarray(out.shape, dtype, data, strides=steps)

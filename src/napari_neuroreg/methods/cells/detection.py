@@ -10,10 +10,11 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 from torch import Tensor
 
-from ...geometry.filters import blur
+from ...geometry.filters import blur, highest_around
 from ...geometry.transforms.resampling import regridded
 from ...model import Array, Grid, Image, Progress
 from ...model.cells import USUAL_RADIUS_UM, Cells
+from ...model.cores import spread
 from ..nets.devices import on_device
 from .network import PIXEL_UM, STRIDE, SomaNet, contrasts, shipped_network
 
@@ -62,7 +63,7 @@ def candidates(
         heat = ndimage.gaussian_filter1d(expit(logit), _DEPTH_SIGMA_UM / _LAYER_UM, axis=0)
     else:
         heat = expit(logit)
-    peaks = np.argwhere((heat > _THRESHOLD) & (heat == ndimage.maximum_filter(heat, 3)))
+    peaks = np.argwhere((heat > _THRESHOLD) & (heat == highest_around(heat, 3)))
     centres = grid.to_um(_refined(heat, peaks) * (1, STRIDE, STRIDE)[-image.ndim :])
     radii = USUAL_RADIUS_UM * np.exp(size[tuple(peaks.T)].clip(-1, 1), dtype=float)
     kept = _apart(centres, radii, heat[tuple(peaks.T)])
@@ -75,7 +76,8 @@ def _marks(planes: Array, progress: Progress, device: torch.device) -> Array:
     height, width = planes.shape[-2:]
     rows = max(_STRIP_PIXELS // width // STRIDE, _SHARED_ROWS) * STRIDE
     marks = np.empty((2, *planes[..., 0, ::STRIDE, ::STRIDE].shape), np.float32)
-    for layer in np.ndindex(planes.shape[:-3]):
+
+    def mark(layer: tuple[int, ...]) -> None:
         for start in range(0, height, rows):
             progress.check()
             first = max(start - _SHARED_ROWS, 0)
@@ -85,7 +87,9 @@ def _marks(planes: Array, progress: Progress, device: torch.device) -> Array:
                     _looked_at(network, torch.from_numpy(strip).to(device), layer)[0].cpu().numpy()
                 )
             out = out[:, (start - first) // STRIDE :][:, : rows // STRIDE]
-            marks[:, *layer, start // STRIDE : (start + rows) // STRIDE] = out
+            np.moveaxis(marks, 0, -3)[layer][:, start // STRIDE : (start + rows) // STRIDE] = out
+
+    spread(mark, list(np.ndindex(planes.shape[:-3])))
     return marks
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ...geometry.filters import blur
 from ...model import Array
+from ...model.cores import spread
 from ..nets.checkpoint import blank
 
 WEIGHTS = Path(__file__).parents[2] / "weights" / "somata" / "detector.safetensors"
@@ -37,7 +38,8 @@ class SomaNet(nn.Module):
     def forward(self, planes: Tensor) -> Tensor:
         features = self.entry(planes.contiguous(memory_format=torch.channels_last)).relu_()
         for layer in self.layers:
-            features = features + layer(features).relu_()
+            change = layer(features).relu_()
+            features = features + change if change.requires_grad else change.add_(features)
         return torch.as_tensor(self.exit(features), device=planes.device)
 
 
@@ -55,21 +57,35 @@ def contrasts(data: Array) -> Array:
     The first shows dim cells, and the second tells them from the grain of an empty area. The third
     tells faint cells in neuropil from specks on the dark ground between a few bright neurons.
     """
-    across = np.array([0] * (data.ndim - 2) + [1, 1]) / PIXEL_UM
-    ground = blur(data, _BACKGROUND_UM * across)
-    band = np.subtract(data, ground, dtype=np.float32)
-    size = np.abs(band)
-    planes = np.zeros((*data.shape[:-2], INPUTS, *data.shape[-2:]), np.float32)
-    if not (size > 0).any():
-        return planes
-    nearby = blur(size, _NEARBY_UM * across) + 0.25 * np.nanmean(size)
-    overall = 0.5 * float(np.sqrt(np.nanmean(size**2)))
-    dark, bright = _percentile(ground, 1), _percentile(data, 99.8)
-    np.divide(band, nearby, out=planes[..., 0, :, :])
-    np.divide(band, overall, out=planes[..., 1, :, :])
-    planes[..., 2, :, :] = 8 * (ground - dark).clip(0) / max(bright - dark, overall) - 1
-    planes[~np.isfinite(planes)] = 0
-    return np.arcsinh(planes, out=planes)
+    layers = list(np.ndindex(data.shape[:-2]))
+    planes = np.empty((*data.shape[:-2], INPUTS, *data.shape[-2:]), np.float32)
+
+    def measure(layer: tuple[int, ...]) -> Array:
+        """Leaves what is needed in the planes. Gives the band's count, sum and sum of squares."""
+        nearby, band, ground = planes[layer]
+        ground[:] = blur(data[layer], _BACKGROUND_UM / PIXEL_UM)
+        size = np.abs(np.subtract(data[layer], ground, out=band))
+        nearby[:] = blur(size, _NEARBY_UM / PIXEL_UM)
+        size = size[np.isfinite(size)].astype(float)
+        return np.array([len(size), size.sum(), size @ size])
+
+    # One layer at a time stays in the processor's cache.
+    count, total, squares = np.sum(spread(measure, layers), axis=0).tolist()
+    if not total > 0:
+        return np.zeros_like(planes)
+    overall = 0.5 * (squares / count) ** 0.5
+    dark, bright = _percentile(planes[..., 2, :, :], 1), _percentile(data, 99.8)
+
+    def scale(layer: tuple[int, ...]) -> None:
+        nearby, band, ground = plane = planes[layer]
+        nearby[:] = band / (nearby + 0.25 * total / count)
+        band /= overall
+        ground[:] = 8 * (ground - dark).clip(0) / max(bright - dark, overall) - 1
+        plane[~np.isfinite(plane)] = 0
+        np.arcsinh(plane, out=plane)
+
+    spread(scale, layers)
+    return planes
 
 
 def _percentile(data: Array, percent: float) -> float:

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from ...model import Image, Progress
+from ...model.cores import spread
 from .detection import USUAL_DIAMETER_UM, candidates
 from .network import PIXEL_UM
 
@@ -57,7 +58,7 @@ def soma_diameter_um(image: Image, progress: Progress, device: str = "auto") -> 
         evidence, diameter_um = look(USUAL_DIAMETER_UM)
         if evidence > _PLAIN_COVERED and _PLAIN_UM[0] < diameter_um < _PLAIN_UM[1]:
             return round(diameter_um, 1)
-    evidence, diameter_um = max(map(look, sizes), default=(0.0, 0.0))
+    evidence, diameter_um = max(spread(look, list(sizes)), default=(0.0, 0.0))
     # The network's radii lean towards the size that it was told, so it is told a better one.
     return round(look(diameter_um)[1], 1) if evidence else None
 

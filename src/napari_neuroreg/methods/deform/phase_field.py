@@ -15,6 +15,7 @@ from torch import Tensor
 from ...geometry.transforms import Transform, sample
 from ...geometry.transforms.smoothing import spread_subset
 from ...model import Array, Image, Matches, Progress
+from ...model.cores import spread
 from ..matching.correlation import prune_outliers
 from ..nets.devices import on_device
 from .flow import positions
@@ -32,7 +33,7 @@ _SETTLED = 0.05
 _WHITENING = 0.4
 #: A cube counts when its peak is above this percentile of cubes paired with wrong places.
 _CHANCE_PERCENTILE = 98
-_BATCH = 128
+_BATCH = 32
 
 
 def match_by_phase(
@@ -74,17 +75,18 @@ def _iterate(
 ) -> Matches:
     if len(centres) < 2:
         return Matches.proposed(centres, centres)
-    cubes = Cubes(moving, _SIDE, pixel_um, device), Cubes(fixed, _SIDE, pixel_um, device)
+    own, other = (
+        Cubes(moving, _SIDE, pixel_um, device)(centres),
+        Cubes(fixed, _SIDE, pixel_um, device),
+    )
     placed, linear = guess(centres), _local_linear(guess, centres, _SIDE * pixel_um / 2)
     sigma_um = np.median(KDTree(centres).query(centres, [min(3, len(centres))])[0])
     nearness = np.exp(-cdist(centres, centres, "sqeuclidean") / (2 * sigma_um**2))
     some = np.arange(0, len(centres), 1 + len(centres) // 250)
-    wrong = _correlate(
-        cubes, centres[some], np.roll(placed, len(some) // 2, 0)[some], -linear[some]
-    )
+    wrong = _correlate(own[some], other, np.roll(placed, len(some) // 2, 0)[some], -linear[some])
     chance = np.percentile(wrong[1], _CHANCE_PERCENTILE)
     for _ in progress.each(range(_MAX_ROUNDS)):
-        shift, peak, inner = _correlate(cubes, centres, placed, linear)
+        shift, peak, inner = _correlate(own, other, placed, linear)
         found = inner & (peak > chance)
         shift = (linear @ (pixel_um * shift)[..., None])[..., 0]
         measured = placed + shift
@@ -107,13 +109,11 @@ def _local_linear(guess: Transform, points: Array, reach_um: float) -> Array:
 
 
 def _correlate(
-    cubes: tuple[Cubes, Cubes], centres: Array, placed: Array, linear: Array
+    own: Tensor, other: Cubes, placed: Array, linear: Array
 ) -> tuple[Array, Array, Array]:
     """Each cube's (n, 3) shift in pixels, its peak from -1 to 1, and whether that is in reach."""
-    maps = []
-    for start in range(0, len(centres), _BATCH):
-        rows = slice(start, start + _BATCH)
-        maps.append(_phase_maps(cubes[0](centres[rows]), cubes[1](placed[rows], linear[rows])))
+    batches = [slice(start, start + _BATCH) for start in range(0, len(own), _BATCH)]
+    maps = spread(lambda rows: _phase_maps(own[rows], other(placed[rows], linear[rows])), batches)
     scores = torch.cat(maps).cpu().numpy()
     each = np.arange(len(scores))
     best = np.column_stack(

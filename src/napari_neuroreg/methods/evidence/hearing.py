@@ -120,6 +120,7 @@ class _Court:
             [np.full(len(points), _SHIFT_UM), _STRAIN * (points - points.mean(0))]
         )
         self._basis, self._flat = np.hstack([flat, bent]), flat.shape[1]
+        self._bases: dict[float, Array] = {}
         if settled:
             gram = self._basis.T @ self._basis + 1e-6 * np.eye(self._basis.shape[1])
             self._bends = self._basis @ np.linalg.solve(gram, self._basis.T @ self._bends)
@@ -184,20 +185,29 @@ class _Court:
         share, variant = np.unravel_index(gains.argmax(), gains.shape)
         return replace(belief, witnesses=self._variants[variant], share=float(_SHARES[share]))
 
+    def _scaled(self, amplitude_um: float) -> Array:
+        if amplitude_um not in self._bases:
+            scales = np.where(np.arange(self._basis.shape[1]) < self._flat, 1, amplitude_um)
+            self._bases[amplitude_um] = np.ascontiguousarray(self._basis * scales)
+        return self._bases[amplitude_um]
+
     def _fit(self, belief: _Belief, paying: bool = True) -> tuple[Array, Array, float]:
         """The warp's (n, e) offsets and (n,) variance, and its cost in log odds."""
         clicks, bends = self._clicks, self._bends * paying
-        scales = np.where(np.arange(self._basis.shape[1]) < self._flat, 1, belief.amplitude_um)
-        basis = self._basis * scales
+        basis = self._scaled(belief.amplitude_um)
         precision = np.r_[belief.precision, np.full(len(clicks.points), CLICK_UM**-2)]
         pull = np.vstack([belief.pull, clicks.offsets / CLICK_UM**2]) + precision[:, None] * bends
-        root = np.linalg.cholesky((basis.T * precision) @ basis + np.eye(len(scales)))
+        # Every matrix here is symmetric or triangular, which halves the work.
+        weighed = basis * np.sqrt(precision)[:, None]
+        gram = weighed.T @ weighed
+        gram[np.diag_indices_from(gram)] += 1
+        root = scipy.linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
         undo = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
-        whitened = basis @ undo.T
-        weights = undo.T @ (whitened.T @ pull)
-        offsets, variance = basis @ weights - bends, (whitened**2).sum(axis=1)
+        whitened = scipy.linalg.blas.dtrmm(1.0, undo, basis.T, lower=True)
+        weights = undo.T @ (whitened @ pull)
+        offsets, variance = basis @ weights - bends, np.einsum("kn,kn->n", whitened, whitened)
         ndim, count = bends.shape[1], self._count
-        spread = (undo**2).sum() - len(scales) + 2 * np.log(np.diag(root)).sum()
+        spread = (undo**2).sum() - len(gram) + 2 * np.log(np.diag(root)).sum()
         cost = ((weights**2).sum() + ndim * spread) / 2
         if len(clicks.points):
             # What the clicks alone have settled is given, and so is not paid for.

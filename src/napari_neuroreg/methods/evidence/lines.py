@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from ...geometry.filters import blur
+from ...geometry.filters import blur, highest_around
 from ...model import Array
 
 #: A line is followed for so many pixels to either side, in so many directions.
@@ -28,8 +28,8 @@ def without_dark_rim(plane: Array) -> Array:
     dark = np.pad(~(light > floor + _DARK * (dim - floor)), 1, constant_values=True)
     areas = scipy.ndimage.label(dark)[0]
     # A vessel that runs in from the rim is too thin to count.
-    rim = scipy.ndimage.minimum_filter((areas == areas[0, 0])[1:-1, 1:-1], 5, mode="nearest")
-    return np.where(scipy.ndimage.maximum_filter(rim, 2 * _FADE_PX + 5), np.nan, plane)
+    rim = ~highest_around((areas != areas[0, 0])[1:-1, 1:-1], 5)
+    return np.where(highest_around(rim, 2 * _FADE_PX + 5), np.nan, plane)
 
 
 def without_lines(contrast: Array) -> Array:
@@ -50,5 +50,5 @@ def without_lines(contrast: Array) -> Array:
     for angle in (np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS).astype(np.float32):
         along = np.sinc(2 * _REACH_PX * (down * np.cos(angle) + across * np.sin(angle)))
         np.maximum(steadiest, np.abs(scipy.fft.irfft2(spectrum * along, shape)), out=steadiest)
-    lines = scipy.ndimage.maximum_filter(steadiest[: len(valid), : valid.shape[1]] > _STEADY, 3)
+    lines = highest_around(steadiest[: len(valid), : valid.shape[1]] > _STEADY, 3)
     return np.where(lines, 0, contrast)

@@ -6,13 +6,13 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import scipy
 
 from ...geometry.bands import DETAIL, SOMATA, Band
-from ...geometry.filters import blur, compress, squares_of
+from ...geometry.filters import blur, compress, highest_around, squares_of
 from ...geometry.posed import smoothed_for
 from ...geometry.transforms import Transform, resample
 from ...model import Array, Grid, Image
+from ..matching.windows import sliding_sums
 from .lines import without_dark_rim, without_lines
 from .witnesses import DEPTH_WEIGHT, Testimony, Witnesses, frame_of
 
@@ -103,14 +103,17 @@ class Tiles(Witnesses):
 
     def _sums(self, maps: Array, offsets: Array, variance: Array, powers: int) -> Array:
         """(n, powers, ...): each map's moments under its Gaussian, about that Gaussian's middle."""
+        width = variance.astype(np.float32)
         for shifts, middle in zip(self._axes, offsets.T, strict=True):
-            apart = (shifts - middle[:, None]).astype(np.float32)
-            width = variance.astype(np.float32)[:, None]
-            weights = np.exp(np.maximum(-(apart**2) / (2 * width), -40))
-            weights *= np.float32(shifts[1] - shifts[0]) / np.sqrt(2 * np.pi * width)
-            weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1)
-            terms = np.stack([weights * apart**power for power in range(powers)], axis=2)
-            flat = maps.reshape(len(maps), len(shifts), -1).swapaxes(1, 2) @ terms
+            # The tiles come last here, since NumPy is slow along a short axis.
+            apart = (shifts[:, None] - middle).astype(np.float32)
+            terms = np.empty((powers, *apart.shape), np.float32)
+            weights = np.exp(np.maximum(apart * apart / (-2 * width), -40), out=terms[0])
+            scale = np.float32(shifts[1] - shifts[0]) / np.sqrt(2 * np.pi * width)
+            weights *= scale / np.maximum(weights.sum(axis=0) * scale, 1)
+            for power in range(1, powers):
+                np.multiply(terms[power - 1], apart, out=terms[power])
+            flat = maps.reshape(len(maps), len(shifts), -1).swapaxes(1, 2) @ terms.T.copy()
             maps = flat.reshape(len(maps), *maps.shape[2:], powers)
         return maps.astype(float)
 
@@ -123,9 +126,14 @@ class Tiles(Witnesses):
             layer = (np.rint(offsets[:, 0] / steps[0]).astype(int) + _LAYERS).clip(0, 2 * _LAYERS)
             gains = gains[np.arange(len(gains)), layer]
         side = size[-1]
-        padded = np.pad(gains, ((0, 0), (side, side), (side, side)))
-        windows = squares_of(padded, side)
-        totals = windows[np.arange(len(gains)), *starts.T].sum(axis=0)
+        # Few tiles have an offset of their own, so those that share one are summed first.
+        places, owners = np.unique(starts @ (2 * side + 1, 1), return_inverse=True)
+        members = (owners == np.arange(len(places))[:, None]).astype(np.float32)
+        summed = (members @ gains.reshape(len(gains), -1)).reshape(-1, side, side)
+        shifted = np.zeros((3 * side, 3 * side), np.float32)
+        for y, x, part in zip(*np.divmod(places, 2 * side + 1), summed, strict=True):
+            shifted[2 * side - y : 3 * side - y, 2 * side - x : 3 * side - x] += part
+        totals = shifted[side : 2 * side, side : 2 * side]
         apart = np.hypot(*(np.indices(totals.shape) - side // 2))
         return float(totals[apart > _RIVAL_PX].max())
 
@@ -174,7 +182,8 @@ def _smoothed(image: Image, pixel_um: float) -> Image:
 
 
 def _contrast(data: Array, band: Band) -> Array:
-    inside = scipy.ndimage.minimum_filter(np.isfinite(data), 2 * _RIM_PX + 1, mode="constant")
+    outside = highest_around(np.pad(~np.isfinite(data), 1, constant_values=True), 2 * _RIM_PX + 1)
+    inside = ~outside[1:-1, 1:-1]
     return np.asarray(band.of(compress(data), (band.pixel_um,) * 2) * inside)
 
 
@@ -198,14 +207,10 @@ def _tiling(own: Array, seen: Array) -> tuple[Array, int]:
 
 def _correlations(own: Array, seen: Array, corners: Array, side: int, reach: int) -> Array:
     """(n, layers, shifts, shifts). Faint tiles are held down, as theirs are mostly noise."""
-    span, shifts = side + 2 * reach, 2 * reach + 1
     tiles = squares_of(own, side)[*corners.T][:, None]
-    areas = squares_of(seen, span)[:, *corners.T].swapaxes(0, 1)
-    spectrum = scipy.fft.rfft2(areas) * np.conj(scipy.fft.rfft2(tiles, (span, span)))
-    products = scipy.fft.irfft2(spectrum, (span, span))[..., :shifts, :shifts]
-    box = np.abs(np.arange(span) - np.arange(shifts)[:, None] - (side - 1) / 2) < side / 2
-    box = box.astype(np.float32)
-    power = (box @ areas**2 @ box.T) * (tiles**2).sum(axis=(2, 3), keepdims=True)
+    areas = squares_of(seen, side + 2 * reach)[:, *corners.T].swapaxes(0, 1)
+    products, power = sliding_sums(tiles, areas, np.ones(side, np.float32))
+    power *= (tiles**2).sum(axis=(2, 3), keepdims=True)
     return np.asarray(products / np.sqrt(power + 0.5 * power.mean() + 1e-12))
 
 
@@ -218,14 +223,20 @@ def _without_ridges(maps: Array) -> Array:
     along = np.column_stack([np.cos(angle), -np.sin(angle)]).astype(np.float32)
     pixels = np.arange(side, dtype=np.float32)
     low, high = (np.full(maps.shape, end, np.float32) for end in (np.inf, -np.inf))
+    # Row `side + k` of this is the unit vector k, and empty where k lies outside the map.
+    units = np.eye(3 * side + 1, side, -side, dtype=np.float32)
     for step in _RIDGE_STEPS_PX:
-        y, x = pixels + step * along.T[:, :, None, None]
-        rows, columns = ((1 - np.abs(at[..., None] - pixels)).clip(0) for at in (y, x))
-        inside = (np.abs(y - side // 2) <= side // 2)[..., None] & (
-            np.abs(x - side // 2) <= side // 2
-        )[..., None, :]
-        moved = rows @ maps @ columns.swapaxes(2, 3)
-        np.minimum(low, moved, out=low, where=inside)
-        np.maximum(high, moved, out=high, where=inside)
+        moves = np.clip(step * along.T, -side, side)
+        whole = np.floor(moves)
+        first, share = whole.astype(int)[..., None] + np.arange(side, 2 * side), moves - whole
+        near, far = units[first], units[first + 1]
+        far -= near
+        far *= share[..., None, None]
+        far += near
+        # A place beyond the map gives NaN, which the extremes pass over.
+        far[np.abs(pixels + moves[..., None] - side // 2) > side // 2] = np.nan
+        moved = far[0][:, None] @ maps @ far[1][:, None].swapaxes(2, 3)
+        np.fmin(low, moved, out=low)
+        np.fmax(high, moved, out=high)
     line = _RIDGE_WEIGHT * (low.clip(0, 1) + high.clip(-1, 0))
     return np.where(np.isfinite(low), maps - line, 0)

@@ -1,9 +1,8 @@
 """The form in which the networks see an image."""
 
 import numpy as np
-from scipy import ndimage
 
-from ...geometry.filters import local_contrast
+from ...geometry.filters import highest_around, local_contrast
 from ...model import Array
 
 #: The networks work at this pixel size, at which a soma is 8 pixels wide and a dendrite 1 or 2.
@@ -39,4 +38,4 @@ def _without_dead_areas(plane: Array) -> Array:
     if dark - lowest < _DEAD_RANGES * (bright - dark):
         return plane
     # Resampling has mixed the pixels around it with it.
-    return np.where(ndimage.maximum_filter(plane == lowest, 7), np.nan, plane)
+    return np.where(highest_around(plane == lowest, 7), np.nan, plane)

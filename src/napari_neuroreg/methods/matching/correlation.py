@@ -9,6 +9,7 @@ from ...geometry.posed import PosedPair, pose_pair
 from ...geometry.transforms import Affine, ThinPlateSpline, Transform, resample
 from ...geometry.transforms.smoothing import Smoother
 from ...model import Array, FitError, Image, Matches, Progress
+from ...model.cores import spread
 from .windows import correlation_maps, peaks, structured_points
 
 #: (window, search reach, distance between windows) in µm. A round starts from the last one's fit.
@@ -122,9 +123,9 @@ def _contrasts(moving: Image, fixed: Image, guess: Transform, margin_um: float) 
     pixel_um = max(_FINEST_PIXEL_UM, min(moving.spacing))
     pair = pose_pair(moving, fixed, guess, pixel_um, margin_um)
     fine, coarse = max(_FINE_UM / pixel_um, 0.6), max(_COARSE_UM / pixel_um, 3.0)
-    moving_band, fixed_band = (
-        np.nan_to_num(local_contrast(data, fine, coarse, 2 * coarse, floor=0.5))
-        for data in (pair.moving, pair.fixed)
+    moving_band, fixed_band = spread(
+        lambda data: np.nan_to_num(local_contrast(data, fine, coarse, 2 * coarse, floor=0.5)),
+        (pair.moving, pair.fixed),
     )
     return replace(pair, moving=moving_band, fixed=fixed_band)
 

@@ -11,6 +11,7 @@ from ...geometry.posed import PosedPair, pose_pair
 from ...geometry.transforms import ThinPlateSpline, Transform
 from ...geometry.transforms.smoothing import Smoother
 from ...model import Array, FitError, Image, Matches, Progress, Settings, State
+from ...model.cores import spread
 from ..nets.devices import on_device
 from .contrast import SPACING_UM, contrast
 from .correlation import polish
@@ -71,13 +72,14 @@ class Matcher:
 
     def match(self, guess: Transform) -> Matches:
         pair = self.posed(guess)
-        own = self.features(pair.moving)
-        best, fit = self._round(own, pair)
+        own, other = spread(self.features, (pair.moving, pair.fixed))
+        best, fit = self._round(own, other, pair)
         for done in range(1, _MAX_ROUNDS):
             if fit is None or _settled(guess, fit, pair.grid.to_um(own.pixels)):
                 break
             self.progress.update(done / _MAX_ROUNDS)
-            found, refit = self._round(own, self.posed(fit))
+            pair = self.posed(fit)
+            found, refit = self._round(own, self.features(pair.fixed), pair)
             if found.kept.sum() <= best.kept.sum():
                 break
             guess, best, fit = fit, found, refit
@@ -99,9 +101,10 @@ class Matcher:
     def verify(self, matches: Matches) -> Matches:
         return verified(self.networks.gccm, matches, self.seed, self.progress)
 
-    def _round(self, own: Features, pair: PosedPair) -> tuple[Matches, Transform | None]:
+    def _round(
+        self, own: Features, other: Features, pair: PosedPair
+    ) -> tuple[Matches, Transform | None]:
         """Verified matches and their rough fit; or all pruned, and None, if chance does as well."""
-        other = self.features(pair.fixed)
         # GCCM judges them on the posed grid, where the bend known so far is undone.
         posed = self.verify(self.propose(own, other, pair))
         found = replace(posed, fixed=pair.guess(posed.fixed))

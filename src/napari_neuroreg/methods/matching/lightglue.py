@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...model import Array, Progress
+from ...model.cores import spread
 from .features import Features, tiles, within
 
 #: How far from its guessed place a point is sought. Later rounds look just as far: within a short
@@ -127,27 +128,30 @@ class Glue(nn.Module):
                 block.ffn[-1].weight.mul_(0.1)
 
 
-@torch.no_grad()
 def pair_features(
     glue: Glue, moving: Features, fixed: Features, progress: Progress
 ) -> tuple[Array, Array, Array]:
     """Mutual best matches: their rows in `moving` and in `fixed`, and their probabilities."""
+
+    @torch.no_grad()
+    def in_tile(corners: tuple[Array, Array]) -> Array:
+        low, high = corners
+        rows, columns = (
+            within(side.points, low - margin, high + margin).nonzero()[:, 0]
+            for side, margin in ((moving, _TILE_OVERLAP_PX), (fixed, REACH_PX))
+        )
+        if not len(rows) or not len(columns):
+            return found[0]
+        likelihood = glue(moving[rows], fixed[columns])
+        (partners,), _, (scores,), _ = filter_matches(likelihood[None], MIN_SCORE)
+        kept = (partners >= 0) & within(moving.points[rows], low, high)
+        parts = rows[kept], columns[partners[kept]], scores[kept]
+        return np.column_stack([part.cpu().numpy() for part in parts])
+
     found = [np.empty((0, 3))]
     if len(moving):
-        points = moving.pixels
-        for low, high in tiles(np.floor(points.min(0)), np.floor(points.max(0)) + 1, _TILE_PX):
-            progress.check()
-            rows, columns = (
-                within(side.points, low - margin, high + margin).nonzero()[:, 0]
-                for side, margin in ((moving, _TILE_OVERLAP_PX), (fixed, REACH_PX))
-            )
-            if not len(rows) or not len(columns):
-                continue
-            likelihood = glue(moving[rows], fixed[columns])
-            (partners,), _, (scores,), _ = filter_matches(likelihood[None], MIN_SCORE)
-            kept = (partners >= 0) & within(moving.points[rows], low, high)
-            parts = rows[kept], columns[partners[kept]], scores[kept]
-            found.append(np.column_stack([part.cpu().numpy() for part in parts]))
+        first, last = np.floor(moving.pixels.min(0)), np.floor(moving.pixels.max(0)) + 1
+        found += spread(in_tile, list(tiles(first, last, _TILE_PX)), lambda _: progress.check())
     table = np.concatenate(found)
     # Two tiles can claim one fixed point; the surer keeps it.
     table = table[np.argsort(-table[:, 2], kind="stable")]

@@ -1,13 +1,17 @@
 """Normalised correlation of many small windows at once."""
 
+from typing import Any
+
 import numpy as np
-from scipy import fft
+import scipy
 
 from ...geometry.filters import squares_of
+from ...geometry.offload import fft_of, like, offloaded, pieces
 from ...model import Array
+from ...model.cores import spread
 
-#: Windows per pass; keeps the spectra in the cache.
-_BATCH = 128
+#: The pixels of the windows that are cut out at once, and of those whose spectra fit the cache.
+_CUT_PIXELS, _PIECE_PIXELS = 2**23, 2**17
 
 
 def correlation_maps(
@@ -19,28 +23,45 @@ def correlation_maps(
     reach `half` pixels from their (n, 2) whole-pixel centres, and are tapered so that the centre
     counts most.
     """
-    size, span = 2 * half + 1, 2 * (half + reach) + 1
-    taper = np.hanning(size + 2)[1:-1] ** 0.5
-    taper = np.outer(taper, taper).astype(np.float32)
-    shape = (fft.next_fast_len(span, real=True),) * 2
-    taper_spectrum = np.conj(fft.rfft2(taper, shape))
+    taper = (np.hanning(2 * half + 3)[1:-1] ** 0.5).astype(np.float32)
     templates, areas = _windows(moving, half), _windows(fixed, half + reach)
-
-    def shifts(spectrum: Array) -> Array:
-        rows = fft.ifft(spectrum, axis=-2)[..., : 2 * reach + 1, :]
-        return np.asarray(fft.irfft(rows, shape[1])[..., : 2 * reach + 1])
-
-    maps = []
-    for start in range(0, len(moving_px), _BATCH):
-        template = templates[tuple(moving_px[start : start + _BATCH].T)]
+    step, maps = max(_CUT_PIXELS // areas[0, 0].size, 1), []
+    for start in range(0, len(moving_px), step):
+        template = templates[tuple(moving_px[start : start + step].T)]
         template = np.expand_dims(template, tuple(range(1, fixed.ndim - 1)))
-        area = areas[tuple(fixed_px[start : start + _BATCH].T)]
-        products = shifts(fft.rfft2(area, shape) * np.conj(fft.rfft2(template * taper, shape)))
-        power = shifts(fft.rfft2(area**2, shape) * taper_spectrum)
-        own_power = (template**2 * taper).sum(axis=(-2, -1), keepdims=True)
+        area = areas[tuple(fixed_px[start : start + step].T)]
+        products, power = sliding_sums(template, area, taper)
+        own_power = (template**2 @ taper @ taper)[..., None, None]
         # The floor keeps a window that barely touches data from scoring on a few pixels.
         maps.append(products / np.sqrt(own_power * np.maximum(power, 0.1 * own_power) + 1e-9))
     return np.concatenate(maps)
+
+
+def sliding_sums(templates: Array, areas: Array, taper: Array) -> Array:
+    """(2, n, ..., shifts, shifts): at each place of a square template within its wider area, the
+    sum of their products, and of the area's squares. `taper` weighs both along each axis.
+    """
+    return offloaded(_sliding_sums, templates, areas, taper, values=areas.size)
+
+
+def _sliding_sums(xp: Any, templates: Any, areas: Any, taper: Any) -> Any:
+    fft, side, span = fft_of(xp), len(taper), areas.shape[-1]
+    shifts, size = span - side + 1, scipy.fft.next_fast_len(span, real=True)
+    within = np.arange(span) - np.arange(shifts)[:, None]
+    weights = like(xp, within[..., None] == np.arange(side), taper) @ taper
+    sums = xp.empty((2, *areas.shape[:-2], shifts, shifts), dtype=areas.dtype, device=areas.device)
+
+    def fill(rows: slice) -> None:
+        area, template = areas[rows], templates[rows] * (taper[:, None] * taper)
+        spectrum = fft.rfft2(area, (size, size))
+        # The rows that only pad the template need no transform, nor the shifts that are not wanted.
+        spectrum *= fft.fft(fft.rfft(template, size), size, -2).conj()
+        spectrum = fft.ifft(spectrum, size, -2)[..., :shifts, :]
+        sums[0, rows] = fft.irfft(spectrum, size)[..., :shifts]
+        sums[1, rows] = weights @ (area * area) @ weights.T
+
+    spread(fill, pieces(xp, len(areas), _PIECE_PIXELS // int(np.prod(areas.shape[1:]))))
+    return sums
 
 
 def peaks(maps: Array) -> tuple[Array, Array]:

@@ -5,11 +5,14 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
-from ...model import InputError, NeuroregError, Progress
+from ...geometry.offload import Kernel, offloading
+from ...model import Array, InputError, NeuroregError, Progress
+from ...model.cores import all_cores, limited_to
 from .precision import full_precision
 from .probe import fault_of, summary
 
@@ -27,12 +30,7 @@ def choose_device(name: str = "auto") -> torch.device:
 
     Raises `InputError` if this machine has no such device.
     """
-    available = {
-        "cuda": torch.cuda.is_available(),
-        "mps": torch.backends.mps.is_available(),
-        "cpu": True,
-    }
-    usable = [kind for kind, present in available.items() if present]
+    usable = _usable()
     try:
         device = torch.device(usable[0] if name == "auto" else name)
     except RuntimeError:
@@ -45,6 +43,11 @@ def choose_device(name: str = "auto") -> torch.device:
         advice = f"There is no device {name!r} here; set --device to auto or {' or '.join(usable)}."
         raise InputError(f"{advice} {gpu_hint()}".strip())
     return device
+
+
+def _usable() -> list[str]:
+    available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+    return [*(kind for kind, present in available.items() if present), "cpu"]
 
 
 def gpu_hint() -> str:
@@ -70,7 +73,9 @@ def on_device(work: Callable[[torch.device], T], name: str, progress: Progress) 
             fault = fault_of(device)
             if fault is None:
                 try:
-                    return _run(work, device)
+                    # Helping threads would share Apple's GPU, or wait for this one's turn for ever.
+                    with limited_to(1):
+                        return _run(work, device)
                 except NeuroregError:
                     raise
                 except Exception as error:
@@ -78,6 +83,42 @@ def on_device(work: Callable[[torch.device], T], name: str, progress: Progress) 
                 _recover()
         progress.warn(f"The {device} device failed ({fault}), so the CPU was used.")
     return _run(work, _CPU)
+
+
+@contextmanager
+def job_on(name: str, progress: Progress) -> Iterator[Callable[[], str]]:
+    """Give the work inside every core, and its hot loops the chosen device; see `devices_used`."""
+    given_up: set[Kernel] = set()
+
+    def run(kernel: Kernel, arguments: tuple[Any, ...], exact: bool) -> Array:
+        def work(device: torch.device) -> Array:
+            if device.type == "cpu":
+                given_up.add(kernel)
+                return np.asarray(kernel(np, *arguments))
+            return in_torch(kernel, arguments, exact, device)
+
+        # Apple's GPU has no float64.
+        on_cpu = kernel in given_up or (exact and choose_device(name).type == "mps")
+        return work(_CPU) if on_cpu else on_device(work, name, progress)
+
+    on_gpu = name != "cpu" and _usable() != ["cpu"]
+    with devices_used() as used, all_cores(), offloading(run if on_gpu else None):
+        yield used
+
+
+def in_torch(
+    kernel: Kernel, arguments: tuple[Any, ...], exact: bool, device: torch.device
+) -> Array:
+    """Run a kernel with its arrays as tensors on `device`."""
+    real, paired = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
+
+    def moved(value: Any) -> Any:
+        if not isinstance(value, np.ndarray):
+            return value
+        dtype = paired if value.dtype.kind == "c" else real
+        return torch.from_numpy(np.array(value, dtype, order="C")).to(device)
+
+    return np.asarray(kernel(torch, *map(moved, arguments)).cpu().numpy())
 
 
 @contextmanager

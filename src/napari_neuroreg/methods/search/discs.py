@@ -14,6 +14,7 @@ from torch.nn.functional import grid_sample
 
 from ...geometry.bands import DETAIL, SOMATA, Band
 from ...model import Array, Image, Progress
+from ...model.cores import spread
 from ..nets.tensors import reduced_precision
 
 #: Fixed size over moving size. Tissue shrinks by 10-20%; the rest allows for rough pixel sizes.
@@ -24,7 +25,7 @@ _SCALES = np.geomspace(*SCALE_RANGE, 14)
 _KEPT = 12
 #: Fixed discs per batch, so that their scores at all angles stay in the cache.
 _BATCH = 256
-_SAMPLED_AT_ONCE = 1024
+_SAMPLED_AT_ONCE, _TEMPLATES_AT_ONCE = 1024, 8
 
 
 @dataclass(frozen=True)
@@ -98,14 +99,20 @@ class DiscMatcher:
         self._waves = self._tensor(np.stack([np.cos(phase), -np.sin(phase)], -1)).flatten(1)
 
         data = self._tensor(moving.data)
-        discs = torch.stack([self._discs(moving, data, blobs, axes / s) for s in _SCALES])
-        real, imaginary = discs.permute(3, 1, 0, 2).contiguous().chunk(2, dim=-1)
+        discs = spread(lambda scale: self._discs(moving, data, blobs, axes / scale), list(_SCALES))
+        real, imaginary = torch.stack(discs).permute(3, 1, 0, 2).chunk(2, dim=-1)
         # They take up to 100 MB, so they are filled in place: part, mirroring, scale, part, ring.
         templates = real.new_empty(*real.shape[:2], 2, 2, len(_SCALES), 2, kind.rings)
-        for mirrored, signed in enumerate((imaginary, -imaginary)):
-            parts = templates[:, :, :, mirrored]
-            parts[:, :, 0, :, 0], parts[:, :, 0, :, 1] = real, signed
-            parts[:, :, 1, :, 0], parts[:, :, 1, :, 1] = -signed, real
+
+        def fill(rows: slice) -> None:
+            plain, parts = real[rows].contiguous(), templates[rows]
+            parts[:, :, 0, :, :, 0] = parts[:, :, 1, :, :, 1] = plain[:, :, None]
+            parts[:, :, 0, 0, :, 1] = parts[:, :, 1, 1, :, 0] = signed = imaginary[
+                rows
+            ].contiguous()
+            parts[:, :, 0, 1, :, 1] = parts[:, :, 1, 0, :, 0] = -signed
+
+        spread(fill, self._pieces(len(blobs), _TEMPLATES_AT_ONCE))
         #: (m, harmonics, 2 * variants, 2 * rings): multiplies by each variant's conjugate.
         self._templates = templates.flatten(5).flatten(2, 4)
 
@@ -120,27 +127,31 @@ class DiscMatcher:
         return parts[0]
 
     def _hits(self, blobs: Array, axes: Array, progress: Progress) -> Hits:
-        discs = self._discs(self._fixed, self._fixed_data, blobs, axes)
-        # A GPU has no cache to fit, and prefers few large products.
-        batches = discs.split(_BATCH if self._device.type == "cpu" else len(blobs), dim=2)
-        scores = []
-        for batch in batches:
+        batches = spread(
+            lambda part: self._discs(self._fixed, self._fixed_data, blobs[part], axes).contiguous(),
+            self._pieces(len(blobs), _BATCH),
+        )
+
+        def scored(rows: slice) -> torch.Tensor:
             progress.check()
-            batch = batch.contiguous()
             # These scores only pick the hits, which `_posed` then scores in full precision.
             with reduced_precision(self._device, small=len(blobs) < _BATCH):
-                scores.append(torch.stack([self._best_scores(t, batch) for t in self._templates]))
-        rows = torch.cat(scores, 1).topk(min(_KEPT, len(blobs)), dim=1).indices
-        return self._posed(blobs, discs, rows, axes)
+                templates = self._templates[rows]
+                scores = [[self._best_scores(t, batch) for t in templates] for batch in batches]
+            return torch.cat(list(map(torch.stack, scores)), 1)
+
+        scores = torch.cat(spread(scored, self._pieces(len(self._templates), _TEMPLATES_AT_ONCE)))
+        rows = scores.topk(min(_KEPT, len(blobs)), dim=1).indices
+        return self._posed(blobs, torch.cat(batches, 2), rows, axes)
 
     def _posed(self, blobs: Array, discs: torch.Tensor, rows: torch.Tensor, axes: Array) -> Hits:
         """The best of each moving blob's `rows` of the fixed blobs, each at its best pose."""
         by_blob = discs.permute(2, 0, 1).contiguous()
-        best = [
-            self._scores(template, by_blob[row].permute(1, 2, 0).contiguous()).max(0)
-            for template, row in zip(self._templates, rows, strict=True)
-        ]
-        score, pose = (torch.stack(column) for column in zip(*best, strict=True))
+        parts = spread(
+            lambda some: self._best_poses(self._templates[some], by_blob[rows[some]]),
+            self._pieces(len(rows), _TEMPLATES_AT_ONCE),
+        )
+        score, pose = (torch.cat(column) for column in zip(*parts, strict=True))
         score, order = score.topk(min(_KEPT, score.shape[1]), dim=1)
         poses, chosen = (column.gather(1, order).cpu().numpy() for column in (pose, rows))
         step, mirrored, size = np.unravel_index(poses, (len(self._angles), 2, len(_SCALES)))
@@ -150,13 +161,17 @@ class DiscMatcher:
         linear = axes @ turn @ np.linalg.inv(self._axes) * _SCALES[size][..., None, None]
         return Hits(score.cpu().numpy(), blobs[chosen], linear)
 
-    def _scores(self, template: torch.Tensor, discs: torch.Tensor) -> torch.Tensor:
-        """(angles * variants, n): one moving blob's correlation with n fixed discs."""
-        spectrum = torch.bmm(template, discs).view(2 * self._kind.harmonics, -1)
-        return (self._waves @ spectrum).view(-1, discs.shape[2])
+    def _best_poses(self, templates: torch.Tensor, discs: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        """(m, k) each: the best correlation of m moving blobs with k discs of their own, and at
+        which of the angles and variants it lies.
+        """
+        count, kept = discs.shape[:2]
+        spectrum = templates @ discs.permute(0, 2, 3, 1)
+        scores = self._waves @ spectrum.view(count, 2 * self._kind.harmonics, -1)
+        return tuple(scores.view(count, -1, kept).max(1))
 
     def _best_scores(self, template: torch.Tensor, discs: torch.Tensor) -> torch.Tensor:
-        """(n,): the best of `_scores`, at half the cost. Half a turn negates the odd harmonics."""
+        """(n,): one moving blob's best score with each disc. Half a turn negates odd harmonics."""
         odd, even = torch.bmm(template, discs).view(2, self._kind.harmonics, -1)
         waves = self._waves[: len(self._angles) // 2].chunk(2, dim=1)
         scores = (waves[0] @ odd).abs_()
@@ -178,6 +193,11 @@ class DiscMatcher:
         discs = (values.view(len(centres), rings, len(angle)) * area) @ self._waves
         discs = torch.nn.functional.normalize(discs.flatten(1), dim=1)
         return discs.view(-1, rings, self._kind.harmonics, 2).permute(2, 3, 1, 0).flatten(1, 2)
+
+    def _pieces(self, length: int, step: int) -> list[slice]:
+        """A GPU has no cache to fit, and prefers few large products."""
+        step = step if self._device.type == "cpu" else length
+        return [slice(start, start + step) for start in range(0, length, step)]
 
     def _tensor(self, values: Array) -> torch.Tensor:
         # A reversed axis of length 1 counts as contiguous for NumPy, but not for torch.

@@ -1,17 +1,22 @@
 """The bright blobs of a contrast."""
 
 import numpy as np
-from scipy import ndimage
 
+from ...geometry.filters import highest_around
+from ...geometry.gaussian import gaussian
+from ...geometry.offload import offloaded
 from ...model import Array, Image
+
+#: The blur ends at this many sigmas.
+_TRUNCATE = 2.5
 
 
 def find_blobs(contrast: Image, count: int, apart_um: float = 0.0, blur_um: float = 2.4) -> Array:
     """(n, ndim) µm centres of up to `count` bright blobs, strongest first."""
-    data = ndimage.gaussian_filter(
-        contrast.data, blur_um / np.array(contrast.spacing), truncate=2.5
-    )
-    peaks = np.argwhere((data == ndimage.maximum_filter(data, 3)) & (data > 0.1))
+    sigmas = tuple(blur_um / size for size in contrast.spacing)
+    data = np.asarray(contrast.data, np.float32)
+    data = offloaded(gaussian, data, sigmas, _TRUNCATE, values=data.size)
+    peaks = np.argwhere((data == highest_around(data, 3)) & (data > 0.1))
     # In a stack of a few sections, most cells are brightest in the first or the last.
     inner = (peaks > 0) & (peaks < np.subtract(data.shape, 1))
     peaks = peaks[(inner | (np.array(data.shape) < 8)).all(axis=1)]

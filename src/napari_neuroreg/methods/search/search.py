@@ -8,6 +8,7 @@ import torch
 
 from ...geometry.transforms import Transform
 from ...model import Array, Image, InputError, Progress, Settings
+from ...model.cores import spread
 from ..nets.devices import on_device
 from .discs import DiscMatcher, Discs, Hits
 from .peaks import find_blobs
@@ -49,10 +50,10 @@ class DiscSearch:
         require_plausible(moving, "moving")
         require_plausible(fixed, "fixed")
         self._discs, self._settings, self._progress = discs, settings, progress
-        self.other = (
-            discs.band.of_plane(fixed) if fixed.ndim == 2 else search_volume(fixed, progress)
-        )
-        self.own = discs.band.of_plane(moving)
+        if fixed.ndim == 2:
+            self.other, self.own = spread(discs.band.of_plane, (fixed, moving))
+        else:
+            self.other, self.own = search_volume(fixed, progress), discs.band.of_plane(moving)
         most = _MAX_ANCHORS if thorough else _ANCHORS
         count = np.clip(_ANCHORS * np.prod(self.own.grid.size_um / 500), _ANCHORS, most)
         narrowest_um = min(moving.grid.size_um.min(), np.sort(fixed.grid.size_um)[-2])

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import ndimage
 from ...geometry.bands import SOMATA
 from ...geometry.filters import compress
 from ...model import Array, Image, InputError, Progress, Settings
+from ...model.cores import spread
 
 #: A soma is still three voxels across, and a block of 800 x 600 x 800 µm takes 24 MB.
 _VOXEL_UM = 4.0
@@ -124,24 +126,28 @@ def binned(volume: Image, voxel_um: float, progress: Progress) -> Image:
         low, high = np.array(corner), np.minimum(corner + tile, shape)
         part = np.asarray(volume.data[tuple(map(slice, low * factor, high * factor))])
         # One layer at a time stays in the processor's cache.
-        layers = part.reshape(-1, factor[0], *part.shape[1:])
-        for layer, out in zip(layers, data[tuple(map(slice, low, high))], strict=True):
-            out[:] = _block_means(layer, factor)
+        layers = list(part.reshape(-1, factor[0], *part.shape[1:]))
+        data[tuple(map(slice, low, high))] = spread(partial(_block_means, factor=factor), layers)
     data[np.isinf(data)] = np.nan
     origin = volume.grid.to_um((factor - 1) / 2)
     return Image(data, tuple(factor * volume.spacing), tuple(origin), volume.name)
 
 
 def _block_means(layer: Array, factor: Array) -> Array:
-    """(y, x) from the sections of one layer. NumPy's own sum is slow along a short last axis."""
+    """(y, x) from the sections of one layer. NumPy's own sum is slow along a short axis."""
     with np.errstate(invalid="ignore", over="ignore"):
-        plane = layer.sum(axis=0, dtype=np.float32)
-        rows = plane.reshape(-1, factor[1], plane.shape[1]).sum(axis=1)
-        return np.asarray(
-            sum(rows[:, x :: factor[2]] for x in range(factor[2]))
-            / layer.shape[0]
-            / factor[1:].prod()
-        )
+        plane = _total(list(layer))
+        rows = _total([plane[y :: factor[1]] for y in range(factor[1])])
+        means = _total([rows[:, x :: factor[2]] for x in range(factor[2])])
+    means /= np.float32(factor.prod())
+    return means
+
+
+def _total(parts: list[Array]) -> Array:
+    total = parts[0].astype(np.float32)
+    for part in parts[1:]:
+        np.add(total, part, out=total, dtype=np.float32)
+    return total
 
 
 def _tile(volume: Image, factor: Array) -> Array:

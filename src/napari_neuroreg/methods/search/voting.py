@@ -1,10 +1,15 @@
 """From many local hits, most of them wrong, to a few placements that several agree on."""
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+import scipy
+
+from ...geometry.offload import cast, like, offloaded, pieces
 from ...geometry.transforms import Affine, ThinPlateSpline, Transform
 from ...geometry.transforms.smoothing import Smoother
 from ...model import Array
+from ...model.cores import spread
 from .discs import Hits
 
 #: Two hits agree when each predicts the other to this many µm, plus this share of their distance,
@@ -18,6 +23,8 @@ _ARM_WEIGHT = 0.04
 _STIFFNESS = 0.04
 #: Discs cannot show a bend that is shorter than they are, so the spline needs few centres.
 _CENTRES, _CENTRES_APART_UM = 20, 90.0
+#: Pairs of hits that are compared at once.
+_PIECE = 2**16
 
 
 def placements(blobs: Array, hits: Hits, count: int) -> list[Transform]:
@@ -31,43 +38,75 @@ def placements(blobs: Array, hits: Hits, count: int) -> list[Transform]:
     excess = (score / np.maximum(hits.score[:, -1:], 1e-3)) ** 2 - 1
     weight = np.clip(0.3 + 8 * excess, 0, 8).ravel() * (score.ravel() > 0)
 
-    agree = _agreement(moving, fixed, linear)
+    centred = (points - points.mean(axis=0) for points in (moving, fixed))
+    agree = offloaded(_agreement, *centred, linear, values=len(moving) ** 2)
+    # Few pairs agree. Each hit has one vote from each blob: that of its weightiest hit that agrees.
+    backed, backers = np.divmod(np.flatnonzero(agree), len(agree))
+    ballots = np.flatnonzero(np.diff(backed * anchors + backers // kept, prepend=-1))
     found: list[Transform] = []
     while len(found) < count:
-        votes = (agree * weight.astype(np.float32)).reshape(-1, anchors, kept)
-        support = votes.max(axis=2).sum(axis=1) * (weight > 0)
+        votes = np.maximum.reduceat(weight[backers], ballots) if len(ballots) else weight[:0]
+        support = np.bincount(backed[ballots], votes, len(agree)) * (weight > 0)
         leader = int(support.argmax())
         if support[leader] <= 0:
             break
-        voters = np.flatnonzero(votes[leader].max(axis=1) > 0)
-        members = voters * kept + votes[leader].argmax(axis=1)[voters]
+        votes = (agree[leader] * weight).reshape(anchors, kept)
+        voters = np.flatnonzero(votes.max(axis=1) > 0)
+        members = voters * kept + votes.argmax(axis=1)[voters]
+        fitted = members[:0]
         for _ in range(3):
+            if np.array_equal(members, fitted):
+                break
+            fitted = members
             guess = _fit(moving[members], fixed[members], linear[members], weight[members])
-            reach = np.linalg.norm(moving[:, None] - moving[members], axis=2).min(axis=1)
-            miss = np.linalg.norm(guess(moving) - fixed, axis=1)
-            alike = _difference(guess.jacobian(moving), linear) < _MAX_LINEAR_DIFFERENCE
+            reach = scipy.spatial.distance.cdist(blobs, moving[members]).min(axis=1).repeat(kept)
+            miss = np.linalg.norm(guess(blobs).repeat(kept, axis=0) - fixed, axis=1)
+            slopes = guess.jacobian(blobs).repeat(kept, axis=0)
+            alike = _difference(slopes, linear) < _MAX_LINEAR_DIFFERENCE
             close = alike & (miss < _TOLERANCE_UM + _STRAIN * np.minimum(reach, 80)) & (weight > 0)
             if close.any():
                 rank = np.where(close, weight / (1 + miss), 0).reshape(anchors, kept)
                 voters = np.flatnonzero(rank.max(axis=1) > 0)
                 members = voters * kept + rank.argmax(axis=1)[voters]
-        found.append(_fit(moving[members], fixed[members], linear[members], weight[members]))
+        if not np.array_equal(members, fitted):
+            guess = _fit(moving[members], fixed[members], linear[members], weight[members])
+        found.append(guess)
         weight = np.where(agree[leader] | agree[members].any(axis=0) | close, 0, weight)
     return found
 
 
-def _agreement(moving: Array, fixed: Array, linear: Array) -> Array:
-    """(n, n): which hits could belong to one smooth map."""
-    flat = linear.reshape(len(linear), -1).astype(np.float32)
-    # `_difference`, squared and multiplied out, so that one matrix product compares all pairs.
-    power = (flat**2).sum(axis=1) * np.float32(0.5 - _MAX_LINEAR_DIFFERENCE**2 / 8)
-    first, second = np.nonzero(np.triu(flat @ flat.T - power[:, None] > power))
-    apart = (moving[second] - moving[first])[..., None]
-    predicted = ((linear[first] + linear[second]) / 2 @ apart)[..., 0]
-    miss = np.linalg.norm(fixed[second] - fixed[first] - predicted, axis=1)
-    agree = np.zeros((len(moving), len(moving)), bool)
-    agree[first, second] = miss < _TOLERANCE_UM + _STRAIN * np.linalg.norm(predicted, axis=1) / 2
-    return agree | agree.T
+def _agreement(xp: Any, moving: Any, fixed: Any, linear: Any) -> Any:
+    """A kernel, (n, n): which hits could belong to one smooth map.
+
+    Each measure of a pair is multiplied out, so that one matrix product gives it for all pairs.
+    """
+    moving, fixed, linear = (cast(xp, x, xp.float32) for x in (moving, fixed, linear))
+    flat, one = linear.reshape(len(linear), -1), like(xp, np.ones((len(linear), 1)), linear)
+    # This is `_difference`, squared.
+    power = (flat**2).sum(1) * (0.5 - _MAX_LINEAR_DIFFERENCE**2 / 8)
+    # The mean of two local maps takes the step between the blobs to `left[i] @ right[j]`.
+    own = (linear * moving[:, None]).sum(2)
+    steps = [
+        (
+            xp.concatenate([row, -moving, one, -own[:, axis, None]], 1) / 2,
+            xp.concatenate([moving, row, own[:, axis, None], one], 1).T,
+            fixed[:, axis],
+        )
+        for axis, row in enumerate(linear.swapaxes(0, 1))
+    ]
+    agree = xp.empty((len(flat), len(flat)), dtype=xp.bool, device=flat.device)
+
+    def fill(rows: slice) -> None:
+        length = miss = 0
+        for left, right, place in steps:
+            predicted = left[rows] @ right
+            length = length + predicted**2
+            miss = miss + (place - place[rows, None] - predicted) ** 2
+        close = xp.sqrt(miss) < _TOLERANCE_UM + _STRAIN / 2 * xp.sqrt(length)
+        agree[rows] = close & (flat[rows] @ flat.T - power[rows, None] > power)
+
+    spread(fill, pieces(xp, len(flat), _PIECE // len(flat)))
+    return agree
 
 
 def _difference(first: Array, second: Array) -> Array:

@@ -21,6 +21,7 @@ holds a result, that stays, and the failed run writes `no-match-report.json` ins
 """
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -38,6 +39,7 @@ from ...io.exchange.meshes import write_mesh
 from ...io.images.ome_tiff import write_image, write_png
 from ...io.images.recordings import read_recording
 from ...model import Array, Grid, Image, InputError, Progress, Role, Side
+from ...model.cores import all_cores, beside
 from ...model.markers import REGISTRATION_FILE
 from ..apply.warping import warped_image, warps_back
 from ..core.brain_quality import brain_picture
@@ -109,6 +111,7 @@ def save_registration(
     names, file = files_in(folder, registration.is_brain), folder / REGISTRATION_FILE
     history = {} if history is None else history
     with (
+        all_cores(),
         progress.step("write"),
         gate.replacing(folder, names, is_ours, progress.warn, _DISPOSABLE) as new,
     ):
@@ -201,10 +204,10 @@ def _write_result(
             _write_brain_outputs(registration, staging, progress)
         elif moving is not None and fixed is not None:
             progress.update(0.3)
-            picture = overlay_picture(moving, fixed, registration.planar)
-            write_png(staging / OVERLAY_FILE, picture)
-            progress.update(0.6)
-            _write_warped(registration, staging / _WARPED_FILE, progress)
+            with beside(partial(overlay_picture, moving, fixed, registration.planar)) as picture:
+                _write_warped(registration, staging / _WARPED_FILE, progress)
+                progress.update(0.8)
+                write_png(staging / OVERLAY_FILE, picture())
 
 
 def _write_warped(registration: Result, path: Path, progress: Progress) -> None:

@@ -3,6 +3,7 @@
 import heapq
 import itertools
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,10 +11,13 @@ import numpy as np
 from ...geometry.transforms import Transform
 from ...methods.evidence.acceptance import Summons, Weighed, evidence_needed, placements_in, weigh
 from ...model import Matches, Progress, RotationSet
+from ...model.cores import ahead
 from .views import View
 
 #: Two guesses that differ by less than this lead to the same answer.
 _SAME_UM = 6.0
+#: Passes differ in their work, so a few are kept ready.
+_AHEAD = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,43 +68,58 @@ class Outcome:
     rest: Iterable[Proposal] = ()
 
 
-def search(hypotheses: Iterable[Hypothesis], budget: float, progress: Progress) -> Outcome:
+def search(
+    hypotheses: Iterable[Hypothesis], budget: float, progress: Progress, look_ahead: bool = False
+) -> Outcome:
     """Run passes, the least doubtful first, until one is accepted or the budget is spent.
 
-    The budget counts work and not seconds, so that the answer is the same on any machine.
+    The budget counts work and not seconds, so that the answer is the same on any machine. With
+    `look_ahead`, once the first pass has failed, another core runs the next while one is judged.
     """
-    order = itertools.count()
+    outcome, placements = Outcome(), 0.0
+    with ExitStack() as helper:
+        passes = _passes(hypotheses, budget)
+        while (turn := next(passes, None)) is not None:
+            progress.update(turn[0] / budget)
+            proposals = iter(turn[1])
+            for rank, proposal in enumerate(proposals):
+                view = proposal.view
+                if not rank:
+                    own, other = view.factors
+                    placements += placements_in(
+                        view.moving.field.scaled(own), view.fixed.field.scaled(other)
+                    )
+                    outcome.needed = evidence_needed(placements)
+                if any(_repeats(proposal, lead.proposal) for lead in outcome.refused):
+                    continue
+                weighed = weigh(proposal.summons, proposal.guess, progress, insist=proposal.insist)
+                lead = Lead(proposal, weighed)
+                if lead.evidence >= outcome.needed:
+                    outcome.accepted, outcome.rest = lead, proposals
+                    return outcome
+                outcome.refused.append(lead)
+            if look_ahead:
+                whole = ((spent, list(found)) for spent, found in passes)
+                passes, look_ahead = helper.enter_context(ahead(whole, _AHEAD)), False
+    return outcome
+
+
+def _passes(
+    hypotheses: Iterable[Hypothesis], budget: float
+) -> Iterator[tuple[float, Iterable[Proposal]]]:
+    """The work spent before each pass, and its proposals. No verdict changes their order."""
+    order, spent = itertools.count(), 0.0
     queue = [(hypothesis.doubt, next(order), 0, hypothesis) for hypothesis in hypotheses]
     heapq.heapify(queue)
-    outcome, spent, placements = Outcome(), 0.0, 0.0
     while queue and spent < budget:
         doubt, _, done, hypothesis = heapq.heappop(queue)
-        progress.update(spent / budget)
-        found = next(hypothesis.passes, None)
-        if found is None:
+        if (found := next(hypothesis.passes, None)) is None:
             continue
+        yield spent, found
         spent += hypothesis.costs[done]
-        proposals = iter(found)
-        for rank, proposal in enumerate(proposals):
-            view = proposal.view
-            if not rank:
-                own, other = view.factors
-                placements += placements_in(
-                    view.moving.field.scaled(own), view.fixed.field.scaled(other)
-                )
-                outcome.needed = evidence_needed(placements)
-            if any(_repeats(proposal, lead.proposal) for lead in outcome.refused):
-                continue
-            weighed = weigh(proposal.summons, proposal.guess, progress, insist=proposal.insist)
-            lead = Lead(proposal, weighed)
-            if lead.evidence >= outcome.needed:
-                outcome.accepted, outcome.rest = lead, proposals
-                return outcome
-            outcome.refused.append(lead)
         if done + 1 < len(hypothesis.costs):
             doubt += hypothesis.costs[done]
             heapq.heappush(queue, (doubt, next(order), done + 1, hypothesis))
-    return outcome
 
 
 def _repeats(proposal: Proposal, earlier: Proposal) -> bool:

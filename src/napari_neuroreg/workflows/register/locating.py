@@ -77,7 +77,9 @@ def find(inputs: Inputs, method: str, candidate: int | None) -> Found:
     pairs = len(inputs.views("images" if method in ("learned", "correlation") else "cells"))
     with progress.step("locate"):
         budget = _BUDGET * (1 + _PER_CHANNELS * (pairs - 1))
-        outcome = search(_hypotheses(inputs, method), budget, progress)
+        # A pass through a volume keeps every core busy by itself, and is too dear to run in vain.
+        planes = inputs.sizes.fixed.volume is None
+        outcome = search(_hypotheses(inputs, method), budget, progress, look_ahead=planes)
         if outcome.accepted is None and candidate is None:
             raise no_match(inputs, outcome, method)
         if outcome.accepted is None:

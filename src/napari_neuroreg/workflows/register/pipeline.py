@@ -82,7 +82,7 @@ def register(
     InputError
         For a file, array or setting that cannot be used.
     """
-    from ...methods.nets.devices import devices_used
+    from ...methods.nets.devices import job_on
 
     anatomy = {name: options.pop(name, None) for name in ANATOMY}
     settings, previous = as_settings(settings, options), as_previous(previous)
@@ -95,7 +95,7 @@ def register(
         if any(way is not None for way in (landmarks, start, candidate)):
             raise InputError("Whole brains need no --landmarks or --candidate; leave that out.")
         cells = {"moving_cells": moving_cells, "fixed_cells": fixed_cells}
-        with devices_used() as used:
+        with job_on(settings.device, run) as used:
             brains = register_brains(moving, fixed, anatomy | cells, settings, run)
         return replace(brains, device=used())
     from .steps import registered
@@ -105,7 +105,7 @@ def register(
         moving = Source.open(moving, settings.reading("moving"), moving_cells)
         fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
     method = _method(moving, fixed, settings)
-    with devices_used() as used:
+    with job_on(settings.device, run) as used:
         try:
             inputs = Inputs(moving, fixed, settings, run)
             registration = registered(inputs, method, previous, landmarks, start, candidate)
@@ -113,12 +113,13 @@ def register(
             error.method, error.seconds, error.device = method, run.seconds, used()
             error.warnings = tuple(run.warnings)
             raise
-    # The times are filled in as they come, so that the fit is made only once.
-    registration = replace(registration, seconds=run.seconds, notes=(*run.warnings,), device=used())
-    with run.step("fit"):
-        _ = registration.fitted and registration.quality.doubts
-    with run.step("identify"):
-        _ = registration.fitted and registration.cells
+        # The times are filled in as they come, so that the fit is made only once.
+        notes = tuple(run.warnings)
+        registration = replace(registration, seconds=run.seconds, notes=notes, device=used())
+        with run.step("fit"):
+            _ = registration.fitted and registration.quality.doubts
+        with run.step("identify"):
+            _ = registration.fitted and registration.cells
     return registration
 
 

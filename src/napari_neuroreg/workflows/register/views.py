@@ -53,7 +53,8 @@ class Inputs:
         """`make(*arguments)`, which is called only the first time."""
         key = make, *arguments
         if key not in self._made:
-            self._made[key] = make(*arguments)
+            # Should two threads make it at once, both go on with the same one.
+            self._made.setdefault(key, make(*arguments))
         made: T = self._made[key]
         return made
 

@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from ...geometry.transforms import Affine, ThinPlateSpline
-from ...geometry.transforms.smoothing import kernel
+from ...geometry.transforms.smoothing import kernel, squared_distances
 from ...result.registration import Registration
 
 #: With fewer matches than this, the full fit is as quick.
@@ -30,7 +29,7 @@ def quick_fit(registration: Registration, earlier: Registration) -> Registration
     middle, count = old.centres.mean(axis=0), len(old.centres)
     points, centres = ((part - middle) / old.unit_um for part in (source, old.centres))
     both = np.vstack([points, centres])
-    bends = kernel(scipy.spatial.distance.cdist(both, centres, "sqeuclidean"), source.shape[1])
+    bends = kernel(np, squared_distances(np, both, centres), source.shape[1])
     design = np.column_stack([bends, both, np.ones(len(both))])
     root = np.sqrt(weights)[:, None]
     seen, at_centres = root * design[:-count], design[-count:]

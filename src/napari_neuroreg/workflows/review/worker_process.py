@@ -36,6 +36,8 @@ _LENGTH_BYTES = 8
 
 _idle: list[subprocess.Popen[bytes]] = []
 _running: set[subprocess.Popen[bytes]] = set()
+#: Windows reports a write to a closed pipe as an invalid argument, and not as a broken pipe.
+_PIPE_ENDED = EOFError, OSError if sys.platform == "win32" else BrokenPipeError
 
 
 def call_in_process(work: Callable[[Progress], T], progress: Progress) -> T:
@@ -44,7 +46,7 @@ def call_in_process(work: Callable[[Progress], T], progress: Progress) -> T:
     _running.add(process)
     try:
         kind, outcome = _converse(process, work, progress)
-    except (EOFError, BrokenPipeError):
+    except _PIPE_ENDED:
         _end(process)
         raise InputError(
             "The computation ended without an answer, most likely for lack of memory; use a "
@@ -71,10 +73,7 @@ def _take() -> subprocess.Popen[bytes]:
         [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        # NumPy's threads would spin, and take the cores from torch's and from the window.
-        env={"OPENBLAS_NUM_THREADS": "1"}
-        | dict(os.environ)
-        | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+        env=dict(os.environ) | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
         creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
     )
 
@@ -238,5 +237,5 @@ class _Server:
 
 def serve() -> None:
     """The worker process's whole life."""
-    with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
+    with suppress(*_PIPE_ENDED, KeyboardInterrupt):
         _Server().run()
