@@ -46,6 +46,11 @@ def offloading(runner: Runner | None) -> Iterator[None]:
         _runner.reset(token)
 
 
+def has_gpu() -> bool:
+    """Whether the running job has a GPU for its kernels."""
+    return _runner.get() is not None
+
+
 def pieces(xp: Any, length: int, step: int) -> list[slice]:
     """An axis cut into pieces. On the CPU they are `step` long, so as to stay in its cache."""
     step = max(step, 1) * (1 if xp is np else _GPU_PIECES)

@@ -124,7 +124,7 @@ def ahead(items: Iterator[T], depth: int) -> Iterator[Iterator[T]]:
 @contextmanager
 def _helpers(count: int) -> Iterator[Callable[[Callable[[], Any]], Future[Any]]]:
     """Yields a function that starts work on one of so many threads. They stop with the block."""
-    torch: Any = sys.modules.get("torch")
+    torch = _loaded_torch()
     threads = torch.get_num_threads() if torch else 1
     stop, pool = threading.Event(), ThreadPoolExecutor(count, "neuroreg-core")
 
@@ -147,8 +147,14 @@ def _helpers(count: int) -> Iterator[Callable[[Callable[[], Any]], Future[Any]]]
         use(threads)
 
 
+def _loaded_torch() -> Any:
+    """Torch, or None until it has been imported, which another thread may be doing."""
+    torch = sys.modules.get("torch")
+    return torch if hasattr(torch, "nn") else None
+
+
 def _allowed() -> int:
-    if torch := sys.modules.get("torch"):
+    if torch := _loaded_torch():
         return int(torch.get_num_threads())
     limit = os.environ.get("OMP_NUM_THREADS", "")
     return int(limit) if limit.isdecimal() and int(limit) else os.cpu_count() or 1

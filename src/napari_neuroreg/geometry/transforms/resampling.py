@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ...model import Array, Grid, Image, Progress
 from ...model.cores import spread
 from ..interpolation import interpolated
-from ..offload import pieces
+from ..offload import has_gpu, pieces
 from .base import Transform
 
 #: The transform is evaluated on nodes this far apart, and interpolated by cubics between them.
@@ -27,6 +27,7 @@ _GAP_UM = 1.0
 #: Output pixels per pass, and voxels of a volume in memory at once.
 _CHUNK_PIXELS = 2**22
 _CHUNK_VOXELS = 2**25
+#: The pixels per pass that fit the processor's cache, for an image in memory.
 _CACHED_PIXELS = 2**18
 
 
@@ -56,11 +57,13 @@ class Resampler:
         self, data: Any, order: int = 1, fill: float = np.nan, progress: Progress | None = None
     ) -> Array:
         # Strips run along y, so that a stack of planes shares each read of a lazy volume.
-        rows = max(1, _CHUNK_PIXELS * self._shape[-2] // int(np.prod(self._shape)))
-        strips = []
-        for start in range(0, self._shape[-2], rows):
-            box = (slice(None), slice(start, start + rows), slice(None))[-len(self._shape) :]
-            strips.append(self.part(data, box, order, fill, progress))
+        cached = type(data) is np.ndarray and self._torn is None and not has_gpu()
+        pixels = _CACHED_PIXELS if cached else _CHUNK_PIXELS
+        rows = pieces(np, self._shape[-2], pixels * self._shape[-2] // int(np.prod(self._shape)))
+        boxes = [(slice(None), span, slice(None))[-len(self._shape) :] for span in rows]
+        # A file is read by one thread only.
+        most = None if cached else 1
+        strips = spread(lambda box: self.part(data, box, order, fill, progress), boxes, most=most)
         return np.concatenate(strips, axis=-2)
 
     def part(

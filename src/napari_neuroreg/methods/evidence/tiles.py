@@ -61,7 +61,8 @@ class Tiles(Witnesses):
         self._axes = [depths, across, across] if len(seen) > 1 else [across, across]
         scores = _without_ridges(_correlations(own.data, seen, corners, side, reach))
         scores = (scores - scores.mean()) / (scores.std() + 1e-9)
-        self._scores = scores if len(seen) > 1 else scores[:, 0]
+        # The tiles come last from here on, since NumPy is slow along a short axis.
+        self._scores = np.moveaxis(scores if len(seen) > 1 else scores[:, 0], 0, -1).copy()
         self._gain = _GAINS[0]
 
     def variants(self) -> list["Tiles"]:
@@ -88,7 +89,7 @@ class Tiles(Witnesses):
         gains = np.log1p(np.float32(share) * self._excess)
         total = self._sums(gains, offsets, variance + self.scatter_um**2 / 2, powers=1).sum()
         # A pattern that repeats, such as a regular packing, agrees at other shifts as well.
-        return float(total - 2 * max(self._best_rival(gains, offsets), 0))
+        return float(total - 2 * max(self._best_rival(np.moveaxis(gains, -1, 0), offsets), 0))
 
     def placed(self, offsets: Array) -> Array:
         depth = offsets[:, :-2] @ self._frame.linear[:, :-2].T
@@ -97,7 +98,7 @@ class Tiles(Witnesses):
     @cached_property
     def _excess(self) -> Array:
         """The odds at each shift, less 1. The null is the same tile at all its other shifts."""
-        shifts = tuple(range(1, self._scores.ndim))
+        shifts = tuple(range(self._scores.ndim - 1))
         odds = np.exp(self._gain * (self._scores - self._scores.max(shifts, keepdims=True)))
         return np.asarray(odds / odds.mean(shifts, keepdims=True) - 1)
 
@@ -105,7 +106,6 @@ class Tiles(Witnesses):
         """(n, powers, ...): each map's moments under its Gaussian, about that Gaussian's middle."""
         width = variance.astype(np.float32)
         for shifts, middle in zip(self._axes, offsets.T, strict=True):
-            # The tiles come last here, since NumPy is slow along a short axis.
             apart = (shifts[:, None] - middle).astype(np.float32)
             terms = np.empty((powers, *apart.shape), np.float32)
             weights = np.exp(np.maximum(apart * apart / (-2 * width), -40), out=terms[0])
@@ -113,9 +113,8 @@ class Tiles(Witnesses):
             weights *= scale / np.maximum(weights.sum(axis=0) * scale, 1)
             for power in range(1, powers):
                 np.multiply(terms[power - 1], apart, out=terms[power])
-            flat = maps.reshape(len(maps), len(shifts), -1).swapaxes(1, 2) @ terms.T.copy()
-            maps = flat.reshape(len(maps), *maps.shape[2:], powers)
-        return maps.astype(float)
+            maps = np.einsum("s...n,psn->...pn", maps, terms)
+        return np.moveaxis(maps, -1, 0).astype(float)
 
     def _best_rival(self, gains: Array, offsets: Array) -> float:
         """The most that all tiles gain together at one shift away from `offsets`."""

@@ -38,8 +38,9 @@ def correlation_maps(
 
 
 def sliding_sums(templates: Array, areas: Array, taper: Array) -> Array:
-    """(2, n, ..., shifts, shifts): at each place of a square template within its wider area, the
-    sum of their products, and of the area's squares. `taper` weighs both along each axis.
+    """(2, n, ..., shifts, shifts): two sums for each place of a square template in a wider area.
+
+    They are of the two's products, and of the area's squares, with `taper` along each axis.
     """
     return offloaded(_sliding_sums, templates, areas, taper, values=areas.size)
 

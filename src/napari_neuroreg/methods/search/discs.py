@@ -105,11 +105,10 @@ class DiscMatcher:
         templates = real.new_empty(*real.shape[:2], 2, 2, len(_SCALES), 2, kind.rings)
 
         def fill(rows: slice) -> None:
-            plain, parts = real[rows].contiguous(), templates[rows]
+            plain, signed = real[rows].contiguous(), imaginary[rows].contiguous()
+            parts = templates[rows]
             parts[:, :, 0, :, :, 0] = parts[:, :, 1, :, :, 1] = plain[:, :, None]
-            parts[:, :, 0, 0, :, 1] = parts[:, :, 1, 1, :, 0] = signed = imaginary[
-                rows
-            ].contiguous()
+            parts[:, :, 0, 0, :, 1] = parts[:, :, 1, 1, :, 0] = signed
             parts[:, :, 0, 1, :, 1] = parts[:, :, 1, 0, :, 0] = -signed
 
         spread(fill, self._pieces(len(blobs), _TEMPLATES_AT_ONCE))
@@ -162,9 +161,7 @@ class DiscMatcher:
         return Hits(score.cpu().numpy(), blobs[chosen], linear)
 
     def _best_poses(self, templates: torch.Tensor, discs: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        """(m, k) each: the best correlation of m moving blobs with k discs of their own, and at
-        which of the angles and variants it lies.
-        """
+        """(m, k) each: m moving blobs' best scores with k discs of their own, and those poses."""
         count, kept = discs.shape[:2]
         spectrum = templates @ discs.permute(0, 2, 3, 1)
         scores = self._waves @ spectrum.view(count, 2 * self._kind.harmonics, -1)
