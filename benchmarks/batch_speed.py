@@ -60,7 +60,7 @@ def main() -> None:
         f"Simulated data: {VOLUMES} small blocks of {' x '.join(map(str, SHAPE))} voxels, each "
         f"with one field given at {TURNS} rotations, by the correlation method. The time is that "
         "of the whole command, run once, from starting the workers to writing the contact sheet. "
-        "Each worker has one thread. The target for two workers is 1.7x.\n\n"
+        "Each worker has one thread. The target for two workers is 1.8x.\n\n"
         + table(["Workers", "Registered", "Time", "Throughput"], rows)
         + "\n\nCommand: `python -m benchmarks.batch_speed`.",
     )

@@ -1,6 +1,7 @@
 """Run a job in a process of its own, to measure its time and peak memory alone."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -30,10 +31,14 @@ def measured(moving: Path, fixed: Path, out: Path, **options) -> dict:
     return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
 
 
-def command_cost(*words: object) -> tuple[float, float]:
-    """The seconds from starting `neuroreg` to its end, and its peak memory in GB."""
-    start = time.perf_counter()
-    printed = subprocess.check_output([sys.executable, "-c", _COMMAND, *map(str, words)], text=True)
+def command_cost(*words: object, source: Path | None = None) -> tuple[float, float]:
+    """The seconds from starting `neuroreg` to its end, and its peak memory in GB.
+
+    `source` is a folder that holds another version of the package.
+    """
+    environment = os.environ | ({"PYTHONPATH": str(source)} if source else {})
+    command, start = [sys.executable, "-c", _COMMAND, *map(str, words)], time.perf_counter()
+    printed = subprocess.check_output(command, text=True, env=environment)
     return time.perf_counter() - start, float(printed.splitlines()[-1])
 
 

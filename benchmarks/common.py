@@ -3,7 +3,7 @@
 import csv
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -99,13 +99,17 @@ def peer_matches(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
     """The median wall time of `work`, after one call that loads and warms up."""
-    work()
-    times = []
-    for _ in range(repeats):
+    return seconds_in_turn([work], repeats)[0]
+
+
+def seconds_in_turn(works: Sequence[Callable[[], object]], repeats: int = 3) -> list[float]:
+    """`seconds` of each. They take turns, so that a machine whose speed drifts treats all alike."""
+    times = np.empty((1 + repeats, len(works)))
+    for run, number in np.ndindex(times.shape):
         start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+        works[number]()
+        times[run, number] = time.perf_counter() - start
+    return np.median(times[1:], axis=0).tolist()
 
 
 def peer_seconds(name: str = "mini2p-confocal") -> float:

@@ -3,34 +3,53 @@
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
-from napari_neuroreg import register
+from napari_neuroreg import Image, NoMatchError, register
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_movie, simulate_pair
 
 from .child import measured
-from .common import DATA, REAL_PAIRS, at_random_pose, peer_seconds, real_pair, seconds
+from .common import (
+    DATA,
+    REAL_PAIRS,
+    at_random_pose,
+    peer_matches,
+    real_pair,
+    seconds,
+    seconds_in_turn,
+)
 from .page import publish, table
 
 FRAMES = 1800
 
 
+def refuse(moving: Image, fixed: Image) -> None:
+    with suppress(NoMatchError):
+        register(moving, fixed)
+        raise SystemExit(f"{moving.name} was registered to {fixed.name}.")
+
+
 def time_rows() -> list[list[object]]:
-    rows = []
-    for name in REAL_PAIRS:
-        peer, pair = peer_seconds(name), at_random_pose(real_pair(name), 0)
-        for method in ("learned", "correlation"):
-            job = partial(register, pair.moving, pair.fixed, method=method)
-            own = seconds(job)
-            steps = ", ".join(f"{s} {t:.2f}" for s, t in job().seconds.items() if t >= 0.05)
-            rows.append(
-                [f"`{name}`", method, f"{own:.2f}", f"{peer:.2f}", f"{own / peer:.2f}", steps]
-            )
+    rows, pairs = [], {name: at_random_pose(real_pair(name), 0) for name in REAL_PAIRS}
+    for (name, pair), other in zip(pairs.items(), reversed(pairs.values()), strict=True):
+        match = partial(register, pair.moving, pair.fixed)
+        jobs = [
+            partial(peer_matches, real_pair(name)),
+            match,
+            partial(match, method="correlation"),
+            partial(refuse, pair.moving, other.fixed),
+        ]
+        peer, own, correlation, refusal = seconds_in_turn(jobs)
+        passes = (f"{time:.2f} s, {time / peer:.2f} passes" for time in (own, correlation))
+        rows.append(
+            [f"`{name}`", f"{peer:.2f} s", *passes, f"{refusal:.1f} s, {refusal / own:.1f} matches"]
+        )
     return rows
 
 
@@ -74,10 +93,11 @@ def main() -> None:
 
 The time is that of `register`, once imported and loaded: search, matching, fit, error estimate and
 cell identities. The peer is one pass of kornia's ALIKED + LightGlue (published weights, 1,024
-keypoints) on the upright pair, timed in the same run; it does not find a turned field. The target
-is at most twice the peer, and the goal is less than once.
+keypoints) on the upright pair; it does not find a turned field. For "no match", the field is looked
+for in the other pair's fixed image. The jobs take turns, and each time is the median of three. The
+targets are under one pass for a match, and at most three matches for "no match".
 
-{table(["Pair", "Method", "Seconds", "Peer", "Ratio", "Steps, s"], times)}
+{table(["Pair", "Peer", "Default", "By correlation", "No match"], times)}
 
 ## From files to the result folder
 

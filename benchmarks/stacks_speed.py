@@ -1,6 +1,8 @@
 """Time and memory for two volumes of 300 x 1000 x 1000, from their files to the result folder."""
 
+import subprocess
 import tempfile
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,12 +14,15 @@ from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.model import Grid, Image
 from napari_neuroreg.simulation import simulate_stacks
 
-from .child import measured
+from .child import command_cost
+from .common import ROOT
 from .page import publish, table
 
 #: The tissue is imaged in voxels this many times as large, which are then repeated.
 _COARSER = (2, 4, 4)
 _GRID = Grid((150, 250, 250), (3.0, 2.0, 2.0), (0.0, 0.0, 0.0))
+#: The first release, which is the baseline.
+_RELEASE = "d738986"
 
 
 def _finer(image: Image) -> Image:
@@ -29,30 +34,32 @@ def _finer(image: Image) -> Image:
     return replace(image, data=data, spacing=tuple(np.divide(image.spacing, _COARSER)))
 
 
+def _released_source(folder: Path) -> Path:
+    archive = folder / "release.zip"
+    subprocess.run(["git", "archive", "--output", archive, _RELEASE, "src"], cwd=ROOT, check=True)
+    with zipfile.ZipFile(archive) as files:
+        files.extractall(folder)
+    return folder / "src"
+
+
 def main() -> None:
     scene = simulate_stacks(400, moving=_GRID, fixed=_GRID)
-    with tempfile.TemporaryDirectory() as name:
-        paths = [Path(name) / file for file in ("moving.ome.tif", "fixed.ome.tif", "result")]
-        for path, image in zip(paths, (scene.moving, scene.fixed), strict=False):
-            write_image(path, _finer(image))
-        run = measured(*paths, transform="diffeomorphic")
-        result = Registration.load(paths[2])
     # A coarse voxel's centre is the middle of the fine ones that repeat it.
     shift = (np.subtract(_COARSER, 1) / 2) * np.divide(_GRID.spacing, _COARSER)
-    source, target = scene.moving_cells[scene.pairs[:, 0]], scene.fixed_cells[scene.pairs[:, 1]]
-    error = np.median(np.linalg.norm(result.transform(source + shift) - target - shift, axis=1))
-    rows = [
-        ["Peak memory", f"{run['gb']:.2f} GB"],
-        ["Median error", f"{error:.2f} µm"],
-        ["Cells paired", f"{result.cells.paired.sum():,} of {len(result.cells):,}"],
-        ["Wall time, with writing", f"{run['seconds']:.0f} s"],
-        ["CPU time", f"{run['cpu']:.0f} s"],
-        *(
-            [f"Wall time to {step}", f"{time:.0f} s"]
-            for step, time in run["steps"].items()
-            if time > 1
-        ),
-    ]
+    own, other = scene.moving_cells[scene.pairs[:, 0]], scene.fixed_cells[scene.pairs[:, 1]]
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        paths = folder / "moving.ome.tif", folder / "fixed.ome.tif"
+        for path, image in zip(paths, (scene.moving, scene.fixed), strict=True):
+            write_image(path, _finer(image))
+        for label, source in (("This version", None), ("First release", _released_source(folder))):
+            options = "--transform", "diffeomorphic", "--out", folder / label
+            seconds, gb = command_cost("register", *paths, *options, source=source)
+            result = Registration.load(folder / label)
+            error = np.median(np.linalg.norm(result.transform(own + shift) - other - shift, axis=1))
+            paired = f"{result.cells.paired.sum():,} of {len(result.cells):,}"
+            rows.append([label, f"{seconds:.0f}", f"{gb:.2f}", f"{error:.2f}", paired])
     publish(
         "stacks_speed",
         f"""
@@ -60,9 +67,10 @@ def main() -> None:
 
 `python -m benchmarks.stacks_speed`. Simulated dense cortex: two uint16 OME-TIFFs of 300 x 1000 x
 1000 voxels (1.5 x 0.5 x 0.5 µm, 600 MB each) at a random orientation, with no cells given and
-`--transform diffeomorphic`. One run, in a process of its own, from the files to the result folder.
+`--transform diffeomorphic`. Each is one run of the whole command. The target is half the time of
+the first release.
 
-{table(["Figure", "Measured"], rows)}
+{table(["Version", "Seconds", "Peak GB", "Median error, µm", "Cells paired"], rows)}
 """,
     )
 

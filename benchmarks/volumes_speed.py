@@ -51,7 +51,6 @@ def main() -> None:
         for seed in (1, 2)
     )
     true = scene.truth(scene.moving_cells) + np.array([2 * SIMULATED * SPACING[0], 0, 0])
-    peer = peer_seconds()
     rows = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -59,6 +58,7 @@ def main() -> None:
 
         def run(label: str, target: str, fixed: str, corner=(0, 0, 0), **options) -> None:
             cost = measured(folder / "field.tif", folder / fixed, folder / "out", **options)
+            peer = peer_seconds()
             placed = Registration.load(folder / "out").transform(scene.moving_cells)
             error = np.median(np.linalg.norm(placed - np.multiply(corner, SPACING) - true, axis=1))
             slowest = sorted(cost["steps"].items(), key=lambda step: -step[1])[:3]
@@ -73,7 +73,7 @@ def main() -> None:
             tifffile.imwrite(folder / file, planes, shape=shape, dtype="u2", bigtiff=True)
 
         write_block("block.tif", SHAPE[0])
-        run("400 x 923 x 1230, TIFF", "25 passes, 2 GB", "block.tif", fixed_spacing=SPACING)
+        run("400 x 923 x 1230, TIFF", "6 passes, 1 GB", "block.tif", fixed_spacing=SPACING)
         write_brain(folder / "brain.zarr", folder / "block.tif")
         region = [(a, a + n) for a, n in zip(CORNER, SHAPE, strict=True)]
         run(
@@ -94,7 +94,7 @@ def main() -> None:
 500 µm wide and tilted 14°. It lies in {SIMULATED} sections of its own tissue; the rest of the
 volume is other tissue, repeated under flips and shifts. Times are for the whole job, from the files
 to the result folder, once the networks are loaded. The files had just been written, so they came
-from the system's cache. One pass of ALIKED + LightGlue took {peer:.2f} s in the same run.
+from the system's cache. One pass of ALIKED + LightGlue is timed after each job.
 
 {table([*header, "Slowest steps, s"], rows)}
 """,
