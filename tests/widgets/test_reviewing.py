@@ -9,7 +9,7 @@ from napari.utils.key_bindings import coerce_keybinding
 from napari.utils.shortcuts import default_shortcuts
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QPushButton
+from qtpy.QtWidgets import QPushButton, QScrollArea
 from skimage.draw import disk
 
 from napari_neuroreg.result.files.exports import export
@@ -188,6 +188,19 @@ def test_pairs_are_dragged_and_added_in_unwarped_coordinates(reviewer):
     assert state.matches.fixed[-1] == pytest.approx(peaks[0], abs=0.4)
     assert state.matches.moving[-1] == pytest.approx(peaks[1], abs=0.4)
     assert ids_in(reviewer, "accepted") == [40, 80, 81]
+
+
+def test_a_scroll_bar_leaves_the_crops_their_size(reviewer):
+    page = reviewer.dock.review
+    area = next(a for a in reviewer.dock.findChildren(QScrollArea) if a.widget() is page)
+    sizes = []
+    for policy in (Qt.ScrollBarPolicy.ScrollBarAlwaysOff, Qt.ScrollBarPolicy.ScrollBarAlwaysOn):
+        area.setVerticalScrollBarPolicy(policy)
+        reviewer.settle()
+        sizes.append(page.crops.size())
+    wide, narrow = sizes
+    assert wide.width() > narrow.width() > 3 * narrow.height() > 0.9 * narrow.width()
+    assert wide.height() == narrow.height()
 
 
 def test_the_views_of_the_warp_and_their_end_with_the_last_match(reviewer, answer, tmp_path):

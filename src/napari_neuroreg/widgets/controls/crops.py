@@ -12,7 +12,7 @@ from ...geometry.transforms import sample
 from ...model import Array, Image
 from ...result.core.overlay import magenta_green, stretched
 from .colours import SELECTED, WARNING
-from .factories import SIDE_NAMES, pixmap, tooltip
+from .factories import SIDE_NAMES, enclosing, pixmap, tooltip
 
 #: The width of a crop: at first a soma and its neighbours, and what the wheel can make of it.
 _WIDTH_UM = 64.0
@@ -23,6 +23,8 @@ _HEIGHT_SHARE = 0.29
 #: The lengths that the scale bar can have.
 _BARS_UM = (5, 10, 20, 50)
 _GAP_PX = 4
+#: A page's margins and its scroll bar.
+_BESIDE_PX = 22
 #: The axes that run down and across each view of a volume, and its name.
 _VIEWS = (([1, 2], "xy"), ([0, 2], "xz"), ([0, 1], "yz"))
 
@@ -152,7 +154,11 @@ class Crops(QWidget):
     def _side_px(self) -> float:
         window: Any = self.window()
         tallest = _HEIGHT_SHARE * window.height() / self._rows
-        return float(min((self.width() - 2 * _GAP_PX) / 3, tallest))
+        # Were it this widget's own width, a scroll bar would shrink the crops until it was not
+        # needed, and they would grow again. Qt follows that circle until the program crashes.
+        area = enclosing(self, "QScrollArea")
+        width = self.width() if area is None else area.width() - _BESIDE_PX
+        return float(min((width - 2 * _GAP_PX) / 3, tallest))
 
     def _axes(self, row: int) -> list[int]:
         return _VIEWS[row][0] if self._rows == 3 else [0, 1]

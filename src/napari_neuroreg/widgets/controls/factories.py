@@ -72,8 +72,13 @@ def headline(text: str = "") -> QLabel:
 
 def main_window(widget: QWidget) -> Any:
     """napari's window, also for a widget in a floating dock; None while it is in none."""
+    return enclosing(widget, "QMainWindow")
+
+
+def enclosing(widget: QWidget, kind: str) -> Any:
+    """The nearest widget of that Qt class around this one, or None."""
     parent: QWidget | None = widget
-    while parent is not None and not parent.inherits("QMainWindow"):
+    while parent is not None and not parent.inherits(kind):
         parent = parent.parentWidget()
     return parent
 
