@@ -48,15 +48,18 @@ def _read(xp: Any, flat: Any, shape: tuple[int, ...], pixels: list[Any]) -> Any:
         shares.append(cast(xp, at - low, xp.float32))
         steps.append((low < shape[axis] - 1) * stride)
         first = first + cast(xp, low, xp.int64) * stride
-
-    def between(corner: Any, axis: int) -> Any:
-        if axis == len(shape):
-            return cast(xp, flat.take(corner), xp.float32)
-        near, far = between(corner, axis + 1), between(corner + steps[axis], axis + 1)
-        far -= near
-        far *= shares[axis]
-        far += near
-        return far
-
     with np.errstate(invalid="ignore", over="ignore"):
-        return between(first, 0)
+        return _between(xp, flat, first, steps, shares)
+
+
+def _between(xp: Any, flat: Any, corner: Any, steps: list[Any], shares: list[Any]) -> Any:
+    """The values at `shares` of each of the `steps` from `corner`, one axis after another."""
+    if not steps:
+        return cast(xp, flat.take(corner), xp.float32)
+    near, far = (
+        _between(xp, flat, at, steps[1:], shares[1:]) for at in (corner, corner + steps[0])
+    )
+    far -= near
+    far *= shares[0]
+    far += near
+    return far
