@@ -5,13 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from ...geometry.filters import blur
 from ...model import Array
 from ...model.cores import spread
-from ..nets.checkpoint import blank
+from ..nets.checkpoint import blank, read_tensors
 
 WEIGHTS = Path(__file__).parents[2] / "weights" / "somata" / "detector.safetensors"
 #: The pixel of the network's input. Its output has every second one.
@@ -47,7 +46,7 @@ class SomaNet(nn.Module):
 def shipped_network(device: torch.device) -> SomaNet:
     with blank():
         network = SomaNet()
-    network.load_state_dict(load_file(WEIGHTS), assign=True)
+    network.load_state_dict(read_tensors(WEIGHTS), assign=True)
     return network.eval().requires_grad_(False).to(device)
 
 

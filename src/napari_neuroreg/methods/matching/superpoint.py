@@ -7,11 +7,11 @@ from pathlib import Path
 
 import torch
 from safetensors import SafetensorError
-from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.nn import functional
 
 from ...model import InputError, Progress
+from ..nets.checkpoint import read_tensors
 from ..nets.hub import fetch
 from ..nets.tensors import as_batch, sample_map
 
@@ -92,7 +92,7 @@ def _read(folder: Path, changed: int, device: torch.device) -> SuperPoint:
             shortcut=False,
         )
         with torch.device("cpu"):
-            network, published = SuperPoint(shape), load_file(folder / "model.safetensors")
+            network, published = SuperPoint(shape), read_tensors(folder / "model.safetensors")
         layers = [
             *(f"encoder.conv_blocks.{block}.conv_" for block in range(len(shape.encoder))),
             "keypoint_decoder.conv_score_",

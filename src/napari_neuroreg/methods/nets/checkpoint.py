@@ -115,7 +115,8 @@ class _NoDraws(TorchFunctionMode):
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
     """The tensors of a safetensors file, copied: Windows cannot replace a mapped file."""
-    with safe_open(path, "pt") as file:
+    # Older versions of safetensors follow torch's default device, which a user's script may set.
+    with torch.device("cpu"), safe_open(path, "pt") as file:
         return {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
 
 
