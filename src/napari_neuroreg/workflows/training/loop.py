@@ -107,7 +107,8 @@ def optimise(
         pace = min((step + 1) / min(WARMUP_STEPS, steps), 1, (1 - step / steps) / DECAY_SHARE)
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = rate * pace
-            with precision():
+            # Older versions of torch count steps on the default device, wherever the weights are.
+            with precision(), torch.device("cpu"):
                 optimiser.step()
         if step + 1 == steps or time.monotonic() - saved_at > SAVE_EVERY_S:
             _save(state_file, network, optimisers, step + 1)
