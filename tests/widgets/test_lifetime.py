@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,22 @@ print("torch" in sys.modules, *person.state.matches.state, flush=True)
 if sys.argv[2] == "killed":
     os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 """
+_OPTIMISED = """
+import napari
+from napari_neuroreg import register
+from napari_neuroreg.simulation import simulate_pair
+
+scene, viewer = simulate_pair(11, size_um=240), napari.Viewer()
+viewer.add_image(scene.fixed.data)
+viewer.screenshot()
+register(scene.moving, scene.fixed, method="correlation", transform="diffeomorphic")
+"""
+
+
+@pytest.mark.skipif(not find_spec("triton"), reason="only the CUDA build of torch brings Triton")
+def test_an_optimiser_can_start_beside_the_graphics_driver(screen):
+    done = subprocess.run([sys.executable, "-c", _OPTIMISED], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("end", ["killed", "ended"])

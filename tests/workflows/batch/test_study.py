@@ -287,7 +287,11 @@ def test_a_cancelled_study_resumes(study, client, rerun):
         run_study(*arguments, on_site=lambda result: progress.cancel())
     before = {row["site"]: row["status"] for row in rows_of(study / "out" / "summary.csv")}
     assert set(before.values()) == {"pending", "registered"}
-    assert rerun(rows) == {name for name in rows if before[name] == "pending"}
+    # A site that was being saved just then is finished, after the summary.
+    while any(client.run(lambda dask_worker: len(dask_worker.active_threads)).values()):
+        time.sleep(0.02)
+    pending = {result.name for result in list_sites(study / "out") if result.status == "pending"}
+    assert "c" in pending and rerun(rows) == pending
     assert {result.status for result in list_sites(study / "out")} == {"registered"}
 
 

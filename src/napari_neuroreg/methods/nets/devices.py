@@ -15,6 +15,7 @@ from ...model import Array, InputError, NeuroregError, Progress
 from ...model.cores import all_cores, limited_to
 from .precision import full_precision
 from .probe import fault_of, summary
+from .triton import isolate_triton
 
 T = TypeVar("T")
 
@@ -67,6 +68,7 @@ def on_device(work: Callable[[torch.device], T], name: str, progress: Progress) 
     A GPU fails in many ways, which share neither a class nor a text, so every error but our own
     is taken for one. A fault in `work` itself comes back on the CPU, and is raised from there.
     """
+    isolate_triton()
     device = choose_device(name)
     if device.type != "cpu":
         with _turn(device, progress):
