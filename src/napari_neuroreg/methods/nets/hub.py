@@ -17,6 +17,7 @@ from torch import nn
 
 from ...model import InputError, Progress
 from .dinov2 import read_dinov2
+from .triton import isolate_triton
 
 T = TypeVar("T")
 
@@ -67,6 +68,7 @@ def read_pretrained(folder: Path, model_types: tuple[str, ...], wanted: str) -> 
     if "dinov2" in model_types and (model := read_dinov2(folder)):
         return model
 
+    isolate_triton()
     from transformers import AutoConfig, AutoModel
     from transformers.utils import logging
 
