@@ -105,12 +105,15 @@ def beside(work: Callable[[], R]) -> Iterator[Callable[[], R]]:
 
 @contextmanager
 def ahead(items: Iterator[T], depth: int) -> Iterator[Iterator[T]]:
-    """The same items, of which up to `depth` are made while the block works on an earlier one."""
+    """The same items, of which up to `depth` are made while the block works on an earlier one.
+
+    Both may spread over every core, since either can have several times the other's work.
+    """
     if _cores.get() < 2:
         yield items
         return
     end: Any = object()
-    with limited_to(_cores.get() // 2), _helpers(1) as start:
+    with _helpers(1) as start:
         coming = deque(start(partial(next, items, end)) for _ in range(depth))
 
         def take() -> T:
