@@ -16,7 +16,7 @@ from napari_neuroreg.workflows.batch.state import list_sites
 
 from .page import publish, table
 
-VOLUMES, TURNS = 4, 4
+VOLUMES, TURNS, RUNS = 4, 4, 3
 SHAPE, SPACING = (40, 240, 240), (2.5, 1.3, 1.3)
 
 
@@ -37,7 +37,7 @@ def write_study(folder: Path) -> Path:
 
 def timed(sites: Path, workers: int) -> tuple[float, int]:
     """The wall time of the whole command, and how many sites it registered."""
-    out = sites.parent / f"out-{workers}"
+    out = Path(tempfile.mkdtemp(dir=sites.parent))
     command = [sys.executable, "-m", "napari_neuroreg", "batch", sites, "--out", out]
     start = time.perf_counter()
     subprocess.run([*command, "--workers", str(workers)], stdout=subprocess.DEVNULL)
@@ -48,19 +48,20 @@ def timed(sites: Path, workers: int) -> tuple[float, int]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         sites = write_study(Path(folder))
-        runs = {workers: timed(sites, workers) for workers in (1, 2)}
-    count, alone = VOLUMES * TURNS, runs[1][0]
+        runs = np.median([[timed(sites, n) for n in (1, 2)] for _ in range(RUNS)], axis=0)
+    count, alone = VOLUMES * TURNS, runs[0, 0]
     rows = [
-        [workers, f"{registered} of {count}", f"{seconds:.1f} s", f"{alone / seconds:.2f}x"]
-        for workers, (seconds, registered) in runs.items()
+        [workers, f"{registered:.0f} of {count}", f"{seconds:.1f} s", f"{alone / seconds:.2f}x"]
+        for workers, (seconds, registered) in enumerate(runs, 1)
     ]
     publish(
         "batch_speed",
         "# Throughput of a batch\n\n"
         f"Simulated data: {VOLUMES} small blocks of {' x '.join(map(str, SHAPE))} voxels, each "
         f"with one field given at {TURNS} rotations, by the correlation method. The time is that "
-        "of the whole command, run once, from starting the workers to writing the contact sheet. "
-        "Each worker has one thread. The target for two workers is 1.8x.\n\n"
+        "of the whole command, from starting the workers to writing the contact sheet: the median "
+        f"of {RUNS} runs of each, in turn. Each worker has one thread. The target for two workers "
+        "is 1.8x.\n\n"
         + table(["Workers", "Registered", "Time", "Throughput"], rows)
         + "\n\nCommand: `python -m benchmarks.batch_speed`.",
     )

@@ -1,5 +1,6 @@
 """Running jobs on dask.distributed: in processes of this computer, or on an existing cluster."""
 
+import gc
 import logging
 import threading
 import time
@@ -88,6 +89,8 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+        # Or each worker would search all of torch for garbage as it ends, for half a second.
+        client.run(gc.freeze, on_error="ignore")
 
 
 def worker_device(name: str) -> str:

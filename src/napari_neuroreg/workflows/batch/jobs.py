@@ -15,7 +15,6 @@ from ...inputs.sources import Source
 from ...io.base.atomic import atomic_write
 from ...io.base.failures import reading
 from ...model import Cancelled, Image, InputError, NeuroregError, NoMatchError, Progress
-from ..register.into_folder import register_for
 from .cluster import worker_device
 from .sites import Site
 
@@ -59,6 +58,7 @@ def register_site(
     `review` is an earlier result of the site, whose decisions carry over if they still apply.
     """
     from ...methods.search.volume import prepared_volumes
+    from ..register.into_folder import register_for
 
     progress = _while_permitted(permit)
     try:
