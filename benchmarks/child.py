@@ -57,14 +57,11 @@ def _run(moving: str, fixed: str, out: str, options: str) -> None:
 
     warm_up = simulate_pair(11, size_um=200)
     register(warm_up.moving, warm_up.fixed)
-    start, cpu = time.perf_counter(), time.process_time()
+    start = time.perf_counter()
     result = register_for(moving, fixed, Path(out), Settings(**json.loads(options)), Progress())
     result.save(out)
     seconds = time.perf_counter() - start
-    cpu = time.process_time() - cpu
-    print(
-        json.dumps({"seconds": seconds, "cpu": cpu, "steps": dict(result.seconds), "gb": peak_gb()})
-    )
+    print(json.dumps({"seconds": seconds, "steps": dict(result.seconds), "gb": peak_gb()}))
 
 
 if __name__ == "__main__":

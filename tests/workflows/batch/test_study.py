@@ -291,7 +291,8 @@ def test_a_cancelled_study_resumes(study, client, rerun):
     while any(client.run(lambda dask_worker: len(dask_worker.active_threads)).values()):
         time.sleep(0.02)
     pending = {result.name for result in list_sites(study / "out") if result.status == "pending"}
-    assert "c" in pending and rerun(rows) == pending
+    assert "c" in pending and {before[name] for name in pending} == {"pending"}
+    assert rerun(rows) == pending
     assert {result.status for result in list_sites(study / "out")} == {"registered"}
 
 

@@ -40,7 +40,7 @@ def correlation_maps(
 def sliding_sums(templates: Array, areas: Array, taper: Array) -> Array:
     """(2, n, ..., shifts, shifts): two sums for each place of a square template in a wider area.
 
-    They are of the two's products, and of the area's squares, with `taper` along each axis.
+    One is of template times area, and one of the area squared. `taper` weighs both along each axis.
     """
     return offloaded(_sliding_sums, templates, areas, taper, values=areas.size)
 
