@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from napari_neuroreg.model import Arbor
+from napari_neuroreg.tracing.arbor import Arbor
 
 #: Lengths agree within the first distance, and the paper's structures within the second.
 LENGTH_PX, STRUCTURE_PX = 4.0, 2.0

@@ -9,7 +9,7 @@ import zarr
 
 from napari_neuroreg import Image, read_swc
 from napari_neuroreg.io.images.ome_tiff import write_image
-from napari_neuroreg.simulation.neurons import simulate_neurons
+from napari_neuroreg.tracing.simulation.neurons import simulate_neurons
 
 from .arbor_cases import real_axons, sato_mask, skeleton_trees
 from .child import command_cost

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_neuroreg.io.base.tables import write_table
 from napari_neuroreg.io.images.ome_tiff import write_image
+from napari_neuroreg.io.tables.tables import write_table
 from napari_neuroreg.simulation import simulate_block
 from napari_neuroreg.workflows.batch.state import list_sites
 

@@ -7,12 +7,12 @@ import numpy as np
 import scipy
 
 from napari_neuroreg import Progress, Settings
-from napari_neuroreg.inputs.brain_tissue import nearest_values
-from napari_neuroreg.inputs.brains import open_brain
-from napari_neuroreg.io.exchange.meshes import read_mesh
-from napari_neuroreg.model.brain import Brain, Space, Volume
-from napari_neuroreg.simulation.brains import BrainPair, warped_copy
-from napari_neuroreg.workflows.register.brains import register_brains
+from napari_neuroreg.brains.brain import Brain, Space, Volume
+from napari_neuroreg.brains.formats.surfaces import read_mesh
+from napari_neuroreg.brains.inputs import open_brain
+from napari_neuroreg.brains.register import register_brains
+from napari_neuroreg.brains.tissue import nearest_values
+from tests.simulated.brains import BrainPair, warped_copy
 
 from .common import DATA
 

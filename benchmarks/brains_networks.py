@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_neuroreg.io.base.tables import write_table
-from napari_neuroreg.workflows.training.brains import train_brains
+from napari_neuroreg.brains.training import train_brains
+from napari_neuroreg.io.tables.tables import write_table
 
 from .brain_cases import WARPS, case, registered, scores
 from .page import publish, table

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 from napari_neuroreg import Image, NoMatchError, register
 from napari_neuroreg.geometry.transforms import Affine
-from napari_neuroreg.io.base.tables import read_table
 from napari_neuroreg.io.cells.cell_files import read_cells
+from napari_neuroreg.io.tables.tables import read_table
 from napari_neuroreg.model import Cells, Segmentation
 
 from .common import DATA, turned

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from napari_neuroreg import Identities, NoMatchError, register
 from napari_neuroreg.simulation import simulate_pair
-from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
+from tests.simulated.cell_lists import simulate_cell_lists
 
 from .cells import from_cells
 from .page import publish, table

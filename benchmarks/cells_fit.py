@@ -9,9 +9,9 @@ import numpy as np
 
 from napari_neuroreg.inputs.cell_fit import placed_on_image
 from napari_neuroreg.inputs.sources import Source
-from napari_neuroreg.io.base.tables import read_table
 from napari_neuroreg.io.cells.cell_files import read_cells
 from napari_neuroreg.io.cells.shapes import cells_from_points
+from napari_neuroreg.io.tables.tables import read_table
 from napari_neuroreg.model import Array, InputError, Progress, Reading, Segmentation, Side
 
 from .common import DATA

@@ -9,7 +9,7 @@ from napari_neuroreg.io.cells.points import read_points
 from napari_neuroreg.methods.cells.icp import capture, icp
 from napari_neuroreg.methods.cells.matching import cell_likeness
 from napari_neuroreg.model import Side
-from napari_neuroreg.simulation.cell_lists import simulate_packing
+from tests.simulated.cell_lists import simulate_packing
 
 from .common import DATA
 from .page import publish, table

@@ -3,7 +3,7 @@
 from functools import partial
 
 from napari_neuroreg import register
-from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
+from tests.simulated.cell_lists import simulate_cell_lists
 
 from .cells import SPACINGS, from_cells
 from .common import DATA, peer_seconds, seconds

@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from napari_neuroreg import Image, Matches, NoMatchError, Progress, Settings, register
 from napari_neuroreg.geometry.transforms import Affine
-from napari_neuroreg.simulation.artefacts import torn
 from napari_neuroreg.workflows.register.pipeline import unmatched
+from tests.simulated.artefacts import torn
 
 from .common import DATA, REAL_PAIRS, Pair, real_pair
 from .page import publish, table

@@ -12,7 +12,7 @@ from napari_neuroreg.geometry.transforms import resample
 from napari_neuroreg.methods.deform.patches import banded
 from napari_neuroreg.methods.search.blobs import soma_blobs
 from napari_neuroreg.model import Grid, Image
-from napari_neuroreg.simulation.stacks import random_turn
+from tests.simulated.stacks import random_turn
 
 from .common import DATA, Pair
 

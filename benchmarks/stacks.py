@@ -8,7 +8,7 @@ import numpy as np
 from napari_neuroreg import NoMatchError, register
 from napari_neuroreg.geometry.transforms import Affine
 from napari_neuroreg.model import Grid
-from napari_neuroreg.simulation import simulate_stacks
+from tests.simulated.stacks import simulate_stacks
 
 from .page import publish, table
 from .stack_cases import cortex, cortex_block, em_lists

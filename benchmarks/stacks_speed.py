@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from napari_neuroreg import Registration
-from napari_neuroreg.io.base.lazy import LazyArray, indices
+from napari_neuroreg.io.arrays.lazy import LazyArray, indices
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.model import Grid, Image
-from napari_neuroreg.simulation import simulate_stacks
+from tests.simulated.stacks import simulate_stacks
 
 from .child import command_cost
 from .common import ROOT

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from napari_neuroreg import Progress, Registration, Study, link, register
-from napari_neuroreg.io.base.tables import write_table
+from napari_neuroreg.io.tables.tables import write_table
 from napari_neuroreg.simulation.studies import simulate_study
 from napari_neuroreg.workflows.study.plan import link_list
 

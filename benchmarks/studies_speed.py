@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from napari_neuroreg import Matches, Progress, Registration
 from napari_neuroreg.inputs.sources import Source
-from napari_neuroreg.io.base.tables import read_table, write_table
+from napari_neuroreg.io.tables.tables import read_table, write_table
 from napari_neuroreg.model import Reading
 from napari_neuroreg.simulation.deformation import Deformation, placement
 

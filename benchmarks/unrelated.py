@@ -14,8 +14,8 @@ import tifffile
 
 from napari_neuroreg import Image, NoMatchError, register
 from napari_neuroreg.simulation import simulate_block, simulate_pair
-from napari_neuroreg.simulation.artefacts import MARKS
-from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
+from tests.simulated.artefacts import MARKS
+from tests.simulated.cell_lists import simulate_cell_lists
 
 from .common import DATA
 from .page import publish, table

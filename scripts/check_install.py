@@ -73,7 +73,7 @@ def check_installed() -> None:
     from qtpy.QtWidgets import QApplication
 
     import napari_neuroreg
-    from napari_neuroreg.simulation.neurons import simulate_neurons
+    from napari_neuroreg.tracing.simulation.neurons import simulate_neurons
     from napari_neuroreg.workflows.demo import sample_planes
 
     package = Path(napari_neuroreg.__file__).resolve().parent

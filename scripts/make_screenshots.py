@@ -19,9 +19,9 @@ from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.model import ROLES
 from napari_neuroreg.simulation import simulate_block, simulate_pair
-from napari_neuroreg.simulation.brains import phantom, warped_copy
 from napari_neuroreg.workflows.demo import write_sample
 from napari_neuroreg.workflows.study.sample import sample_study, write_sample_study
+from tests.simulated.brains import phantom, warped_copy
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 #: With a palette, a screenshot takes a quarter of the space and its text stays sharp.

@@ -6,7 +6,8 @@ from hypothesis import settings
 
 from napari_neuroreg import register
 from napari_neuroreg.model import Grid
-from napari_neuroreg.simulation import simulate_block, simulate_pair, simulate_stacks
+from napari_neuroreg.simulation import simulate_block, simulate_pair
+from tests.simulated.stacks import simulate_stacks
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -8,11 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .geometry.transforms import Transform
-    from .io.exchange.swc import read_swc
-    from .io.exchange.swc_writing import write_swc
-    from .methods.tracing.single import trace
     from .model import (
-        Arbor,
         Cancelled,
         FitError,
         Image,
@@ -25,7 +21,11 @@ if TYPE_CHECKING:
     )
     from .model.identities import Identities
     from .result.registration import Registration
-    from .workflows.matched_arbors import trace_matched
+    from .tracing.arbor import Arbor
+    from .tracing.matched import trace_matched
+    from .tracing.single import trace
+    from .tracing.swc import read_swc
+    from .tracing.swc_writing import write_swc
     from .workflows.register.pipeline import register
     from .workflows.study.study import Study, link
 
@@ -53,16 +53,17 @@ __all__ = [
 ]
 
 _MODULES = {
+    "Arbor": "tracing.arbor",
     "Identities": "model.identities",
     "link": "workflows.study.study",
     "register": "workflows.register.pipeline",
     "Registration": "result.registration",
-    "read_swc": "io.exchange.swc",
+    "read_swc": "tracing.swc",
     "Study": "workflows.study.study",
-    "trace": "methods.tracing.single",
-    "trace_matched": "workflows.matched_arbors",
+    "trace": "tracing.single",
+    "trace_matched": "tracing.matched",
     "Transform": "geometry.transforms",
-    "write_swc": "io.exchange.swc_writing",
+    "write_swc": "tracing.swc_writing",
 }
 
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from napari_neuroreg.inputs.prepare import prepare
 from napari_neuroreg.inputs.sources import Source
-from napari_neuroreg.io.base.lazy import LazyArray
+from napari_neuroreg.io.arrays.lazy import LazyArray
 from napari_neuroreg.io.images.recordings import read_recording
 from napari_neuroreg.model import Progress, Reading, Recording
 

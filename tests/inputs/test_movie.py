@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from napari_neuroreg.inputs.movie import project_movie
-from napari_neuroreg.io.base.lazy import LazyArray, box_shape
+from napari_neuroreg.io.arrays.lazy import LazyArray, box_shape
 from napari_neuroreg.model import Cancelled, InputError, Progress
 
 MOVIE = np.random.default_rng(0).integers(-100, 30_000, (20, 24, 36), np.int16)

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from napari_neuroreg.io.base.atomic import atomic_write
+from napari_neuroreg.io.writing.atomic import atomic_write
 from napari_neuroreg.model import InputError
 
 
@@ -45,7 +45,7 @@ def test_a_failure_leaves_the_earlier_file(earlier, failure, raised, message):
 def run_writer(path, before="pass", during="pass"):
     code = (
         "import os, sys\n"
-        "from napari_neuroreg.io.base.atomic import atomic_write\n"
+        "from napari_neuroreg.io.writing.atomic import atomic_write\n"
         f"{before}\n"
         "with atomic_write(sys.argv[1]) as temporary:\n"
         "    temporary.write_text('new' * 1000)\n"

@@ -14,7 +14,7 @@ import tifffile
 import zarr
 from PIL import Image as Picture
 
-from napari_neuroreg.io.base import limits
+from napari_neuroreg.io import limits
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 

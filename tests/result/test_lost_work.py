@@ -20,9 +20,9 @@ from napari_neuroreg.model import Recording
 from napari_neuroreg.model.pose import Candidate
 from napari_neuroreg.result.core.decisions import merged
 from napari_neuroreg.result.files.storage import reopen_volume
-from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
 from napari_neuroreg.workflows import demo
 from napari_neuroreg.workflows.register import into_folder
+from tests.simulated.cell_lists import simulate_cell_lists
 
 DATA = Path(__file__).parent / "data"
 SPACING = "--moving-spacing", 1, "--fixed-spacing", 1

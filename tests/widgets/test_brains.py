@@ -5,13 +5,13 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from napari_neuroreg import Registration
-from napari_neuroreg.io.exchange.brain_volumes import write_volume
-from napari_neuroreg.io.exchange.meshes import read_mesh
-from napari_neuroreg.model.brain import Space, Volume
-from napari_neuroreg.simulation.brains import phantom_pair
+from napari_neuroreg.brains.brain import Space, Volume
+from napari_neuroreg.brains.formats.surfaces import read_mesh
+from napari_neuroreg.brains.formats.volumes import write_volume
+from napari_neuroreg.brains.views import straightened
 from napari_neuroreg.widgets.file_readers import get_brain_reader
 from napari_neuroreg.workflows.review.autosave import find_recoverable
-from napari_neuroreg.workflows.review.brain_views import straightened
+from tests.simulated.brains import phantom_pair
 
 from .person import wait_until
 

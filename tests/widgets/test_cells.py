@@ -8,7 +8,7 @@ import tifffile
 from napari.layers import Image, Labels, Points, Shapes
 from skimage.draw import disk
 
-from napari_neuroreg.widgets.session.inputs import cell_layer_input, layer_input
+from napari_neuroreg.widgets.sources.inputs import cell_layer_input, layer_input
 from napari_neuroreg.workflows.review.autosave import find_recoverable, recover
 
 from ..workflows.review.scenes import small_pair

@@ -7,7 +7,7 @@ import SimpleITK as sitk
 
 from napari_neuroreg import Registration, register
 from napari_neuroreg.simulation import simulate_pair
-from napari_neuroreg.simulation.artefacts import torn
+from tests.simulated.artefacts import torn
 
 from ..workflows.review.scenes import small_pair
 from .conftest import WRONG

@@ -46,10 +46,10 @@ def map_points(
     In a linked study, it carries points between any two datasets, and adds their expected error.
     """
     with command() as progress:
-        from ..io.exchange.swc import is_swc
-        from ..result.apply.arbor_mapping import map_swc_file
         from ..result.apply.warping import map_point_file
         from ..result.registration import Registration
+        from ..tracing.mapping import map_swc_file
+        from ..tracing.swc import is_swc
 
         if route := _route(folder, source, target, points, out, progress, inverse=inverse or None):
             count = route.map_file(points, out, progress)

@@ -57,13 +57,13 @@ def batch(
     # On a terminal, only what goes through `print` stays clear of the progress bars.
     tell = print if sys.stdout.isatty() else say
     with command() as progress:
+        from ..workflows.batch.batch import run_batch
         from ..workflows.batch.contact_sheet import describe, tally
-        from ..workflows.batch.study import run_study
         from ..workflows.batch.summary import CELLS_FILE, SHEET_FILE
 
         if scheduler and workers:
             progress.warn("--workers is ignored, since the scheduler has its own.")
-        results = run_study(
+        results = run_batch(
             sites,
             out,
             progress,

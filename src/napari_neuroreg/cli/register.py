@@ -146,7 +146,7 @@ def register(
 def register_files(moving: Path, fixed: Path, out: Path, options: dict[str, Any]) -> None:
     """Register, save, and print the summary."""
     with command() as progress:
-        from ..model.brain import ANATOMY
+        from ..brains.brain import ANATOMY
         from ..model.options import settings_from_text
         from ..workflows.register.into_folder import register_for
 

@@ -66,11 +66,11 @@ def trace(
 
 
 def _single(volume: Path, out: Path, progress: "Progress", overwrite: bool, **options: Any) -> str:
-    from ..io.base.gate import Gate
-    from ..io.exchange.swc import is_swc
-    from ..io.exchange.swc_writing import write_swc
+    from ..io.protection.gate import Gate
     from ..model import InputError
-    from ..workflows.matched_arbors import is_traced_file
+    from ..tracing.matched import is_traced_file
+    from ..tracing.swc import is_swc
+    from ..tracing.swc_writing import write_swc
 
     if not is_swc(out):
         raise InputError(
@@ -79,7 +79,7 @@ def _single(volume: Path, out: Path, progress: "Progress", overwrite: bool, **op
         )
     gate = Gate([volume], overwrite)
     gate.claim(out.parent, [out.name], is_traced_file)
-    from ..methods.tracing.single import trace as trace_one
+    from ..tracing.single import trace as trace_one
 
     arbor = trace_one(volume, progress=progress, **options)
     with gate.replacing(out.parent, [out.name], is_traced_file, progress.warn) as new:
@@ -90,7 +90,7 @@ def _single(volume: Path, out: Path, progress: "Progress", overwrite: bool, **op
 def _matched(result: Path, out: Path, progress: "Progress", **options: Any) -> str:
     from ..model import InputError
     from ..result.registration import Registration
-    from ..workflows.matched_arbors import trace_matched
+    from ..tracing.matched import trace_matched
 
     traced = trace_matched(Registration.load(result), out, progress, **options)
     if not traced.count:

@@ -132,8 +132,8 @@ def _arbors(
     swc_units: str = "um",
     **fields: Any,
 ) -> str:
-    from ..workflows.training.arbors import ArborRecipe, train_arbors
-    from ..workflows.training.tracings import read_traced
+    from ..tracing.training.examples import read_traced
+    from ..tracing.training.training import ArborRecipe, train_arbors
 
     recipe = ArborRecipe(**fields)
     traced = read_traced(files, spacing, channel, swc_units, progress)
@@ -143,8 +143,8 @@ def _arbors(
 
 
 def _brains(files: list[Path], out: Path, progress: "Progress", **options: Any) -> str:
+    from ..brains.training import train_brains
     from ..model import InputError
-    from ..workflows.training.brains import train_brains
 
     if len(files) != 1:
         raise InputError(f"--network brains needs one CSV of subjects, and got {len(files)} files.")

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io.base.lazy import LazyArray
+from ..io.arrays.lazy import LazyArray
 from ..model import InputError, Reading, Recording
 from ..model.settings import TO_THE_END
 

@@ -7,7 +7,7 @@ import scipy
 
 from ..geometry.outlines import CIRCLE
 from ..geometry.slab import Slab
-from ..io.base.lazy import Box, LazyArray
+from ..io.arrays.lazy import Box, LazyArray
 from ..model import Array, Grid, Image
 from ..model.cells import CORNERS, USUAL_RADIUS_UM, Cells
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..io.base.lazy import Box, LazyArray
-from ..io.base.limits import MAX_PLANE_PIXELS, check_limit
+from ..io.arrays.lazy import Box, LazyArray
 from ..io.images.axes import MIN_PLANE_PX
+from ..io.limits import MAX_PLANE_PIXELS, check_limit
 from ..model import Array, Image, InputError, Progress, Reading, Recording
 from .axis_roles import assumptions, is_volume, resolve_spacing, settled_axes, with_given_depths
 from .marks.cleaning import clean_plane, realigned_movie

@@ -1,6 +1,5 @@
 """The data that passes between steps. Nothing here depends on the rest of the package."""
 
-from .arbor import Arbor
 from .cells import Cells, Segmentation
 from .errors import Cancelled, FitError, InputError, NeuroregError, NoMatchError
 from .image import Array, Grid, Image, Recording
@@ -12,7 +11,6 @@ from .side import InputFile, Side
 
 __all__ = [
     "ROLES",
-    "Arbor",
     "Array",
     "Cancelled",
     "Cells",

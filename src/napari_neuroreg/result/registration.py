@@ -9,11 +9,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
+from ..brains.brain import Mesh, Volume
+from ..brains.result.result import BrainResult
 from ..model import ROLES, Array, Progress
-from ..model.brain import Mesh, Volume
 from ..model.markers import REGISTRATION_FILE
 from ..model.progress import ProgressLike
-from .core.brain_result import BrainResult
 from .core.decisions import History, Seen
 from .core.provenance import stamped
 from .core.result import Result
@@ -195,7 +195,7 @@ class BrainRegistration(BrainResult, Registration):
         InputError
             If `image` does not belong to its side, or is an input that has changed since.
         """
-        from .apply.brain_carrying import carry
+        from ..brains.result.warping import carry
 
         moved = carry(self, image, inverse, labels, reach_um, Progress.of(progress))
         if isinstance(moved, Volume):

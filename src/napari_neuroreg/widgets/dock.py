@@ -8,17 +8,17 @@ from napari import Viewer
 from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QDockWidget, QSizePolicy, QWidget
 
-from ..io.exchange.brain_volumes import is_brain_volume
+from ..brains.formats.volumes import is_brain_volume
 from ..model import Role
 from ..workflows.review.autosave import Job, Recoverable
+from .canvas.arbor_layers import files_of
 from .controls.factories import column, dropped_paths, main_window, timer
 from .controls.status import Message, ProgressRow
 from .file_readers import holds_result, holds_tracings
 from .load.recovery import Recovery
-from .session.arbor_layers import files_of
-from .session.brain_layers import is_brain_layer
 from .session.page import Page
 from .session.session import Session
+from .sources.brain_layers import is_brain_layer
 from .steps import Steps
 
 #: The dock's width, and its share of a wide window.

@@ -26,7 +26,7 @@ def holds_result(path: Path) -> bool:
 
 def holds_tracings(path: Path) -> bool:
     """Whether this is an SWC file, or a folder with nothing else but tables and notes."""
-    from ..io.exchange.swc import is_swc
+    from ..tracing.swc import is_swc
 
     if not path.is_dir():
         return is_swc(path)
@@ -44,13 +44,13 @@ def _paths(path: str | list[str]) -> list[Path]:
 
 def _read_tracings(path: str | list[str]) -> list[tuple[Any, ...]]:
     from ..model import Progress
-    from .session.arbor_layers import read_layer
+    from .canvas.arbor_layers import read_layer
 
     return _shown([read_layer(_paths(path), Progress())])
 
 
 def _read_brains(path: str | list[str]) -> list[tuple[Any, ...]]:
-    from .session.brain_layers import read_brain_layer
+    from .sources.brain_layers import read_brain_layer
 
     return _shown(list(map(read_brain_layer, _paths(path))))
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QTabWidget
 
-from ..io.exchange.brain_volumes import is_brain_volume
+from ..brains.formats.volumes import is_brain_volume
 from ..model import ROLES, Progress, Role
 from ..model.markers import BATCH_FILE
 from ..result.core.provenance import has_changed
@@ -26,9 +26,9 @@ from .review.export_page import ExportPage
 from .review.judge_page import JudgePage
 from .review.review_page import ReviewPage
 from .review.view_bar import ViewBar
-from .session.inputs import Input, SavedInputs, saved_inputs
 from .session.page import Keyed, Page
 from .session.session import Session
+from .sources.inputs import Input, SavedInputs, saved_inputs
 
 if TYPE_CHECKING:
     from ..workflows.batch.state import SiteResult

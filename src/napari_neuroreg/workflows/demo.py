@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from ..io.base.gate import Gate, is_as_written
 from ..io.images.ome_tiff import write_recording
+from ..io.protection.gate import Gate, is_as_written
 from ..model import Image, Progress, Recording
 from ..simulation import SimulatedPair, simulate_block, simulate_movie, simulate_pair
 

@@ -17,7 +17,7 @@ from roifile import ROI_TYPE, ImagejRoi, roiwrite
 from scipy import ndimage
 
 from napari_neuroreg.inputs.sources import Source
-from napari_neuroreg.io.base.pickles import read_npy
+from napari_neuroreg.io.arrays.pickles import read_npy
 from napari_neuroreg.io.cells import imagej_rois
 from napari_neuroreg.io.cells.cell_arrays import (
     cells_from_labels,

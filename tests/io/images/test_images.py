@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import basic_indices
 from PIL import Image as Picture
 
-from napari_neuroreg.io.base.lazy import LazyArray
+from napari_neuroreg.io.arrays.lazy import LazyArray
 from napari_neuroreg.io.images.ome_tiff import write_image, write_recording
 from napari_neuroreg.io.images.recordings import read_recording, recording_from_array
 from napari_neuroreg.model import Image, InputError

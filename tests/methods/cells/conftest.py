@@ -6,7 +6,7 @@ import pytest
 from napari_neuroreg import register
 from napari_neuroreg.model import Segmentation
 from napari_neuroreg.simulation import simulate_pair
-from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
+from tests.simulated.cell_lists import simulate_cell_lists
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ from napari_neuroreg.methods.cells.icp import capture, icp
 from napari_neuroreg.methods.cells.matching import cell_likeness
 from napari_neuroreg.methods.cells.zernike import zernike_moments
 from napari_neuroreg.model import Image, Progress, Side
-from napari_neuroreg.simulation.cell_lists import simulate_packing
+from tests.simulated.cell_lists import simulate_packing
 
 
 def test_moments_are_the_weights_of_zernike_polynomials():

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from napari_neuroreg import InputError, Matches
 from napari_neuroreg.model import Cells, State
 from napari_neuroreg.model.identities import Identities, pair_probabilities
-from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
+from tests.simulated.cell_lists import simulate_cell_lists
 
 
 def table(candidates, odds):

@@ -8,8 +8,8 @@ import pytest
 from napari_neuroreg import InputError, Matches, NoMatchError, Progress, Settings, register
 from napari_neuroreg.model import Cells, Segmentation
 from napari_neuroreg.simulation import simulate_block
-from napari_neuroreg.simulation.cell_lists import simulate_cell_lists, simulate_packing
 from napari_neuroreg.workflows.register.pipeline import unmatched
+from tests.simulated.cell_lists import simulate_cell_lists, simulate_packing
 
 
 def error_um(registration, truth, points):

@@ -15,10 +15,10 @@ from napari_neuroreg import InputError, Progress, Registration, register
 from napari_neuroreg.cli import app
 from napari_neuroreg.geometry.slab import Slab
 from napari_neuroreg.inputs.cell_drawing import paint, shown_outlines
-from napari_neuroreg.io.base.tables import write_table
+from napari_neuroreg.io.tables.tables import write_table
 from napari_neuroreg.model import Cells, Grid, Matches, Side
 from napari_neuroreg.result.files.cell_exports import export_brightness, export_labels
-from napari_neuroreg.simulation.cell_lists import simulate_cell_lists
+from tests.simulated.cell_lists import simulate_cell_lists
 
 SAMPLE = Path(__file__).parent / "data" / "cells-v1.json"
 

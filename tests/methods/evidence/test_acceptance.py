@@ -11,7 +11,7 @@ from napari_neuroreg.methods.evidence.acceptance import evidence_needed, placeme
 from napari_neuroreg.methods.evidence.somata import Somata
 from napari_neuroreg.methods.evidence.tiles import plane_tiles
 from napari_neuroreg.simulation import simulate_pair
-from napari_neuroreg.simulation.artefacts import MARKS, with_anatomy
+from tests.simulated.artefacts import MARKS, with_anatomy
 
 
 def of_images(moving, fixed, guess):

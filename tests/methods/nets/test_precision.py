@@ -9,7 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from napari_neuroreg import Image, Progress, trace
-from napari_neuroreg.methods.brains.networks import BrainNetworks
+from napari_neuroreg.brains.methods.networks import BrainNetworks
 from napari_neuroreg.methods.cells.detection import detect_cells
 from napari_neuroreg.methods.matching.features import Features, extract
 from napari_neuroreg.methods.matching.gccm import Gccm, consistency

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from napari_neuroreg import Image, InputError, NoMatchError, register
-from napari_neuroreg.io.base.lazy import LazyArray, box_shape
+from napari_neuroreg.io.arrays.lazy import LazyArray, box_shape
 from napari_neuroreg.methods.search.placement import Placement
 from napari_neuroreg.simulation import simulate_pair
 from napari_neuroreg.workflows.review.places import place_thumbnail

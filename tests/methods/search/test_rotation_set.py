@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from napari_neuroreg import Cancelled, Progress
 from napari_neuroreg.methods.search.rotation_set import agreement, maximum_rotation_set
-from napari_neuroreg.simulation.stacks import random_turn
+from tests.simulated.stacks import random_turn
 
 
 def is_rotation_set(moving, fixed, pairs, tolerance):

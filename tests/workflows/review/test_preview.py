@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_neuroreg.io.base.lazy import LazyArray, box_shape
+from napari_neuroreg.io.arrays.lazy import LazyArray, box_shape
 from napari_neuroreg.model import Image, Progress, Reading, Recording
 from napari_neuroreg.workflows.review.preview import overview, preview, surroundings
 

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 
-from napari_neuroreg.io.base.lazy import LazyArray
+from napari_neuroreg.io.arrays.lazy import LazyArray
 from napari_neuroreg.model import Cancelled, InputError, NoMatchError, Progress
 from napari_neuroreg.workflows.review.worker_process import call_in_process
 

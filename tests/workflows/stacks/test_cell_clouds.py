@@ -9,8 +9,8 @@ import pytest
 
 from napari_neuroreg import InputError, Matches, NoMatchError, Progress, Registration, register
 from napari_neuroreg.model import Settings
-from napari_neuroreg.simulation.stacks import random_turn
 from napari_neuroreg.workflows.register.pipeline import unmatched
+from tests.simulated.stacks import random_turn
 
 IN_UM = {"moving_spacing": (1, 1, 1), "fixed_spacing": (1, 1, 1)}
 SAMPLE = Path(__file__).parent / "data" / "stack-v1"

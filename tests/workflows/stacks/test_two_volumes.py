@@ -14,16 +14,16 @@ from typer.testing import CliRunner
 from napari_neuroreg import InputError, NoMatchError, Registration, register
 from napari_neuroreg.cli import app
 from napari_neuroreg.geometry.transforms import sample
-from napari_neuroreg.io.base.lazy import LazyArray
-from napari_neuroreg.io.base.tables import write_table
+from napari_neuroreg.io.arrays.lazy import LazyArray
 from napari_neuroreg.io.cells.points import read_points
 from napari_neuroreg.io.images.ome_tiff import write_image
+from napari_neuroreg.io.tables.tables import write_table
 from napari_neuroreg.model import Grid
 from napari_neuroreg.result.apply import stack_warping
 from napari_neuroreg.result.files.exports import FORMATS, export
-from napari_neuroreg.simulation import simulate_stacks
 from napari_neuroreg.workflows.batch.jobs import prepare_volume, register_site
 from napari_neuroreg.workflows.batch.sites import Site
+from tests.simulated.stacks import simulate_stacks
 
 
 def neuroreg(*arguments):

@@ -11,8 +11,8 @@ from napari_neuroreg import Matches, Progress, Registration
 from napari_neuroreg.geometry.transforms import ThinPlateSpline
 from napari_neuroreg.inputs.cell_sides import project_onto_slab
 from napari_neuroreg.inputs.sources import Source
-from napari_neuroreg.io.base.tables import write_table
 from napari_neuroreg.io.images.ome_tiff import write_recording
+from napari_neuroreg.io.tables.tables import write_table
 from napari_neuroreg.methods.search.overlap import with_matched_volume
 from napari_neuroreg.methods.search.surface import slab_along
 from napari_neuroreg.model import Reading, Recording

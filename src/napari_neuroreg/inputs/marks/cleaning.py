@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...geometry.filters import without_padding
-from ...io.base.lazy import Box, LazyArray, box_shape, indices
+from ...io.arrays.lazy import Box, LazyArray, box_shape, indices
 from ...model import Array, Image, Progress
 from ...model.cores import spread
 from .hot_pixels import Levels, are_faults, as_float, fill, fill_gaps, hot_pixels, levels_of

@@ -13,7 +13,7 @@ import scipy
 
 from ...model import Array, InputError
 from ...model.cells import Segmentation
-from ..base.failures import damaged
+from ..failures import damaged
 from ..images.hdf5_arrays import is_numeric, open_hdf5
 from ..images.summaries import caiman_image
 from .choices import HDF5_START, Choice, starts_with

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...model import InputError, Recording
 from ...model.cells import Segmentation
-from ..base.limits import MAX_PLANE_PIXELS, check_limit
+from ..limits import MAX_PLANE_PIXELS, check_limit
 from .cell_tables import cells_from_table
 from .choices import Choice
 from .footprints import cells_from_stack, footprint_axis

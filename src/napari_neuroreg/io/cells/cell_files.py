@@ -14,9 +14,9 @@ from pathlib import Path
 
 from ...model import InputError
 from ...model.cells import Segmentation
-from ..base.failures import reading
-from ..base.workbooks import is_workbook
+from ..failures import reading
 from ..images.recordings import read_recording
+from ..tables.workbooks import is_workbook
 from .caiman import is_caiman, read_caiman
 from .cell_arrays import cells_from_recording
 from .cell_tables import read_cell_table

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...model import Cells, InputError
 from ...model.cells import CORNERS
-from ..base.atomic import atomic_write
-from ..base.pickles import read_npy
+from ..arrays.pickles import read_npy
+from ..writing.atomic import atomic_write
 
 
 def write_outlines(path: Path, cells: Cells) -> None:

@@ -9,10 +9,10 @@ import numpy as np
 from ...geometry.outlines import CIRCLE
 from ...model import Array
 from ...model.cells import Segmentation
-from ..base.limits import MAX_AXIS_PIXELS
-from ..base.tables import Table
-from ..base.units import to_um
 from ..images.hdf5_arrays import open_hdf5, text_of
+from ..limits import MAX_AXIS_PIXELS
+from ..tables.tables import Table
+from ..units import to_um
 from .choices import Choice
 from .columns import column_named, words
 from .points import PointTable, open_points, points_in

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...model import InputError
-from ..base.failures import require_file
+from ..failures import require_file
 
 HDF5_START = b"\x89HDF"
 

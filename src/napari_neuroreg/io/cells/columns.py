@@ -30,8 +30,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ...model import InputError
-from ..base.tables import Table, missing_columns
-from ..base.units import to_um
+from ..tables.tables import Table, missing_columns
+from ..units import to_um
 
 _PIXELS = re.compile(r"px|pix|pixels?|vox|voxels?")
 _ONE = re.compile(r"1([.,]0+)?")

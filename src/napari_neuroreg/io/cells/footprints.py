@@ -15,7 +15,7 @@ import scipy
 from ...geometry.outlines import Sections
 from ...model import Array
 from ...model.cells import Segmentation
-from ..base.limits import MAX_PLANE_PIXELS, check_limit
+from ..limits import MAX_PLANE_PIXELS, check_limit
 from .shapes import named, no_cells
 
 #: A cell reaches as far as its footprint has this share of its peak. Beyond lie its processes.

@@ -25,9 +25,9 @@ from roifile import ROI_TYPE, ImagejRoi
 from ...geometry.outlines import CIRCLE, Sections
 from ...model import Array, InputError
 from ...model.cells import Segmentation
-from ..base.failures import reading, require_file
-from ..base.limits import MAX_METADATA_BYTES, MAX_TABLE_ROWS, check_limit
+from ..failures import reading, require_file
 from ..images.formats import is_zipped_zarr
+from ..limits import MAX_METADATA_BYTES, MAX_TABLE_ROWS, check_limit
 from .choices import Choice, starts_with
 from .shapes import cells_from_polygons, no_cells
 

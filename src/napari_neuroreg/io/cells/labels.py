@@ -28,7 +28,7 @@ import scipy
 from ...geometry.outlines import Sections
 from ...model import Array, InputError
 from ...model.cells import Segmentation
-from ..base.limits import MAX_PLANE_PIXELS, check_limit
+from ..limits import MAX_PLANE_PIXELS, check_limit
 from .label_values import (
     MIN_FILL,
     Pieces,

@@ -16,7 +16,7 @@ import scipy
 
 from ...model import Array, InputError
 from ...model.cells import Segmentation
-from ..base.mat_files import read_variables, variable_names
+from ..arrays.mat_files import read_variables, variable_names
 from .choices import Choice, starts_with
 from .footprints import cells_from_footprints, cells_from_stack, footprint_axis, of_columns
 from .label_values import Kind, kind_of

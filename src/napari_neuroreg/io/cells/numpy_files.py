@@ -10,7 +10,7 @@ import numpy as np
 
 from ...model import InputError
 from ...model.cells import Segmentation
-from ..base.pickles import NPY_START, read_npy
+from ..arrays.pickles import NPY_START, read_npy
 from .cell_arrays import cells_from_array
 from .choices import Choice, starts_with
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from ...model import Array, InputError
 from ...model.cells import Segmentation
-from ..base.limits import MAX_PLANE_PIXELS, MAX_TABLE_ROWS, check_limit
 from ..images.hdf5_arrays import open_hdf5, text_of
 from ..images.summaries import nwb_image, nwb_objects, nwb_spacing
+from ..limits import MAX_PLANE_PIXELS, MAX_TABLE_ROWS, check_limit
 from .choices import HDF5_START, Choice, starts_with
 from .footprints import Footprint, cells_from_footprints, of_image
 

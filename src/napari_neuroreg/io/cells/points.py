@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...model import Array, InputError
-from ..base.decimals import parse_number
-from ..base.tables import Table, missing_columns, read_fittest, write_table
+from ..tables.decimals import parse_number
+from ..tables.tables import Table, missing_columns, read_fittest, write_table
 from .columns import Axis, Layout, axis_of, ids_of, layout_of, position_fitness, words
 
 #: What the last rows are called after Fiji's Results > Summarize, or a spreadsheet's AutoSum.

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ...model import Array, InputError
-from ..base.tables import Table
+from ..tables.tables import Table
 
 #: Brightness, the best measures first, and then size. A name is matched by its words.
 _MEASURES = (

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ...geometry.outlines import Sections
 from ...model import Array, InputError
 from ...model.cells import Cells, Segmentation
-from ..base.limits import MAX_AXIS_PIXELS, MAX_TABLE_ROWS, check_limit
+from ..limits import MAX_AXIS_PIXELS, MAX_TABLE_ROWS, check_limit
 
 
 def cells_from_points(

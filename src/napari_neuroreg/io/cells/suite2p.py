@@ -25,9 +25,9 @@ import numpy as np
 from ...geometry.outlines import Sections
 from ...model import Array, InputError
 from ...model.cells import Cells, Segmentation
-from ..base.failures import damaged, reading
-from ..base.mat_files import read_variables
-from ..base.pickles import read_npy
+from ..arrays.mat_files import read_variables
+from ..arrays.pickles import read_npy
+from ..failures import damaged, reading
 from ..images.summaries import suite2p_image
 from .choices import Choice
 from .shapes import named, no_cells

@@ -9,12 +9,12 @@ import numpy as np
 from tifffile import RESUNIT
 
 from ...model import Array, InputError, Matches, State
-from ..base.atomic import atomic_write
-from ..base.decimals import TRUTH_VALUES
-from ..base.limits import MAX_LANDMARKS, check_limit
-from ..base.tables import Table, read_headerless
 from ..images.recordings import read_recording
 from ..images.tiff_pages import open_tiff
+from ..limits import MAX_LANDMARKS, check_limit
+from ..tables.decimals import TRUTH_VALUES
+from ..tables.tables import Table, read_headerless
+from ..writing.atomic import atomic_write
 
 _SIDES = ("moving", "target")
 

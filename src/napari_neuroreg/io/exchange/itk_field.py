@@ -16,8 +16,8 @@ from typing import IO
 import numpy as np
 
 from ...model import Array, Grid, InputError, Progress
-from ..base.atomic import atomic_write
-from ..base.limits import check_limit
+from ..limits import check_limit
+from ..writing.atomic import atomic_write
 
 #: Points mapped at a time: few enough for a spline's points x landmarks matrix, and for cancelling.
 _STRIP_POINTS = 2**14

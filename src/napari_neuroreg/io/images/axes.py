@@ -19,8 +19,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ...model import InputError, Recording
-from ..base.lazy import stacked
-from ..base.limits import MAX_AXIS_PIXELS, MAX_PLANES, check_limit
+from ..arrays.lazy import stacked
+from ..limits import MAX_AXIS_PIXELS, MAX_PLANES, check_limit
 
 Sizes: TypeAlias = tuple[float | None, float | None, float | None]
 UNCALIBRATED: Sizes = (None, None, None)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...model import Array
-from ..base.chunks import check_chunks
-from ..base.failures import reading
-from ..base.lazy import Box, LazyArray
+from ..arrays.chunks import check_chunks
+from ..arrays.lazy import Box, LazyArray
+from ..failures import reading
 from .extras import library
 
 

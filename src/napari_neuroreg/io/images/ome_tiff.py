@@ -10,8 +10,8 @@ import numpy as np
 import tifffile
 
 from ...model import Array, Image, InputError, Progress, Recording
-from ..base.atomic import atomic_write
-from ..base.lazy import LazyArray
+from ..arrays.lazy import LazyArray
+from ..writing.atomic import atomic_write
 
 #: Classic TIFF ends at 4 GB, and the directories need some room too.
 _CLASSIC_TIFF_BYTES = 2**32 - 2**28

@@ -15,8 +15,8 @@ import numpy as np
 
 from ...model import InputError, Recording
 from ...model.image import has_named_axes, unwrapped
-from ..base.failures import reading
-from ..base.lazy import LazyArray
+from ..arrays.lazy import LazyArray
+from ..failures import reading
 from .axes import UNCALIBRATED, Sizes, arrange, guess_axes
 from .formats import format_of
 

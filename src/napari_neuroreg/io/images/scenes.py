@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...model import Array, InputError, Recording
-from ..base.lazy import Box, LazyArray, box_shape, overlap
+from ..arrays.lazy import Box, LazyArray, box_shape, overlap
 from .axes import listed
 
 #: How many scenes a message names. `neuroreg info` lists them all.

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ...model import InputError, Recording
-from ..base.lazy import stacked
-from ..base.units import to_um
+from ..arrays.lazy import stacked
+from ..units import to_um
 from .axes import UNCALIBRATED, Sizes, arrange
 from .hdf5_arrays import is_numeric, lazy_dataset, open_hdf5, text_of
 

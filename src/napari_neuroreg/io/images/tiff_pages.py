@@ -17,10 +17,10 @@ import numpy as np
 import tifffile
 
 from ...model import Array, InputError
-from ..base.failures import damaged, reading
-from ..base.lazy import Box, LazyArray, box_shape, indices, overlap
-from ..base.limits import MAX_CHUNK_BYTES, MAX_PLANES, check_limit
-from ..base.raw import fill_raw, packed_strides
+from ..arrays.lazy import Box, LazyArray, box_shape, indices, overlap
+from ..arrays.raw import fill_raw, packed_strides
+from ..failures import damaged, reading
+from ..limits import MAX_CHUNK_BYTES, MAX_PLANES, check_limit
 
 #: tifffile logs these and carries on with what is left. Tag 270 holds the axes and spacing.
 _DAMAGE = re.compile(r"corrupted|TiffTag 270 @\d+> invalid value offset")

@@ -14,7 +14,7 @@ from safetensors.torch import save
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ...io.base.atomic import atomic_write
+from ...io.writing.atomic import atomic_write
 from ...model import InputError
 
 N = TypeVar("N", bound=nn.Module)

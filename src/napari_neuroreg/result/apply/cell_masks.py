@@ -8,7 +8,7 @@ import numpy as np
 
 from ...geometry.outlines import CIRCLE
 from ...inputs.cell_drawing import paint, radii_or_usual
-from ...io.base.lazy import Box, indices
+from ...io.arrays.lazy import Box, indices
 from ...io.cells.cell_files import read_cells
 from ...model import Array, Cells, Grid, InputError, Side
 from ..core.provenance import require_unchanged

@@ -9,8 +9,8 @@ import numpy as np
 from ...geometry.slab import mean_of_finite
 from ...geometry.transforms import Resampler, Transform
 from ...geometry.transforms.resampling import as_type, footprint
-from ...io.base.lazy import Box, LazyArray, indices
-from ...io.base.limits import MAX_PLANE_PIXELS, check_limit
+from ...io.arrays.lazy import Box, LazyArray, indices
+from ...io.limits import MAX_PLANE_PIXELS, check_limit
 from ...model import Array, Grid, Progress, Recording
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...geometry.transforms import Resampler, Transform
 from ...geometry.transforms.resampling import VOLUME_NODES, as_type, footprint
-from ...io.base.lazy import Box, LazyArray, box_shape, indices
-from ...io.base.limits import MAX_PLANE_PIXELS, check_limit
+from ...io.arrays.lazy import Box, LazyArray, box_shape, indices
+from ...io.limits import MAX_PLANE_PIXELS, check_limit
 from ...model import Array, Grid, Progress
 
 #: A source up to this size is read once. A larger one is read around each tile.

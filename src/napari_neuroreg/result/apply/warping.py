@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from ...brains.result.result import BrainResult, roles
+from ...brains.result.warping import carry, write_carried
 from ...geometry.slab import depth_step_um
 from ...inputs.axis_roles import with_given_depths
-from ...io.base.lazy import LazyArray
-from ...io.base.limits import MAX_HELD_VOXELS, check_limit
+from ...io.arrays.lazy import LazyArray
 from ...io.cells.points import read_points, write_points
-from ...io.exchange.swc import is_swc
 from ...io.images.ome_tiff import write_recording
 from ...io.images.recordings import read_recording
+from ...io.limits import MAX_HELD_VOXELS, check_limit
 from ...model import Array, Grid, Image, InputError, Progress, Reading, Recording, Role, Side
-from ..core.brain_result import BrainResult, roles
+from ...tracing.swc import is_swc
 from ..core.provenance import allow_writing, require_unchanged, require_unchanged_if_input
 from ..core.result import Result
-from .brain_carrying import carry, write_carried
 from .plane_warping import PlaneWarp, Warp, warped_recording
 from .stack_warping import StackWarp
 

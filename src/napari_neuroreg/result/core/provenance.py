@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...io.base.fingerprints import fingerprint
-from ...io.base.gate import Gate, starts_with
+from ...io.protection.fingerprints import fingerprint
+from ...io.protection.gate import Gate, starts_with
 from ...model import ROLES, InputError, InputFile, Settings, Side
 from ...model.markers import BATCH_FILE, REGISTRATION_FILE
 from .result import Result

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from ...geometry.transforms import Affine
-from ...io.base.atomic import atomic_write
+from ...io.writing.atomic import atomic_write
 from ...model import Array, InputError
 from ..core.result import Result
 

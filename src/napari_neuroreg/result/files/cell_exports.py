@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from ...inputs.cell_drawing import radii_or_usual
-from ...io.base.lazy import Box, LazyArray
-from ...io.base.limits import MAX_PLANE_PIXELS, check_limit
-from ...io.base.tables import read_table, write_table
+from ...io.arrays.lazy import Box, LazyArray
 from ...io.images.ome_tiff import write_image
+from ...io.limits import MAX_PLANE_PIXELS, check_limit
+from ...io.tables.tables import read_table, write_table
 from ...model import Array, Cells, Grid, Image, InputError, Progress, Reading, Recording, Side
 from ..apply.cell_masks import mask_reader
 from ..apply.warping import read_like

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from ...io.base.tables import write_table
+from ...io.tables.tables import write_table
 from ..core.result import Result
 
 

@@ -83,10 +83,10 @@ def export(
         )
     allow_writing(registration, out)
     # The dock imports this module when it opens, and should not wait for the writers.
+    from ...brains.result.result import BrainResult
+    from ...brains.result.warping import write_carried, write_itk_field
     from ...io.images.ome_tiff import write_image
-    from ..apply.brain_carrying import write_carried, write_itk_field
     from ..apply.warping import warped_image
-    from ..core.brain_result import BrainResult
     from .affine_export import write_itk_affine, write_matrix
     from .cell_exports import export_brightness, export_labels
     from .cells_csv import write_cells

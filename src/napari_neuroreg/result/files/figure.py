@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image as Picture
 from PIL import ImageDraw, ImageFont
 
-from ...io.base.atomic import atomic_write
+from ...io.writing.atomic import atomic_write
 from ...model import InputError
 from ..core.result import Result
 from ..views.comparison import compare

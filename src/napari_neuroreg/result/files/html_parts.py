@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image as Picture
 
-from ...io.base.atomic import atomic_write
+from ...io.writing.atomic import atomic_write
 from ...model import Array, Grid
 from ..views.cell_crops import VERDICT_COLOURS, Crop
 from .figure import bar_length_um

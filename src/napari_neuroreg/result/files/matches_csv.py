@@ -10,7 +10,7 @@
 
 from pathlib import Path
 
-from ...io.base.tables import write_table
+from ...io.tables.tables import write_table
 from ...model import ROLES
 from ..core.result import Result
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from ...geometry.slab import Slab
 from ...geometry.transforms import Surface, transform_from_dict
-from ...io.base.atomic import atomic_write
-from ...io.base.failures import damaged, reading, require_file
-from ...io.base.limits import MAX_RESULT_BYTES, check_limit
+from ...io.failures import damaged, reading, require_file
+from ...io.limits import MAX_RESULT_BYTES, check_limit
+from ...io.writing.atomic import atomic_write
 from ...model import (
     ROLES,
     Cells,

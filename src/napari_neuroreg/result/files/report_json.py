@@ -37,11 +37,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ...io.base.atomic import atomic_write
+from ...brains.result.result import BrainResult
+from ...io.writing.atomic import atomic_write
 from ...model import ROLES, Array, NoMatchError, Pose, Side
 from ...model.identities import VERDICTS
 from ...model.pose import Candidate
-from ..core.brain_result import BrainResult
 from ..core.result import Result
 
 VERSION = 1

@@ -27,28 +27,34 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ...brains.formats.surfaces import write_mesh
+from ...brains.formats.volumes import write_volume
+from ...brains.result.quality import brain_picture
+from ...brains.result.result import BrainResult, roles
+from ...brains.result.storage import (
+    BRAIN_FORMAT,
+    BRAIN_VERSION,
+    SURFACES_FILE,
+    read_brains,
+    write_brains,
+)
 from ...inputs.cell_sides import redrawn
 from ...inputs.sources import Source
-from ...io.base.failures import reading
-from ...io.base.fingerprints import file_fingerprint
-from ...io.base.folders import finish_replacing
-from ...io.base.gate import Gate, is_as_written, starts_with, written
 from ...io.cells.cell_outlines import with_outlines, write_outlines
-from ...io.exchange.brain_volumes import write_volume
-from ...io.exchange.meshes import write_mesh
+from ...io.failures import reading
 from ...io.images.ome_tiff import write_image, write_png
 from ...io.images.recordings import read_recording
+from ...io.protection.fingerprints import file_fingerprint
+from ...io.protection.gate import Gate, is_as_written, starts_with, written
+from ...io.writing.folders import finish_replacing
 from ...model import Array, Grid, Image, InputError, Progress, Role, Side
 from ...model.cores import all_cores, beside
 from ...model.markers import REGISTRATION_FILE
 from ..apply.warping import warped_image, warps_back
-from ..core.brain_quality import brain_picture
-from ..core.brain_result import BrainResult, roles
 from ..core.decisions import History, Seen, merged, placed_alike, withdraws
 from ..core.overlay import overlay_picture
 from ..core.provenance import has_changed, input_paths, require_unchanged, same_images, same_inputs
 from ..core.result import Result
-from .brain_json import BRAIN_FORMAT, BRAIN_VERSION, SURFACES_FILE, read_brains, write_brains
 from .cells_csv import write_cells
 from .matches_csv import write_matches
 from .registration_json import FORMAT, VERSION, read_registration, read_saved, write_registration

@@ -11,8 +11,8 @@ from qtpy.QtWidgets import QWidget
 
 from ...model import ROLES, InputError, Role
 from ..controls.factories import column, dropped_path, group, label, row
-from ..session.brain_layers import brain_layer_input, path_input
-from ..session.chooser import Chooser, LayerList
+from ..sources.brain_layers import brain_layer_input, path_input
+from ..sources.chooser import Chooser, LayerList
 
 #: For each part of a side: the layers that can serve, and what it is.
 _PARTS: dict[str, tuple[tuple[type[Layer], ...], str]] = {

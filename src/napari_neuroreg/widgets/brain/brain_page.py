@@ -15,6 +15,7 @@ from ...result.files import exports
 from ...workflows.review.autosave import Autosave, recover
 from ...workflows.review.models import file_stem
 from ...workflows.runs import register_apart
+from ..canvas.layer_manager import LayerManager
 from ..controls.factories import (
     Folded,
     ask_new_folder,
@@ -31,10 +32,9 @@ from ..controls.factories import (
     unused,
 )
 from ..controls.model_choice import ModelChoice, device_choice
-from ..session.brain_layers import is_brain_layer
-from ..session.layer_manager import LayerManager
 from ..session.page import Page
 from ..session.state import ReviewState
+from ..sources.brain_layers import is_brain_layer
 from .brain_form import BrainForm
 from .brain_scene import BrainScene, brain_layers
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from napari.layers import Layer
 
+from ...brains.views import gaps_mm, straightened
 from ...model import InputError, Progress
-from ...workflows.review.brain_views import gaps_mm, straightened
-from ..session.brain_layers import LayerData, mesh_layer, volume_layer
-from ..session.layer_manager import LayerManager
-from ..session.layer_queue import OURS
+from ..canvas.layer_manager import LayerManager
+from ..canvas.layer_queue import OURS
+from ..sources.brain_layers import LayerData, mesh_layer, volume_layer
 
 if TYPE_CHECKING:
     from ...result.registration import BrainRegistration

@@ -13,13 +13,13 @@ from ...geometry.transforms import Affine
 from ...model import ROLES, Array, Image, Progress, Role
 from ...result.views.comparison import evened_part
 from ...workflows.review.alignment import SCALES, Alignment
+from ..canvas.image_looks import plain
+from ..canvas.layer_manager import position
+from ..canvas.marks import MARK_LAYERS, closed, ring
+from ..canvas.plane_layers import OVERLAY_COLOURS, OVERLAY_LEGEND
 from ..controls.factories import SIDE_NAMES, button, form, label, primary, row, slider
 from ..session.gestures import RIGHT_BUTTON, dragged
-from ..session.image_looks import plain
-from ..session.layer_manager import position
-from ..session.marks import MARK_LAYERS, closed, ring
 from ..session.page import Page
-from ..session.plane_layers import OVERLAY_COLOURS, OVERLAY_LEGEND
 from .load_page import LoadPage
 from .match_page import MatchPage
 

@@ -13,17 +13,17 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 from ...model import ROLES, Array, InputError, Reading, Role, Settings
 from ...result.registration import Registration
 from ...result.views.panels import Panel, bounds_of, side_by_side
+from ..canvas.image_looks import contrast, plain
+from ..canvas.layer_manager import LayerManager, position
+from ..canvas.layer_queue import is_ours
+from ..canvas.marks import MARK_LAYERS, closed
 from ..controls.colours import CELL_COLOURS
 from ..controls.factories import SIDE_NAMES, button, label, primary, row, tooltip
-from ..session.brain_layers import is_brain_layer
 from ..session.gestures import dragged
-from ..session.image_looks import contrast, plain
-from ..session.inputs import Input, SavedInputs, cell_file_input, file_input, holds_cells
-from ..session.layer_manager import LayerManager, position
-from ..session.layer_queue import is_ours
-from ..session.marks import MARK_LAYERS, closed
 from ..session.page import Page
 from ..session.state import ReviewState
+from ..sources.brain_layers import is_brain_layer
+from ..sources.inputs import Input, SavedInputs, cell_file_input, file_input, holds_cells
 from .side_form import SideForm
 
 #: A smaller box is a slip of the mouse.

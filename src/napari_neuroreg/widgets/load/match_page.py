@@ -18,11 +18,11 @@ from ...model.settings import MAX_TILT_DEG, Method, SearchAxis, TransformKind
 from ...result.registration import Registration
 from ...workflows.review.models import own_models
 from ...workflows.runs import register_apart
+from ..canvas.plane_layers import OVERLAY_LEGEND
 from ..controls.factories import Folded, button, form, headline, in_dock_words, label, primary, row
 from ..controls.model_choice import ModelChoice, device_choice
-from ..session.inputs import Input, SavedInputs, stored_cells
-from ..session.plane_layers import OVERLAY_LEGEND
 from ..session.scene import ReviewScene, ScenePage, Showing
+from ..sources.inputs import Input, SavedInputs, stored_cells
 from .candidates import Candidates
 from .load_page import LoadPage
 from .outcome import (

@@ -19,8 +19,9 @@ from ...model.settings import Region
 from ...workflows.review.preview import as_movie, frame_count, preview_side
 from ..controls.factories import column, dropped_path, form, group, in_dock_words, label, timer
 from ..controls.preload import import_libraries
-from ..session.chooser import Chooser, LayerList
-from ..session.inputs import (
+from ..session.state import ReviewState
+from ..sources.chooser import Chooser, LayerList
+from ..sources.inputs import (
     Input,
     cell_file_input,
     cell_layer_input,
@@ -29,7 +30,6 @@ from ..session.inputs import (
     layer_input,
     layer_spacing,
 )
-from ..session.state import ReviewState
 from .side_fields import REACHES, side_fields
 
 _TITLES = {

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...model import Array, Cells, Role
 from ...workflows.review.pictures import Picture
+from ..canvas.layer_manager import position
+from ..canvas.marks import closed
 from ..session.gestures import RIGHT_BUTTON, clicked, dragged
-from ..session.layer_manager import position
-from ..session.marks import closed
 from ..session.scene import ReviewScene
 
 #: A click within this distance of a cell's centre selects it.

@@ -14,16 +14,16 @@ from ...workflows.review.cell_states import cell_queue, cell_states, fixed_owner
 from ...workflows.review.pictures import Picture
 from ...workflows.review.review import Step
 from ...workflows.review.walk import Walk
+from ..canvas.layer_manager import position
+from ..canvas.marks import closed
 from ..controls.colours import CELL_COLOURS, SELECTED, WARNING, state_colours
 from ..controls.factories import headline, label, row, tooltip
 from ..controls.plots import TracePlot
 from ..controls.table import Column, IdTable
-from ..session.close_up import CloseUp
 from ..session.gestures import clicked
-from ..session.layer_manager import position
-from ..session.marks import closed
 from ..session.scene import ReviewScene, ScenePage, Showing
 from .cell_tool import ShownCells, edit_cells
+from .close_up import CloseUp
 
 _COLUMNS = (
     Column("Cell", "The in-vivo cell's id."),

@@ -11,10 +11,10 @@ from napari.layers import Labels, Points
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QPushButton
 
-from ...io.exchange.swc import is_swc
 from ...model import InputError, Matches, Progress, Recording
-from ...result.apply.arbor_mapping import map_swc_file
 from ...result.registration import Registration
+from ...tracing.mapping import map_swc_file
+from ...tracing.swc import is_swc
 from ...workflows.review.models import file_stem, new_model_folder
 from ..controls.factories import (
     ask_new_folder,
@@ -30,9 +30,9 @@ from ..controls.factories import (
     unused,
 )
 from ..controls.status import ProgressRow
-from ..session.chooser import LayerList
 from ..session.page import Page
 from ..session.results import Results
+from ..sources.chooser import LayerList
 
 if TYPE_CHECKING:
     from ...workflows.training import FineTuning

@@ -13,12 +13,12 @@ from ...model import ROLES, Array, Image, Progress, Role
 from ...result.views import diagnostics
 from ...result.views.comparison import compare
 from ...workflows.review.pictures import Picture, moving_part
+from ..canvas.image_looks import placed
+from ..canvas.layer_manager import position
+from ..canvas.plane_layers import OVERLAY_LEGEND
 from ..controls.colours import SELECTED, WARNING
 from ..controls.factories import SIDE_NAMES, form, headline, label, slider, timer, tooltip
 from ..controls.plots import ColourScale, HistogramPlot
-from ..session.image_looks import placed
-from ..session.layer_manager import position
-from ..session.plane_layers import OVERLAY_LEGEND
 from ..session.scene import ReviewScene, ScenePage, Showing
 
 ERRORS = "expected error"

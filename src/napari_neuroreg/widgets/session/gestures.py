@@ -8,9 +8,9 @@ from skimage.measure import points_in_poly
 
 from ...model import ROLES, Array, Role, State
 from ...workflows.review.placing import snap_to_peak
+from ..canvas.layer_manager import LayerManager, has_moved, position
+from ..canvas.marks import closed, cross
 from ..controls.factories import SIDE_NAMES
-from .layer_manager import LayerManager, has_moved, position
-from .marks import closed, cross
 from .scene import ReviewScene
 
 Tool: TypeAlias = Literal["select", "lasso", "add"]

@@ -6,10 +6,10 @@ from napari.layers import Points
 from ...model import ROLES, Array, Role, State
 from ...workflows.review.pictures import Picture, thinned
 from ...workflows.review.review import confidence
+from ..canvas.layer_manager import LayerManager
+from ..canvas.links import Links
 from ..controls.colours import WARNING, match_colours, state_colours
 from ..controls.factories import SIDE_NAMES
-from .layer_manager import LayerManager
-from .links import Links
 from .state import ReviewState
 
 MATCH_LAYERS = {role: f"{SIDE_NAMES[role]} matches" for role in ROLES}

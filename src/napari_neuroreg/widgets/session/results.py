@@ -11,11 +11,11 @@ from qtpy.QtCore import QObject, Signal
 
 from ...model import ROLES, Array, Image, InputError, Progress, Role
 from ...result.registration import Registration
+from ..canvas.image_looks import contrast
+from ..canvas.layer_manager import LayerManager
+from ..canvas.layer_queue import OURS
 from ..controls.factories import timer
-from .image_looks import contrast
-from .inputs import Input, applied, data_to_world, last_axes
-from .layer_manager import LayerManager
-from .layer_queue import OURS
+from ..sources.inputs import Input, applied, data_to_world, last_axes
 from .state import ReviewState
 
 #: Decisions come in quick runs, so the full warp waits for a pause in them.

@@ -13,13 +13,13 @@ from ...result.views.planes import Depth
 from ...result.views.untrusted import hatching
 from ...workflows.review.channels import Channels
 from ...workflows.review.pictures import Layout, Look, Picture, paint
+from ..canvas.layer_manager import LayerManager
+from ..canvas.links import LINKS
+from ..canvas.marks import MARK_LAYERS, between_rings, cross, ring
+from ..canvas.plane_layers import OVERLAY_LEGEND, PlaneLayers
 from ..controls.colours import UNTRUSTED
-from .layer_manager import LayerManager
-from .links import LINKS
-from .marks import MARK_LAYERS, between_rings, cross, ring
 from .match_layers import MATCH_LAYERS, MatchLayers
 from .page import Page
-from .plane_layers import OVERLAY_LEGEND, PlaneLayers
 from .state import ReviewState
 
 _LEGENDS = {

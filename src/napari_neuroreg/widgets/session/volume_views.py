@@ -12,10 +12,10 @@ from qtpy.QtCore import Signal
 from ...geometry.slab import Slab
 from ...model import Array, Image, Progress
 from ...workflows.review.preview import field_mesh, overview, stack_in_volume, surroundings
+from ..canvas.image_looks import contrast, placed
+from ..canvas.layer_manager import LayerManager
 from ..controls.colours import SELECTED
 from ..controls.factories import button, row
-from .image_looks import contrast, placed
-from .layer_manager import LayerManager
 from .page import Keyed
 from .scene import ReviewScene
 

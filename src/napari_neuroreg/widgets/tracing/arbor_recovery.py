@@ -8,8 +8,8 @@ from typing import Any
 from napari.layers import Vectors
 
 from ...model.markers import REGISTRATION_FILE
-from ...workflows.review.unsaved_arbors import UnsavedArbors, read_arbors
-from ..session.arbor_layers import arbor_layer
+from ...tracing.unsaved import UnsavedArbors, read_arbors
+from ..canvas.arbor_layers import arbor_layer
 from .tracings import Tracings
 
 

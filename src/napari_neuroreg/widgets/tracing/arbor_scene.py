@@ -9,14 +9,15 @@ import numpy as np
 from napari.layers import Image as ImageLayer
 from napari.layers import Points, Vectors
 
-from ...model import ROLES, Arbor, Array, Image, Progress, Role
-from ...workflows.review.arbor_views import levels, tissue_around, value_sample
+from ...model import ROLES, Array, Image, Progress, Role
+from ...tracing.arbor import Arbor
+from ...tracing.views import levels, tissue_around, value_sample
 from ...workflows.review.pictures import Picture
 from ...workflows.review.preview import field_mesh
+from ..canvas.arbor_layers import LINES, palette, vectors
+from ..canvas.image_looks import contrast, placed
+from ..canvas.marks import MARK_LAYERS, ring
 from ..controls.colours import WARNING
-from ..session.arbor_layers import LINES, palette, vectors
-from ..session.image_looks import contrast, placed
-from ..session.marks import MARK_LAYERS, ring
 from ..session.scene import ReviewScene, Showing
 from ..session.volume_views import BLOCK, SHEET, draw_block, oblique_view
 from .tracings import Entry, TracedVolume, Tracings

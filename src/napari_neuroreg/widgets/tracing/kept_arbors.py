@@ -4,11 +4,11 @@ import numpy as np
 from napari.layers import Vectors
 
 from ...model import ROLES, Array, Role
+from ..canvas.arbor_layers import own_look, palette, vectors
+from ..canvas.layer_queue import OURS, set_data
 from ..controls.factories import SIDE_NAMES
-from ..session.arbor_layers import own_look, palette, vectors
-from ..session.inputs import last_axes
-from ..session.layer_queue import OURS, set_data
 from ..session.results import Results
+from ..sources.inputs import last_axes
 from .tracings import Tracings
 
 

@@ -10,17 +10,17 @@ from magicgui.widgets import Container
 
 from ...model import Array
 from ...model.identities import SURE
+from ..canvas.arbor_layers import files_of
 from ..controls.colours import TRACE_COLOURS
 from ..controls.factories import Folded, button, form, in_dock_words, label, primary, row
 from ..controls.model_choice import ModelChoice, device_choice
 from ..controls.table import Column, IdTable
 from ..load.load_page import LoadPage
-from ..session.arbor_layers import files_of
-from ..session.brain_layers import is_brain_layer
 from ..session.gestures import clicked
 from ..session.page import Page
 from ..session.results import Results
 from ..session.scene import ReviewScene
+from ..sources.brain_layers import is_brain_layer
 from .arbor_picture import ArborPicture
 from .arbor_scene import ArborScene, View
 from .kept_arbors import KeptArbors

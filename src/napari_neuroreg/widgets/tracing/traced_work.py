@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from ...model import Arbor
-from ...workflows.matched_arbors import Start, Traced, file_names
+from ...tracing.arbor import Arbor
+from ...tracing.matched import Start, Traced, file_names
+from ...tracing.unsaved import UnsavedArbor, UnsavedArbors
 from ...workflows.review.autosave import Autosave
-from ...workflows.review.unsaved_arbors import UnsavedArbor, UnsavedArbors
 
 #: A cell that was found again this close to where it was keeps its arbor.
 _SAME_START_UM = 1.5

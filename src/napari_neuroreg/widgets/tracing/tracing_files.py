@@ -9,11 +9,12 @@ from magicgui.widgets import ComboBox, Container
 from napari.layers import Vectors
 from qtpy.QtWidgets import QWidget
 
-from ...io.exchange.swc import SUFFIXES, is_swc
 from ...model import Progress, Role
-from ...result.apply.arbor_mapping import frame_comments, map_arbor
 from ...result.core.provenance import allow_writing
-from ...workflows.matched_arbors import TABLE_FILE, Traced, write_arbor_table, write_traced
+from ...tracing.mapping import frame_comments, map_arbor
+from ...tracing.matched import TABLE_FILE, Traced, write_arbor_table, write_traced
+from ...tracing.swc import SUFFIXES, is_swc
+from ..canvas.arbor_layers import read_layer
 from ..controls.factories import (
     SIDE_NAMES,
     ask_files,
@@ -25,7 +26,6 @@ from ..controls.factories import (
     row,
     unused,
 )
-from ..session.arbor_layers import read_layer
 from .tracings import Entry, Tracings
 
 _SIDES = [(SIDE_NAMES[role], role) for role in ("fixed", "moving")]

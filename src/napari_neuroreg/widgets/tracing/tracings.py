@@ -8,26 +8,20 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import QObject, Signal
 
 from ...inputs.prepare import channel_choices, prepare
-from ...model import Arbor, Array, Image, Progress, Reading, Recording, Role
-from ...result.apply.arbor_mapping import map_arbor
+from ...model import Array, Image, Progress, Reading, Recording, Role
 from ...result.registration import Registration
-from ...workflows.matched_arbors import (
-    Start,
-    Traced,
-    file_names,
-    fixed_volume,
-    matched_starts,
-    trace_each,
-)
-from ..session.arbor_layers import ArborFiles, files_of
-from ..session.layer_manager import LayerManager
+from ...tracing.arbor import Arbor
+from ...tracing.mapping import map_arbor
+from ...tracing.matched import Start, Traced, file_names, fixed_volume, matched_starts, trace_each
+from ..canvas.arbor_layers import ArborFiles, files_of
+from ..canvas.layer_manager import LayerManager
 from ..session.state import ReviewState
 from .traced_work import TracedWork, rows_at
 from .volume_form import VolumeForm
 
 if TYPE_CHECKING:
-    from ...methods.tracing.tracing import Tracer
     from ...model.identities import Identities
+    from ...tracing.methods.tracing import Tracer
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +70,7 @@ class TracedVolume:
     def tracer(self, options: dict[str, Any], progress: Progress) -> "Tracer":
         if self._tracer is None or self._tracer[0] != tuple(options.items()):
             with progress.step("start"):
-                from ...methods.tracing.tracing import Tracer
+                from ...tracing.methods.tracing import Tracer
 
                 self._tracer = tuple(options.items()), Tracer(self.image(progress), **options)
         return self._tracer[1]

@@ -4,7 +4,7 @@ from typing import Any
 
 from napari import Viewer
 
-from ...io.exchange.swc import is_swc
+from ...tracing.swc import is_swc
 from ..controls.factories import dropped_path
 from ..load.side_form import SideForm
 from ..session.state import ReviewState

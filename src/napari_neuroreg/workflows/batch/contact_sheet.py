@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from PIL import Image as Picture
 
-from ...io.base.atomic import atomic_write
+from ...io.writing.atomic import atomic_write
 from ...model import Progress
 from ...result.files.storage import CANDIDATE_FILES, OVERLAY_FILE
 from .state import SiteResult, Status

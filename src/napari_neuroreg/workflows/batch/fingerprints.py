@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...io.base.failures import reading, require_file
-from ...io.base.fingerprints import fingerprint
 from ...io.cells.suite2p import suite2p_planes
+from ...io.failures import reading, require_file
+from ...io.protection.fingerprints import fingerprint
 from .sites import Site
 
 #: Sets a site's fingerprint apart from one of format 1, which took in every file of a folder.

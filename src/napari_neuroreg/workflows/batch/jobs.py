@@ -12,8 +12,8 @@ import numpy as np
 
 from ...inputs.prepare import is_volume
 from ...inputs.sources import Source
-from ...io.base.atomic import atomic_write
-from ...io.base.failures import reading
+from ...io.failures import reading
+from ...io.writing.atomic import atomic_write
 from ...model import Cancelled, Image, InputError, NeuroregError, NoMatchError, Progress
 from .cluster import worker_device
 from .sites import Site

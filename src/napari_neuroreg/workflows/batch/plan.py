@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ...io.base.gate import Gate
+from ...io.protection.gate import Gate
 from ...model import InputError, Progress
 from ...model.markers import REGISTRATION_FILE
 from ...result.files.storage import files_in, is_ours

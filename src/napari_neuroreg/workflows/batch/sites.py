@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path, PurePosixPath
 from typing import Any, get_args
 
-from ...io.base.decimals import TRUTH_VALUES, parse_number
-from ...io.base.limits import MAX_SITES, check_limit
-from ...io.base.tables import Table, read_table
-from ...io.exchange.brain_volumes import is_brain_volume
+from ...brains.formats.volumes import is_brain_volume
+from ...io.limits import MAX_SITES, check_limit
+from ...io.tables.decimals import TRUTH_VALUES, parse_number
+from ...io.tables.tables import Table, read_table
 from ...model import InputError, Progress, Settings
 from ...model.options import settings_from_text
 

@@ -15,11 +15,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, get_args
 
-from ...io.base.atomic import atomic_write
-from ...io.base.failures import reading, require_file
-from ...io.base.folders import finish_replacing
-from ...io.base.gate import starts_with
-from ...io.base.limits import MAX_TABLE_BYTES, check_limit
+from ...io.failures import reading, require_file
+from ...io.limits import MAX_TABLE_BYTES, check_limit
+from ...io.protection.gate import starts_with
+from ...io.writing.atomic import atomic_write
+from ...io.writing.folders import finish_replacing
 from ...model import InputError, Settings
 from ...model.markers import BATCH_FILE, REGISTRATION_FILE, WRITTEN_FILE
 from ...model.saved_settings import saved_settings

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...io.base.gate import Gate
-from ...io.base.tables import Table, read_table, write_table
+from ...io.protection.gate import Gate
+from ...io.tables.tables import Table, read_table, write_table
 from ...model import InputError, Progress
 from ...result.files.storage import CELLS_FILE
 from .contact_sheet import write_contact_sheet

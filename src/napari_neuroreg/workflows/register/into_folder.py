@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ...inputs.brains import are_brains
+from ...brains.brain import ANATOMY
+from ...brains.inputs import are_brains
 from ...inputs.sources import Source
-from ...io.base.folders import replacing
-from ...io.base.gate import Gate
 from ...io.images.ome_tiff import write_png
+from ...io.protection.gate import Gate
+from ...io.writing.folders import replacing
 from ...model import InputError, NoMatchError, Progress, Settings
-from ...model.brain import ANATOMY
 from ...model.markers import BATCH_FILE
 from ...result.core.decisions import placed_alike
 from ...result.core.provenance import same_images, stamped

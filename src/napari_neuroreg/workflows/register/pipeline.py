@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...brains.brain import ANATOMY
+from ...brains.inputs import are_brains
 from ...geometry.slab import Slab
-from ...inputs.brains import are_brains
 from ...inputs.cell_sides import project_onto_slab
 from ...inputs.sources import Source
 from ...methods.search.overlap import with_matched_volume
 from ...model import InputError, Matches, NoMatchError, Progress, Settings
-from ...model.brain import ANATOMY
 from ...model.progress import ProgressLike
 from ...result.registration import Registration
 from .arguments import as_previous, as_settings
@@ -90,7 +90,7 @@ def register(
     if sum(way is not None for way in (landmarks, start, candidate)) > 1:
         raise InputError("Give only one of --landmarks, --candidate and `start`.")
     if are_brains(moving, fixed, anatomy):
-        from .brains import register_brains
+        from ...brains.register import register_brains
 
         if any(way is not None for way in (landmarks, start, candidate)):
             raise InputError("Whole brains need no --landmarks or --candidate; leave that out.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...inputs.cell_drawing import draw_blobs
 from ...inputs.sources import Source
-from ...io.base.lazy import LazyArray
+from ...io.arrays.lazy import LazyArray
 from ...methods.cells.finding import with_found_cells
 from ...methods.evidence.acceptance import Summons
 from ...methods.evidence.somata import Somata

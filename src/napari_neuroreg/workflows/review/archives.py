@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...io.base.atomic import atomic_write
+from ...io.writing.atomic import atomic_write
 from ...model import Array, InputError
 
 

@@ -21,9 +21,9 @@ from platformdirs import user_state_path
 
 from ...model import Array, InputError, Matches, NeuroregError, Progress
 from ...result.registration import Registration
+from ...tracing.unsaved import ARBORS_FILE, UnsavedArbors, read_arbors, write_arbors
 from .archives import read_archive, write_archive
 from .review import decision_count
-from .unsaved_arbors import ARBORS_FILE, UnsavedArbors, read_arbors, write_arbors
 
 Job: TypeAlias = Literal["review", "arbors", "brain"]
 

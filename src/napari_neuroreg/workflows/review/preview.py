@@ -9,7 +9,7 @@ from ...geometry.slab import project_stack
 from ...geometry.transforms import Affine, sample
 from ...inputs.axis_roles import is_volume, resolve_spacing
 from ...inputs.prepare import channel_choices, prepare
-from ...io.base.lazy import LazyArray
+from ...io.arrays.lazy import LazyArray
 from ...model import Array, Image, Progress, Reading, Recording
 from ...model.cells import MIN_PAIRS, USUAL_RADIUS_UM, Cells, Segmentation
 from ...result.core.overlay import stretched

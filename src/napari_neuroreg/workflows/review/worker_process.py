@@ -23,7 +23,7 @@ from typing import IO, Any, TypeVar
 import cloudpickle
 import numpy as np
 
-from ...io.base.lazy import Box, LazyArray
+from ...io.arrays.lazy import Box, LazyArray
 from ...model import Array, InputError, NeuroregError, Progress
 
 T = TypeVar("T")

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ...inputs.cell_drawing import radii_or_usual
-from ...io.base.lazy import LazyArray
+from ...io.arrays.lazy import LazyArray
 from ...model import Array, Cells, Grid, InputError, Progress
 from ...result.apply.cell_masks import mask_reader
 from ...result.core.provenance import require_unchanged

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from ...io.base.gate import Gate, starts_with, written
-from ...io.base.tables import read_table, write_table
+from ...io.protection.gate import Gate, starts_with, written
+from ...io.tables.tables import read_table, write_table
 from ...model import InputError, Progress
 from ...model.markers import REGISTRATION_FILE
 from ...result.core.provenance import allow_writing

@@ -30,17 +30,17 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ...inputs.sources import Source
-from ...io.base.failures import reading
-from ...io.base.fingerprints import fingerprint
-from ...io.base.gate import Gate
-from ...io.base.tables import Table, read_table, write_table
+from ...io.failures import reading
 from ...io.images.ome_tiff import write_recording
+from ...io.protection.fingerprints import fingerprint
+from ...io.protection.gate import Gate
+from ...io.tables.tables import Table, read_table, write_table
 from ...model import ROLES, InputError, Progress, Recording, Role
 from ...result.files.storage import REPORT_FILE
+from ..batch.batch import run_batch
 from ..batch.fingerprints import digest
 from ..batch.sites import settings_of_row
 from ..batch.state import SiteResult
-from ..batch.study import run_study
 from .folder import PAIRS_FOLDER, claim, is_written
 from .linked import Linked
 from .linking.datasets import name_key
@@ -113,7 +113,7 @@ def link_list(
         _write_pairs(folder, named, gate, progress)
         places = folder / _PAIRS_FILE, folder / PAIRS_FOLDER
         found = {
-            s.name: s for s in run_study(*places, progress, scheduler, workers, on_pair, overwrite)
+            s.name: s for s in run_batch(*places, progress, scheduler, workers, on_pair, overwrite)
         }
         joined = [pair for name, pair in named.items() if not _objection(found[name])]
         return [found[name] for name in named], _groups(entries, joined)

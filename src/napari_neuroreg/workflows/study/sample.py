@@ -6,10 +6,10 @@ import numpy as np
 from scipy.signal import lfilter
 from skimage.draw import disk
 
-from ...io.base.gate import Gate
-from ...io.base.lazy import LazyArray
-from ...io.base.tables import write_table
+from ...io.arrays.lazy import LazyArray
 from ...io.images.ome_tiff import write_image, write_recording
+from ...io.protection.gate import Gate
+from ...io.tables.tables import write_table
 from ...model import Array, Image, Progress, Side
 from ...result.apply.cell_masks import mask_reader
 from ...simulation.studies import SimulatedDataset, SimulatedStudy, simulate_study

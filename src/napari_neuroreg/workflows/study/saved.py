@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from ...io.base.atomic import atomic_write
-from ...io.base.failures import reading, require_file
-from ...io.base.limits import MAX_TABLE_BYTES, check_limit
+from ...io.failures import reading, require_file
+from ...io.limits import MAX_TABLE_BYTES, check_limit
+from ...io.writing.atomic import atomic_write
 from ...model import Array, InputError
 from . import STUDY_FILE
 from .brightness import Brightness

@@ -12,7 +12,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from ...io.base.atomic import atomic_write
+from ...io.writing.atomic import atomic_write
 from ...model import Array, Progress
 
 T = TypeVar("T")

@@ -19,7 +19,7 @@ from safetensors.torch import save
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ...io.base.atomic import atomic_write
+from ...io.writing.atomic import atomic_write
 from ...methods.nets.checkpoint import read_tensors
 from ...methods.nets.hub import fingerprint
 from ...methods.nets.tensors import has_bfloat16

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from ...io.base.gate import Gate, starts_with
+from ...io.protection.gate import Gate, starts_with
 from ...methods.nets.checkpoint import RECIPE_FILE
 
 

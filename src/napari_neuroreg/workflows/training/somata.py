@@ -17,7 +17,7 @@ from safetensors.torch import save
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from ...io.base.atomic import atomic_write
+from ...io.writing.atomic import atomic_write
 from ...methods.cells.network import INPUTS, STRIDE, SomaNet
 from ...model import Progress
 from .cache import Item, cache_folder, cached, digest

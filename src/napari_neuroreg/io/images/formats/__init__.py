@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from ....model import InputError, Recording
-from ...base.failures import require_file
+from ...failures import require_file
 from .bruker import is_bruker, read_bruker
 from .czi import read_czi
 from .hdf5 import read_hdf5

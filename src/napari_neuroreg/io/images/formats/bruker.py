@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, TypeAlias
 from xml.etree import ElementTree
 
 from ....model import InputError, Recording
-from ...base.failures import damaged
-from ...base.limits import MAX_METADATA_BYTES, check_limit
-from ...base.units import to_um
+from ...failures import damaged
+from ...limits import MAX_METADATA_BYTES, check_limit
+from ...units import to_um
 from ..axes import arrange, z_step
 from ..scenes import read_scene, scene_label
 from ..tiff_pages import Page, all_pages, open_tiff, paged_array

@@ -16,9 +16,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ....model import Array, InputError, Recording
-from ...base.failures import damaged, reading
-from ...base.lazy import Box, LazyArray, box_shape, indices, stacked
-from ...base.units import to_um
+from ...arrays.lazy import Box, LazyArray, box_shape, indices, stacked
+from ...failures import damaged, reading
+from ...units import to_um
 from ..axes import arrange
 from ..extras import library
 from ..scenes import read_scene, scene_label

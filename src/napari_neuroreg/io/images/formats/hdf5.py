@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ....model import InputError, Recording
-from ...base.units import to_um
+from ...units import to_um
 from ..axes import MIN_PLANE_PX, UNCALIBRATED, arrange, guess_axes
 from ..hdf5_arrays import is_numeric, lazy_dataset, open_hdf5, text_of
 from ..scenes import read_scene

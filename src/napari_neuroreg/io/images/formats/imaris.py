@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ....model import Array, Recording
-from ...base.failures import damaged
-from ...base.lazy import Box, LazyArray, box_shape, indices
-from ...base.units import to_um
+from ...arrays.lazy import Box, LazyArray, box_shape, indices
+from ...failures import damaged
+from ...units import to_um
 from ..axes import UNCALIBRATED, Sizes, arrange
 from ..hdf5_arrays import open_hdf5, read_dataset, text_of
 from ..scenes import read_scene, scene_label

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....model import Array, Recording
-from ...base.failures import damaged
-from ...base.lazy import stacked
-from ...base.raw import raw_array
-from ...base.units import to_um
+from ...arrays.lazy import stacked
+from ...arrays.raw import raw_array
+from ...failures import damaged
+from ...units import to_um
 from ..axes import WAVELENGTHS, arrange
 from ..extras import library
 from ..scenes import mosaic, read_scene, scene_label, tile_groups

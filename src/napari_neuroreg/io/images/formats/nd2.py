@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from ....model import Array, Recording
-from ...base.failures import damaged, reading
-from ...base.lazy import Box, LazyArray, box_shape, indices
-from ...base.units import to_um
+from ...arrays.lazy import Box, LazyArray, box_shape, indices
+from ...failures import damaged, reading
+from ...units import to_um
 from ..axes import UNCALIBRATED, Sizes, arrange
 from ..extras import library
 from ..scenes import read_scene, scene_label

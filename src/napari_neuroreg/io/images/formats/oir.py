@@ -13,9 +13,9 @@ from typing import TypeAlias
 import numpy as np
 
 from ....model import Array, InputError, Recording
-from ...base.failures import damaged, reading
-from ...base.lazy import Box, LazyArray, box_shape, indices
-from ...base.units import to_um
+from ...arrays.lazy import Box, LazyArray, box_shape, indices
+from ...failures import damaged, reading
+from ...units import to_um
 from ..axes import WAVELENGTHS, arrange, z_step
 from ..extras import library
 

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from ....model import Array, InputError, Recording
-from ...base.chunks import check_chunks
-from ...base.failures import reading
-from ...base.lazy import Box, LazyArray
-from ...base.units import to_um
+from ...arrays.chunks import check_chunks
+from ...arrays.lazy import Box, LazyArray
+from ...failures import reading
+from ...units import to_um
 from ..axes import UNCALIBRATED, arrange, guess_axes
 from ..scenes import read_scene
 from .marks import first_bytes

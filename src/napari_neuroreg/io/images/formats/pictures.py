@@ -9,8 +9,8 @@ import imagecodecs
 import numpy as np
 
 from ....model import Array, Recording
-from ...base.failures import reading
-from ...base.limits import MAX_PLANE_PIXELS, check_limit
+from ...failures import reading
+from ...limits import MAX_PLANE_PIXELS, check_limit
 from ..axes import UNCALIBRATED, arrange
 
 

@@ -20,8 +20,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ....model import InputError, Recording
-from ...base.failures import damaged
-from ...base.units import to_um
+from ...failures import damaged
+from ...units import to_um
 from ..axes import arrange, z_step
 from ..scenes import mosaic, read_scene, scene_label, tile_groups
 from ..tiff_pages import all_pages, open_tiff, paged_array

@@ -19,9 +19,9 @@ from pathlib import Path
 import numpy as np
 
 from ....model import Array, InputError, Recording
-from ...base.failures import damaged, reading
-from ...base.lazy import Box, LazyArray, box_shape, overlap, stacked
-from ...base.units import to_um
+from ...arrays.lazy import Box, LazyArray, box_shape, overlap, stacked
+from ...failures import damaged, reading
+from ...units import to_um
 from ..axes import UNCALIBRATED, Sizes, arrange
 from ..tiff_pages import Page, all_pages, open_tiff, paged_array
 from .tiff_series import natural_order, tiffs_in

@@ -18,10 +18,10 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ....model import InputError, Recording
-from ...base.failures import damaged
-from ...base.limits import MAX_METADATA_BYTES, check_limit
-from ...base.raw import packed_strides, raw_array
-from ...base.units import to_um
+from ...arrays.raw import packed_strides, raw_array
+from ...failures import damaged
+from ...limits import MAX_METADATA_BYTES, check_limit
+from ...units import to_um
 from ..axes import Sizes, arrange
 from ..scenes import read_scene
 from ..tiff_pages import Page, open_tiff, paged_array

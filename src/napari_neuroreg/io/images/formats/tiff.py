@@ -20,11 +20,11 @@ import numpy as np
 from tifffile import PHOTOMETRIC, RESUNIT
 
 from ....model import InputError, Recording
-from ...base.failures import damaged
-from ...base.lazy import LazyArray
-from ...base.limits import MAX_PLANE_PIXELS, MAX_PLANES, check_limit
-from ...base.raw import raw_array
-from ...base.units import to_um
+from ...arrays.lazy import LazyArray
+from ...arrays.raw import raw_array
+from ...failures import damaged
+from ...limits import MAX_PLANE_PIXELS, MAX_PLANES, check_limit
+from ...units import to_um
 from ..axes import UNCALIBRATED, WAVELENGTHS, Sizes, arrange, guess_axes, z_step
 from ..scenes import read_scene, scene_label
 from ..tiff_pages import all_pages, is_colour, locate, open_tiff, page_offsets, paged_array

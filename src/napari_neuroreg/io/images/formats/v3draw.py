@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ....model import Recording
-from ...base.failures import damaged
-from ...base.raw import raw_array
+from ...arrays.raw import raw_array
+from ...failures import damaged
 from ..axes import UNCALIBRATED, arrange
 
 _AXES = {b"raw_image_stack_by_hpeng": "CZYX", b"raw5image_stack_by_hpeng": "TCZYX"}

@@ -11,9 +11,9 @@ from typing import TypeAlias
 import numpy as np
 
 from ....geometry.transforms import Transform
-from ....io.base.fingerprints import file_fingerprint
-from ....io.base.gate import written
-from ....io.base.tables import Table, read_table
+from ....io.protection.fingerprints import file_fingerprint
+from ....io.protection.gate import written
+from ....io.tables.tables import Table, read_table
 from ....model import Array, InputError, Progress, Role, Settings, Side
 from ....model.identities import Decisions
 from ....model.markers import BATCH_FILE, REGISTRATION_FILE

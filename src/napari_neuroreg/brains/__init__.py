@@ -1,0 +1,1 @@
+"""Registering whole brains from MRI. The core does not import this package."""

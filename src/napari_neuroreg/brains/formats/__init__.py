@@ -1,0 +1,1 @@
+"""The files of brain volumes and cortical surfaces."""

@@ -1,0 +1,1 @@
+"""Arrays in files: reading them lazily, within limits, and without running code."""

@@ -1,1 +1,0 @@
-"""What every reader and writer shares: safe writes, size limits, lazy arrays and tables."""

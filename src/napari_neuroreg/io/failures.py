@@ -1,0 +1,44 @@
+"""Turning whatever goes wrong while a file is read into an error for the user."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..model import InputError, NeuroregError
+
+
+def damaged(path: object, cause: object) -> InputError:
+    return InputError(f"{path} is cut off or damaged ({cause}). Copy or export it again.")
+
+
+@contextmanager
+def reading(path: str | Path) -> Iterator[None]:
+    """Raise `InputError`, naming `path`, for any failure in the block."""
+    try:
+        yield
+    except NeuroregError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{error.filename or path} does not exist. Check the path.") from error
+    except PermissionError as error:
+        raise InputError(
+            f"{path} may not be read. Check its permissions, and close it in other programs."
+        ) from error
+    except MemoryError as error:
+        raise InputError(
+            f"{path} does not fit in memory, or its header is wrong. Crop it, or export it again."
+        ) from error
+    # Decoders meet bad bytes with every kind of exception, from struct.error to ZeroDivisionError.
+    except Exception as error:
+        raise damaged(path, str(error) or type(error).__name__) from error
+
+
+def require_file(path: Path) -> int:
+    """The size in bytes of `path`, which must be an ordinary file with something in it."""
+    with reading(path):
+        size = path.stat().st_size
+    if not path.is_file():
+        raise InputError(f"{path} is not a file. Give the path of the file itself.")
+    if size == 0:
+        raise InputError(f"{path} is empty (0 bytes). Copy or export it again.")
+    return size

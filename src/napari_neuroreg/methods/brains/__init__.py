@@ -1,1 +1,0 @@
-"""Whole brains: a volume and a cortical surface, registered together."""

@@ -1,1 +1,0 @@
-"""Neurite segmentation, and tracing from it."""

@@ -1,0 +1,1 @@
+"""Simulated neurons, whose true trees are known."""

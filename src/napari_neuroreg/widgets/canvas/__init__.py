@@ -1,0 +1,1 @@
+"""The plugin's layers on napari's canvas, and the camera that shows them."""

@@ -1,0 +1,1 @@
+"""Choosing an input among the viewer's layers and files."""
