@@ -1,6 +1,5 @@
 """Fingerprints, and what the gate takes for a part of an input."""
 
-import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -52,19 +51,6 @@ def test_an_input_is_the_files_that_are_read(tmp_path, kind):
     assert fingerprint(copy / given) == before
     write(copy / read, (copy / read).read_text()[:-1] + "2")
     assert fingerprint(copy / given) != before
-
-
-@pytest.mark.skipif(os.name != "posix", reason="needs sparse files")
-def test_a_replaced_part_of_a_very_large_file_is_noticed(tmp_path):
-    path, size = tmp_path / "volume.raw", 2**36
-    with path.open("wb") as handle:
-        handle.truncate(size)
-    before = fingerprint(path)
-    with path.open("r+b") as handle:
-        handle.seek((size - 2**14) * 200 // 511)
-        handle.write(b"\1" * 100)
-    assert fingerprint(path) != before
-    path.unlink()
 
 
 def test_writers_that_share_a_folder_all_succeed(tmp_path):

@@ -16,6 +16,7 @@ from .register import register
 from .show import demo, view
 from .trace import trace
 from .train import finetune, train
+from .unchanged import unchanged
 
 app = typer.Typer(
     add_completion=False,
@@ -34,6 +35,7 @@ for function in (
     batch,
     link,
     trace,
+    unchanged,
     demo,
     train,
     finetune,

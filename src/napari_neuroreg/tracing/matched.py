@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..inputs.sources import Source
-from ..io.protection.fingerprints import fingerprint
+from ..io.protection.fingerprints import fingerprint, same_content
 from ..io.protection.gate import Gate, starts_with, written
 from ..io.tables.tables import read_table, write_table
 from ..model import Array, Image, InputError, Progress
@@ -198,7 +198,8 @@ def fixed_volume(
         volume = side.path
     elif isinstance(volume, str | PathLike):
         require_unchanged_if_input(registration, Path(volume))
-        if not side.cells_only and side.fingerprint not in (None, fingerprint(Path(volume))):
+        known = None if side.cells_only else side.fingerprint
+        if known and not same_content(known, fingerprint(Path(volume))):
             progress.warn(
                 f"{volume} is not a copy of {side.name} as it was registered. The cells' positions "
                 "hold only if it has the same voxels."

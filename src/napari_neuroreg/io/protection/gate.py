@@ -30,7 +30,7 @@ from ...model import InputError
 from ...model.markers import EARLIER_PREFIX, WRITTEN_FILE
 from ..writing.atomic import writing
 from ..writing.folders import finish_replacing, replacing, require_writable
-from .fingerprints import file_fingerprint
+from .fingerprints import file_fingerprint, same_content
 from .guarded import GuardedInput
 
 FORMAT = "napari-neuroreg written files"
@@ -118,7 +118,7 @@ class Gate:
                 f"{folder} holds {_listed(foreign)}, which NeuroReg did not write and would "
                 f"replace. Write elsewhere, move {them} away, or replace {them} with --overwrite."
             )
-        return [name for name in present if record.get(name) != file_fingerprint(folder / name)]
+        return [name for name in present if not _fits(record, folder / name)]
 
 
 def written(folder: Path) -> dict[str, str]:
@@ -132,7 +132,11 @@ def written(folder: Path) -> dict[str, str]:
 
 def is_as_written(path: Path) -> bool:
     """Whether NeuroReg wrote the file, and it has not changed since."""
-    return path.is_file() and written(path.parent).get(path.name) == file_fingerprint(path)
+    return path.is_file() and _fits(written(path.parent), path)
+
+
+def _fits(record: dict[str, str], file: Path) -> bool:
+    return file.name in record and same_content(str(record[file.name]), file_fingerprint(file))
 
 
 def starts_with(path: Path, mark: str) -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...io.protection.fingerprints import fingerprint
+from ...io.protection.fingerprints import fingerprint, migrated, only_times_differ, same_content
 from ...io.protection.gate import Gate, starts_with
 from ...model import ROLES, InputError, InputFile, Settings, Side
 from ...model.markers import BATCH_FILE, REGISTRATION_FILE
@@ -53,16 +53,25 @@ def has_changed(side: Side, kind: str = "source") -> bool:
     file = side.files.get(kind)
     if file is None or file.fingerprint is None:
         return False
-    return _fingerprint(file.path) not in (None, file.fingerprint)
+    now = _fingerprint(file.path)
+    return now is not None and not same_content(now, file.fingerprint)
 
 
 def require_unchanged(side: Side, kind: str = "source") -> None:
     """Raise `InputError` if it `has_changed`. Call this before reading an input again."""
-    if has_changed(side, kind):
+    if not has_changed(side, kind):
+        return
+    file = side.files[kind]
+    if file.fingerprint and only_times_differ(file.fingerprint, file.path):
         raise InputError(
-            f"{side.files[kind].path} has changed since it was registered. Put back the file that "
-            "was registered, or register again."
+            f"{file.path} may have changed since it was registered: its time of change differs, "
+            "and it is too large to compare in full. If it was only copied, run `neuroreg "
+            "unchanged` on the result's folder. Otherwise register again."
         )
+    raise InputError(
+        f"{file.path} has changed since it was registered. Put back the file that was registered, "
+        "or register again."
+    )
 
 
 def require_unchanged_if_input(result: Result, path: Path) -> None:
@@ -92,13 +101,18 @@ def located(path: str, way: str | None, mark: str | None, folder: Path) -> Input
     spelt = {os.path.realpath(p): p for p in (*near[1::-1], Path(path)) if _exists(p)}
     places = sorted(spelt.values(), key=Path(path).__eq__)
     if places == [Path(path)] or (places and mark is None):
-        return InputFile(places[0], mark, tuple(places[1:]))
+        return InputFile(places[0], mark and migrated(mark, places[0]), tuple(places[1:]))
     # With neither a fingerprint nor a relative path, as in format 1, the name has to do.
     guesses = (*near[2:], *(_by_tail(path, bases[0]) if mark or not way else ()))
     candidates = dict.fromkeys([*places, *filter(_exists, guesses)])
-    fitting = (place for place in candidates if mark is None or _fingerprint(place) == mark)
+    fitting = (place for place in candidates if mark is None or _holds(place, mark))
     best = next(fitting, places[0] if places else Path(path))
-    return InputFile(best, mark, tuple(place for place in places if place != best))
+    copies = tuple(place for place in places if place != best)
+    return InputFile(best, mark and migrated(mark, best), copies)
+
+
+def _holds(path: Path, mark: str) -> bool:
+    return same_content(_fingerprint(path), migrated(mark, path))
 
 
 def _by_tail(path: str, folder: Path) -> Iterator[Path]:
@@ -155,7 +169,7 @@ def same_inputs(earlier: Result, later: Result) -> bool:
             if kind not in old.files or kind not in new.files:
                 return False
             marks = old.files[kind].fingerprint, new.files[kind].fingerprint
-            if all(marks) and marks[0] != marks[1]:
+            if all(marks) and not same_content(*marks):
                 return False
     return True
 
@@ -164,7 +178,7 @@ def _same_image(old: Side, new: Side) -> bool:
     if old.cells_only != new.cells_only or old.grid.shape != new.grid.shape:
         return False
     if old.fingerprint and new.fingerprint:
-        return old.fingerprint == new.fingerprint
+        return same_content(old.fingerprint, new.fingerprint)
     # Arrays and results of format 1 are told by what the result holds of them.
     if old.cells_only and old.cells and new.cells:
         rows = [name for name in old.cells.ids if name in new.cells.rows]

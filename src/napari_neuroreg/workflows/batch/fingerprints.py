@@ -13,7 +13,7 @@ import numpy as np
 
 from ...io.cells.suite2p import suite2p_planes
 from ...io.failures import reading, require_file
-from ...io.protection.fingerprints import fingerprint
+from ...io.protection.fingerprints import fingerprint, sampled_fingerprint
 from .sites import Site
 
 #: Sets a site's fingerprint apart from one of format 1, which took in every file of a folder.
@@ -29,6 +29,7 @@ class Fingerprints:
 
     def __init__(self) -> None:
         self.of_content = cache(content_fingerprint)
+        self._of_content_2 = cache(sampled_fingerprint)
         self._of_content_1 = cache(_format_1)
 
     def of(self, site: Site) -> str:
@@ -36,8 +37,10 @@ class Fingerprints:
         return _PREFIX + _of_site(site, self.of_content)
 
     def known_as(self, site: Site, saved: dict[str, list[str]]) -> list[str]:
-        """The names that `saved` lists under this site's fingerprint, in either format."""
+        """The names that `saved` lists under this site's fingerprint, in any format."""
         names = saved.get(self.of(site), [])
+        if saved and not names:
+            names = saved.get(_PREFIX + _of_site(site, self._of_content_2), [])
         if names or all(mark.startswith(_PREFIX) for mark in saved):
             return names
         return saved.get(_of_site(site, self._of_content_1), [])

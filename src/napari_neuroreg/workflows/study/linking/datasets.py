@@ -10,8 +10,10 @@ position, and keep the ids of the first result.
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ....geometry.transforms import Affine
+from ....io.protection.fingerprints import content_key, same_content, sampled_fingerprint
 from ....methods.cells.odds import typical_radius_um
 from ....model import ROLES, Array, Cells, Grid, InputError, Recording, Role, Side
 from ....model.cells import USUAL_RADIUS_UM
@@ -117,7 +120,7 @@ def find_datasets(
 
 def name_key(fingerprint: str | None, scene: int) -> str:
     """What a name that a user gave to a dataset is kept under."""
-    return f"{fingerprint}/{scene}"
+    return f"{fingerprint and content_key(fingerprint)}/{scene}"
 
 
 def _grouped(uses: list[Use]) -> list[list[Use]]:
@@ -162,7 +165,7 @@ def _same_file(one: Side, other: Side, kind: str) -> bool:
     if first is None or second is None:
         return False
     if first.fingerprint and second.fingerprint:
-        return first.fingerprint == second.fingerprint
+        return same_content(first.fingerprint, second.fingerprint)
     return first.path.resolve() == second.path.resolve()
 
 
@@ -225,12 +228,12 @@ def _all_cells(name: str, uses: list[Use]) -> tuple[Cells, list[Array]]:
 def _require_one_version(name: str, uses: list[Use]) -> None:
     versions = {use.side.fingerprint: use for use in uses if not use.side.cells_only}
     versions.pop(None, None)
-    if len(versions) > 1:
-        first, second, *_ = versions.values()
-        raise InputError(
-            f"{name} changed between two of its registrations, {first.pair.name} and "
-            f"{second.pair.name}. Register the earlier of the two again."
-        )
+    for first, second in combinations(versions.values(), 2):
+        if not same_content(first.side.fingerprint, second.side.fingerprint):
+            raise InputError(
+                f"{name} changed between two of its registrations, {first.pair.name} and "
+                f"{second.pair.name}. Register the earlier of the two again."
+            )
 
 
 def _two_cell_files(name: str, first: Use, second: Use) -> InputError:
@@ -296,6 +299,10 @@ def _offered_names(use: Use, given: Mapping[str, str]) -> list[str]:
         return [use.side.name]
     if name := given.get(name_key(use.side.fingerprint, scene)):
         return [name]
+    # Version 1 of a study keeps the name of a table under a fingerprint that counts line ends.
+    with suppress(InputError):
+        if given and (name := given.get(name_key(sampled_fingerprint(path), scene))):
+            return [name]
     parts = path.absolute().parts[1:]
     longer = ["/".join(parts[start:]) for start in reversed(range(len(parts)))]
     names = [use.side.name, *(name for name in longer if len(name) > len(use.side.name))]
