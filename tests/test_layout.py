@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "src" / "napari_neuroreg"
 ORDER = {
     "": "model geometry io simulation inputs methods result workflows tracing brains widgets cli "
     "__main__",
-    "io": "units limits failures writing arrays tables images cells exchange protection",
+    "io": "units limits extras failures writing arrays tables images cells exchange protection",
     "methods": "nets matching deform evidence search cells linking",
     "result": "core views apply files registration",
 }

@@ -75,10 +75,16 @@ def test_three_decimals_between_semicolons_are_decimals(saved):
     assert read_points(saved("y;x\n12,500;1,300\n")).pixels.tolist() == [[12.5, 1.3]]
 
 
-def test_a_stray_byte_does_not_spoil_the_other_names(saved):
-    points = read_points(saved(CLEAN.encode() + b"\xff,1,2\n"))
-    assert points.ids[0] == "Zelle ü"
-    assert "stray bytes" in points.table.notes[0]
+def test_a_stray_byte_spoils_no_number_and_is_warned_of(saved):
+    points = read_points(saved(CLEAN.encode() + b"\x81,1,2\n"))
+    assert points.pixels.tolist() == [*PIXELS, [1, 2]]
+    assert "not valid UTF-8" in points.table.notes[0]
+
+
+@pytest.mark.parametrize("name", ["x²", "cell°3", "😀", "ß→", "细胞", "клетка"])
+def test_valid_utf8_is_never_taken_for_another_encoding(saved, name):
+    points = read_points(saved(f"id,y,x\n{name},1,2\n".encode()))
+    assert (points.ids, points.table.notes) == ((name,), ())
 
 
 @pytest.mark.parametrize(

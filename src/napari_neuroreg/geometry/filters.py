@@ -128,3 +128,17 @@ def _local_contrast(
     if not (strength > 0).any():
         return band * 0
     return xp.tanh(band / (2.5 * (strength + floor * xp.nanmean(strength))))
+
+
+def block_means(data: Array, factors: ArrayLike) -> Array:
+    """The float32 means over blocks of `factors` pixels, each of which must divide its axis."""
+    sizes = np.asarray(factors).tolist()
+    with np.errstate(invalid="ignore", over="ignore"):
+        for axis, size in enumerate(sizes):
+            # NumPy's own sum is slow along a short axis.
+            first, *rest = (data[*[slice(None)] * axis, start::size] for start in range(size))
+            data = first.astype(np.float32)
+            for part in rest:
+                np.add(data, part, out=data, dtype=np.float32)
+    data /= np.float32(np.prod(sizes))
+    return data

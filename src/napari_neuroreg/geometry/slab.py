@@ -47,9 +47,6 @@ class Slab:
         data = np.asarray(volume.data[tuple(map(slice, start.tolist(), stop.tolist()))])
         return Image(data, volume.spacing, tuple(volume.grid.to_um(start)), volume.name)
 
-    #: The name under which `load_region` was released.
-    held = load_region
-
     def project(self, volume: Image, progress: Progress | None = None) -> Image:
         """The slab as a plane."""
         return project_stack(

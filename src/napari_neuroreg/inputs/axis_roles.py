@@ -101,12 +101,13 @@ def assumptions(recording: Recording, reading: Reading) -> list[str]:
     if spacing and len(spacing) == 3 and reading.spacing_over(recording.spacing)[0] is None:
         notes.append(
             f"{name} does not state its z step; {spacing[0]:g} µm was assumed. "
-            f"Give it with --{role}-spacing z,y,x."
+            f"Give it with {reading.option('spacing')} z,y,x."
         )
     frames = settled_axes(recording.data, recording, reading).shape[0]
     if frames > 1 and role == "fixed":
         note = f"{name} is labelled as {frames} time points; their {reading.projection} is used."
-        notes.append(note + " If they are depths, give --fixed-spacing z,y,x." * (depths == 1))
+        hint = f" If they are depths, give {reading.option('spacing')} z,y,x."
+        notes.append(note + hint * (depths == 1))
     if reading.frames and frames == 1:
         notes.append(f"{name} is not a movie, so --frames was ignored.")
     elif reading.frames and reading.frames[0] < frames < reading.frames[1] < TO_THE_END:

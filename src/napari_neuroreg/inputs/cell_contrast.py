@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import scipy
 
-from ..geometry.filters import blur
+from ..geometry.filters import block_means, blur
 from ..model import Array, Side
 
 #: The bands between these blurs, in a soma's radii, suit a nucleus, a soma and one twice as large.
@@ -61,8 +61,7 @@ class Contrast:
         data = np.asarray(
             image.data[tuple(map(slice, low.tolist(), (low + counts * step).tolist()))]
         )
-        data = data.reshape(np.c_[counts, step].ravel())
-        data = data.mean(axis=tuple(range(1, data.ndim, 2)), dtype=np.float32)
+        data = block_means(data, step)
         blurs = [blur(data, share * radius / step) for share in _BLURS]
         bands = np.stack([fine - coarse for fine, coarse in pairwise(blurs)])
         for band in bands:

@@ -76,7 +76,7 @@ def beside_image(
     if not calibrated:
         notes += (
             f"{segmentation.name} is in µm, but {image.name} states no pixel size. Give it with "
-            f"--{reading.role}-spacing.",
+            f"{reading.option('spacing')}.",
         )
     if segmentation.spacing[0] and reading.plane is not None and image.spacing[0]:
         cells = cells.scaled((1 / (reading.spacing_over(image.spacing)[0] or 1), 1, 1))
@@ -115,7 +115,7 @@ def drawn_side(
         z = _usual_step_um(cells, y)
         progress.warn(
             f"{name} does not state its z step; {z:.3g} µm was assumed. Give it with "
-            f"--{reading.role}-spacing z,y,x."
+            f"{reading.option('spacing')} z,y,x."
         )
     reach = np.nan_to_num(cells.radii)[:, None] * (0, 1, 1)[-cells.ndim :]
     last = np.maximum((cells.centres + reach).max(axis=0), 0)
@@ -126,15 +126,15 @@ def drawn_side(
     if len(cells) < MIN_PAIRS:
         raise InputError(
             f"{name} has only {len(cells)} cells, and at least {MIN_PAIRS} are needed to register "
-            f"from cells. Give the image as well, and the cells with --{reading.role}-cells."
+            f"from cells. Give the image as well, and the cells with {reading.option('cells')}."
         )
     width_um = np.ptp(cells.centres, axis=0).max()
     if (cells.ndim == 2 or reading.role == "moving") and width_um > _MAX_FIELD_UM:
         away = np.abs(cells.centres - np.median(cells.centres, axis=0)).max(axis=1)
         farthest = cells.ids[away.argmax()]
         raise InputError(
-            f"The cells in {name} spread over {width_um / 1000:.0f} mm, more than "
-            f"a mouse brain. Check --{reading.role}-spacing, and the position of cell {farthest}."
+            f"The cells in {name} spread over {width_um / 1000:.0f} mm, more than a mouse brain. "
+            f"Check {reading.option('spacing')}, and the position of cell {farthest}."
         )
     return redrawn(Side(name, grid, path=cells.path, cells=cells, cells_only=True))
 
@@ -173,7 +173,7 @@ def _z_step_um(segmentation: Segmentation, reading: Reading) -> float:
     if step_um is None:
         raise InputError(
             f"{segmentation.name} gives depths in µm, so choosing a plane needs the z step. Give "
-            f"it with --{reading.role}-spacing z,y,x."
+            f"it with {reading.option('spacing')} z,y,x."
         )
     return step_um
 

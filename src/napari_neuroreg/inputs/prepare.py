@@ -93,7 +93,7 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
 
 
 def _checked_channel(recording: Recording, reading: Reading) -> int:
-    count, flag = recording.channels, f"--{reading.role}-channel"
+    count, flag = recording.channels, reading.option("channel")
     if reading.channel is None and count > 1:
         raise InputError(f"{recording.name} has {count} channels; choose one with {flag}.")
     if not 0 <= (reading.channel or 0) < count:
@@ -181,7 +181,7 @@ def _as_float32(plane: Array, recording: Recording, reading: Reading) -> Array:
         which = "" if reading.channel is None else f"Channel {reading.channel} of "
         raise InputError(
             f"{which}{recording.name} is blank: {what}. Check the file, and the "
-            f"--{reading.role}-channel, --frames or --region that was chosen."
+            f"{reading.option('channel')}, --frames or --region that was chosen."
         )
     if high - low < _FLOAT32_MIN_CONTRAST * max(abs(low), abs(high)):
         values -= low

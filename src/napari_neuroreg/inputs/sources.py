@@ -31,8 +31,8 @@ from .prepare import channel_choices, prepare
 _PLAUSIBLE_PIXEL_UM = (0.02, 20.0)
 
 
-class Trust(IntEnum):
-    """Where a pixel size comes from."""
+class SpacingSource(IntEnum):
+    """Where a pixel size comes from, in the order of how reliable that is."""
 
     MISSING = 0
     HEADER = 1
@@ -45,7 +45,7 @@ class Source:
 
     pixels: Recording | None
     reading: Reading
-    trust: Trust
+    spacing_source: SpacingSource
     #: The µm position of the first pixel.
     origin: tuple[float, ...] = ()
     segmentation: Segmentation | None = None
@@ -64,12 +64,14 @@ class Source:
             return source
         if source.pixels is None:
             raise InputError(
-                f"{source.name} holds cells and no image, so --{reading.role}-cells has nothing "
+                f"{source.name} holds cells and no image, so {reading.option('cells')} has nothing "
                 f"to go with. Give the image as {reading.role.upper()}, or drop the option."
             )
         volume = is_volume(source.pixels, source.reading)
         found = as_segmentation(cells, reading, volume)
-        found = beside_image(found, source.pixels, reading, source.trust != Trust.MISSING)
+        found = beside_image(
+            found, source.pixels, reading, source.spacing_source != SpacingSource.MISSING
+        )
         return replace(source, segmentation=arranged(found, reading, volume))
 
     @property
@@ -102,7 +104,7 @@ class Source:
             levels = [given.data, *(level.data for level in given.pyramid)]
             recording = recording_from_array(levels, given.name, given.spacing, rgb=False)
             reading = replace(reading, stack="depth") if reading.frames is None else reading
-            return cls(recording, reading, Trust.GIVEN, given.origin)
+            return cls(recording, reading, SpacingSource.GIVEN, given.origin)
         is_path = isinstance(given, str | PathLike)
         if (
             isinstance(given, Segmentation)
@@ -114,7 +116,8 @@ class Source:
             flat = reading.role == "moving" and reading.plane is None and not in_depth
             stack = False if flat else None
             return cls._of_cells(as_segmentation(given, reading, stack), reading)
-        recording = as_recording(given, f"the {reading.role} image", reading.scene)
+        name = "the volume" if reading.single else f"the {reading.role} image"
+        recording = as_recording(given, name, reading.scene)
         recording = with_given_depths(recording, reading)
         if holds_labels(recording):
             return cls._of_cells(cells_from_recording(recording), reading)
@@ -133,23 +136,25 @@ class Source:
             source = cls.of_image(found.recording, replace(reading, plane=None, scene=None))
             return replace(source, segmentation=replace(found, recording=source.pixels))
         if reading.spacing is not None:
-            return cls(None, reading, Trust.GIVEN, segmentation=found)
+            return cls(None, reading, SpacingSource.GIVEN, segmentation=found)
         if _PLAUSIBLE_PIXEL_UM[0] <= (found.spacing[-1] or 0) <= _PLAUSIBLE_PIXEL_UM[1]:
-            return cls(None, reading, Trust.HEADER, segmentation=found)
-        return cls(None, reading, Trust.MISSING, segmentation=replace(found, spacing=(None,) * 3))
+            return cls(None, reading, SpacingSource.HEADER, segmentation=found)
+        return cls(
+            None, reading, SpacingSource.MISSING, segmentation=replace(found, spacing=(None,) * 3)
+        )
 
     @classmethod
     def of_image(cls, recording: Recording, reading: Reading) -> "Source":
         """From what is known to be a picture, and no label image."""
         spacing = resolve_spacing(recording, reading)
         if reading.spacing is not None:
-            return cls(recording, reading, Trust.GIVEN)
+            return cls(recording, reading, SpacingSource.GIVEN)
         if spacing and _PLAUSIBLE_PIXEL_UM[0] <= spacing[-1] <= _PLAUSIBLE_PIXEL_UM[1]:
-            return cls(recording, reading, Trust.HEADER)
+            return cls(recording, reading, SpacingSource.HEADER)
         if spacing:
             note = f"{recording.name} states {spacing[-1]:.3g} µm per pixel, which cannot be right."
             recording = replace(recording, spacing=(None,) * 3, notes=(*recording.notes, note))
-        return cls(recording, reading, Trust.MISSING)
+        return cls(recording, reading, SpacingSource.MISSING)
 
     def sides(self, progress: Progress) -> list[Side]:
         """A side for each channel that is worth trying. Blank ones are left out, unless all are."""
@@ -181,7 +186,11 @@ class Source:
         if found is None or side.cells_only:
             return side
         side = with_cells(side, found, self.reading)
-        if self.trust == Trust.MISSING and side.volume is None and len(found.cells.outlines):
+        if (
+            self.spacing_source == SpacingSource.MISSING
+            and side.volume is None
+            and len(found.cells.outlines)
+        ):
             return side.scaled(usual_pixel_um(found.cells))
         return side
 

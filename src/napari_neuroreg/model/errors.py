@@ -11,6 +11,17 @@ class InputError(NeuroregError, ValueError):
     """A file, array or setting cannot be used, or a result cannot be written."""
 
 
+class SettingError(InputError):
+    """One setting has a value that cannot work. `setting` is its name, such as "fixed_spacing"."""
+
+    def __init__(self, setting: str, problem: str) -> None:
+        super().__init__(setting, problem)
+        self.setting, self.problem = setting, problem
+
+    def __str__(self) -> str:
+        return f"--{self.setting.replace('_', '-')} {self.problem}"
+
+
 class FitError(InputError):
     """The matches that count are too few, or too badly spread, to define a transform."""
 

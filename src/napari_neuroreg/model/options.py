@@ -1,10 +1,11 @@
-"""Settings from text, as a command line or a table of sites gives them."""
+"""Settings from text, as a command line or a table of sites gives them, and from saved files."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
-from .errors import InputError
-from .settings import TO_THE_END, Settings
+from .errors import SettingError
+from .settings import TO_THE_END, Reading, Settings
 
 
 def _numbers(text: str) -> tuple[float, ...]:
@@ -38,6 +39,15 @@ def settings_from_text(values: Mapping[str, Any]) -> Settings:
             try:
                 fields[name] = parse(fields[name])
             except ValueError:
-                flag = "--" + name.replace("_", "-")
-                raise InputError(f"{flag} is {fields[name]!r}; write it like {example}.") from None
+                problem = f"is {fields[name]!r}; write it like {example}."
+                raise SettingError(name, problem) from None
     return Settings(**fields)
+
+
+def single_reading(spacing: Any, channel: int | None) -> Reading:
+    """How a command with one input reads it: as a fixed side, from --spacing and --channel."""
+    try:
+        settings = settings_from_text({"fixed_spacing": spacing, "fixed_channel": channel})
+    except SettingError as error:
+        raise SettingError(error.setting.removeprefix("fixed_"), error.problem) from None
+    return replace(settings.reading("fixed"), single=True)

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from .errors import InputError
+from .errors import SettingError
 
 Role: TypeAlias = Literal["moving", "fixed"]
 Method: TypeAlias = Literal["auto", "learned", "correlation", "cells", "rotation-set"]
@@ -48,6 +48,12 @@ class Reading:
     region: Region | None = None
     #: Which image of a file that holds several, from 0.
     scene: int | None = None
+    #: True for the only input of a command such as `trace`, whose options do not name a role.
+    single: bool = False
+
+    def option(self, setting: str) -> str:
+        """The option that gives a setting for this input, such as "--fixed-spacing"."""
+        return f"--{setting}" if self.single else f"--{self.role}-{setting}"
 
     def spacing_over(self, stated: tuple[float | None, ...]) -> tuple[float | None, ...]:
         """The (z, y, x) pixel size that a file has `stated`, with `spacing` in its place."""
@@ -267,6 +273,4 @@ class Settings:
         return numbers
 
     def _refuse(self, name: str, expected: str) -> None:
-        raise InputError(
-            f"--{name.replace('_', '-')} is {getattr(self, name)!r}; it must be {expected}."
-        )
+        raise SettingError(name, f"is {getattr(self, name)!r}; it must be {expected}.")

@@ -56,11 +56,6 @@ class Side:
         return self.files["cells"].fingerprint if "cells" in self.files else None
 
     @property
-    def drawn(self) -> bool:
-        """The released name of `cells_only`."""
-        return self.cells_only
-
-    @property
     def field(self) -> Grid:
         """The part of `grid` that is searched, or that holds the cells of a drawn side."""
         shown = self.volume or (self.image if self.grid.ndim == 2 else None)

@@ -1,6 +1,7 @@
 """Downloads, by the hub's real client from a small server on this machine."""
 
 import hashlib
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 from huggingface_hub import constants
 
-from napari_neuroreg import Cancelled, Progress
+from napari_neuroreg import Cancelled, InputError, Progress
 from napari_neuroreg.methods.matching.semantic import DEFAULT_BACKBONE
 from napari_neuroreg.methods.nets import hub
 from napari_neuroreg.methods.nets.hub import Unavailable, fetch
@@ -23,7 +24,7 @@ CONTENT = {"config.json": b"{}", "model.safetensors": bytes(10 * PIECE)}
 @pytest.fixture
 def server(monkeypatch, tmp_path):
     state = SimpleNamespace(asked=[], answering=threading.Event(), sending=threading.Event())
-    state.first_pause_s = state.pause_s = 0
+    state.pause_s = 0
     state.answering.set()
 
     class Handler(BaseHTTPRequestHandler):
@@ -42,7 +43,6 @@ def server(monkeypatch, tmp_path):
             content = self.do_HEAD()
             if len(content) > PIECE:
                 state.sending.set()
-                time.sleep(state.first_pause_s)
             for start in range(0, len(content), PIECE):
                 self.wfile.write(content[start : start + PIECE])
                 time.sleep(state.pause_s)
@@ -94,29 +94,23 @@ def test_a_download_can_be_cancelled(server):
 
 
 def test_a_silent_hub_is_given_up(server, monkeypatch):
-    monkeypatch.setattr(hub, "_ANSWER_S", 0.2)
+    monkeypatch.setattr(constants, "HF_HUB_ETAG_TIMEOUT", 0.2)
     server.answering.clear()
-    with pytest.raises(Unavailable, match="does not answer"):
+    with pytest.raises(Unavailable, match=r"Timeout.*Check the name and the connection"):
         fetch("a-lab/dino", Progress())
 
 
-def two_workers(server, between):
+def test_two_workers_share_one_download(server):
+    server.pause_s = 0.05
     with ThreadPoolExecutor(1) as pool:
         first = pool.submit(fetch, DEFAULT_BACKBONE, Progress())
         assert server.sending.wait(20)
-        between()
         assert fetch(DEFAULT_BACKBONE, Progress()) == first.result()
-    return [ask[::2] for ask in server.asked].count(("GET", "model.safetensors"))
+    assert [ask[::2] for ask in server.asked].count(("GET", "model.safetensors")) == 1
 
 
-def test_waiting_for_another_workers_lock_is_not_taken_for_silence(server, monkeypatch):
-    server.first_pause_s = 3
-    assert two_workers(server, lambda: monkeypatch.setattr(hub, "_ANSWER_S", 2.5)) == 1
-
-
-def test_a_worker_waits_for_as_long_as_another_is_receiving(server, monkeypatch):
-    server.pause_s = 0.1
-    # By this clock, each piece takes half a minute.
-    clock = SimpleNamespace(monotonic=lambda: 30 * hub._stored_bytes(DEFAULT_BACKBONE) / PIECE)
-    monkeypatch.setattr(hub, "time", clock)
-    assert two_workers(server, lambda: None) == 1
+def test_another_backbone_without_transformers_gives_the_line_to_install_it(tmp_path, monkeypatch):
+    (tmp_path / "config.json").write_text('{"model_type": "dinov3_vit"}')
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    with pytest.raises(InputError, match=r'pip install "\.\[backbones\]"'):
+        hub.read_pretrained(tmp_path, ("dinov2", "dinov3_vit"), "a ViT")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...io.extras import library
 from ...io.failures import reading, require_file
 from ...io.limits import MAX_BRAIN_VOXELS, check_limit
 from ...io.writing.atomic import atomic_write
@@ -20,14 +21,7 @@ _MGH_TYPES = ("uint8", "int16", "int32", "float32")
 
 def nibabel_for(name: object) -> Any:
     """The nibabel module, or an `InputError` that says how to get it for the file `name`."""
-    try:
-        import nibabel
-    except ImportError:
-        raise InputError(
-            f'{name} needs nibabel, which is not installed. Run: pip install "napari-neuroreg'
-            '[brains]"'
-        ) from None
-    return nibabel
+    return library("nibabel", name, "a brain's file, which needs nibabel", "brains")
 
 
 def is_brain_volume(path: str | PathLike[str]) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 from ...model import Array
 from ..arrays.chunks import check_chunks
 from ..arrays.lazy import Box, LazyArray
+from ..extras import library
 from ..failures import reading
-from .extras import library
 
 
 @contextmanager

@@ -17,7 +17,6 @@ Tables are written as comma-separated UTF-8. Text that a spreadsheet would run a
 an id `=1+1`, gets a leading apostrophe, which the reader removes.
 """
 
-import codecs
 import csv
 import io
 import math
@@ -31,6 +30,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+from charset_normalizer import from_bytes
 
 from ...model import Array, InputError
 from ..failures import reading, require_file
@@ -53,13 +53,8 @@ Fitness: TypeAlias = Callable[[list[str]], float]
 _SEPARATORS = ",;\t| "
 #: How many lines of titles and comments may stand above the header.
 _MAX_TITLE_LINES = 100
-#: UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+#: A table has too few letters to tell one regional code page from another.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 #: Text that a spreadsheet would run, after any apostrophes that were put there to stop it.
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@])")
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
@@ -228,37 +223,19 @@ def decode_text(
         data = path.read_bytes()
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive, not {kind}. {hint}")
-    encoding = next((e for mark, e in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:2].count(0) == 1:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    notes: tuple[str, ...] = ()
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise InputError(f"{path} is not valid {encoding} text. {hint}") from error
-        text, taken = _salvaged(data)
-        notes = (
-            f"{path.name} is not valid UTF-8, and was read as {taken}. If letters in its names "
-            "look wrong, save it as CSV (UTF-8).",
-        )
-    text = text.replace("\ufeff", "").rstrip("\0\x1a")
-    if "\0" in text:
+    found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False)
+    best = min(found, key=lambda match: (match.encoding != "utf_8", match), default=None)
+    text = str(best).replace("\ufeff", "").rstrip("\0\x1a")
+    if best is None or "\0" in text:
         raise InputError(f"{path} is not {kind}. {hint}")
     check_limit(path, max(map(text.count, "\n\r")), MAX_TABLE_ROWS, "lines", "Split it.")
     values = max(map(text.count, _SEPARATORS))
     check_limit(path, values, MAX_TABLE_VALUES, "values", "Split it, or drop unused columns.")
-    return text, notes
-
-
-def _salvaged(data: bytes) -> tuple[str, str]:
-    """The text of bytes that are not valid UTF-8, and in words how they were read."""
-    text = data.decode("utf-8", "replace")
-    stray = text.count("\ufffd")
-    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    if beyond_ascii >= 2 * stray:
-        return text, "UTF-8 with a few stray bytes"
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), "Western European text"
+    note = (
+        f"{path.name} is not valid UTF-8, and was read as Western European text. If letters in "
+        "its names look wrong, save it as CSV (UTF-8)."
+    )
+    return text, () if best.encoding.startswith("utf") else (note,)
 
 
 def _open(path: Path, fitness: Fitness) -> tuple[str, Iterator[_Row], tuple[str, ...]]:

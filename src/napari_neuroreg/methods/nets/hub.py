@@ -3,11 +3,9 @@
 import hashlib
 import io
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import suppress
-from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +13,7 @@ import torch
 from safetensors import SafetensorError
 from torch import nn
 
+from ...io.extras import install_hint
 from ...model import InputError, Progress
 from .dinov2 import read_dinov2
 from .triton import isolate_triton
@@ -24,10 +23,6 @@ T = TypeVar("T")
 _FILES = ("config.json", "model.safetensors")
 #: The shipped matcher was trained on these very weights, whatever their owner uploads later.
 _REVISIONS = {"facebook/dinov2-small": "ed25f3a31f01632728cabb09d1542f84ab7b0056"}
-#: How long the hub may take to answer, and then to send each further piece (10 MB) of a file,
-#: to this process or to another that holds the download's lock.
-_ANSWER_S = 8.0
-_PIECE_S = 120.0
 _POLL_S = 0.1
 
 
@@ -43,16 +38,11 @@ def fetch(name: str, progress: Progress) -> Path:
             if not (folder / file).is_file():
                 raise InputError(f"{folder} has no {file}; give a folder from `save_pretrained`.")
         return folder
-    revision = _REVISIONS.get(name)
-    # The usual case is settled without the hub's client, which is slow to import.
-    if revision:
-        folder = _cache_of(name) / "snapshots" / revision
-        if all((folder / file).is_file() for file in _FILES):
-            return folder
 
     from huggingface_hub import try_to_load_from_cache
     from huggingface_hub.errors import HFValidationError
 
+    revision = _REVISIONS.get(name)
     try:
         cached = [try_to_load_from_cache(name, file, revision=revision) for file in _FILES]
     except HFValidationError:
@@ -68,6 +58,10 @@ def read_pretrained(folder: Path, model_types: tuple[str, ...], wanted: str) -> 
     if "dinov2" in model_types and (model := read_dinov2(folder)):
         return model
 
+    if not find_spec("transformers"):
+        raise InputError(
+            f"{folder} is no plain DINOv2, so it needs transformers. {install_hint('backbones')}"
+        )
     isolate_triton()
     from transformers import AutoConfig, AutoModel
     from transformers.utils import logging
@@ -89,7 +83,7 @@ def read_pretrained(folder: Path, model_types: tuple[str, ...], wanted: str) -> 
 
 
 def fingerprint(network: nn.Module) -> str:
-    """Names a network by its values, wherever they came from and whatever they are called."""
+    """A digest of a network's weights, which depends on neither their names nor their source."""
     digests = sorted(
         hashlib.sha256(weight.detach().float().cpu().numpy().tobytes()).digest()
         for weight in network.parameters()
@@ -98,7 +92,7 @@ def fingerprint(network: nn.Module) -> str:
 
 
 def in_background(work: Callable[[], T], poll: Callable[[], None]) -> T:
-    """The result of a call that cannot report. `poll` runs meanwhile, and may raise to leave it."""
+    """Run `work` in a thread and return its result. `poll` runs meanwhile, and raises to cancel."""
     result: Future[T] = Future()
 
     def run() -> None:
@@ -115,62 +109,32 @@ def in_background(work: Callable[[], T], poll: Callable[[], None]) -> T:
 
 
 def _download(name: str, revision: str | None, progress: Progress) -> Path:
-    from huggingface_hub import hf_hub_download
+    from huggingface_hub import constants, get_hf_file_metadata, hf_hub_download, hf_hub_url
     from tqdm import tqdm
 
-    deadline, fraction, stored = time.monotonic() + _ANSWER_S, 0.0, _stored_bytes(name)
+    bars: list[tqdm] = []
 
-    def extend() -> None:
-        nonlocal deadline
-        deadline = time.monotonic() + _PIECE_S
-
-    class Meter(tqdm):
-        def __init__(self, *args: Any, **options: Any) -> None:
-            super().__init__(total=options.get("total"), file=io.StringIO(), disable=False)
-            self.update(options.get("initial", 0))
-
-        def update(self, n: float | None = 1) -> None:
-            nonlocal fraction
-            super().update(n)
-            fraction = self.n / (self.total or self.n or 1)
-            extend()
+    class HiddenBar(tqdm):
+        def __init__(self, *args: Any, total: int | None = None, initial: int = 0, **_: Any):
+            super().__init__(total=total, initial=initial, file=io.StringIO(), disable=False)
+            bars.append(self)
 
     def poll() -> None:
-        nonlocal stored
-        progress.update(fraction)
-        if stored != (stored := _stored_bytes(name)):
-            extend()
-        if time.monotonic() > deadline:
-            raise Unavailable(f"{name} could not be downloaded: huggingface.co does not answer.")
+        progress.update(bars[-1].n / bars[-1].total if bars and bars[-1].total else 0.0)
 
     def download() -> Path:
-        get = partial(hf_hub_download, name, revision=revision, tqdm_class=Meter)
         try:
-            # This takes no lock, so waiting for another worker is not mistaken for a silent hub.
-            get(_FILES[-1], dry_run=True)
-            extend()
-            paths = [get(file) for file in _FILES]
+            # Unlike a download, this is not retried for minutes when there is no connection.
+            url = hf_hub_url(name, _FILES[0], revision=revision)
+            get_hf_file_metadata(url, timeout=constants.HF_HUB_ETAG_TIMEOUT)
+            for file in _FILES:
+                path = hf_hub_download(name, file, revision=revision, tqdm_class=HiddenBar)
         except Exception as error:
             # The hub's client lets through the errors of whichever HTTP library it uses.
             raise Unavailable(
                 f"{name} could not be downloaded ({type(error).__name__}). Check the name and the "
                 "connection; a gated model also needs `hf auth login`."
             ) from error
-        return Path(str(paths[0])).parent
+        return Path(str(path)).parent
 
     return in_background(download, poll)
-
-
-def _cache_of(name: str) -> Path:
-    from huggingface_hub.constants import HF_HUB_CACHE
-
-    return Path(HF_HUB_CACHE, f"models--{name.replace('/', '--')}")
-
-
-def _stored_bytes(name: str) -> int:
-    """How much of a model the cache holds, counting what any process is still downloading."""
-    total = 0
-    for path in _cache_of(name).glob("blobs/*"):
-        with suppress(OSError):
-            total += path.stat().st_size
-    return total

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...geometry.bands import SOMATA
-from ...geometry.filters import compress
+from ...geometry.filters import block_means, compress
 from ...model import Array, Image, InputError, Progress, Settings
 from ...model.cores import spread
 
@@ -127,27 +127,11 @@ def binned(volume: Image, voxel_um: float, progress: Progress) -> Image:
         part = np.asarray(volume.data[tuple(map(slice, low * factor, high * factor))])
         # One layer at a time stays in the processor's cache.
         layers = list(part.reshape(-1, factor[0], *part.shape[1:]))
-        data[tuple(map(slice, low, high))] = spread(partial(_block_means, factor=factor), layers)
+        means = spread(partial(block_means, factors=factor), layers)
+        data[tuple(map(slice, low, high))] = np.concatenate(means)
     data[np.isinf(data)] = np.nan
     origin = volume.grid.to_um((factor - 1) / 2)
     return Image(data, tuple(factor * volume.spacing), tuple(origin), volume.name)
-
-
-def _block_means(layer: Array, factor: Array) -> Array:
-    """(y, x) from the sections of one layer. NumPy's own sum is slow along a short axis."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        plane = _total(list(layer))
-        rows = _total([plane[y :: factor[1]] for y in range(factor[1])])
-        means = _total([rows[:, x :: factor[2]] for x in range(factor[2])])
-    means /= np.float32(factor.prod())
-    return means
-
-
-def _total(parts: list[Array]) -> Array:
-    total = parts[0].astype(np.float32)
-    for part in parts[1:]:
-        np.add(total, part, out=total, dtype=np.float32)
-    return total
 
 
 def _tile(volume: Image, factor: Array) -> Array:

@@ -16,7 +16,6 @@ OURS = "napari-neuroreg"
 #: Adding a layer takes a tenth of a second, and so does painting it for the first time. The
 #: window gets a turn between any two of these.
 _ADD_PAUSE_MS = 15
-_THUMBNAIL_LINES = 32
 
 
 def is_ours(layer: Layer) -> bool:
@@ -178,9 +177,6 @@ class LayerQueue(QObject):
             properties = {k: v for k, v in properties.items() if k == "data" or np.size(v)}
         later = {k: properties.pop(k) for k in ("contrast_limits_range",) if k in properties}
         layer = kind(metadata={OURS: name}, visible=False, **properties)
-        if isinstance(layer, Vectors):
-            # napari draws a thumbnail line by line, which takes longer than all the rest.
-            layer._max_vectors_thumbnail = _THUMBNAIL_LINES
         for key, value in later.items():
             setattr(layer, key, value)
         above = filter(None, map(self.layer, self.scene[self.scene.index(name) + 1 :]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...geometry.transforms import ThinPlateSpline
 from ...geometry.transforms.smoothing import spread_subset
-from ...inputs.sources import Trust
+from ...inputs.sources import SpacingSource
 from ...methods.cells.finding import with_cells_in_volume
 from ...methods.deform.patches import PatchCorrelation, banded
 from ...methods.search.blobs import soma_blobs
@@ -103,7 +103,7 @@ def _passes(
     deeper = np.array([stretch, 1, 1])
     stretched = inputs.once(_stretched, own.cloud, stretch)
     by_density = other.cloud.spacing_um / stretched.spacing_um
-    if Trust.MISSING in (inputs.sizes.moving_trust, inputs.sizes.fixed_trust):
+    if SpacingSource.MISSING in (inputs.sizes.moving_source, inputs.sizes.fixed_source):
         scale = _USUAL_SCALE if scale is None else scale * by_density / _USUAL_SCALE
     likeness: Likeness | None = None
     if own.band and other.band:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...inputs.sources import Trust
+from ...inputs.sources import SpacingSource
 from ...methods.search.discs import SCALE_RANGE
 from ...methods.search.volume import MAX_SEARCH_MM3
 from ...model import Array, Grid, Role, Side
@@ -29,7 +29,10 @@ _FIELD_UM = (100.0, 3000.0)
 _MAX_FIXED_UM = 6000.0
 _MAX_PIXEL_UM = 5.0
 #: The doubt of the likeliest other size, by the less trusted side, and what each further one adds.
-_DOUBTS, _NEXT_DOUBT = {Trust.MISSING: 0.6, Trust.HEADER: 1.6, Trust.GIVEN: 2.8}, 0.4
+_DOUBTS, _NEXT_DOUBT = (
+    {SpacingSource.MISSING: 0.6, SpacingSource.HEADER: 1.6, SpacingSource.GIVEN: 2.8},
+    0.4,
+)
 #: Between these scales, stated sizes stand and the tissue has changed. Sizes that were typed also
 #: stand up to this expansion.
 _SQUEEZED, _SWOLLEN, _MAX_EXPANSION = 0.48, 1.6, 4.6
@@ -46,8 +49,8 @@ class Sizes:
 
     moving: Side
     fixed: Side
-    moving_trust: Trust
-    fixed_trust: Trust
+    moving_source: SpacingSource
+    fixed_source: SpacingSource
 
     def others(self) -> list[tuple[float, Factors]]:
         """Other ratios between the sizes that are worth a search, each with its doubt."""
@@ -56,14 +59,14 @@ class Sizes:
         for power in _POWERS:
             options = [(_STEP**power, 1.0)]
             # Another size for a volume means reading it again. Expanded tissue is worth that.
-            if not volume or self.fixed_trust == Trust.MISSING or power == 1:
+            if not volume or self.fixed_source == SpacingSource.MISSING or power == 1:
                 options.append((1.0, _STEP**-power))
             if self._both_given and (volume or power == 1):
                 options = options[1:]
             others += sorted(filter(self._possible, options), key=self._oddness)[:1]
             if self._both_missing and abs(power) == 1 and self._possible((_STEP**power,) * 2):
                 others.append((_STEP**power,) * 2)
-        doubt = _DOUBTS[min(self.moving_trust, self.fixed_trust)]
+        doubt = _DOUBTS[min(self.moving_source, self.fixed_source)]
         ranked = enumerate(sorted(others, key=self._oddness))
         return [(doubt + _NEXT_DOUBT * rank, factors) for rank, factors in ranked]
 
@@ -94,17 +97,17 @@ class Sizes:
 
         Shrinkage cannot be told from pixel size, so a size that is fitted assumes none.
         """
-        if trial[0] == trial[1] and self.moving_trust and self.fixed_trust:
+        if trial[0] == trial[1] and self.moving_source and self.fixed_source:
             return AS_STATED
         by_moving, by_fixed = (trial[0] * scale, trial[1]), (trial[0], trial[1] / scale)
         if self._both_missing:
             return trial
         stated = scale * trial[0] / trial[1]
         expanded = self._both_given and trial[0] == 1 and 1 < stated < _MAX_EXPANSION
-        if self.moving_trust and self.fixed_trust and (expanded or _SQUEEZED < stated < _SWOLLEN):
+        if self.moving_source and self.fixed_source and (expanded or _SQUEEZED < stated < _SWOLLEN):
             return AS_STATED
         if trial[0] == trial[1]:
-            return (1.0, 1 / scale) if self.moving_trust else (scale, 1.0)
+            return (1.0, 1 / scale) if self.moving_source else (scale, 1.0)
         return by_moving if trial[0] != 1 else by_fixed
 
     def of_shape(self, linear: Array) -> list[str]:
@@ -147,13 +150,15 @@ class Sizes:
         if factors == AS_STATED:
             return []
         if factors[0] != 1:
-            return [self._corrected("moving", self.moving, self.moving_trust, moving_um)]
-        return [self._corrected("fixed", self.fixed, self.fixed_trust, fixed_um)]
+            return [self._corrected("moving", self.moving, self.moving_source, moving_um)]
+        return [self._corrected("fixed", self.fixed, self.fixed_source, fixed_um)]
 
-    def _corrected(self, role: Role, side: Side, trust: Trust, size_um: float) -> str:
+    def _corrected(
+        self, role: Role, side: Side, spacing_source: SpacingSource, size_um: float
+    ) -> str:
         stated_um = side.grid.spacing[-1]
         other = self.fixed if role == "moving" else self.moving
-        if trust == Trust.MISSING:
+        if spacing_source == SpacingSource.MISSING:
             cause, alternative = f"{side.name} states no pixel size", ""
         else:
             cause = f"Nothing was found at the {stated_um:.3g} µm per pixel stated for {side.name}"
@@ -166,11 +171,11 @@ class Sizes:
 
     @property
     def _both_missing(self) -> bool:
-        return self.moving_trust == self.fixed_trust == Trust.MISSING
+        return self.moving_source == self.fixed_source == SpacingSource.MISSING
 
     @property
     def _both_given(self) -> bool:
-        return self.moving_trust == self.fixed_trust == Trust.GIVEN
+        return self.moving_source == self.fixed_source == SpacingSource.GIVEN
 
     @property
     def _grids(self) -> tuple[Grid, Grid]:
@@ -188,7 +193,7 @@ class Sizes:
 
     def _oddness(self, factors: Factors) -> float:
         moving, fixed = (grid.scaled(f) for grid, f in zip(self._grids, factors, strict=True))
-        doubted = self.moving_trust * (factors[0] != 1) + self.fixed_trust * (factors[1] != 1)
+        doubted = self.moving_source * (factors[0] != 1) + self.fixed_source * (factors[1] != 1)
         return float(
             np.log(moving.size_um.max() / _USUAL_FIELD_UM) ** 2
             + np.log(fixed.spacing[-1] / _USUAL_FIXED_PIXEL_UM) ** 2 / 2

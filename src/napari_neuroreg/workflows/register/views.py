@@ -46,7 +46,9 @@ class Inputs:
         self.settings, self.progress = settings, progress
         with progress.step("read"):
             self.channels = moving.sides(progress), fixed.sides(progress)
-        self.sizes = Sizes(self.channels[0][0], self.channels[1][0], moving.trust, fixed.trust)
+        self.sizes = Sizes(
+            self.channels[0][0], self.channels[1][0], moving.spacing_source, fixed.spacing_source
+        )
         self._made: dict[tuple[Any, ...], Any] = {}
 
     def once(self, make: Callable[..., T], *arguments: Any) -> T:

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ...geometry.slab import Slab
-from ...inputs.sources import Source, Trust
+from ...inputs.sources import Source, SpacingSource
 from ...model import Image, InputError, Progress, Reading
-from ...model.options import settings_from_text
+from ...model.options import single_reading
 from .examples import GRID
 
 #: A volume gives this many slabs of this thickness, from a central square of at most this side.
@@ -25,18 +25,13 @@ def read_unpaired(
 
     A stack that states a z step, or is given one in `spacing`, is a volume.
     """
-    try:
-        settings = settings_from_text({"fixed_spacing": spacing, "fixed_channel": channel})
-        reading = settings.reading("fixed")
-        return [plane for path in paths for plane in _planes(path, reading, progress)]
-    except InputError as error:
-        # These files have no role, and so their options have no prefix.
-        raise InputError(str(error).replace("--fixed-", "--")) from error
+    reading = single_reading(spacing, channel)
+    return [plane for path in paths for plane in _planes(path, reading, progress)]
 
 
 def _planes(path: Path, reading: Reading, progress: Progress) -> list[Image]:
     source = Source.open(path, reading)
-    if source.trust is Trust.MISSING:
+    if source.spacing_source is SpacingSource.MISSING:
         raise InputError(f"{path} does not state its pixel size. Give it with --spacing.")
     if source.recording.spacing[0] is None and np.size(reading.spacing or 0) < 3:
         source = replace(source, reading=replace(reading, stack="time"))

@@ -17,10 +17,10 @@ import numpy as np
 
 from ....model import Array, InputError, Recording
 from ...arrays.lazy import Box, LazyArray, box_shape, indices, stacked
+from ...extras import library
 from ...failures import damaged, reading
 from ...units import to_um
 from ..axes import arrange
-from ..extras import library
 from ..scenes import read_scene, scene_label
 
 #: Each value of these dimensions is another look at the specimen, and so a scene of its own.

@@ -13,10 +13,10 @@ import numpy as np
 from ....model import Array, Recording
 from ...arrays.lazy import stacked
 from ...arrays.raw import raw_array
+from ...extras import library
 from ...failures import damaged
 from ...units import to_um
 from ..axes import WAVELENGTHS, arrange
-from ..extras import library
 from ..scenes import mosaic, read_scene, scene_label, tile_groups
 from .marks import first_bytes
 

@@ -15,10 +15,10 @@ import numpy as np
 
 from ....model import Array, Recording
 from ...arrays.lazy import Box, LazyArray, box_shape, indices
+from ...extras import library
 from ...failures import damaged, reading
 from ...units import to_um
 from ..axes import UNCALIBRATED, Sizes, arrange
-from ..extras import library
 from ..scenes import read_scene, scene_label
 from .marks import first_bytes
 

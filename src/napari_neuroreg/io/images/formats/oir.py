@@ -14,10 +14,10 @@ import numpy as np
 
 from ....model import Array, InputError, Recording
 from ...arrays.lazy import Box, LazyArray, box_shape, indices
+from ...extras import library
 from ...failures import damaged, reading
 from ...units import to_um
 from ..axes import WAVELENGTHS, arrange, z_step
-from ..extras import library
 
 #: The file, offset and length of each block of a plane.
 _Blocks: TypeAlias = list[tuple[Path, int, int]]
