@@ -257,6 +257,27 @@ def test_a_cut_file_is_refused_in_silence(path, kind, share, caplog):
         read_recording(path)
 
 
+def test_a_lost_description_is_noticed_whatever_tifffile_logs(path, caplog):
+    caplog.set_level(logging.CRITICAL, "tifffile")
+    tifffile.imwrite(path, TCZYX, ome=True)
+    with tifffile.TiffFile(path) as tiff:
+        end = tiff.pages.first.tags["ImageDescription"].valueoffset + 100
+    path.write_bytes(path.read_bytes()[:end])
+    with pytest.raises(InputError, match="cut off"):
+        read_recording(path)
+
+
+def test_a_whole_file_is_not_called_damaged(path):
+    tifffile.imwrite(path, STACK[0])
+    tifffile.imwrite(path, STACK[1], append=True, metadata=None)
+    np.testing.assert_array_equal(read_recording(path).data[0, 0], STACK[:2])
+    tifffile.imwrite(path, PLANE)
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tiff.pages.first.tags["Compression"].overwrite(32809)
+    with pytest.raises(InputError, match="is compressed in a way that cannot be read"):
+        read_recording(path)
+
+
 def test_an_imagej_file_with_fewer_pages_than_it_lists_is_refused(path, caplog):
     caplog.set_level(logging.CRITICAL, "tifffile")
     imagej(path, STACK, b"images=7\nslices=7")

@@ -4,7 +4,6 @@ import bisect
 import itertools
 import logging
 import math
-import re
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,19 +21,16 @@ from ..arrays.raw import fill_raw, packed_strides
 from ..failures import damaged, reading
 from ..limits import MAX_CHUNK_BYTES, MAX_PLANES, check_limit
 
-#: tifffile logs these and carries on with what is left. Tag 270 holds the axes and spacing.
-_DAMAGE = re.compile(r"corrupted|TiffTag 270 @\d+> invalid value offset")
+#: The tag that holds the axes and the pixel size.
+_DESCRIPTION = 270
 #: After this many pages at equal distances in a file, those that follow are expected to be so too.
 _STEADY_PAGES = 200
-_log: ContextVar[list[str] | None] = ContextVar("tifffile_log", default=None)
+_ours: ContextVar[bool] = ContextVar("reading_tiff", default=False)
 
 
-def _divert(record: logging.LogRecord) -> bool:
-    """Keep what tifffile logs about our reads, and let through what it logs about others'."""
-    messages = _log.get()
-    if messages is not None:
-        messages.append(record.getMessage())
-    return messages is None
+def _is_foreign(_: logging.LogRecord) -> bool:
+    """Whether tifffile logs about another caller's file. Our own faults are raised as errors."""
+    return not _ours.get()
 
 
 class Page(NamedTuple):
@@ -46,20 +42,29 @@ class Page(NamedTuple):
 
 @contextmanager
 def open_tiff(path: Path) -> Iterator[Any]:
-    """An open `TiffFile`. Any failure, or damage that tifffile only logs, is an `InputError`."""
-    tifffile.logger().addFilter(_divert)
-    messages: list[str] = []
-    token = _log.set(messages)
+    """An open `TiffFile` whose first page is whole. Any failure is an `InputError`."""
+    tifffile.logger().addFilter(_is_foreign)
+    token = _ours.set(True)
     try:
         # tifffile extrapolates the pages of a ScanImage file, which hides a cut and drops some.
         with reading(path), tifffile.TiffFile(path, is_scanimage=False) as tiff:
             if not tiff.pages:
                 raise damaged(path, "it has no pages")
+            # tifffile leaves out a tag whose value lies beyond the file, and carries on.
+            if _DESCRIPTION not in tiff.pages.first.tags and _DESCRIPTION in _listed_tags(tiff):
+                raise damaged(path, "its header points to parts that are not there")
             yield tiff
     finally:
-        _log.reset(token)
-    if any(_DAMAGE.search(message.replace(path.name, "")) for message in messages):
-        raise damaged(path, "its header points to parts that are not there")
+        _ours.reset(token)
+
+
+def _listed_tags(tiff: Any) -> list[int]:
+    """The codes of the tags that the first page's directory lists."""
+    handle, layout = tiff.filehandle, tiff.tiff
+    handle.seek(tiff.pages.first.offset)
+    (count,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
+    entries = handle.read(count * layout.tagsize)
+    return np.frombuffer(entries, f"{tiff.byteorder}u2")[:: layout.tagsize // 2].tolist()
 
 
 def is_colour(page: Any) -> bool:
@@ -176,6 +181,11 @@ def fill_from_page(out: Array, page: Any, box: Box) -> None:
         dtype = page.dtype.newbyteorder(page.parent.byteorder)
         fill_raw(out, handle, page.dataoffsets[0], packed_strides(page.shaped, dtype), dtype, box)
         return
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        raise InputError(
+            f"{handle.path} is compressed in a way that cannot be read here (TIFF compression "
+            f"{int(page.compression)}). Export it as OME-TIFF, for instance with Fiji."
+        )
     if page.is_tiled:
         tile = (1, page.tiledepth, page.tilelength, page.tilewidth, page.shaped[4])
     else:

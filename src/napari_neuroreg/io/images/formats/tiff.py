@@ -116,8 +116,11 @@ def _ome_z_step(pixels: Any, stated: float | None, name: str, notes: list[str]) 
 
 def _check_imagej_count(tiff: Any, path: Path, pages: int) -> None:
     """An ImageJ file has a page for each image, or one page with all their pixels behind it."""
-    first = tiff.pages.first
-    images = int((tiff.imagej_metadata or {}).get("images", 1)) // first.shaped[0]
+    first, header = tiff.pages.first, tiff.imagej_metadata or {}
+    counts = [int(header.get(name, 1)) for name in ("images", "frames", "slices", "channels")]
+    if min(counts) < 1:
+        raise damaged(path, "its header lists no images")
+    images = counts[0] // first.shaped[0]
     room = (tiff.filehandle.size - first.dataoffsets[0]) // max(first.nbytes, 1)
     held = room if first.is_final else pages
     if held < images and not tiff.is_ome:
