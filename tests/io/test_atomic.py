@@ -29,7 +29,7 @@ def test_the_file_changes_only_at_the_end(earlier):
     ("failure", "raised", "message"),
     [
         (OSError(errno.ENOSPC, "No space"), InputError, r"result\.ome\.tif: the disk is full"),
-        (OSError("4096 requested and 100 written"), InputError, "the disk is full"),
+        (OSError("encoder error"), InputError, "encoder error"),
         (OSError(errno.EROFS, "Read-only"), InputError, "read-only"),
         (KeyboardInterrupt("pressed"), KeyboardInterrupt, "pressed"),
     ],
@@ -70,6 +70,14 @@ def test_a_write_that_the_system_cuts_short_leaves_the_earlier_file(earlier):
     assert "InputError: Cannot write" in run_writer(earlier, before=cap).stderr
     assert earlier.read_text() == "earlier"
     assert list(earlier.parent.iterdir()) == [earlier]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs resource limits")
+def test_a_short_write_of_numpy_is_reported_with_its_true_cause(earlier):
+    cap = "import numpy, resource; resource.setrlimit(resource.RLIMIT_FSIZE, (10**4, 10**4))"
+    said = run_writer(earlier, before=cap, during="numpy.ones(10**5).tofile(temporary)").stderr
+    assert "result.ome.tif: the file is larger than this disk allows" in said.splitlines()[-1]
+    assert earlier.read_text() == "earlier"
 
 
 def test_paths_that_cannot_be_files(earlier):

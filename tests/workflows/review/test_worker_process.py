@@ -44,3 +44,13 @@ def test_errors_come_back_whole_and_a_death_or_a_cancel_is_survived():
         call_in_process(lambda _: time.sleep(600), progress)
     with pytest.raises(InputError, match="without an answer"):
         call_in_process(lambda _: os._exit(9), Progress())
+
+
+@pytest.mark.parametrize("failure", [OSError(22, "Gone"), BrokenPipeError(32, "Gone")])
+def test_a_drive_that_fails_under_a_layer_is_not_taken_for_lack_of_memory(failure):
+    def read(box):
+        raise failure
+
+    lazy = LazyArray(read, (4, 6), float)
+    with pytest.raises(InputError, match=r"cannot be read \(.*Gone"):
+        call_in_process(lambda _: np.asarray(lazy), Progress())

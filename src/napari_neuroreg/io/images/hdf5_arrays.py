@@ -12,7 +12,7 @@ from ...model import Array
 from ..arrays.chunks import check_chunks
 from ..arrays.lazy import Box, LazyArray
 from ..extras import library
-from ..failures import reading
+from ..failures import locked, reading
 
 
 @contextmanager
@@ -21,8 +21,17 @@ def open_hdf5(path: Path) -> Iterator[Any]:
     # h5py is slow to import.
     import h5py
 
-    with reading(path), h5py.File(path, "r") as file:
-        yield file
+    with reading(path):
+        try:
+            file = h5py.File(path, "r")
+        except OSError as error:
+            if error.errno:
+                raise
+            # On Windows a lock has no error number, but only a sound file opens without the lock.
+            h5py.File(path, "r", locking=False).close()
+            raise locked(path) from error
+        with file:
+            yield file
 
 
 def text_of(node: Any, name: str) -> str:

@@ -68,7 +68,7 @@ class Gate:
     def claim(self, folder: Path, names: Collection[str], ours: Recogniser) -> None:
         """Raise `InputError` now, before the work, for whatever would stop `replacing`."""
         self.allow(*(folder / name for name in names))
-        require_writable(folder)
+        require_writable(folder, names)
         with writing(f"to {folder}", folder):
             finish_replacing(folder)
             self._edited(folder, names, ours)

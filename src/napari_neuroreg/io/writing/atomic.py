@@ -14,13 +14,15 @@ from pathlib import Path
 
 from ...model import InputError
 
-_PART, STAGING = ".part-", ".neuroreg-staging-"
+#: How the name of a temporary file, and of a staging folder, starts. Both are short, since Windows
+#: allows a path only 260 characters.
+_PART, STAGING = ".part-", ".neuroreg-"
 #: How much of the target's name the temporary one ends with. It covers any suffixes, and keeps
 #: the whole within the 255 bytes that file systems allow.
 _NAME_TAIL = 40
-#: A temporary name says which computer and process it belongs to. An older release's does not.
+#: A temporary name says which computer and process it belongs to. What older releases left may not.
 _TEMPORARY = re.compile(
-    rf"(?:{re.escape(_PART)}|{re.escape(STAGING)})[0-9a-f]{{8}}"
+    rf"(?:{re.escape(_PART)}|{re.escape(STAGING)}(?:staging-)?)[0-9a-f]{{8}}"
     r"(?:\.(?P<computer>[0-9a-f]{8})\.(?P<process>\d{1,9}))?(?:-(?P<tail>.*))?"
 )
 #: What another computer has not touched for so long was left by a writer that was killed.
@@ -31,6 +33,8 @@ _FULL_BYTES = 2**20
 _IN_USE = (5, 32)
 #: The pauses between tries to move such a file. A reader or a virus scanner is done well within.
 _IN_USE_PAUSES_S = (0.02, 0.05, 0.1, 0.3, 0.5)
+#: Windows refuses a folder whose path has so many characters, and a file's path of 12 more.
+_WINDOWS_FOLDER_LENGTH = 248
 
 
 @contextmanager
@@ -42,21 +46,36 @@ def atomic_write(path: str | Path) -> Iterator[Path]:
     """
     path = Path(path)
     tail = path.name[-_NAME_TAIL:]
-    temporary = path.parent / f"{temporary_name(_PART)}-{tail}"
+    # A staging folder has one writer, so a name in it need not say whose it is.
+    staged = _TEMPORARY.fullmatch(path.parent.name)
+    temporary = path.parent / (f"~{tail}" if staged else f"{temporary_name(_PART)}-{tail}")
     try:
         with writing(path, path.parent):
             if path.is_dir():
                 raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
             path.parent.mkdir(parents=True, exist_ok=True)
-            _remove_abandoned(path.parent, tail)
+            remove_abandoned(path.parent, tail)
             temporary.touch(exist_ok=False)
-            yield temporary
+            try:
+                yield temporary
+            except OSError as error:
+                if error.errno is None:
+                    _write_more(temporary)
+                raise
             with temporary.open("r+b") as handle:
                 os.fsync(handle.fileno())
             move_over(temporary, path)
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _write_more(file: Path) -> None:
+    """Raise the system's own error if `file` cannot grow. NumPy drops it from a short write."""
+    with file.open("ab") as handle:
+        handle.write(bytes(_FULL_BYTES))
+        handle.flush()
+        os.fsync(handle.fileno())
 
 
 @contextmanager
@@ -82,6 +101,7 @@ def move_over(source: Path, target: Path) -> None:
 
 
 def temporary_name(prefix: str) -> str:
+    """A new name that says which computer and process made it."""
     return f"{prefix}{secrets.token_hex(4)}.{_computer()}.{os.getpid()}"
 
 
@@ -89,7 +109,8 @@ def _computer() -> str:
     return f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
 
-def _remove_abandoned(folder: Path, tail: str) -> None:
+def remove_abandoned(folder: Path, tail: str = "") -> None:
+    """Delete the temporary files and staging folders that killed writers left in `folder`."""
     with suppress(OSError):
         for name in os.listdir(folder):  # noqa: PTH208 - much faster among thousands of files
             if found := _TEMPORARY.fullmatch(name):
@@ -117,11 +138,17 @@ def _explain(error: OSError, folder: Path) -> str:
         return "part of that path is a file, not a folder. Write elsewhere."
     if error.errno == errno.EFBIG:
         return "the file is larger than this disk allows (FAT32: 4 GB). Write elsewhere."
-    # NumPy, and so tifffile, reports a write that fell short with no error number.
-    cut_short = error.errno is None and re.search(r"requested and \d+ written", str(error))
-    if error.errno in (errno.ENOSPC, errno.EDQUOT) or cut_short or _is_full(folder):
+    if error.errno == errno.ENAMETOOLONG or _exceeds_windows_limit(error):
+        return "the path is too long. Write to a folder with a shorter path."
+    if error.errno in (errno.ENOSPC, errno.EDQUOT) or _is_full(folder):
         return "the disk is full. Free some space, or write elsewhere."
     return f"{error.strerror or error}. Write elsewhere."
+
+
+def _exceeds_windows_limit(error: OSError) -> bool:
+    """Whether Windows has refused a long path, which it reports as one that does not exist."""
+    named = hasattr(error, "winerror") and error.errno == errno.ENOENT and error.filename
+    return bool(named) and len(str(Path(error.filename).absolute())) >= _WINDOWS_FOLDER_LENGTH
 
 
 def _is_full(folder: Path) -> bool:

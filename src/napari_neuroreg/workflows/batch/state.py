@@ -19,7 +19,7 @@ from ...io.failures import reading, require_file
 from ...io.limits import MAX_TABLE_BYTES, check_limit
 from ...io.protection.gate import starts_with
 from ...io.writing.atomic import atomic_write
-from ...io.writing.folders import finish_replacing
+from ...io.writing.folders import finish_replacing, latest, prepare_reading
 from ...model import InputError, Settings
 from ...model.markers import BATCH_FILE, REGISTRATION_FILE, WRITTEN_FILE
 from ...model.saved_settings import saved_settings
@@ -222,12 +222,12 @@ def _site(saved: dict[str, Any], folder: Path) -> Site:
 
 
 def _reported(result: SiteResult) -> SiteResult | None:
-    """`result` with what its folder holds, if anything."""
-    path = result.folder / REPORT_FILE
-    with reading(path):
-        finish_replacing(result.folder)
+    """`result` with the status and figures that its folder holds, or None if it holds none."""
+    with reading(result.folder / REPORT_FILE):
+        prepare_reading(result.folder)
+        path = latest(result.folder / REPORT_FILE)
         if not path.exists():
-            if not (result.folder / REGISTRATION_FILE).exists():
+            if not latest(result.folder / REGISTRATION_FILE).exists():
                 return None
             message = "Its review left too few matches for a warp. Add some in napari."
             return replace(result, status="no_match", message=message)

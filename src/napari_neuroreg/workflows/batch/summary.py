@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ...io.protection.gate import Gate
 from ...io.tables.tables import Table, read_table, write_table
+from ...io.writing.folders import latest
 from ...model import InputError, Progress
 from ...result.files.storage import CELLS_FILE
 from .contact_sheet import write_contact_sheet
@@ -64,7 +65,7 @@ def _cell_tables(
     results: list[SiteResult], progress: Progress
 ) -> Iterator[tuple[SiteResult, Table]]:
     for result in sorted(results, key=lambda result: result.name):
-        path = result.folder / CELLS_FILE
+        path = latest(result.folder / CELLS_FILE)
         if result.status == "registered" and path.exists():
             try:
                 yield result, read_table(path, *_CELL_COLUMNS[:2])

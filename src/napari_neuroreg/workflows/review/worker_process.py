@@ -13,12 +13,12 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, TypeVar, cast
 
 import cloudpickle
 import numpy as np
@@ -28,89 +28,121 @@ from ...model import Array, InputError, NeuroregError, Progress
 
 T = TypeVar("T")
 
-#: A larger recording in memory is lent instead of copied.
+#: A larger recording in memory is read part by part instead of copied.
 _COPIED_BYTES = 2**26
 #: The process reports at least this often, so that the caller can cancel.
-_PULSE_SECONDS = 0.1
+_HEARTBEAT_SECONDS = 0.1
 _LENGTH_BYTES = 8
 
-_idle: list[subprocess.Popen[bytes]] = []
-_running: set[subprocess.Popen[bytes]] = set()
-#: Windows reports a write to a closed pipe as an invalid argument, and not as a broken pipe.
-_PIPE_ENDED = EOFError, OSError if sys.platform == "win32" else BrokenPipeError
+
+class WorkerDied(InputError):
+    """The process ended before it answered."""
+
+
+class _PipeClosed(Exception):
+    """The other end of the pipe has gone."""
+
+
+class WorkerProcess:
+    """A Python process that takes one call at a time, through pipes that no one else can reach.
+
+    It starts with the first call, and again after it has ended. `environment` holds the variables
+    that it gets in addition to ours.
+    """
+
+    def __init__(self, environment: Mapping[str, str] | None = None) -> None:
+        self._environment = dict(environment or {})
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def call(self, work: Callable[[Progress], T], progress: Progress) -> T:
+        """Return what `work` returns there, or raise what it raises. A cancel ends the process."""
+        if self._process is None or self._process.poll() is not None:
+            self.end()
+            self._process = self._start()
+        try:
+            kind, outcome = _run_call(self._process, work, progress)
+        except _PipeClosed:
+            self.end()
+            raise WorkerDied(
+                "The computation ended without an answer, most likely for lack of memory; use a "
+                "smaller region or image."
+            ) from None
+        except BaseException:
+            self.end()
+            raise
+        if kind == "raised":
+            raise outcome
+        return cast(T, outcome)
+
+    def kill(self) -> None:
+        """Stop the process from any thread. A call that is under way raises `WorkerDied`."""
+        if process := self._process:
+            process.kill()
+
+    def end(self) -> None:
+        """Stop the process, and close its pipes."""
+        process, self._process = self._process, None
+        if process:
+            process.kill()
+            with suppress(OSError), process:
+                pass
+
+    def _start(self) -> subprocess.Popen[bytes]:
+        path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        # Not multiprocessing, which would run the user's own script again.
+        return subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=dict(os.environ) | self._environment | path,
+            # Both keep a terminal's Ctrl-C from the process, so that the caller alone answers it.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
+
+
+_idle: list[WorkerProcess] = []
+_running: set[WorkerProcess] = set()
 
 
 def call_in_process(work: Callable[[Progress], T], progress: Progress) -> T:
-    """Return what `work` returns there, or raise what it raises. Cancelling ends the process."""
-    process = _take()
-    _running.add(process)
+    """`WorkerProcess.call`, on a process that is kept for the next call."""
+    worker = _idle.pop() if _idle else WorkerProcess()
+    _running.add(worker)
     try:
-        kind, outcome = _converse(process, work, progress)
-    except _PIPE_ENDED:
-        _end(process)
-        raise InputError(
-            "The computation ended without an answer, most likely for lack of memory; use a "
-            "smaller region or image."
-        ) from None
-    except BaseException:
-        _end(process)
-        raise
+        return worker.call(work, progress)
     finally:
-        _running.discard(process)
-    _idle.append(process)
-    if kind == "raised":
-        raise outcome
-    return outcome
-
-
-def _take() -> subprocess.Popen[bytes]:
-    while _idle:
-        if (process := _idle.pop()).poll() is None:
-            return process
-        _end(process)
-    # Not multiprocessing, which would run the user's own script again.
-    return subprocess.Popen(
-        [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=dict(os.environ) | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-    )
-
-
-def _end(process: subprocess.Popen[bytes]) -> None:
-    process.kill()
-    with suppress(OSError), process:
-        pass
+        _running.discard(worker)
+        _idle.append(worker)
 
 
 @atexit.register
 def _end_all() -> None:
-    for process in (*_idle, *_running):
-        _end(process)
+    for worker in (*_idle, *_running):
+        worker.end()
 
 
-def _converse(
+def _run_call(
     process: subprocess.Popen[bytes], work: Callable[[Progress], Any], progress: Progress
 ) -> tuple[str, Any]:
     assert process.stdin is not None and process.stdout is not None
-    lent: list[Any] = []
+    shared: list[Any] = []
 
-    def lend(value: Any) -> Any:
+    def refer(value: Any) -> Any:
         large = isinstance(value, np.ndarray) and value.ndim == 5 and value.nbytes > _COPIED_BYTES
         if not (large or _is_lazy(value)):
             return None
-        lent.append(value)
-        return len(lent) - 1, tuple(value.shape), np.dtype(value.dtype).str
+        shared.append(value)
+        return len(shared) - 1, tuple(value.shape), np.dtype(value.dtype).str
 
-    _send(process.stdin, (Path.cwd(), work), lend)
+    _send(process.stdin, (Path.cwd(), work), refer)
     step = None
     with ExitStack() as steps:
         while True:
-            kind, content = _receive(process.stdout, lambda row: lent[row].__getitem__)
+            kind, content = _receive(process.stdout, lambda row: shared[row].__getitem__)
             progress.check()
             if kind == "read":
-                _send(process.stdin, _read(lent[content[0]], content[1]))
+                _send(process.stdin, _read(shared[content[0]], content[1]))
             elif kind != "progress":
                 return kind, content
             elif content is not None:
@@ -125,6 +157,11 @@ def _read(array: Any, box: Box) -> Array | Exception:
         return np.asarray(array[box])
     except (NeuroregError, MemoryError) as error:
         return error
+    except OSError as error:
+        return InputError(
+            f"The pixels of a layer cannot be read ({error}). Check that its disk or network "
+            "drive is connected."
+        )
 
 
 def _is_lazy(value: Any) -> bool:
@@ -141,9 +178,19 @@ def _send(pipe: IO[bytes], message: Any, refer: Callable[[Any], Any] = lambda _:
             return refer(value)
 
     Pickler(buffer := io.BytesIO()).dump(message)
-    pipe.write(buffer.tell().to_bytes(_LENGTH_BYTES))
-    pipe.write(buffer.getbuffer())
-    pipe.flush()
+    with _using_pipe():
+        pipe.write(buffer.tell().to_bytes(_LENGTH_BYTES))
+        pipe.write(buffer.getbuffer())
+        pipe.flush()
+
+
+@contextmanager
+def _using_pipe() -> Iterator[None]:
+    try:
+        yield
+    # Windows reports a closed pipe as an invalid argument, and not as a broken pipe.
+    except OSError as error:
+        raise _PipeClosed from error
 
 
 def _receive(pipe: IO[bytes], resolve: Callable[[Any], Any] = lambda _: None) -> Any:
@@ -153,14 +200,16 @@ def _receive(pipe: IO[bytes], resolve: Callable[[Any], Any] = lambda _: None) ->
         def persistent_load(self, reference: Any) -> Any:
             return resolve(reference)
 
-    length = int.from_bytes(pipe.read(_LENGTH_BYTES))
-    if not length or len(data := pipe.read(length)) < length:
-        raise EOFError
+    with _using_pipe():
+        length = int.from_bytes(pipe.read(_LENGTH_BYTES))
+        data = pipe.read(length)
+    if not length or len(data) < length:
+        raise _PipeClosed
     return Unpickler(io.BytesIO(data)).load()
 
 
 @dataclass(frozen=True)
-class _Borrowed:
+class _RemoteArray:
     """Reads boxes of one of the caller's arrays."""
 
     ask: Callable[[int, Box], Array]
@@ -182,9 +231,9 @@ class _Server:
         self._busy = False
 
     def run(self) -> None:
-        threading.Thread(target=self._pulse, daemon=True).start()
+        threading.Thread(target=self._heartbeat, daemon=True).start()
         while True:
-            folder, work = _receive(self._in, self._borrow)
+            folder, work = _receive(self._in, self._remote_array)
             os.chdir(folder)
             self._report, self._busy = None, True
             self._answer(partial(work, Progress(self._on_progress)))
@@ -194,41 +243,43 @@ class _Server:
             result = call()
             with self._lock:
                 self._busy = False
-                self._say("returned", result)
+                self._reply("returned", result)
         except Exception as error:
             if not isinstance(error, NeuroregError):
                 error.add_note(traceback.format_exc())
             with self._lock:
                 self._busy = False
-                self._say("raised", error)
+                self._reply("raised", error)
 
-    def _say(self, kind: str, content: Any) -> None:
+    def _reply(self, kind: str, content: Any) -> None:
         with self._lock:
-            _send(self._out, (kind, content), lambda v: v.row if isinstance(v, _Borrowed) else None)
+            _send(
+                self._out, (kind, content), lambda v: v.row if isinstance(v, _RemoteArray) else None
+            )
 
     def _on_progress(self, step: str, fraction: float) -> None:
         before, self._report = self._report, (step, fraction)
         if before is None or step != before[0]:
-            self._say("progress", self._report)
+            self._reply("progress", self._report)
 
-    def _pulse(self) -> None:
+    def _heartbeat(self) -> None:
         try:
             while True:
-                time.sleep(_PULSE_SECONDS)
+                time.sleep(_HEARTBEAT_SECONDS)
                 with self._lock:
                     if self._busy:
-                        self._say("progress", self._report)
-        except OSError:
+                        self._reply("progress", self._report)
+        except _PipeClosed:
             # The caller has gone.
             os._exit(1)
 
-    def _borrow(self, reference: tuple[int, tuple[int, ...], str]) -> LazyArray:
+    def _remote_array(self, reference: tuple[int, tuple[int, ...], str]) -> LazyArray:
         row, shape, dtype = reference
-        return LazyArray(_Borrowed(self._ask, row), shape, dtype)
+        return LazyArray(_RemoteArray(self._ask, row), shape, dtype)
 
     def _ask(self, row: int, box: Box) -> Array:
         with self._lock:
-            self._say("read", (row, box))
+            self._reply("read", (row, box))
             answer: Array | Exception = _receive(self._in)
         if isinstance(answer, Exception):
             raise answer
@@ -236,6 +287,6 @@ class _Server:
 
 
 def serve() -> None:
-    """The worker process's whole life."""
-    with suppress(*_PIPE_ENDED, KeyboardInterrupt):
+    """Answer calls until the caller has gone. This is the worker process's main function."""
+    with suppress(_PipeClosed):
         _Server().run()
