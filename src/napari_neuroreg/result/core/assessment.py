@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ...geometry.transforms import Pieces, Transform, sample
 from ...geometry.transforms.smoothing import Smoother
+from ...methods.evidence.trust import Trust
 from ...model import Array, Matches, Side
-from .trust import Trust
 
 #: Parts of the field farther than this from every match count as not covered.
 SUPPORT_UM = 50.0

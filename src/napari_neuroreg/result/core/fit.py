@@ -11,11 +11,11 @@ from ...geometry.transforms.affine import checked_pairs, require_spread
 from ...geometry.transforms.smoothing import Smoother
 from ...geometry.transforms.tears import Tears, find_tears
 from ...methods.evidence.acceptance import BY_HAND, placements_in
+from ...methods.evidence.trust import Trust
 from ...model import Array, Matches, Progress, Settings, Side
 from ...model.identities import Identities
 from .assessment import Quality
 from .kinds import JobKind
-from .trust import Trust
 from .witnessing import heard
 
 #: A pair that a person placed outweighs this many automatic ones around it.

@@ -12,12 +12,12 @@ from ...methods.cells.finding import BEYOND_SLAB_UM, with_found_cells
 from ...methods.cells.matching import fit_cell_slab, match_cells
 from ...methods.evidence.acceptance import weigh
 from ...methods.evidence.tiles import plane_tiles
+from ...methods.matching.planes import match_planes
 from ...methods.search.placement import Placement
 from ...methods.search.surface import follow_surface, slab_along
 from ...model import InputError, Matches, Side
 from ...result.registration import Registration
 from .locating import Found
-from .matching import match_planes
 from .views import Inputs
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 from ....geometry.transforms import Affine
+from ....methods.evidence.trust import SOMA_RADIUS_UM
 from ....model import Array, Grid
 from ....result.core.result import Result
-from ....result.core.trust import SOMA_RADIUS_UM
 
 #: Tissue bends over 100 µm and more, so straight lines between these nodes miss by about 0.1 µm.
 _NODE_UM = 25.0

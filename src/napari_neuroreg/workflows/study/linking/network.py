@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ....geometry.transforms import Chain, Transform
+from ....methods.evidence.trust import SOMA_RADIUS_UM
 from ....model import Array, InputError
-from ....result.core.trust import SOMA_RADIUS_UM
 from .datasets import Dataset, find_datasets
 from .hops import Carried, Hop
 from .pairs import Pair

@@ -9,8 +9,8 @@ import scipy
 
 from ...geometry.transforms import Affine, ThinPlateSpline, Transform
 from ...geometry.transforms.tears import find_tears
-from ...methods.matching.correlation import match_correlation, matches_at
 from ...model import Array, FitError, Grid, Image, Matches, Progress, Settings, State
+from .correlation import match_correlation, matches_at
 
 #: A match agrees with a sighting if the step between them is as expected to within this many µm,
 #: plus this share of its length. It is compared with so many sightings, up to so far away.
@@ -121,7 +121,7 @@ def _matched(
     """By the first matcher that does its job, or else by the sightings themselves."""
     options = []
     if method == "learned":
-        from ...methods.matching.learned import match_learned
+        from .learned import match_learned
 
         found = match_learned(moving, fixed, guess, settings, progress)
         options.append((*_held_to(found, sightings, needs_sighting=False), "learned"))

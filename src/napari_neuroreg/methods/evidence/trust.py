@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 
 from ...geometry.transforms import Affine, Pieces, Transform
 from ...geometry.transforms.smoothing import NEIGHBOURHOOD_UM, Smoother
-from ...methods.evidence.hearing import Hearing
-from ...methods.evidence.support import Support
 from ...model import Array
+from .hearing import Hearing
+from .support import Support
 
 #: A soma's radius. With a larger error, a position no longer says which cell is meant.
 SOMA_RADIUS_UM = 5.0
