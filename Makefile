@@ -14,7 +14,7 @@ LOWEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= 3.14
 UV ?= $(BIN)/uv
 
-.PHONY: demo test test-lowest test-newest lint docs install-check benchmarks screen
+.PHONY: demo test test-plain test-lowest test-newest lint docs install-check benchmarks screen
 
 demo: $(READY)
 	@if [ -n "$$DISPLAY$$WAYLAND_DISPLAY" ]; then sh scripts/screen.sh || true; fi
@@ -22,6 +22,11 @@ demo: $(READY)
 
 test: $(READY) screen
 	$(call PYTEST,$(BIN))
+
+# An answer must not depend on how a processor rounds, so the suite also runs without wide vectors.
+test-plain: $(READY) screen
+	ATEN_CPU_CAPABILITY=default ONEDNN_MAX_CPU_ISA=SSE41 MKL_ENABLE_INSTRUCTIONS=SSE4_2 \
+		OPENBLAS_CORETYPE=$(if $(filter x86_64,$(shell uname -m)),Nehalem,ARMV8) $(call PYTEST,$(BIN))
 
 test-lowest: $(UV) screen
 	$(UV) venv --quiet --clear --python $(LOWEST_PYTHON) $(LOWEST)

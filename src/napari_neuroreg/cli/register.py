@@ -89,8 +89,8 @@ def register(
         float | None,
         option(
             "S",
-            "Time for each proof of a stack's rotation set. Only a proof that is cut short can "
-            "make two runs differ. Default: 5.",
+            "Work for each proof of a stack's rotation set, in seconds of a laptop. It is counted "
+            "in steps, so every computer gives the same answer. Default: 5.",
         ),
     ] = None,
     model: Annotated[

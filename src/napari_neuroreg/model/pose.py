@@ -86,5 +86,5 @@ class RotationSet:
 
     candidates: int
     pairs: int
-    #: No larger set exists among the candidates. False where the time ran out first.
+    #: No larger set exists among the candidates. False where its steps ran out first.
     proved: bool

@@ -101,7 +101,8 @@ class Settings:
     place : int
         Which of the plausible places in a volume to register, from 0 for the best.
     rotation_set_seconds : float
-        How long each search for a Maximum Rotation Set may take, before the best so far is used.
+        The work for each proof of a Maximum Rotation Set, in seconds of a laptop. It is counted in
+        steps, so every computer gives the same answer.
     model : str or path, optional
         A folder written by ``neuroreg train`` or ``finetune``. By default, the shipped model.
     backbone : str or path, optional

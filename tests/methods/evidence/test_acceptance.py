@@ -7,7 +7,7 @@ import pytest
 
 from napari_neuroreg import Image, Progress, register
 from napari_neuroreg.geometry.transforms import Affine, Chain, ThinPlateSpline
-from napari_neuroreg.methods.evidence.acceptance import evidence_needed, placements_in, weigh
+from napari_neuroreg.methods.evidence.acceptance import evaluate, evidence_needed, placements_in
 from napari_neuroreg.methods.evidence.somata import Somata
 from napari_neuroreg.methods.evidence.tiles import plane_tiles
 from napari_neuroreg.simulation import simulate_pair
@@ -15,11 +15,11 @@ from tests.simulated.artefacts import MARKS, with_anatomy
 
 
 def of_images(moving, fixed, guess):
-    return weigh(partial(plane_tiles, moving, fixed), guess, Progress(), insist=True)
+    return evaluate(partial(plane_tiles, moving, fixed), guess, Progress(), insist=True)
 
 
 def of_cells(moving, fixed, guess):
-    return weigh(lambda g: Somata(moving, g(moving), fixed), guess, Progress(), insist=True)
+    return evaluate(lambda g: Somata(moving, g(moving), fixed), guess, Progress(), insist=True)
 
 
 @pytest.fixture(scope="module")
@@ -30,9 +30,11 @@ def stranger():
 def test_a_rough_guess_is_drawn_in_and_accepted(plane_scene):
     moving, cells = plane_scene.moving, plane_scene.moving_cells
     rough = Chain((Affine.fit(cells, plane_scene.truth(cells)), Affine(np.eye(2), [6, -5])))
-    weighed = of_images(moving, plane_scene.fixed, rough)
-    assert weighed.evidence > 3 * evidence_needed(placements_in(moving.grid, moving.grid))
-    assert np.median(np.linalg.norm(weighed.guess(cells) - plane_scene.truth(cells), axis=1)) < 1.5
+    evaluation = of_images(moving, plane_scene.fixed, rough)
+    assert evaluation.evidence > 3 * evidence_needed(placements_in(moving.grid, moving.grid))
+    assert (
+        np.median(np.linalg.norm(evaluation.guess(cells) - plane_scene.truth(cells), axis=1)) < 1.5
+    )
 
 
 @pytest.mark.parametrize("mark", MARKS)

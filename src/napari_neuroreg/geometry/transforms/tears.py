@@ -87,12 +87,14 @@ def _steps(source: Array, target: Array) -> _Steps:
     near = lengths <= max(_LONGEST_UM, np.sort(lengths)[_MIN_MATCHES])
     ends, lengths = ends[near], lengths[near]
     usual = lengths <= np.percentile(lengths, 80)
-    own, other = (np.diff(points[ends], axis=1)[:, 0] for points in (source, target))
+    moving, fixed = (np.diff(points[ends], axis=1)[:, 0] for points in (source, target))
     # Long steps cross the tear, and must not set what is usual.
     weights = 1 / (lengths[:, None] + _PARTED_UM)
     for _ in range(3):
-        back = np.linalg.pinv(np.linalg.lstsq((own * weights)[usual], (other * weights)[usual])[0])
-        miss = np.linalg.norm(other @ back - own, axis=1)
+        back = np.linalg.pinv(
+            np.linalg.lstsq((moving * weights)[usual], (fixed * weights)[usual])[0]
+        )
+        miss = np.linalg.norm(fixed @ back - moving, axis=1)
         strain = np.percentile(miss / (lengths + _PARTED_UM), 70)
         share = float(np.clip(_TIMES_STRAIN * strain, *_SHARES))
         usual = miss < _PARTED_UM + share * lengths

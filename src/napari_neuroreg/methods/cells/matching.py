@@ -128,22 +128,24 @@ def cell_likeness(moving: Side, fixed: Side, linear: Array) -> Likeness:
     They are compared by the images; without those by their outlines, and without those by where
     their neighbours lie.
     """
-    own, other = moving.cells, fixed.cells
-    assert own is not None and other is not None
-    radius_um = min(neighbour_distance(own.centres, _NEIGHBOURS_SEEN), _MAX_DISC_UM)
+    moving_cells, fixed_cells = moving.cells, fixed.cells
+    assert moving_cells is not None and fixed_cells is not None
+    radius_um = min(neighbour_distance(moving_cells.centres, _NEIGHBOURS_SEEN), _MAX_DISC_UM)
     drawn = moving.cells_only or fixed.cells_only
-    if other.ndim == 2 and not drawn:
+    if fixed_cells.ndim == 2 and not drawn:
         pictures = [smoothed_for(side.searched, radius_um / 3) for side in (moving, fixed)]
-    elif other.ndim == 2 and len(own.outlines) and len(other.outlines):
+    elif fixed_cells.ndim == 2 and len(moving_cells.outlines) and len(fixed_cells.outlines):
         pictures = [
             smoothed_for(
                 side.searched if side.cells_only else draw_outlines(cells, side.name), radius_um / 5
             )
-            for side, cells in ((moving, own), (fixed, other))
+            for side, cells in ((moving, moving_cells), (fixed, fixed_cells))
         ]
     else:
-        pictures = [draw_blobs(cells.centres, "cells") for cells in (own, other)]
-    return Likeness.between(pictures[0], own.centres, pictures[1], other.centres, linear, radius_um)
+        pictures = [draw_blobs(cells.centres, "cells") for cells in (moving_cells, fixed_cells)]
+    return Likeness.between(
+        pictures[0], moving_cells.centres, pictures[1], fixed_cells.centres, linear, radius_um
+    )
 
 
 def _frame(linear: Array) -> Affine:

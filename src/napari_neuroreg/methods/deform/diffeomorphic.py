@@ -55,13 +55,13 @@ def fit_between(
     progress: Progress,
 ) -> Diffeomorphism:
     """`fit_diffeomorphism` for two sides, with their images where both have real ones."""
-    own, other = moving.image, fixed.image
+    moving_image, fixed_image = moving.image, fixed.image
     images = (
         None
-        if moving.cells_only or fixed.cells_only or own is None or other is None
-        else (own, other)
+        if moving.cells_only or fixed.cells_only or moving_image is None or fixed_image is None
+        else (moving_image, fixed_image)
     )
-    return fit_diffeomorphism(start, pairs, (own or moving).grid, images, device, progress)
+    return fit_diffeomorphism(start, pairs, (moving_image or moving).grid, images, device, progress)
 
 
 def fit_diffeomorphism(

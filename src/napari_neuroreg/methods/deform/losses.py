@@ -44,13 +44,13 @@ class LocalCorrelation:
         return [along_axes((i * self._weight)[None], self._windows)[0] / filled for i in images]
 
 
-def label_miss(own: Tensor, other: Tensor, weight: Tensor) -> Tensor:
+def label_miss(moving: Tensor, fixed: Tensor, weight: Tensor) -> Tensor:
     """One minus the mean soft Dice of (labels, ...) shares.
 
     With squares in its denominator, Dice is best where blurred labels are equal.
     """
-    apart = ((own - other).square() * weight).flatten(1).sum(1)
-    sizes = ((own.square() + other.square()) * weight).flatten(1).sum(1)
+    apart = ((moving - fixed).square() * weight).flatten(1).sum(1)
+    sizes = ((moving.square() + fixed.square()) * weight).flatten(1).sum(1)
     # The 1 keeps a label that is all but out of view from counting like a whole one.
     return (apart / (sizes + 1)).mean()
 

@@ -52,6 +52,6 @@ class PatchCorrelation:
         )
 
     def __call__(self, source: Array, linear: Array, target: Array) -> Array:
-        own, other = self._moving(source).flatten(1), self._fixed(target, linear).flatten(1)
-        own, other = (patch - patch.mean(1, keepdim=True) for patch in (own, other))
-        return torch.cosine_similarity(own, other).numpy()
+        moving, fixed = self._moving(source).flatten(1), self._fixed(target, linear).flatten(1)
+        moving, fixed = (patch - patch.mean(1, keepdim=True) for patch in (moving, fixed))
+        return torch.cosine_similarity(moving, fixed).numpy()

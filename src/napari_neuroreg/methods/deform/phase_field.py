@@ -75,7 +75,7 @@ def _iterate(
 ) -> Matches:
     if len(centres) < 2:
         return Matches.proposed(centres, centres)
-    own, other = (
+    moving_patches, fixed_patches = (
         Cubes(moving, _SIDE, pixel_um, device)(centres),
         Cubes(fixed, _SIDE, pixel_um, device),
     )
@@ -83,10 +83,12 @@ def _iterate(
     sigma_um = np.median(KDTree(centres).query(centres, [min(3, len(centres))])[0])
     nearness = np.exp(-cdist(centres, centres, "sqeuclidean") / (2 * sigma_um**2))
     some = np.arange(0, len(centres), 1 + len(centres) // 250)
-    wrong = _correlate(own[some], other, np.roll(placed, len(some) // 2, 0)[some], -linear[some])
+    wrong = _correlate(
+        moving_patches[some], fixed_patches, np.roll(placed, len(some) // 2, 0)[some], -linear[some]
+    )
     chance = np.percentile(wrong[1], _CHANCE_PERCENTILE)
     for _ in progress.each(range(_MAX_ROUNDS)):
-        shift, peak, inner = _correlate(own, other, placed, linear)
+        shift, peak, inner = _correlate(moving_patches, fixed_patches, placed, linear)
         found = inner & (peak > chance)
         shift = (linear @ (pixel_um * shift)[..., None])[..., 0]
         measured = placed + shift
@@ -109,11 +111,13 @@ def _local_linear(guess: Transform, points: Array, reach_um: float) -> Array:
 
 
 def _correlate(
-    own: Tensor, other: Cubes, placed: Array, linear: Array
+    moving: Tensor, fixed: Cubes, placed: Array, linear: Array
 ) -> tuple[Array, Array, Array]:
     """Each cube's (n, 3) shift in pixels, its peak from -1 to 1, and whether that is in reach."""
-    batches = [slice(start, start + _BATCH) for start in range(0, len(own), _BATCH)]
-    maps = spread(lambda rows: _phase_maps(own[rows], other(placed[rows], linear[rows])), batches)
+    batches = [slice(start, start + _BATCH) for start in range(0, len(moving), _BATCH)]
+    maps = spread(
+        lambda rows: _phase_maps(moving[rows], fixed(placed[rows], linear[rows])), batches
+    )
     scores = torch.cat(maps).cpu().numpy()
     each = np.arange(len(scores))
     best = np.column_stack(
@@ -128,19 +132,19 @@ def _correlate(
     return shift, peak, np.asarray(inner)
 
 
-def _phase_maps(own: Tensor, other: Tensor) -> Tensor:
+def _phase_maps(moving: Tensor, fixed: Tensor) -> Tensor:
     """(n, 2 reach + 1, ...): how well each pair of cubes agrees at each shift."""
-    taper = torch.sin(torch.pi * (positions(own.shape[1:], own.device) + 0.5) / _SIDE).prod(0)
+    taper = torch.sin(torch.pi * (positions(moving.shape[1:], moving.device) + 0.5) / _SIDE).prod(0)
     # A face of one volume would correlate with whatever lies along it in the other.
-    taper = taper * (own != 0) * (other != 0)
+    taper = taper * (moving != 0) * (fixed != 0)
     axes = (1, 2, 3)
-    first, second = (torch.fft.rfftn(cube * taper, dim=axes) for cube in (own, other))
+    first, second = (torch.fft.rfftn(cube * taper, dim=axes) for cube in (moving, fixed))
     powers = [part.real.square() + part.imag.square() for part in (first, second)]
     weight = (powers[0] * powers[1] + 1e-12) ** (-_WHITENING / 2)
     # Half of the spectrum is held, so all but the first of its last axis stand for two.
     energies = [
         2 * (power * weight).sum(axes) - (power * weight)[..., 0].sum((1, 2)) for power in powers
     ]
-    maps = torch.fft.irfftn(first.conj() * second * weight, own.shape[1:], axes, norm="forward")
+    maps = torch.fft.irfftn(first.conj() * second * weight, moving.shape[1:], axes, norm="forward")
     maps = maps.roll((_REACH,) * 3, axes)[:, *(slice(2 * _REACH + 1),) * 3]
     return maps / (energies[0] * energies[1] + 1e-12).sqrt()[:, None, None, None]

@@ -9,12 +9,12 @@ import numpy as np
 from ...geometry.transforms import ThinPlateSpline, Transform
 from ...geometry.transforms.smoothing import Smoother
 from ...model import Array, FitError, Grid, Matches, Progress
-from .hearing import Clicks, Hearing, hear
+from .observations import Observations, frame_of
+from .posterior import Clicks, WarpPosterior, fit_warp
 from .support import Support
-from .witnesses import Witnesses, frame_of
 
-#: Gives the witnesses of a pair under a guess. Raises `FitError` where there are too few.
-Summons = Callable[[Transform], Witnesses]
+#: Gives the observations of a pair under a guess. Raises `FitError` where there are too few.
+ObservationFactory = Callable[[Transform], Observations]
 
 #: Unrelated inputs can reach the evidence that is needed at most once in this many searches. That
 #: bound is far from tight: docs/benchmarks.md shows what they do reach.
@@ -35,29 +35,29 @@ _SPLINE_CENTRES, _SPLINE_STIFFNESS = 120, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Weighed:
-    """A guess as the witnesses have corrected it. `hearing` is None where there were none."""
+class Evaluation:
+    """A guess as the observations have corrected it. `posterior` is None where there were none."""
 
     guess: Transform
-    hearing: Hearing | None = None
+    posterior: WarpPosterior | None = None
 
     @property
     def evidence(self) -> float:
-        return self.hearing.evidence if self.hearing else -np.inf
+        return self.posterior.evidence if self.posterior else -np.inf
 
     @property
     def significance(self) -> float:
         return significance(self.evidence)
 
     @cached_property
-    def sightings(self) -> Matches:
-        """The witnesses that have a partner among others that have too, as matches."""
-        if self.hearing is None:
+    def inliers(self) -> Matches:
+        """The observations that have a partner among others that have too, as matches."""
+        if self.posterior is None:
             return Matches.proposed(*(np.empty((0, ndim)) for ndim in self.guess.dims))
-        hearing, witnesses = self.hearing, self.hearing.witnesses
-        sure = Support(hearing).sure
-        partners = witnesses.placed(hearing.sightings)
-        return Matches.proposed(witnesses.points[sure], partners[sure], hearing.chances[sure])
+        posterior, observations = self.posterior, self.posterior.observations
+        sure = Support(posterior).sure
+        partners = observations.placed(posterior.inliers)
+        return Matches.proposed(observations.points[sure], partners[sure], posterior.chances[sure])
 
 
 def significance(evidence: float) -> float:
@@ -75,51 +75,55 @@ def evidence_needed(placements: float) -> float:
     return float(np.log(_ODDS * placements))
 
 
-def weigh(
-    summons: Summons,
+def evaluate(
+    observe: ObservationFactory,
     guess: Transform,
     progress: Progress,
     placed: Matches | None = None,
     insist: bool = False,
-) -> Weighed:
+) -> Evaluation:
     """Follow a guess outwards from where it is right, and say how far it stands above chance.
 
     Pairs that a person has `placed` hold it, and are themselves no evidence. Unless told to
     `insist`, a guess that looks hopeless at a glance is left as it is.
     """
-    best = Weighed(guess)
+    best = Evaluation(guess)
     for posing in range(_MAX_POSINGS):
         progress.check()
         try:
-            witnesses = summons(best.guess)
-            clicks = clicks_of(placed, best.guess, witnesses)
+            observations = observe(best.guess)
+            clicks = clicks_of(placed, best.guess, observations)
             if not posing and not insist:
-                glance = hear(witnesses, glance=True)
+                glance = fit_warp(observations, glance=True)
                 if glance.evidence < _HOPELESS:
-                    return Weighed(guess, glance)
-            hearing = hear(witnesses, clicks)
-            found = Weighed(_followed(hearing), hearing)
+                    return Evaluation(guess, glance)
+            posterior = fit_warp(observations, clicks)
+            found = Evaluation(_followed(posterior), posterior)
         except FitError:
             break
-        before, best = best, max(best, found, key=lambda weighed: weighed.evidence)
-        moved_um = np.percentile(np.linalg.norm(hearing.offsets, axis=1), 95)
+        before, best = best, max(best, found, key=lambda evaluation: evaluation.evidence)
+        moved_um = np.percentile(np.linalg.norm(posterior.offsets, axis=1), 95)
         growing = best.evidence > before.evidence + max(_GROWTH * before.evidence, 1)
         if not growing or moved_um < _SETTLED_UM or (best.evidence < _HOPELESS and not insist):
             break
     return best
 
 
-def clicks_of(placed: Matches | None, guess: Transform, witnesses: Witnesses) -> Clicks | None:
-    """A person's pairs, in the terms of the witnesses."""
+def clicks_of(
+    placed: Matches | None, guess: Transform, observations: Observations
+) -> Clicks | None:
+    """A person's pairs, in the terms of the observations."""
     if placed is None or not len(placed):
         return None
-    frame = frame_of(witnesses.points, guess(witnesses.points))[0]
+    frame = frame_of(observations.points, guess(observations.points))[0]
     guessed: Array = frame.inverse(guess(placed.moving))
     flat = np.pad(placed.moving, ((0, 0), (guessed.shape[1] - placed.moving.shape[1], 0)))
     return Clicks(placed.moving, frame.inverse(placed.fixed) - guessed, guessed - flat)
 
 
-def _followed(hearing: Hearing) -> Transform:
-    witnesses = hearing.witnesses
-    smoother = Smoother(witnesses.points, witnesses.placed(hearing.offsets), 1.0, _SPLINE_CENTRES)
+def _followed(posterior: WarpPosterior) -> Transform:
+    observations = posterior.observations
+    smoother = Smoother(
+        observations.points, observations.placed(posterior.offsets), 1.0, _SPLINE_CENTRES
+    )
     return ThinPlateSpline.solve(smoother, _SPLINE_STIFFNESS)

@@ -1,4 +1,4 @@
-"""Witnesses from lists of cells: each moving cell, and the fixed ones around where it is put."""
+"""Observations from lists of cells: each moving cell, and the fixed ones around where it is put."""
 
 from copy import copy
 
@@ -8,7 +8,7 @@ import scipy
 from ...geometry.transforms.affine import require_spread
 from ...geometry.transforms.smoothing import spread_subset
 from ...model import Array, FitError
-from .witnesses import Testimony, Witnesses, frame_of
+from .observations import Likelihood, Observations, frame_of
 
 #: More cells than this add time and no certainty.
 _MAX_CELLS = 1500
@@ -25,7 +25,7 @@ _RIM = 1.5
 _DECOY_CELLS, _DECOY_NEIGHBOURS = 300, 6
 
 
-class Somata(Witnesses):
+class Somata(Observations):
     """The (n, d) `moving` centres, which a guess has `placed` among the (m, e) `fixed` ones.
 
     Raises `FitError` where there are too few.
@@ -78,7 +78,7 @@ class Somata(Witnesses):
             other._believe(scatter)
         return [self, *others]
 
-    def testify(self, offsets: Array, variance: Array) -> Testimony:
+    def likelihood(self, offsets: Array, variance: Array) -> Likelihood:
         apart = self._offsets - offsets[:, None]
         squared = (apart**2).sum(axis=2)
         ndim = offsets.shape[1]
@@ -90,9 +90,9 @@ class Somata(Witnesses):
         total = odds.sum(axis=1) + (1 - known) + 1e-12
         mean = np.einsum("nk,nke->ne", odds, apart) / total[:, None]
         spread = ((odds * squared).sum(axis=1) / ndim + (1 - known) * variance) / total
-        return Testimony(total, offsets + mean, (spread - (mean**2).mean(axis=1)).clip(0))
+        return Likelihood(total, offsets + mean, (spread - (mean**2).mean(axis=1)).clip(0))
 
-    def worth(self, offsets: Array, variance: Array, share: float) -> float:
+    def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
         ndim = offsets.shape[1]
         squared = ((self._offsets - offsets[:, None]) ** 2).sum(axis=2) + ndim * variance[:, None]
         sharp = self._free * _gaussian(squared, self.scatter_um**2, ndim) / self._chance[:, None]

@@ -1,4 +1,4 @@
-"""Where the witnesses bear a warp out, where they contradict it, and where they are silent."""
+"""Where the observations bear a warp out, where they contradict it, and where they are silent."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,15 +8,15 @@ import numpy as np
 import scipy
 
 from ...model import Array
-from .hearing import Hearing
+from .posterior import WarpPosterior
 
-#: A place is judged by as many witnesses as give these log odds where the warp is right. So a
+#: A place is judged by as many observations as give these log odds where the warp is right. So a
 #: sharp pair is judged in fine detail and a faint one coarsely, each by its own standard.
 _TELLING = 6.0
 _FEWEST, _FAINT, _MOST = 4, 16, 60
-#: No one witness outweighs several that contradict it.
+#: No one observation outweighs several that contradict it.
 _MAX_GAIN = 2.5
-#: A witness is sure only if those around it have these log odds too.
+#: An observation is sure only if those around it have these log odds too.
 _COMPANY = 1.0
 #: A guess that is off by about this much along an axis still holds.
 _SLACK_UM = 1.5
@@ -25,10 +25,10 @@ _MAX_SHARE = 0.9
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    hearing: Hearing
+    posterior: WarpPosterior
 
     def at(self, points: Array) -> Array:
-        """The log odds, from the witnesses around (..., d) points, that the warp holds there."""
+        """The log odds, from the observations around (..., d) points, that the warp holds there."""
         distance, rows = self._tree.query(points, np.arange(min(3 * self._heard, self._tree.n)) + 1)
         weights = np.exp(-((distance / self._reach_um) ** 2))
         return np.asarray((weights * self._gains[rows]).sum(axis=-1))
@@ -40,47 +40,47 @@ class Support:
         """
         support = self
         for _ in range(3):
-            hearing = support.hearing
-            around = support.at(hearing.witnesses.points) - support._gains
+            posterior = support.posterior
+            around = support.at(posterior.observations.points) - support._gains
             weights = scipy.special.expit(around - _TELLING / 2) + 1e-6
-            share = min(np.average(hearing.chances, weights=weights), _MAX_SHARE)
-            support = Support(replace(hearing, share=max(share, hearing.share)))
+            share = min(np.average(posterior.chances, weights=weights), _MAX_SHARE)
+            support = Support(replace(posterior, share=max(share, posterior.share)))
         return support
 
     def of_guess(self) -> "Support":
         """The same for the guess itself, where `at` speaks of any smooth warp near it."""
-        witnesses = self.hearing.witnesses
-        variance = np.full(len(witnesses.points), witnesses.scatter_um**2 + _SLACK_UM**2)
-        odds = witnesses.testify(np.zeros_like(self.hearing.offsets), variance).odds
-        return Support(replace(self.hearing, odds=odds))
+        observations = self.posterior.observations
+        variance = np.full(len(observations.points), observations.scatter_um**2 + _SLACK_UM**2)
+        odds = observations.likelihood(np.zeros_like(self.posterior.offsets), variance).odds
+        return Support(replace(self.posterior, odds=odds))
 
     def misses(self, points: Array) -> tuple[Array, Array]:
-        """How far the witnesses put (..., d) points from the guess, and the variance of that."""
-        hearing = self.hearing
+        """How far the observations put (..., d) points from the guess, and the variance of that."""
+        posterior = self.posterior
         distance, rows = self._tree.query(points, np.arange(min(4, self._tree.n)) + 1)
         weights = 1 / (distance**2 + 1)
         weights /= weights.sum(axis=-1, keepdims=True)
-        offsets = (weights[..., None] * hearing.offsets[rows]).sum(axis=-2)
-        variance = (weights * hearing.variance[rows]).sum(axis=-1) * hearing.offsets.shape[1]
+        offsets = (weights[..., None] * posterior.offsets[rows]).sum(axis=-2)
+        variance = (weights * posterior.variance[rows]).sum(axis=-1) * posterior.offsets.shape[1]
         return np.linalg.norm(offsets, axis=-1), variance
 
     @property
     def faintness(self) -> float:
-        """From 0 where each witness tells much, to 1 where it takes many to judge one place."""
+        """From 0 where each observation tells much, to 1 where it takes many to judge one place."""
         return min((self._heard - _FEWEST) / (_FAINT - _FEWEST), 1.0)
 
     @cached_property
     def sure(self) -> Array:
-        """Mask of the witnesses that have a partner, among others that have too."""
-        hearing = self.hearing
-        around = self.at(hearing.witnesses.points) - self._gains
-        return np.asarray((hearing.chances > 0.5) & (hearing.odds > 2) & (around > _COMPANY))
+        """Mask of the observations that have a partner, among others that have too."""
+        posterior = self.posterior
+        around = self.at(posterior.observations.points) - self._gains
+        return np.asarray((posterior.chances > 0.5) & (posterior.odds > 2) & (around > _COMPANY))
 
     @cached_property
     def _gains(self) -> Array:
-        """Each witness's log odds, from where the others alone put it."""
+        """Each observation's log odds, from where the others alone put it."""
         return np.asarray(
-            np.minimum(np.log1p(self.hearing.share * (self.hearing.odds - 1)), _MAX_GAIN)
+            np.minimum(np.log1p(self.posterior.share * (self.posterior.odds - 1)), _MAX_GAIN)
         )
 
     @cached_property
@@ -94,4 +94,4 @@ class Support:
 
     @cached_property
     def _tree(self) -> Any:
-        return scipy.spatial.KDTree(self.hearing.witnesses.points)
+        return scipy.spatial.KDTree(self.posterior.observations.points)

@@ -1,4 +1,4 @@
-"""Witnesses from images: tiles of about two cells, and how each correlates at every shift."""
+"""Observations from images: tiles of about two cells, and how each correlates at every shift."""
 
 from copy import copy
 from dataclasses import replace
@@ -14,7 +14,7 @@ from ...geometry.transforms import Transform, resample
 from ...model import Array, Grid, Image
 from ..matching.windows import sliding_sums
 from .lines import without_dark_rim, without_lines
-from .witnesses import DEPTH_WEIGHT, Testimony, Witnesses, frame_of
+from .observations import DEPTH_WEIGHT, Likelihood, Observations, frame_of
 
 #: The least and the greatest side of a tile, and how far it is shifted each way, in pixels.
 _TILE_PX, _REACH_PX = (12, 18), 10
@@ -41,7 +41,7 @@ _RIVAL_PX = 4
 _prepared: WeakKeyDictionary[Image, dict[Band | float, Image]] = WeakKeyDictionary()
 
 
-class Tiles(Witnesses):
+class Tiles(Observations):
     """`seen` is (layers, y, x) on the pixels of `own`, with a margin of `reach` pixels.
 
     Both are contrasts, with 0 for no data. Raises `FitError` where they hardly overlap.
@@ -72,7 +72,7 @@ class Tiles(Witnesses):
             vars(other).pop("_excess", None)
         return [self, *others]
 
-    def testify(self, offsets: Array, variance: Array) -> Testimony:
+    def likelihood(self, offsets: Array, variance: Array) -> Likelihood:
         # Beyond the shifts that were tried the odds are 1, so only their excess over 1 is summed.
         moments = self._sums(self._excess, offsets, variance, powers=3)
         ndim = len(self._axes)
@@ -83,9 +83,9 @@ class Tiles(Witnesses):
         )
         mean = first / odds[:, None]
         spread = (variance + second.mean(axis=1)) / odds - (mean**2).mean(axis=1)
-        return Testimony(odds, offsets + mean, spread.clip(0, 4 * variance))
+        return Likelihood(odds, offsets + mean, spread.clip(0, 4 * variance))
 
-    def worth(self, offsets: Array, variance: Array, share: float) -> float:
+    def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
         gains = np.log1p(np.float32(share) * self._excess)
         total = self._sums(gains, offsets, variance + self.scatter_um**2 / 2, powers=1).sum()
         # A pattern that repeats, such as a regular packing, agrees at other shifts as well.
@@ -138,7 +138,7 @@ class Tiles(Witnesses):
 
 
 def plane_tiles(moving: Image, fixed: Image, guess: Transform, sign: int | None = 1) -> Tiles:
-    """The witnesses of two planes. With no `sign`, either may show its cells dark on bright."""
+    """The observations of two planes. With no `sign`, either may show its cells dark on bright."""
     own = _own(moving, DETAIL)
     grid = _widened(own.grid, _REACH_PX)
     slopes = guess.jacobian(own.grid.lattice(3))
@@ -152,7 +152,7 @@ def plane_tiles(moving: Image, fixed: Image, guess: Transform, sign: int | None 
 
 
 def volume_tiles(moving: Image, other: Image, guess: Transform) -> Tiles:
-    """The witnesses of a plane in a volume's contrast."""
+    """The observations of a plane in a volume's contrast."""
     own = _own(moving, SOMATA)
     points = own.grid.lattice()
     layer = frame_of(points, guess(points))[0].linear[:, 0] * DEPTH_WEIGHT

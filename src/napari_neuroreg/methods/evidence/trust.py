@@ -1,6 +1,6 @@
 """The one map of trust: how far off a warp is at each place, by its matches and by the inputs.
 
-Matches can only tell the error where matching worked. So the witnesses of the acceptance test are
+Matches can only tell the error where matching worked. So the tiles or the cells are
 heard again under the finished warp. They say where it holds, how far off it is where it does not,
 and where nothing is known.
 """
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ...geometry.transforms import Affine, Pieces, Transform
 from ...geometry.transforms.smoothing import NEIGHBOURHOOD_UM, Smoother
 from ...model import Array
-from .hearing import Hearing
+from .posterior import WarpPosterior
 from .support import Support
 
 #: A soma's radius. With a larger error, a position no longer says which cell is meant.
@@ -48,7 +48,7 @@ class Trust:
     #: Mask of the smoother's pairs that a person placed.
     manual: Array
     #: None where there are neither images nor cells to ask.
-    hearing: Hearing | None
+    posterior: WarpPosterior | None
     #: How many placements the warp was chosen from.
     placements: float
 
@@ -66,15 +66,19 @@ class Trust:
     @cached_property
     def real(self) -> float:
         """The probability that the two inputs show the same tissue at all."""
-        if self.hearing is None:
+        if self.posterior is None:
             return 1.0
-        return float(scipy.special.expit(self.hearing.evidence - np.log(self.placements)))
+        return float(scipy.special.expit(self.posterior.evidence - np.log(self.placements)))
 
     @property
     def slight(self) -> bool:
         """Whether two images agree no better than those of two animals now and then do."""
-        hearing = self.hearing
-        return hearing is not None and hearing.witnesses.strays and hearing.evidence < _BY_ANATOMY
+        posterior = self.posterior
+        return (
+            posterior is not None
+            and posterior.observations.strays
+            and posterior.evidence < _BY_ANATOMY
+        )
 
     @cached_property
     def held_out_um(self) -> Array:
@@ -86,7 +90,7 @@ class Trust:
         points = np.asarray(points, float)
         finite = np.isfinite(points).all(axis=-1)
         error = np.full(points.shape[:-1], np.nan)
-        if len(self.held_out_um) or self.hearing is not None:
+        if len(self.held_out_um) or self.posterior is not None:
             error[finite] = self._error_um(points[finite])
         return error
 
@@ -104,10 +108,10 @@ class Trust:
             )
             wrong = np.maximum(wrong, (2 * nearness - 1).clip(0, 1))
             miss, variance = self._support.misses(points)
-            # Where the witnesses are sure, their own scatter is no error of the warp.
+            # Where the observations are sure, their own scatter is no error of the warp.
             off = np.sqrt(np.maximum(miss**2 + (1 - 2 * borne_out) * variance, 0))
             error = np.maximum(error, self.scale * off)
-            if self._support.hearing.witnesses.strays:
+            if self._support.posterior.observations.strays:
                 error += self._support.faintness * (1 - borne_out) * _ASTRAY * self.limit_um
             error += self.scale * wrong * np.minimum(_WRONG_STRAIN * gap, _MAX_WRONG_UM)
         return np.asarray(np.maximum(error, self._at_seams_um(points)))
@@ -137,31 +141,31 @@ class Trust:
 
     @cached_property
     def _support(self) -> Support | None:
-        return Support(self.hearing).by_its_best() if self.hearing else None
+        return Support(self.posterior).by_its_best() if self.posterior else None
 
     @cached_property
     def _standard(self) -> float:
         """The log odds that bear the warp out. Chance gives a few, so the pair sets its own bar."""
         assert self._support is not None
-        odds = self._support.at(self._support.hearing.witnesses.points)
+        odds = self._support.at(self._support.posterior.observations.points)
         return max(_BORNE_OUT, _OF_THE_BEST * float(np.percentile(odds, 85)))
 
     @cached_property
     def _contradicted(self) -> Any:
         """The places where the inputs speak against the warp itself."""
         assert self._support is not None
-        points = self._support.hearing.witnesses.points
+        points = self._support.posterior.observations.points
         return scipy.spatial.KDTree(points[self._support.of_guess().at(points) < -_BENEFIT])
 
     @cached_property
     def _anchors(self) -> Any:
         """The places where the warp is known to hold: a person's pairs, and matches borne out."""
         points = self.smoother.source
-        if self.hearing is not None and self._support is not None:
+        if self.posterior is not None and self._support is not None:
             real = self.real > 0.5
             least = self._standard - _BORNE_OUT
             held = self.manual | (real & (self._support.at(points) > least))
-            sure = self.hearing.witnesses.points[self._support.sure & real]
+            sure = self.posterior.observations.points[self._support.sure & real]
             sure = sure[self._support.at(sure) > least]
             points = np.vstack([points[held], sure])
         return scipy.spatial.KDTree(points)

@@ -72,14 +72,14 @@ class Matcher:
 
     def match(self, guess: Transform) -> Matches:
         pair = self.posed(guess)
-        own, other = spread(self.features, (pair.moving, pair.fixed))
-        best, fit = self._round(own, other, pair)
+        moving, fixed = spread(self.features, (pair.moving, pair.fixed))
+        best, fit = self._round(moving, fixed, pair)
         for done in range(1, _MAX_ROUNDS):
-            if fit is None or _settled(guess, fit, pair.grid.to_um(own.pixels)):
+            if fit is None or _settled(guess, fit, pair.grid.to_um(moving.pixels)):
                 break
             self.progress.update(done / _MAX_ROUNDS)
             pair = self.posed(fit)
-            found, refit = self._round(own, self.features(pair.fixed), pair)
+            found, refit = self._round(moving, self.features(pair.fixed), pair)
             if found.kept.sum() <= best.kept.sum():
                 break
             guess, best, fit = fit, found, refit
@@ -92,23 +92,23 @@ class Matcher:
         networks = self.networks
         return extract(contrast(plane), networks.superpoint, networks.backbone, self.progress)
 
-    def propose(self, own: Features, other: Features, pair: PosedPair) -> Matches:
+    def propose(self, moving: Features, fixed: Features, pair: PosedPair) -> Matches:
         """LightGlue's matches, with both ends in µm of the pair's grid."""
-        rows, columns, score = pair_features(self.networks.glue, own, other, self.progress)
+        rows, columns, score = pair_features(self.networks.glue, moving, fixed, self.progress)
         to_um = pair.grid.to_um
-        return Matches.proposed(to_um(own.pixels[rows]), to_um(other.pixels[columns]), score)
+        return Matches.proposed(to_um(moving.pixels[rows]), to_um(fixed.pixels[columns]), score)
 
     def verify(self, matches: Matches) -> Matches:
         return verified(self.networks.gccm, matches, self.seed, self.progress)
 
     def _round(
-        self, own: Features, other: Features, pair: PosedPair
+        self, moving: Features, fixed: Features, pair: PosedPair
     ) -> tuple[Matches, Transform | None]:
         """Verified matches and their rough fit; or all pruned, and None, if chance does as well."""
         # GCCM judges them on the posed grid, where the bend known so far is undone.
-        posed = self.verify(self.propose(own, other, pair))
+        posed = self.verify(self.propose(moving, fixed, pair))
         found = replace(posed, fixed=pair.guess(posed.fixed))
-        kept, keypoints = found[found.kept], min(len(own), len(other))
+        kept, keypoints = found[found.kept], min(len(moving), len(fixed))
         clump = min(_CHANCE_MATCHES, keypoints * _MAX_CHANCE_SHARE)
         if len(kept) > max(MIN_MATCHES, clump, _CHANCE_SHARE * keypoints):
             with suppress(FitError):

@@ -1,4 +1,4 @@
-"""The matches of two planes, held to the sightings that the placement was accepted by."""
+"""The matches of two planes, held to the inliers that the placement was accepted by."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -12,17 +12,17 @@ from ...geometry.transforms.tears import find_tears
 from ...model import Array, FitError, Grid, Image, Matches, Progress, Settings, State
 from .correlation import match_correlation, matches_at
 
-#: A match agrees with a sighting if the step between them is as expected to within this many µm,
-#: plus this share of its length. It is compared with so many sightings, up to so far away.
+#: A match agrees with an inlier if the step between them is as expected to within this many µm,
+#: plus this share of its length. It is compared with so many inliers, up to so far away.
 _TOLERANCE_UM, _STRAIN = 6.0, 0.25
 _NEAREST, _REACH_UM = 6, 60.0
-#: A sighting is met if two of the three nearest matches agree with it by this stricter measure.
+#: An inlier is met if two of the three nearest matches agree with it by this stricter measure.
 #: Matches between unlike stains stay on their keypoints, and are often right but not that exact.
 _EXACT_UM, _EXACT_STRAIN = 3.0, 0.1
-#: A matcher has done its job if it meets the first share of the sightings, and has found mere
+#: A matcher has done its job if it meets the first share of the inliers, and has found mere
 #: clumps of chance matches under the second.
 _ENOUGH, _LEAST = 0.6, 0.3
-#: A sighting is added as a match where there is none within this distance.
+#: An inlier is added as a match where there is none within this distance.
 _HOLE_UM = 36.0
 #: Between two pieces, points this far apart are tried with the map of each, in a window of this
 #: width and reach. One counts if it scores this share of what is usual, and the other less of it.
@@ -38,20 +38,20 @@ def match_planes(
     settings: Settings,
     progress: Progress,
 ) -> tuple[Matches, str]:
-    """The matches of all pieces of the field, each from its guess and sightings; and the method."""
-    seen = np.vstack([sightings.moving for _, sightings in pieces])
-    owners = np.repeat(np.arange(len(pieces)), [len(sightings) for _, sightings in pieces])
+    """The matches of all pieces of the field, each from its guess and inliers; and the method."""
+    seen = np.vstack([inliers.moving for _, inliers in pieces])
+    owners = np.repeat(np.arange(len(pieces)), [len(inliers) for _, inliers in pieces])
 
     def in_piece(matches: Matches, number: int) -> Matches:
-        """By the vote of the sightings around: each piece has a few in the others by chance."""
+        """By the vote of the inliers around: each piece has a few in the others by chance."""
         if len(pieces) == 1:
             return matches
         rows = scipy.spatial.KDTree(seen).query(matches.moving, min(_NEAREST + 1, len(seen)))[1]
         return matches[(owners[rows] == number).mean(axis=1) > 0.5]
 
     parts, methods, sure = [], [], []
-    for number, (guess, sightings) in enumerate(pieces):
-        sure.append(in_piece(sightings, number))
+    for number, (guess, inliers) in enumerate(pieces):
+        sure.append(in_piece(inliers, number))
         matches, used = _matched(moving, fixed, guess, sure[-1], method, settings, progress)
         parts.append(in_piece(matches, number))
         methods.append(used)
@@ -62,9 +62,9 @@ def match_planes(
         )
     matches = reduce(Matches.extended, parts)
     if settings.method != "learned":
-        sightings = reduce(Matches.extended, sure)
-        gap = scipy.spatial.KDTree(matches.moving[matches.kept]).query(sightings.moving)[0]
-        matches = matches.extended(sightings[gap > _HOLE_UM])
+        inliers = reduce(Matches.extended, sure)
+        gap = scipy.spatial.KDTree(matches.moving[matches.kept]).query(inliers.moving)[0]
+        matches = matches.extended(inliers[gap > _HOLE_UM])
     with suppress(FitError):
         for _ in range(_SEAM_ROUNDS):
             count, matches = len(matches), _up_to_seams(moving, fixed, matches)
@@ -113,18 +113,18 @@ def _matched(
     moving: Image,
     fixed: Image,
     guess: Transform,
-    sightings: Matches,
+    inliers: Matches,
     method: str,
     settings: Settings,
     progress: Progress,
 ) -> tuple[Matches, str]:
-    """By the first matcher that does its job, or else by the sightings themselves."""
+    """By the first matcher that does its job, or else by the inliers themselves."""
     options = []
     if method == "learned":
         from .learned import match_learned
 
         found = match_learned(moving, fixed, guess, settings, progress)
-        options.append((*_held_to(found, sightings, needs_sighting=False), "learned"))
+        options.append((*_held_to(found, inliers, needs_inlier=False), "learned"))
         if settings.method == "learned":
             matches, share, _ = options[0]
             if share < _LEAST:
@@ -133,28 +133,28 @@ def _matched(
     if not options or options[0][1] < _ENOUGH:
         # Such as for an activity image of filled discs, beside a stain that shows rings.
         found = match_correlation(moving, fixed, guess, progress)
-        options.append((*_held_to(found, sightings, needs_sighting=True), "correlation"))
+        options.append((*_held_to(found, inliers, needs_inlier=True), "correlation"))
     matches, share, used = max(options, key=lambda option: option[1])
-    if share < _ENOUGH and len(sightings) > matches.kept.sum():
-        return sightings, "correlation"
+    if share < _ENOUGH and len(inliers) > matches.kept.sum():
+        return inliers, "correlation"
     return matches, used
 
 
-def _held_to(matches: Matches, sightings: Matches, needs_sighting: bool) -> tuple[Matches, float]:
-    """With those pruned that the sightings contradict, and the share of these that is met.
+def _held_to(matches: Matches, inliers: Matches, needs_inlier: bool) -> tuple[Matches, float]:
+    """With those pruned that the inliers contradict, and the share of these that is met.
 
-    Correlation finds a peak in any window, so its matches also need a sighting to speak for them.
+    Correlation finds a peak in any window, so its matches also need an inlier to speak for them.
     """
     try:
-        back = Affine.fit(sightings.moving, sightings.fixed).inverse
+        back = Affine.fit(inliers.moving, inliers.fixed).inverse
     except FitError:
         return matches, float(matches.kept.any())
-    miss, distance = _compared(matches, sightings, back, _NEAREST)
+    miss, distance = _compared(matches, inliers, back, _NEAREST)
     agreed = (miss < _TOLERANCE_UM + _STRAIN * distance).any(axis=1)
-    wrong = ~agreed & (needs_sighting | (np.isfinite(miss).sum(axis=1) >= _NEAREST // 2))
+    wrong = ~agreed & (needs_inlier | (np.isfinite(miss).sum(axis=1) >= _NEAREST // 2))
     matches = replace(matches, consistency=np.where(wrong, 0.0, matches.consistency))
     matches = matches.with_state(matches.ids[wrong], State.PRUNED)
-    miss, distance = _compared(sightings, matches[matches.kept], back, 3)
+    miss, distance = _compared(inliers, matches[matches.kept], back, 3)
     return matches, float(np.mean((miss < _EXACT_UM + _EXACT_STRAIN * distance).sum(axis=1) >= 2))
 
 
@@ -167,6 +167,6 @@ def _compared(asked: Matches, others: Matches, back: Transform, count: int) -> t
         return np.empty((len(asked), 0)), np.empty((len(asked), 0))
     ranks = np.arange(min(count, len(others))) + 1
     distance, rows = scipy.spatial.KDTree(others.moving).query(asked.moving, ranks)
-    own, other = (back(pairs.fixed) - pairs.moving for pairs in (asked, others))
-    miss = np.linalg.norm(other[rows] - own[:, None], axis=2)
+    moving, fixed = (back(pairs.fixed) - pairs.moving for pairs in (asked, others))
+    miss = np.linalg.norm(fixed[rows] - moving[:, None], axis=2)
     return np.where(distance < _REACH_UM, miss, np.inf), distance

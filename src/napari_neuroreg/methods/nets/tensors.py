@@ -13,15 +13,14 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
-def reduced_precision(device: torch.device, small: bool = False) -> AbstractContextManager[object]:
+def reduced_precision(device: torch.device) -> AbstractContextManager[object]:
     """Train in bfloat16 where the hardware has it; elsewhere it would be emulated, and slower.
 
     No answer may be computed in it, since it would then depend on the processor.
-    A CPU compiles a bfloat16 kernel for each new shape, which `small` products do not repay.
     """
     if device.type not in ("cuda", "cpu"):
         return nullcontext()
-    fast = has_bfloat16(device) and not (small and device.type == "cpu")
+    fast = has_bfloat16(device)
     # Inside `full_precision`, torch would keep its rounded copies of weights that have since moved.
     return torch.autocast(device.type, torch.bfloat16, enabled=fast, cache_enabled=False)
 

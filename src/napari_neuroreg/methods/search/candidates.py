@@ -114,11 +114,11 @@ class PatchSearch:
 
 
 def _co_occurring(
-    own: Array, other: Array, chance: Array, score: Array, scales: Array
+    moving: Array, fixed: Array, chance: Array, score: Array, scales: Array
 ) -> Candidates:
     """The pairs that most of the best patches hold. The patches come best first."""
     patch, place = np.nonzero(chance > 0.5)
-    pairs = np.column_stack([own[patch, place], other[patch, place]])
+    pairs = np.column_stack([moving[patch, place], fixed[patch, place]])
     pairs, first, which = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
     weight = score - score.min() + 1
     votes = np.bincount(which.ravel(), weight[patch] * chance[patch, place], len(pairs))

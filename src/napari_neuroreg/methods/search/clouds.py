@@ -66,9 +66,9 @@ def restrained_fit(
     """
     share = (weights / weights.sum(axis=-1, keepdims=True))[..., None]
     own_mean, other_mean = (share * source).sum(axis=-2), (share * target).sum(axis=-2)
-    own, other = source - own_mean[..., None, :], target - other_mean[..., None, :]
-    weighted = np.swapaxes(share * own, -1, -2)
-    spread, moments = weighted @ own, np.swapaxes(weighted @ other, -1, -2)
+    moving, fixed = source - own_mean[..., None, :], target - other_mean[..., None, :]
+    weighted = np.swapaxes(share * moving, -1, -2)
+    spread, moments = weighted @ moving, np.swapaxes(weighted @ fixed, -1, -2)
     size = np.trace(spread, axis1=-2, axis2=-1)[..., None, None] + 1e-9
     turn = nearest_turn(moments)
     similarity = turn * (turn * moments).sum(axis=(-1, -2), keepdims=True) / size

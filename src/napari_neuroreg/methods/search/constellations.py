@@ -141,37 +141,37 @@ class _Trials:
         return _Trials(*(getattr(self, column.name)[rows] for column in fields(self)))
 
 
-def _grown(own: _List, other: _List, bases: Array) -> Constellation:
+def _grown(moving: _List, fixed: _List, bases: Array) -> Constellation:
     """The best placement that starts from one of the numbered bases."""
     first, rank = np.divmod(bases, len(_BASE_RANKS))
-    second = own.neighbours[
-        first, np.minimum(np.take(_BASE_RANKS, rank), own.neighbours.shape[1]) - 1
+    second = moving.neighbours[
+        first, np.minimum(np.take(_BASE_RANKS, rank), moving.neighbours.shape[1]) - 1
     ]
-    middles = (own.points[first] + own.points[second]) / 2
-    around = own.nearest(middles, min(_RINGS[-1][0] + 2, len(own.points)))[1]
+    middles = (moving.points[first] + moving.points[second]) / 2
+    around = moving.nearest(middles, min(_RINGS[-1][0] + 2, len(moving.points)))[1]
     ends = np.column_stack([first, second])
     rest = np.argsort((around[..., None] == ends[:, None]).any(axis=2), axis=1, kind="stable")
     order = np.hstack([ends, np.take_along_axis(around, rest, axis=1)[:, :-2]])
-    offsets = own.points[order] - middles[:, None]
+    offsets = moving.points[order] - middles[:, None]
 
-    parts = [_passing(other, base, z) for base, z in enumerate(offsets)]
+    parts = [_passing(fixed, base, z) for base, z in enumerate(offsets)]
     trials = _Trials(
         *(np.concatenate([getattr(p, c.name) for p in parts]) for c in fields(_Trials))
     )
     for count, share in _RINGS:
         if trials.partners.shape[1] < order.shape[1]:
-            trials = _with_ring(trials, offsets[trials.base, : count + 2], other)
+            trials = _with_ring(trials, offsets[trials.base, : count + 2], fixed)
             going_on = max(round(share * len(trials.base)), _RIVALS)
             trials = trials[np.argsort(-trials.evidence, kind="stable")[:going_on]]
     if not len(trials.base):
         return Constellation()
     paired = trials.chances[0] > 0.5
     try:
-        require_spread(other.tree.data[trials.partners[0, paired]])
-        require_spread(own.tree.data[order[trials.base[0]][paired]])
+        require_spread(fixed.tree.data[trials.partners[0, paired]])
+        require_spread(moving.tree.data[order[trials.base[0]][paired]])
     except FitError:
         return Constellation()
-    rows = own.rows[order[trials.base[0]][paired]], other.rows[trials.partners[0, paired]]
+    rows = moving.rows[order[trials.base[0]][paired]], fixed.rows[trials.partners[0, paired]]
     return Constellation(*rows, float(trials.evidence[0]))
 
 

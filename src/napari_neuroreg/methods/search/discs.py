@@ -15,7 +15,6 @@ from torch.nn.functional import grid_sample
 from ...geometry.bands import DETAIL, SOMATA, Band
 from ...model import Array, Image, Progress
 from ...model.cores import spread
-from ..nets.tensors import reduced_precision
 
 #: Fixed size over moving size. Tissue shrinks by 10-20%; the rest allows for rough pixel sizes.
 SCALE_RANGE = (0.6, 1.5)
@@ -133,10 +132,8 @@ class DiscMatcher:
 
         def scored(rows: slice) -> torch.Tensor:
             progress.check()
-            # These scores only pick the hits, which `_posed` then scores in full precision.
-            with reduced_precision(self._device, small=len(blobs) < _BATCH):
-                templates = self._templates[rows]
-                scores = [[self._best_scores(t, batch) for t in templates] for batch in batches]
+            templates = self._templates[rows]
+            scores = [[self._best_scores(t, batch) for t in templates] for batch in batches]
             return torch.cat(list(map(torch.stack, scores)), 1)
 
         scores = torch.cat(spread(scored, self._pieces(len(self._templates), _TEMPLATES_AT_ONCE)))
@@ -172,7 +169,7 @@ class DiscMatcher:
         odd, even = torch.bmm(template, discs).view(2, self._kind.harmonics, -1)
         waves = self._waves[: len(self._angles) // 2].chunk(2, dim=1)
         scores = (waves[0] @ odd).abs_()
-        return scores.addmm_(waves[1].to(scores.dtype), even).view(-1, discs.shape[2]).amax(0)
+        return scores.addmm_(waves[1], even).view(-1, discs.shape[2]).amax(0)
 
     def _discs(self, image: Image, data: torch.Tensor, centres: Array, axes: Array) -> torch.Tensor:
         """(harmonics, 2 * rings, n): unit-length descriptors, real parts before imaginary."""

@@ -24,11 +24,11 @@ def overlapping(moving: Side, fixed: Side, guess: Transform) -> tuple[Array, Arr
     low, high = fixed.field.bounds
     shared = ((placed > low - _MARGIN_UM) & (placed < high + _MARGIN_UM)).all(axis=1)
     shared |= not shared.any()
-    own, other = (
+    moving_box, fixed_box = (
         np.array([part.min(axis=0) - margin_um, part.max(axis=0) + margin_um])
         for part in (points[shared], placed[shared])
     )
-    return own, other
+    return moving_box, fixed_box
 
 
 def with_matched_volume(side: Side, bounds: Array, progress: Progress) -> Side:

@@ -13,12 +13,12 @@ class Placement:
     guess: Transform
     pose: Pose
     #: The pairs that bear it out.
-    sightings: Matches | None = None
+    inliers: Matches | None = None
 
     @classmethod
     def over(
-        cls, field: Grid, guess: Transform, significance: float, sightings: Matches | None = None
+        cls, field: Grid, guess: Transform, significance: float, inliers: Matches | None = None
     ) -> "Placement":
         points = field.lattice()
         affine = Affine.fit(points, guess(points))
-        return cls(guess, Pose(affine.linear, affine.shift, significance), sightings)
+        return cls(guess, Pose(affine.linear, affine.shift, significance), inliers)

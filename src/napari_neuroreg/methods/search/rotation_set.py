@@ -5,7 +5,6 @@ cell. A set in which all agree is a turn of the one side, with or without a mirr
 a maximum clique, found by branch and bound with sets held as the bits of an integer.
 """
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +12,8 @@ from scipy.spatial.distance import cdist
 
 from ...model import Array, Progress
 
-#: Branches between two looks at the clock.
-_BRANCHES_PER_CHECK = 64
+#: A laptop bounds about this many pairs in a second.
+_STEPS_PER_SECOND = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,41 +27,43 @@ class Branch:
 
 def agreement(moving: Array, fixed: Array, pairs: Array, tolerance_um: float) -> Array:
     """(c, c): which of the (c, 2) `pairs`, rows of `moving` and `fixed` points, agree."""
-    own, other = moving[pairs[:, 0]], fixed[pairs[:, 1]]
+    moving_ends, fixed_ends = moving[pairs[:, 0]], fixed[pairs[:, 1]]
     distinct = (pairs[:, None] != pairs[None]).all(axis=2)
-    return np.asarray(distinct & (np.abs(cdist(own, own) - cdist(other, other)) <= tolerance_um))
+    return np.asarray(
+        distinct
+        & (np.abs(cdist(moving_ends, moving_ends) - cdist(fixed_ends, fixed_ends)) <= tolerance_um)
+    )
 
 
 def maximum_rotation_set(agree: Array, seconds: float, progress: Progress) -> tuple[Array, bool]:
     """The rows of the largest set that all `agree`, and whether none larger can exist.
 
-    After `seconds`, the best so far is given, unproved.
+    After as many steps as take a laptop about `seconds`, the best so far is given, unproved. The
+    clock is never read, so the answer is the same on every machine.
     """
-    deadline = time.monotonic() + seconds
     best = _greedy(agree)
     order = _worth_trying(agree, len(best))
     packed = np.packbits(agree[np.ix_(order, order)], axis=1, bitorder="little")
     friends = [int.from_bytes(row.tobytes(), "little") for row in packed]
 
     everyone = (1 << len(order)) - 1
-    path, left, branches = [Branch((), _bounded(everyone, friends))], [everyone], 0
+    path, left, steps = [Branch((), _bounded(everyone, friends))], [everyone], 0
     while path:
         chosen, options = path[-1].chosen, path[-1].options
         if not options or len(chosen) + options[-1][1] <= len(best):
             path.pop()
             left.pop()
             continue
-        if branches % _BRANCHES_PER_CHECK == 0:
-            progress.check()
-            if time.monotonic() >= deadline:
-                return np.sort(best), False
-        branches += 1
+        progress.check()
+        if steps >= seconds * _STEPS_PER_SECOND:
+            return np.sort(best), False
         pair = options.pop()[0]
         left[-1] ^= 1 << pair
         if len(chosen) >= len(best):
             best = order[[*chosen, pair]]
         left.append(left[-1] & friends[pair])
         path.append(Branch((*chosen, pair), _bounded(left[-1], friends)))
+        steps += 1 + len(path[-1].options)
     return np.sort(best), True
 
 

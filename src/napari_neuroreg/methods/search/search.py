@@ -51,36 +51,36 @@ class DiscSearch:
         require_plausible(fixed, "fixed")
         self._discs, self._settings, self._progress = discs, settings, progress
         if fixed.ndim == 2:
-            self.other, self.own = spread(discs.band.of_plane, (fixed, moving))
+            self.fixed, self.moving = spread(discs.band.of_plane, (fixed, moving))
         else:
-            self.other, self.own = search_volume(fixed, progress), discs.band.of_plane(moving)
+            self.fixed, self.moving = search_volume(fixed, progress), discs.band.of_plane(moving)
         most = _MAX_ANCHORS if thorough else _ANCHORS
-        count = np.clip(_ANCHORS * np.prod(self.own.grid.size_um / 500), _ANCHORS, most)
+        count = np.clip(_ANCHORS * np.prod(self.moving.grid.size_um / 500), _ANCHORS, most)
         narrowest_um = min(moving.grid.size_um.min(), np.sort(fixed.grid.size_um)[-2])
         count *= narrowest_um >= MIN_FIELD_UM
-        self._anchors = find_blobs(self.own, int(count), _ANCHORS_APART_UM, discs.blob_um)
-        size = np.prod(self.other.grid.size_um / 1000)
+        self._anchors = find_blobs(self.moving, int(count), _ANCHORS_APART_UM, discs.blob_um)
+        size = np.prod(self.fixed.grid.size_um / 1000)
         self._counts = [int(max(per * size, least)) for per, least in _PASSES[fixed.ndim]]
 
     def passes(
-        self, own_axes: Array = _UNSTRETCHED, other_axes: Array = _UNSTRETCHED
+        self, moving_axes: Array = _UNSTRETCHED, fixed_axes: Array = _UNSTRETCHED
     ) -> Iterator[list[Transform]]:
         """The best guesses after each pass. The (2, 2) axes turn a side's discs into ellipses."""
         if not len(self._anchors):
             return
-        views = [(self.other, [other_axes])]
-        if self.other.ndim == 3:
+        views = [(self.fixed, [fixed_axes])]
+        if self.fixed.ndim == 3:
             views = [
                 (
-                    seen_along(self.other, normal, self._progress),
+                    seen_along(self.fixed, normal, self._progress),
                     [
-                        axes @ other_axes
+                        axes @ fixed_axes
                         for axes in orientations(normal, self._settings.max_tilt_deg)
                     ],
                 )
                 for normal in search_normals(self._settings)
             ]
-        searches = [self._in_view(view, planes, own_axes) for view, planes in views]
+        searches = [self._in_view(view, planes, moving_axes) for view, planes in views]
         while found := [
             guesses for search in searches if (guesses := next(search, None)) is not None
         ]:
@@ -89,7 +89,9 @@ class DiscSearch:
     def _in_view(self, view: Image, planes: list[Array], axes: Array) -> Iterator[list[Transform]]:
         blobs = find_blobs(view, self._counts[-1], blur_um=self._discs.blob_um)
         hits: list[Hits] = []
-        matcher_on = cache(partial(DiscMatcher, self.own, self._anchors, axes, view, self._discs))
+        matcher_on = cache(
+            partial(DiscMatcher, self.moving, self._anchors, axes, view, self._discs)
+        )
         for start, stop in zip([0, *self._counts], self._counts, strict=False):
             if not len(some := blobs[start:stop]):
                 return

@@ -34,14 +34,16 @@ def follow_surface(
     moving: Image, volume: Image, guess: Transform, progress: Progress
 ) -> tuple[Transform, float, float | None]:
     """A closer map into the volume, the best thickness of its slab, and its error in depth."""
-    own, other = SOMATA.of_plane(moving), search_volume(volume, progress)
+    moving_contrast, fixed_contrast = SOMATA.of_plane(moving), search_volume(volume, progress)
     normal, depth_error_um = Placement.over(moving.grid, guess, 0.0).pose.normal, None
     for sizes in progress.each(_ROUNDS):
         try:
-            guess, depth_error_um = _followed(own, other, guess, normal, *sizes)
+            guess, depth_error_um = _followed(
+                moving_contrast, fixed_contrast, guess, normal, *sizes
+            )
         except FitError:
             break
-    return guess, _best_thickness(own, other, guess, normal), depth_error_um
+    return guess, _best_thickness(moving_contrast, fixed_contrast, guess, normal), depth_error_um
 
 
 def slab_along(
@@ -65,8 +67,8 @@ def slab_along(
 
 
 def _followed(
-    own: Image,
-    other: Image,
+    moving: Image,
+    fixed: Image,
     guess: Transform,
     normal: Array,
     window_um: float,
@@ -75,18 +77,20 @@ def _followed(
     step_um: float,
 ) -> tuple[Transform, float | None]:
     """A closer guess, from where windows correlate best in 3D, and its held-out error in depth."""
-    pixel_um = own.spacing[0]
-    stack = _stack(own, other, guess, normal, depth_um + 2 * _LAYER_UM)
+    pixel_um = moving.spacing[0]
+    stack = _stack(moving, fixed, guess, normal, depth_um + 2 * _LAYER_UM)
     stack = blur(stack, (_BLEND_UM / _LAYER_UM, 0, 0))[2:-2]
-    step = max(step_um / pixel_um, np.sqrt(own.data.size / _MAX_WINDOWS))
-    centres = structured_points(blur(own.data, 1.0) * stack.any(axis=0), round(step))
+    step = max(step_um / pixel_um, np.sqrt(moving.data.size / _MAX_WINDOWS))
+    centres = structured_points(blur(moving.data, 1.0) * stack.any(axis=0), round(step))
     if not len(centres):
         raise FitError("The field lies outside the volume.")
     half, reach = round(window_um / pixel_um / 2), round(reach_um / pixel_um)
-    offsets, score = peaks(correlation_maps(own.data, stack, centres, centres, half, reach))
+    offsets, score = peaks(correlation_maps(moving.data, stack, centres, centres, half, reach))
     found = score > max(_WEAK * np.percentile(score, 85), 0)
-    targets = guess(own.grid.to_um(centres + offsets[:, 1:])) + _LAYER_UM * offsets[:, :1] * normal
-    matches = Matches.proposed(own.grid.to_um(centres), targets)[found]
+    targets = (
+        guess(moving.grid.to_um(centres + offsets[:, 1:])) + _LAYER_UM * offsets[:, :1] * normal
+    )
+    matches = Matches.proposed(moving.grid.to_um(centres), targets)[found]
     matches, closer = prune_outliers(matches, pixel_um, _SHARED * window_um)
     kept = matches[matches.kept]
     depths = Smoother(kept.moving, kept.fixed @ normal[:, None], centres=100)
@@ -94,19 +98,19 @@ def _followed(
     return closer, float(np.nanmedian(missed)) if np.isfinite(missed).any() else None
 
 
-def _best_thickness(own: Image, other: Image, guess: Transform, normal: Array) -> float:
+def _best_thickness(moving: Image, fixed: Image, guess: Transform, normal: Array) -> float:
     """The thickness whose projection correlates best with the two-photon image."""
-    stack = _stack(own, other, guess, normal, _THICKNESSES_UM[-1] / 2)
+    stack = _stack(moving, fixed, guess, normal, _THICKNESSES_UM[-1] / 2)
     distance = np.abs(np.arange(len(stack)) - len(stack) // 2) * _LAYER_UM
     scores = []
     for thickness_um in _THICKNESSES_UM:
         projected = stack[distance <= thickness_um / 2].sum(axis=0)
-        scores.append((projected * own.data).sum() / max(np.linalg.norm(projected), 1e-9))
+        scores.append((projected * moving.data).sum() / max(np.linalg.norm(projected), 1e-9))
     return _THICKNESSES_UM[int(np.argmax(scores))]
 
 
-def _stack(own: Image, other: Image, guess: Transform, normal: Array, depth_um: float) -> Array:
+def _stack(moving: Image, fixed: Image, guess: Transform, normal: Array, depth_um: float) -> Array:
     """(depth, y, x): the volume's contrast on the moving pixels, at depths around the guess."""
-    grid = own.grid.stacked(depth_um, _LAYER_UM)
+    grid = moving.grid.stacked(depth_um, _LAYER_UM)
     # Every layer of nodes is the same but for its depth.
-    return resample(other, lambda at: guess(at[0, ..., 1:]) + at[..., :1] * normal, grid, fill=0)
+    return resample(fixed, lambda at: guess(at[0, ..., 1:]) + at[..., :1] * normal, grid, fill=0)

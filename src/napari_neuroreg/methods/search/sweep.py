@@ -24,36 +24,36 @@ _BY_HAND = (-0.26, 0.16), (-0.14, 0.14)
 _SAME_UM = 25.0
 
 
-def swept(own: Image, other: Image, guess: Transform, count: int) -> list[Transform]:
-    """The best `count` changes of a guess from the contrast `own` into `other`, plane or volume."""
+def swept(moving: Image, fixed: Image, guess: Transform, count: int) -> list[Transform]:
+    """The best `count` changes of a guess from one contrast into another, plane or volume."""
     # One sweep strains a wide field too little to undo a wrong size or turn.
-    step = 3 * _EDGE_UM / own.grid.size_um.max()
+    step = 3 * _EDGE_UM / moving.grid.size_um.max()
     sizes, turns = (step * np.arange(np.ceil(low / step), high / step) for low, high in _BY_HAND)
-    middle, found = own.grid.bounds.mean(axis=0), []
+    middle, found = moving.grid.bounds.mean(axis=0), []
     for size, turn in itertools.product(sizes, turns):
         linear = np.exp(size) * np.array(
             [[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]
         )
         start = Chain((Affine(linear, middle - linear @ middle), guess))
-        found += _around(own, other, start, count)
+        found += _around(moving, fixed, start, count)
     return [closer for _, closer in sorted(found, key=lambda scored: -scored[0])[:count]]
 
 
 def _around(
-    own: Image, other: Image, guess: Transform, count: int
+    moving: Image, fixed: Image, guess: Transform, count: int
 ) -> list[tuple[float, Transform]]:
-    pixel_um, size_um = own.spacing[0], own.grid.size_um
+    pixel_um, size_um = moving.spacing[0], moving.grid.size_um
     edge_um = np.minimum(_EDGE_UM, _MAX_STRAIN * size_um / 2)
     shift, slack = round(_SHIFT_UM / pixel_um), int(edge_um.sum() / pixel_um) + 1
     half = round(max(_NARROWEST_UM, size_um.max() / _WINDOWS) / pixel_um / 2)
-    axes = (np.arange(min(half, size // 2), size, 2 * half) for size in own.grid.shape)
+    axes = (np.arange(min(half, size // 2), size, 2 * half) for size in moving.grid.shape)
     centres = np.array(list(itertools.product(*axes)))
 
     reach = shift + slack
-    low, high = own.grid.bounds
+    low, high = moving.grid.bounds
     wide = Grid.spanning(low - reach * pixel_um, high + reach * pixel_um, pixel_um)
-    seen = resample(other, guess, wide, fill=0)
-    maps = correlation_maps(own.data, seen, centres, centres + reach, half, reach)
+    seen = resample(fixed, guess, wide, fill=0)
+    maps = correlation_maps(moving.data, seen, centres, centres + reach, half, reach)
     shifts = squares_of(maps, 2 * shift + 1)
 
     steps = np.linspace(-1, 1, _STEPS)
@@ -62,12 +62,12 @@ def _around(
     )
     middle = (low + high) / 2
     totals = np.zeros((len(slopes), *shifts.shape[-2:]), np.float32)
-    for window, point in zip(shifts, own.grid.to_um(centres) - middle, strict=True):
+    for window, point in zip(shifts, moving.grid.to_um(centres) - middle, strict=True):
         totals += window[*(np.rint(slopes @ point / pixel_um).astype(int) + slack).T]
 
     best = totals.reshape(len(slopes), -1).argmax(axis=1)
     moves = (np.column_stack(np.divmod(best, 2 * shift + 1)) - shift) * pixel_um
-    corners = (own.grid.lattice(2) - middle) @ slopes.swapaxes(1, 2) + moves[:, None]
+    corners = (moving.grid.lattice(2) - middle) @ slopes.swapaxes(1, 2) + moves[:, None]
     scores, found = totals.max(axis=(1, 2)), list[tuple[float, Transform]]()
     while len(found) < count and np.isfinite(scores.max()):
         row = scores.argmax()

@@ -16,7 +16,7 @@ from ...model import Array, Matches, Progress, Settings, Side
 from ...model.identities import Identities
 from .assessment import Quality
 from .kinds import JobKind
-from .witnessing import heard
+from .validation import validated
 
 #: A pair that a person placed outweighs this many automatic ones around it.
 _MANUAL_WEIGHT = 10.0
@@ -66,13 +66,13 @@ class Fit:
     @cached_property
     def quality(self) -> Quality:
         moving, fixed, kept = self.moving, self.fixed, self.matches[self.matches.kept]
-        hearing = heard(
+        posterior = validated(
             moving, fixed, self.kind, self.transform, kept[kept.manual], lambda: self._cells_placed
         )
         by_hand = self.by_hand or kept.manual.sum() >= self.kind.seed_pairs
         placements = BY_HAND if by_hand else placements_in(moving.field, fixed.field)
         trust = Trust(
-            self._smoother, self._stiffness, self.transform, kept.manual, hearing, placements
+            self._smoother, self._stiffness, self.transform, kept.manual, posterior, placements
         )
         side = replace(moving, grid=moving.field) if moving.cells_only else moving
         return Quality(trust, side, replace(kept, fixed=self.pairs[1]))

@@ -61,8 +61,8 @@ def identify(
     candidates = layout.candidates()
     images = moving_side.image, fixed_side.image
     odds = pair_odds(layout, candidates, _traits(quality, images, moving, near, flat, candidates))
-    for own, other in _rejected(matches, moving, near):
-        odds[own, candidates[own] == other] = 0
+    for moving_row, fixed_row in _rejected(matches, moving, near):
+        odds[moving_row, candidates[moving_row] == fixed_row] = 0
     error_um = np.nan_to_num(quality.expected_error_um(moving.centres), nan=np.inf)
     trust = expit((1 - error_um / limit_um) / _SOFTNESS)
     # A partner that lies just within the rim is as sure as any; only its absence is in doubt.
@@ -123,8 +123,10 @@ def _traits(
     linear = Affine.fit(source, quality.smoother.target).linear
     traits = []
     if np.isfinite(moving.radii).any() and np.isfinite(fixed.radii).any():
-        own, other = (np.log(cells.radii / np.nanmedian(cells.radii)) for cells in (moving, fixed))
-        difference = np.abs(other[candidates] - own[:, None])
+        moving_size, fixed_size = (
+            np.log(cells.radii / np.nanmedian(cells.radii)) for cells in (moving, fixed)
+        )
+        difference = np.abs(fixed_size[candidates] - moving_size[:, None])
         traits.append(-np.nan_to_num(difference, nan=0.2).clip(0, 1))
     first, second = images
     if first is not None and second is not None and moving.ndim == 2:

@@ -9,7 +9,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...geometry.transforms import Transform
-from ...methods.evidence.acceptance import Summons, Weighed, evidence_needed, placements_in, weigh
+from ...methods.evidence.acceptance import (
+    Evaluation,
+    ObservationFactory,
+    evaluate,
+    evidence_needed,
+    placements_in,
+)
 from ...model import Matches, Progress, RotationSet
 from ...model.cores import ahead
 from .views import View
@@ -26,7 +32,7 @@ class Proposal:
 
     view: View
     guess: Transform
-    summons: Summons
+    observe: ObservationFactory
     #: For a stack: the pairs of cells that the guess was fitted to, and the set they grew from.
     pairs: Matches | None = None
     rotation_set: RotationSet | None = None
@@ -39,31 +45,31 @@ class Hypothesis:
     """One way in which the inputs may fit. No work is done until a pass is asked for."""
 
     #: How unlikely it is, from 0 for the inputs as they are stated.
-    doubt: float
+    penalty: float
     #: The proposals of each pass. A later pass looks harder.
     passes: Iterator[Iterable[Proposal]]
-    #: What each pass takes from the budget, and adds to the doubt. There are no more passes.
+    #: What each pass takes from the budget, and adds to the penalty. There are no more passes.
     costs: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Lead:
+class Trial:
     proposal: Proposal
-    weighed: Weighed
+    evaluation: Evaluation
 
     @property
     def evidence(self) -> float:
-        return self.weighed.evidence
+        return self.evaluation.evidence
 
 
 @dataclass(eq=False)
 class Outcome:
     """`accepted` is None where nothing stood clear of chance."""
 
-    accepted: Lead | None = None
+    accepted: Trial | None = None
     #: The evidence that was needed, after all that had been tried.
     needed: float = 0.0
-    refused: list[Lead] = field(default_factory=list)
+    refused: list[Trial] = field(default_factory=list)
     #: The other proposals of the accepted one's pass.
     rest: Iterable[Proposal] = ()
 
@@ -71,7 +77,7 @@ class Outcome:
 def search(
     hypotheses: Iterable[Hypothesis], budget: float, progress: Progress, look_ahead: bool = False
 ) -> Outcome:
-    """Run passes, the least doubtful first, until one is accepted or the budget is spent.
+    """Run passes, the least penalised first, until one is accepted or the budget is spent.
 
     The budget counts work and not seconds, so that the answer is the same on any machine. With
     `look_ahead`, once the first pass has failed, another core runs the next while one is judged.
@@ -85,19 +91,21 @@ def search(
             for rank, proposal in enumerate(proposals):
                 view = proposal.view
                 if not rank:
-                    own, other = view.factors
+                    moving, fixed = view.factors
                     placements += placements_in(
-                        view.moving.field.scaled(own), view.fixed.field.scaled(other)
+                        view.moving.field.scaled(moving), view.fixed.field.scaled(fixed)
                     )
                     outcome.needed = evidence_needed(placements)
-                if any(_repeats(proposal, lead.proposal) for lead in outcome.refused):
+                if any(_repeats(proposal, trial.proposal) for trial in outcome.refused):
                     continue
-                weighed = weigh(proposal.summons, proposal.guess, progress, insist=proposal.insist)
-                lead = Lead(proposal, weighed)
-                if lead.evidence >= outcome.needed:
-                    outcome.accepted, outcome.rest = lead, proposals
+                evaluation = evaluate(
+                    proposal.observe, proposal.guess, progress, insist=proposal.insist
+                )
+                trial = Trial(proposal, evaluation)
+                if trial.evidence >= outcome.needed:
+                    outcome.accepted, outcome.rest = trial, proposals
                     return outcome
-                outcome.refused.append(lead)
+                outcome.refused.append(trial)
             if look_ahead:
                 whole = ((spent, list(found)) for spent, found in passes)
                 passes, look_ahead = helper.enter_context(ahead(whole, _AHEAD)), False
@@ -109,17 +117,17 @@ def _passes(
 ) -> Iterator[tuple[float, Iterable[Proposal]]]:
     """The work spent before each pass, and its proposals. No verdict changes their order."""
     order, spent = itertools.count(), 0.0
-    queue = [(hypothesis.doubt, next(order), 0, hypothesis) for hypothesis in hypotheses]
+    queue = [(hypothesis.penalty, next(order), 0, hypothesis) for hypothesis in hypotheses]
     heapq.heapify(queue)
     while queue and spent < budget:
-        doubt, _, done, hypothesis = heapq.heappop(queue)
+        penalty, _, done, hypothesis = heapq.heappop(queue)
         if (found := next(hypothesis.passes, None)) is None:
             continue
         yield spent, found
         spent += hypothesis.costs[done]
         if done + 1 < len(hypothesis.costs):
-            doubt += hypothesis.costs[done]
-            heapq.heappush(queue, (doubt, next(order), done + 1, hypothesis))
+            penalty += hypothesis.costs[done]
+            heapq.heappush(queue, (penalty, next(order), done + 1, hypothesis))
 
 
 def _repeats(proposal: Proposal, earlier: Proposal) -> bool:

@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 
 from ...geometry.transforms import Affine, Chain, Transform
-from ...methods.evidence.acceptance import weigh
+from ...methods.evidence.acceptance import evaluate
 from ...methods.search.placement import Placement
 from ...model import ROLES, InputError, Matches, RotationSet, Side
-from .hypotheses import Hypothesis, Lead, Outcome, search
+from .hypotheses import Hypothesis, Outcome, Trial, search
 from .no_match import distinct, no_match, unconfirmed
 from .search_cells import by_position, of_cells
 from .search_images import of_images
@@ -21,9 +21,9 @@ from .views import Inputs, View
 #: The work that a search may do for one pair of channels, in first passes over a plane. Each
 #: further pair adds this share.
 _BUDGET, _PER_CHANNELS = 26.0, 0.4
-#: When the images are tried first: the doubt of given cells, and of cells that must be detected.
+#: When the images are tried first: the penalty of given cells, and of cells that must be detected.
 _GIVEN_CELLS, _DETECTED_CELLS = 1.2, 3.2
-#: A piece of a torn field is looked for if this share of the witnesses is this far from any that
+#: A piece of a torn field is looked for if this share of the observations is this far from any that
 #: is sure. It has most of its own sure ones there, and has moved and turned by no more than this.
 _UNEXPLAINED, _EXPLAINED_UM = 0.1, 40.0
 _MAX_TEAR_UM, _MAX_TEAR_STRAIN = 400.0, 0.6
@@ -41,31 +41,33 @@ class Found:
     view: View
     factors: Factors
     #: Best first: in a volume the plausible places, and in a plane the pieces of the field.
-    leads: list[Lead]
+    trials: list[Trial]
     #: Whether the first stands clear of chance. Only a person's word goes on without that.
     confirmed: bool
     placed_by: str
 
     @property
     def rotation_set(self) -> RotationSet | None:
-        return self.leads[0].proposal.rotation_set
+        return self.trials[0].proposal.rotation_set
 
-    def placement(self, lead: Lead) -> Placement:
+    def placement(self, trial: Trial) -> Placement:
         """In the µm of `moving` and `fixed`."""
-        own, other = np.divide(self.factors, self.view.factors)
-        pairs = lead.proposal.pairs or lead.weighed.sightings
-        pairs = replace(pairs, moving=pairs.moving * own, fixed=pairs.fixed * other)
-        guess = self.rescaled(lead.proposal.guess if lead.proposal.pairs else lead.weighed.guess)
-        return Placement.over(self.moving.field, guess, lead.weighed.significance, pairs)
+        moving, fixed = np.divide(self.factors, self.view.factors)
+        pairs = trial.proposal.pairs or trial.evaluation.inliers
+        pairs = replace(pairs, moving=pairs.moving * moving, fixed=pairs.fixed * fixed)
+        guess = self.rescaled(
+            trial.proposal.guess if trial.proposal.pairs else trial.evaluation.guess
+        )
+        return Placement.over(self.moving.field, guess, trial.evaluation.significance, pairs)
 
     def rescaled(self, guess: Transform) -> Transform:
         """A map between the µm of the view, as one between those of `moving` and `fixed`."""
         if self.factors == self.view.factors:
             return guess
-        own, other = np.divide(self.factors, self.view.factors)
+        moving, fixed = np.divide(self.factors, self.view.factors)
         before, after = (np.eye(ndim) for ndim in guess.dims)
         return Chain(
-            (Affine(before / own, 0 * before[0]), guess, Affine(after * other, 0 * after[0]))
+            (Affine(before / moving, 0 * before[0]), guess, Affine(after * fixed, 0 * after[0]))
         )
 
 
@@ -91,11 +93,11 @@ def find(inputs: Inputs, method: str, candidate: int | None) -> Found:
     return settled(inputs, [best, *more], True, "search")
 
 
-def settled(inputs: Inputs, leads: list[Lead], confirmed: bool, placed_by: str) -> Found:
+def settled(inputs: Inputs, trials: list[Trial], confirmed: bool, placed_by: str) -> Found:
     """Choose the sizes to go on with, and say what was assumed."""
-    view, warn = leads[0].proposal.view, inputs.progress.warn
+    view, warn = trials[0].proposal.view, inputs.progress.warn
     field = view.moving.field.scaled(view.factors[0])
-    pose = Placement.over(field, leads[0].weighed.guess, 0.0).pose
+    pose = Placement.over(field, trials[0].evaluation.guess, 0.0).pose
     factors = inputs.sizes.fitted(view.factors, pose.scale)
     stated = pose.linear * view.factors[0] / view.factors[1]
     for warning in inputs.sizes.warnings(factors):
@@ -114,9 +116,9 @@ def settled(inputs: Inputs, leads: list[Lead], confirmed: bool, placed_by: str) 
                 f"--{role}-channel."
             )
     if view.fixed.volume is not None:
-        leads = sorted(leads, key=lambda lead: -lead.evidence)
-    own, other = inputs.sides(replace(view, factors=factors))
-    return Found(own, other, view, factors, leads, confirmed, placed_by)
+        trials = sorted(trials, key=lambda trial: -trial.evidence)
+    moving, fixed = inputs.sides(replace(view, factors=factors))
+    return Found(moving, fixed, view, factors, trials, confirmed, placed_by)
 
 
 def _hypotheses(inputs: Inputs, method: str) -> Iterator[Hypothesis]:
@@ -131,85 +133,87 @@ def _hypotheses(inputs: Inputs, method: str) -> Iterator[Hypothesis]:
         yield from by_position(inputs, view, _GIVEN_CELLS if given else _DETECTED_CELLS)
 
 
-def _in_best_channels(inputs: Inputs, lead: Lead, needed: float) -> Lead:
+def _in_best_channels(inputs: Inputs, trial: Trial, needed: float) -> Trial:
     """Light from one channel leaks into the next, so the first that fits may not be the best.
 
     Images that bear out a placement by cells are preferred too, as they match more exactly.
     """
-    view, settings = lead.proposal.view, inputs.settings
+    view, settings = trial.proposal.view, inputs.settings
     drawn = view.moving.cells_only or view.fixed.cells_only
     if drawn or settings.method == "cells" or view.moving.grid.ndim == 3:
-        return lead
-    leads = [lead] if view.by == "images" else []
+        return trial
+    trials = [trial] if view.by == "images" else []
     for channels in inputs.views("images"):
         other = replace(channels, factors=view.factors, dark=view.dark)
         if other != view:
-            proposal = replace(lead.proposal, view=other, summons=inputs.summons(other))
-            weighed = weigh(proposal.summons, lead.weighed.guess, inputs.progress)
-            leads.append(Lead(proposal, weighed))
-    best = max(leads, key=lambda lead: lead.evidence)
-    return best if best.evidence >= needed else lead
+            proposal = replace(trial.proposal, view=other, observe=inputs.observe(other))
+            evaluation = evaluate(proposal.observe, trial.evaluation.guess, inputs.progress)
+            trials.append(Trial(proposal, evaluation))
+    best = max(trials, key=lambda trial: trial.evidence)
+    return best if best.evidence >= needed else trial
 
 
-def _further(best: Lead, outcome: Outcome, inputs: Inputs) -> list[Lead]:
+def _further(best: Trial, outcome: Outcome, inputs: Inputs) -> list[Trial]:
     """The other places in a volume, or the other pieces of a field in a plane."""
     view = best.proposal.view
     if view.fixed.volume is not None:
-        earlier = [lead for lead in outcome.refused if lead.proposal.view == view]
+        earlier = [trial for trial in outcome.refused if trial.proposal.view == view]
         least = min(outcome.needed, best.evidence - _RIVAL)
         rivals = [
-            lead for lead in (*earlier, *_rest(best, outcome, inputs)) if lead.evidence >= least
+            trial for trial in (*earlier, *_rest(best, outcome, inputs)) if trial.evidence >= least
         ]
         return distinct([best, *rivals])[1:]
     found, rest = [best], _rest(best, outcome, inputs)
-    while view.by != "cells" and _unexplained(found, _witness_points(best)).mean() >= _UNEXPLAINED:
-        if (lead := next(rest, None)) is None:
+    while (
+        view.by != "cells" and _unexplained(found, _observation_points(best)).mean() >= _UNEXPLAINED
+    ):
+        if (trial := next(rest, None)) is None:
             break
-        if lead.evidence >= outcome.needed and _is_piece(lead, found):
-            found.append(lead)
+        if trial.evidence >= outcome.needed and _is_piece(trial, found):
+            found.append(trial)
     return found[1:]
 
 
-def _rest(best: Lead, outcome: Outcome, inputs: Inputs) -> Iterator[Lead]:
-    """What else the accepted pass proposed at these sizes, weighed as the best was."""
-    view, summons = best.proposal.view, best.proposal.summons
+def _rest(best: Trial, outcome: Outcome, inputs: Inputs) -> Iterator[Trial]:
+    """What else the accepted pass proposed at these sizes, evaluated as the best was."""
+    view, observe = best.proposal.view, best.proposal.observe
     for proposal in outcome.rest:
         if proposal.view.factors == view.factors:
-            weighed = weigh(summons, proposal.guess, inputs.progress)
-            yield Lead(replace(proposal, view=view, summons=summons), weighed)
+            evaluation = evaluate(observe, proposal.guess, inputs.progress)
+            yield Trial(replace(proposal, view=view, observe=observe), evaluation)
 
 
-def _witness_points(lead: Lead) -> np.ndarray:
-    assert lead.weighed.hearing is not None
-    return lead.weighed.hearing.witnesses.points
+def _observation_points(trial: Trial) -> np.ndarray:
+    assert trial.evaluation.posterior is not None
+    return trial.evaluation.posterior.observations.points
 
 
-def _unexplained(pieces: list[Lead], points: np.ndarray) -> np.ndarray:
-    sure = np.vstack([piece.weighed.sightings.moving for piece in pieces])
+def _unexplained(pieces: list[Trial], points: np.ndarray) -> np.ndarray:
+    sure = np.vstack([piece.evaluation.inliers.moving for piece in pieces])
     return np.asarray(scipy.spatial.KDTree(sure).query(points)[0] > _EXPLAINED_UM)
 
 
-def _is_piece(lead: Lead, pieces: list[Lead]) -> bool:
-    own: Matches = lead.weighed.sightings
+def _is_piece(trial: Trial, pieces: list[Trial]) -> bool:
+    own: Matches = trial.evaluation.inliers
     new = own[_unexplained(pieces, own.moving)]
     if len(new) < 0.25 * len(own) or len(new) < 6:
         return False
-    first = pieces[0].weighed.sightings
+    first = pieces[0].evaluation.inliers
     whole, part = (Affine.fit(pairs.moving, pairs.fixed) for pairs in (first, new))
     turned = np.linalg.norm(part.linear - whole.linear) / np.linalg.norm(whole.linear)
     moved_um = np.linalg.norm(whole(new.moving) - new.fixed, axis=1).min()
     return bool(turned < _MAX_TEAR_STRAIN and moved_um < _MAX_TEAR_UM)
 
 
-def _chosen(inputs: Inputs, outcome: Outcome, number: int) -> Lead:
-    leads = unconfirmed(outcome)
-    if not 0 <= number < len(leads):
+def _chosen(inputs: Inputs, outcome: Outcome, number: int) -> Trial:
+    trials = unconfirmed(outcome)
+    if not 0 <= number < len(trials):
         raise InputError(
-            f"--candidate is {number}, but the search has {len(leads)} candidates, numbered from "
+            f"--candidate is {number}, but the search has {len(trials)} candidates, numbered from "
             "0. Run it without --candidate to see them."
         )
     inputs.progress.warn(
         f"Candidate {number} was chosen by a person. The search could not tell it from chance."
     )
-    proposal = leads[number].proposal
-    return Lead(proposal, weigh(proposal.summons, proposal.guess, inputs.progress, insist=True))
+    proposal = trials[number].proposal
+    return Trial(proposal, evaluate(proposal.observe, proposal.guess, inputs.progress, insist=True))

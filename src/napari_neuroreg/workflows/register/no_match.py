@@ -13,7 +13,7 @@ from ...methods.search.volume import prepared_volumes
 from ...model import ROLES, Array, Grid, NoMatchError, Side
 from ...model.pose import Candidate
 from ...result.core.overlay import magenta_green
-from .hypotheses import Lead, Outcome
+from .hypotheses import Outcome, Trial
 from .search_stacks import clouds_of
 from .views import Inputs
 
@@ -24,76 +24,74 @@ _SAME_PLACE_UM = 25.0
 
 
 def no_match(inputs: Inputs, outcome: Outcome, method: str) -> NoMatchError:
-    leads = unconfirmed(outcome)
-    best = leads[0].weighed.significance if leads else 0.0
+    trials = unconfirmed(outcome)
+    best = trials[0].evaluation.significance if trials else 0.0
     moving, fixed = inputs.sizes.moving, inputs.sizes.fixed
     cause = "No placement was even worth testing."
-    if leads:
+    if trials:
         cause = (
             f"The best placement has a significance of {best:.1f}, and "
             f"{significance(outcome.needed):.1f} is needed."
         )
     if method == "rotation-set":
-        own, other = map(len, clouds_of(inputs, inputs.views("cells")[0]))
-        few = f"Each needs at least {MIN_CELLS}."
-        cause = (
-            f"They show {own} and {other} cells. {few if min(own, other) < MIN_CELLS else cause}"
-        )
-    advice = _wrong_unit(moving, fixed) or f"What to try: {_steps(inputs, method, bool(leads))}."
+        counts = [len(cloud) for cloud in clouds_of(inputs, inputs.views("cells")[0])]
+        cause = f"Each needs at least {MIN_CELLS}." if min(counts) < MIN_CELLS else cause
+        cause = f"They show {counts[0]} and {counts[1]} cells. {cause}"
+    advice = _wrong_unit(moving, fixed) or f"What to try: {_steps(inputs, method, bool(trials))}."
     error = NoMatchError(
         f"No match: {moving.name} was not found in {fixed.name}. {cause} {advice}", best
     )
-    error.candidates = tuple(_candidate(inputs, lead) for lead in leads)
+    error.candidates = tuple(_candidate(inputs, trial) for trial in trials)
     return error
 
 
-def unconfirmed(outcome: Outcome) -> list[Lead]:
+def unconfirmed(outcome: Outcome) -> list[Trial]:
     """The best of the refused placements, each in another place."""
-    heard = [lead for lead in outcome.refused if lead.weighed.hearing is not None]
-    return distinct(sorted(heard, key=lambda lead: -lead.evidence), _CANDIDATES)
+    heard = [trial for trial in outcome.refused if trial.evaluation.posterior is not None]
+    return distinct(sorted(heard, key=lambda trial: -trial.evidence), _CANDIDATES)
 
 
-def distinct(leads: list[Lead], count: int | None = None) -> list[Lead]:
-    """Up to `count` of the leads, without those that an earlier one repeats."""
-    kept: list[tuple[Lead, Array]] = []
-    for lead in leads:
-        placed = _stated(lead)[1]
+def distinct(trials: list[Trial], count: int | None = None) -> list[Trial]:
+    """Up to `count` of the trials, without those that an earlier one repeats."""
+    kept: list[tuple[Trial, Array]] = []
+    for trial in trials:
+        placed = _stated(trial)[1]
         apart = (np.linalg.norm(placed - other, axis=1) for _, other in kept)
         if all(np.percentile(distance, 20) > _SAME_PLACE_UM for distance in apart):
-            kept.append((lead, placed))
+            kept.append((trial, placed))
         if len(kept) == count:
             break
-    return [lead for lead, _ in kept]
+    return [trial for trial, _ in kept]
 
 
-def _stated(lead: Lead) -> tuple[Array, Array]:
-    """Points spread over the field and where a lead puts them, in µm at the stated sizes."""
-    view = lead.proposal.view
+def _stated(trial: Trial) -> tuple[Array, Array]:
+    """Points spread over the field and where a trial puts them, in µm at the stated sizes."""
+    view = trial.proposal.view
     points = view.moving.field.lattice(5)
-    return points, lead.weighed.guess(points * view.factors[0]) / view.factors[1]
+    return points, trial.evaluation.guess(points * view.factors[0]) / view.factors[1]
 
 
-def _candidate(inputs: Inputs, lead: Lead) -> Candidate:
-    view, guess = lead.proposal.view, lead.weighed.guess
+def _candidate(inputs: Inputs, trial: Trial) -> Candidate:
+    view, guess = trial.proposal.view, trial.evaluation.guess
     field = view.moving.field.scaled(view.factors[0])
     low, high = field.bounds
     grid = Grid.spanning(low[-2:], high[-2:], float((high - low)[-2:].max()) / _PICTURE_PX)
     if field.ndim == 3:
-        own, other = (draw_blobs(points, "cells") for points in clouds_of(inputs, view))
+        moving, fixed = (draw_blobs(points, "cells") for points in clouds_of(inputs, view))
     else:
-        own, other = (side.searched for side in inputs.sides(view))
-        own = smoothed_for(own, grid.spacing[0])
-        other = prepared_volumes.get(other, other)
+        moving, fixed = (side.searched for side in inputs.sides(view))
+        moving = smoothed_for(moving, grid.spacing[0])
+        fixed = prepared_volumes.get(fixed, fixed)
 
     def lifted(points: Array) -> Array:
         """A stack is shown by its middle section."""
         depth = np.broadcast_to((low + high)[:-2] / 2, (*points.shape[:-1], field.ndim - 2))
         return np.concatenate([depth, points], axis=-1)
 
-    planes = resample(own, lifted, grid), resample(other, lambda at: guess(lifted(at)), grid)
-    points, placed = _stated(lead)
+    planes = resample(moving, lifted, grid), resample(fixed, lambda at: guess(lifted(at)), grid)
+    points, placed = _stated(trial)
     return Candidate(
-        Placement.over(field, guess, lead.weighed.significance).pose,
+        Placement.over(field, guess, trial.evaluation.significance).pose,
         (view.moving.grid.to_pixels(points), view.fixed.grid.to_pixels(placed)),
         magenta_green(*planes, grid.spacing[0]),
     )

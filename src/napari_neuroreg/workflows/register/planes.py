@@ -10,7 +10,7 @@ from ...geometry.transforms import Lifted, Transform
 from ...inputs.cell_sides import project_onto_slab
 from ...methods.cells.finding import BEYOND_SLAB_UM, with_found_cells
 from ...methods.cells.matching import fit_cell_slab, match_cells
-from ...methods.evidence.acceptance import weigh
+from ...methods.evidence.acceptance import evaluate
 from ...methods.evidence.tiles import plane_tiles
 from ...methods.matching.planes import match_planes
 from ...methods.search.placement import Placement
@@ -25,29 +25,31 @@ def match_plane(inputs: Inputs, found: Found, method: str) -> Registration:
     """The matches of a plane, with its sides still as they were matched."""
     settings, progress = inputs.settings, inputs.progress
     method = "cells" if found.view.by == "cells" else method
-    placements = [found.placement(lead) for lead in found.leads]
-    own, slab, places, place = inputs.with_cells(found.moving), None, [], 0
+    placements = [found.placement(trial) for trial in found.trials]
+    moving, slab, places, place = inputs.with_cells(found.moving), None, [], 0
     if found.fixed.volume is None:
         _choose_place(inputs, placements[:1], found)
-        around = np.vstack([piece.guess(own.field.lattice()) for piece in placements])
-        other = with_found_cells(
+        around = np.vstack([piece.guess(moving.field.lattice()) for piece in placements])
+        fixed = with_found_cells(
             found.fixed, settings, progress, around, scale=placements[0].pose.scale
         )
-        pieces = [(piece.guess, piece.sightings) for piece in placements]
+        pieces = [(piece.guess, piece.inliers) for piece in placements]
     else:
         places, place = placements, _choose_place(inputs, placements, found)
-        other, slab, guess = _project(inputs, found, own, place)
+        fixed, slab, guess = _project(inputs, found, moving, place)
         pieces = [(guess, None)]
 
     with progress.step("match"):
         if method == "cells":
             guess = pieces[0][0] if slab is None else Lifted(pieces[0][0], slab.surface)
-            matches = match_cells(own, other, guess, settings, progress)
+            matches = match_cells(moving, fixed, guess, settings, progress)
         else:
-            matches, method = _match_images(inputs, own, other, pieces, method)
+            matches, method = _match_images(inputs, moving, fixed, pieces, method)
             matches = replace(matches, fixed=slab.surface.lift(matches.fixed)) if slab else matches
-    poses = tuple(other.pose for other in places)
-    return Registration(own, other, matches, settings, method, placements[place].pose, slab, poses)
+    poses = tuple(placement.pose for placement in places)
+    return Registration(
+        moving, fixed, matches, settings, method, placements[place].pose, slab, poses
+    )
 
 
 def _choose_place(inputs: Inputs, places: list[Placement], found: Found) -> int:
@@ -72,14 +74,19 @@ def _project(
     """The volume as a plane with cells, its slab, and a guess into that."""
     settings, progress, fixed = inputs.settings, inputs.progress, found.fixed
     assert fixed.volume is not None
-    guess, scale = found.leads[place].weighed.guess, found.placement(found.leads[place]).pose.scale
+    guess, scale = (
+        found.trials[place].evaluation.guess,
+        found.placement(found.trials[place]).pose.scale,
+    )
     with progress.step("project"):
         if found.view.by == "cells" and fixed.cells is not None:
             slab, guess = fit_cell_slab(moving, fixed, found.rescaled(guess), settings, progress)
         else:
             # The volume has been prepared at the sizes at which the field was found.
-            own, other = (side.searched for side in inputs.sides(found.view))
-            guess, thickness_um, error_um = follow_surface(own, other, guess, progress)
+            moving_image, fixed_image = (side.searched for side in inputs.sides(found.view))
+            guess, thickness_um, error_um = follow_surface(
+                moving_image, fixed_image, guess, progress
+            )
             grown = found.factors[1] / found.view.factors[1]
             thickness_um = settings.slab_thickness_um or round(thickness_um * grown, 1)
             slab, guess = slab_along(
@@ -101,11 +108,13 @@ def _match_images(
     pieces: list[tuple[Transform, Matches | None]],
     method: str,
 ) -> tuple[Matches, str]:
-    """A guess into a slab has no sightings yet, and gets them here."""
+    """A guess into a slab has no inliers yet, and gets them here."""
     images, sighted = (moving.matched, fixed.matched), []
-    for guess, sightings in pieces:
-        if sightings is None:
-            weighed = weigh(partial(plane_tiles, *images), guess, inputs.progress, insist=True)
-            guess, sightings = weighed.guess, weighed.sightings
-        sighted.append((guess, sightings))
+    for guess, inliers in pieces:
+        if inliers is None:
+            evaluation = evaluate(
+                partial(plane_tiles, *images), guess, inputs.progress, insist=True
+            )
+            guess, inliers = evaluation.guess, evaluation.inliers
+        sighted.append((guess, inliers))
     return match_planes(*images, sighted, method, inputs.settings, inputs.progress)

@@ -39,21 +39,21 @@ def of_cells(inputs: Inputs, view: View) -> Iterator[Hypothesis]:
         yield from by_position(inputs, dark, -0.5 if likely else 3.0)
 
 
-def by_position(inputs: Inputs, view: View, doubt: float) -> Iterator[Hypothesis]:
+def by_position(inputs: Inputs, view: View, penalty: float) -> Iterator[Hypothesis]:
     settings, fixed = inputs.settings, view.fixed
     if fixed.volume and (fixed.cells is None or settings.normal or settings.search_axis in "yx"):
         return
-    yield Hypothesis(doubt, _passes(inputs, view, None), _COSTS)
+    yield Hypothesis(penalty, _passes(inputs, view, None), _COSTS)
     for rank, count in enumerate(prominent_counts(view)):
-        yield Hypothesis(doubt + 0.3 + 0.5 * rank, _passes(inputs, view, count), _COSTS)
+        yield Hypothesis(penalty + 0.3 + 0.5 * rank, _passes(inputs, view, count), _COSTS)
 
 
 def prominent_counts(view: View) -> list[int]:
     """How many of the fixed side's brightest or largest cells are worth a try by themselves."""
-    own, other = view.moving.cells, view.fixed.cells
-    if own is None or other is None or other.prominence is None:
+    moving, fixed = view.moving.cells, view.fixed.cells
+    if moving is None or fixed is None or fixed.prominence is None:
         return []
-    return [times * len(own) for times in _PROMINENT if 2 * times * len(own) < len(other)]
+    return [times * len(moving) for times in _PROMINENT if 2 * times * len(moving) < len(fixed)]
 
 
 def most_prominent(centres: Array, prominence: Array | None, count: int | None) -> Array:
@@ -63,9 +63,12 @@ def most_prominent(centres: Array, prominence: Array | None, count: int | None) 
 
 
 def _passes(inputs: Inputs, view: View, count: int | None) -> Iterator[Iterator[Proposal]]:
-    own, other = (inputs.with_cells(side).cells for side in inputs.sides(view))
-    assert own is not None and other is not None
-    moving, fixed = own.centres, most_prominent(other.centres, other.prominence, count)
+    moving_cells, fixed_cells = (inputs.with_cells(side).cells for side in inputs.sides(view))
+    assert moving_cells is not None and fixed_cells is not None
+    moving, fixed = (
+        moving_cells.centres,
+        most_prominent(fixed_cells.centres, fixed_cells.prominence, count),
+    )
     looked: list[tuple[Constellation, Array]] = []
 
     def look(layers: list[Array], thorough: bool) -> Iterator[Proposal]:
@@ -92,10 +95,14 @@ def _proposal(
     source = moving[found.moving_rows] / view.factors[0]
     target = layer[found.fixed_rows] / view.factors[1]
     affine = Affine.fit(source, target)
-    own, other = inputs.sizes.explaining(Pose(affine.linear, affine.shift, 0.0).scale, view.factors)
-    guess = ThinPlateSpline.fit(source * own, target * other, stiffness=_STIFFNESS)
-    summons = among_cells(moving * own / view.factors[0], fixed * other / view.factors[1])
-    return Proposal(replace(view, factors=(own, other)), guess, summons)
+    moving_factor, fixed_factor = inputs.sizes.explaining(
+        Pose(affine.linear, affine.shift, 0.0).scale, view.factors
+    )
+    guess = ThinPlateSpline.fit(source * moving_factor, target * fixed_factor, stiffness=_STIFFNESS)
+    observe = among_cells(
+        moving * moving_factor / view.factors[0], fixed * fixed_factor / view.factors[1]
+    )
+    return Proposal(replace(view, factors=(moving_factor, fixed_factor)), guess, observe)
 
 
 def _layers(centres: Array) -> list[Array]:

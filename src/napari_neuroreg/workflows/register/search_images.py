@@ -26,7 +26,7 @@ _GRAIN = 1.06
 Shape = Callable[[DiscSearch], tuple[Array, Array] | None]
 
 
-def of_images(inputs: Inputs, view: View, doubt: float = 0.0) -> Iterator[Hypothesis]:
+def of_images(inputs: Inputs, view: View, penalty: float = 0.0) -> Iterator[Hypothesis]:
     """The view as it is, then at other sizes, dark on bright, stretched, and in other detail."""
     volume = view.fixed.volume is not None
     # Each pass through a volume tries several tilts.
@@ -36,7 +36,7 @@ def of_images(inputs: Inputs, view: View, doubt: float = 0.0) -> Iterator[Hypoth
         more: float, view: View, passes: int, discs: Discs = USUAL, shape: Shape | None = None
     ) -> Hypothesis:
         dear = costs[:passes] if discs is USUAL else tuple(1.5 * cost for cost in costs[:passes])
-        return Hypothesis(doubt + more, _passes(inputs, view, discs, shape), dear)
+        return Hypothesis(penalty + more, _passes(inputs, view, discs, shape), dear)
 
     yield tried(0.0, view, 3)
     if (factors := inputs.sizes.for_somata(inputs.settings.soma_diameter_um)) is not None:
@@ -71,18 +71,20 @@ def _passes(
         # Faint agreement does not show at a glance, and is worth looking for in the likely views.
         faint = thorough and not shape and not any(view.dark) and (done or discs is not USUAL)
         yield [
-            Proposal(view, guess, inputs.summons(view), insist=bool(faint and not rank))
+            Proposal(view, guess, inputs.observe(view), insist=bool(faint and not rank))
             for rank, guess in enumerate(guesses)
         ]
 
 
 def _by_grain(ratio: float, search: DiscSearch) -> tuple[Array, Array] | None:
     """Stretched along the grain of the side that has more of one."""
-    own, other = grain(search.own), grain(search.other)
-    longer, angle = max(own, other)
+    moving, fixed = grain(search.moving), grain(search.fixed)
+    longer, angle = max(moving, fixed)
     if longer < _GRAIN:
         return None
-    return (ellipse(ratio, angle), np.eye(2)) if own > other else (np.eye(2), ellipse(ratio, angle))
+    return (
+        (ellipse(ratio, angle), np.eye(2)) if moving > fixed else (np.eye(2), ellipse(ratio, angle))
+    )
 
 
 def _along(angle: float, _: DiscSearch) -> tuple[Array, Array]:

@@ -29,7 +29,7 @@ _BAND_PIXEL_UM = 2.0
 _MAX_DETECTED_UM3 = 1e9
 #: More pairs than this add nothing to a spline, and only slow every refit.
 _MAX_PAIRS = 3000
-#: (doubt, scale across, further stretch in depth), as fixed size over moving size. Fixation shrinks
+#: (penalty, scale across, further stretch in depth), as fixed over moving size. Fixation shrinks
 #: tissue a little. Clearing and expansion swell it, and mostly more in depth. A scale of None is
 #: the one at which the two sides' cells lie equally dense.
 _SWELLINGS = (
@@ -66,27 +66,29 @@ def of_stacks(inputs: Inputs, view: View) -> Iterator[Hypothesis]:
     unknown = [side.field.size_um.prod() for side in sides if side.cells is None]
     if unknown and max(unknown) <= _MAX_DETECTED_UM3:
         ways.append((2.0, view, True, None))
-    for doubt, seen_as, detected, count in ways:
+    for penalty, seen_as, detected, count in ways:
         for more, scale, stretch in _SWELLINGS:
             passes = _passes(inputs, seen_as, detected, count, scale, stretch)
-            yield Hypothesis(doubt + more, passes, _COSTS)
+            yield Hypothesis(penalty + more, passes, _COSTS)
 
 
 def grown_from(inputs: Inputs, view: View, source: Array, target: Array) -> Proposal:
     """What grows from four or more rough pairs; failing that, their own map."""
-    own, other = (seen.cloud for seen in _both(inputs, view, False, None))
+    moving, fixed = (seen.cloud for seen in _both(inputs, view, False, None))
     grown = None
-    if min(len(own), len(other)) >= MIN_CELLS:
-        grown = _proposal(view, own, other, grow(own, other, source, target, inputs.progress), None)
+    if min(len(moving), len(fixed)) >= MIN_CELLS:
+        grown = _proposal(
+            view, moving, fixed, grow(moving, fixed, source, target, inputs.progress), None
+        )
     # A spline through a handful of clicks would swing far out beyond them.
     guess = ThinPlateSpline.fit(source, target, stiffness=1.0)
-    return grown or Proposal(view, guess, among_cells(own.points, other.points))
+    return grown or Proposal(view, guess, among_cells(moving.points, fixed.points))
 
 
 def clouds_of(inputs: Inputs, view: View) -> tuple[Array, Array]:
     """The (n, 3) cells or blobs of the two sides."""
-    own, other = _both(inputs, view, False, None)
-    return own.cloud.points, other.cloud.points
+    moving, fixed = _both(inputs, view, False, None)
+    return moving.cloud.points, fixed.cloud.points
 
 
 def _passes(
@@ -97,23 +99,23 @@ def _passes(
     scale: float | None,
     stretch: float,
 ) -> Iterator[Iterator[Proposal]]:
-    own, other = _both(inputs, view, detected, count)
-    if min(len(own.cloud), len(other.cloud)) < MIN_CELLS:
+    moving, fixed = _both(inputs, view, detected, count)
+    if min(len(moving.cloud), len(fixed.cloud)) < MIN_CELLS:
         return
     deeper = np.array([stretch, 1, 1])
-    stretched = inputs.once(_stretched, own.cloud, stretch)
-    by_density = other.cloud.spacing_um / stretched.spacing_um
+    stretched = inputs.once(_stretched, moving.cloud, stretch)
+    by_density = fixed.cloud.spacing_um / stretched.spacing_um
     if SpacingSource.MISSING in (inputs.sizes.moving_source, inputs.sizes.fixed_source):
         scale = _USUAL_SCALE if scale is None else scale * by_density / _USUAL_SCALE
     likeness: Likeness | None = None
-    if own.band and other.band:
-        alike = inputs.once(PatchCorrelation, own.band, other.band)
+    if moving.band and fixed.band:
+        alike = inputs.once(PatchCorrelation, moving.band, fixed.band)
         likeness = lambda at, linear, to: alike(at / deeper, linear * deeper, to)  # noqa: E731
     settings, progress = inputs.settings, inputs.progress
     for attempts in draws(
-        stretched, other.cloud, scale or by_density, settings, progress, likeness
+        stretched, fixed.cloud, scale or by_density, settings, progress, likeness
     ):
-        found = (_proposal(view, own.cloud, other.cloud, a.growth, a.summary) for a in attempts)
+        found = (_proposal(view, moving.cloud, fixed.cloud, a.growth, a.summary) for a in attempts)
         yield (proposal for proposal in found if proposal is not None)
 
 
@@ -140,11 +142,11 @@ def _proposal(
 def _both(inputs: Inputs, view: View, detected: bool, count: int | None) -> tuple[_Seen, _Seen]:
     settings, progress = inputs.settings, inputs.progress
     sides = inputs.sides(view)
-    own, other = (inputs.once(_seen, side, progress) for side in sides)
+    moving, fixed = (inputs.once(_seen, side, progress) for side in sides)
     if detected:
-        own = inputs.once(_detected, sides[0], own, settings, progress)
-        other = inputs.once(_detected, sides[1], other, settings, progress)
-    return own, other if count is None else inputs.once(_ranked, sides[1], other, count)
+        moving = inputs.once(_detected, sides[0], moving, settings, progress)
+        fixed = inputs.once(_detected, sides[1], fixed, settings, progress)
+    return moving, fixed if count is None else inputs.once(_ranked, sides[1], fixed, count)
 
 
 def _seen(side: Side, progress: Progress) -> _Seen:

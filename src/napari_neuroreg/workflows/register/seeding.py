@@ -11,14 +11,14 @@ from ...geometry.bands import SOMATA
 from ...geometry.transforms import Affine, Chain, ThinPlateSpline, Transform
 from ...inputs.landmarks import read_pairs
 from ...methods.cells.matching import followed
-from ...methods.evidence.acceptance import BY_HAND, evidence_needed, weigh
+from ...methods.evidence.acceptance import BY_HAND, evaluate, evidence_needed
 from ...methods.search.placement import Placement
 from ...methods.search.sweep import swept
 from ...methods.search.volume import search_volume
 from ...model import FitError, InputError, Matches, Pose
 from ...result.core.decisions import on_same_pixels
 from ...result.registration import Registration
-from .hypotheses import Lead, Proposal
+from .hypotheses import Proposal, Trial
 from .locating import Found, settled
 from .search_stacks import grown_from
 from .sizes import AS_STATED
@@ -73,22 +73,22 @@ def from_start(inputs: Inputs, method: str, start: Start) -> Found:
     pairs = replace(pairs, moving=pairs.moving * factors[0], fixed=pairs.fixed * factors[1])
     views = inputs.views("images" if method in ("learned", "correlation") else "cells")
     dark = [other for view in views for other, _ in inputs.polarities(view)]
-    needed, leads = evidence_needed(BY_HAND), list[Lead]()
+    needed, trials = evidence_needed(BY_HAND), list[Trial]()
     rough = start.placed_by == "alignment" and method != "rotation-set"
     with inputs.progress.step("locate"):
         for view in views + dark:
-            if view in dark and _best(leads).evidence >= needed:
+            if view in dark and _best(trials).evidence >= needed:
                 break
-            lead = _lead(inputs, replace(view, factors=factors), pairs)
-            if rough and lead.evidence < _AMPLE:
-                lead = _best([lead, *_swept(inputs, lead.proposal.view, lead.proposal.guess)])
-            if view not in dark or lead.evidence >= needed:
-                leads.append(lead)
-    return settled(inputs, [_best(leads)], _best(leads).evidence >= needed, start.placed_by)
+            trial = _trial(inputs, replace(view, factors=factors), pairs)
+            if rough and trial.evidence < _AMPLE:
+                trial = _best([trial, *_swept(inputs, trial.proposal.view, trial.proposal.guess)])
+            if view not in dark or trial.evidence >= needed:
+                trials.append(trial)
+    return settled(inputs, [_best(trials)], _best(trials).evidence >= needed, start.placed_by)
 
 
-def _best(leads: Iterable[Lead]) -> Lead:
-    return max(leads, key=lambda lead: lead.evidence)
+def _best(trials: Iterable[Trial]) -> Trial:
+    return max(trials, key=lambda trial: trial.evidence)
 
 
 def _spread(pairs: Matches, name: str) -> Matches:
@@ -99,7 +99,7 @@ def _spread(pairs: Matches, name: str) -> Matches:
     return pairs
 
 
-def _lead(inputs: Inputs, view: View, pairs: Matches) -> Lead:
+def _trial(inputs: Inputs, view: View, pairs: Matches) -> Trial:
     placed, progress = pairs[pairs.manual], inputs.progress
     if view.moving.grid.ndim == 3:
         proposals = [grown_from(inputs, view, pairs.moving, pairs.fixed)]
@@ -107,30 +107,34 @@ def _lead(inputs: Inputs, view: View, pairs: Matches) -> Lead:
         guesses: list[Transform] = [
             ThinPlateSpline.fit(pairs.moving, pairs.fixed, stiffness=_STIFFNESS)
         ]
-        own, other = inputs.sides(view)
-        if view.by == "cells" and (other.volume is None or other.cells is not None):
+        moving, fixed = inputs.sides(view)
+        if view.by == "cells" and (fixed.volume is None or fixed.cells is not None):
             # Among packed cells, a guess that is one cell off has to be led out by their looks.
-            sides = inputs.with_cells(own), inputs.with_cells(other)
+            sides = inputs.with_cells(moving), inputs.with_cells(fixed)
             guesses.append(followed(*sides, guesses[0], progress))
-        proposals = [Proposal(view, guess, inputs.summons(view)) for guess in guesses]
-    leads = (Lead(p, weigh(p.summons, p.guess, progress, placed, insist=True)) for p in proposals)
-    return _best(leads)
+        proposals = [Proposal(view, guess, inputs.observe(view)) for guess in guesses]
+    trials = (
+        Trial(p, evaluate(p.observe, p.guess, progress, placed, insist=True)) for p in proposals
+    )
+    return _best(trials)
 
 
-def _swept(inputs: Inputs, view: View, guess: Transform) -> Iterator[Lead]:
+def _swept(inputs: Inputs, view: View, guess: Transform) -> Iterator[Trial]:
     """What can be reached from the affine maps around a field that was laid on by hand."""
     moving, fixed = inputs.pictures(view)
-    own, starts, progress = SOMATA.of_plane(moving), [guess], inputs.progress
+    moving_contrast, starts, progress = SOMATA.of_plane(moving), [guess], inputs.progress
     if fixed.ndim == 2:
-        other = SOMATA.of_plane(fixed)
+        fixed_contrast = SOMATA.of_plane(fixed)
     else:
-        other, normal = (
+        fixed_contrast, normal = (
             search_volume(fixed, progress),
-            Placement.over(own.grid, guess, 0).pose.normal,
+            Placement.over(moving_contrast.grid, guess, 0).pose.normal,
         )
         starts += [Chain((guess, Affine(np.eye(3), depth * normal))) for depth in _DEPTHS_UM]
-    summons = inputs.summons(view)
+    observe = inputs.observe(view)
     for start in starts:
-        for closer in swept(own, other, start, _SWEPT if fixed.ndim == 2 else 1):
-            weighed = weigh(summons, closer, progress, insist=True)
-            yield Lead(Proposal(view, closer, summons), weighed)
+        for closer in swept(
+            moving_contrast, fixed_contrast, start, _SWEPT if fixed.ndim == 2 else 1
+        ):
+            evaluation = evaluate(observe, closer, progress, insist=True)
+            yield Trial(Proposal(view, closer, observe), evaluation)

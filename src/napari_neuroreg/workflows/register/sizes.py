@@ -28,8 +28,8 @@ _USUAL_FIXED_PIXEL_UM = 0.7
 _FIELD_UM = (100.0, 3000.0)
 _MAX_FIXED_UM = 6000.0
 _MAX_PIXEL_UM = 5.0
-#: The doubt of the likeliest other size, by the less trusted side, and what each further one adds.
-_DOUBTS, _NEXT_DOUBT = (
+#: The penalty of the likeliest other size, by the less trusted side, and what each next one adds.
+_PENALTIES, _NEXT_PENALTY = (
     {SpacingSource.MISSING: 0.6, SpacingSource.HEADER: 1.6, SpacingSource.GIVEN: 2.8},
     0.4,
 )
@@ -53,7 +53,7 @@ class Sizes:
     fixed_source: SpacingSource
 
     def others(self) -> list[tuple[float, Factors]]:
-        """Other ratios between the sizes that are worth a search, each with its doubt."""
+        """Other ratios between the sizes that are worth a search, each with its penalty."""
         volume = self.fixed.volume is not None
         others = []
         for power in _POWERS:
@@ -66,9 +66,9 @@ class Sizes:
             others += sorted(filter(self._possible, options), key=self._oddness)[:1]
             if self._both_missing and abs(power) == 1 and self._possible((_STEP**power,) * 2):
                 others.append((_STEP**power,) * 2)
-        doubt = _DOUBTS[min(self.moving_source, self.fixed_source)]
+        penalty = _PENALTIES[min(self.moving_source, self.fixed_source)]
         ranked = enumerate(sorted(others, key=self._oddness))
-        return [(doubt + _NEXT_DOUBT * rank, factors) for rank, factors in ranked]
+        return [(penalty + _NEXT_PENALTY * rank, factors) for rank, factors in ranked]
 
     def for_somata(self, diameter_um: float | None) -> Factors | None:
         """The sizes at which somata of a stated diameter look usual; None if they do already."""
@@ -193,9 +193,11 @@ class Sizes:
 
     def _oddness(self, factors: Factors) -> float:
         moving, fixed = (grid.scaled(f) for grid, f in zip(self._grids, factors, strict=True))
-        doubted = self.moving_source * (factors[0] != 1) + self.fixed_source * (factors[1] != 1)
+        contradicted = self.moving_source * (factors[0] != 1) + self.fixed_source * (
+            factors[1] != 1
+        )
         return float(
             np.log(moving.size_um.max() / _USUAL_FIELD_UM) ** 2
             + np.log(fixed.spacing[-1] / _USUAL_FIXED_PIXEL_UM) ** 2 / 2
-            + 2 * doubted
+            + 2 * contradicted
         )

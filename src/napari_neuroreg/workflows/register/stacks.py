@@ -21,13 +21,13 @@ _ENOUGH_MATCHES, _ENOUGH_SHARE = 100, 0.5
 def match_stack(inputs: Inputs, found: Found) -> Registration:
     """The matches of a stack, with its sides still as they were matched."""
     settings, progress = inputs.settings, inputs.progress
-    placement = found.placement(found.leads[0])
+    placement = found.placement(found.trials[0])
     bounds = overlapping(found.moving, found.fixed, placement.guess)
-    own = _cut_out(found.moving, bounds[0], 1.0, settings, progress)
-    other = _cut_out(found.fixed, bounds[1], placement.pose.scale, settings, progress)
+    moving = _cut_out(found.moving, bounds[0], 1.0, settings, progress)
+    fixed = _cut_out(found.fixed, bounds[1], placement.pose.scale, settings, progress)
     with progress.step("match"):
-        matches = _match(own, other, placement, settings, progress)
-    registration = Registration(own, other, matches, settings, "rotation-set", placement.pose)
+        matches = _match(moving, fixed, placement, settings, progress)
+    registration = Registration(moving, fixed, matches, settings, "rotation-set", placement.pose)
     return replace(registration, rotation_set=found.rotation_set)
 
 
@@ -43,7 +43,7 @@ def _match(
     moving: Side, fixed: Side, found: Placement, settings: Settings, progress: Progress
 ) -> Matches:
     """Matches of the images, which are the more exact; failing those, the pairs of cells."""
-    pairs = found.sightings
+    pairs = found.inliers
     assert pairs is not None
     if moving.cells_only or fixed.cells_only or not len(pairs):
         return pairs

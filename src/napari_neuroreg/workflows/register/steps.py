@@ -40,8 +40,8 @@ def registered(
     registration = _posed(_upright(registration, inputs, found), inputs, found)
     matches = registration.matches
     if start and landmarks is not None:
-        (own, other), pairs = found.factors, start.pairs
-        pairs = replace(pairs, moving=pairs.moving * own, fixed=pairs.fixed * other)
+        (moving, fixed), pairs = found.factors, start.pairs
+        pairs = replace(pairs, moving=pairs.moving * moving, fixed=pairs.fixed * fixed)
         matches = with_decisions(matches, pairs)
     registration = registration.with_matches(matches)
     return carried_over(previous, registration) if previous else registration
@@ -73,13 +73,13 @@ def _posed(registration: Registration, inputs: Inputs, found: Found) -> Registra
             f"--method {registration.method} found too few matches, so the warp rests on the "
             "placement alone."
         )
-        placement = found.placement(found.leads[inputs.settings.place * bool(registration.places)])
+        placement = found.placement(found.trials[inputs.settings.place * bool(registration.places)])
         points = registration.moving.field.lattice(3)
         lattice = Matches.proposed(points, placement.guess(points), 0.0)
         # The networks get no credit for what the test against chance has sighted.
         method = "correlation" if registration.method == "learned" else registration.method
         registration = replace(
-            registration.with_matches(placement.sightings or lattice), method=method
+            registration.with_matches(placement.inliers or lattice), method=method
         )
         registration = registration if registration.fitted else registration.with_matches(lattice)
     kept = registration.matches[registration.matches.kept]

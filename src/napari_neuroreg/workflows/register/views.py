@@ -12,7 +12,7 @@ from ...inputs.cell_drawing import draw_blobs
 from ...inputs.sources import Source
 from ...io.arrays.lazy import LazyArray
 from ...methods.cells.finding import with_found_cells
-from ...methods.evidence.acceptance import Summons
+from ...methods.evidence.acceptance import ObservationFactory
 from ...methods.evidence.somata import Somata
 from ...methods.evidence.tiles import plane_tiles, volume_tiles
 from ...methods.search.looks import skew
@@ -66,7 +66,7 @@ class Inputs:
             sides[:1] if by == "cells" and sides[0].cells is not None else sides
             for sides in self.channels
         )
-        return [View(own, other, by) for own, other in itertools.product(*options)]
+        return [View(moving, fixed, by) for moving, fixed in itertools.product(*options)]
 
     def polarities(self, view: View) -> Iterator[tuple[View, bool]]:
         """The view with a side or both dark on bright, and whether the images suggest that."""
@@ -86,13 +86,13 @@ class Inputs:
 
     def sides(self, view: View) -> tuple[Side, Side]:
         """At the view's sizes, and with cells bright on dark."""
-        own, other = (
+        moving, fixed = (
             self.once(Side.scaled, side, factor)
             for side, factor in zip((view.moving, view.fixed), view.factors, strict=True)
         )
         return (
-            self.once(inverted, own) if view.dark[0] else own,
-            self.once(inverted, other) if view.dark[1] else other,
+            self.once(inverted, moving) if view.dark[0] else moving,
+            self.once(inverted, fixed) if view.dark[1] else fixed,
         )
 
     def with_cells(self, side: Side) -> Side:
@@ -101,17 +101,17 @@ class Inputs:
 
     def pictures(self, view: View) -> tuple[Image, Image]:
         """What the search of images looks at. By cells, those that were given are drawn."""
-        own, other = (
+        moving, fixed = (
             self.once(_as_blobs, side) if view.by == "cells" else side.searched
             for side in self.sides(view)
         )
-        return own, other
+        return moving, fixed
 
-    def summons(self, view: View) -> Summons:
-        """The witnesses of a moving plane."""
-        own, other = self.sides(view)
-        if view.by == "cells" and (other.volume is None or other.cells is not None):
-            moving, fixed = (self.with_cells(side).cells for side in (own, other))
+    def observe(self, view: View) -> ObservationFactory:
+        """The observations of a moving plane."""
+        moving_side, fixed_side = self.sides(view)
+        if view.by == "cells" and (fixed_side.volume is None or fixed_side.cells is not None):
+            moving, fixed = (self.with_cells(side).cells for side in (moving_side, fixed_side))
             assert moving is not None and fixed is not None
             return among_cells(moving.centres, fixed.centres)
         first, second = self.pictures(view)
@@ -120,7 +120,7 @@ class Inputs:
         return partial(volume_tiles, first, search_volume(second, self.progress))
 
 
-def among_cells(moving: Array, fixed: Array) -> Summons:
+def among_cells(moving: Array, fixed: Array) -> ObservationFactory:
     return lambda guess: Somata(moving, guess(moving), fixed)
 
 

@@ -14,8 +14,8 @@ DEPTH_WEIGHT = 0.4
 
 
 @dataclass(frozen=True, eq=False)
-class Testimony:
-    """What witnesses say of places that are known only to within a Gaussian."""
+class Likelihood:
+    """What observations say of places that are known only to within a Gaussian."""
 
     #: (n,) how much likelier each one's data are if it has a partner there than by chance.
     odds: Array
@@ -24,12 +24,12 @@ class Testimony:
     variance: Array
 
 
-class Witnesses(ABC):
+class Observations(ABC):
     """Independent parts of the moving field, each with its odds of lying here or there.
 
-    An offset is how far a witness lies from where a guess puts it, in µm of the moving side. For a
+    An offset is how far one lies from where a guess puts it, in µm of the moving side. For a
     plane in a volume, its weighted depth comes first. The odds average 1 over the offsets around
-    the guess, so a witness with no partner gains nothing in the long run, however bright or
+    the guess, so an observation with no partner gains nothing in the long run, however bright or
     crowded its surroundings are.
     """
 
@@ -45,15 +45,15 @@ class Witnesses(ABC):
     strays = False
 
     @abstractmethod
-    def variants(self) -> Sequence["Witnesses"]:
-        """The same witnesses, believed more and less. The data decide which is right."""
+    def variants(self) -> Sequence["Observations"]:
+        """The same observations, believed more and less. The data decide which is right."""
 
     @abstractmethod
-    def testify(self, offsets: Array, variance: Array) -> Testimony:
-        """Hear the witnesses, whose partners are expected at (n, e) offsets, give or take."""
+    def likelihood(self, offsets: Array, variance: Array) -> Likelihood:
+        """Hear the observations, whose partners are expected at (n, e) offsets, give or take."""
 
     @abstractmethod
-    def worth(self, offsets: Array, variance: Array, share: float) -> float:
+    def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
         """At least the mean log odds of all, if that `share` has partners and the warp is so."""
 
     @abstractmethod
