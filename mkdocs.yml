@@ -54,6 +54,7 @@ nav:
       - commands.md
       - devices.md
       - troubleshooting.md
+      - CHANGELOG.md
   - Method and figures:
       - method.md
       - method-details.md

@@ -1,4 +1,4 @@
-"""MkDocs hooks: the README as the home page, the reference, and pages not in the menu."""
+"""MkDocs hooks: the README and the changelog as pages, the reference, and pages not in the menu."""
 
 import ast
 import html
@@ -18,8 +18,9 @@ _MODULE_LINK = re.compile(r"^\[.*\]\((?:\.\./)+(src/.*\.py)\)$", re.M)
 
 
 def on_files(files, config):
-    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=readme))
+    for name, page in (("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        text = (ROOT / name).read_text("utf-8").replace("](docs/", "](")
+        files.append(File.generated(config, page, content=text))
     listed = set(_pages_in(config.nav))
     if others := [f.src_uri for f in files.documentation_pages() if f.src_uri not in listed]:
         config.nav.append({"More": others})

@@ -27,12 +27,12 @@ def test_the_affine_part_as_a_matrix_and_for_itk(request, fixture, tmp_path):
     matches = result.matches
     fixed = Affine.fit(matches.moving, matches.fixed)(POINTS)
     for inverse, source, target in ((False, POINTS, fixed), (True, fixed, POINTS)):
-        export(result, "affine", tmp_path / "matrix.txt", inverse=inverse)
+        export(result, "affine", tmp_path / "matrix.txt", inverse=inverse, overwrite=True)
         mapped = np.c_[source, np.ones(3)] @ np.loadtxt(tmp_path / "matrix.txt").T
         assert mapped == pytest.approx(np.c_[target, np.ones(3)], abs=0.01)
     moving = np.c_[np.zeros((3, fixed.shape[1] - 2)), POINTS]
     for inverse, source, target in ((False, fixed, moving), (True, moving, fixed)):
-        export(result, "itk-affine", tmp_path / "affine.tfm", inverse=inverse)
+        export(result, "itk-affine", tmp_path / "affine.tfm", inverse=inverse, overwrite=True)
         transform = sitk.ReadTransform(tmp_path / "affine.tfm")
         mapped = [transform.TransformPoint(point[::-1].tolist())[::-1] for point in source]
         assert mapped == pytest.approx(target, abs=0.01)

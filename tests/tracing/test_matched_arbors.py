@@ -48,7 +48,7 @@ def test_tracing_again_loses_no_edit_and_no_foreign_file(tmp_path):
         trace_matched(result, tmp_path, ids="cell 7")
     trace_matched(result, tmp_path, ids="cell 7", overwrite=True)
     assert not list(tmp_path.glob("earlier-*"))
-    write_swc(file, read_swc(file).scaled(1.0, shift=0.5))
+    write_swc(file, read_swc(file).scaled(1.0, shift=0.5), overwrite=True)
     edited, progress = file.read_bytes(), Progress()
     trace_matched(result, tmp_path, progress, ids="cell 7")
     assert (tmp_path / "earlier-1" / file.name).read_bytes() == edited != file.read_bytes()

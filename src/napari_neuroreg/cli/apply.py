@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from .console import command, refuse_given, say
+from .options import OverwriteFile
 
 if TYPE_CHECKING:
     from ..model import Progress
@@ -17,7 +18,9 @@ Result = Annotated[
 From = Annotated[
     str | None, Option("--from", metavar="NAME", help="In a linked study: the dataset to start in.")
 ]
-To = Annotated[str | None, Option("--to", metavar="NAME", help="Likewise: the dataset to end in.")]
+To = Annotated[
+    str | None, Option("--to", metavar="NAME", help="In a linked study: the dataset to end in.")
+]
 Inverse = Annotated[bool, Option("--inverse", help="Go from the fixed image to the moving one.")]
 
 
@@ -31,8 +34,9 @@ def map_points(
     inverse: Inverse = False,
     source: From = None,
     target: To = None,
+    overwrite: OverwriteFile = False,
 ) -> None:
-    """Carry a table of points, or a tracing, from the moving image to the fixed one.
+    """Map a table of points, or a tracing, from the moving image to the fixed one.
 
     Rows keep their order, and other columns are kept. Points outside the field are mapped too, with
     a warning. From a volume, --inverse gives the nearest point of the plane.
@@ -43,19 +47,22 @@ def map_points(
 
     Between two brains, points are array indices, and z is the array's first axis.
 
-    In a linked study, it carries points between any two datasets, and adds their expected error.
+    In a linked study, it maps points between any two datasets, and adds their expected error.
     """
     with command() as progress:
+        from ..io.protection.named import named_output
         from ..result.apply.warping import map_point_file
         from ..result.registration import Registration
         from ..tracing.mapping import map_swc_file
         from ..tracing.swc import is_swc
 
         if route := _route(folder, source, target, points, out, progress, inverse=inverse or None):
-            count = route.map_file(points, out, progress)
+            with named_output(out, overwrite) as staged:
+                count = route.map_file(points, staged, progress)
         else:
             map_file = map_swc_file if is_swc(points) else map_point_file
-            count = map_file(Registration.load(folder), points, out, inverse, progress)
+            registration = Registration.load(folder)
+            count = map_file(registration, points, out, inverse, progress, overwrite=overwrite)
     say(f"Wrote {count} points to {out}.")
 
 
@@ -78,6 +85,7 @@ def warp(
     ] = False,
     source: From = None,
     target: To = None,
+    overwrite: OverwriteFile = False,
 ) -> None:
     """Warp an image, movie or label image onto the other side's pixels.
 
@@ -102,10 +110,20 @@ def warp(
         if route := _route(folder, source, target, image, out, progress, **unused):
             with progress.step("warp"):
                 warped = route.warp(route.read(image), labels, crop, progress)
-                offset = write_warped(out, *warped, progress)
+                offset = write_warped(out, *warped, progress, overwrite)
         else:
             registration = Registration.load(folder)
-            offset = warp_file(registration, image, out, inverse, labels, reach_um, progress, crop)
+            offset = warp_file(
+                registration,
+                image,
+                out,
+                inverse,
+                labels,
+                reach_um,
+                progress,
+                crop,
+                overwrite=overwrite,
+            )
     say(f"Wrote {out}.")
     if crop:
         first = ", ".join(
@@ -123,7 +141,10 @@ def _route(
     progress: "Progress",
     **unused: object,
 ) -> "Route | None":
-    """The way through a linked study; None for a single result. `unused` are for that alone."""
+    """The chain of registrations between two datasets of a study, or None for a single result.
+
+    `unused` are the options that apply only to a single result.
+    """
     from ..model import InputError
     from ..workflows.study.saved import is_study
 

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from .console import command, option, say
+from .options import OverwriteFile
 
 
 def export(
@@ -27,11 +28,13 @@ def export(
     width_mm: Annotated[
         float | None, option("MM", "The printed width of a figure. Default: 89, one column.")
     ] = None,
+    overwrite: OverwriteFile = False,
 ) -> None:
     """Write a result for BigWarp, ITK or a methods section."""
     with command() as progress:
         from ..result.files import exports
         from ..result.registration import Registration
 
-        exports.export(Registration.load(folder), kind, out, progress, inverse, width_mm=width_mm)
+        result = Registration.load(folder)
+        exports.export(result, kind, out, progress, inverse, width_mm=width_mm, overwrite=overwrite)
     say(f"Wrote {out}")

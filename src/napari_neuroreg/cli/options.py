@@ -10,3 +10,6 @@ Overwrite = Annotated[
         "--overwrite", help="Replace files in --out that NeuroReg did not write; never an input."
     ),
 ]
+OverwriteFile = Annotated[
+    bool, Option("--overwrite", help="Replace --out if it has other content; never an input.")
+]

@@ -55,13 +55,16 @@ def map_swc_file(
     out: Path,
     inverse: bool = False,
     progress: Progress | None = None,
+    *,
+    overwrite: bool = False,
 ) -> int:
     """Map a tracing, keeping its nodes' ids, types and parents. Gives the number of nodes."""
     allow_writing(registration, out, reads=path)
     if not is_swc(out):
         raise InputError(f"{path.name} is a tracing, so --out must end in {SUFFIXES[0]}.")
     arbor = map_arbor(registration, read_swc(path), inverse, progress, path.name)
-    write_swc(out, arbor, frame_comments(registration, inverse, f"Mapped from {path.name}."))
+    comments = frame_comments(registration, inverse, f"Mapped from {path.name}.")
+    write_swc(out, arbor, comments, overwrite=overwrite)
     return len(arbor)
 
 

@@ -271,7 +271,9 @@ def trace_each(
                 yield Traced(start, arbor, tuple(own.warnings))
 
 
-def write_traced(path: Path, cell: Traced, comments: Sequence[str] = ()) -> None:
+def write_traced(
+    path: Path, cell: Traced, comments: Sequence[str] = (), overwrite: bool = False
+) -> None:
     """Write the cell's arbor, if it has one, with who it is in the header."""
     start = cell.start
     if cell.arbor is not None:
@@ -279,7 +281,8 @@ def write_traced(path: Path, cell: Traced, comments: Sequence[str] = ()) -> None
             f"In-vivo cell {start.id}, which is ex-vivo cell {start.fixed_id} with probability "
             f"{start.probability:.2f}."
         )
-        write_swc(path, cell.arbor, [*[who] * (start.fixed_id is not None), *comments, *cell.notes])
+        header = [*[who] * (start.fixed_id is not None), *comments, *cell.notes]
+        write_swc(path, cell.arbor, header, overwrite=overwrite)
 
 
 def write_arbor_table(

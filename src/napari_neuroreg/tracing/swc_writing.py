@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from ..io.protection.gate import starts_with
+from ..io.protection.named import named_output
 from ..io.writing.atomic import atomic_write
 from ..model import InputError
 from .arbor import Arbor
@@ -31,22 +32,26 @@ _DOUBTFUL = "Doubtful junctions at nodes:"
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
-def write_swc(path: str | Path, arbor: Arbor, comments: Iterable[str] = ()) -> None:
+def write_swc(
+    path: str | Path, arbor: Arbor, comments: Iterable[str] = (), *, overwrite: bool = False
+) -> None:
     """Write an arbor as an SWC file, whole or not at all.
 
     Parameters
     ----------
     path : path
-        A tracing that is there is replaced.
+        The file to write. It may exist if it already holds the same tracing.
     arbor : Arbor
         In µm, as the file then is.
     comments : iterable of str
         Lines for the header, before the arbor's own.
+    overwrite : bool
+        Replace another tracing at `path`. Any other kind of file is kept regardless.
 
     Raises
     ------
     InputError
-        If the arbor is empty, `path` holds anything but a tracing, or the disk refuses.
+        If the arbor is empty, `path` holds something else, or the disk refuses.
     """
     if _holds_other_data(Path(path)):
         raise InputError(f"{path} is no tracing, and would be replaced. Write to another name.")
@@ -65,7 +70,8 @@ def write_swc(path: str | Path, arbor: Arbor, comments: Iterable[str] = ()) -> N
     # A remark must not be taken for a statement about this file's coordinates.
     remarks = [f"({line})" if states_frame(line.strip("# \t")) else line for line in remarks]
     with (
-        atomic_write(path) as temporary,
+        named_output(Path(path), overwrite) as staged,
+        atomic_write(staged) as temporary,
         # In ASCII, since other readers decode with their system's code page.
         temporary.open("w", encoding="ascii", errors="backslashreplace", newline="\n") as handle,
     ):

@@ -1,12 +1,14 @@
-"""Carrying images and points through a registration."""
+"""Warping images and mapping points through a registration."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 
 from ...brains.result.result import BrainResult, roles
 from ...brains.result.warping import carry, write_carried
@@ -14,9 +16,11 @@ from ...geometry.slab import depth_step_um
 from ...inputs.axis_roles import with_given_depths
 from ...io.arrays.lazy import LazyArray
 from ...io.cells.points import read_points, write_points
+from ...io.failures import reading as reading_file
 from ...io.images.ome_tiff import write_recording
 from ...io.images.recordings import read_recording
 from ...io.limits import MAX_HELD_VOXELS, check_limit
+from ...io.protection.named import exists_error, holds_data, named_output
 from ...model import Array, Grid, Image, InputError, Progress, Reading, Recording, Role, Side
 from ...tracing.swc import is_swc
 from ..core.provenance import allow_writing, require_unchanged, require_unchanged_if_input
@@ -125,35 +129,57 @@ def warp_file(
     reach_um: float | None,
     progress: Progress,
     crop: bool = False,
+    *,
+    overwrite: bool = False,
 ) -> tuple[int, ...]:
     """Warp every channel and frame of a file, one at a time, into an OME-TIFF or PNG.
 
-    With `crop`, only the box around the warped image is written. Gives its first pixel.
+    With `crop`, only the box around the warped image is written. Returns its first pixel.
     Between two brains the file may also be a mesh, or values on the vertices of one.
     """
     allow_writing(registration, out, reads=image)
     if is_swc(image):
-        raise InputError(
-            f"{image} is a tracing, not an image. Carry it with `neuroreg map-points`."
-        )
+        raise InputError(f"{image} is a tracing, not an image. Map it with `neuroreg map-points`.")
     with progress.step("warp"):
         if isinstance(registration, BrainResult):
             if crop:
                 raise InputError("--crop is for a field; a brain is warped whole. Leave it out.")
             moved = carry(registration, image, inverse, labels, reach_um, progress)
-            write_carried(out, moved, progress)
+            with named_output(out, overwrite) as staged:
+                write_carried(staged, moved, progress)
             return ()
         warped = _warp_recording(registration, image, inverse, labels, reach_um, progress, crop)
-        return write_warped(out, *warped, progress)
+        return write_warped(out, *warped, progress, overwrite)
 
 
-def write_warped(out: Path, warped: Recording, warp: Warp, progress: Progress) -> tuple[int, ...]:
-    """Gives the offset of a cropped image in pixels, which the file records in µm."""
+def write_warped(
+    out: Path, warped: Recording, warp: Warp, progress: Progress, overwrite: bool
+) -> tuple[int, ...]:
+    """Write a warped image. Returns its offset in pixels, which the file records in µm."""
     if any(warp.offset) and out.suffix.lower() == ".png":
         raise InputError(f"{out} cannot record where a cropped image lies. Write an .ome.tif.")
     origin = np.multiply(warp.offset, warp.grid.spacing)
-    write_recording(out, warped, progress, tuple(origin.tolist()))
+    if not (overwrite or warped.colour):
+        refuse_other_image(out, warped.data)
+    with named_output(out, overwrite) as staged:
+        write_recording(staged, warped, progress, tuple(origin.tolist()))
     return warp.offset
+
+
+def refuse_other_image(out: Path, data: Any) -> None:
+    """Raise `InputError` if the TIFF `out` exists, and is plainly not the (..., y, x) `data`.
+
+    Only the number of planes and the first plane are compared, so a long movie or a large stack is
+    refused before it is warped.
+    """
+    if out.suffix.lower() not in (".tif", ".tiff", ".btf") or not holds_data(out):
+        return
+    leading, first = data.shape[:-2], None
+    with suppress(InputError), reading_file(out), tifffile.TiffFile(out) as tiff:
+        if len(tiff.pages) == math.prod(leading) and tiff.pages.first.shape == data.shape[-2:]:
+            first = tiff.pages.first.asarray()
+    if first is None or not np.allclose(first, data[(0,) * len(leading)], equal_nan=True):
+        raise exists_error(out)
 
 
 def warps_back(registration: Result) -> bool:
@@ -203,8 +229,10 @@ def map_point_file(
     out: Path,
     inverse: bool,
     progress: Progress | None = None,
+    *,
+    overwrite: bool = False,
 ) -> int:
-    """Map a table of pixel positions, keeping its rows and other columns. Gives their number."""
+    """Map a table of pixel positions, keeping its rows and other columns. Returns their number."""
     allow_writing(registration, out, reads=points)
     progress = progress or Progress()
     source, target = (getattr(registration, role).grid for role in roles(inverse))
@@ -219,7 +247,8 @@ def map_point_file(
             f"{outside} of the {len(table)} points in {points.name} lie outside the registered "
             "field, where the warp is extrapolated."
         )
-    write_points(out, table, mapped, target.spacing)
+    with named_output(out, overwrite) as staged:
+        write_points(staged, table, mapped, target.spacing)
     return len(table)
 
 

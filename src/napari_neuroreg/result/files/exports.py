@@ -17,6 +17,7 @@ volume it always resamples the volume onto the plane, as a 3D field of one secti
 """
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ from ...geometry.transforms import Resampler, Transform
 from ...geometry.transforms.resampling import VOLUME_NODES
 from ...inputs import landmarks
 from ...io.exchange.itk_field import write_field
+from ...io.protection.named import named_output
 from ...model import Array, Grid, InputError, Matches, Progress, Recording
 from ..core.provenance import allow_writing
 from ..core.result import Result
@@ -62,11 +64,14 @@ def export(
     inverse: bool = False,
     fixed: Recording | None = None,
     width_mm: float | None = None,
+    *,
+    overwrite: bool = False,
 ) -> None:
     """Write one of `FORMATS`, atomically. `inverse` turns those of `TWO_WAY` the other way round.
 
     `fixed` is the ex-vivo image with all its channels, for cell-brightness; by default it is read
-    from its file. `width_mm` is the printed width of a figure.
+    from its file. `width_mm` is the printed width of a figure. `overwrite` replaces a file that has
+    other content, but never an input.
 
     Raises `InputError`, which is a `FitError` if a warp is needed and there is none.
     """
@@ -81,12 +86,11 @@ def export(
             f"--format {kind} needs landmarks or cells, and the warp between two brains has "
             f"neither. Use one of {', '.join(BRAIN_FORMATS)}; report.json holds the figures."
         )
-    allow_writing(registration, out)
     # The dock imports this module when it opens, and should not wait for the writers.
     from ...brains.result.result import BrainResult
     from ...brains.result.warping import write_carried, write_itk_field
     from ...io.images.ome_tiff import write_image
-    from ..apply.warping import warped_image
+    from ..apply.warping import refuse_other_image, warped_image
     from .affine_export import write_itk_affine, write_matrix
     from .cell_exports import export_brightness, export_labels
     from .cells_csv import write_cells
@@ -95,32 +99,42 @@ def export(
     from .report_html import write_report
 
     run = progress or Progress()
-    writers: dict[str, Callable[[], object]] = {
-        "bigwarp": lambda: landmarks.write_matches(
-            out,
+
+    def write_warped(path: Path) -> None:
+        image = warped_image(registration, inverse, run)
+        if not overwrite:
+            refuse_other_image(out, image.data)
+        write_image(path, image, run)
+
+    writers: dict[str, Callable[[Path], object]] = {
+        "bigwarp": lambda path: landmarks.write_matches(
+            path,
             registration.matches,
             registration.moving,
             registration.fixed,
             registration.settings,
             run,
         ),
-        "itk-field": lambda: _write_field(registration, out, inverse, run),
-        "matches": lambda: write_matches(out, registration),
-        "report": lambda: write_report(out, registration, run),
-        "warped": lambda: write_image(out, warped_image(registration, inverse, run), run),
-        "cells": lambda: write_cells(out, registration),
-        "cell-labels": lambda: export_labels(registration, out, run),
-        "cell-brightness": lambda: export_brightness(registration, out, run, fixed),
-        "affine": lambda: write_matrix(out, registration, inverse),
-        "itk-affine": lambda: write_itk_affine(out, registration, inverse),
-        "figure": lambda: write_figure(out, registration, width_mm),
+        "itk-field": lambda path: _write_field(registration, path, inverse, run),
+        "matches": lambda path: write_matches(path, registration),
+        "report": lambda path: write_report(path, registration, run),
+        "warped": write_warped,
+        "cells": lambda path: write_cells(path, registration),
+        "cell-labels": lambda path: export_labels(registration, path, run),
+        "cell-brightness": lambda path: export_brightness(registration, path, run, fixed),
+        "affine": lambda path: write_matrix(path, registration, inverse),
+        "itk-affine": lambda path: write_itk_affine(path, registration, inverse),
+        "figure": lambda path: write_figure(path, registration, width_mm),
     }
     if isinstance(registration, BrainResult):
         brains = registration
-        writers["itk-field"] = lambda: write_itk_field(brains, out, inverse, run)
-        writers["warped"] = lambda: write_carried(out, brains.warped_volume(inverse, run), run)
-    with run.step("export"):
-        writers[kind]()
+        writers["itk-field"] = lambda path: write_itk_field(brains, path, inverse, run)
+        writers["warped"] = lambda path: write_carried(
+            path, brains.warped_volume(inverse, run), run
+        )
+    allow = partial(allow_writing, registration)
+    with run.step("export"), named_output(out, overwrite, allow) as staged:
+        writers[kind](staged)
 
 
 def import_landmarks(registration: Result, path: Path, progress: Progress) -> Matches:
@@ -131,7 +145,7 @@ def import_landmarks(registration: Result, path: Path, progress: Progress) -> Ma
 
 
 def _write_field(registration: Result, out: Path, inverse: bool, progress: Progress) -> None:
-    """As ITK resamples: the field lies on the output's pixels, and points into the input."""
+    """Write a displacement field that lies on the output's pixels and points into the input."""
     transform, grid = registration.transform, registration.moving.grid
     if registration.is_stack:
         if not inverse:
@@ -151,7 +165,7 @@ def _write_field(registration: Result, out: Path, inverse: bool, progress: Progr
 
 
 def _interpolated(transform: Transform, grid: Grid) -> Callable[[Array], Array]:
-    """`transform` over a plane's grid, at a cost for each point that is free of the matches."""
+    """A spline through `transform` over a plane, whose cost does not grow with the matches."""
     counts = np.clip(grid.size_um // _NODE_UM, 4, _MAX_NODES).astype(int)
     axes = [np.linspace(a, b, count) for a, b, count in zip(*grid.bounds, counts, strict=True)]
     nodes = transform(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
@@ -162,7 +176,7 @@ def _interpolated(transform: Transform, grid: Grid) -> Callable[[Array], Array]:
 
 
 def _interpolated_in_volume(transform: Transform, grid: Grid) -> Callable[[Array], Array]:
-    """Likewise, for runs of consecutive voxels of a volume's grid."""
+    """An interpolation of `transform` for (n, 3) positions in µm of consecutive voxels."""
     nodes = Resampler(grid, transform, grid, VOLUME_NODES)
 
     def mapping(points: Array) -> Array:

@@ -54,7 +54,14 @@ def write_figure(path: Path, registration: Result, width_mm: float | None = None
         draw.text(place, text, colour, font, anchor, stroke_width=edge, stroke_fill="black")
     options: dict[str, dict[str, Any]] = {
         "TIFF": {"compression": "tiff_lzw"},
-        "PDF": {"quality": 98, "subsampling": 0},
+        # With no dates, the same figure is the same file.
+        "PDF": {
+            "quality": 98,
+            "subsampling": 0,
+            "title": path.stem,
+            "creationDate": None,
+            "modDate": None,
+        },
     }
     with atomic_write(path) as temporary:
         figure.save(temporary, kind, dpi=(_DPI, _DPI), **options.get(kind, {}))

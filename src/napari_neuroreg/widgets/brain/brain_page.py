@@ -262,7 +262,11 @@ class BrainPage(Page):
         text, ending, _ = _FILES[kind]
         inverse = self.options.inverse.value
         if out := ask_save(self, text.rstrip("…"), self._suggestion(ending)):
-            self._write(out, lambda result, at: exports.export(result, kind, out, at, inverse))
+            # The save dialog has already asked about a file that exists.
+            self._write(
+                out,
+                lambda result, at: exports.export(result, kind, out, at, inverse, overwrite=True),
+            )
 
     def _warp_file(self) -> None:
         if (source := ask_open(self, "A volume, mesh or labels to warp")) is None:
@@ -275,7 +279,7 @@ class BrainPage(Page):
         def write(result: Any, progress: Progress) -> None:
             from ...result.apply.warping import warp_file
 
-            warp_file(result, source, out, inverse, labels, None, progress)
+            warp_file(result, source, out, inverse, labels, None, progress, overwrite=True)
 
         self._write(out, write)
 

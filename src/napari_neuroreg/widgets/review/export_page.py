@@ -207,7 +207,9 @@ class ExportPage(Page):
 
             # A layer has no file from which its other channels could be read again.
             image = fixed.data if fixed and isinstance(fixed.data, Recording) else None
-            exports.export(result, kind, out, progress, inverse and kind in exports.TWO_WAY, image)
+            back = inverse and kind in exports.TWO_WAY
+            # The save dialog has already asked about a file that exists.
+            exports.export(result, kind, out, progress, back, image, overwrite=True)
 
         self._write(out, write)
 
@@ -263,11 +265,11 @@ class ExportPage(Page):
             from ...result.apply.warping import map_point_file, warp_file
 
             if is_swc(source):
-                map_swc_file(result, source, out, inverse, progress)
+                map_swc_file(result, source, out, inverse, progress, overwrite=True)
             elif points:
-                map_point_file(result, source, out, inverse, progress)
+                map_point_file(result, source, out, inverse, progress, overwrite=True)
             else:
-                warp_file(result, source, out, inverse, labels, None, progress)
+                warp_file(result, source, out, inverse, labels, None, progress, overwrite=True)
 
         self._write(out, write)
 

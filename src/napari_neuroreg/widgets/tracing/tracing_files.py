@@ -94,7 +94,9 @@ class TracingFiles(QWidget):
             return
         suggestion = (self.state.folder or Path()) / self._file_name(entry)
         if (out := ask_save(self, "Save the arbor", suggestion)) is not None:
-            self._write({out if is_swc(out) else out.with_name(f"{out.name}.swc"): entry})
+            path = out if is_swc(out) else out.with_name(f"{out.name}.swc")
+            # The dialog has asked about replacing only the name that was typed.
+            self._write({path: entry}, overwrite=path == out)
 
     def _save_all(self) -> None:
         suggestion = (self.state.folder or Path()) / "arbors"
@@ -128,6 +130,7 @@ class TracingFiles(QWidget):
         self,
         entries: dict[Path, Entry],
         then: Callable[[list[Traced], Progress], None] | None = None,
+        overwrite: bool = False,
     ) -> None:
         registration = replace(self.state.registration) if self.tracings.linked else None
         volume = self.tracings.form.recording
@@ -149,9 +152,8 @@ class TracingFiles(QWidget):
                     arbor = map_arbor(registration, cell.arbor, in_vivo, progress, path.name)
                     cell = replace(cell, arbor=arbor)
                 cells.append(replace(cell, start=replace(cell.start, file_name=path.name)))
-                write_traced(
-                    path, cell, frame_comments(registration, in_vivo) if registration else ()
-                )
+                comments = frame_comments(registration, in_vivo) if registration else ()
+                write_traced(path, cell, comments, overwrite)
             if then is not None:
                 then(cells, progress)
             return [path for path, entry in entries.items() if entry.arbor], progress.warnings
