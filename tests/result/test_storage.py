@@ -154,7 +154,7 @@ from napari_neuroreg import Registration
 folder, replace = pathlib.Path(sys.argv[1]), pathlib.Path.replace
 def dying(self, target):
     replace(self, target)
-    if target == folder / "matches.csv":
+    if self != target == folder / "matches.csv":
         os._exit(9)
 pathlib.Path.replace = dying
 old = Registration.load(folder)

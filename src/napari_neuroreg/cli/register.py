@@ -176,7 +176,7 @@ def _name_files(registration: "Registration", out: Path) -> None:
 def _summarise(registration: "Registration") -> None:
     from ..methods.nets.devices import gpu_hint
     from ..model.identities import VERDICTS
-    from ..workflows.review.review import decision_count
+    from ..result.core.decisions import decision_count
 
     matches, pose, slab = registration.matches, registration.pose, registration.slab
     assert pose is not None

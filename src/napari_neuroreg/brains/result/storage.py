@@ -20,6 +20,7 @@ import numpy as np
 from ...geometry.transforms import transform_from_dict
 from ...io.failures import reading
 from ...io.writing.atomic import atomic_write
+from ...io.writing.folders import latest
 from ...model.saved_settings import saved_settings
 from ...result.files.registration_json import (
     PlaneReader,
@@ -84,7 +85,7 @@ def read_brains(saved: dict[str, Any], path: Path, read_plane: PlaneReader) -> B
         name: None if value is None and name.endswith(("error_um", "distance_um")) else float(value)
         for name, value in saved["quality"].items()
     }
-    notes, file = tuple(map(str, saved["notes"])), path.with_name(SURFACES_FILE)
+    notes, file = tuple(map(str, saved["notes"])), latest(path.with_name(SURFACES_FILE))
     cortices = {}
     if saved["surfaces"] and file.exists():
         cortices = {role: _cortex(file, role, str(saved["surfaces"][role])) for role in roles()}

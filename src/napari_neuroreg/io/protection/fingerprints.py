@@ -75,24 +75,29 @@ def content_key(mark: str) -> str:
     return mark[:_HASH_DIGITS]
 
 
-def sampled_fingerprint(path: Path) -> str:
-    """The fingerprint of an input as version 2 of a result or batch holds it.
+def earlier_fingerprints(path: Path) -> list[str]:
+    """The fingerprints that version 2 of a result or batch may hold for an unchanged input.
 
-    It covers only pieces of a large input, and tells line ends apart. Raises `InputError`.
+    They cover only pieces of a large input, and tell line ends apart. Raises `InputError`.
     """
     with reading(path):
-        return _hash(_pieces(members(path)))
+        marks = [_hash(_pieces(files := members(path)))]
+        if _is_text(files):
+            windows = [_plain_text(file).replace(b"\n", b"\r\n") for file in files]
+            marks += [_of_texts(windows), _of_texts(map(_plain_text, files))]
+    return list(dict.fromkeys(marks))
 
 
 def migrated(mark: str, path: Path) -> str:
     """A saved fingerprint of `path`, made blind to line ends if it is a table that still fits."""
     with suppress(InputError), reading(path):
         could_be_text = path.is_dir() or path.suffix.lower() in _TEXT_SUFFIXES
-        if could_be_text and _is_text(files := members(path)):
-            unix = [_plain_text(file) for file in files]
-            windows = [text.replace(b"\n", b"\r\n") for text in unix]
-            if mark in (_hash(_pieces(files)), _of_texts(windows)):
-                return _of_texts(unix)
+        if (
+            could_be_text
+            and _is_text(files := members(path))
+            and mark in earlier_fingerprints(path)
+        ):
+            return _of_texts(map(_plain_text, files))
     return mark
 
 

@@ -1,4 +1,4 @@
-"""The files that a result came from: what they held, where they are now, and keeping them safe."""
+"""The files that a result was made from: what they held, and where they are now."""
 
 import os
 import re
@@ -8,11 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import scipy
 
 from ...io.protection.fingerprints import fingerprint, migrated, only_times_differ, same_content
 from ...io.protection.gate import Gate, starts_with
-from ...model import ROLES, InputError, InputFile, Settings, Side
+from ...model import ROLES, Array, InputError, InputFile, Settings, Side
 from ...model.markers import BATCH_FILE, REGISTRATION_FILE
+from .cell_edits import SAME_PX, SAME_UM
 from .result import Result
 
 #: Settings that choose another image of the same file.
@@ -75,7 +77,7 @@ def require_unchanged(side: Side, kind: str = "source") -> None:
 
 
 def require_unchanged_if_input(result: Result, path: Path) -> None:
-    """Likewise for an image that a user names, should it be one of the two that were registered."""
+    """Raise `InputError` if `path` is one of the two registered images, and has changed since."""
     for side in (result.moving, result.fixed):
         with suppress(OSError):
             if side.path is not None and not side.cells_only and path.samefile(side.path):
@@ -83,16 +85,17 @@ def require_unchanged_if_input(result: Result, path: Path) -> None:
 
 
 def relative(path: Path, folder: Path) -> str | None:
-    """The way from `folder` to `path`, as any system reads it. Windows has none between drives."""
+    """`path` relative to `folder`, with forward slashes. None between two drives of Windows."""
     with suppress(ValueError):
         return Path(os.path.relpath(path, folder)).as_posix()
     return None
 
 
 def located(path: str, way: str | None, mark: str | None, folder: Path) -> InputFile:
-    """An input that was at `path`, and at `way` from its result, which is now in `folder`.
+    """Find an input that was at `path`, and at the relative path `way` from its result.
 
-    The copy that came along with the result is taken before the original, if it is unchanged.
+    The result is now in `folder`, and `mark` is the input's saved fingerprint. A copy that came
+    along with the result is taken before the original, if it is unchanged.
     """
     # A result that was set aside lies one folder deeper than it was saved.
     bases = Path(os.path.abspath(folder)), folder.resolve(), folder.resolve().parent  # noqa: PTH100
@@ -174,6 +177,34 @@ def same_inputs(earlier: Result, later: Result) -> bool:
     return True
 
 
+def same_cell_file(old: Side, new: Side) -> bool:
+    """Whether the cells of both sides are known to come from files of the same content."""
+    return same_content(old.cells_fingerprint, new.cells_fingerprint)
+
+
+def shows_other_data(old: Side, new: Side) -> bool:
+    """Whether `new` comes from another file than `old`, and shows other tissue or another day.
+
+    A file that was saved again, or whose cells were curated, still shows the same data.
+    """
+    if not (old.fingerprint and new.fingerprint) or same_content(old.fingerprint, new.fingerprint):
+        return False
+    if not (old.cells_only or new.cells_only):
+        return not _same_picture(old, new)
+    if not (old.cells_only and new.cells_only and old.cells and new.cells):
+        return False
+    pixels = old.grid.to_pixels(old.cells.centres), new.grid.to_pixels(new.cells.centres)
+    return not mostly_coincide(*pixels, SAME_UM / new.grid.spacing[-1])
+
+
+def mostly_coincide(pixels: Array, others: Array, within_px: float = SAME_PX) -> bool:
+    """Whether over half of the shorter of two (n, d) lists of positions are in the longer one."""
+    few, many = sorted((pixels, others), key=len)
+    if not len(few) or few.shape[1] != many.shape[1]:
+        return False
+    return bool(np.mean(scipy.spatial.KDTree(many).query(few, p=np.inf)[0] <= within_px) > 0.5)
+
+
 def _same_image(old: Side, new: Side) -> bool:
     if old.cells_only != new.cells_only or old.grid.shape != new.grid.shape:
         return False
@@ -181,15 +212,16 @@ def _same_image(old: Side, new: Side) -> bool:
         return same_content(old.fingerprint, new.fingerprint)
     # Arrays and results of format 1 are told by what the result holds of them.
     if old.cells_only and old.cells and new.cells:
-        rows = [name for name in old.cells.ids if name in new.cells.rows]
-        own, other = (
-            side.grid.to_pixels(cells.centres[[cells.rows[name] for name in rows]])
-            for side, cells in ((old, old.cells), (new, new.cells))
+        return mostly_coincide(
+            old.grid.to_pixels(old.cells.centres), new.grid.to_pixels(new.cells.centres)
         )
-        return bool(rows) and np.allclose(own, other, atol=0.5)
+    return _same_picture(old, new)
+
+
+def _same_picture(old: Side, new: Side) -> bool:
     if old.grid.ndim == 3 or old.image is None or new.image is None:
         return old.name == new.name
-    own, other = np.asarray(old.image.data), np.asarray(new.image.data)
-    if own.shape != other.shape or (seen := np.isfinite(own) & np.isfinite(other)).sum() < 2:
+    first, second = np.asarray(old.image.data), np.asarray(new.image.data)
+    if first.shape != second.shape or (seen := np.isfinite(first + second)).sum() < 2:
         return False
-    return bool(np.corrcoef(own[seen], other[seen])[0, 1] > _SAME_PICTURE)
+    return bool(np.corrcoef(first[seen], second[seen])[0, 1] > _SAME_PICTURE)

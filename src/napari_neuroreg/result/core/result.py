@@ -17,10 +17,12 @@ from ...model import (
     InputError,
     Matches,
     Pose,
+    Role,
     RotationSet,
     Settings,
     Side,
 )
+from ...model.decisions import DecisionSet
 from ...model.identities import Decisions, Identities
 from .assessment import Quality
 from .fit import Fit
@@ -64,6 +66,11 @@ class Result:
     placed_by: str = "search"
     #: Where the networks ran.
     device: str = "cpu"
+    #: Every decision that neither `matches` nor `cell_decisions` holds, such as an edit of a cell.
+    other_decisions: DecisionSet = frozenset()
+    #: The sides whose cells come from a result of format 1 or 2, and so may have been moved or
+    #: deleted without a record in `other_decisions`.
+    unrecorded_sides: frozenset[Role] = frozenset()
 
     @property
     def is_stack(self) -> bool:

@@ -17,6 +17,7 @@ from ...geometry.transforms import Surface, transform_from_dict
 from ...io.failures import damaged, reading, require_file
 from ...io.limits import MAX_RESULT_BYTES, check_limit
 from ...io.writing.atomic import atomic_write
+from ...io.writing.folders import latest
 from ...model import (
     ROLES,
     Cells,
@@ -31,13 +32,16 @@ from ...model import (
     Side,
     State,
 )
+from ...model.decisions import DecisionSet, anchors_of, decisions_from_json, decisions_to_json
 from ...model.saved_settings import saved_settings
+from ..core.cell_edits import additions_by_id
 from ..core.provenance import located, relative
 from ..core.result import Result
 
 FORMAT = "napari-neuroreg registration"
-#: Version 2 added each side's `files`, `placed_by`, `device`, and a fit in pieces.
-VERSION = 2
+#: Version 2 added each side's `files`, `placed_by`, `device`, and a fit in pieces. Version 3 added
+#: `other_decisions` and `unrecorded_sides`.
+VERSION = 3
 
 #: Gives the saved plane of a side on the given grid, or None where its file is gone.
 PlaneReader = Callable[[Role, Grid], Any]
@@ -61,6 +65,8 @@ def write_registration(path: Path, registration: Result, folder: Path) -> None:
         "fit": registration.planar.to_dict() if registration.fitted else None,
         "matches": asdict(registration.matches),
         "cell_decisions": dict(registration.cell_decisions),
+        "other_decisions": decisions_to_json(registration.other_decisions),
+        "unrecorded_sides": sorted(registration.unrecorded_sides),
         "notes": registration.notes,
         "seconds": dict(registration.seconds),
         "placed_by": registration.placed_by,
@@ -84,18 +90,19 @@ def read_saved(
     path: Path, read_plane: PlaneReader, readers: Mapping[str, tuple[FormatReader, int]]
 ) -> Result:
     """Raises `InputError` for a file that is damaged, foreign or from a later release."""
-    check_limit(path, require_file(path), MAX_RESULT_BYTES, "bytes", "It is no saved registration.")
+    file = latest(path)
+    check_limit(path, require_file(file), MAX_RESULT_BYTES, "bytes", "It is no saved registration.")
     with reading(path):
-        saved = json.loads(path.read_bytes())
+        saved = json.loads(file.read_bytes())
         if not isinstance(saved, dict) or saved.get("format") not in readers:
             raise InputError(
                 f"{path} is not a saved registration. Give a folder that `neuroreg register` wrote."
             )
-        read, latest = readers[saved["format"]]
-        if saved["version"] > latest:
+        read, newest = readers[saved["format"]]
+        if saved["version"] > newest:
             raise InputError(
                 f"{path} was saved by a later release (format {saved['version']}; this one reads "
-                f"up to {latest}). Upgrade napari-neuroreg."
+                f"up to {newest}). Upgrade napari-neuroreg."
             )
     try:
         return read(saved, path, read_plane)
@@ -155,8 +162,29 @@ def read_registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader
         rotation_set=_rotation_set(saved.get("rotation_set")),
         placed_by=str(saved.get("placed_by", "search")),
         device=str(saved.get("device", "cpu")),
+        other_decisions=_other_decisions(saved, moving, fixed),
+        unrecorded_sides=frozenset(role for role in ROLES if _is_unrecorded(saved, role)),
     )
     return registration.with_cell_decisions(saved["cell_decisions"])
+
+
+def _is_unrecorded(saved: dict[str, Any], role: Role) -> bool:
+    if saved["version"] >= 3:
+        return role in saved["unrecorded_sides"]
+    # Detected cells lost that name with their first edit.
+    return bool(saved[role]["cells"]) and not saved[role]["cells"]["detected"]
+
+
+def _other_decisions(saved: dict[str, Any], moving: Side, fixed: Side) -> DecisionSet:
+    if saved["version"] < 3:
+        return additions_by_id(moving, "moving") | additions_by_id(fixed, "fixed")
+    decisions, sides = (
+        decisions_from_json(saved["other_decisions"]),
+        {"moving": moving, "fixed": fixed},
+    )
+    if any(len(at.pixel) != sides[at.dataset].grid.ndim for at in anchors_of(decisions)):
+        raise ValueError("a decision has another number of axes than its side")
+    return decisions
 
 
 def read_side(

@@ -46,12 +46,20 @@ from ...io.images.ome_tiff import write_image, write_png
 from ...io.images.recordings import read_recording
 from ...io.protection.fingerprints import file_fingerprint
 from ...io.protection.gate import Gate, is_as_written, starts_with, written
-from ...io.writing.folders import finish_replacing
+from ...io.writing.folders import latest, prepare_reading
 from ...model import Array, Grid, Image, InputError, Progress, Role, Side
 from ...model.cores import all_cores, beside
-from ...model.markers import REGISTRATION_FILE
+from ...model.markers import BATCH_FILE, REGISTRATION_FILE, STUDY_FILE
 from ..apply.warping import warped_image, warps_back
-from ..core.decisions import History, Seen, merged, placed_alike, withdraws
+from ..core.decisions import (
+    History,
+    Seen,
+    decision_count,
+    decisions_of,
+    merged,
+    placed_alike,
+    withdraws,
+)
 from ..core.overlay import overlay_picture
 from ..core.provenance import has_changed, input_paths, require_unchanged, same_images, same_inputs
 from ..core.result import Result
@@ -113,6 +121,7 @@ def save_registration(
     That includes the decisions in `folder` which `history` has not seen. An earlier result that
     cannot be taken over in full is set aside, with a warning.
     """
+    require_no_other_job(folder)
     gate = Gate(input_paths(registration), overwrite)
     names, file = files_in(folder, registration.is_brain), folder / REGISTRATION_FILE
     history = {} if history is None else history
@@ -129,37 +138,40 @@ def save_registration(
         _write_result(saved, new.staging, folder, progress, outputs)
         if _mark(file) != found:
             new.keep_because = f"Another program saved in {folder} at the same time."
-    if saved is not registration:
+    if decision_count(saved) and decisions_of(saved) != decisions_of(registration):
         progress.warn(f"{folder} held other decisions too. They were saved along with these.")
     history[file.resolve()] = Seen(replace(registration), saved_here=True)
     return saved
 
 
-def _after(own: R, folder: Path, seen: Seen | None) -> tuple[R, str]:
-    """What to save in place of the result in `folder`, and why that must be kept, if it must."""
+def _after(ours: R, folder: Path, seen: Seen | None) -> tuple[R, str]:
+    """The result to save in `folder`, and the reason to keep the one that is there, if any."""
     try:
         earlier = load_registration(folder)
     except InputError:
-        return own, f"{folder} held a result that cannot be opened."
-    other_inputs = f"{folder} held a result of other inputs."
-    if earlier.is_brain != own.is_brain:
-        return own, other_inputs
-    if not same_images(earlier, own.moving, own.fixed, own.settings):
-        return own, other_inputs
-    if seen and not same_images(seen.result, own.moving, own.fixed, own.settings):
+        return ours, f"{folder} held a result that cannot be opened."
+    other_inputs, inputs = f"{folder} held a result of other inputs.", (ours.moving, ours.fixed)
+    if earlier.is_brain != ours.is_brain or not same_images(earlier, *inputs, ours.settings):
+        return ours, other_inputs
+    if seen and not same_images(seen.result, *inputs, ours.settings):
         seen = None
-    saved, whole = merged(own, earlier, seen.result if seen else None)
-    if not same_inputs(earlier, own):
+    saved, whole = merged(ours, earlier, seen.result if seen else None)
+    if not same_inputs(earlier, ours):
         return saved, other_inputs
-    chosen = (
-        earlier.placed_by != "search" or earlier.cell_decisions or earlier.matches.decided.any()
-    )
-    if chosen and not placed_alike(own, earlier):
+    chosen = earlier.placed_by != "search" or decision_count(earlier)
+    if chosen and not placed_alike(ours, earlier):
         return saved, f"{folder} held your review of another place."
     # An undo cannot be told from a second edit of the same loaded result.
-    if not whole or (seen and seen.saved_here and withdraws(own, seen.result)):
+    if not whole or (seen and seen.saved_here and withdraws(ours, seen.result)):
         return saved, f"{folder} held decisions that this result does not have."
     return saved, ""
+
+
+def require_no_other_job(folder: Path) -> None:
+    """Raise `InputError` if `folder` holds a batch or a study, which a result would block."""
+    for name, job in ((BATCH_FILE, "batch"), (STUDY_FILE, "study")):
+        if starts_with(folder / name, f'"napari-neuroreg {job}"'):
+            raise InputError(f"{folder} holds a {job}. Choose another --out.")
 
 
 def is_result(folder: Path) -> bool:
@@ -252,16 +264,20 @@ def load_registration(path: Path) -> Result:
     """Open a result folder or its `registration.json`; the latter alone can still map and warp."""
     folder, file = (path, path / REGISTRATION_FILE) if path.is_dir() else (path.parent, path)
     with reading(folder):
-        finish_replacing(folder)
-    if path.is_dir() and not file.exists():
-        cause = "its run found no match" if (path / REPORT_FILE).exists() else "it holds no result"
+        prepare_reading(folder)
+    if path.is_dir() and not latest(file).exists():
+        cause = (
+            "its run found no match"
+            if latest(path / REPORT_FILE).exists()
+            else "it holds no result"
+        )
         raise InputError(
             f"{path} has no {REGISTRATION_FILE}: {cause}. Give the --out folder of a successful "
             "`neuroreg register`."
         )
 
     def read_plane(role: Role, grid: Grid) -> Array | None:
-        plane_file = folder / _PLANE_FILES[role]
+        plane_file = latest(folder / _PLANE_FILES[role])
         try:
             data = read_recording(plane_file).data
             if data.shape[2:] != (1, *grid.shape)[-3:]:
@@ -273,7 +289,7 @@ def load_registration(path: Path) -> Result:
 
     registration = read_saved(file, read_plane, _READERS)
     moving, fixed = (
-        _outlined(getattr(registration, role), folder / name)
+        _outlined(getattr(registration, role), latest(folder / name))
         for role, name in _OUTLINE_FILES.items()
     )
     if registration.is_stack:

@@ -16,6 +16,7 @@ from ...inputs.prepare import channel_choices, prepare
 from ...model import InputError, NeuroregError, NoMatchError, Progress, Recording, Role, Settings
 from ...model.settings import MAX_TILT_DEG, Method, SearchAxis, TransformKind
 from ...result.registration import Registration
+from ...workflows.register.carryover import for_another_place
 from ...workflows.review.models import own_models
 from ...workflows.runs import register_apart
 from ..canvas.plane_layers import OVERLAY_LEGEND
@@ -252,7 +253,8 @@ class MatchPage(ScenePage):
         edited = self._edited_cells()
         if start or (place is not None and place != settings.place):
             # Decisions about one place say nothing of another. Undo brings them back.
-            previous, settings = None, replace(settings, place=place or 0)
+            previous = previous and for_another_place(previous)
+            settings = replace(settings, place=place or 0)
         elif previous is not None and previous.settings.region != settings.region:
             settings = replace(settings, place=0)
 
@@ -265,7 +267,7 @@ class MatchPage(ScenePage):
     def _edited_cells(self) -> dict[str, Any]:
         """The cells that the user has edited, as arguments of `register`, so that they last."""
         review, edited = self.state.review, {}
-        for role in set(review.cell_edits) if review and self.same_inputs() else ():
+        for role in review.edited_sides if review and self.same_inputs() else ():
             side = getattr(self.state.registration, role)
             edited[role if side.cells_only else f"{role}_cells"] = stored_cells(side)
         return edited

@@ -249,7 +249,7 @@ class ReviewState(QObject):
 
     def _record(self) -> None:
         if (review := self.review) is not None and self.autosave is not None:
-            self.autosave.record(review.registration, review.unsaved, len(review.cell_edits))
+            self.autosave.record(review.registration, review.unsaved)
 
     def _changed(self, before: Registration | None) -> None:
         known = set(self.matches.ids.tolist())

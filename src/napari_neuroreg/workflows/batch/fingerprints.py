@@ -4,6 +4,7 @@ Only content counts, not paths or dates, so a study that is copied to another di
 """
 
 import hashlib
+import itertools
 import json
 from collections.abc import Callable
 from functools import cache
@@ -13,7 +14,7 @@ import numpy as np
 
 from ...io.cells.suite2p import suite2p_planes
 from ...io.failures import reading, require_file
-from ...io.protection.fingerprints import fingerprint, sampled_fingerprint
+from ...io.protection.fingerprints import earlier_fingerprints, fingerprint
 from .sites import Site
 
 #: Sets a site's fingerprint apart from one of format 1, which took in every file of a folder.
@@ -25,29 +26,33 @@ _LITTER = (".DS_Store", "._", "Thumbs.db", "desktop.ini")
 
 
 class Fingerprints:
-    """Those of one run's sites. An input that they share is read once."""
+    """The fingerprints of one run's sites. An input that they share is read once."""
 
     def __init__(self) -> None:
         self.of_content = cache(content_fingerprint)
-        self._of_content_2 = cache(sampled_fingerprint)
+        self._earlier = cache(earlier_fingerprints)
         self._of_content_1 = cache(_format_1)
 
     def of(self, site: Site) -> str:
-        """Changes with anything that changes the result. Raises `InputError`."""
+        """A fingerprint that changes with anything that changes the result. Raises `InputError`."""
         return _PREFIX + _of_site(site, self.of_content)
 
     def known_as(self, site: Site, saved: dict[str, list[str]]) -> list[str]:
         """The names that `saved` lists under this site's fingerprint, in any format."""
         names = saved.get(self.of(site), [])
         if saved and not names:
-            names = saved.get(_PREFIX + _of_site(site, self._of_content_2), [])
+            model = Path(site.settings.model or "")
+            paths = list({*site.inputs.values(), *[model] * model.is_absolute()})
+            for marks in itertools.product(*map(self._earlier, paths)):
+                of_content = dict(zip(paths, marks, strict=True)).__getitem__
+                names = names or saved.get(_PREFIX + _of_site(site, of_content), [])
         if names or all(mark.startswith(_PREFIX) for mark in saved):
             return names
         return saved.get(_of_site(site, self._of_content_1), [])
 
 
 def content_fingerprint(path: Path) -> str:
-    """Of a file or a folder. Raises `InputError` if it is empty or cannot be read."""
+    """The fingerprint of a file or folder. Raises `InputError` if it is empty or unreadable."""
     with reading(path):
         if not path.is_dir():
             require_file(path)

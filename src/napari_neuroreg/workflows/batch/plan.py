@@ -9,9 +9,9 @@ from pathlib import Path
 from ...io.protection.gate import Gate
 from ...model import InputError, Progress
 from ...model.markers import REGISTRATION_FILE
+from ...result.core.decisions import may_be_reviewed
 from ...result.files.storage import files_in, is_ours
 from ...result.registration import Registration
-from ..review.review import decision_count
 from .fingerprints import Fingerprints
 from .sites import Site
 from .state import Batch
@@ -67,10 +67,10 @@ def _with_earlier_names(sites: list[Site], twins: list[list[str]], earlier: Batc
             names[row] = name
             taken.add(name.casefold())
 
-    both = [[n for n in own if n in other] for own, other in zip(twins, namesakes, strict=True)]
+    both = [[n for n in same if n in named] for same, named in zip(twins, namesakes, strict=True)]
     for offers in (both, twins, namesakes, [[site.name] for site in sites]):
-        for row, own in enumerate(offers):
-            offer(row, own)
+        for row, offered in enumerate(offers):
+            offer(row, offered)
     for row, site in enumerate(sites):
         if row not in names:
             offer(row, [f"{site.name}-{number}" for number in range(2, len(sites) + 2)])
@@ -113,5 +113,5 @@ def _arrange(
 
 def _is_reviewed(folder: Path) -> bool:
     with suppress(InputError):
-        return decision_count(Registration.load(folder)) > 0
+        return may_be_reviewed(Registration.load(folder))
     return False

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from ...result.core.decisions import cell_decisions, on_same_pixels, with_decisions
+from ...model import Progress
+from ...result.core import decisions
 from ...result.registration import Registration
 
 
@@ -13,9 +14,17 @@ def is_seeded(previous: Registration) -> bool:
     return int((matches.manual & matches.kept).sum()) >= needed and previous.fitted
 
 
-def carried_over(previous: Registration, found: Registration) -> Registration:
+def carried_over(previous: Registration, found: Registration, progress: Progress) -> Registration:
     """`found` with the decisions of `previous`, whose place it takes in a later save."""
-    moving, fixed = found.moving, found.fixed
-    matches = with_decisions(found.matches, on_same_pixels(previous, moving, fixed))
-    found = replace(found.with_matches(matches), history=previous.history)
-    return found.with_cell_decisions(cell_decisions(previous, moving, fixed))
+    result, whole = decisions.carried_over(previous, found)
+    if not whole:
+        progress.warn(
+            "Some of your earlier decisions about cells were not carried over, because those cells "
+            "are not in this run. The earlier result still has them."
+        )
+    return replace(result, history=previous.history)
+
+
+def for_another_place(previous: Registration) -> Registration:
+    """The part of `previous` that holds wherever the field lies, which is its edited cells."""
+    return replace(decisions.only_cell_edits(previous), history={})

@@ -15,8 +15,7 @@ from ...io.images.ome_tiff import write_png
 from ...io.protection.gate import Gate
 from ...io.writing.folders import replacing
 from ...model import InputError, NoMatchError, Progress, Settings
-from ...model.markers import BATCH_FILE
-from ...result.core.decisions import placed_alike
+from ...result.core.decisions import decision_count, may_be_reviewed, placed_alike
 from ...result.core.provenance import same_images, stamped
 from ...result.files.report_json import no_match_report, write_report
 from ...result.files.storage import (
@@ -26,9 +25,10 @@ from ...result.files.storage import (
     files_in,
     is_ours,
     is_result,
+    require_no_other_job,
 )
 from ...result.registration import Registration
-from ..review.review import decision_count
+from .carryover import for_another_place
 from .pipeline import register
 
 
@@ -61,19 +61,21 @@ def register_for(
             moving = Source.open(moving, settings.reading("moving"), moving_cells)
             fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
         paths += moving.paths + fixed.paths
-    if (folder / BATCH_FILE).is_file():
-        raise InputError(f"{folder} holds a batch. Choose another --out.")
+    require_no_other_job(folder)
     gate = Gate(paths, overwrite)
     gate.claim(folder, files_in(folder, brains), is_ours)
-    previous = None
+    previous = None if brains else _review_in(review or folder, moving, fixed, settings, progress)
     # Given a new start, the old review may be of another place. The save will tell.
-    if not brains and all(others.get(name) is None for name in ("landmarks", "candidate")):
-        previous = _review_in(review or folder, moving, fixed, settings, progress)
+    new_start = any(others.get(name) is not None for name in ("landmarks", "candidate"))
+    if previous and (new_start or not _same_place(previous, settings)):
+        previous = for_another_place(previous)
     run = partial(register, moving, fixed, settings, progress=progress, **others)
     try:
         found = run(previous=previous)
+        if previous is None or not decision_count(previous) or placed_alike(found, previous):
+            return found
         # Matches that were accepted at another place would tear this warp apart.
-        return found if previous is None or placed_alike(found, previous) else run()
+        return run(previous=for_another_place(previous))
     except NoMatchError as error:
         error.warnings += _report_no_match(error, folder, gate)
         raise
@@ -108,13 +110,13 @@ def _report_no_match(error: NoMatchError, folder: Path, gate: Gate) -> tuple[str
 def _review_in(
     folder: Path, moving: Source, fixed: Source, settings: Settings, progress: Progress
 ) -> Registration | None:
-    """The result in `folder`, if it holds decisions that bear on this run."""
+    """The result in `folder`, if it is of these images and may hold decisions."""
     with suppress(InputError):
         earlier = Registration.load(folder)
-        if earlier.is_brain or not decision_count(earlier) or not _same_place(earlier, settings):
+        if earlier.is_brain or not may_be_reviewed(earlier):
             return None
-        own, other = (stamped(source.sides(progress.fresh())[0]) for source in (moving, fixed))
-        if same_images(earlier, own, other, settings):
+        sides = [stamped(source.sides(progress.fresh())[0]) for source in (moving, fixed)]
+        if same_images(earlier, sides[0], sides[1], settings):
             return earlier
     return None
 

@@ -44,7 +44,7 @@ def registered(
         pairs = replace(pairs, moving=pairs.moving * moving, fixed=pairs.fixed * fixed)
         matches = with_decisions(matches, pairs)
     registration = registration.with_matches(matches)
-    return carried_over(previous, registration) if previous else registration
+    return carried_over(previous, registration, inputs.progress) if previous else registration
 
 
 def _upright(registration: Registration, inputs: Inputs, found: Found) -> Registration:

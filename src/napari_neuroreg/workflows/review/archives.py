@@ -17,11 +17,11 @@ def write_archive(path: Path, version: int, **arrays: Any) -> None:
 
 
 def read_archive(path: Path, latest: int, needed: Iterable[str]) -> dict[str, Array]:
-    """The `needed` arrays. Raises `InputError` for a damaged file, or one newer than `latest`."""
+    """Every array. Raises `InputError` if a `needed` one lacks, or the version is over `latest`."""
     try:
         with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
             version = int(file["version"])
-            saved = {name: file[name] for name in needed if version <= latest}
+            saved = {name: file[name] for name in {*needed, *file} if version <= latest}
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is damaged ({error}); open a saved result instead.") from error
     if version > latest:

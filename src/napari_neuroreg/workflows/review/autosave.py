@@ -20,14 +20,16 @@ from typing import Literal, TypeAlias
 from platformdirs import user_state_path
 
 from ...model import Array, InputError, Matches, NeuroregError, Progress
+from ...model.decisions import decisions_from_json, decisions_to_json
+from ...result.core.decisions import decision_count
 from ...result.registration import Registration
 from ...tracing.unsaved import ARBORS_FILE, UnsavedArbors, read_arbors, write_arbors
 from .archives import read_archive, write_archive
-from .review import decision_count
 
 Job: TypeAlias = Literal["review", "arbors", "brain"]
 
-FORMAT_VERSION = 1
+#: Version 2 added `other_decisions`.
+FORMAT_VERSION = 2
 _DECISIONS = "decisions.npz"
 #: The same content, under a name that tells a brain's result from a review.
 _BRAIN = "brain.npz"
@@ -53,9 +55,9 @@ class Autosave:
         self._base: Registration | None = None
         self._bases = 0
 
-    def record(self, registration: Registration, unsaved: bool, cell_edits: int = 0) -> None:
+    def record(self, registration: Registration, unsaved: bool) -> None:
         """Have `registration` written soon. Only an `unsaved` one is offered for recovery."""
-        self._submit(partial(self._store, registration, unsaved, cell_edits), unsaved)
+        self._submit(partial(self._store, registration, unsaved), unsaved)
 
     def record_arbors(self, arbors: UnsavedArbors) -> None:
         """Have `arbors` written soon. They are offered for recovery unless there are none."""
@@ -82,7 +84,7 @@ class Autosave:
             if self.supersedes is not None:
                 discard(self.supersedes)
 
-    def _store(self, registration: Registration, unsaved: bool, cell_edits: int) -> None:
+    def _store(self, registration: Registration, unsaved: bool) -> None:
         from ...result.files.storage import save_registration
 
         base, old = self.folder / f"base-{self._bases}", self._base
@@ -93,7 +95,7 @@ class Autosave:
             self._base, self._bases = registration, self._bases + 1
         path = self.folder / (_BRAIN if registration.is_brain else _DECISIONS)
         if unsaved:
-            _write_decisions(path, registration, self._bases, cell_edits)
+            _write_decisions(path, registration, self._bases)
         else:
             path.unlink(missing_ok=True)
         for earlier in set(self.folder.glob("base-*")) - {base}:
@@ -133,6 +135,9 @@ def recover(folder: Path) -> Registration:
     if registration.is_brain:
         return registration
     matches = Matches(*(saved[column.name] for column in fields(Matches)))
+    if "other_decisions" in saved:
+        others = decisions_from_json(json.loads(str(saved["other_decisions"])))
+        registration = replace(registration, other_decisions=others)
     return replace(
         registration.with_matches(matches), cell_decisions=json.loads(str(saved["cells"]))
     )
@@ -155,15 +160,16 @@ def _described(folder: Path) -> Recoverable | None:
     return None
 
 
-def _write_decisions(path: Path, registration: Registration, base: int, cell_edits: int) -> None:
+def _write_decisions(path: Path, registration: Registration, base: int) -> None:
     matches = registration.matches
     write_archive(
         path,
         FORMAT_VERSION,
         base=base,
         title=f"{registration.moving.name} and {registration.fixed.name}",
-        decisions=decision_count(registration) + cell_edits,
+        decisions=decision_count(registration),
         cells=json.dumps(dict(registration.cell_decisions)),
+        other_decisions=json.dumps(decisions_to_json(registration.other_decisions)),
         **{column.name: getattr(matches, column.name) for column in fields(Matches)},
     )
 

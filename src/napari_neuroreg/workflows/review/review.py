@@ -2,14 +2,15 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...model import Array, Cells, Matches, Role, State
+from ...model import ROLES, Array, InputError, Matches, Role, Side, State
+from ...model.decisions import ADD_CELL, DELETE_CELL, MOVE_CELL, Anchor, Decision
+from ...result.core.cell_edits import cell_anchors, edited_cells, edits_among, unused_id
+from ...result.core.decisions import decision_count, with_decision
 from ...result.registration import Registration
-from . import cell_editing
 
 #: A step holds little more than a column of states, so this is some tens of megabytes at most.
 MAX_UNDO_STEPS = 1000
@@ -39,7 +40,7 @@ class Review:
     def __init__(
         self, registration: Registration, saved: bool = True, recovered: bool = False
     ) -> None:
-        #: It began with a person's work from an autosave, such as edited cells.
+        #: It began with an autosave, whose format 1 holds edited cells without counting them.
         self._recovered = recovered
         self.registration = replace(registration)
         self._saved = self.registration if saved else None
@@ -58,13 +59,12 @@ class Review:
     @property
     def unsaved(self) -> bool:
         """Whether a person's work would be lost with this object."""
-        worked = self._recovered or self.cell_edits or decision_count(self.registration)
-        return self.changed and bool(worked)
+        return self.changed and bool(self._recovered or decision_count(self.registration))
 
     @property
-    def cell_edits(self) -> list[Role]:
-        """The side of each cell that has been added, moved or deleted."""
-        return [step.edited for step in self._done if step.edited]
+    def edited_sides(self) -> list[Role]:
+        """The sides on which a cell has been added, moved or deleted."""
+        return [role for role in ROLES if edits_among(self.registration.other_decisions, role)]
 
     def mark_saved(self, registration: Registration) -> None:
         """Record that `registration`, a present or earlier value of ours, is on disk."""
@@ -146,34 +146,33 @@ class Review:
 
     def add_cell(self, role: Role, centre: ArrayLike) -> str:
         """Add a cell at a µm point of one side, and return its id."""
-        cells = cell_editing.added(self._cells(role), centre)
-        self._edit_cells("add", role, cells.ids[-1], cells)
-        return cells.ids[-1]
+        side: Side = getattr(self.registration, role)
+        assert side.cells is not None
+        edits = edits_among(self.registration.other_decisions, role)
+        name = unused_id(side.cells.rows, edited_cells(edits))
+        self._edit_cells(ADD_CELL, role, Anchor.at(role, side.grid.to_pixels(centre), name))
+        return name
 
     def move_cell(self, role: Role, cell: str, centre: ArrayLike) -> None:
         """Put a cell's centre at a µm point of its side. Its outline goes with it."""
-        self._edit_cells("move", role, cell, cell_editing.moved(self._cells(role), cell, centre))
+        target = Anchor.at(role, getattr(self.registration, role).grid.to_pixels(centre))
+        self._edit_cells(MOVE_CELL, role, self._anchor(role, cell), target)
 
     def delete_cell(self, role: Role, cell: str) -> None:
         """Remove a cell, and any ruling that names it. Raises `InputError` for the last one."""
-        self._edit_cells("delete", role, cell, cell_editing.without(self._cells(role), cell))
+        if len(getattr(self.registration, role).cells) == 1:
+            raise InputError(f"Cell {cell} is the last one of its side; add another first.")
+        self._edit_cells(DELETE_CELL, role, self._anchor(role, cell))
 
-    def _cells(self, role: Role) -> Cells:
-        cells: Cells | None = getattr(self.registration, role).cells
-        assert cells is not None
-        return cells
+    def _anchor(self, role: Role, cell: str) -> Anchor:
+        edits = edits_among(self.registration.other_decisions, role)
+        return cell_anchors(getattr(self.registration, role), role, edits, [cell])[0]
 
-    def _edit_cells(self, verb: str, role: Role, cell: str, cells: Cells) -> None:
-        before = self.registration
-        rulings = {
-            own: other
-            for own, other in before.cell_decisions.items()
-            if (name := own if role == "moving" else other) is None or name in cells.rows
-        }
-        side: dict[str, Any] = {role: replace(getattr(before, role), cells=cells)}
-        after = replace(before, cell_decisions=rulings, **side)
+    def _edit_cells(self, kind: str, role: Role, *anchors: Anchor) -> None:
+        before, cell = self.registration, anchors[0].cell
+        after = replace(with_decision(before, Decision(kind, anchors)))
         about = cell if role == "moving" else None
-        self._take(Step(f"{verb} cell {cell}", before, after, cell=about, edited=role))
+        self._take(Step(f"{kind} {cell}", before, after, cell=about, edited=role))
 
     def _take(self, step: Step) -> None:
         self._done.append(step)
@@ -187,11 +186,6 @@ class Review:
 def confidence(matches: Matches) -> Array:
     """0 to 1: the matcher's score times the agreement with other matches; 1 if placed by hand."""
     return np.where(matches.manual, 1.0, matches.score * matches.consistency)
-
-
-def decision_count(registration: Registration) -> int:
-    """How many matches and cells a person has ruled on."""
-    return int(registration.matches.decided.sum()) + len(registration.cell_decisions)
 
 
 def same_planes(one: Registration, other: Registration) -> bool:

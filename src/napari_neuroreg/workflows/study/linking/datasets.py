@@ -21,7 +21,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ....geometry.transforms import Affine
-from ....io.protection.fingerprints import content_key, same_content, sampled_fingerprint
+from ....io.protection.fingerprints import content_key, earlier_fingerprints, same_content
 from ....methods.cells.odds import typical_radius_um
 from ....model import ROLES, Array, Cells, Grid, InputError, Recording, Role, Side
 from ....model.cells import USUAL_RADIUS_UM
@@ -301,8 +301,9 @@ def _offered_names(use: Use, given: Mapping[str, str]) -> list[str]:
         return [name]
     # Version 1 of a study keeps the name of a table under a fingerprint that counts line ends.
     with suppress(InputError):
-        if given and (name := given.get(name_key(sampled_fingerprint(path), scene))):
-            return [name]
+        for mark in earlier_fingerprints(path) if given else ():
+            if name := given.get(name_key(mark, scene)):
+                return [name]
     parts = path.absolute().parts[1:]
     longer = ["/".join(parts[start:]) for start in reversed(range(len(parts)))]
     names = [use.side.name, *(name for name in longer if len(name) > len(use.side.name))]
