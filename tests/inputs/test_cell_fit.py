@@ -60,10 +60,53 @@ def test_right_cells_stay_in_silence(count):
     assert warnings == []
 
 
-def test_cells_that_do_not_show_stay_with_a_warning():
-    found, (warning,) = opened(OTHERS)
-    np.testing.assert_allclose(found, OTHERS)
+@pytest.mark.parametrize("step", [1, 9])
+def test_cells_that_do_not_show_stay_with_a_warning(step):
+    found, (warning,) = opened(OTHERS[::step])
+    np.testing.assert_allclose(found, OTHERS[::step])
     assert "do not stand out" in warning
+
+
+def test_a_few_swapped_cells_are_mended():
+    few = CELLS[CELLS[:, 1] < 145][3::9]
+    found, (warning,) = opened(few[:, ::-1], picture(few))
+    np.testing.assert_allclose(found, few)
+    assert len(few) < 8 and "swapped" in warning
+
+
+def measured_in_fiji(folder, positions, size, header=" ,Area,X,Y", **metadata):
+    """Save a Results table and a calibrated image, and read them."""
+    rows = [f"{n},90,{x},{y}" for n, (y, x) in enumerate(positions, 1)]
+    (folder / "Results.csv").write_text("\n".join([header, *rows]), "utf-8")
+    calibration = {"resolution": (1 / size, 1 / size), "metadata": {"unit": "um"} | metadata}
+    tifffile.imwrite(folder / "a.tif", picture(CELLS).astype("f4"), imagej=True, **calibration)
+    return opened(folder / "Results.csv", folder / "a.tif", spacing=None)
+
+
+@pytest.mark.parametrize("size", [0.91, 1.1, 1.6])
+def test_the_image_tells_the_unit_of_fijis_table(tmp_path, size):
+    cells = CELLS[(CELLS < 130).all(axis=1)][::4]
+    found, warnings = measured_in_fiji(tmp_path, cells + 0.5, size)
+    np.testing.assert_allclose(found, cells)
+    assert warnings == []
+    found, (warning,) = measured_in_fiji(tmp_path, (cells + 0.5) * size, size)
+    np.testing.assert_allclose(found, cells, atol=1e-3)
+    assert "calibrated unit" in warning
+
+
+def test_fiji_measures_from_the_images_origin_and_in_its_unit(tmp_path):
+    positions = (CELLS + 0.5 - (0, 40)) * 1600
+    found, _ = measured_in_fiji(tmp_path, positions, 1600, unit="nm", xorigin=40)
+    np.testing.assert_allclose(found, CELLS, atol=1e-3)
+
+
+def test_fijis_table_is_refused_if_the_image_cannot_tell_its_unit(tmp_path):
+    cells = OTHERS[::4] * 0.8
+    for header in (" ,Area,X,Y", " ,Mean,XM,YM", "Label,Area,X,Y"):
+        with pytest.raises(InputError, match=r"Results.csv does not say.*X \(px\)"):
+            measured_in_fiji(tmp_path, cells, 0.91, header)
+    for header in (" ,Mean,X (px),Y (px)", " ,size,x,y", "id,size,X,Y"):
+        np.testing.assert_allclose(measured_in_fiji(tmp_path, cells, 0.91, header)[0], cells)
 
 
 def test_cells_of_another_channel_are_judged_there(tmp_path):

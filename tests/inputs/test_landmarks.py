@@ -33,6 +33,10 @@ def assert_same(found, expected):
         ({}, 1),
         ({"resolution": (72, 72), "resolutionunit": "INCH"}, 1),
         ({"resolution": (300, 300), "resolutionunit": "INCH"}, 1 / 300),
+        ({"resolution": (2000, 2000), "resolutionunit": "CENTIMETER"}, 5),
+        ({"resolution": (100, 100), "resolutionunit": "CENTIMETER"}, 0.01),
+        ({"imagej": True, "resolution": (2000, 2000), "metadata": {"unit": "cm"}}, 5e-4),
+        ({"imagej": True, "resolution": (20_000, 20_000), "metadata": {"unit": "cm"}}, 0.5),
         ({"imagej": True, "resolution": (1 / 340, 1 / 340), "metadata": {"unit": "nm"}}, 340),
         ({"ome": True, "metadata": {"PhysicalSizeX": 0.3, "PhysicalSizeY": 0.3}}, 0.3),
     ],
@@ -66,6 +70,33 @@ def test_another_session_is_told_by_the_images(tmp_path, moving_um, fixed_um, sw
     write_landmarks(path, Matches.placed(*ends))
     assert_same(read_pairs(path, *sides, Settings(), progress), pairs)
     assert words in progress.warnings[0]
+
+
+def test_bigwarp_adds_the_origin_that_a_tiff_states(tmp_path):
+    scene, path, progress = small_pair(), tmp_path / "landmarks.csv", Progress()
+    stated = {"unit": "um", "xorigin": 25, "yorigin": -10}
+    header = {"imagej": True, "resolution": (1 / 1.2, 1 / 1.2), "metadata": stated}
+    moving = side_on_disk(scene.moving, tmp_path / "moving.tif", **header)
+    fixed, pairs = side_on_disk(scene.fixed, tmp_path / "fixed.tif"), true_pairs(scene)
+    write_matches(path, pairs, moving, fixed, Settings(), progress)
+    np.testing.assert_allclose(
+        read_landmarks(path).moving, np.add(pairs.moving, (-10, 25)), atol=1e-3
+    )
+    assert_same(read_pairs(path, moving, fixed, Settings(), progress), pairs)
+    assert progress.warnings == []
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_one_wrong_landmark_in_six_does_not_change_the_reading(tmp_path, swapped):
+    scene, path, rng = small_pair(), tmp_path / "landmarks.csv", np.random.default_rng(0)
+    sides = [Side(image.name, image.grid, image) for image in (scene.moving, scene.fixed)]
+    cells = scene.moving_cells[scene.fixed.grid.contains(scene.truth(scene.moving_cells))]
+    for _ in range(4):
+        moving = rng.permutation(cells)[:6]
+        fixed = np.r_[scene.truth(moving[:5]), [rng.uniform(*scene.fixed.grid.bounds)]]
+        write_landmarks(path, Matches.placed(*[moving, fixed][:: -1 if swapped else 1]))
+        found = read_pairs(path, *sides, Settings(), Progress())
+        assert_same(found, Matches.placed(moving, fixed))
 
 
 def test_a_plane_of_a_recording_in_a_volume(tmp_path, block_scene):

@@ -30,7 +30,7 @@ _KEPT_UM = 50.0
 
 
 def arranged(segmentation: Segmentation, reading: Reading, volume: bool | None) -> Segmentation:
-    """With as many axes as the side has. `volume` is None for a side without an image."""
+    """Give the cells as many axes as their side has. `volume` is None if it has no image."""
     cells, name = segmentation.cells, segmentation.name
     if cells.ndim == 2 and volume:
         raise InputError(
@@ -67,7 +67,7 @@ def arranged(segmentation: Segmentation, reading: Reading, volume: bool | None) 
 def beside_image(
     segmentation: Segmentation, image: Recording, reading: Reading, calibrated: bool
 ) -> Segmentation:
-    """With positions in µm counted from the image's corner, and a note if it has no pixel size."""
+    """Count positions in µm from the image's corner, and add a note if it has no pixel size."""
     if not any(segmentation.in_um):
         return segmentation
     cells, notes = segmentation.cells, segmentation.notes
@@ -86,7 +86,7 @@ def beside_image(
 
 
 def usual_pixel_um(cells: Cells) -> float:
-    """The pixel size at which cells, given in pixels, are as large or as close as is usual."""
+    """Estimate the µm per pixel at which cells are as large or as close as is usual."""
     if np.isfinite(cells.radii).any():
         return float(f"{_USUAL_WHOLE_RADIUS_UM / _whole_radius(cells):.3g}")
     if cells.ndim == 3:
@@ -104,7 +104,7 @@ def drawn_side(
     stated: tuple[float | None, ...],
     progress: Progress,
 ) -> Side:
-    """The side of cells without an image. `stated` is its (z, y, x) pixel size, where known."""
+    """Make a side of cells alone. `stated` is its (z, y, x) pixel size in µm, where known."""
     # Without an image there is no pixel whose centre could be half a pixel from the corner.
     sizes = [size or 1.0 for size in stated][-segmentation.cells.ndim :]
     cells, name = replace(segmentation, from_corner=False).in_pixels(sizes).cells, segmentation.name
@@ -140,7 +140,7 @@ def drawn_side(
 
 
 def redrawn(side: Side) -> Side:
-    """A side without an image, with the picture of its cells that stands in for one."""
+    """Give a side without an image a picture of its cells, which stands in for one."""
     assert side.cells is not None
     if side.cells.ndim == 3:
         return replace(side, volume=draw_blobs(side.cells.centres, side.name))
@@ -148,13 +148,13 @@ def redrawn(side: Side) -> Side:
 
 
 def with_cells(side: Side, segmentation: Segmentation, reading: Reading) -> Side:
-    """An image's side with its cells, which are in its pixels."""
+    """Add cells, which are given in its pixels, to the side of an image."""
     cells, grid, name = segmentation.cells, side.grid, segmentation.name
     return replace(side, cells=_in_region(cells, reading, name).scaled(grid.spacing, grid.origin))
 
 
 def project_onto_slab(side: Side, slab: Slab, progress: Progress) -> Side:
-    """A volume's side with the slab as its image, and with only the cells that are near that."""
+    """Make the slab the image of a volume's side, and keep only the cells that are near it."""
     assert side.volume is not None
     cells = side.cells
     if cells is not None:
@@ -179,14 +179,14 @@ def _z_step_um(segmentation: Segmentation, reading: Reading) -> float:
 
 
 def _whole_radius(cells: Cells) -> float:
-    """The median radius by size, so that slivers and grazed cells count for little."""
+    """Return the median radius weighted by size, so that slivers count for little."""
     known = np.isfinite(cells.radii)
     sizes = cells.radii**2 * np.maximum(np.bincount(cells.owners, minlength=len(cells)), 1)
     return float(np.quantile(cells.radii[known], 0.5, weights=sizes[known], method="inverted_cdf"))
 
 
 def _usual_step_um(cells: Cells, pixel_um: float) -> float:
-    """The z step at which outlined cells are about as deep as they are wide."""
+    """Estimate the z step in µm at which outlined cells are about as deep as they are wide."""
     if not len(cells.owners):
         return pixel_um
     sections = np.bincount(cells.owners)[cells.owners].mean()

@@ -1,12 +1,13 @@
 """BigWarp's landmarks in the µm of two sides, and back.
 
-BigWarp stores a pixel's index times whatever calibration Fiji gave the image, and no unit. That
-is pixels for an uncalibrated file, and never a size that was given or corrected here.
+BigWarp stores a pixel's index times whatever calibration Fiji gave the image, plus the origin that
+an ImageJ TIFF states, and no unit. That is pixels for an uncalibrated file, µm for a microscope's
+TIFF that is tagged in cm, and never a size that was given or corrected here.
 
 Landmarks are read and written in that calibration, so exported ones fit the two files as BigWarp
 opens them. A side that has no image file gets µm. If the calibration was changed in Fiji and not
 saved, or the ex-vivo image was BigWarp's moving one, the images around the pairs tell that, and a
-warning says so.
+warning says so. A few wrong pairs do not change how the file is read.
 """
 
 from contextlib import suppress
@@ -29,8 +30,10 @@ _PATCH_UM, _SLACK_UM, _STEP_UM = 36.0, 6.0, 2.0
 _CLEARLY_BETTER = 0.15
 #: Landmarks agree with a known warp while they miss it by less than this share of their spread.
 _MISS_SHARE = 0.1
-#: Under a reading that is worth considering, at least this share of the pairs is on the images.
-_MIN_INSIDE = 0.8
+#: Under a reading that is worth considering, more than this share of the pairs is on the images.
+_MIN_INSIDE = 0.5
+#: Up to this share of the pairs may be wrong, and is left out when a reading is judged.
+_MAX_WRONG = 0.25
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class _Unit:
 def read_pairs(
     path: Path, moving: Side, fixed: Side, settings: Settings, progress: Progress
 ) -> Matches:
-    """The active landmarks, as hand-placed matches in each side's µm. Raises `InputError`."""
+    """Read the active landmarks as hand-placed matches in each side's µm. Raises `InputError`."""
     matches = read_matches(path, moving, fixed, settings, progress)
     if not matches.kept.any():
         raise InputError(f"{path} has no active landmark. Tick Active for some in BigWarp.")
@@ -60,7 +63,7 @@ def read_matches(
     progress: Progress,
     warp: Transform | None = None,
 ) -> Matches:
-    """Every landmark in each side's µm, the inactive ones rejected. Raises `InputError`.
+    """Read every landmark in each side's µm, and reject the inactive ones. Raises `InputError`.
 
     They are read as BigWarp opens the two files, unless another unit or the two images in each
     other's place clearly fit better. The images decide that, or without them a known `warp`.
@@ -107,8 +110,8 @@ def write_matches(
         (moving, matches.moving, settings.moving_scene),
         (fixed, matches.fixed, settings.fixed_scene),
     ):
-        sizes = _calibration(side, scene)
-        if sizes is None:
+        stated = _calibration(side, scene)
+        if stated is None:
             if side.path is not None and not side.cells_only:
                 progress.warn(
                     f"{side.name} is not at hand as an image file, so its landmarks are in µm. In "
@@ -119,11 +122,12 @@ def write_matches(
         pixels = side.grid.to_pixels(points)
         if side is moving and pixels.shape[1] < matches.fixed.shape[1]:
             pixels = np.insert(pixels, 0, settings.moving_plane or 0, axis=1)
-        ends.append(pixels * sizes[-pixels.shape[1] :])
+        sizes, origin = (values[-pixels.shape[1] :] for values in stated)
+        ends.append(pixels * sizes + origin)
     write_landmarks(path, replace(matches, moving=ends[0], fixed=ends[1]))
 
 
-def _calibration(side: Side, scene: int | None) -> tuple[float, ...] | None:
+def _calibration(side: Side, scene: int | None) -> tuple[Array, Array] | None:
     if side.path is not None and not side.cells_only:
         with suppress(InputError):
             return fiji_calibration(side.path, scene)
@@ -131,13 +135,18 @@ def _calibration(side: Side, scene: int | None) -> tuple[float, ...] | None:
 
 
 def _units(side: Side, scene: int | None) -> list[_Unit]:
-    """The distinct units that a side's landmarks may have, the usual one first."""
+    """List the distinct units that a side's landmarks may have, the usual one first."""
     grid = side.grid
     pixels = Grid(grid.shape, (1.0,) * grid.ndim, (0.0,) * grid.ndim)
     units = [_Unit("µm", grid), _Unit("pixels", pixels)]
-    if sizes := _calibration(side, scene):
-        stated = replace(pixels, spacing=sizes[-grid.ndim :])
-        units.insert(0, _Unit("pixels" if stated == pixels else "the stated unit", stated))
+    if calibration := _calibration(side, scene):
+        sizes, origin = (tuple(values[-grid.ndim :].tolist()) for values in calibration)
+        stated = Grid(grid.shape, sizes, origin)
+        # Early versions of BigWarp ignore the origin.
+        units[:0] = [
+            _Unit("pixels" if stated == pixels else "the stated unit", stated),
+            _Unit("the stated unit without the origin", replace(pixels, spacing=sizes)),
+        ]
     return [
         unit
         for at, unit in enumerate(units)
@@ -146,7 +155,7 @@ def _units(side: Side, scene: int | None) -> list[_Unit]:
 
 
 def _suits(points: Array, side: Side) -> bool:
-    """Whether points can be this side's. In a 3D session, a plane's points share one depth."""
+    """Tell whether points can be this side's. In a 3D session, a plane's share one depth."""
     if points.shape[1] == 3 and side.grid.ndim == 2:
         return bool(np.ptp(points[:, 0]) <= 1)
     return bool(points.shape[1] == side.grid.ndim)
@@ -164,16 +173,22 @@ def _inside(matches: Matches, moving: Side, fixed: Side) -> Array:
 def _likeliest(
     readings: list[tuple[Matches, str]], moving: Side, fixed: Side, warp: Transform | None
 ) -> tuple[Matches, str]:
-    possible = [r for r in readings if _inside(r[0], moving, fixed).mean() >= _MIN_INSIDE]
+    """Choose BigWarp's usual reading, which is the first, unless another is clearly better."""
+    inside = np.array([_inside(matches, moving, fixed).mean() for matches, _ in readings])
+    possible = np.flatnonzero(inside > _MIN_INSIDE).tolist()
     if len(possible) < 2:
-        return (possible or readings)[0]
-    scores = np.array([_agreement(m[m.kept], moving, fixed, warp) for m, _ in possible])
+        return readings[possible[0] if possible else 0]
+    # A pair outside the images counts against a reading only beyond those that may be wrong.
+    scores = np.minimum(inside[possible] + _MAX_WRONG, 1)
+    scores += [
+        _agreement(m[m.kept], moving, fixed, warp) for m, _ in (readings[n] for n in possible)
+    ]
     scores[0] += _CLEARLY_BETTER
-    return possible[scores.argmax()]
+    return readings[possible[scores.argmax()]]
 
 
 def _agreement(pairs: Matches, moving: Side, fixed: Side, warp: Transform | None) -> float:
-    """From 0 to 1: how well the pairs suit the images, or the warp where a volume is not open."""
+    """Score from 0 to 1 how well the pairs suit the images, or the warp if a volume is closed."""
     try:
         if fixed.grid.ndim == 2 or fixed.volume is not None:
             return _correlation(pairs, moving, fixed)
@@ -186,18 +201,36 @@ def _agreement(pairs: Matches, moving: Side, fixed: Side, warp: Transform | None
     return float(max(1 - miss / (_MISS_SHARE * spread), 0))
 
 
+def _consistent(pairs: Matches) -> Matches:
+    """Pick a few pairs, and drop one by one those that most spoil an affine fit of the others."""
+    rows = np.unique(np.linspace(0, len(pairs) - 1, _PROBES).astype(int))[: len(pairs)]
+
+    def misfit(rows: Array) -> float:
+        design = np.c_[pairs.moving[rows], np.ones(len(rows))]
+        fitted = design @ np.linalg.lstsq(design, pairs.fixed[rows])[0]
+        return float(np.square(fitted - pairs.fixed[rows]).sum())
+
+    # An affine map fits ndim + 1 pairs exactly, so a wrong one shows only among two more.
+    for _ in range(
+        min(round(_MAX_WRONG * len(rows) - 0.01), len(rows) - pairs.moving.shape[1] - 2)
+    ):
+        rows = min((np.delete(rows, at) for at in range(len(rows))), key=misfit)
+    return pairs[rows]
+
+
 def _correlation(pairs: Matches, moving: Side, fixed: Side) -> float:
-    """The mean correlation of the two images' detail around the pairs."""
+    """Return the mean correlation of the two images' detail around the pairs."""
     # This brings in scipy.signal and scipy.stats, a second that few registrations need.
     from skimage.feature import match_template
 
+    pairs = _consistent(pairs)
     linear = Affine.fit(pairs.moving, pairs.fixed).linear
     steps = np.arange(-_PATCH_UM - _SLACK_UM, _PATCH_UM + _SLACK_UM + 1e-6, _STEP_UM)
     offsets = np.zeros((len(steps), len(steps), moving.grid.ndim))
     offsets[..., -2:] = np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=-1)
     inner = slice(round(_SLACK_UM / _STEP_UM), -round(_SLACK_UM / _STEP_UM))
     scores = []
-    for row in np.unique(np.linspace(0, len(pairs) - 1, _PROBES).astype(int)):
+    for row in range(len(pairs)):
         here = _detail(sample(moving.searched, pairs.moving[row] + offsets))
         there = _detail(sample(fixed.searched, pairs.fixed[row] + offsets @ linear.T))
         scores.append(match_template(there, here[inner, inner]).max())

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -159,12 +159,15 @@ class Segmentation:
     notes: tuple[str, ...] = ()
     #: Along which of (z, y, x) a table gives µm and not pixels.
     in_um: tuple[bool, bool, bool] = (False, False, False)
-    #: Those µm count from the image's corner, not from the centre of its first pixel.
+    #: The table counts from the image's corner, not from the centre of its first pixel.
     from_corner: bool = False
     #: The depths are ImageJ's slices, which beside a plane are its frames or channels.
     slices: bool = False
     #: A few words on each set of cells in a file that holds several; empty where it holds one.
     scenes: tuple[str, ...] = ()
+    #: What the file leaves open, for the image to decide: whether positions are pixels or in the
+    #: image's calibration in Fiji, or which of the last two axes is y.
+    doubt: Literal["unit", "axes"] | None = None
 
     def in_pixels(self, spacing: ArrayLike) -> "Segmentation":
         """With every axis in pixels of this size in µm, given for each of (z,) y, x."""

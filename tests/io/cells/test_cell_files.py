@@ -110,6 +110,17 @@ def test_each_format_gives_the_same_cells(tmp_path, name):
         np.testing.assert_allclose(reach, 4.7, atol=0.45)
 
 
+@pytest.mark.parametrize("name", ["field_cp_outlines.txt", "renamed.txt"])
+def test_cellposes_outlines_are_numbered_by_line(tmp_path, name):
+    ring = np.array([(-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1)])
+    lines = [",".join(map(str, (ring + centre)[:, ::-1].ravel())) for centre in CENTRES]
+    (path := tmp_path / name).write_text("\n".join([*lines[:2], "", *lines[2:], ""]))
+    assert by_id(read_cells(path)) == dict(zip("12456", CENTRES.tolist(), strict=True))
+    path.write_text("\n".join([lines[0], lines[1][:8]]))
+    with pytest.raises(InputError, match=r"line 2: .* x,y pairs"):
+        read_cells(path)
+
+
 @pytest.mark.parametrize("name", ["a_seg.npy", "labels.npy", "RoiSet.zip", "cells.csv"])
 def test_damaged_files_are_refused_by_name(tmp_path, fuzz, name):
     WRITERS[name](tmp_path / name)

@@ -19,6 +19,7 @@ from napari_neuroreg.model import InputError, Progress, Reading
         ("Area,Mean", [5, 1, 1]),
         ("intensity_min,volume", [5, 1, 1]),
         ("Intensity_MeanIntensity_GFP,AreaShape_Area", [1, 2, 3]),
+        ("Intensity_MeanIntensityEdge_GFP,Intensity_MeanIntensity_GFP", [5, 1, 1]),
         ("area,note", [1, 2, 3]),
         ("score,note", None),
     ],
@@ -171,7 +172,35 @@ def test_slices_beside_a_plane_are_its_frames(tmp_path):
     (tmp_path / "a.csv").write_text(written("Fiji's slices"))
     image = np.random.default_rng(0).random((64, 64))
     side = Source.open(image, Reading(spacing=1), tmp_path / "a.csv").sides(run := Progress())[0]
-    assert side.cells.centres.tolist() == POSITIONS and "one plane" in run.warnings[-1]
+    assert side.cells.centres.tolist() == POSITIONS and "one plane" in str(run.warnings)
+
+
+def test_qupath_counts_slices_from_zero_and_keeps_time_points_apart(tmp_path):
+    (path := tmp_path / "a.tsv").write_text(
+        "Image\tObject ID\tObject type\tCentroid X px\tCentroid Y px\tZ-slice\tTimepoint\n"
+        "a\tp\tAnnotation\t9.5\t9.5\t1\t0\n"
+        "a\tq\tCell\t1.5\t2.5\t1\t0\na\tr\tCell\t3.5\t4.5\t3\t0\n"
+        "a\ts\tCell\t5.5\t6.5\t2\t1\na\tt\tCell\t7.5\t8.5\t4\t1\n"
+    )
+    found = read_cells(path)
+    assert found.cells.centres.tolist() == [[1, 2, 1], [3, 4, 3]] and not found.slices
+    assert found.scenes == ("Timepoint 0", "Timepoint 1")
+    assert read_cells(path, scene=1).cells.ids == ("s", "t")
+
+
+def test_cellprofilers_objects_side_by_side(tmp_path):
+    centre = "AreaShape_Center_X,AreaShape_Center_Y"
+    (path := tmp_path / "a.csv").write_text(
+        "Image,Nuclei,Nuclei,Nuclei,Nuclei,Nuclei,Cells,Cells\n"
+        f"ImageNumber,ObjectNumber,{centre},Mean_Spots_Location_Center_X,"
+        f"Mean_Spots_Location_Center_Y,{centre}\n"
+        "1,1,1,2,0,0,5,6\n1,2,3,4,0,0,nan,nan\n"
+    )
+    found = read_cells(path, scene=0)
+    assert found.scenes == ("Nuclei", "Cells") and found.notes == ()
+    assert found.cells.centres.tolist() == [[2, 1], [4, 3]] and found.cells.ids == ("1", "2")
+    found = read_cells(path, scene=1)
+    assert found.cells.centres.tolist() == [[6, 5]] and "have no centre" in found.notes[0]
 
 
 def test_napari_shapes(tmp_path):

@@ -72,6 +72,57 @@ def test_combined_planes_are_taken_apart(tmp_path):
     assert len(read_cells(combined).cells) == 11
 
 
+def save_combined(root, corners, places, shape, **options):
+    """Save a folder for each plane in `corners`, and `combined` with the planes at them."""
+    stat, mean = [], np.zeros(shape, np.float32)
+    for (number, (y, x)), place in zip(corners.items(), places, strict=True):
+        folder = save_suite2p(root / f"plane{number}", new=True)
+        np.save(folder / "db.npy", options)
+        rois = load(folder, "stat")
+        stat += [{"ypix": r["ypix"] + y, "xpix": r["xpix"] + x, "iplane": place} for r in rois]
+        mean[y : y + 64, x : x + 96] = MEAN + number
+    flags = np.tile(load(folder, "iscell"), (len(corners), 1))
+    (combined := root / "combined").mkdir()
+    for name, content in {"stat": stat, "iscell": flags, "db": options | {"meanImg": mean}}.items():
+        np.save(combined / f"{name}.npy", content)
+    return combined
+
+
+@pytest.mark.parametrize(
+    ("corners", "places", "shape"),
+    [
+        ({1: (0, 0), 2: (0, 96)}, (0, 1), (64, 192)),
+        ({1: (0, 96), 2: (64, 0)}, (1, 2), (128, 192)),
+    ],
+    ids=["since 1.1", "before 1.1"],
+)
+def test_planes_keep_their_numbers_after_a_flyback_plane(tmp_path, corners, places, shape):
+    combined = save_combined(tmp_path, corners, places, shape, nplanes=3, ignore_flyback=[0])
+    for plane in (1, 2):
+        found = read_cells(combined, plane=plane)
+        assert by_id(found) == numbered([0, 2, 3, 4], 5 * plane - 5) and found.notes == ()
+        np.testing.assert_array_equal(found.recording.data[0, 0, 0], MEAN + plane)
+        assert read_cells(tmp_path / f"plane{plane}").notes == ()
+    assert read_cells(combined).cells.ids[0] == "0"
+    for path in (combined, tmp_path):
+        with pytest.raises(InputError, match="flyback plane"):
+            read_cells(path, plane=0)
+
+
+@pytest.mark.parametrize("nplanes", [2, 4], ids=["since 1.0", "before 1.0"])
+def test_a_mesoscopes_planes_are_its_depths(tmp_path, nplanes):
+    corners = {0: (0, 0), 1: (0, 96), 2: (64, 0), 3: (64, 96)}
+    combined = save_combined(tmp_path, corners, range(4), (128, 192), nplanes=nplanes, nrois=2)
+    second = {str(15 + row): (CENTRES[row] + (0, 96)).tolist() for row in (0, 2, 3, 4)}
+    for path in (combined, tmp_path):
+        found = read_cells(path, plane=1)
+        assert by_id(found) == numbered([0, 2, 3, 4], 10) | second and found.notes == ()
+        np.testing.assert_array_equal(found.recording.data[0, 0, 0], np.c_[MEAN + 2, MEAN + 3])
+    combined.rename(tmp_path / "elsewhere")
+    with pytest.raises(InputError, match="those of depth 1 start at plane2"):
+        read_cells(tmp_path, plane=1)
+
+
 def test_the_parts_of_a_merged_roi_are_no_cells(tmp_path):
     folder = save_suite2p(tmp_path / "plane0")
     stat = [roi | {"imerge": [], "inmerge": 0} for roi in load(folder, "stat")]
@@ -101,7 +152,23 @@ def test_caiman_gives_its_accepted_components(tmp_path):
     for accepted in ("NoneType", [1, 7]):
         save_caiman(path, accepted)
         found = read_cells(path)
-        assert by_id(found) == numbered(range(5)) and "were used" in found.notes[0]
+        assert by_id(found) == numbered(range(5)) and "all 5 were used" in found.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("lists", "rows"),
+    [
+        ({"rejected_list": [2.0]}, [0, 3]),
+        ({"rejected_list": [2], "accepted_list": [1, 4]}, [1, 4]),
+        ({"rejected_list": [2], "idx_components": "NoneType"}, [0, 1, 3, 4]),
+    ],
+)
+def test_what_was_rejected_in_caimans_viewer_stays_out(tmp_path, lists, rows):
+    save_caiman(path := tmp_path / "results.hdf5", lists.get("idx_components", (0, 2, 3)))
+    with h5py.File(path, "a") as file:
+        for key in lists.keys() - {"idx_components"}:
+            file[f"estimates/{key}"] = lists[key]
+    assert by_id(read_cells(path)) == numbered(rows)
 
 
 def save_nwb(path, masks):
@@ -185,3 +252,53 @@ def test_other_mat_files(tmp_path):
 def test_damage_is_refused_by_name(tmp_path, fuzz, name):
     (save_caiman if name == "a.hdf5" else STACKS["CNMF-E.mat"])(tmp_path / name)
     fuzz(tmp_path / name, read_cells, rounds=20)
+
+
+def save_inscopix(folder, stem="day1", statuses=("accepted", "rejected", *["accepted"] * 3)):
+    folder.mkdir(exist_ok=True)
+    names = [f"C{row:03}" for row in range(5)]
+    for name, footprint in zip(names, FOOTPRINTS, strict=True):
+        tifffile.imwrite(folder / f"{stem}_{name}.tif", footprint)
+    tifffile.imwrite(folder / f"{stem}_accepted-cells-map.tif", MEAN)
+    rows = [f"{n},{s},{x},{y}" for n, s, (y, x) in zip(names, statuses, CENTRES, strict=True)]
+    (folder / f"{stem}-props.csv").write_text("\n".join(["Name,Status,CentroidX,CentroidY", *rows]))
+    traces = [[" ", *names], ["Time(s)/Cell Status", *statuses], ["0"] * 6]
+    (folder / f"{stem}.csv").write_text("\n".join(map(", ".join, traces)))
+
+
+ACCEPTED = {f"C{row:03}": CENTRES[row].tolist() for row in (0, 2, 3, 4)}
+
+
+@pytest.mark.parametrize(
+    "part", ["", "day1_C001.tif", "day1_accepted-cells-map.tif", "day1.csv", "day1-props.csv"]
+)
+def test_any_file_of_an_inscopix_export_opens_its_accepted_cells(tmp_path, part):
+    save_inscopix(tmp_path / "export")
+    found = Source.open(tmp_path / "export" / part, Reading()).segmentation
+    assert by_id(found) == ACCEPTED and found.shape == SHAPE and found.notes == ()
+
+
+def test_inscopixs_status_is_that_of_the_same_set(tmp_path):
+    save_inscopix(folder := tmp_path / "export")
+    save_inscopix(folder, "day10", ["rejected", "undecided", *["accepted"] * 3])
+    assert by_id(read_cells(folder / "day1_C000.tif")) == ACCEPTED
+    other = read_cells(folder / "day10_C000.tif")
+    assert other.cells.ids[0] == "C001" and "1 cells of day10_C*.tif are undec" in other.notes[0]
+    with pytest.raises(InputError, match="2 of Inscopix's cell sets"):
+        read_cells(folder)
+    (folder / "day10.csv").replace(folder / "day1.csv")
+    with pytest.raises(InputError, match="disagree"):
+        read_cells(folder / "day1_C000.tif")
+    assert by_id(read_cells(folder / "day1-props.csv")) == ACCEPTED
+    table = (folder / "day1-props.csv").rename(tmp_path / "properties.csv")
+    for file in folder.glob("*.csv"):
+        file.unlink()
+    assert by_id(read_cells(folder / "day1_C000.tif")) == by_id(read_cells(table)) == ACCEPTED
+    table.unlink()
+    assert "all 5 cells were used" in read_cells(folder / "day1_C000.tif").notes[0]
+
+
+def test_channels_that_are_named_like_inscopixs_cells_are_images(tmp_path):
+    for channel in range(4):
+        tifffile.imwrite(tmp_path / f"section_C00{channel}.tif", MEAN + channel)
+    assert not is_cell_file(tmp_path) and not is_cell_file(tmp_path / "section_C001.tif")

@@ -1,7 +1,8 @@
 """CaImAn's results in HDF5: `estimates/A` has a column of pixel weights for each component.
 
-A cell's id is its column, from 0. Only the accepted components are used. If the file does not say
-which those are, all are used, with a warning.
+A cell's id is its column, from 0. The components that were accepted in CaImAn's viewer are used, or
+else those that passed its tests, but never those that were rejected in the viewer. If the file
+accepts none, the rest are used, with a warning.
 """
 
 from dataclasses import replace
@@ -28,7 +29,7 @@ def is_caiman(path: Path) -> bool:
 
 
 def read_caiman(path: Path, choice: Choice) -> Segmentation:
-    """The accepted components, with their columns as ids, and the file's summary image."""
+    """Read the accepted components, with their columns as ids, and the file's summary image."""
     with open_hdf5(path) as file:
         stored = file["estimates/A"]
         if hasattr(stored, "keys"):
@@ -50,22 +51,32 @@ def read_caiman(path: Path, choice: Choice) -> Segmentation:
 
 
 def _accepted(file: Any, count: int, name: str) -> tuple[list[int], list[str]]:
-    """What a person accepted in CaImAn's viewer goes before what its own tests accepted."""
-    for key in ("accepted_list", "idx_components"):
+    """Return the columns that are cells, and notes on what the file leaves open."""
+    lists, notes = {}, []
+    for key in ("accepted_list", "idx_components", "rejected_list"):
         columns = _numbers(file, f"estimates/{key}")
-        if columns is not None and len(columns):
-            if columns.min() < 0 or columns.max() >= count:
-                problem = f"its {key} is from before components were removed"
-                return list(range(count)), [
-                    f"All {count} components of {name} were used: {problem}."
-                ]
-            return np.unique(columns).tolist(), []
-    note = f"{name} does not say which components are accepted, so all {count} were used."
-    return list(range(count)), [note]
+        if columns is None or not len(columns):
+            continue
+        if columns.min() < 0 or columns.max() >= count:
+            notes.append(
+                f"The {key} of {name} is from before components were removed, so it was ignored."
+            )
+        else:
+            lists[key] = set(columns.tolist())
+    accepted = lists.get("accepted_list") or lists.get("idx_components")
+    kept = sorted((accepted or set(range(count))) - lists.get("rejected_list", set()))
+    if count and not kept:
+        raise InputError(f"Every component of {name} is rejected. Accept some, and save it again.")
+    if not accepted:
+        which = "all" if len(kept) == count else "the remaining"
+        notes.append(
+            f"{name} does not say which components are accepted, so {which} {len(kept)} were used."
+        )
+    return kept, notes
 
 
 def _numbers(file: Any, key: str) -> Array | None:
-    """CaImAn saves None as a text."""
+    """Read a list of whole numbers, or None, which CaImAn saves as a text."""
     stored = file.get(key)
     if not is_numeric(stored):
         return None

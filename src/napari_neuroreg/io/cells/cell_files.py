@@ -20,8 +20,10 @@ from ..tables.workbooks import is_workbook
 from .caiman import is_caiman, read_caiman
 from .cell_arrays import cells_from_recording
 from .cell_tables import read_cell_table
+from .cellpose_outlines import is_cellpose_outlines, read_cellpose_outlines
 from .choices import Choice
 from .imagej_rois import holds_rois, read_rois
+from .inscopix import inscopix_sets, read_inscopix
 from .matlab import is_mat, read_mat
 from .numpy_files import is_npy, read_numpy
 from .nwb import has_segmentation, read_nwb
@@ -41,6 +43,8 @@ class _Format:
 #: The first that claims a path reads it. Anything else is tried as a label image.
 _FORMATS = (
     _Format("a Suite2p folder", suite2p_planes, read_suite2p),
+    _Format("Inscopix's footprints", inscopix_sets, read_inscopix),
+    _Format("Cellpose's outlines", is_cellpose_outlines, read_cellpose_outlines),
     _Format("a .npy", is_npy, read_numpy),
     _Format("a .mat", is_mat, read_mat),
     _Format("CaImAn's HDF5", is_caiman, read_caiman),
@@ -52,7 +56,7 @@ _FORMATS = (
 
 
 def is_cell_file(path: Path) -> bool:
-    """Whether `path` is of a kind that can only hold cells, unlike a label image."""
+    """Tell whether `path` is of a kind that can only hold cells, unlike a label image."""
     with reading(path):
         found = _format_of(path)
         if found is not None and found.read is read_rois and path.is_dir():

@@ -11,16 +11,21 @@ from ...model import Array
 from ...model.cells import Segmentation
 from ..images.hdf5_arrays import open_hdf5, text_of
 from ..limits import MAX_AXIS_PIXELS
-from ..tables.tables import Table
+from ..tables.tables import Table, read_headerless
 from ..units import to_um
 from .choices import Choice
-from .columns import column_named, words
-from .points import PointTable, open_points, points_in
-from .prominence import prominence_of
+from .columns import column_named, layout_of, prominence_of, words
+from .inscopix import STATUSES, unrejected
+from .points import PointTable, data_rows, open_points, points_in
 from .shapes import cells_from_points, cells_from_polygons, no_cells
 
-#: The column by which a program tells the images, or the time points, of one table apart.
-_IMAGE_COLUMNS = {"CellProfiler": "imagenumber", "QuPath": "image", "Imaris": "time"}
+#: The columns by which CellProfiler, QuPath and Imaris tell images or time points apart.
+_IMAGE_COLUMNS = {
+    "CellProfiler": ("imagenumber",),
+    "QuPath": ("image", "timepoint", "timeindex"),
+    "Imaris": ("time",),
+}
+_CELLPROFILER_CENTRES = ("Location_Center_X", "AreaShape_Center_X")
 
 
 def read_cell_table(path: Path, choice: Choice) -> Segmentation:
@@ -28,9 +33,16 @@ def read_cell_table(path: Path, choice: Choice) -> Segmentation:
 
 
 def cells_from_table(table: Table, choice: Choice) -> Segmentation:
-    """The cells of a table, with its ids, its unit, and its column of brightness or size."""
+    """Read the cells of a table, with its ids, its unit, and its column of brightness or size."""
     name = table.path.name
-    points, scenes = _of_one_image(points_in(table), choice)
+    sets = {
+        ", ".join(filter(None, (kind, image))): rows
+        for kind, objects in _by_kind_of_object(table).items()
+        for image, rows in _by_image(_only_cells(data_rows(objects))).items()
+    }
+    scene, chosen = choice.among(list(sets), table.path)
+    table, scenes = list(sets.values())[scene], tuple(sets) * (len(sets) > 1)
+    points = points_in(replace(table, notes=(*table.notes, *chosen)))
     if not len(points):
         raise no_cells(table.path)
     reach = np.abs(points.pixels).max(axis=1)
@@ -44,19 +56,21 @@ def cells_from_table(table: Table, choice: Choice) -> Segmentation:
         found = cells_from_points(points.pixels, name, points.ids)
         found = replace(found, cells=replace(found.cells, prominence=prominence_of(points.table)))
     z, y, x = (False, *(axis.unit_um is not None for axis in points.axes))[-3:]
+    in_doubt, depth = points.layout.unit_in_doubt and not z, table.header[points.axes[0].column]
     return replace(
         found,
         notes=(*points.table.notes, *notes, *found.notes),
         spacing=(1.0 if z else None, 1.0 if y else None, 1.0 if x else None),
         in_um=(z, y, x),
-        from_corner=x and points.axes[-1].first > 0,
-        slices=len(points.axes) == 3 and "slice" in table.header[points.axes[0].column].lower(),
+        from_corner=(x or in_doubt) and points.axes[-1].first > 0,
+        slices="slice" in depth.lower() and points.layout.program != "QuPath",
+        doubt="unit" if in_doubt else None,
         scenes=scenes,
     )
 
 
 def imaris_corner_um(image: Path) -> Array:
-    """(z, y, x): where Imaris puts an image's corner, often on the stage; 0 for other files."""
+    """Return the (z, y, x) at which Imaris puts an image's corner, or 0 for other files."""
     if image.suffix.lower() != ".ims":
         return np.zeros(3)
     with open_hdf5(image) as file:
@@ -65,22 +79,65 @@ def imaris_corner_um(image: Path) -> Array:
         return np.multiply(corner, to_um(1, text_of(info, "Unit")) or 1)
 
 
-def _of_one_image(points: PointTable, choice: Choice) -> tuple[PointTable, tuple[str, ...]]:
-    table, key = points.table, _IMAGE_COLUMNS.get(points.layout.program)
-    column = None if key is None else column_named(table, key)
-    if column is None or len(set(images := table.text(column))) < 2:
-        return points, ()
-    values = list(dict.fromkeys(images))
-    scenes = tuple(f"{table.header[column]} {value}" for value in values)
-    scene, notes = choice.among(scenes, table.path)
-    rows = [row for row, image in enumerate(images) if image == values[scene]]
-    # The ids repeat from image to image, so their column is chosen again.
-    one = points_in(replace(table.only(rows), notes=()))
-    return replace(one, table=replace(one.table, notes=(*one.table.notes, *notes))), scenes
+def _by_kind_of_object(table: Table) -> dict[str, Table]:
+    """Split a table in which CellProfiler has put several kinds of object side by side."""
+    if all(table.header.count(name) < 2 for name in _CELLPROFILER_CENTRES):
+        return {"": table}
+    # A row above the header names the object of each column, and starts with the image's.
+    kinds = read_headerless(table.path, lambda cells: cells if cells[:1] == ["Image"] else [])
+    if len(kinds.header) != len(table.header):
+        return {"": table}
+    tables = {}
+    for kind in dict.fromkeys(kinds.header):
+        columns = [
+            column
+            for column, owner in enumerate(kinds.header)
+            if owner in (kind, "Image") or table.header[column] == "ObjectNumber"
+        ]
+        header = tuple(table.header[column] for column in columns)
+        if any(name in header for name in _CELLPROFILER_CENTRES):
+            rows = [[row[column] for column in columns] for row in table.rows]
+            tables[kind] = replace(table, header=header, rows=rows)
+    return tables
+
+
+def _only_cells(table: Table) -> Table:
+    """Leave out the rows that Inscopix, QuPath or CellProfiler list but do not mean as cells."""
+    name, layout = table.path.name, layout_of(table)
+    if (column := column_named(table, "status")) is not None:
+        statuses = [status.lower() for status in table.text(column)]
+        if statuses and STATUSES.issuperset(statuses):
+            rows, notes = unrejected(statuses, name)
+            return table.only(rows, *notes)
+    if layout.program == "QuPath" and (column := column_named(table, "objecttype")) is not None:
+        kept = [kind.lower() in ("cell", "detection") for kind in table.text(column)]
+        reason = "are not detections"
+    elif layout.program == "CellProfiler":
+        kept = [x.lower() not in ("", "nan") for x in table.text(layout.axes["x"].column)]
+        reason = "have no centre"
+    else:
+        return table
+    if all(kept) or not any(kept):
+        return table
+    note = f"{kept.count(False)} rows of {name} {reason}, and were left out."
+    return table.only(np.flatnonzero(kept).tolist(), note)
+
+
+def _by_image(table: Table) -> dict[str, Table]:
+    """Split a table that covers several images or time points, under a name for each."""
+    keys = _IMAGE_COLUMNS.get(layout_of(table).program, ())
+    columns = [column for key in keys if (column := column_named(table, key)) is not None]
+    columns = [column for column in columns if len(set(table.text(column))) > 1]
+    if not columns:
+        return {"": table}
+    rows = defaultdict(list)
+    for at, row in enumerate(table.rows):
+        rows[", ".join(f"{table.header[column]} {row[column]}" for column in columns)].append(at)
+    return {image: table.only(own) for image, own in rows.items()}
 
 
 def _with_true_depths(points: PointTable, stack: bool | None) -> tuple[PointTable, list[str]]:
-    """Without a depth that is only there because the program always writes one."""
+    """Drop a depth that is only there because the program always writes one."""
     if len(points.axes) == 2:
         return points, []
     depth, depths = points.axes[0], points.pixels[:, 0]

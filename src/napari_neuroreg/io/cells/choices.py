@@ -21,11 +21,12 @@ class Choice:
     scene: int | None = None
 
     def among(
-        self, scenes: Sequence[str], path: Path, planes: bool = False
+        self, scenes: Sequence[str], path: Path, planes: bool = False, first: int = 0
     ) -> tuple[int, list[str]]:
-        """Which of a file's sets of cells to read, and a note if the user has not said.
+        """Return which of a file's sets of cells to read, and a note if the user has not said.
 
-        Sets that are the `planes` of a recording are also chosen by `plane`.
+        Sets that are the `planes` of a recording are also chosen by `plane`. `first` is the first
+        set that has cells.
         """
         chosen = self.plane if planes and self.plane is not None else self.scene
         if len(scenes) == 1:
@@ -33,7 +34,7 @@ class Choice:
         listed = "; ".join(f"{number}: {scene}" for number, scene in enumerate(scenes[:12]))
         option = "--moving-plane or --fixed-scene" if planes else "--moving-scene or --fixed-scene"
         if chosen is None:
-            return 0, [
+            return first, [
                 f"{path.name} holds {len(scenes)} sets of cells ({listed}), and only the first "
                 f"was used. Choose another with {option}."
             ]
@@ -45,7 +46,7 @@ class Choice:
 
 
 def starts_with(path: Path, *marks: bytes) -> bool:
-    """Whether `path` is a file that starts with one of `marks`. An empty one is an error."""
+    """Tell whether `path` is a file that starts with one of `marks`. An empty one is an error."""
     if path.is_dir():
         return False
     require_file(path)

@@ -6,12 +6,16 @@
   have its own. A table in µm stays in µm whatever `--moving-spacing` says.
 - napari's `axis-0`, `axis-1`, ... and scikit-image's `centroid-0`, ... are pixels, with x last.
 - MATLAB's `Centroid_1`, `Centroid_2`, ... are pixels from 1, with x first.
-- Fiji's `X`, `Y` or `XM`, `YM` are pixels, and its `Slice` counts from 1. In a Results table with
-  row numbers, areas count from the image's corner.
-- QuPath's `Centroid X µm` or `Centroid X px` counts from the image's corner.
+- Fiji's `X`, `Y` or `XM`, `YM` are pixels or, on a calibrated image, in its unit. The table does
+  not say which, so the image decides. Its `Slice` counts from 1. In a Results table with row
+  numbers, areas count from the image's corner.
+- QuPath's `Centroid X µm` or `Centroid X px` counts from the image's corner, and its `Z-slice` from
+  0. Annotations that are listed among detections are left out.
 - Imaris's `Position X`, in its `Unit`, counts from the corner that the `.ims` file beside it
   states, or else from the image's corner.
-- CellProfiler's `Location_Center_X` or `AreaShape_Center_X` is in pixels.
+- CellProfiler's `Location_Center_X` or `AreaShape_Center_X` is in pixels. Objects without a
+  centre are left out.
+- Inscopix's `CentroidX` is in pixels. Cells whose `Status` is rejected are left out.
 
 Besides `z`, a column such as `Slice`, `Z-pos`, `plane` or `depth` is the depth, and a warning says
 how it was counted. Beside a single plane, slices are its frames and are ignored.
@@ -20,8 +24,10 @@ The first of these columns that exists names the cells: `id`; a name such as `ce
 or `ObjectNumber`; `label`, `ROI`, `cell` or `name`; an index or an unnamed first column. A warning
 names a second candidate that was not used. With none, the id is the row, from 0.
 
-Of a table from CellProfiler, QuPath or Imaris that covers several images or time points, the first
-is used, with a warning.
+Of a table from CellProfiler, QuPath or Imaris that covers several images, time points or kinds of
+object, the first is used, with a warning. `--moving-scene` or `--fixed-scene` chooses another.
+
+A column of brightness, or else of size, says how likely each cell is to be seen in another image.
 """
 
 import re
@@ -29,7 +35,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ...model import InputError
+import numpy as np
+
+from ...model import Array, InputError
 from ..tables.tables import Table, missing_columns
 from ..units import to_um
 
@@ -41,6 +49,7 @@ _JOINED = r"pos(?:ition)?|coord(?:inate)?s?|cent(?:er|re|roid)|loc(?:ation)?|pla
 _POSITIONS = (
     "",
     r"(.* )?location center",
+    r"(.* )?areashape center",
     r"(cell |roi |soma |spot |point )?(centroid|pos|position|coord(inate)?s?|cent(er|re)|loc)",
     r".*(centroid|position|center|centre|location|coord).*|[cm]",
     r".*",
@@ -48,7 +57,8 @@ _POSITIONS = (
 #: These measure something else along an axis.
 _NO_POSITION = re.compile(
     r"box|bound|\b(min|max|sd|std|dev|err|error)\b|feret|size|scale|spacing|resolution|width|"
-    r"length|offset|shift|start|veloc|displac|ellips|sigma|moment|fixed|moving|trajectory|^b$"
+    r"length|offset|shift|start|veloc|displac|ellips|sigma|moment|fixed|moving|trajectory|^b$|"
+    r"^(mean|median|stdev) .+ (location|areashape) center$"
 )
 #: Columns that count planes or give a depth, without the letter z.
 _DEPTHS = re.compile(
@@ -63,6 +73,24 @@ _IDS = (
     r"(id|number|num|no|nr|index|idx|name|label)|numberobjectnumber",
     r"labels?|rois?|cells?|neurons?|names?|objects?|ids|nb|no|number",
     r"|index|unnamed0",
+)
+#: Fiji's own names for some of its measurements, which tell its table where rows have no numbers.
+_FIJI_COLUMNS = {"Area", "Mean", "StdDev", "IntDen", "RawIntDen", "Perim.", "Feret", "BX", "Slice"}
+_QUPATH_COLUMNS = ("objectid", "objecttype", "parent", "roi", "classification", "zslice")
+#: Brightness, the best measures first, and then size. A name is matched by its words.
+_MEASURES = (
+    r"\b(brightness|mean ?intensity|intensity mean)\b",
+    r"\b(mean|median)\b",
+    r"\b(intensity|fluorescence|signal|(raw ?)?int ?den)\b",
+    r"\bvol(ume)?\b",
+    r"\b(area|size|npix|(n|num|number of) (pixels|voxels))\b",
+    r"\b(diameter|radius)\b",
+)
+#: Words that turn a measure into something else, such as its spread, or a position.
+_NO_MEASURE = (
+    r"\b(min|std|stdev|dev|sd|var|variance|background|bg|ratio|fraction|box|bbox|bounding|"
+    r"edge|distance|eccentricity|solidity|extent|euler|compactness|orientation|form|location|"
+    r"[xyz])\b"
 )
 
 
@@ -84,11 +112,13 @@ class Layout:
     axes: dict[str, Axis]
     #: The program that wrote the table, where that shows and matters.
     program: str = ""
+    #: The positions may be in the image's calibration, though the table states no unit.
+    unit_in_doubt: bool = False
     notes: tuple[str, ...] = ()
 
 
 def words(name: str) -> tuple[str, str]:
-    """A column's name as words in lower case, and apart from them its unit, if it ends in one."""
+    """Split a column's name into its words in lower case and its unit, if it ends in one."""
     found = re.findall(r"[^\W\d_]+|\d+", re.sub("â?[µμ\ufffd]", "u", name.lower()))
     if len(found) > 1 and (_PIXELS.fullmatch(found[-1]) or _length_um(found[-1])):
         return " ".join(found[: -2 if found[-2] == "in" else -1]), found[-1]
@@ -96,14 +126,14 @@ def words(name: str) -> tuple[str, str]:
 
 
 def position_fitness(header: Sequence[str]) -> float:
-    """How well a row would do as a header: 2 or more if it names both x and y."""
+    """Score how well a row would do as a header: 2 or more if it names both x and y."""
     groups = _groups(header)
     ranked = _ranked(groups)
     return 3 - ranked[0][0] / len(_POSITIONS) if ranked else float(bool(groups))
 
 
 def axis_of(name: str) -> str:
-    """The letter of the axis that a column is named after, or nothing."""
+    """Return the letter of the axis that a column is named after, or an empty text."""
     return _parsed(words(name)[0])[0]
 
 
@@ -139,7 +169,7 @@ def layout_of(table: Table) -> Layout:
 
 
 def ids_of(table: Table, taken: Sequence[int]) -> tuple[int | None, tuple[str, ...]]:
-    """The column that names the cells, if any, and a note on others that might have."""
+    """Find the column that names the cells, if any, with a note on others that might have."""
     keys = [words(name)[0].replace(" ", "") for name in table.header]
     candidates = [
         (rank, column)
@@ -174,14 +204,39 @@ def ids_of(table: Table, taken: Sequence[int]) -> tuple[int | None, tuple[str, .
     return chosen, tuple(f"{note}{other!r}." for other in others[:1])
 
 
+def prominence_of(table: Table) -> Array | None:
+    """Return the (n,) values of a column of brightness, or else of size. A blank is the least."""
+    # This parts a name such as Intensity_MeanIntensity_GFP at its capitals too.
+    names = [" ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)) for name in table.header]
+    for measure in _MEASURES:
+        for column, name in enumerate(map(str.lower, names)):
+            if re.search(measure, name) and not re.search(_NO_MEASURE, name):
+                try:
+                    values = table.numbers(column, blank=True)
+                except InputError:
+                    continue
+                known = values[np.isfinite(values)]
+                if len(known) and np.ptp(known):
+                    return np.asarray(np.nan_to_num(values, nan=known.min()))
+    return None
+
+
+def unit_note(name: str) -> str:
+    """Word the warning for a table from Fiji whose unit no image has confirmed."""
+    return (
+        f"{name} was taken to be in pixels. Fiji measures a calibrated image in µm without "
+        "saying so; if it did, name the columns X (µm) and Y (µm)."
+    )
+
+
 def column_named(table: Table, *names: str) -> int | None:
-    """The first column with one of these names, given in lower case and without spaces."""
+    """Find the first column with one of these names, given in lower case and without spaces."""
     keys = [words(name)[0].replace(" ", "") for name in table.header]
     return next((keys.index(name) for name in names if name in keys), None)
 
 
 def _parsed(spelt: str) -> tuple[str, str]:
-    """The axis that a name's words hold, and the other words."""
+    """Split a name's words into the axis that they hold and the other words."""
     spelt = {"row": "y", "col": "x", "column": "x"}.get(spelt, spelt)
     spelt = re.sub(rf"\b([xyz])({_JOINED})\b", r"\1 \2", spelt)
     parts = re.sub(rf"\b({_JOINED})([xyz])\b", r"\1 \2", spelt).split()
@@ -192,7 +247,7 @@ def _parsed(spelt: str) -> tuple[str, str]:
 
 
 def _groups(header: Sequence[str]) -> dict[str, dict[str, list[int]]]:
-    """The columns of each axis, by what else their names say."""
+    """Group the columns of each axis by what else their names say."""
     groups: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     numbered: dict[str, dict[int, int]] = defaultdict(dict)
     for column, name in enumerate(header):
@@ -214,7 +269,7 @@ def _groups(header: Sequence[str]) -> dict[str, dict[str, list[int]]]:
 
 
 def _ranked(groups: dict[str, dict[str, list[int]]]) -> list[tuple[int, str]]:
-    """The groups that have both y and x, the likeliest to be the cells' centres first."""
+    """Rank the groups that have both y and x by how likely they are the cells' centres."""
     ranked = [
         (
             next(n for n, p in enumerate(_POSITIONS) if re.fullmatch(p, stem.removesuffix(" 1"))),
@@ -227,7 +282,7 @@ def _ranked(groups: dict[str, dict[str, list[int]]]) -> list[tuple[int, str]]:
 
 
 def _plainest(table: Table, columns: list[int]) -> int:
-    """Of one coordinate in several units, the column in pixels."""
+    """Pick the column in pixels, where a coordinate is given in several units."""
     return min(columns, key=lambda column: bool(_length_um(words(table.header[column])[1])))
 
 
@@ -256,7 +311,7 @@ def _length_um(unit: str) -> float | None:
 
 
 def _unit_um(table: Table, column: int) -> float | None:
-    """From the column's name, or from a column of units as Imaris writes."""
+    """Read a unit's size in µm from the column's name, or from Imaris's column of units."""
     unit = words(table.header[column])[1]
     if not unit and len(table) and (stated := column_named(table, "unit", "units")) is not None:
         return to_um(1, words(table.rows[0][stated])[0])
@@ -269,14 +324,14 @@ def _from_fiji(table: Table) -> bool:
 
 
 def _as_written(table: Table, layout: Layout, stem: str) -> Layout:
-    """With the origin that the table's program counts from."""
+    """Recognise the program that wrote the table, and set the origin that it counts from."""
     axes, name, notes = dict(layout.axes), table.path.name, list(layout.notes)
     program, first, along = "", 0.0, "yx"
     area = column_named(table, "area")
     if stem.endswith(" 1"):
         program, first, along = "MATLAB", 1.0, "zyx"
         notes.append(f"{name} was read as MATLAB writes centroids: x first, counted from 1.")
-    elif stem == "centroid" and column_named(table, "objectid", "parent", "roi") is not None:
+    elif stem == "centroid" and column_named(table, *_QUPATH_COLUMNS) is not None:
         if words(table.header[axes["x"].column])[1]:
             program, first = "QuPath", 0.5
     elif stem == "position" and column_named(table, "collection", "category") is not None:
@@ -291,15 +346,22 @@ def _as_written(table: Table, layout: Layout, stem: str) -> Layout:
     elif stem in ("", "m") and _from_fiji(table) and area is not None:
         # Areas count from a pixel's corner; points, which have none, from its centre.
         program, first = "Fiji", 0.5 * bool(table.rows[0][area].strip("0.,"))
-        if axes["x"].unit_um is None:
-            notes.append(
-                f"{name} was taken to be in pixels. Fiji measures a calibrated image in µm without "
-                "saying so; if it did, name the columns X (µm) and Y (µm)."
-            )
+    in_doubt = _may_be_calibrated(table, axes["x"], program)
+    notes += [unit_note(name)] * in_doubt
     for axis in set(along) & set(axes):
         axes[axis] = replace(axes[axis], first=first)
     if "z" in axes and _parsed(words(depth := table.header[axes["z"].column])[0]) != ("z", stem):
-        counted = "slice" in depth.lower() and (table.numbers(axes["z"].column) >= 1).all()
+        from_one = "slice" in depth.lower() and program != "QuPath"
+        counted = from_one and (table.numbers(axes["z"].column) >= 1).all()
         if not re.search(r"\d$", depth):
             axes["z"] = replace(axes["z"], first=float(counted))
-    return Layout(axes, program, tuple(notes))
+    return Layout(axes, program, in_doubt, tuple(notes))
+
+
+def _may_be_calibrated(table: Table, x: Axis, program: str) -> bool:
+    """Tell whether Fiji or its TrackMate measured the positions, and no unit is stated."""
+    if x.unit_um or any(words(name)[1] for name in table.header if axis_of(name) == "x"):
+        return False
+    title = table.header[x.column]
+    measured = _from_fiji(table) or not _FIJI_COLUMNS.isdisjoint(table.header)
+    return program == "Fiji" or title in ("XM", "POSITION_X") or (title == "X" and measured)

@@ -29,7 +29,7 @@ from ..failures import reading, require_file
 from ..images.formats import is_zipped_zarr
 from ..limits import MAX_METADATA_BYTES, MAX_TABLE_ROWS, check_limit
 from .choices import Choice, starts_with
-from .shapes import cells_from_polygons, no_cells
+from .shapes import around_pixels, cells_from_polygons, no_cells
 
 _STARTS = (b"PK\3\4", b"PK\5\6", b"Iout")
 #: ROIs on so few of a stack's slices were drawn on its channels, not at several depths.
@@ -201,10 +201,7 @@ def _roi_shapes(roi: ImagejRoi, name: str) -> list[_Shape]:
     if not len(corners):
         return []
     if _joins_pixels(roi, corners):
-        # The cell reaches half a pixel beyond the centres of its outermost pixels.
-        outwards = corners - corners.mean(axis=0)
-        reach = np.maximum(np.linalg.norm(outwards, axis=1, keepdims=True), 1)
-        return [_Shape(name, corners + 0.5 * outwards / reach, position)]
+        return [_Shape(name, around_pixels(corners), position)]
     return [_Shape(name, corners - 0.5, position)]
 
 

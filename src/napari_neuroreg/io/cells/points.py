@@ -68,17 +68,17 @@ def _in_pixels(points: PointTable, spacing: Sequence[float] | None) -> PointTabl
 
 
 def open_points(path: Path) -> Table:
-    """The table in a file, from the header that names its positions."""
+    """Read the table in a file, from the header that names its positions."""
     return read_fittest(path, position_fitness, 2)
 
 
 def is_table(given: Any) -> bool:
-    """Whether this is a data frame, a dict of columns or a structured array, with named columns."""
+    """Tell whether this is a data frame, a dict or a structured array with named columns."""
     return any(isinstance(key, str) for key in _column_keys(given))
 
 
 def table_in_memory(given: Any, name: str) -> Table:
-    """Something of which `is_table` is true, as text. A data frame's index becomes a column."""
+    """Turn what `is_table` accepts into text. A data frame's index becomes a column."""
     keys = _column_keys(given)
     header = [str(key) for key in keys]
     columns = [np.asarray(given[key]) for key in keys]
@@ -93,15 +93,20 @@ def table_in_memory(given: Any, name: str) -> Table:
 
 
 def pixels_of(given: Any, ndim: int) -> Any:
-    """The (n, `ndim`) pixels of a table in memory, by its column names; anything else as it is."""
+    """Return the (n, `ndim`) pixels of a table in memory, and anything else unchanged."""
     if not is_table(given):
         return given
     return _in_pixels(points_in(table_in_memory(given, "the table of points"), ndim), None).pixels
 
 
+def data_rows(table: Table) -> Table:
+    """Return a table without the rows of names, units or sums that some programs add."""
+    return _without_subheader(_without_summary(table))
+
+
 def points_in(table: Table, ndim: int | None = None) -> PointTable:
-    """The points of a table, as the program that wrote it means them."""
-    table = _without_subheader(_without_summary(table))
+    """Read the points of a table, as the program that wrote it means them."""
+    table = data_rows(table)
     layout = layout_of(table)
     if ndim == 3 and "z" not in layout.axes:
         raise missing_columns(table.path, ("z",), table.header)
@@ -165,7 +170,7 @@ def _without_summary(table: Table) -> Table:
 
 
 def _without_subheader(table: Table) -> Table:
-    """Without further names under the header, and with a row of units joined to it."""
+    """Drop further rows of names under the header, and join a row of units to it."""
     columns = [column for column, name in enumerate(table.header) if axis_of(name) in ("y", "x")]
     for _ in range(min(len(table), _MAX_SUBHEADERS)):
         cells = table.rows[0]
@@ -180,7 +185,7 @@ def _without_subheader(table: Table) -> Table:
 
 
 def _with_decimal_points(points: PointTable, column: int) -> list[str]:
-    """A column's text, respelt if it is all numbers with decimal commas."""
+    """Return a column's text, respelt if it is all numbers with decimal commas."""
     cells = points.table.text(column)
     if points.table.decimal == "," and column != points.id_column:
         with suppress(ValueError):

@@ -40,6 +40,13 @@ def cells_from_polygons(
     return named(sections.cells(names, sections.linked() if stack else None), name)
 
 
+def around_pixels(corners: Array) -> Array:
+    """Widen an (n, 2) outline through the centres of a cell's outermost pixels to their edges."""
+    outwards = corners - corners.mean(axis=0)
+    reach = np.maximum(np.linalg.norm(outwards, axis=1, keepdims=True), 1)
+    return np.asarray(corners + 0.5 * outwards / reach)
+
+
 def named(cells: Cells, name: str, notes: Sequence[str] = ()) -> Segmentation:
     """The segmentation of `cells`, with ids that are blank or used twice made distinct."""
     if not len(cells.centres):

@@ -5,8 +5,9 @@ Give a plane's folder, a folder above it, `stat.npy` or `Fall.mat`. A cell's id 
 warning. The parts of a merged ROI are left out. `--projection` chooses the image.
 
 `combined` lays the planes side by side, so `--moving-plane` takes one plane out of it. The ids stay
-the rows of `combined`, so they fit its traces. The strips of a mesoscope at one depth stay one
-field.
+the rows of `combined`, so they fit its traces. Planes keep the numbers of their folders, also where
+`ignore_flyback` left some out. The strips of a mesoscope at one depth stay one field, and
+`--moving-plane` then counts depths.
 
 Suite2p saves your choice of cells only in the folder that you had open. If a plane's folder and
 `combined` differ, or `Fall.mat` and the `iscell.npy` beside it, the one that you gave is used and a
@@ -51,7 +52,7 @@ class Traces:
     rate_hz: float | None
 
     def of(self, cell_id: str) -> Array:
-        """(frames,): the cell's fluorescence less the neuropil's share."""
+        """Return the cell's fluorescence less the neuropil's share, with the shape (frames,)."""
         trace = np.asarray(self.fluorescence[int(cell_id)], np.float32)
         if self.neuropil is None:
             return trace
@@ -71,7 +72,7 @@ class _Output:
 
 
 def suite2p_planes(path: Path) -> list[Path]:
-    """The folders of planes at or under `path`, which may also be one of Suite2p's files."""
+    """List the folders of planes at or under `path`, which may also be one of Suite2p's files."""
     if not path.is_dir():
         return [path.parent] if path.name in _FILES and path.is_file() else []
     for pattern in ("", "plane*/", "suite2p/plane*/", "combined/", "suite2p/combined/"):
@@ -82,18 +83,8 @@ def suite2p_planes(path: Path) -> list[Path]:
 
 
 def read_suite2p(path: Path, choice: Choice) -> Segmentation:
-    """The ROIs that count as cells, with their rows as ids, and the chosen summary image."""
-    folders = suite2p_planes(path)
-    folder = folders[0]
-    if len(folders) > 1:
-        wanted = choice.scene if choice.plane is None else choice.plane
-        chosen = [one for one in folders if wanted is not None and _plane_number(one) == wanted]
-        if not chosen:
-            raise InputError(
-                f"{path} holds {len(folders)} Suite2p planes. Give one of them, such as {folder}, "
-                "or its number with --moving-plane."
-            )
-        folder = chosen[0]
+    """Read the ROIs that count as cells, with their rows as ids, and a summary image."""
+    folder = _chosen_folder(path, choice)
     if not (folder / "stat.npy").exists():
         if (folder / _FALL).is_file():
             return read_fall(folder / _FALL, choice)
@@ -107,7 +98,7 @@ def read_suite2p(path: Path, choice: Choice) -> Segmentation:
 
 
 def read_fall(path: Path, choice: Choice) -> Segmentation:
-    """The same from `Fall.mat`. The ids count from 0, as in Suite2p's own window."""
+    """Read cells and image from `Fall.mat`. The ids count from 0, as in Suite2p's own window."""
     saved = read_variables(path, ("stat", "iscell", "ops"))
     rois = saved["stat"]
     if isinstance(rois, dict):
@@ -129,7 +120,7 @@ def read_fall(path: Path, choice: Choice) -> Segmentation:
 
 
 def read_traces(cells: Cells) -> Traces | None:
-    """The traces that go with cells from Suite2p; None where there are none."""
+    """Open the traces that go with cells from Suite2p; None where there are none."""
     path = cells.path
     if path is None or cells.detected:
         return None
@@ -153,26 +144,65 @@ def read_traces(cells: Cells) -> Traces | None:
         return Traces(fluorescence, saved.get("Fneu"), float(share), rate_hz)
 
 
+def _chosen_folder(path: Path, choice: Choice) -> Path:
+    """Return the folder that holds the chosen plane, where `path` is above several."""
+    folders = suite2p_planes(path)
+    if folders[0] in (path, path.parent) or _plane_number(folders[0]) is None:
+        return folders[0]
+    wanted = choice.scene if choice.plane is None else choice.plane
+    options = _options(folders[0])
+    flyback, strips = _flyback(folders[0], options), _strips(options)
+    numbered = {_plane_number(folder) or 0: folder for folder in folders}
+    if wanted is not None and 1 < strips <= max(numbered):
+        # A mesoscope has a folder for each strip at each depth, and only `combined` joins them.
+        if (combined := folders[0].parent / "combined").is_dir():
+            return combined
+        raise InputError(
+            f"{path} holds {strips} strips of a mesoscope at each depth, and no combined folder "
+            f"that joins them. Give one strip's folder; those of depth {wanted} start at "
+            f"plane{wanted * strips}."
+        )
+    if wanted in flyback:
+        raise _flyback_error(path, wanted)
+    imaged = {n: folder for n, folder in numbered.items() if n not in flyback} or numbered
+    first = next(iter(imaged.values()))
+    if len(imaged) > 1 and wanted not in imaged:
+        raise InputError(
+            f"{path} holds {len(imaged)} Suite2p planes. Give one of them, such as {first}, "
+            "or its number with --moving-plane."
+        )
+    return first if len(imaged) == 1 or wanted is None else imaged[wanted]
+
+
 def _segmentation(output: _Output, choice: Choice) -> Segmentation:
+    if not len(output.rois):
+        raise no_cells(output.path)
     rows, notes = _cell_rows(output)
     recording = suite2p_image(output.options, choice.projection, output.path)
-    planes = _planes(output.rois)
-    levels = np.unique(planes).tolist()
-    corner = np.zeros(2, int)
+    folder = output.path if output.path.is_dir() else output.path.parent
+    flyback, strips = _flyback(folder, output.options), _strips(output.options)
+    numbers = _folder_numbers(output.rois, flyback)
+    planes, corner = numbers // strips, np.zeros(2, int)
     scenes: tuple[str, ...] = ()
-    # The strips of a mesoscope count as planes too, and combined they are one true field.
-    if len(levels) > max(int(output.options.get("nrois") or 1), 1):
-        scenes = tuple(f"plane {plane}" for plane in range(levels[-1] + 1))
-        plane, chosen = choice.among(scenes, output.path, planes=True)
+    if np.ptp(planes) or (planes.any() and folder.absolute().name == "combined"):
+        skipped = {number // strips for number in flyback} - set(planes.tolist())
+        last = max([int(planes.max()), *skipped])
+        scenes = tuple(f"plane {n}" + " (flyback)" * (n in skipped) for n in range(last + 1))
+        plane, chosen = choice.among(scenes, output.path, planes=True, first=int(planes.min()))
+        if plane in skipped:
+            raise _flyback_error(output.path, plane)
+        if plane not in planes:
+            raise InputError(f"{output.path} has no ROIs in plane {plane}. Choose another plane.")
         rows, notes = rows[planes[rows] == plane], notes + chosen
-        if tile := _tile(output, planes, plane):
+        if tile := _tile(output, planes == plane, len(skipped)):
             corner = np.array([span.start for span in tile])
             recording = recording and replace(recording, data=recording.data[..., *tile])
         else:
             notes.append(f"Positions in {output.name} refer to its tiled image of all planes.")
-        notes += _other_curation(output, planes == plane, output.path.parent / f"plane{plane}")
+        for number in np.unique(numbers[planes == plane]).tolist():
+            notes += _other_curation(output, numbers == number, folder.parent / f"plane{number}")
     elif (own := _plane_number(output.path)) is not None:
-        notes += _other_curation(output, slice(None), output.path.parent / "combined", own)
+        notes += _other_curation(output, slice(None), folder.parent / "combined", own)
     pixels = {row: _soma_pixels(output.rois[row]) - corner for row in rows.tolist()}
     pixels = {row: found for row, found in pixels.items() if len(found)}
     if not pixels:
@@ -193,8 +223,38 @@ def _plane_number(folder: Path) -> int | None:
     return int(found[1]) if found else None
 
 
-def _planes(rois: Sequence[dict[str, Any]]) -> Array:
-    return np.array([roi.get("iplane", 0) for roi in rois], np.uint8)
+def _strips(options: dict[str, Any]) -> int:
+    """Return how many strips a mesoscope scanned at each depth; 1 for other microscopes."""
+    return int(np.max(options.get("nrois") or 1))
+
+
+def _flyback(folder: Path, options: dict[str, Any]) -> set[int]:
+    """Return the numbers of the folders that Suite2p was told to skip."""
+    if "ignore_flyback" not in options and (above := folder.absolute().parent / "db.npy").is_file():
+        options = read_npy(above)
+    listed = np.ravel(options.get("ignore_flyback", ())).tolist()
+    return {int(number) for number in listed if number is not None and number >= 0}
+
+
+def _flyback_error(path: Path, plane: int) -> InputError:
+    return InputError(
+        f"Plane {plane} of {path} is a flyback plane, which Suite2p was told to ignore. Choose "
+        "another plane."
+    )
+
+
+def _places(rois: Sequence[dict[str, Any]]) -> Array:
+    """Return each ROI's `iplane`, which is its folder's place among those that were combined."""
+    return np.array([roi.get("iplane", 0) for roi in rois], np.uint16).astype(int)
+
+
+def _folder_numbers(rois: Sequence[dict[str, Any]], flyback: set[int]) -> Array:
+    """Return the number of the plane's folder that each ROI of `combined` came from."""
+    places = _places(rois)
+    # Since version 1.1, flyback planes lose their places, so other planes' ROIs take them.
+    if "iplane" not in rois[0] or flyback.isdisjoint(places.tolist()):
+        return places
+    return np.setdiff1d(np.arange(places.max() + len(flyback) + 1), list(flyback))[places]
 
 
 def _flags(folder: Path) -> Array | None:
@@ -225,7 +285,7 @@ def _cell_rows(output: _Output) -> tuple[Array, list[str]]:
 
 
 def _merged_away(rois: Sequence[dict[str, Any]]) -> Array:
-    """Mask of the ROIs that are part of a later one. Suite2p keeps them, and only hides them."""
+    """Mark the ROIs that are part of a later one. Suite2p keeps them, and only hides them."""
     # A hand-drawn ROI shifts every row, so the rows that a merge lists are the second choice.
     hidden = np.array([np.any(np.greater(roi.get("inmerge", 0), 0)) for roi in rois], bool)
     listed = [set(np.ravel(roi.get("imerge", ())).astype(int).tolist()) for roi in rois]
@@ -238,37 +298,44 @@ def _merged_away(rois: Sequence[dict[str, Any]]) -> Array:
     return hidden
 
 
-def _tile(output: _Output, planes: Array, plane: int) -> tuple[slice, ...] | None:
-    """Where a plane lies in the combined image, if the planes are equal tiles in rows."""
-    stated = output.options.get("Ly", 0), output.options.get("Lx", 0)
-    shape, count = (
-        np.array(np.shape(output.options.get("meanImg", 0)) or stated),
-        int(planes.max()) + 1,
-    )
-    count = max(count, int(output.options.get("nplanes") or 0))
+def _tile(output: _Output, chosen: Array, skipped: int) -> tuple[slice, ...] | None:
+    """Find the tile of the combined image that holds the `chosen` ROIs, as (y, x) slices.
+
+    Returns None unless the planes are equal tiles in rows. `skipped` planes may lack a tile.
+    """
+    options, strips = output.options, _strips(output.options)
+    stated = options.get("Ly", 0), options.get("Lx", 0)
+    shape = np.array(np.shape(options.get("meanImg", 0)) or stated)
+    tiles, planes = _places(output.rois) // strips, int(options.get("nplanes") or 0)
     middles = np.array([[np.mean(roi["ypix"]), np.mean(roi["xpix"])] for roi in output.rois])
     fitting = []
-    for across in range(1, count + 1):
-        size, rest = np.divmod(shape, (-(-count // across), across))
-        places = np.column_stack(np.divmod(planes, across))
-        if size.all() and not rest.any() and (middles // size == places).all():
-            # Suite2p takes as many across as bring the whole nearest to a square.
-            odd = abs(across - np.ceil(np.sqrt(size.prod() * count) / size[1]))
-            corner = size * divmod(plane, across)
-            fitting.append((odd, tuple(map(slice, corner.tolist(), (corner + size).tolist()))))
+    # Before version 1, `nplanes` counts a mesoscope's strips too.
+    for stated_count in (planes - skipped, planes, planes // strips):
+        count = max(stated_count, int(tiles.max()) + 1)
+        for across in range(1, count + 1):
+            size, rest = np.divmod(shape, (-(-count // across), across))
+            places = np.column_stack(np.divmod(tiles, across))
+            if size.all() and not rest.any() and (middles // size == places).all():
+                # Suite2p takes as many across as bring the whole nearest to a square.
+                usual = min(np.ceil(np.sqrt(size.prod() * count) / size[1]), count)
+                corner = size * places[chosen][0]
+                box = tuple(map(slice, corner.tolist(), (corner + size).tolist()))
+                fitting.append((abs(across - usual), box))
     return min(fitting, key=lambda pair: pair[0])[1] if fitting else None
 
 
 def _other_curation(
     output: _Output, rows: Array | slice, other: Path, plane: int | None = None
 ) -> list[str]:
-    """A note where a plane's folder and the combined one differ: Suite2p keeps them apart."""
+    """Return a note if a plane's folder and the combined one mark different ROIs as cells."""
     with suppress(InputError, IndexError):
         flags = _flags(other)
         if flags is None or output.flags is None:
             return []
         if plane is not None:
-            flags = flags[_planes(read_npy(other / "stat.npy")) == plane]
+            flyback = _flyback(other, output.options)
+            flags = flags[_folder_numbers(read_npy(other / "stat.npy"), flyback) == plane]
+            plane //= _strips(output.options)
         ours = output.flags[rows]
         shared = min(len(ours), len(flags))
         differing = np.count_nonzero((ours[:shared] != 0) != (flags[:shared] != 0))
@@ -282,7 +349,7 @@ def _other_curation(
 
 
 def _soma_pixels(roi: dict[str, Any]) -> Array:
-    """Without the dendrites, where Suite2p has told them apart: they would shift the centre."""
+    """Return a ROI's (n, 2) pixels without the dendrites, which would shift its centre."""
     pixels = np.column_stack([np.ravel(roi["ypix"]), np.ravel(roi["xpix"])]).astype(np.int64)
     soma = np.asarray(roi.get("soma_crop", ()), bool)
     return pixels[soma] if soma.shape == (len(pixels),) and soma.any() else pixels

@@ -4,6 +4,7 @@ import csv
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tifffile import RESUNIT
@@ -17,10 +18,11 @@ from ..tables.tables import Table, read_headerless
 from ..writing.atomic import atomic_write
 
 _SIDES = ("moving", "target")
+_UM_PER_CM = 1e4
 
 
 def read_landmarks(path: str | Path) -> Matches:
-    """Landmarks as hand-placed matches: accepted where active, rejected where not.
+    """Read landmarks as hand-placed matches: accepted where active, rejected where not.
 
     Coordinates keep the file's units. Pairs with one end unplaced are dropped. In a 3D file the
     moving points are (y, x) if their z is always 0, and (z, y, x) otherwise.
@@ -58,21 +60,37 @@ def write_landmarks(path: str | Path, matches: Matches) -> None:
             writer.writerow([f"Pt-{match_id}", "true" if kept else "false", *values])
 
 
-def fiji_calibration(path: Path, scene: int | None = None) -> tuple[float, ...]:
-    """The (z, y, x) size that Fiji gives an image's pixels, in whatever unit; 1 where it has none.
+def fiji_calibration(path: Path, scene: int | None = None) -> tuple[Array, Array]:
+    """Return the (z, y, x) pixel size and origin that Fiji gives an image.
 
-    Raises `InputError` for a file that is missing or no image.
+    The size is in whatever unit Fiji shows, and is 1 where the file states none. BigWarp adds the
+    origin to its coordinates, whereas Fiji's own measurements count pixels from it. Raises
+    `InputError` for a file that is missing or no image.
     """
     if path.suffix.lower() in (".tif", ".tiff") and path.is_file():
         with open_tiff(path) as tiff:
             if not tiff.is_ome:
-                page = tiff.pages.first
-                x, y = (1 / (dots or 1) for dots in page.resolution)
-                # ImageJ takes a screen's 72 dots per inch as no calibration.
-                if page.resolutionunit == RESUNIT.INCH and np.isclose(x, 1 / 72):
-                    x = y = 1.0
-                return abs(float((tiff.imagej_metadata or {}).get("spacing") or 1)), y, x
-    return tuple(size or 1.0 for size in read_recording(path, scene).spacing)
+                stated = tiff.imagej_metadata or {}
+                origin = [float(stated.get(f"{axis}origin") or 0) for axis in "zyx"]
+                return _imagej_sizes(tiff.pages.first, stated), np.array(origin)
+    return np.array([size or 1.0 for size in read_recording(path, scene).spacing]), np.zeros(3)
+
+
+def _imagej_sizes(page: Any, stated: dict[str, Any]) -> Array:
+    """Apply ImageJ's rules to a TIFF's resolution. `stated` is its description by ImageJ."""
+    x, y = (1 / (dots or 1) for dots in page.resolution)
+    z = abs(float(stated.get("spacing") or 1))
+    # ImageJ takes a screen's 72 dots per inch as no calibration.
+    if page.resolutionunit == RESUNIT.INCH and np.isclose(x, 1 / 72):
+        x = y = 1.0
+    tagged_cm = page.resolutionunit == RESUNIT.CENTIMETER
+    if tagged_cm and stated.get("unit") == "um":
+        return np.array([z, y * _UM_PER_CM, x * _UM_PER_CM])
+    # Small pixels in cm are shown in µm. ImageJ's description overrides the tag's unit.
+    in_cm, largest_cm = (stated.get("unit") == "cm", 1e-4) if stated else (tagged_cm, 1e-3)
+    if in_cm and x <= largest_cm:
+        return np.array([z if z == 1 else z * _UM_PER_CM, y * _UM_PER_CM, x * _UM_PER_CM])
+    return np.array([z, y, x])
 
 
 def _column_names(cells: list[str]) -> list[str]:
@@ -89,7 +107,7 @@ def _is_active(table: Table, row: int, cell: str) -> bool:
 
 
 def _points(table: Table) -> Array:
-    """(moving and target, n, ndim) in (z,) y, x order, NaN for an end that was not placed."""
+    """Return the (2, n, ndim) moving and target points as (z,) y, x; NaN where not placed."""
     values = np.column_stack([table.numbers(name, blank=True) for name in table.header[2:]])
     points = values.reshape(len(table), len(_SIDES), -1)[..., ::-1]
     missing = np.isnan(points)
@@ -101,6 +119,6 @@ def _points(table: Table) -> Array:
 
 
 def _ids(names: list[str]) -> Array:
-    """The numbers in names like Pt-12, so that ids survive a trip through BigWarp."""
+    """Take the numbers from names like Pt-12, so that ids survive a trip through BigWarp."""
     numbers = [int(found[1]) for name in names if (found := re.fullmatch(r"Pt-(\d{1,9})", name))]
     return np.array(numbers) if len(set(numbers)) == len(names) else np.arange(len(names))

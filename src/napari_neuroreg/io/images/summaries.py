@@ -1,7 +1,8 @@
 """The summary images that Suite2p, CaImAn and NWB files keep beside their cells.
 
-An NWB image is read as it is stored, with its first axis as y. Masks in the same file are stored
-the same way, whichever of the two axes the writer calls x.
+NeuroConv stores the images and movies of an NWB file with x first, so they are turned back. Those
+of any other writer are read as they are stored, with the first axis as y. Where one group holds the
+images of several planes, the plane's number in their names says which goes with the cells.
 """
 
 import re
@@ -29,10 +30,12 @@ _NO_PICTURE = re.compile(r"mask|label|segment", re.IGNORECASE)
 _SECOND_CHANNEL = "meanImg_chan2"
 #: Suite2p writes this grid spacing into every NWB file.
 _SUITE2P_PLACEHOLDER_UM = 2.0
+#: NeuroConv adds one of these to every table of ROIs, depending on its version.
+_NEUROCONV_COLUMNS = ("roi_name", "ROICentroids", "RoiCentroid")
 
 
 def suite2p_image(options: Mapping[str, Any], projection: str, source: Path) -> Recording | None:
-    """The image named by `projection` in Suite2p's `ops`, and the second channel's mean."""
+    """Take the image that `projection` names, and the second channel's mean, from `ops`."""
     images = {
         key: value.astype(np.float32)
         for key in (*_SUITE2P_IMAGES.values(), _SECOND_CHANNEL)
@@ -54,7 +57,7 @@ def suite2p_image(options: Mapping[str, Any], projection: str, source: Path) -> 
 
 
 def caiman_image(path: Path, projection: str) -> Recording | None:
-    """A summary image of CaImAn's results, which is `Cn` as a rule; None if none was saved."""
+    """Read the summary image of CaImAn's results, usually `Cn`; None if none was saved."""
     with open_hdf5(path) as file:
         sizes = [file.get(name) for name in ("dims", "estimates/dims", "params/data/dims")]
         shape = next((tuple(map(int, one[()])) for one in sizes if is_numeric(one)), None)
@@ -70,7 +73,7 @@ def caiman_image(path: Path, projection: str) -> Recording | None:
 def nwb_image(
     path: Path, projection: str, shape: tuple[int, ...] | None = None, near: str = ""
 ) -> Recording | None:
-    """A summary image of an NWB file; None if it has none that fits.
+    """Read a summary image of an NWB file; None if it has none that fits.
 
     `shape` is that of the masks that it must go with, and `near` their place in the file.
     """
@@ -79,12 +82,12 @@ def nwb_image(
         groups.sort(key=lambda group: _kinship(group.name, near), reverse=True)
         link = file[near].get("imaging_plane") if near in file and near else None
         spacing = nwb_file_spacing(file) if link is None else nwb_spacing(link)
-        found = (nwb_summary(path, group, projection, spacing, shape) for group in groups)
+        found = (nwb_summary(path, group, projection, spacing, shape, near) for group in groups)
         return next(filter(None, found), None)
 
 
 def nwb_objects(file: Any, types: tuple[str, ...]) -> list[Any]:
-    """The groups of an open NWB file whose type is one of `types`: processed ones first."""
+    """List the groups of an open NWB file that have one of `types`, processed ones first."""
     found = []
     queue = [file[name] for name in ("processing", "analysis", "acquisition") if name in file]
     seen = {group.id for group in queue}
@@ -98,20 +101,48 @@ def nwb_objects(file: Any, types: tuple[str, ...]) -> list[Any]:
     return sorted(found, key=lambda group: not group.name.startswith("/processing"))
 
 
+def from_neuroconv(file: Any) -> bool:
+    """Tell whether NeuroConv wrote an open NWB file, which then stores images with x first."""
+    script = file.get("general/source_script")
+    if script is not None and re.search("neuroconv|nwb.conversion.tools", str(script[()]).lower()):
+        return True
+    tables = nwb_objects(file, ("PlaneSegmentation",))
+    return any(column in table for table in tables for column in _NEUROCONV_COLUMNS)
+
+
+def number_after(word: str, name: str) -> int | None:
+    """Return the number that follows `word` in a name such as MeanImageChan1Plane0, if any."""
+    found = re.search(rf"{word}[ _]?(\d+)", name.rpartition("/")[2], re.IGNORECASE)
+    return int(found[1]) if found else None
+
+
 def nwb_summary(
-    path: Path, group: Any, projection: str, spacing: Sizes, shape: tuple[int, ...] | None = None
+    path: Path,
+    group: Any,
+    projection: str,
+    spacing: Sizes,
+    shape: tuple[int, ...] | None = None,
+    near: str = "",
 ) -> Recording | None:
-    """The picture in an `Images` group that is most like `projection`."""
+    """Read the picture of an `Images` group that is most like `projection`.
+
+    `near` names the masks that it must go with, which may state their plane and channel.
+    """
     images = {
         name: node
         for name, node in group.items()
         if is_numeric(node) and node.ndim == 2 and not _NO_PICTURE.search(name)
     }
-    return _summary(path, images, projection, shape, spacing)
+    if (plane := number_after("plane", near)) is not None:
+        images = {k: v for k, v in images.items() if number_after("plane", k) in (plane, None)}
+    for word in ("plane", "chan"):
+        if (number := number_after(word, near)) is not None:
+            images = {k: v for k, v in images.items() if number_after(word, k) == number} or images
+    return _summary(path, images, projection, shape, spacing, from_neuroconv(group.file))
 
 
 def nwb_spacing(plane: Any) -> Sizes:
-    """The (z, y, x) pixel size in µm of an `ImagingPlane`."""
+    """Read the (z, y, x) pixel size in µm of an `ImagingPlane`."""
     grid = plane.get("grid_spacing")
     if not is_numeric(grid) or grid.size not in (2, 3):
         return UNCALIBRATED
@@ -119,11 +150,15 @@ def nwb_spacing(plane: Any) -> Sizes:
     y, x, z = (to_um(f"{size:.7g}", unit) for size in (*np.ravel(grid[()]), 0)[:3])
     if y == x == _SUITE2P_PLACEHOLDER_UM and "processing/ophys/Backgrounds_0" in plane.file:
         return UNCALIBRATED
+    # The sizes follow the stored axes, but NeuroConv lists a Bruker recording's with y first.
+    device = getattr(plane.get("device", getlink=True), "path", "")
+    if y != x and from_neuroconv(plane.file) and "bruker" not in device.lower():
+        y, x = x, y
     return z, y, x
 
 
 def nwb_file_spacing(file: Any) -> Sizes:
-    """The pixel size that all the imaging planes of an open NWB file agree on."""
+    """Return the pixel size that all the imaging planes of an open NWB file agree on."""
     planes = file.get("general/optophysiology", {}).values()
     sizes = {nwb_spacing(plane) for plane in planes if hasattr(plane, "keys")}
     return sizes.pop() if len(sizes) == 1 else UNCALIBRATED
@@ -134,7 +169,7 @@ def _kind(name: str) -> str | None:
 
 
 def _kinship(name: str, other: str) -> tuple[int, bool]:
-    """How likely two objects belong to one plane: by their module, then by their last number."""
+    """Rank how likely two objects are of one plane: by their module, then by their last number."""
     numbers = (re.findall(r"\d+", text.rpartition("/")[2])[-1:] for text in (name, other))
     own, others = ([int(number) for number in found] for found in numbers)
     return len(set(PurePosixPath(name).parents) & set(PurePosixPath(other).parents)), own == others
@@ -146,6 +181,7 @@ def _summary(
     projection: str,
     shape: tuple[int, ...] | None,
     spacing: Sizes,
+    x_first: bool = False,
 ) -> Recording | None:
     fitting = {
         name: lazy_dataset(path, node)
@@ -159,7 +195,9 @@ def _summary(
     best = min(fitting, key=lambda name: (order.index(_kind(name)), len(name)))
     names = list(dict.fromkeys(name for name in (best, _SECOND_CHANNEL) if name in fitting))
     data = stacked([fitting[name] for name in names])
-    if shape not in (None, data.shape[1:]):
+    upright = data.shape[:0:-1] if x_first else data.shape[1:]
+    # An image that fits the masks only when it is turned was stored the other way round.
+    if x_first == (shape in (None, upright)):
         data = data.transpose([0, *range(data.ndim - 1, 0, -1)])
     # CaImAn puts the depth of a volume last.
     recording = arrange([data], "CYXZ"[: data.ndim], spacing, path, (), names)

@@ -19,7 +19,14 @@ from ...units import to_um
 from ..axes import MIN_PLANE_PX, UNCALIBRATED, arrange, guess_axes
 from ..hdf5_arrays import is_numeric, lazy_dataset, open_hdf5, text_of
 from ..scenes import read_scene
-from ..summaries import caiman_image, nwb_file_spacing, nwb_objects, nwb_spacing, nwb_summary
+from ..summaries import (
+    caiman_image,
+    from_neuroconv,
+    nwb_file_spacing,
+    nwb_objects,
+    nwb_spacing,
+    nwb_summary,
+)
 
 _NWB_MOVIES = ("TwoPhotonSeries", "OnePhotonSeries")
 
@@ -52,7 +59,7 @@ def _read_nwb(file: Any, path: Path, scene: int | None) -> Recording:
         # A movie may be kept in other files, and then has no data here.
         if is_numeric(data) and data.ndim in (3, 4) and data.size:
             sizes = spacing if plane is None else nwb_spacing(plane)
-            axes = "TYXZ"[: data.ndim]
+            axes = ("TXYZ" if from_neuroconv(file) else "TYXZ")[: data.ndim]
             found[series.name] = arrange([lazy_dataset(path, data)], axes, sizes, path)
     scenes = {name.lstrip("/"): one for name, one in found.items() if one is not None}
     return read_scene(path, list(scenes), scene, list(scenes.values()).__getitem__)
