@@ -66,6 +66,8 @@ _SEEN, _CONVINCING, _CONVINCING_SEARCHED = 3.0, 5.0, 6.0
 #: The log odds that decide between readings which a file leaves open, and those that overturn the
 #: reading which it states.
 _DECISIVE_ODDS, _CONVINCING_ODDS = np.log(100), np.log(10_000)
+#: The prior log odds that right cells do not show in their image, which then decides nothing.
+_HIDDEN_ODDS = np.log(1 / 5)
 #: Points say nothing of their size, and the pixel size may be wrong, so these multiples are tried.
 _SIZES = (1.0, 3.0, 1 / 3)
 #: Another reading must also stand out this many times as strongly as the given one.
@@ -308,7 +310,7 @@ def _settled(found: Segmentation, channels: Iterator[Side]) -> Segmentation:
         return readings[0] if readings and settled else found
     for channel in chain([side], channels):
         odds = [_contrast(one, channel).evidence(one.cells.centres).log_odds for one in readings]
-        second, first = np.sort(np.maximum(odds, 0))[-2:]
+        second, first = np.sort(np.logaddexp(odds, _HIDDEN_ODDS))[-2:]
         if first - second >= _DECISIVE_ODDS:
             return readings[np.argmax(odds)]
     if not must_decide:

@@ -10,6 +10,7 @@ from scipy.io import savemat
 from napari_neuroreg.inputs.sources import Source
 from napari_neuroreg.io.cells.cell_files import is_cell_file, read_cells
 from napari_neuroreg.io.cells.suite2p import read_traces
+from napari_neuroreg.io.protection.fingerprints import fingerprint
 from napari_neuroreg.model import InputError, Progress, Reading
 
 from .test_cell_files import CENTRES, EXPECTED, by_id, label_plane, save_suite2p
@@ -296,6 +297,14 @@ def test_inscopixs_status_is_that_of_the_same_set(tmp_path):
     assert by_id(read_cells(folder / "day1_C000.tif")) == by_id(read_cells(table)) == ACCEPTED
     table.unlink()
     assert "all 5 cells were used" in read_cells(folder / "day1_C000.tif").notes[0]
+
+
+def test_rejecting_an_inscopix_cell_changes_the_input(tmp_path):
+    save_inscopix(folder := tmp_path / "export")
+    before = fingerprint(folder / "day1_C000.tif")
+    assert fingerprint(folder) == before
+    save_inscopix(folder, statuses=["rejected"] * 2 + ["accepted"] * 3)
+    assert fingerprint(folder / "day1_C000.tif") != before
 
 
 def test_channels_that_are_named_like_inscopixs_cells_are_images(tmp_path):

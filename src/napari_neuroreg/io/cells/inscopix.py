@@ -38,16 +38,23 @@ _CellSet = dict[str, Path]
 def inscopix_sets(path: Path) -> list[_CellSet]:
     """Find the cell sets in the folder `path`, or those that the file `path` belongs to."""
     if path.is_dir():
-        return [cells for stem, cells in _named_sets(path).items() if _is_cell_set(stem, cells)]
+        return [cells for cells in _named_sets(path).values() if _is_cell_set(cells)]
     if not path.is_file():
         return []
     if found := _FOOTPRINT.fullmatch(path.name) or _MAP.fullmatch(path.name):
         cells = _named_sets(path.parent).get(found[1])
-        return [cells] if cells and _is_cell_set(found[1], cells) else []
+        return [cells] if cells and _is_cell_set(cells) else []
     if path.suffix.lower() != ".csv" or not _statuses(path):
         return []
-    sets = _named_sets(path.parent).items()
-    return [cells for stem, cells in sets if path.absolute() in _status_tables(stem, cells)]
+    sets = _named_sets(path.parent).values()
+    return [cells for cells in sets if path.absolute() in _status_tables(cells)]
+
+
+def inscopix_files(path: Path) -> list[Path]:
+    """List the footprints and tables that `path` is read from; none if it is no cell set."""
+    return [
+        file for cells in inscopix_sets(path) for file in (*cells.values(), *_status_tables(cells))
+    ]
 
 
 def read_inscopix(path: Path, choice: Choice) -> Segmentation:
@@ -59,8 +66,7 @@ def read_inscopix(path: Path, choice: Choice) -> Segmentation:
             f"{path} goes with {len(others) + 1} of Inscopix's cell sets. Give a file of the one "
             f"that you mean, such as {first.name} or {next(iter(others[0].values())).name}."
         )
-    stem = first.stem.rpartition("_")[0]
-    name, tables = f"{stem}_C*{first.suffix}", _status_tables(stem, cells)
+    name, tables = f"{_stem(first)}_C*{first.suffix}", _status_tables(cells)
     if path.absolute() in tables:
         tables = {path: tables[path.absolute()]}
     statuses = next(iter(tables.values()), {})
@@ -101,8 +107,12 @@ def _named_sets(folder: Path) -> dict[str, _CellSet]:
     return sets
 
 
-def _is_cell_set(stem: str, cells: _CellSet) -> bool:
-    if _status_tables(stem, cells):
+def _stem(footprint: Path) -> str:
+    return footprint.stem.rpartition("_")[0]
+
+
+def _is_cell_set(cells: _CellSet) -> bool:
+    if _status_tables(cells):
         return True
     with suppress(InputError, ValueError):
         sample = np.stack([_image(file) for file in list(cells.values())[:_SAMPLES]])
@@ -121,9 +131,10 @@ def _image(file: Path, shape: tuple[int, ...] | None = None) -> Array:
         return np.asarray(tiff.pages.first.asarray())
 
 
-def _status_tables(stem: str, cells: _CellSet) -> dict[Path, dict[str, str]]:
+def _status_tables(cells: _CellSet) -> dict[Path, dict[str, str]]:
     """Find the tables of a set: those named after it, or else those that list just its cells."""
-    folder = next(iter(cells.values())).absolute().parent
+    first = next(iter(cells.values()))
+    folder, stem = first.absolute().parent, _stem(first)
     for place in (folder, folder.parent):
         tables = {file: _statuses(file) for file in sorted(place.glob("[!.]*.[cC][sS][vV]"))}
         named = {

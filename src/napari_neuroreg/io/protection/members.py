@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 
 from ...model.markers import BATCH_FILE, REGISTRATION_FILE, WRITTEN_FILE
+from ..cells.inscopix import inscopix_files
 
 #: A zarr store can have millions of files. Its shallowest ones stand for it.
 _MAX_MEMBERS = 20_000
@@ -28,6 +29,8 @@ _XML_BYTES, _HEADER_BYTES = 2**25, 2**20
 
 def members(path: Path) -> list[Path]:
     """The files of an input, in an order that a copy shares. Raises `OSError`."""
+    if exported := inscopix_files(path):
+        return exported
     if path.is_dir():
         return _of_folder(path)
     if path.name in (*_ZARR_FILES, *_SUITE2P_FILES):
