@@ -15,7 +15,10 @@ def batch(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for all results.")],
     scheduler: Annotated[
         str | None,
-        Option(metavar="ADDRESS", help="A running dask scheduler. Default: this computer."),
+        Option(
+            metavar="ADDRESS",
+            help="A running dask scheduler, or its scheduler file. Default: this computer.",
+        ),
     ] = None,
     workers: Annotated[
         int | None,
@@ -27,7 +30,7 @@ def batch(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Register every field of a study; run it again to resume.
+    """Register every field in a table; run it again to resume.
 
     SITES.csv has the columns moving and fixed, with paths from its own folder. It may also have
     site (a name), moving_cells, fixed_cells, and any option of `register`, such as fixed_spacing.
@@ -48,11 +51,12 @@ def batch(
     Sites with the same volume, spacing, channel and region share one pass over it. The reduced
     volumes stay in .prepared until every site is registered, and may be deleted between runs.
 
-    Workers listen on loopback only, and take the GPUs in turn. If one dies, its site goes to
-    another; a site that keeps killing its workers fails alone. With --scheduler, the command waits
-    until there is a worker, and each worker thread takes one site at a time.
+    Workers on this computer open no network port, and take the GPUs in turn. If one dies, its site
+    is tried again; a site that keeps killing its workers fails alone. With --scheduler, the command
+    waits until there is a worker, and each worker thread takes one site at a time. A site moves on
+    from a worker that dask has paused, and the command stops if all workers stay paused.
 
-    Exit status: 0 all registered, 2 some site failed, else 3 some site has no match.
+    Exit status: 0 all registered, 2 some site failed or was not run, else 3 some site has no match.
     """
     # On a terminal, only what goes through `print` stays clear of the progress bars.
     tell = print if sys.stdout.isatty() else say
@@ -76,6 +80,5 @@ def batch(
     say(
         f"  Sheet   {out / SHEET_FILE}\n  Cells   {out / CELLS_FILE}\n  Review  neuroreg view {out}"
     )
-    for status, code in (("failed", EXIT_BAD_INPUT), ("no_match", EXIT_NO_MATCH)):
-        if any(result.status == status for result in results):
-            raise Exit(code)
+    if others := {result.status for result in results} - {"registered"}:
+        raise Exit(EXIT_NO_MATCH if others == {"no_match"} else EXIT_BAD_INPUT)

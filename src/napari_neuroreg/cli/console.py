@@ -1,4 +1,4 @@
-"""What the commands show: progress bars, messages, and errors without a traceback."""
+"""The output of the commands: progress bars, messages, and errors without a traceback."""
 
 import codecs
 import io
@@ -72,7 +72,7 @@ def refuse_given(use: str, **options: object) -> None:
 
 @contextmanager
 def command() -> Iterator["Progress"]:
-    """The frame of every command: yields a `Progress` shown as bars, and sets the exit status."""
+    """Yield a `Progress` that is shown as bars, and turn errors into messages and exit statuses."""
     from rich import progress as bars
 
     from ..model import Cancelled, NeuroregError, NoMatchError, Progress
@@ -111,5 +111,6 @@ def command() -> Iterator["Progress"]:
 
 
 def warn(messages: tuple[str, ...]) -> None:
+    """Print each message as a warning, on the standard error."""
     for message in messages:
         say(f"Warning: {message}", "yellow", error=True)

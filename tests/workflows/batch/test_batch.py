@@ -1,41 +1,30 @@
-"""Whole studies, on real worker processes on loopback."""
+"""Whole batches. Their jobs run in this process; test_workers.py has real worker processes."""
 
 import csv
 import itertools
 import json
 import os
+import pickle
 import re
 import shutil
-import socket
-import subprocess
-import sys
-import time
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
-import dask
-import psutil
 import pytest
-from distributed import Client, LocalCluster
 
-from napari_neuroreg import Cancelled, InputError, Progress, Registration, register
+from napari_neuroreg import InputError, Progress, Registration, register
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.io.tables.tables import write_table
 from napari_neuroreg.simulation import simulate_block, simulate_pair
 from napari_neuroreg.workflows.batch.batch import run_batch
-from napari_neuroreg.workflows.batch.cluster import Job, run_jobs, worker_device
 from napari_neuroreg.workflows.batch.jobs import register_site
 from napari_neuroreg.workflows.batch.sites import Site
 from napari_neuroreg.workflows.batch.state import is_batch, list_sites
 from napari_neuroreg.workflows.batch.summary import write_summary
 
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-}
+from ...cli.test_commands import neuroreg
+
 HOSTILE = "=<b>1</b>"
 HEADER = "site,moving,fixed,method,max_tilt_deg,transform,moving_cells,fixed_cells"
 ROWS = {
@@ -59,20 +48,33 @@ def rows_of(path):
         return list(csv.DictReader(handle))
 
 
-@pytest.fixture(scope="module")
-def client():
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
-        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+class InThisProcess:
+    """Workers that start at once, since they share this process's imports."""
+
+    def __init__(self, count):
+        self.waiting = []
+
+    def submit(self, job):
+        self.waiting.append(job)
+
+    def collect(self, progress):
+        job = self.waiting.pop(0)
+        return [(job, pickle.loads(pickle.dumps(job.work))())]
+
+    def close(self):
+        pass
+
+
+@pytest.fixture(scope="module", autouse=True)
+def in_this_process():
+    with mock.patch("napari_neuroreg.workflows.batch.batch.LocalWorkers", InThisProcess):
+        yield
 
 
 @pytest.fixture(scope="module")
-def finished(tmp_path_factory, client):
-    """A folder with a study's inputs, its table, and its results in `out`."""
-    folder = tmp_path_factory.mktemp("study")
+def finished(tmp_path_factory):
+    """A folder with a batch's inputs, its table, and its results in `out`."""
+    folder = tmp_path_factory.mktemp("batch")
     pair = simulate_pair(1, size_um=240, moving_spacing=1.3, fixed_spacing=1.0)
     block = simulate_block(
         1, field_um=260, shape=(30, 220, 220), spacing=(2.5, 1.3, 1.3), tilt_deg=2, sag_um=2,
@@ -86,24 +88,24 @@ def finished(tmp_path_factory, client):
         rows = [(f"{name}-{row}", y, x) for row, (y, x) in enumerate(pixels)]
         write_table(folder / f"{name}.csv", ["id", "y", "x"], rows)
     (folder / "cut.tif").write_bytes((folder / "field.tif").read_bytes()[:5000])
-    run_batch(table(folder, ROWS), folder / "out", Progress(), client.scheduler.address)
+    run_batch(table(folder, ROWS), folder / "out", Progress())
     return folder
 
 
 @pytest.fixture
-def study(finished, tmp_path):
+def copy(finished, tmp_path):
     """A copy of it, with new dates, as on another disk."""
-    return shutil.copytree(finished, tmp_path / "study", copy_function=shutil.copyfile)
+    return shutil.copytree(finished, tmp_path / "copy", copy_function=shutil.copyfile)
 
 
 @pytest.fixture
-def rerun(study, client):
-    """Runs the study with the given rows, and gives the names of the sites that it settled."""
+def rerun(copy):
+    """Runs the batch with the given rows, and gives the names of the sites that it finished."""
 
     def run(rows, progress=None):
         settled = []
-        arguments = table(study, rows), study / "out", progress or Progress()
-        run_batch(*arguments, client.scheduler.address, on_site=settled.append)
+        arguments = table(copy, rows), copy / "out", progress or Progress()
+        run_batch(*arguments, on_site=settled.append)
         return {result.name for result in settled}
 
     return run
@@ -155,19 +157,19 @@ def test_the_tables_and_the_contact_sheet(finished):
     assert len(links) == 3 and all((out / link).is_file() for link in links)
 
 
-def test_a_rerun_tries_only_what_failed(study, rerun):
+def test_a_rerun_tries_only_what_failed(copy, rerun):
     assert rerun(ROWS) == {"cut", "missing"}
-    shutil.copy(study / "field.tif", study / "gone.tif")
+    shutil.copy(copy / "field.tif", copy / "gone.tif")
     assert rerun({"missing": "gone.tif,slab.tif,correlation"}) == {"missing"}
-    assert [result.status for result in list_sites(study / "out")] == ["registered"]
+    assert [result.status for result in list_sites(copy / "out")] == ["registered"]
     assert rerun({"deep": ROWS["deep"]}) == set()
-    (study / "block.tif").unlink()
+    (copy / "block.tif").unlink()
     assert rerun({"deep": ROWS["deep"]}) == set()
-    assert {row["site"] for row in rows_of(study / "out" / "cells.csv")} == {"deep"}
+    assert {row["site"] for row in rows_of(copy / "out" / "cells.csv")} == {"deep"}
 
 
-def test_a_review_counts_and_is_never_overwritten(study, rerun):
-    out, site = study / "out", study / "out" / "sites" / "plane"
+def test_a_review_counts_and_is_never_overwritten(copy, rerun):
+    out, site = copy / "out", copy / "out" / "sites" / "plane"
     registration = Registration.load(site)
     cell = registration.cells.moving_ids[0]
     registration.with_cell_decisions({cell: None}).save(site)
@@ -179,7 +181,7 @@ def test_a_review_counts_and_is_never_overwritten(study, rerun):
     assert list_sites(out)[0].status == "failed" and not rows_of(out / "cells.csv")
     assert rerun({"plane": ROWS["plane"]}) == set()
 
-    shutil.copy(study / "cut.tif", study / "field.tif")
+    shutil.copy(copy / "cut.tif", copy / "field.tif")
     progress = Progress()
     assert rerun({"plane": ROWS["plane"]}, progress) == {"plane"}
     assert list_sites(out)[0].status == "failed"
@@ -187,15 +189,15 @@ def test_a_review_counts_and_is_never_overwritten(study, rerun):
     assert Registration.load(out / "earlier" / "plane-1").cell_decisions == {cell: None}
 
 
-def test_a_review_outlives_new_rows_a_new_name_and_other_options(study, client, rerun):
-    out, row = study / "out", ROWS["plane"]
+def test_a_review_outlives_new_rows_a_new_name_and_other_options(copy, rerun):
+    out, row = copy / "out", ROWS["plane"]
     registration = Registration.load(out / "sites" / "plane")
     decisions = {registration.cells.moving_ids[0]: None}
     registration.with_cell_decisions(decisions).save(out / "sites" / "plane")
     assert rerun({"field": row}) == set()
     # Beside a second field.tif, the first would get a longer default name.
-    (study / "sites.csv").write_text(f"{HEADER}\n,gone/field.tif,slab.tif\n,{row}\n")
-    results = run_batch(study / "sites.csv", out, Progress(), client.scheduler.address)
+    (copy / "sites.csv").write_text(f"{HEADER}\n,gone/field.tif,slab.tif\n,{row}\n")
+    results = run_batch(copy / "sites.csv", out, Progress())
     assert [(r.name, r.status) for r in results] == [
         ("gone-field", "failed"),
         ("field", "registered"),
@@ -205,32 +207,31 @@ def test_a_review_outlives_new_rows_a_new_name_and_other_options(study, client, 
     assert (result.settings.transform, result.cell_decisions) == ("affine", decisions)
 
 
-def test_an_input_in_a_sites_folder_stays_where_it_is(study, rerun):
-    (study / "cut.tif").rename(study / "out" / "sites" / "plane" / "cut.tif")
+def test_an_input_in_a_sites_folder_stays_where_it_is(copy, rerun):
+    (copy / "cut.tif").rename(copy / "out" / "sites" / "plane" / "cut.tif")
     assert rerun({"plane": "out/sites/plane/cut.tif,slab.tif"}) == {"plane"}
-    assert [path.name for path in study.glob("out/sites/plane/*")] == ["cut.tif"]
-    assert Registration.load(study / "out" / "earlier" / "plane-1").fitted
+    assert [path.name for path in copy.glob("out/sites/plane/*")] == ["cut.tif"]
+    assert Registration.load(copy / "out" / "earlier" / "plane-1").fitted
 
 
 @pytest.mark.parametrize("name", ["summary.csv", "index.html", "batch.json", "sites/a/cells.csv"])
-def test_someone_elses_file_stops_the_batch_at_once(study, client, name):
-    own = study / "own" / name
+def test_someone_elses_file_stops_the_batch_at_once(copy, name):
+    own = copy / "own" / name
     own.parent.mkdir(parents=True)
     own.write_text("mine")
     arguments = (
-        table(study, {"a": ROWS["cut"]}),
-        study / "own",
+        table(copy, {"a": ROWS["cut"]}),
+        copy / "own",
         Progress(),
-        client.scheduler.address,
     )
     with pytest.raises(InputError, match=f"{own.name}, which NeuroReg did not write"):
         run_batch(*arguments)
-    assert [path for path in (study / "own").rglob("*") if path.is_file()] == [own]
+    assert [path for path in (copy / "own").rglob("*") if path.is_file()] == [own]
     assert [result.status for result in run_batch(*arguments, overwrite=True)] == ["failed"]
 
 
-def test_a_copied_study_names_its_own_files(study):
-    assert {result.fixed.parent for result in list_sites(study / "out")} == {study}
+def test_a_copied_batch_names_its_own_files(copy):
+    assert {result.fixed.parent for result in list_sites(copy / "out")} == {copy}
 
 
 def test_sites_of_the_first_release_are_not_registered_again(tmp_path):
@@ -259,119 +260,74 @@ def test_a_batch_of_format_2_finds_its_inputs(tmp_path):
     assert (site.status, site.moving) == ("pending", tmp_path / "a.tif")
 
 
-def test_workers_take_the_gpus_in_turn(client):
-    def device_among_two_gpus(name):
-        with mock.patch("torch.cuda.device_count", return_value=2):
-            return worker_device(name)
-
-    def on_each(name):
-        submit = partial(client.submit, device_among_two_gpus, name, pure=False)
-        return sorted(submit(workers=[worker]).result() for worker in client.nthreads())
-
-    client.wait_for_workers(2)
-    assert (on_each("auto"), on_each("cuda:1")) == (["cuda:0", "cuda:1"], ["cuda:1"] * 2)
-
-
-def test_a_failed_site_that_was_paired_by_hand_is_done(study, rerun):
-    sites = study / "out" / "sites"
+def test_a_failed_site_that_was_paired_by_hand_is_done(copy, rerun):
+    sites = copy / "out" / "sites"
     Registration.load(sites / "plane").save(sites / "cut")
     assert rerun({"cut": ROWS["cut"]}) == set()
-    assert list_sites(study / "out")[0].status == "registered"
+    assert list_sites(copy / "out")[0].status == "registered"
 
 
-def test_a_cancelled_study_resumes(study, client, rerun):
-    rows = dict.fromkeys("abc", ROWS["plane"])
-    progress = Progress()
-    arguments = table(study, rows), study / "out", progress, client.scheduler.address
-    with pytest.raises(Cancelled):
-        run_batch(*arguments, on_site=lambda result: progress.cancel())
-    before = {row["site"]: row["status"] for row in rows_of(study / "out" / "summary.csv")}
-    assert set(before.values()) == {"pending", "registered"}
-    # A site that was being saved just then is finished, after the summary.
-    while any(client.run(lambda dask_worker: len(dask_worker.active_threads)).values()):
-        time.sleep(0.02)
-    pending = {result.name for result in list_sites(study / "out") if result.status == "pending"}
-    assert "c" in pending and {before[name] for name in pending} == {"pending"}
-    assert rerun(rows) == pending
-    assert {result.status for result in list_sites(study / "out")} == {"registered"}
+def test_the_command_exits_with_3_for_a_site_with_no_match(copy):
+    sites = table(copy, {name: ROWS[name] for name in ("plane", "unrelated")})
+    run = neuroreg("batch", sites, "--out", copy / "out")
+    assert (run.exit_code, run.stderr) == (3, "")
+    assert "1 of 2 sites registered, 1 no match." in run.stdout
 
 
-def test_a_job_whose_run_has_ended_writes_nothing(study):
-    site = Site("late", study / "field.tif", study / "slab.tif")
+def test_a_result_that_shows_late_is_awaited_and_one_that_never_does_fails(copy, monkeypatch):
+    saved, folder = copy / "out" / "sites" / "plane", copy / "new" / "sites" / "plane"
+    module = "napari_neuroreg.workflows.batch.batch"
+    monkeypatch.setattr(InThisProcess, "collect", lambda self, _: [(self.waiting.pop(0), "")])
+    command = "batch", table(copy, {"plane": ROWS["plane"]}), "--out", copy / "new"
+    with mock.patch(f"{module}._REPORT_WAIT_SECONDS", -1):
+        run = neuroreg(*command)
+    assert run.exit_code == 2 and "no result has appeared" in run.stdout
+    with mock.patch(f"{module}._await_report", return_value=""):
+        run = neuroreg(*command)
+    assert run.exit_code == 2 and "1 not run" in run.stdout
+    with mock.patch(f"{module}.time.sleep", lambda _: shutil.copytree(saved, folder)):
+        assert neuroreg(*command).exit_code == 0
+    assert {row["site"] for row in rows_of(copy / "new" / "cells.csv")} == {"plane"}
+
+
+def test_a_site_whose_save_is_held_up_by_an_open_file_is_listed(copy):
+    site = copy / "out" / "sites" / "plane"
+    (site / ".neuroreg-ready").mkdir()
+    (site / "report.json").rename(site / ".neuroreg-ready" / "report.json")
+    with mock.patch.object(Path, "replace", side_effect=PermissionError(13, "In use")):
+        assert {r.name: r.status for r in list_sites(copy / "out")}["plane"] == "registered"
+
+
+def test_a_huge_input_with_a_new_date_is_changed_until_the_user_says_otherwise(copy, monkeypatch):
+    module = "napari_neuroreg.io.protection.fingerprints"
+    monkeypatch.setattr(f"{module}.user_cache_path", lambda *_, **__: copy / "cache")
+    for limit in ("_SMALL_BYTES", "_HUGE_BYTES"):
+        monkeypatch.setattr(f"{module}.{limit}", (copy / "slab.tif").stat().st_size - 1)
+    command = "batch", table(copy, {"plane": ROWS["plane"]}), "--out", copy / "new"
+    assert "plane: Registered" in neuroreg(*command).stdout
+    os.utime(copy / "slab.tif", (1, 1))
+    site, out = copy / "new" / "sites" / "plane", copy / "back.tif"
+    warp = "warp", site, copy / "slab.tif", "--inverse", "--out", out
+    assert "neuroreg unchanged" in neuroreg(*warp).stderr
+    assert "slab.tif now counts as unchanged" in neuroreg("unchanged", copy / "new").stdout
+    assert neuroreg(*warp).exit_code == 0
+    assert "plane: Registered" not in neuroreg(*command).stdout
+
+
+def test_a_job_whose_run_has_ended_writes_nothing(copy):
+    site = Site("late", copy / "field.tif", copy / "slab.tif")
     answers = itertools.chain([True] * 5, itertools.repeat(False))
-    permit = SimpleNamespace(exists=answers.__next__, parent=study)
-    failure = register_site(site, study / "late", study / "prepared", permit)
-    assert "does not see" in failure and not list(study.glob("late/*"))
+    marker = SimpleNamespace(exists=answers.__next__, parent=copy)
+    failure = register_site(site, copy / "late", copy / "prepared", marker)
+    assert "does not see" in failure and not list(copy.glob("late/*"))
 
 
-def test_a_worker_killed_in_mid_run_costs_no_site(study, client, rerun):
-    rows = dict.fromkeys("ab", ROWS["deep"])
-    pids = client.run(os.getpid)
-    with ThreadPoolExecutor(1) as thread:
-        running = thread.submit(rerun, rows)
-        # Both workers are busy only once both sites have started.
-        while not all((busy := client.processing()).values()):
-            assert not running.done()
-            time.sleep(0.02)
-        victim = psutil.Process(pids[min(busy)])
-        victim.kill()
-        assert running.result() == set(rows)
-    assert not victim.is_running()
-    first, second = list_sites(study / "out")
-    assert (first.status, second.status) == ("registered", "registered")
-    assert first.error_um == second.error_um
-
-
-def test_a_job_that_crashes_or_kills_workers_takes_no_other_with_it(client):
-    waiting = Job("waiting", str)
-    jobs = [Job("killer", partial(os._exit, 1), [waiting]), Job("bug", partial(int, "x"))]
-    jobs += [Job(f"sound {number}", str) for number in range(3)]
-    client.wait_for_workers(2)
-    failures = {job.name: failure for job, failure in run_jobs(client, jobs, Progress())}
-    assert "lack of memory" in failures["killer"] and failures["waiting"] == failures["killer"]
-    assert failures["bug"].startswith("ValueError")
-    assert [failures[f"sound {number}"] for number in range(3)] == [""] * 3
-
-
-def test_the_command_on_its_own_local_cluster(study):
-    table(study, {"new": ROWS["plane"], "unrelated": ROWS["unrelated"]})
-    command = [sys.executable, "-m", "napari_neuroreg", "batch", "sites.csv", "--out", "out"]
-    done = subprocess.run(command, cwd=study, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (3, "")
-    assert "new: Registered" in done.stdout
-    assert "1 of 2 sites registered, 1 no match." in done.stdout
-
-
-def test_a_scheduler_that_is_not_there(study, monkeypatch):
-    monkeypatch.setattr("napari_neuroreg.workflows.batch.cluster._CONNECT_SECONDS", 0.3)
-    with socket.socket() as unused:
-        unused.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
-        for given in (address, address.replace("tcp", "pct"), "127.0.0.1"):
-            with pytest.raises(InputError, match=f"No dask scheduler answers at {given}"):
-                run_batch(study / "sites.csv", study / "out", Progress(), given)
-        with pytest.raises(InputError, match="needs a certificate"):
-            run_batch(study / "sites.csv", study / "out", Progress(), address.replace("tcp", "tls"))
-
-
-def test_a_scheduler_that_goes_while_workers_are_awaited(study):
-    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
-
-        def stop_it(step, fraction):
-            if step == "wait for a worker":
-                cluster.close()
-
-        with pytest.raises(InputError, match="scheduler has gone"):
-            address = cluster.scheduler_address
-            run_batch(study / "sites.csv", study / "out", Progress(stop_it), address)
-
-
-def test_folders_that_would_lose_something_are_refused(study):
+def test_folders_that_would_lose_something_are_refused(copy):
     with pytest.raises(InputError, match="holds a single registration"):
-        run_batch(study / "sites.csv", study / "out" / "sites" / "plane", Progress())
-    (study / "sites.csv").rename(study / "summary.csv")
+        run_batch(copy / "sites.csv", copy / "out" / "sites" / "plane", Progress())
+    (copy / "sites.csv").rename(copy / "summary.csv")
     with pytest.raises(InputError, match=r"summary\.csv is an input"):
-        run_batch(study / "summary.csv", study, Progress())
+        run_batch(copy / "summary.csv", copy, Progress())
 
 
 def test_a_batch_saved_by_the_first_release_still_opens(tmp_path):

@@ -13,7 +13,7 @@ from napari_neuroreg.inputs.cell_drawing import draw_blobs
 from napari_neuroreg.workflows.study.plan import Entry, choose_pairs
 
 from ...cli.test_commands import neuroreg
-from ..batch.test_batch import LOOPBACK
+from ..batch.test_workers import LOOPBACK
 from .laboratory import DAY1, DAY2, pairs_in
 
 

@@ -1,1 +1,1 @@
-"""A whole study: a table of sites goes in, and a folder of results comes out."""
+"""Batches: a table of sites goes in, and a folder of results comes out."""

@@ -28,7 +28,7 @@ h2 { font-size: 1.1em; margin: .4em 0; } p { margin: .4em 0; } img { width: 100%
 
 
 def describe(result: SiteResult) -> str:
-    """A site's outcome in a line."""
+    """Describe a site's outcome in one line."""
     if result.status != "registered":
         return f"Failed: {result.message}" if result.status == "failed" else result.message
     error = "unknown" if result.error_um is None else f"{result.error_um:.2f} µm"
@@ -39,20 +39,21 @@ def describe(result: SiteResult) -> str:
 
 
 def tally(results: list[SiteResult]) -> str:
+    """Count the sites of each status and grade, in a sentence or two."""
     counts = Counter(result.status for result in results)
     others = "".join(
         f", {counts[status]} {word}" for status, word in _WORDS.items() if counts[status]
     )
     grades = Counter(result.grade for result in results)
-    doubts = ", ".join(f"{grades[word]} {word}" for word in ("partial", "doubtful") if grades[word])
+    lesser = ", ".join(f"{grades[word]} {word}" for word in ("partial", "doubtful") if grades[word])
     line = f"{counts['registered']} of {len(results)} sites registered{others}."
-    return f"{line} Of the registered ones: {doubts}." if doubts else line
+    return f"{line} Of the registered ones: {lesser}." if lesser else line
 
 
 def write_contact_sheet(
     path: Path, folder: Path, results: list[SiteResult], progress: Progress
 ) -> None:
-    """`folder` is the batch's, from where the page links to each full-size overlay."""
+    """Write the page. Its links to the full-size overlays start from the batch's `folder`."""
     title = escape(folder.absolute().name)
     parts = [
         f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>',

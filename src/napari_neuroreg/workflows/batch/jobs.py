@@ -1,6 +1,6 @@
-"""What a worker does. Results go to the batch's folder, so a worker holds nothing of value.
+"""The jobs that a worker runs. They save their results in the batch's folder themselves.
 
-A job stops once its `permit`, a file that lasts as long as its run, is gone.
+A job stops once its `marker`, a file that lasts as long as its run, is gone.
 """
 
 from collections.abc import Iterator
@@ -15,14 +15,14 @@ from ...inputs.sources import Source
 from ...io.failures import reading
 from ...io.writing.atomic import atomic_write
 from ...model import Cancelled, Image, InputError, NeuroregError, NoMatchError, Progress
-from .cluster import worker_device
 from .sites import Site
+from .workers import worker_device
 
 
-def prepare_volume(site: Site, prepared: Path, permit: Path) -> str:
+def prepare_volume(site: Site, prepared: Path, marker: Path) -> str:
     """Save what the search needs of the site's fixed volume, if it is one, in `prepared`.
 
-    A fault is left for each site's own job to meet and name, so the result is always empty.
+    It always returns "", since each site's own job meets any fault again, and reports it.
     """
     from ...methods.search.volume import search_volume
 
@@ -34,7 +34,7 @@ def prepare_volume(site: Site, prepared: Path, permit: Path) -> str:
         fixed = Source.open(site.fixed, site.settings.reading("fixed"))
         for volume, path in _volumes(fixed, prepared):
             if _load(path, volume) is None:
-                contrast = search_volume(volume, _while_permitted(permit))
+                contrast = search_volume(volume, _while_run_lasts(marker))
                 with atomic_write(path) as temporary:
                     np.savez(
                         temporary,
@@ -49,18 +49,18 @@ def register_site(
     site: Site,
     folder: Path,
     prepared: Path,
-    permit: Path,
+    marker: Path,
     review: Path | None = None,
     overwrite: bool = False,
 ) -> str:
-    """Write the site's result, or its report of no match. Gives the reason if neither can be.
+    """Write the site's result, or its report of no match. Returns the reason for a failure.
 
     `review` is an earlier result of the site, whose decisions carry over if they still apply.
     """
     from ...methods.search.volume import prepared_volumes
     from ..register.into_folder import register_for
 
-    progress = _while_permitted(permit)
+    progress = _while_run_lasts(marker)
     try:
         progress.update(0.0)
         fixed = Source.open(site.fixed, site.settings.reading("fixed"), site.fixed_cells)
@@ -86,13 +86,16 @@ def register_site(
     return ""
 
 
-def _while_permitted(permit: Path) -> Progress:
-    """dask cannot stop a job that has started, and it must not write over a later run's result."""
+def _while_run_lasts(marker: Path) -> Progress:
+    """A `Progress` that cancels the job once `marker` is gone.
+
+    dask cannot stop a job that has started, and the job must not write over a later run's result.
+    """
 
     def check(step: str, fraction: float) -> None:
-        if not permit.exists():
+        if not marker.exists():
             raise Cancelled(
-                f"A worker does not see {permit.parent}. Workers must see the inputs and --out "
+                f"A worker does not see {marker.parent}. Workers must see the inputs and --out "
                 "under the same paths as this computer."
             )
 
@@ -100,14 +103,14 @@ def _while_permitted(permit: Path) -> Progress:
 
 
 def _volumes(fixed: Source, prepared: Path) -> Iterator[tuple[Image, Path]]:
-    """Each channel of a fixed volume, and the file that it is prepared in."""
+    """Yield each channel of a fixed volume, and the file that it is prepared in."""
     if fixed.pixels is not None and is_volume(fixed.pixels, fixed.reading):
         for side in fixed.sides(Progress()):
             yield side.searched, prepared / f"channel-{side.channel}.npz"
 
 
 def _load(path: Path, volume: Image) -> Image | None:
-    """None for a file that is absent or damaged: the volume is then simply read again."""
+    """Load a prepared volume. Returns None if its file is absent or damaged."""
     with suppress(InputError), reading(path), np.load(path, allow_pickle=False) as saved:
         return Image(saved["data"], tuple(saved["spacing"]), tuple(saved["origin"]), volume.name)
     return None

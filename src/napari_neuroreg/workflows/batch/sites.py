@@ -28,6 +28,8 @@ _BETWEEN_SIZES = re.compile(r",?[\s;x×]+")
 
 @dataclass(frozen=True)
 class Site:
+    """One row of a batch's table: a field, its files and its settings."""
+
     name: str
     moving: Path
     fixed: Path
@@ -54,7 +56,7 @@ class Site:
 
 
 def read_sites(path: Path, progress: Progress) -> list[Site]:
-    """Raises `InputError` for a fault of the whole table; that of a row is its site's `problem`."""
+    """Read the table. A fault of a row is its site's `problem`; any other raises `InputError`."""
     table = read_table(path, "moving", "fixed")
     if not len(table):
         raise InputError(f"{path} lists no sites. Add a row for each two-photon field.")
@@ -87,7 +89,7 @@ def _unused_columns(table: Table) -> list[str]:
 
 
 def _names(table: Table, given: list[str], rows: list[dict[str, str]]) -> list[str]:
-    """The given names; where there is none, as much of the row's paths as makes a unique one."""
+    """Name each site. A row with no name gets as much of its paths as makes a unique one."""
     taken: set[str] = set()
     for index, name in enumerate(given):
         if name and name.casefold() in taken:
@@ -151,7 +153,7 @@ def settings_of_row(table: Table, row: dict[str, str]) -> Settings:
 
 
 def _option(table: Table, name: str, cell: str) -> Any:
-    """A cell as `settings_from_text` takes it."""
+    """Convert a cell of the table to the value that `settings_from_text` takes."""
     if name in _MODELS:
         folder = table.file(cell)
         return str(folder) if os.path.isdir(folder) else cell  # noqa: PTH112 - never raises
@@ -171,7 +173,7 @@ def _option(table: Table, name: str, cell: str) -> Any:
 
 
 def _number_list(name: str, cell: str, separator: str) -> str:
-    """Numbers such as 0,91 or 2 x 0,65 x 0,65 µm, with decimal points and commas between them."""
+    """Rewrite sizes such as 0,91 or 2 x 0,65 x 0,65 µm as 0.91 or 2,0.65,0.65."""
     numbers = _BETWEEN_SIZES.split(re.sub(r"\s*[uµμ]m$", "", cell.lower()).strip("()[]' "))
     if len(numbers) > 1:
         return ",".join(number.replace(",", ".") for number in numbers)

@@ -42,6 +42,8 @@ _GRADES: dict[str | None, int] = {"doubtful": 0, "partial": 1, "good": 2}
 
 @dataclass(frozen=True)
 class SiteResult:
+    """A site's inputs, its status, and the figures of its report."""
+
     name: str
     folder: Path
     moving: Path
@@ -56,7 +58,7 @@ class SiteResult:
     matches: int = 0
     significance: float | None = None
     warnings: tuple[str, ...] = ()
-    #: As in `report.json`. None without a warp, and for a site that an earlier release saved.
+    #: The grade in `report.json`. It is None without a warp, and in a report that has none.
     grade: str | None = None
     trusted_fraction: float | None = None
     landmarks: Path | None = None
@@ -118,7 +120,7 @@ class Batch:
         return self.folder / _EARLIER_FOLDER / Path(name).name if name else None
 
     def holds_result(self, name: str) -> bool:
-        """Whether a site's folder holds an answer of NeuroReg's, sound or not."""
+        """Whether a site's folder holds a result or report that NeuroReg wrote, even if damaged."""
         folder = self.site_folder(name)
         with _moving(folder):
             finish_replacing(folder)
@@ -126,7 +128,7 @@ class Batch:
         return any(file.exists() and is_ours(file) for file in files)
 
     def set_aside(self, name: str) -> Path:
-        """Move a site's result, which may hold hours of review, out of the way; say where to."""
+        """Move a site's result, which may hold a review, to `earlier`. Returns its new folder."""
         folder = self.site_folder(name)
         places = (self.folder / _EARLIER_FOLDER / f"{folder.name}-{n}" for n in itertools.count(1))
         place = next(place for place in places if not place.exists())
@@ -134,7 +136,7 @@ class Batch:
         return place
 
     def move(self, folder: Path, place: Path) -> None:
-        """Move a result. A folder that also holds an input stays, with all that is not ours."""
+        """Move a result. If its folder also holds an input, only NeuroReg's own files move."""
         with _moving(folder):
             place.parent.mkdir(exist_ok=True)
             if not place.exists() and not any(_is_in(p, folder) for p in self.inputs_within):
@@ -147,15 +149,16 @@ class Batch:
 
     @cached_property
     def inputs_within(self) -> list[Path]:
-        """The inputs that lie among the sites' folders, or lead there."""
+        """The inputs that lie among the sites' folders, or are links to files there."""
         paths = dict.fromkeys(path for site in self.sites for path in site.inputs.values())
         return [path for path in paths if _is_in(path, self.folder / _SITES_FOLDER)]
 
     def has_run(self, site: Site) -> bool:
-        """Whether the site has an answer, be it "no match"."""
+        """Whether the site is registered, or was found to have no match."""
         return self.result(site).status in ("registered", "no_match")
 
     def result(self, site: Site) -> SiteResult:
+        """The site's status and figures, as its folder now holds them."""
         paths: dict[str, Any] = {role: getattr(site, role) for role in INPUTS}
         result = SiteResult(site.name, self.site_folder(site), settings=site.settings, **paths)
         if site.problem:

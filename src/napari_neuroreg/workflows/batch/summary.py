@@ -19,7 +19,7 @@ _CELL_COLUMNS = ("moving_id", "fixed_id", "probability", "distance_um")
 
 
 def write_summary(folder: Path, progress: Progress, gate: Gate | None = None) -> None:
-    """Write all three anew from the sites' folders, and so with any review that was saved there."""
+    """Write the two tables and the contact sheet from the sites' folders, with their reviews."""
     replacing = (gate or Gate()).replacing(folder, SUMMARY_FILES, is_batch_file, progress.warn)
     with progress.step("summarise"), replacing as new:
         staging = new.staging
@@ -47,7 +47,7 @@ def _site_row(result: SiteResult, folder: Path) -> list[object]:
 
 
 def _write_cells(path: Path, results: list[SiteResult], progress: Progress) -> None:
-    """A plane's table has no `fixed_z` and a volume's has, so the columns are those of any."""
+    """Join the sites' cell tables, with every column that any of them has."""
     headers = {table.header for _, table in _cell_tables(results, progress)}
     widest_first = sorted(headers or [_CELL_COLUMNS], key=lambda header: (-len(header), header))
     columns = list(dict.fromkeys(name for header in widest_first for name in header))
