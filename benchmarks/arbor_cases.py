@@ -12,7 +12,7 @@ from skimage.filters import sato, threshold_otsu
 from skimage.morphology import skeletonize
 
 from napari_neuroreg import Arbor, Image, InputError, Progress, read_swc
-from napari_neuroreg.tracing.methods.tracing import Tracer
+from napari_neuroreg.tracing.methods.tracer import Tracer
 from napari_neuroreg.tracing.simulation.neurons import SimulatedNeurons, simulate_neurons
 
 from .common import DATA

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_neuroreg import Arbor, Image
-from napari_neuroreg.tracing.methods.tracing import Tracer
+from napari_neuroreg.tracing.methods.tracer import Tracer
 
 from .arbor_cases import (
     CROSSING_UM,

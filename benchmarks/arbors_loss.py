@@ -9,9 +9,9 @@ from platformdirs import user_cache_path
 
 from napari_neuroreg.methods.nets.checkpoint import read_checkpoint
 from napari_neuroreg.tracing.methods.network import SHIPPED, WEIGHTS_FILE, load_network
-from napari_neuroreg.tracing.methods.tracing import Tracer
+from napari_neuroreg.tracing.methods.tracer import Tracer
 from napari_neuroreg.tracing.training.examples import neurite_tile
-from napari_neuroreg.tracing.training.training import ArborRecipe, overlap, train_arbors
+from napari_neuroreg.tracing.training.train import ArborRecipe, overlap, train_arbors
 from napari_neuroreg.workflows.training.cache import Series, digest
 
 from .arbor_cases import lone_neurons, real_axons, traced

@@ -24,8 +24,7 @@ if TYPE_CHECKING:
     from .tracing.arbor import Arbor
     from .tracing.matched import trace_matched
     from .tracing.single import trace
-    from .tracing.swc import read_swc
-    from .tracing.swc_writing import write_swc
+    from .tracing.swc import read_swc, write_swc
     from .workflows.register.pipeline import register
     from .workflows.study.study import Study, link
 

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from napari_neuroreg.model import InputError, Progress
 from napari_neuroreg.tracing.arbor import Arbor
 from napari_neuroreg.tracing.mapping import map_arbor, map_swc_file
-from napari_neuroreg.tracing.swc import read_swc
-from napari_neuroreg.tracing.swc_writing import write_swc
+from napari_neuroreg.tracing.swc import read_swc, write_swc
 
 
 def chain(points):

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from napari_neuroreg.model import InputError
 from napari_neuroreg.tracing.arbor import Arbor
-from napari_neuroreg.tracing.swc import is_swc, read_swc
-from napari_neuroreg.tracing.swc_writing import write_swc
+from napari_neuroreg.tracing.swc import is_swc, read_swc, write_swc
 
 SAMPLE = Path(__file__).parent / "samples" / "arbor-v1.swc"
 NODES = """1 1 10.5 20 30 6 -1

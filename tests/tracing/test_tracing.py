@@ -13,8 +13,8 @@ from napari_neuroreg.cli import app
 from napari_neuroreg.io.arrays.lazy import LazyArray
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.tracing.arbor import SOMA
-from napari_neuroreg.tracing.balls import draw_balls
-from napari_neuroreg.tracing.methods.tracing import Tracer
+from napari_neuroreg.tracing.methods.tracer import Tracer
+from napari_neuroreg.tracing.methods.voxels import draw_balls
 from napari_neuroreg.tracing.simulation.neurons import simulate_neurons
 
 SPACING = (2.0, 1.0, 1.0)

@@ -14,7 +14,7 @@ from napari_neuroreg.tracing.methods.network import WEIGHTS_FILE, load_network, 
 from napari_neuroreg.tracing.simulation.neurons import simulate_neurons
 from napari_neuroreg.tracing.training.examples import neurite_tile, read_traced
 from napari_neuroreg.tracing.training.skeleton_loss import segmentation_loss, skeleton_discrepancies
-from napari_neuroreg.tracing.training.training import ArborRecipe, train_arbors
+from napari_neuroreg.tracing.training.train import ArborRecipe, train_arbors
 
 QUICK = ("--network", "arbors", "--steps", 2, "--tiles", 2)
 

@@ -14,7 +14,7 @@ from skimage.draw import disk
 
 from napari_neuroreg.result.files.exports import export
 from napari_neuroreg.widgets.controls.colours import state_colours
-from napari_neuroreg.workflows.review.placing import snap_to_peak
+from napari_neuroreg.workflows.review.alignment import snap_to_peak
 from napari_neuroreg.workflows.review.review import confidence
 
 from ..workflows.review.scenes import error_um, small_pair, truthful

@@ -5,8 +5,7 @@ import pytest
 
 from napari_neuroreg.io.tables.tables import read_table
 from napari_neuroreg.model import InputError
-from napari_neuroreg.tracing.swc import read_swc
-from napari_neuroreg.tracing.swc_writing import write_swc
+from napari_neuroreg.tracing.swc import read_swc, write_swc
 from napari_neuroreg.workflows.review.autosave import find_recoverable
 
 from ..tracing.traced_scene import IDS, TRUTH, neurons, registered, share_on

@@ -25,7 +25,7 @@ from .methods.objective import Weights
 from .methods.placement import place, turned_onto
 from .methods.subjects import Shared, sampled, sheet_on, subject_on
 from .result.quality import BrainQuality, folds_and_coverage
-from .result.result import roles, to_world
+from .result.registration import roles, to_world
 from .tissue import MAX_VOXELS, Tissue
 
 #: The settings that mean something for brains.
@@ -63,11 +63,11 @@ def register_brains(
             open_brain(given, {p: anatomy.get(f"{role}_{p}") for p in PARTS}, role, progress)
             for given, role in zip((moving, fixed), roles(), strict=True)
         ]
-    (own, own_tissue), (other, _) = opened
+    (moving, tissue), (fixed, _) = opened
     method = "networks" if networks else "intensity"
-    if own.cortex and not networks and settings.transform != "affine":
+    if moving.cortex and not networks and settings.transform != "affine":
         method = "intensity-and-sphere"
-    work = partial(_fit, opened[0], opened[1], settings, networks, progress)
+    work = partial(_fit, opened, settings, networks, progress)
     try:
         with torch.inference_mode(False), torch.enable_grad():
             fit = on_device(work, settings.device, progress)
@@ -76,7 +76,7 @@ def register_brains(
         error.warnings = tuple(progress.warnings)
         raise
     with progress.step("assess"):
-        result = _result(own, other, own_tissue, fit, settings, method, progress)
+        result = _result(moving, fixed, tissue, fit, settings, method, progress)
     sides = (stamped(getattr(result, role), _files(anatomy, role)) for role in roles())
     return replace(result, moving=next(sides), fixed=next(sides))
 
@@ -116,54 +116,57 @@ def _flags(names: list[str]) -> str:
 
 
 def _fit(
-    moving: tuple[Brain, Tissue],
-    fixed: tuple[Brain, Tissue],
+    opened: list[tuple[Brain, Tissue]],
     settings: Settings,
     networks: BrainNetworks | None,
     progress: Progress,
     device: torch.device,
 ) -> _Fit:
-    (own, tissue), (other, other_tissue) = moving, fixed
-    shared, unmoved, weights = Shared.by([own, other], progress), Affine.identity(3), Weights()
+    (moving, tissue), (fixed, fixed_tissue) = opened
+    shared, unmoved, weights = Shared.by([moving, fixed], progress), Affine.identity(3), Weights()
     with progress.step("locate"):
-        affine, significance = place(tissue, other_tissue, progress, device)
+        affine, significance = place(tissue, fixed_tissue, progress, device)
     grid = networks.grid_for(tissue) if networks else tissue.grid(tissue.voxel_for(MAX_VOXELS))
     fit, bends = _Fit(affine, affine, significance, grid), settings.transform != "affine"
-    if own.cortex and other.cortex:
+    if moving.cortex and fixed.cortex:
         # Surfaces that do not correspond are refused before the long part.
-        turned_onto(own.cortex, other.cortex, affine)
+        turned_onto(moving.cortex, fixed.cortex, affine)
 
     with progress.step("fit volume"):
-        first = subject_on(grid, own, tissue, unmoved, shared, device)
-        second = subject_on(grid, other, other_tissue, affine, shared, device)
+        moving_subject = subject_on(grid, moving, tissue, unmoved, shared, device)
+        fixed_subject = subject_on(grid, fixed, fixed_tissue, affine, shared, device)
         if networks:
-            velocity = networks.to(device).in_volume(first, second)
+            velocity = networks.to(device).in_volume(moving_subject, fixed_subject)
         else:
-            levels = (fitting.COARSE if own.cortex else fitting.COARSE + fitting.FINE) * bends
-            velocity = fitting.fit_volume(first, second, levels, weights, progress)
+            levels = (fitting.COARSE if moving.cortex else fitting.COARSE + fitting.FINE) * bends
+            velocity = fitting.fit_volume(moving_subject, fixed_subject, levels, weights, progress)
         fit = replace(fit, world=_flow(affine, grid, velocity) if bends else affine)
-    if own.cortex is None or other.cortex is None:
+    if moving.cortex is None or fixed.cortex is None:
         return fit
 
     with progress.step("fit sphere"):
-        cortex = turned_onto(own.cortex, other.cortex, fit.world)
-        offsets = offsets_from(other.cortex.mesh, fit.world(cortex.mesh.vertices))[1]
+        cortex = turned_onto(moving.cortex, fixed.cortex, fit.world)
+        offsets = offsets_from(fixed.cortex.mesh, fit.world(cortex.mesh.vertices))[1]
         if bends and abs(np.median(offsets)) > _OTHER_KIND * grid.spacing[0]:
             progress.warn(
                 f"By the volumes, {cortex.mesh.name} lies {abs(np.median(offsets)):.2g} mm "
-                f"{'outside' if np.median(offsets) > 0 else 'inside'} {other.cortex.mesh.name}. If "
+                f"{'outside' if np.median(offsets) > 0 else 'inside'} {fixed.cortex.mesh.name}. If "
                 "one is white and one pial, the warp is wrong by that much; give two of one kind."
             )
-        first = replace(first, sheet=sheet_on(grid, cortex, unmoved, shared, device))
-        second = replace(second, sheet=sheet_on(grid, other.cortex, affine, shared, device))
+        moving_subject = replace(
+            moving_subject, sheet=sheet_on(grid, cortex, unmoved, shared, device)
+        )
+        fixed_subject = replace(
+            fixed_subject, sheet=sheet_on(grid, fixed.cortex, affine, shared, device)
+        )
         if networks:
-            spin = networks.on_sphere(first, second)
+            spin = networks.on_sphere(moving_subject, fixed_subject)
         else:
-            spin = fitting.fit_sphere(first, second, velocity, weights, progress)
+            spin = fitting.fit_sphere(moving_subject, fixed_subject, velocity, weights, progress)
     if bends and not networks:
         with progress.step("fit both"):
             velocity, spin, miss = fitting.fit_both(
-                first, second, velocity, spin, weights, progress
+                moving_subject, fixed_subject, velocity, spin, weights, progress
             )
         error_um = miss * grid.spacing[0] * UM_PER_MM * np.cbrt(np.linalg.det(affine.linear))
         fit = replace(fit, world=_flow(affine, grid, velocity), error_um=float(error_um))
@@ -182,22 +185,22 @@ def _flow(affine: Affine, grid: Grid, velocity: torch.Tensor) -> Diffeomorphism:
 
 
 def _result(
-    own: Brain,
-    other: Brain,
+    moving: Brain,
+    fixed: Brain,
     tissue: Tissue,
     fit: _Fit,
     settings: Settings,
     method: str,
     progress: Progress,
 ) -> BrainRegistration:
-    volumes = own.volume, other.volume
-    moving, fixed = (Side(v.name, v.space.grid, v.image, path=v.path) for v in volumes)
-    outward, inward = to_world(own.volume.space), to_world(other.volume.space).inverse
-    folded, coverage = folds_and_coverage(fit.world, tissue, fit.grid, other.volume.space).tolist()
+    volumes = moving.volume, fixed.volume
+    sides = (Side(v.name, v.space.grid, v.image, path=v.path) for v in volumes)
+    outward, inward = to_world(moving.volume.space), to_world(fixed.volume.space).inverse
+    folded, coverage = folds_and_coverage(fit.world, tissue, fit.grid, fixed.volume.space).tolist()
     figures = BrainQuality(fit.grid.spacing[0] * UM_PER_MM, folded, coverage, fit.error_um)
     matches, cortices = Matches.proposed(np.empty((0, 3)), np.empty((0, 3))), {}
-    if fit.cortex and other.cortex:
-        target = Cortex(other.cortex.mesh, other.cortex.sphere)
+    if fit.cortex and fixed.cortex:
+        target = Cortex(fixed.cortex.mesh, fixed.cortex.sphere)
         cortices = dict(zip(roles(), (fit.cortex, target), strict=True))
         landed = fit.world(fit.cortex.mesh.vertices)
         distance_mm = float(np.median(np.abs(offsets_from(target.mesh, landed)[1])))
@@ -212,8 +215,8 @@ def _result(
         matches = replace(matches, ids=rows, consistency=np.exp(-(apart**2) / 2))
     linear = inward.linear @ fit.affine.linear @ outward.linear
     return BrainRegistration(
-        moving,
-        fixed,
+        next(sides),
+        next(sides),
         matches,
         settings,
         method,

@@ -69,8 +69,7 @@ def _single(volume: Path, out: Path, progress: "Progress", overwrite: bool, **op
     from ..io.protection.gate import Gate
     from ..model import InputError
     from ..tracing.matched import is_traced_file
-    from ..tracing.swc import is_swc
-    from ..tracing.swc_writing import write_swc
+    from ..tracing.swc import is_swc, write_swc
 
     if not is_swc(out):
         raise InputError(

@@ -133,7 +133,7 @@ def _arbors(
     **fields: Any,
 ) -> str:
     from ..tracing.training.examples import read_traced
-    from ..tracing.training.training import ArborRecipe, train_arbors
+    from ..tracing.training.train import ArborRecipe, train_arbors
 
     recipe = ArborRecipe(**fields)
     traced = read_traced(files, spacing, channel, swc_units, progress)

@@ -31,7 +31,7 @@ class Cancelled(NeuroregError):
 
 
 class NoMatchError(NeuroregError):
-    """The inputs are usable, but no placement of one in the other stands clear of chance."""
+    """The inputs are usable, but no placement of one in the other is better than chance."""
 
     def __init__(self, message: str, significance: float = 0.0) -> None:
         super().__init__(message)

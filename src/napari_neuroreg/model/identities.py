@@ -10,7 +10,7 @@ import numpy as np
 from . import Array
 from .cells import Cells
 
-#: A person's word on moving cells, by id: the fixed cell's id, or None for "absent".
+#: A person's decisions: by moving id, the id of the fixed cell, or None for "absent".
 Decisions: TypeAlias = Mapping[str, str | None]
 
 #: Below this probability an answer is unsure, be it a partner or none.
@@ -26,7 +26,7 @@ _NEGLIGIBLE = 5e-4
 
 @dataclass(frozen=True, eq=False)
 class Identities:
-    """A row for each moving cell. Its partner is the fixed cell that is more likely than not."""
+    """A table of the n moving cells. A partner is a fixed cell that is more likely than not."""
 
     moving: Cells
     fixed: Cells
@@ -43,7 +43,7 @@ class Identities:
         return len(self.moving)
 
     def with_decisions(self, decisions: Decisions) -> "Identities":
-        """The table under other decisions; a cell that they give away is no one else's.
+        """Return the table under other decisions. A fixed cell that they assign has no other pair.
 
         Parameters
         ----------
@@ -54,17 +54,17 @@ class Identities:
 
     @property
     def moving_ids(self) -> tuple[str, ...]:
-        """Each row's own id."""
+        """The id of the moving cell in each row."""
         return self.moving.ids
 
     @property
     def fixed_ids(self) -> tuple[str | None, ...]:
-        """Each partner's id; None for no partner."""
+        """The id of each cell's partner, or None where it has none."""
         return self._names(self.partner)
 
     @cached_property
     def partner(self) -> Array:
-        """Each partner's row in `fixed`; -1 for no partner."""
+        """An (n,) array of each partner's row in `fixed`, with -1 where there is none."""
         best = np.arange(len(self)), self._chances.argmax(axis=1)
         needed = 0.5 * self.trust + _UNTRUSTED_CHANCE * (1 - self.trust)
         partner = np.where(self._chances[best] > needed, self.candidates[best], -1)
@@ -73,12 +73,12 @@ class Identities:
 
     @property
     def paired(self) -> Array:
-        """Mask of the cells that have a partner."""
+        """An (n,) mask of the cells that have a partner."""
         return np.asarray(self.partner >= 0)
 
     @cached_property
     def decided(self) -> Array:
-        """Mask of the cells that a person has ruled on."""
+        """An (n,) mask of the cells that a person has decided on."""
         return np.array([name in self.decisions for name in self.moving.ids], bool)
 
     @cached_property
@@ -107,12 +107,12 @@ class Identities:
 
     @property
     def distance_um(self) -> Array:
-        """From where the warp puts a cell to its partner's centre; NaN for no partner."""
+        """The (n,) distances in µm from each warped cell to its partner, or NaN without one."""
         return np.asarray(np.linalg.norm(self.fixed_centres - self.placed, axis=1))
 
     @property
     def fixed_centres(self) -> Array:
-        """(n, d): each partner's centre in µm; NaN for no partner."""
+        """The (n, d) centres of the partners in µm, with NaN where there is none."""
         centres = np.full(self.placed.shape, np.nan)
         centres[self.paired] = self.fixed.centres[self.partner[self.paired]]
         return centres
@@ -125,12 +125,12 @@ class Identities:
 
     @property
     def runner_up_ids(self) -> tuple[str | None, ...]:
-        """Each runner-up's id; None for none."""
+        """The id of each cell's runner-up, or None where it has none."""
         return self._names(self.runner_up)
 
     @property
     def runner_up_probability(self) -> Array:
-        """That the runner-up is the true partner; 0 for none."""
+        """The (n,) probabilities that the runner-up is the true partner, or 0 without one."""
         best = self._others.max(axis=1)
         return np.where(best >= _NEGLIGIBLE, best, 0.0)
 
@@ -159,7 +159,7 @@ class Identities:
 
 
 def pair_probabilities(candidates: Array, odds: Array, rounds: int = _ROUNDS) -> Array:
-    """(n, k): the probability of each pair, over all assignments that use no cell twice.
+    """Return the (n, k) marginal probabilities of the pairs, over all one-to-one assignments.
 
     It is found by belief propagation (Williams and Lau), at a cost in proportion to the pairs.
     """

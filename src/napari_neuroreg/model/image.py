@@ -56,17 +56,17 @@ class Grid:
 
     @property
     def ndim(self) -> int:
-        """2 for a plane, 3 for a volume."""
+        """The number of axes, which is 2 for a plane and 3 for a volume."""
         return len(self.shape)
 
     @property
     def bounds(self) -> Array:
-        """(2, ndim): the centres of the first and the last pixel."""
+        """The centres of the first and the last pixel, as a (2, ndim) array in µm."""
         return self.to_um([np.zeros(self.ndim), np.subtract(self.shape, 1)])
 
     @property
     def size_um(self) -> Array:
-        """(ndim,): the extent in µm, from edge to edge."""
+        """The extent from edge to edge, as an (ndim,) array in µm."""
         return np.multiply(self.shape, self.spacing)
 
     def scaled(self, factor: float) -> "Grid":
@@ -103,7 +103,7 @@ class Grid:
         return Grid(shape, (step_um, *self.spacing), (-layers * step_um, *self.origin))
 
     def to_um(self, pixels: ArrayLike) -> Array:
-        """Where pixels lie.
+        """Convert pixel indices to positions in µm.
 
         Parameters
         ----------
@@ -118,7 +118,7 @@ class Grid:
         return np.asarray(pixels, float) * self.spacing + self.origin
 
     def to_pixels(self, points: ArrayLike) -> Array:
-        """The inverse of `to_um`.
+        """Convert positions in µm to pixel indices. It is the inverse of `to_um`.
 
         Parameters
         ----------
@@ -133,7 +133,7 @@ class Grid:
         return (np.asarray(points, float) - self.origin) / self.spacing
 
     def points(self) -> Array:
-        """(*shape, ndim): every pixel's centre."""
+        """The centre of every pixel, as a (*shape, ndim) array in µm."""
         return self.to_um(np.moveaxis(np.indices(self.shape), 0, -1))
 
     def lattice(self, side: int = 9) -> Array:
@@ -222,7 +222,7 @@ class Image:
 
     @property
     def ndim(self) -> int:
-        """2 for a plane, 3 for a volume."""
+        """The number of axes, which is 2 for a plane and 3 for a volume."""
         return len(self.data.shape)
 
     @property
@@ -231,7 +231,7 @@ class Image:
         return Grid(tuple(map(int, self.data.shape)), self.spacing, self.origin)
 
     def moved(self, factor: float = 1.0, shift: ArrayLike = 0.0) -> "Image":
-        """The same pixels in another place.
+        """Return the same pixels with their positions scaled and then shifted.
 
         Parameters
         ----------

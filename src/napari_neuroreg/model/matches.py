@@ -12,7 +12,7 @@ from .image import Array
 
 
 class State(StrEnum):
-    """`proposed` and `pruned` are the program's word, `accepted` and `rejected` a person's."""
+    """The program sets `proposed` and `pruned`, and a person `accepted` and `rejected`."""
 
     PROPOSED = "proposed"
     ACCEPTED = "accepted"
@@ -109,12 +109,12 @@ class Matches:
 
     @property
     def kept(self) -> Array:
-        """Mask of the matches that count in the fit."""
+        """An (n,) mask of the matches that count in the fit."""
         return np.isin(self.state, (State.PROPOSED.value, State.ACCEPTED.value))
 
     @property
     def decided(self) -> Array:
-        """Mask of the matches that a person has ruled on."""
+        """An (n,) mask of the matches that a person has accepted or rejected."""
         return np.isin(self.state, (State.ACCEPTED.value, State.REJECTED.value))
 
     def with_state(self, ids: ArrayLike, state: State | str) -> "Matches":

@@ -14,17 +14,17 @@ class Pose:
     #: (2, 2) for a fixed plane, (3, 2) for a plane in a volume, (3, 3) for a stack in one.
     linear: Array
     shift: Array
-    #: How far the two sides' agreement stands above chance, in deviations of a Gaussian.
+    #: How far the agreement of the two sides exceeds chance, in Gaussian standard deviations.
     significance: float
 
     @property
     def scale(self) -> float:
-        """Size in the fixed image over size in the moving one; below 1 the tissue has shrunk."""
+        """The ratio of fixed size to moving size. Below 1, the tissue has shrunk."""
         return float(np.prod(self.stretches) ** (1 / len(self.stretches)))
 
     @property
     def stretches(self) -> Array:
-        """The scale along each principal direction, the largest first."""
+        """The principal scales as a (2,) or (3,) array, with the largest first."""
         return np.linalg.svd(self.linear, compute_uv=False)
 
     @property
@@ -37,7 +37,7 @@ class Pose:
 
     @property
     def tilt_deg(self) -> float:
-        """The angle between the plane's normal and the nearest axis of the volume."""
+        """The angle in degrees between the plane's normal and the nearest axis of the volume."""
         return float(np.degrees(np.arccos(min(self.normal.max(), 1.0))))
 
     @property
@@ -47,9 +47,9 @@ class Pose:
 
     @property
     def rotation_deg(self) -> float:
-        """The anticlockwise turn on screen, 0 to 360, after any left-right mirroring.
+        """The anticlockwise rotation on screen, from 0 to 360°, after any left-right mirroring.
 
-        For a stack it is the angle, 0 to 180, of the one turn about some axis in space.
+        For a stack it is the angle of the rotation about its axis in space, from 0 to 180°.
         """
         if self._of_stack:
             left, _, right = np.linalg.svd(self.linear * (1, 1, -1 if self.mirrored else 1))
@@ -71,7 +71,7 @@ class Pose:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A placement that the search met and could not confirm."""
+    """A placement that the search found, but that failed the acceptance test."""
 
     pose: Pose
     #: Points spread over the field and where they land, in the pixels of each input.
@@ -82,7 +82,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class RotationSet:
-    """How the search for a stack ended: the most pairs of cells that one rigid turn explains."""
+    """The size of the largest set of cell pairs that one rotation explains, in a stack."""
 
     candidates: int
     pairs: int

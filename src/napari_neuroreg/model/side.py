@@ -1,4 +1,4 @@
-"""One input of a registration."""
+"""One input of a registration: the moving side or the fixed side."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -17,8 +17,8 @@ class InputFile:
     """A file or folder that a side was read from."""
 
     path: Path
-    #: Of its content when it was registered, which every copy shares. None where that is unknown,
-    #: as in a result of format 1.
+    #: A digest of its content when it was registered, which every copy shares. It is None where
+    #: that is unknown, as in a result of format 1.
     fingerprint: str | None = None
     #: Where else it lies after a study was copied. Those files are not written over either.
     copies: tuple[Path, ...] = ()
@@ -26,7 +26,7 @@ class InputFile:
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """What is known of the moving or the fixed input."""
+    """The moving or the fixed input, with its pixels, cells and files. Positions are in µm."""
 
     name: str
     #: The pixels of the whole input. Every table that a user reads or writes refers to these.
@@ -38,26 +38,26 @@ class Side:
     volume: Image | None = None
     path: Path | None = None
     channel: int | None = None
-    #: Given or detected. Of a volume's, a registration keeps those near its slab.
+    #: The given or detected cells. In a volume, a registration keeps only those near its slab.
     cells: Cells | None = None
     #: The input is only cells, and `image` and `volume` are pictures of them.
     cells_only: bool = False
-    #: "source" is `path`, and "cells" the cells' own; a brain also has its "surface" and so on.
+    #: The input files by their role: "source" is `path`, and "cells" is the cell file.
     files: Mapping[str, InputFile] = dataclass_field(default_factory=dict)
 
     @property
     def fingerprint(self) -> str | None:
-        """Of the content of `path`. None for an array, and in a result of format 1."""
+        """A digest of the content of `path`. It is None for an array or a result of format 1."""
         return self.files["source"].fingerprint if "source" in self.files else None
 
     @property
     def cells_fingerprint(self) -> str | None:
-        """Likewise for the cell file. None also for cells that were detected."""
+        """A digest of the cell file. It is None where the cells came from no file."""
         return self.files["cells"].fingerprint if "cells" in self.files else None
 
     @property
     def field(self) -> Grid:
-        """The part of `grid` that is searched, or that holds the cells of a drawn side."""
+        """The part of `grid` that is searched, or without an image, the part that has cells."""
         shown = self.volume or (self.image if self.grid.ndim == 2 else None)
         if shown is None or not self.cells_only:
             return self.grid if shown is None else shown.grid
@@ -66,7 +66,7 @@ class Side:
 
     @property
     def searched(self) -> Image:
-        """The volume where there is one, and else the plane."""
+        """The (z, y, x) volume if there is one, or else the (y, x) plane."""
         image = self.volume or self.image
         if image is None:
             raise InputError(f"The pixels of {self.name} are not at hand; open the file again.")

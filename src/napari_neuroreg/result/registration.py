@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ..brains.brain import Mesh, Volume
-from ..brains.result.result import BrainResult
+from ..brains.result.registration import BrainResult
 from ..model import ROLES, Array, Progress
 from ..model.markers import REGISTRATION_FILE
 from ..model.progress import ProgressLike

@@ -13,11 +13,11 @@ from ..geometry.transforms import Surface, Transform
 from ..geometry.transforms.base import NumericalInverse
 from ..model import Array, InputError, Progress
 from ..result.core.assessment import SUPPORT_UM
+from ..result.core.kinds import PlaneInVolume
 from ..result.core.provenance import allow_writing
 from ..result.core.result import Result
 from .arbor import Arbor
-from .swc import SUFFIXES, is_swc, read_swc
-from .swc_writing import write_swc
+from .swc import SUFFIXES, is_swc, read_swc, write_swc
 
 
 def map_arbor(
@@ -32,18 +32,18 @@ def map_arbor(
     Radii follow the tissue's overall change of size. So does the distance from a plane that lies
     in a volume; between two planes nothing is known of depth, and z stays as it is.
     """
-    planar, slab, scale = registration.planar, registration.slab, _scale(registration)
+    planar, scale = registration.planar, _scale(registration)
     warp, points = planar.inverse if inverse else planar, arbor.points
-    if registration.is_stack:
-        mapped = warp(points)
-    elif slab is None:
-        mapped = np.column_stack([points[:, 0], warp(points[:, 1:])])
-    elif inverse:
-        local = _AlongNormals(slab.surface).inverse(points)
-        mapped = np.column_stack([local[:, 0] / scale, warp(local[:, 1:])])
-    else:
-        local = np.column_stack([points[:, 0] * scale, warp(points[:, 1:])])
-        mapped = _AlongNormals(slab.surface)(local)
+    match registration.kind:
+        case PlaneInVolume(slab) if inverse:
+            local = _AlongNormals(slab.surface).inverse(points)
+            mapped = np.column_stack([local[:, 0] / scale, warp(local[:, 1:])])
+        case PlaneInVolume(slab):
+            local = np.column_stack([points[:, 0] * scale, warp(points[:, 1:])])
+            mapped = _AlongNormals(slab.surface)(local)
+        case kind:
+            kept = 3 - kind.warp_ndim
+            mapped = np.column_stack([points[:, :kept], warp(points[:, kept:])])
     if progress is not None:
         _warn_of_extrapolation(registration, mapped if inverse else points, name, progress)
     return replace(arbor, points=mapped, radii=arbor.radii * (1 / scale if inverse else scale))
@@ -72,7 +72,7 @@ def frame_comments(registration: Result, in_vivo: bool, *first: str) -> list[str
     """Lines for an SWC header that say whose coordinates the file is in."""
     side = registration.moving if in_vivo else registration.fixed
     lines = [*first, f"In the coordinates of {side.name}."]
-    if in_vivo and registration.slab is not None:
+    if in_vivo and isinstance(registration.kind, PlaneInVolume):
         lines.append("z is the signed distance from the imaged plane.")
     return lines
 
@@ -126,7 +126,7 @@ def _warn_of_extrapolation(
     field = registration.moving.field
     outside = ~field.contains(moving[:, -field.ndim :])
     where = "outside the registered field"
-    if registration.slab is not None:
+    if isinstance(registration.kind, PlaneInVolume):
         outside |= np.abs(moving[:, 0]) > SUPPORT_UM
         where += f" or more than {SUPPORT_UM:.0f} µm from the imaged plane"
     if outside.any():

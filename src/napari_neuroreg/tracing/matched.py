@@ -23,11 +23,11 @@ from ..model.progress import ProgressLike
 from ..result.core.provenance import input_paths, require_unchanged, require_unchanged_if_input
 from ..result.registration import Registration
 from .arbor import Arbor
-from .swc_writing import is_our_swc, write_swc
+from .swc import is_our_swc, write_swc
 
 if TYPE_CHECKING:
     from ..model.identities import Identities
-    from .methods.tracing import Tracer
+    from .methods.tracer import Tracer
 
 TABLE_FILE = "arbors.csv"
 _COLUMNS = ("id", "file", "length_um", "branch_points", "fixed_id", "probability", "notes")
@@ -133,7 +133,7 @@ def trace_matched(
         would be lost.
     """
     folder, progress = Path(folder), Progress.of(progress)
-    if registration.is_brain:
+    if not registration.kind.has_cells:
         raise InputError("This result registers whole brains, which show no cells to trace.")
     image = fixed_volume(registration, volume, channel, progress)
     identities = registration.require_cells()
@@ -141,7 +141,7 @@ def trace_matched(
     given = Path(volume) if isinstance(volume, str | PathLike) else None
     gate = Gate([*input_paths(registration), given], overwrite)
     gate.claim(folder, [TABLE_FILE, *(start.file_name for start in starts)], is_traced_file)
-    from .methods.tracing import Tracer
+    from .methods.tracer import Tracer
 
     tracer, done = Tracer(image, **tracer_options), []
     try:
@@ -325,8 +325,8 @@ def _row(cell: Traced) -> tuple[object, ...]:
     sizes: tuple[object, ...] = (None, None, None)
     if arbor is not None:
         sizes = start.file_name, round(arbor.length_um, 1), len(arbor.branch_points)
-    doubt = ["The match is unsure; check it under Cells in napari."] * (start.probability < SURE)
-    notes = " ".join([*doubt, *cell.notes])
+    warning = ["The match is unsure; check it under Cells in napari."] * (start.probability < SURE)
+    notes = " ".join([*warning, *cell.notes])
     return start.id, *sizes, start.fixed_id, round(start.probability, 3), notes
 
 

@@ -10,7 +10,7 @@ from ..geometry.filters import blur
 from ..model import Array, Image, InputError, Progress
 from ..model.progress import ProgressLike
 from .arbor import SOMA, Arbor
-from .methods.tracing import Tracer
+from .methods.tracer import Tracer
 from .volumes import binned, open_volume
 
 #: With no start, the brightest places are sought in voxels of about this size.

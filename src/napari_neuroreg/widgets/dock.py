@@ -157,7 +157,7 @@ class _Dock(QWidget):
 
     def _recover(self, work: Recoverable) -> None:
         if work.job == "arbors":
-            from .tracing.arbor_recovery import recover_arbors
+            from .tracing.tracing_files import recover_arbors
 
             tracings = TraceDock.open_in(self.viewer).tracings
             recover_arbors(tracings, work.folder, partial(_open_for_tracing, self.viewer))

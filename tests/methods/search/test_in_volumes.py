@@ -8,7 +8,7 @@ from napari_neuroreg import Image, InputError, NoMatchError, register
 from napari_neuroreg.io.arrays.lazy import LazyArray, box_shape
 from napari_neuroreg.methods.search.placement import Placement
 from napari_neuroreg.simulation import simulate_pair
-from napari_neuroreg.workflows.review.places import place_thumbnail
+from napari_neuroreg.workflows.review.preview import place_thumbnail
 
 
 def misses_um(scene, result, undo=lambda points: points):

@@ -6,7 +6,7 @@ import pytest
 
 from napari_neuroreg import InputError
 from napari_neuroreg.model import State
-from napari_neuroreg.tracing.unsaved import read_arbors
+from napari_neuroreg.tracing.autosave import read_arbors
 from napari_neuroreg.workflows.review import autosave
 from napari_neuroreg.workflows.review.autosave import Autosave, find_recoverable, recover
 from napari_neuroreg.workflows.review.review import Review

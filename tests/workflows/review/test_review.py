@@ -10,8 +10,8 @@ from napari_neuroreg.model import Cells, State
 from napari_neuroreg.result.views import diagnostics
 from napari_neuroreg.result.views.comparison import compare
 from napari_neuroreg.result.views.planes import placement
+from napari_neuroreg.workflows.review.alignment import snap_to_peak
 from napari_neuroreg.workflows.review.doubt import find_doubts
-from napari_neuroreg.workflows.review.placing import snap_to_peak
 from napari_neuroreg.workflows.review.quick_fit import quick_fit
 from napari_neuroreg.workflows.review.review import Review, same_fit
 from napari_neuroreg.workflows.review.walk import Walk

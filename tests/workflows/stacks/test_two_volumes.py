@@ -19,7 +19,7 @@ from napari_neuroreg.io.cells.points import read_points
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.io.tables.tables import write_table
 from napari_neuroreg.model import Grid
-from napari_neuroreg.result.apply import stack_warping
+from napari_neuroreg.result.apply import resampling as stack_warping
 from napari_neuroreg.result.files.exports import FORMATS, export
 from napari_neuroreg.workflows.batch.jobs import prepare_volume, register_site
 from napari_neuroreg.workflows.batch.sites import Site

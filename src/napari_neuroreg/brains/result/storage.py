@@ -34,7 +34,7 @@ from ...result.files.registration_json import (
 from ..brain import Cortex, Space
 from ..formats.surfaces import checked_mesh
 from .quality import BrainQuality
-from .result import BrainResult, roles
+from .registration import BrainResult, roles
 
 BRAIN_FORMAT = "napari-neuroreg brain registration"
 #: Version 2 added each side's `files`.

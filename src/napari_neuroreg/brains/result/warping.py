@@ -18,7 +18,7 @@ from ..formats.surfaces import is_mesh, label_table, write_mesh, write_values
 from ..formats.volumes import is_brain_volume, write_volume
 from ..inputs import as_values, as_volume, is_brain, is_on_mesh, placed, placements
 from ..tissue import Tissue
-from .result import BrainResult, roles
+from .registration import BrainResult, roles
 
 #: Voxels that lie within this share of their size of each other are the same.
 _SAME_VOXELS = 0.01
@@ -78,30 +78,32 @@ def write_itk_field(
 
 
 def _volume(registration: BrainResult, given: Any, inverse: bool, progress: Progress) -> Volume:
-    own, other = (registration.spaces[role] for role in roles(inverse))
+    source, target = (registration.spaces[role] for role in roles(inverse))
     side, opposite = (getattr(registration, role).name for role in roles(inverse))
     flag = f"{'drop' if inverse else 'add'} --inverse"
     if not is_brain(given):
         name, data = _bare_voxels(given)
-        if data.shape[:3] != own.shape:
+        if data.shape[:3] != source.shape:
             hint = "Give it as NIfTI, which may lie on any voxels."
-            if data.shape[:3] == other.shape:
+            if data.shape[:3] == target.shape:
                 hint = f"It has the shape of {opposite}; {flag}."
-            raise InputError(f"{name} has the shape {data.shape}, but {side} {own.shape}. {hint}")
-        return Volume(data, own, name)
+            raise InputError(
+                f"{name} has the shape {data.shape}, but {side} {source.shape}. {hint}"
+            )
+        return Volume(data, source, name)
     volume = as_volume(given, "The image", progress, frames=True)
-    on_own, on_other = (
+    on_source, on_target = (
         space.shape == volume.space.shape
         and np.abs(space.corners - volume.space.corners).max() < _SAME_VOXELS * space.voxel_mm.min()
-        for space in (own, other)
+        for space in (source, target)
     )
-    if on_other and not on_own:
+    if on_target and not on_source:
         progress.warn(f"{volume.name} lies on the voxels of {opposite}; if it is of that, {flag}.")
     inner = [0.25, 0.5, 0.75]
     shares = np.stack(np.meshgrid(inner, inner, inner), axis=-1)
     if not any(
         one.contains(two.to_world(shares * two.shape)).any()
-        for one, two in ((own, volume.space), (volume.space, own))
+        for one, two in ((source, volume.space), (volume.space, source))
     ):
         raise InputError(
             f"By its header, {volume.name} lies outside {side}. Give a volume in the same "

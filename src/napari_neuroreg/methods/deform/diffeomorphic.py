@@ -106,13 +106,18 @@ def _fit(
     for _ in range(_START_ROUNDS):
         velocity = velocity + 0.7 * (wanted - integrate(velocity))
 
-    own, weight = in_nodes(source), as_tensor(weights, device)
-    other = in_nodes(affine.inverse(target if images else start(source)))
+    moving_points, weight = in_nodes(source), as_tensor(weights, device)
+    fixed_points = in_nodes(affine.inverse(target if images else start(source)))
 
     def loss(similarity: Loss | None, velocity: Tensor) -> Tensor:
         progress.check()
         moved = integrate(velocity)
-        miss = landmark_miss(own + read(moved, own), other, weight, _TOLERANCE_UM / node_um)
+        miss = landmark_miss(
+            moving_points + read(moved, moving_points),
+            fixed_points,
+            weight,
+            _TOLERANCE_UM / node_um,
+        )
         rough = bending(velocity) / node_um**2
         if similarity is None:
             return miss + rough
@@ -143,8 +148,8 @@ def _similarity(
     spacing = np.maximum(moving.spacing, pixel_um)
     shape = (np.ptp(moving.grid.bounds, axis=0) / spacing + 1e-6).astype(int) + 1
     grid = Grid(tuple(shape.tolist()), tuple(spacing), moving.origin)
-    own = regridded(smoothed_for(moving, pixel_um), grid)
-    other = smoothed_for(fixed, pixel_um).data
+    moving_data = regridded(smoothed_for(moving, pixel_um), grid)
+    fixed_data = smoothed_for(fixed, pixel_um).data
     to_grid = [
         linear_weights(as_tensor((start + step * np.arange(count) - origin) / size, device), length)
         for start, step, count, origin, size, length in zip(
@@ -160,14 +165,15 @@ def _similarity(
         return read(image[None], at, padding)[0]
 
     # The overlap is held fixed, or the fit could gain by pushing hard parts out of view.
-    inside = seen(as_tensor(np.isfinite(other), device), integrate(velocity), "zeros") > 0.99
-    own_values, other_values = (
-        as_tensor(np.nan_to_num(data / (np.nanstd(data) or 1)), device) for data in (own, other)
+    inside = seen(as_tensor(np.isfinite(fixed_data), device), integrate(velocity), "zeros") > 0.99
+    moving_values, fixed_values = (
+        as_tensor(np.nan_to_num(data / (np.nanstd(data) or 1)), device)
+        for data in (moving_data, fixed_data)
     )
     correlation = LocalCorrelation(
-        own_values, inside * as_tensor(np.isfinite(own), device), _WINDOW_PX
+        moving_values, inside * as_tensor(np.isfinite(moving_data), device), _WINDOW_PX
     )
-    return lambda moved: correlation(seen(other_values, moved, "border"))
+    return lambda moved: correlation(seen(fixed_values, moved, "border"))
 
 
 def _descend(loss: Loss, velocity: Tensor, blur_nodes: float, steps: int) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ...brains.result.result import BrainResult, roles
+from ...brains.result.registration import BrainResult, roles
 from ...brains.result.warping import carry, write_carried
 from ...geometry.slab import depth_step_um
 from ...inputs.axis_roles import with_given_depths
@@ -23,42 +23,13 @@ from ...io.limits import MAX_HELD_VOXELS, check_limit
 from ...io.protection.named import exists_error, holds_data, named_output
 from ...model import Array, Grid, Image, InputError, Progress, Reading, Recording, Role, Side
 from ...tracing.swc import is_swc
+from ..core.kinds import PlaneInVolume, StackInVolume
 from ..core.provenance import allow_writing, require_unchanged, require_unchanged_if_input
 from ..core.result import Result
-from .plane_warping import PlaneWarp, Warp, warped_recording
-from .stack_warping import StackWarp
+from .resampling import PlaneWarp, StackWarp, Warp, warped_recording
 
 #: A result folder holds a warped stack on the other side's own pixels if they are at most so many.
 _MAX_RESULT_VOXELS = 2**27
-
-
-def _plane_warp(
-    registration: Result,
-    source: Grid,
-    inverse: bool,
-    labels: bool,
-    reach_um: float | None,
-    crop: bool = False,
-) -> PlaneWarp:
-    slab, planar, grid = registration.slab, registration.planar, registration.moving.grid
-    if reach_um is not None and (source.ndim == 2 or not 0 <= reach_um <= 1000):
-        raise InputError("--reach-um needs a fixed volume, and a reach from 0 to 1000 µm.")
-    if not inverse:
-        grid = registration.fixed.grid if slab is None else slab.grid
-        return PlaneWarp.forward(planar, source, grid, labels, crop)
-    if source.ndim == 2:
-        return PlaneWarp(source, planar, grid, labels)
-    assert slab is not None
-
-    def into_volume(at: Array) -> Array:
-        across = np.broadcast_to(planar(at[0, ..., 1:]), (*at.shape[:-1], 2))
-        return slab.surface.lift(across, at[..., 0])
-
-    averaged = reach_um is None
-    if reach_um is None:
-        reach_um = 0.0 if labels else slab.thickness_um / 2
-    layers = grid.stacked(reach_um, depth_step_um(source, slab.surface))
-    return PlaneWarp(source, into_volume, grid if averaged else layers, labels, layers)
 
 
 def _warp(
@@ -69,14 +40,30 @@ def _warp(
     reach_um: float | None,
     crop: bool = False,
 ) -> Warp:
-    if not registration.is_stack:
-        return _plane_warp(registration, source, inverse, labels, reach_um, crop)
-    if reach_um is not None:
-        raise InputError("--reach-um is for a plane in a volume; a stack is warped whole.")
-    transform, grid = registration.transform, registration.fixed.grid
-    if inverse:
-        transform, grid = transform.inverse, registration.moving.grid
-    return StackWarp(transform, source, grid, labels, crop)
+    """Return the resampler that takes an image on the `source` grid to the other side."""
+    kind, planar, moving = registration.kind, registration.planar, registration.moving.grid
+    grid = moving if inverse else kind.output_grid(registration.fixed.grid)
+    if isinstance(kind, StackInVolume):
+        if reach_um is not None:
+            raise InputError("--reach-um is for a plane in a volume; a stack is warped whole.")
+        return StackWarp(planar.inverse if inverse else planar, source, grid, labels, crop)
+    if reach_um is not None and (source.ndim == 2 or not 0 <= reach_um <= 1000):
+        raise InputError("--reach-um needs a fixed volume, and a reach from 0 to 1000 µm.")
+    if not inverse:
+        return PlaneWarp.forward(planar, source, grid, labels, crop)
+    if source.ndim == 2:
+        return PlaneWarp(source, planar, grid, labels)
+    assert isinstance(kind, PlaneInVolume)
+
+    def into_volume(at: Array) -> Array:
+        across = np.broadcast_to(planar(at[0, ..., 1:]), (*at.shape[:-1], 2))
+        return kind.lift(across, at[..., 0])
+
+    averaged = reach_um is None
+    if reach_um is None:
+        reach_um = 0.0 if labels else kind.slab.thickness_um / 2
+    layers = grid.stacked(reach_um, depth_step_um(source, kind.slab.surface))
+    return PlaneWarp(source, into_volume, grid if averaged else layers, labels, layers)
 
 
 def _in_memory(warp: Warp, data: Any, progress: Progress) -> Array:
@@ -188,13 +175,18 @@ def warps_back(registration: Result) -> bool:
     return moving.cells_only or (registration.kind.warps_back and not fixed.cells_only)
 
 
-def warped_image(registration: Result, inverse: bool, progress: Progress) -> Image:
-    """The matched moving image on the fixed pixels (of a volume: on its slab), or the reverse."""
-    if registration.is_stack:
-        return warped_stack(registration, inverse, progress)
+def warped_image(
+    registration: Result, inverse: bool, progress: Progress, coarse: bool = False
+) -> Image:
+    """The matched moving image on the fixed pixels (of a volume: on its slab), or the reverse.
+
+    A stack is lazy. With `coarse`, or if its voxels are very many, it is on the matched voxels.
+    """
+    if isinstance(registration.kind, StackInVolume):
+        return _warped_stack(registration, inverse, progress, coarse)
     side = registration.fixed if inverse else registration.moving
     matched = _with_pixels(replace(side, volume=None)).matched
-    warp = _plane_warp(registration, matched.grid, inverse, False, None)
+    warp = _warp(registration, matched.grid, inverse, False, None)
     return Image(warp(matched.data, progress), warp.grid.spacing, warp.grid.origin, matched.name)
 
 
@@ -206,13 +198,7 @@ def _with_pixels(side: Side) -> Side:
     return side
 
 
-def warped_stack(
-    registration: Result, inverse: bool, progress: Progress, coarse: bool = False
-) -> Image:
-    """One of two registered volumes on the other's pixels, lazily.
-
-    If those are very many, or with `coarse`, it is on the voxels that were matched.
-    """
+def _warped_stack(registration: Result, inverse: bool, progress: Progress, coarse: bool) -> Image:
     side, target, transform = registration.moving, registration.fixed, registration.transform
     if inverse:
         side, target, transform = target, side, transform.inverse
@@ -285,28 +271,28 @@ def _source_grid(
     registration: Result, shape: tuple[int, ...], inverse: bool, name: object
 ) -> tuple[Grid, bool]:
     """The grid that an image of this shape lies on, and whether it goes from fixed to moving."""
-    moving, fixed, slab = registration.moving, registration.fixed, registration.slab
+    moving, fixed, kind = registration.moving, registration.fixed, registration.kind
 
     def fits(grid: Grid) -> bool:
         return tuple(shape[-grid.ndim :]) == grid.shape
 
     # A volume can go only one way.
-    if fits(fixed.grid) and (inverse or slab is not None):
+    if fits(fixed.grid) and (inverse or kind.warps_back):
         return fixed.grid, True
-    if inverse and slab is not None and fits(slab.grid):
-        return slab.grid, True
+    if inverse and fits(output := kind.output_grid(fixed.grid)):
+        return output, True
     if not inverse and fits(moving.grid):
         return moving.grid, False
-    own, other = (fixed, moving) if inverse else (moving, fixed)
-    if own.cells_only and own.cells and len(shape) >= own.grid.ndim:
+    source, target = (fixed, moving) if inverse else (moving, fixed)
+    if source.cells_only and source.cells and len(shape) >= source.grid.ndim:
         # Cells do not say how large their image was, so any that holds them may be it.
-        grid = replace(own.grid, shape=tuple(shape[-own.grid.ndim :]))
-        if grid.contains(own.cells.centres).mean() > 0.9:
+        grid = replace(source.grid, shape=tuple(shape[-source.grid.ndim :]))
+        if grid.contains(source.cells.centres).mean() > 0.9:
             return grid, inverse
     hint = "Give an image with the same pixels."
-    if fits(other.grid):
-        hint = f"It has the shape of {other.name}; {'drop' if inverse else 'add'} --inverse."
+    if fits(target.grid):
+        hint = f"It has the shape of {target.name}; {'drop' if inverse else 'add'} --inverse."
     raise InputError(
-        f"{name} has the shape {tuple(shape[-own.grid.ndim :])}, but {own.name} had "
-        f"{own.grid.shape}. {hint}"
+        f"{name} has the shape {tuple(shape[-source.grid.ndim :])}, but {source.name} had "
+        f"{source.grid.shape}. {hint}"
     )

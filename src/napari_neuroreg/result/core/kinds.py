@@ -1,4 +1,8 @@
-"""The jobs that a registration can be, and the geometry in which they differ."""
+"""The kinds of job that a registration can be, and what differs between them.
+
+Code that depends on the job asks `Result.kind`. Where a layer above needs a whole other way for
+each kind, it matches on the classes here.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,44 +12,71 @@ from numpy.typing import ArrayLike
 
 from ...geometry.slab import Slab
 from ...geometry.transforms import Lifted, Transform
-from ...model import Array
+from ...model import Array, Grid
+
+#: Where less of a plane in a volume lies near a match, the user is warned about its depth.
+_FULL_COVERAGE = 0.75
 
 
 class JobKind:
-    """The warp is fitted into the fixed side's matched image, which most jobs share with it."""
+    """The defaults, for a job in which the fixed side's matched image is the fixed side itself.
 
-    #: So many pairs placed by hand define an affine map, and say where the field is.
+    The warp is always fitted from the moving side into that matched image, `fixed.image`.
+    """
+
+    #: The number of axes of the fitted warp, and of both matched images.
+    warp_ndim: ClassVar[int] = 2
+    #: How many orthogonal views show the surroundings of a point.
+    views: ClassVar[int] = 1
+    #: So many pairs placed by hand define an affine map, if they also meet `seed_condition`.
     seed_pairs: ClassVar[int] = 3
+    seed_condition: ClassVar[str] = ""
     #: Whether people expect the fixed image on the moving pixels, rather than the reverse.
     warps_back: ClassVar[bool] = False
+    #: Whether the pose's tilt against the axes of the fixed side is worth reporting.
+    has_tilt: ClassVar[bool] = False
+    #: Whether the sides show cells that can be paired, linked and traced.
+    has_cells: ClassVar[bool] = True
+    #: Whether the matches can train the matcher, which sees planes.
+    trains_matcher: ClassVar[bool] = True
 
     def flatten(self, fixed_points: ArrayLike) -> Array:
-        """Where fixed µm points appear in the matched image."""
+        """Project (..., 2) or (..., 3) fixed points in µm into the matched image."""
         return np.asarray(fixed_points, float)
 
     def lift(self, image_points: ArrayLike, depth_um: ArrayLike = 0.0) -> Array:
-        """The fixed µm points at positions in the matched image, `depth_um` below it."""
+        """Return the fixed points in µm that lie `depth_um` below points of the matched image."""
         return np.asarray(image_points, float)
 
     def depths(self, fixed_points: ArrayLike) -> Array | None:
-        """How far fixed µm points lie below the matched image; None where none can leave it."""
+        """Return the (...) depths in µm of fixed points below the matched image, or else None."""
         return None
 
     def full_transform(self, fitted: Transform) -> Transform:
-        """The map into fixed µm, from the map into the matched image."""
+        """Extend the map into the matched image to a map into fixed µm."""
         return fitted
+
+    def output_grid(self, fixed: Grid) -> Grid:
+        """Return the pixels onto which a moving image is warped, given the fixed side's."""
+        return fixed
+
+    def warnings(self, coverage: float) -> tuple[str, ...]:
+        """Return what this job must warn of when a share `coverage` of the field has matches."""
+        return ()
 
 
 class PlaneToPlane(JobKind):
-    pass
+    """Both sides are planes."""
 
 
 @dataclass(frozen=True, eq=False)
 class PlaneInVolume(JobKind):
-    """The matched image is a curved slab of the volume."""
+    """The moving side is a plane, and the matched image is a curved slab of the fixed volume."""
 
     slab: Slab
+    views = 2
     warps_back = True
+    has_tilt = True
 
     def flatten(self, fixed_points: ArrayLike) -> Array:
         return self.slab.surface.flatten(np.asarray(fixed_points, float))
@@ -60,10 +91,22 @@ class PlaneInVolume(JobKind):
     def full_transform(self, fitted: Transform) -> Transform:
         return Lifted(fitted, self.slab.surface)
 
+    def output_grid(self, fixed: Grid) -> Grid:
+        return self.slab.grid
+
+    def warnings(self, coverage: float) -> tuple[str, ...]:
+        warning = (
+            "Where there are no matches, the plane's depth is a guess too, and can be tens of "
+            "µm off. Do not rely on the cells there."
+        )
+        return (warning,) if coverage < _FULL_COVERAGE else ()
+
 
 class StackInVolume(JobKind):
+    """Both sides are volumes, and the warp is fitted in three dimensions."""
+
+    warp_ndim = 3
+    views = 3
     seed_pairs = 4
-
-
-class BrainToBrain(StackInVolume):
-    pass
+    seed_condition = "not all at one depth"
+    trains_matcher = False

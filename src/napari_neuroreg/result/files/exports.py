@@ -29,6 +29,7 @@ from ...inputs import landmarks
 from ...io.exchange.itk_field import write_field
 from ...io.protection.named import named_output
 from ...model import Array, Grid, InputError, Matches, Progress, Recording
+from ..core.kinds import PlaneInVolume, StackInVolume
 from ..core.provenance import allow_writing
 from ..core.result import Result
 
@@ -87,7 +88,7 @@ def export(
             f"neither. Use one of {', '.join(BRAIN_FORMATS)}; report.json holds the figures."
         )
     # The dock imports this module when it opens, and should not wait for the writers.
-    from ...brains.result.result import BrainResult
+    from ...brains.result.registration import BrainResult
     from ...brains.result.warping import write_carried, write_itk_field
     from ...io.images.ome_tiff import write_image
     from ..apply.warping import refuse_other_image, warped_image
@@ -146,22 +147,21 @@ def import_landmarks(registration: Result, path: Path, progress: Progress) -> Ma
 
 def _write_field(registration: Result, out: Path, inverse: bool, progress: Progress) -> None:
     """Write a displacement field that lies on the output's pixels and points into the input."""
-    transform, grid = registration.transform, registration.moving.grid
-    if registration.is_stack:
-        if not inverse:
-            transform, grid = transform.inverse, registration.fixed.grid
-        write_field(out, _interpolated_in_volume(transform, grid), grid, progress)
-        return
-    if registration.fixed.grid.ndim == 3:
-        # Most of a volume has no counterpart in a plane, so only this direction has a field.
-        into_volume = _interpolated(transform, grid)
-        sheet = Grid((1, *grid.shape), (1.0, *grid.spacing), (0.0, *grid.origin))
-        write_field(out, lambda points: into_volume(points[:, 1:]), sheet, progress)
-        return
-    if not inverse:
-        fixed = registration.fixed
-        transform, grid = transform.inverse, (fixed.image or fixed).grid
-    write_field(out, _interpolated(transform, grid), grid, progress)
+    transform, grid, fixed = registration.transform, registration.moving.grid, registration.fixed
+    match registration.kind:
+        case StackInVolume():
+            if not inverse:
+                transform, grid = transform.inverse, fixed.grid
+            write_field(out, _interpolated_in_volume(transform, grid), grid, progress)
+        case PlaneInVolume():
+            # Most of a volume has no counterpart in a plane, so only this direction has a field.
+            into_volume = _interpolated(transform, grid)
+            sheet = Grid((1, *grid.shape), (1.0, *grid.spacing), (0.0, *grid.origin))
+            write_field(out, lambda points: into_volume(points[:, 1:]), sheet, progress)
+        case _:
+            if not inverse:
+                transform, grid = transform.inverse, (fixed.image or fixed).grid
+            write_field(out, _interpolated(transform, grid), grid, progress)
 
 
 def _interpolated(transform: Transform, grid: Grid) -> Callable[[Array], Array]:

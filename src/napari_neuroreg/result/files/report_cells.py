@@ -15,7 +15,7 @@ from ...model.identities import Identities
 from ..core.result import Result
 from ..views.cell_crops import VERDICT_COLOURS, WIDTH_RADII, Crop, crop_pixels, crop_points
 from ..views.comparison import Comparison
-from ..views.stack_slices import THICKNESS_UM
+from ..views.planes import THICKNESS_UM
 from .html_parts import dots, gallery, key, picture, table
 
 #: Pairs in each of the two galleries.

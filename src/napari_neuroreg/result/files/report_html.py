@@ -107,7 +107,7 @@ def _numbers(registration: Result) -> Iterable[tuple[str, object]]:
         yield "Significance of the placement", f"{pose.significance:.1f}"
         yield "Rotation", f"{pose.rotation_deg:.1f}°{', after mirroring' * pose.mirrored}"
         yield "Size ex vivo over size in vivo", f"{pose.scale:.3f}"
-        if registration.slab is not None:
+        if registration.kind.has_tilt:
             yield "Tilt", f"{pose.tilt_deg:.1f}°"
 
 

@@ -37,7 +37,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ...brains.result.result import BrainResult
+from ...brains.result.registration import BrainResult
 from ...io.writing.atomic import atomic_write
 from ...model import ROLES, Array, NoMatchError, Pose, Side
 from ...model.identities import VERDICTS

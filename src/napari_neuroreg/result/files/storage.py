@@ -30,7 +30,7 @@ import numpy as np
 from ...brains.formats.surfaces import write_mesh
 from ...brains.formats.volumes import write_volume
 from ...brains.result.quality import brain_picture
-from ...brains.result.result import BrainResult, roles
+from ...brains.result.registration import BrainResult, roles
 from ...brains.result.storage import (
     BRAIN_FORMAT,
     BRAIN_VERSION,

@@ -8,9 +8,10 @@ import numpy as np
 
 from ...geometry.transforms import Affine, Transform, resample
 from ...model import Array, Grid, Image, Role
+from ..core.kinds import StackInVolume
 from ..core.overlay import evened
 from ..core.result import Result
-from .stack_slices import THICKNESS_UM, depth_of, section, warped_section
+from .planes import THICKNESS_UM, depth_of, section, warped_section
 
 View: TypeAlias = Literal["overlay", "moving", "fixed"]
 
@@ -66,12 +67,12 @@ def compare(
     Of a stack, the section at `depth_um` is compared, by default the middle one.
     """
     moving, fixed = planes(registration)
-    warp = registration.planar
-    if registration.is_stack:
-        own_slab = section(registration, "moving", depth_um)
-        other_slab, warp = warped_section(registration, own_slab)
-        moving, fixed = own_slab.project(moving), other_slab.project(fixed)
-        depth_um = depth_of(own_slab)
+    warp, section_um = registration.planar, None
+    if isinstance(registration.kind, StackInVolume):
+        moving_slab = section(registration, "moving", depth_um)
+        fixed_slab, warp = warped_section(registration, moving_slab)
+        moving, fixed = moving_slab.project(moving), fixed_slab.project(fixed)
+        section_um = depth_of(moving_slab)
     around = around_field(moving.grid, warp)
     green, magenta = evened_part(moving, moving.grid.bounds), evened_part(fixed, around)
     if frame == "moving":
@@ -80,9 +81,7 @@ def compare(
     else:
         grid = screen_grid(around, min(fixed.spacing))
         pictures = _shown(green, warp.inverse, grid), _shown(magenta, Affine.identity(2), grid)
-    return Comparison(
-        frame, grid, *pictures, warp, moving.grid, depth_um if registration.is_stack else None
-    )
+    return Comparison(frame, grid, *pictures, warp, moving.grid, section_um)
 
 
 def planes(registration: Result) -> tuple[Image, Image]:

@@ -1,12 +1,14 @@
-"""Where a warp bends, errs and folds, as things to draw over a `Comparison`."""
+"""Where a warp bends, errs, folds and cannot be trusted, as marks to draw over the images."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
-from ...geometry.transforms import Affine
-from ...model import Array, Image
+from ...geometry.transforms import Affine, sample
+from ...model import Array, Grid, Image
 from ..core.assessment import Quality
+from ..core.result import Result
 from .comparison import Comparison, lattice
 
 #: Lines of the deformation grid along each side, and straight pieces in each line.
@@ -15,6 +17,10 @@ _GRID_PIECES = 36
 #: Samples of the error and of folds along each side: under 10 µm apart in a usual field.
 _MAP_SAMPLES = 56
 _HISTOGRAM_BINS = 24
+#: Samples along each side of a plane and of a stack.
+_SAMPLES = {2: 44, 3: 14}
+#: A smaller part than this share of the field is not worth a visit.
+_LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +77,34 @@ def residual_histogram(quality: Quality) -> Histogram:
 def error_limit_um(errors: Image) -> float:
     """The top of an error map's colour scale: a whole number of µm."""
     return float(np.ceil(np.nanmax(errors.data, initial=1.0)))
+
+
+def hatching(registration: Result, field: Grid, depth_um: float | None) -> Array:
+    """(n, 2, 2) strokes in the µm of the moving plane, or of a stack's section at `depth_um`."""
+    grid = lattice(field, _SAMPLES[2])
+    # Every other sample, so that the strokes join up into diagonals.
+    points = grid.points()[np.indices(grid.shape).sum(axis=0) % 2 == 0]
+    at = points if depth_um is None else np.insert(points, 0, depth_um, axis=1)
+    stroke = np.multiply([(-0.5, 0.5), (0.5, -0.5)], grid.spacing)
+    return np.asarray(points[_untrusted(registration, at), None] + stroke)
+
+
+def gaps(registration: Result) -> Array:
+    """(k, d) moving µm: the middle of each untrusted part that both sides show, largest first."""
+    field, fixed = registration.moving.matched.grid, registration.fixed.matched
+    grid = lattice(field, _SAMPLES[field.ndim])
+    points = grid.points()
+    wanting = _untrusted(registration, points)
+    wanting &= np.isfinite(sample(fixed, registration.planar(points)))
+    parts, count = scipy.ndimage.label(wanting)
+    sizes = np.bincount(parts.ravel(), minlength=count + 1)[1:]
+    large = [1 + part for part in np.argsort(-sizes) if sizes[part] >= _LEAST_SHARE * parts.size]
+    inwards = scipy.ndimage.distance_transform_edt(np.pad(wanting, 1), grid.spacing)
+    inwards = inwards[(slice(1, -1),) * field.ndim]
+    middles = [np.where(parts == part, inwards, 0).argmax() for part in large]
+    return np.asarray(points.reshape(-1, field.ndim)[middles])
+
+
+def _untrusted(registration: Result, points: Array) -> Array:
+    imaged = np.isfinite(sample(registration.moving.matched, points))
+    return np.asarray(imaged & ~registration.quality.trusted(points))

@@ -1,4 +1,7 @@
-"""The two sides of a registration as planes. A volume is cut along a slab."""
+"""The two sides of a registration as planes. A volume is cut along a slab.
+
+Two volumes are both cut along the moving stack's sections, after the pose has turned the fixed one.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,13 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...geometry.slab import Slab
-from ...geometry.transforms import Affine, Surface, Transform
+from ...geometry.transforms import Affine, Surface, ThinPlateSpline, Transform
 from ...model import Array, FitError, Grid, Role
+from ..core.kinds import PlaneInVolume, StackInVolume
 from ..core.result import Result
-from .stack_slices import THICKNESS_UM, depth_of, depth_range, frame_of, section, warped_section
 
 #: How far the ex-vivo plane can be moved from where the warp puts it.
 _OFFSET_UM = 30.0
+#: About a soma, so that a cell shows whole and its neighbours above and below do not.
+THICKNESS_UM = 10.0
+_MAX_SIDE_PX = 700
+#: Points along each side, through which a section's warp is followed.
+_WARP_POINTS = 15
 
 
 @dataclass(frozen=True)
@@ -65,19 +73,17 @@ class Planes:
 def cut_planes(registration: Result, depth: Depth) -> Planes:
     """The planes at a depth, under the fitted warp or else under the pose."""
     slabs: dict[Role, Slab] = {}
-    warp: Transform | None
-    if registration.is_stack:
-        slabs["moving"] = section(registration, "moving", depth.moving_um)
-        depth = replace(depth, moving_um=depth_of(slabs["moving"]))
-        if registration.fitted:
-            slabs["fixed"], warp = warped_section(registration, slabs["moving"])
-        else:
-            warp = placement(registration)
-            slabs["fixed"] = section(registration, "fixed", depth.moving_um if warp else None)
-    else:
-        warp = registration.planar if registration.fitted else placement(registration)
-        if registration.slab is not None:
-            slabs["fixed"] = registration.slab
+    warp = registration.planar if registration.fitted else placement(registration)
+    match registration.kind:
+        case PlaneInVolume(slab):
+            slabs["fixed"] = slab
+        case StackInVolume():
+            slabs["moving"] = section(registration, "moving", depth.moving_um)
+            depth = replace(depth, moving_um=depth_of(slabs["moving"]))
+            if registration.fitted:
+                slabs["fixed"], warp = warped_section(registration, slabs["moving"])
+            else:
+                slabs["fixed"] = section(registration, "fixed", depth.moving_um if warp else None)
     if "fixed" in slabs and (depth.offset_um or depth.thickness_um):
         slabs["fixed"] = _moved(slabs["fixed"], depth)
     grids: dict[Role, Grid] = {
@@ -89,12 +95,13 @@ def cut_planes(registration: Result, depth: Depth) -> Planes:
 
 def offset_range(registration: Result) -> tuple[float, float]:
     """The least and the greatest `Depth.offset_um`: all of a volume while nothing places it."""
-    if registration.is_stack and registration.pose is None and not registration.fitted:
-        low, high = depth_range(registration, "fixed")
-        return (low - high) / 2, (high - low) / 2
-    if registration.slab is not None and registration.pose is None:
-        low, high = registration.fixed.grid.bounds[:, 0] - depth_of(registration.slab)
-        return min(low, -_OFFSET_UM), max(high, _OFFSET_UM)
+    match registration.kind, registration.pose:
+        case StackInVolume(), None if not registration.fitted:
+            low, high = depth_range(registration, "fixed")
+            return (low - high) / 2, (high - low) / 2
+        case PlaneInVolume(slab), None:
+            low, high = registration.fixed.grid.bounds[:, 0] - depth_of(slab)
+            return min(low, -_OFFSET_UM), max(high, _OFFSET_UM)
     return -_OFFSET_UM, _OFFSET_UM
 
 
@@ -103,7 +110,7 @@ def placement(registration: Result) -> Affine | None:
 
     It follows from the matches that count, or else from the pose. None if neither says.
     """
-    if registration.is_stack:
+    if isinstance(registration.kind, StackInVolume):
         # Its sections are cut so that they already lie alike.
         return None if registration.pose is None else Affine.identity(2)
     kept = registration.matches[registration.matches.kept]
@@ -128,7 +135,7 @@ def similarity(source: Array, target: Array) -> Affine | None:
 def local_turn(registration: Result, point: Array) -> Array:
     """(d, d): what becomes of offsets from a moving µm point in the fixed plane or stack."""
     warp: Transform | None = registration.planar if registration.fitted else placement(registration)
-    if registration.is_stack and not registration.fitted:
+    if isinstance(registration.kind, StackInVolume) and not registration.fitted:
         warp = frame_of(registration, "fixed")
     turn = np.eye(len(point)) if warp is None else warp.jacobian(point)
     return turn if abs(np.linalg.det(turn)) > 1e-6 else np.eye(len(point))
@@ -146,3 +153,47 @@ def _moved(slab: Slab, depth: Depth) -> Slab:
     frame = Affine(frame.linear, frame.shift + depth.offset_um * frame.linear[:, 0])
     surface = Surface(frame, slab.surface.height)
     return replace(slab, surface=surface, thickness_um=depth.thickness_um or slab.thickness_um)
+
+
+def frame_of(registration: Result, role: Role) -> Affine:
+    """From the (depth, y, x) that a side is shown in to its own µm."""
+    pose = registration.pose
+    if role == "moving" or pose is None:
+        return Affine.identity(3)
+    return Affine(pose.linear, pose.shift)
+
+
+def depth_range(registration: Result, role: Role) -> tuple[float, float]:
+    grid = getattr(registration, role).matched.grid
+    depths = frame_of(registration, role).inverse(grid.lattice(2))[:, 0]
+    return float(depths.min()), float(depths.max())
+
+
+def section(registration: Result, role: Role, depth_um: float | None = None) -> Slab:
+    """The flat section of one side at a depth, by default its middle one."""
+    posed = registration.pose is not None
+    if depth_um is None:
+        depth_um = float(np.mean(depth_range(registration, "moving" if posed else role)))
+    volume = (registration.moving if posed else getattr(registration, role)).matched
+    low, high = volume.grid.bounds[:, 1:]
+    pixel_um = max(min(volume.spacing) / 2, (high - low).max() / _MAX_SIDE_PX)
+    surface = Surface(frame_of(registration, role), Affine(np.zeros((1, 2)), np.array([depth_um])))
+    return Slab(surface, Grid.spanning(low, high, pixel_um), THICKNESS_UM)
+
+
+def depth_of(slab: Slab) -> float:
+    """The depth of a flat `section`."""
+    return float(slab.surface.height(np.zeros(2))[0])
+
+
+def warped_section(registration: Result, moving: Slab) -> tuple[Slab, Transform]:
+    """The curved slab of the fixed side that a moving section goes to, and the 2D map into it."""
+    frame, points = frame_of(registration, "fixed"), moving.grid.lattice(_WARP_POINTS)
+    landed = registration.transform(moving.surface.lift(points))
+    if registration.pose is None:
+        source = registration.quality.smoother.source
+        frame = Affine.fit(source, registration.quality.smoother.target)
+    landed = frame.inverse(landed)
+    height = ThinPlateSpline.fit(landed[:, 1:], landed[:, :1], stiffness=1e-4)
+    warp = ThinPlateSpline.fit(points, landed[:, 1:], stiffness=1e-4)
+    return replace(moving, surface=Surface(frame, height)), warp

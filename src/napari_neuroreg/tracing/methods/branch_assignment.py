@@ -118,9 +118,9 @@ def settle(claims: list[Claim], owner: int, is_soma: bool, at_face: Array) -> li
     for claim in kept:
         children = [child for child in claim.children if not child.contested]
         kept.extend(child for child in children if not child.doubtful)
-        doubted = [child for child in children if child.doubtful]
-        if _is_ours([one for child in doubted for one in child.subtree()], is_soma, at_face):
-            kept.extend(doubted)
+        ambiguous = [child for child in children if child.doubtful]
+        if _is_ours([one for child in ambiguous for one in child.subtree()], is_soma, at_face):
+            kept.extend(ambiguous)
     return kept
 
 

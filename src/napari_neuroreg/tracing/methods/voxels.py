@@ -6,7 +6,6 @@ import numpy as np
 
 from ...model import Array, Grid
 from ..arbor import SOMA, Arbor
-from ..balls import draw_balls
 
 #: The network marks a neurite's core, not its full width, so that neighbours stay apart.
 _CORE_SHARE = 0.55
@@ -14,6 +13,7 @@ _CORE_RADIUS_PX = (1.3, 2.5)
 _MIN_CORE_PLANES = 0.85
 #: Where the background is clipped and shows no noise, the unit is this share of the peak.
 _FAINTEST_SHARE = 1 / 80
+_STAMPED_VOXELS = 2_000_000
 
 
 def contrast(data: Array) -> Array:
@@ -51,3 +51,25 @@ def targets(arbors: Sequence[Arbor], grid: Grid) -> Array:
             mark |= draw_balls(grid.shape, centres[rows], radii[rows], np.ones(rows.sum())) >= 0.5
     marks[0] |= marks[1]
     return marks
+
+
+def draw_balls(shape: Sequence[int], centres: Array, radii: Array, values: Array) -> Array:
+    """The brightest of the ellipsoids at each voxel; their edge is half as bright.
+
+    `centres` and `radii` are (n, 3), in voxels.
+    """
+    volume = np.zeros(shape, np.float32)
+    seen = np.all((centres + radii > -1) & (centres - radii < shape), axis=1)
+    reaches = np.ceil(radii + 0.5).astype(int)
+    for reach in np.unique(reaches[seen], axis=0):
+        offsets = np.indices(2 * reach + 1).reshape(3, -1).T - reach
+        alike = np.flatnonzero(seen & (reaches == reach).all(1))
+        for rows in np.array_split(alike, -(-len(alike) * len(offsets) // _STAMPED_VOXELS)):
+            voxels = np.rint(centres[rows]).astype(int)[:, None] + offsets
+            scaled = (voxels - centres[rows, None]) / radii[rows, None]
+            inward = 1 - np.sqrt(np.einsum("nmi,nmi->nm", scaled, scaled))
+            cover = np.minimum(0.5 + inward * radii[rows].min(1, keepdims=True), 1)
+            drawn = (cover > 0) & np.all((voxels >= 0) & (voxels < shape), axis=-1)
+            light = (cover * values[rows, None])[drawn].astype(np.float32)
+            np.maximum.at(volume.ravel(), np.ravel_multi_index(voxels[drawn].T, shape), light)
+    return volume

@@ -23,7 +23,7 @@ from scipy.signal import fftconvolve
 from ...model import Array, Grid, Image
 from ...simulation.microscopes import log_uniform
 from ..arbor import SOMA, Arbor
-from ..balls import draw_balls
+from ..methods.voxels import draw_balls
 from .morphology import drift, grow_axon, grow_dendrites
 
 #: The peak of a dim neurite, in standard deviations of the background's noise.

@@ -80,8 +80,8 @@ class BrainScene:
         """The fixed brain, and the moving one "before" or "after"."""
         solid = self.viewer.dims.ndisplay == 3
         surface = self.layers.get(("surface", when)) if solid else None
-        for (kind, own), layer in self.layers.items():
-            layer.visible = own in ("fixed", when) and (solid or kind == "volume")
+        for (kind, stage), layer in self.layers.items():
+            layer.visible = stage in ("fixed", when) and (solid or kind == "volume")
             if kind == "volume":
                 layer.opacity = _FAINT if surface is not None else 1.0
         if surface is not None:

@@ -236,10 +236,17 @@ class AlignPage(Page):
         if self.alignment is None or not self.available:
             return
         moving, fixed = sides = tuple(self.load.sides.values())
-        own_um, other_um = (side.slab_um[0] if side.has_depth else None for side in sides)
+        moving_um, fixed_um = (side.slab_um[0] if side.has_depth else None for side in sides)
         field, upside_down = self._preview("moving").grid, self.fields.upside_down.value
-        own, other = self.alignment.pairs(field, (own_um, other_um), upside_down)
-        self.match.run(start=(own / moving.voxel_um[-own.shape[1] :], other / fixed.voxel_um))
+        moving_points, fixed_points = self.alignment.pairs(
+            field, (moving_um, fixed_um), upside_down
+        )
+        self.match.run(
+            start=(
+                moving_points / moving.voxel_um[-moving_points.shape[1] :],
+                fixed_points / fixed.voxel_um,
+            )
+        )
 
 
 def _evened(images: dict[Role, Image], _: Progress) -> dict[Role, Image]:

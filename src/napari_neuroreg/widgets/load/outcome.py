@@ -28,7 +28,7 @@ def describe_registration(registration: Registration, assessment: Assessment | N
     if seconds := sum(registration.seconds.values()):
         facts.append(f"It took {seconds:.1f} s.")
     if (pose := registration.pose) is not None:
-        tilt = "" if registration.slab is None else f", tilted by {pose.tilt_deg:.0f}°"
+        tilt = f", tilted by {pose.tilt_deg:.0f}°" if registration.kind.has_tilt else ""
         facts.insert(
             0,
             f"Ex vivo, the field is {'mirrored, ' * pose.mirrored}turned by "
@@ -63,7 +63,8 @@ def describe_progress(steps: list[str]) -> str:
 
 def _describe_placed_pairs(registration: Registration) -> Outcome:
     kept, needed = int(registration.matches.kept.sum()), registration.kind.seed_pairs
-    spread = ", not all at one depth," * registration.is_stack
+    condition = registration.kind.seed_condition
+    spread = f", {condition}," if condition else ""
     todo = f"Place {needed}{spread} under Review, then" if kept < needed else "Now"
     return Outcome(
         f"{kept or 'No'} pair{'s' * (kept != 1)} placed by hand.",

@@ -71,7 +71,7 @@ class Places(QWidget):
 
 def _thumbnails(registration: Registration, progress: Progress) -> list[Array]:
     from ...result.files.storage import reopen_volume
-    from ...workflows.review.places import place_thumbnail
+    from ...workflows.review.preview import place_thumbnail
 
     registration = reopen_volume(registration)
     return [

@@ -60,21 +60,21 @@ def edit_cells(scene: ReviewScene, shown: dict[Role, ShownCells], event: Any) ->
     if len(roles) > 1:
         state.announced.emit("Edit cells in the Linked view, where each side has its own.", False)
         return
-    role, own = roles[0], shown.get(roles[0])
+    role, drawn = roles[0], shown.get(roles[0])
     # Until the outlines have caught up with the last edit, a press may be on a cell that has gone.
-    if own is None or own.cells is not getattr(state.registration, role).cells:
+    if drawn is None or drawn.cells is not getattr(state.registration, role).cells:
         return
-    index, deleting = own.at(point, within=True), event.button == RIGHT_BUTTON
+    index, deleting = drawn.at(point, within=True), event.button == RIGHT_BUTTON
     if index is None:
         if (yield from clicked(event)) and not deleting:
             state.edit(lambda review: review.add_cell(role, picture.to_side(role, point)))
         return
-    name, centre = own.cells.ids[own.rows[index]], own.cells.centres[own.rows[index]]
+    name, centre = drawn.cells.ids[drawn.rows[index]], drawn.cells.centres[drawn.rows[index]]
     if deleting:
         if (yield from clicked(event)):
             state.edit(lambda review: review.delete_cell(role, name))
         return
-    outline = closed(own.world[index])
+    outline = closed(drawn.world[index])
     step = yield from dragged(
         scene.stage, event, lambda step: scene.stage.marks.draw(role, outline + step)
     )

@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from ...model import ROLES, Array, Image, InputError, Progress, Role
+from ...result.core.kinds import PlaneInVolume, StackInVolume
 from ...result.views.planes import local_turn, turn_in_volume
 from ...workflows.review.channels import Channels
 from ...workflows.review.preview import surroundings
@@ -31,8 +32,8 @@ class CloseUp(Crops):
         if picture is None or channels is None:
             return
         registration = picture.registration
-        turn, slab = local_turn(registration, points["moving"]), registration.slab
-        if registration.is_stack:
+        turn, kind = local_turn(registration, points["moving"]), registration.kind
+        if isinstance(kind, StackInVolume):
             centres = [points[role] for role in ROLES]
             show = partial(self.show_pair, centres=centres, turn=turn, expected=expected)
             # As they were matched, and then as their files hold them.
@@ -41,8 +42,8 @@ class CloseUp(Crops):
             return
         centres = [picture.planes.flatten(role, points[role]) for role in ROLES]
         self.show_pair([picture.images[role] for role in ROLES], centres, turn, expected, outlines)
-        if slab is not None:
-            show = partial(self.show_sections, points["fixed"], turn_in_volume(slab, turn))
+        if isinstance(kind, PlaneInVolume):
+            show = partial(self.show_sections, points["fixed"], turn_in_volume(kind.slab, turn))
             read = partial(_around, channels, {"fixed": points["fixed"]})
             self._reader.run(read, lambda raw: raw and show(raw[0]))
 
@@ -51,9 +52,8 @@ class CloseUp(Crops):
         super().clear()
 
     def _on_replaced(self) -> None:
-        registration = self._scene.state.registration
         self.clear()
-        self.set_rows(3 if registration.is_stack else 1 if registration.slab is None else 2)
+        self.set_rows(self._scene.state.registration.kind.views)
 
 
 def _around(channels: Channels, points: dict[Role, Array], progress: Progress) -> list[Image]:

@@ -163,7 +163,7 @@ class ExportPage(Page):
         )
         for kind in ("report", "figure"):
             self.files[kind].setEnabled(fitted)
-        self.learn.setVisible(not state.registration.is_stack)
+        self.learn.setVisible(state.registration.kind.trains_matcher)
         self.learn.setEnabled(fitted and not self.learner.busy)
         if state.folder is None:
             self.where.setText("Not saved yet.")

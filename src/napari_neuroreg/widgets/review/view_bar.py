@@ -8,8 +8,8 @@ from magicgui.widgets import Container
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QDockWidget
 
-from ...result.views.planes import offset_range
-from ...result.views.stack_slices import depth_range
+from ...result.core.kinds import PlaneInVolume
+from ...result.views.planes import depth_range, offset_range
 from ...workflows.review.pictures import Layout
 from ..controls.factories import button, column, form, main_window, row, slider
 from ..session.page import Keyed
@@ -111,13 +111,13 @@ class ViewBar(Keyed):
             pressed.setChecked(layout == (scene.look.layout if free else picture.layout))
             pressed.setEnabled(free or layout == picture.layout)
         registration, depth = picture.registration, scene.look.depth
-        slab = picture.planes.slabs.get("fixed")
-        sliders.moving.visible, sliders.offset.visible = registration.is_stack, slab is not None
-        sliders.thickness.visible = registration.slab is not None
-        sliders.native.setVisible(slab is not None)
-        if slab is None:
+        slabs = picture.planes.slabs
+        sliders.moving.visible, sliders.offset.visible = "moving" in slabs, "fixed" in slabs
+        sliders.thickness.visible = isinstance(registration.kind, PlaneInVolume)
+        sliders.native.setVisible(bool(slabs))
+        if not slabs:
             return
-        thickness_um = depth.thickness_um or (registration.slab or slab).thickness_um
+        thickness_um = depth.thickness_um or (registration.slab or slabs["fixed"]).thickness_um
         self._set("offset", depth.offset_um, *offset_range(registration))
         self._set("thickness", thickness_um, 1, max(_THICKNESS_UM, thickness_um))
         if (shown_um := picture.planes.depth.moving_um) is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from skimage.measure import points_in_poly
 
 from ...model import ROLES, Array, Role, State
-from ...workflows.review.placing import snap_to_peak
+from ...workflows.review.alignment import snap_to_peak
 from ..canvas.layer_manager import LayerManager, has_moved, position
 from ..canvas.marks import closed, cross
 from ..controls.factories import SIDE_NAMES

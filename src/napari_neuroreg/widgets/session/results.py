@@ -10,6 +10,7 @@ from napari.layers import Labels, Layer, Points
 from qtpy.QtCore import QObject, Signal
 
 from ...model import ROLES, Array, Image, InputError, Progress, Role
+from ...result.core.kinds import PlaneInVolume
 from ...result.registration import Registration
 from ..canvas.image_looks import contrast
 from ..canvas.layer_manager import LayerManager
@@ -85,16 +86,17 @@ class Results(QObject):
         data, labels = layer.data[0] if layer.multiscale else layer.data, isinstance(layer, Labels)
         rgb = not labels and layer.rgb
         looks = {} if labels or rgb else {"colormap": layer.colormap, "blending": "additive"}
-        if registration.slab is not None and data.shape == registration.fixed.grid.shape:
+        kind = registration.kind
+        if kind.warps_back and data.shape == registration.fixed.grid.shape:
             end = "moving"
 
         def warp(result: Registration, progress: Progress) -> Array:
             return result.warp(data, inverse, labels, progress=progress)
 
         def add_image(warped: Array) -> None:
-            placed = self.placed(end, warped.ndim - rgb, 3 if registration.is_stack else 2)
-            if registration.slab is not None and end == "fixed":
-                placed = {"scale": registration.slab.grid.spacing}
+            placed = self.placed(end, warped.ndim - rgb, kind.warp_ndim)
+            if isinstance(kind, PlaneInVolume) and end == "fixed":
+                placed = {"scale": kind.slab.grid.spacing}
             self._add((Labels if labels else ImageLayer)(warped, name=name, **looks, **placed))
 
         self.state.run_on_result(warp, add_image)
@@ -132,7 +134,9 @@ class Results(QObject):
             self._pause.stop()
             self._worker.cancel()
             self._remove()
-        elif self.layer is not None or self.stage.shows_own or not self.state.registration.is_stack:
+            return
+        flat = self.state.registration.kind.warp_ndim == 2
+        if self.layer is not None or self.stage.shows_own or flat:
             # A warped stack waits until it is looked at: it is slow, and gives napari a slider.
             self._pause.start(0 if self.layer is None or self.stage.shows_own else _PAUSE_MS)
 
@@ -161,7 +165,7 @@ class Results(QObject):
 
     def _on_warped(self, shown: Role, onto: Role, image: Image) -> None:
         placed = self.placed(onto, image.ndim)
-        if image.ndim == 2 and onto == "fixed" and self.state.registration.slab is not None:
+        if onto == "fixed" and isinstance(self.state.registration.kind, PlaneInVolume):
             placed["affine"] = np.diag([*image.spacing, 1])
         elif image.ndim == 3:
             grid, to_pixels = getattr(self.state.registration, onto).grid, np.eye(4)
@@ -188,10 +192,8 @@ class Results(QObject):
 
 
 def _warped(registration: Registration, inverse: bool, progress: Progress) -> Image:
-    from ...result.apply.warping import warped_image, warped_stack
+    from ...result.apply.warping import warped_image
 
-    if not registration.is_stack:
-        return warped_image(registration, inverse, progress)
-    # It is made again after every decision, so it has only the voxels that were matched.
-    image = warped_stack(registration, inverse, progress, coarse=True)
+    # It is made again after every decision, so a stack has only the voxels that were matched.
+    image = warped_image(registration, inverse, progress, coarse=True)
     return replace(image, data=np.asarray(image.data))

@@ -9,8 +9,8 @@ import numpy as np
 from qtpy.QtCore import QObject, Signal
 
 from ...model import ROLES, Array, Progress, Recording, Role
+from ...result.views.diagnostics import hatching
 from ...result.views.planes import Depth
-from ...result.views.untrusted import hatching
 from ...workflows.review.channels import Channels
 from ...workflows.review.pictures import Layout, Look, Picture, paint
 from ..canvas.layer_manager import LayerManager

@@ -20,7 +20,8 @@ from ...model import (
 )
 from ...model.markers import BATCH_FILE
 from ...result.registration import Registration
-from ...result.views import diagnostics, untrusted
+from ...result.views import diagnostics
+from ...result.views import diagnostics as untrusted
 from ...workflows.review.autosave import Autosave
 from ...workflows.review.doubt import Doubts, find_doubts
 from ...workflows.review.quick_fit import quick_fit

@@ -11,6 +11,7 @@ from qtpy.QtCore import Signal
 
 from ...geometry.slab import Slab
 from ...model import Array, Image, Progress
+from ...result.core.kinds import StackInVolume
 from ...workflows.review.preview import field_mesh, overview, stack_in_volume, surroundings
 from ..canvas.image_looks import contrast, placed
 from ..canvas.layer_manager import LayerManager
@@ -102,13 +103,17 @@ class VolumeViews(Keyed):
         channels, known = self.scene.channels, self._block
         assert channels is not None
 
-        def read(progress: Progress) -> tuple[Image, Any]:
-            if registration.is_stack:
-                block = known or overview(registration.fixed.matched, progress)
-                return block, stack_in_volume(registration, progress)
+        def read_stack(progress: Progress) -> tuple[Image, tuple[Image, Array]]:
+            block = known or overview(registration.fixed.matched, progress)
+            return block, stack_in_volume(registration, progress)
+
+        def read_plane(progress: Progress) -> tuple[Image, Any]:
             return known or overview(channels.volume("fixed"), progress), field_mesh(registration)
 
-        self._reader.run(read, lambda found: self._show_block(*found))
+        if isinstance(registration.kind, StackInVolume):
+            self._reader.run(read_stack, lambda found: self._show_stack(found[0], *found[1]))
+        else:
+            self._reader.run(read_plane, lambda found: self._show_block(*found, SHEET))
 
     def _follow(self) -> None:
         channels, focus = self.scene.channels, self.scene.focus
@@ -118,16 +123,16 @@ class VolumeViews(Keyed):
                 partial(self._show_sections, *focus),
             )
 
-    def _show_block(self, block: Image, field: Any) -> None:
+    def _show_stack(self, block: Image, stack: Image, matrix: Array) -> None:
+        looks = {"colormap": "green", "blending": "additive", **contrast(stack.data)}
+        self.stage.draw(
+            STACK, ImageLayer, data=stack.data, affine=matrix, **placed(stack.grid), **looks
+        )
+        self._show_block(block, None, STACK)
+
+    def _show_block(self, block: Image, mesh: tuple[Array, ...] | None, name: str) -> None:
         self._block, registration = block, self.state.registration
-        draw_block(self.stage, block, None if registration.is_stack else field)
-        if registration.is_stack:
-            stack, matrix = field
-            looks = {"colormap": "green", "blending": "additive", **contrast(stack.data)}
-            self.stage.draw(
-                STACK, ImageLayer, data=stack.data, affine=matrix, **placed(stack.grid), **looks
-            )
-        name = STACK if registration.is_stack else SHEET
+        draw_block(self.stage, block, mesh)
         self.stage.show((BLOCK, name), f"Green: the {name}. Drag to turn.", ndisplay=3)
         self.stage.camera.frame(block.grid.bounds, oblique_view(registration.slab))
 

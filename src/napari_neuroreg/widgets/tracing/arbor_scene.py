@@ -25,14 +25,14 @@ from .tracings import Entry, TracedVolume, Tracings
 View: TypeAlias = Literal["planes", "sections", "3D", "own"]
 
 FLAT, SOLID, ROOTS = "arbors", "arbors in 3D", "roots"
-STARTS, TISSUE, DOUBTS = "matched cells", "traced volume", "doubtful junctions"
+STARTS, TISSUE, JUNCTIONS = "matched cells", "traced volume", "doubtful junctions"
 
 _WIDTH_PX = 1.8
 #: Over a plane, a neurite fades with its distance from it, to this opacity at this many µm.
 _FAINTEST, _FADED_UM = 0.35, 40.0
 #: Beside the selected arbor, the others are this opaque.
 _UNSELECTED = 0.55
-_RING_UM, _DOUBT_UM = 13.0, 8.0
+_RING_UM, _JUNCTION_UM = 13.0, 8.0
 
 
 class ArborScene:
@@ -74,7 +74,7 @@ class ArborScene:
             arbors, colours = self._arbors("fixed")
             self._draw_lines(FLAT, *vectors([a.segments[..., 1:] for a in arbors], colours, 2))
             chosen = self.current and self.current.role == "fixed" and self.current.start
-            rings = [ring(point[1:], _DOUBT_UM / 2) for point in self._doubtful()]
+            rings = [ring(point[1:], _JUNCTION_UM / 2) for point in self._doubtful()]
             self.stage.marks.draw("fixed", rings, WARNING, "doubtful")
             self.stage.marks.draw("fixed", [ring(chosen.point[1:])] if chosen else [])
         elif self.view == "3D":
@@ -213,7 +213,7 @@ class ArborScene:
             "border_color": WARNING,
             "blending": LINES["blending"],
         }
-        self.stage.draw(DOUBTS, Points, data=self._doubtful(), size=_DOUBT_UM, **looks)
+        self.stage.draw(JUNCTIONS, Points, data=self._doubtful(), size=_JUNCTION_UM, **looks)
         own = self.current and self.tracings.in_frame(self.current, "fixed")
         wanted = self.tracings.volume, [own] if own else arbors
         if wanted != self._block_of and wanted[0] is not None:
@@ -236,7 +236,7 @@ class ArborScene:
                 *[SHEET] * bool(slab),
                 SOLID,
                 ROOTS,
-                *[DOUBTS] * bool(len(self._doubtful())),
+                *[JUNCTIONS] * bool(len(self._doubtful())),
             )
             caption = f"{'Green: the two-photon image. ' * bool(slab)}Drag to turn."
             # Someone who has turned the view keeps it from one arbor to the next.

@@ -316,9 +316,9 @@ def _describe(entry: Entry) -> str:
     start, notes = entry.start, entry.traced.notes if entry.traced else ()
     lines = [f"⚠ {in_dock_words(note)}" for note in notes]
     if entry.is_cell:
-        doubt = " ⚠ That is unsure; check it under Cells, in the Register dock." * (
+        warning = " ⚠ That is unsure; check it under Cells, in the Register dock." * (
             start.probability < SURE
         )
         who = f"Cell {start.id} is ex-vivo cell {start.fixed_id} (p = {start.probability:.2f})."
-        lines.insert(0, who + doubt)
+        lines.insert(0, who + warning)
     return "\n".join(lines)

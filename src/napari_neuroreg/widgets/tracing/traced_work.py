@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from ...tracing.arbor import Arbor
+from ...tracing.autosave import UnsavedArbor, UnsavedArbors
 from ...tracing.matched import Start, Traced, file_names
-from ...tracing.unsaved import UnsavedArbor, UnsavedArbors
 from ...workflows.review.autosave import Autosave
 
 #: A cell that was found again this close to where it was keeps its arbor.

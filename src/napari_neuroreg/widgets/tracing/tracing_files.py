@@ -1,7 +1,8 @@
-"""Opening and saving the Trace dock's SWC files."""
+"""Opening and saving the Trace dock's SWC files, and recovering autosaved arbors."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,13 @@ from napari.layers import Vectors
 from qtpy.QtWidgets import QWidget
 
 from ...model import Progress, Role
+from ...model.markers import REGISTRATION_FILE
 from ...result.core.provenance import allow_writing
+from ...tracing.autosave import UnsavedArbors, read_arbors
 from ...tracing.mapping import frame_comments, map_arbor
 from ...tracing.matched import TABLE_FILE, Traced, write_arbor_table, write_traced
 from ...tracing.swc import SUFFIXES, is_swc
-from ..canvas.arbor_layers import read_layer
+from ..canvas.arbor_layers import arbor_layer, read_layer
 from ..controls.factories import (
     SIDE_NAMES,
     ask_files,
@@ -166,3 +169,27 @@ class TracingFiles(QWidget):
             self.state.announced.emit(" ".join((news, *warnings)), bool(warnings))
 
         self.state.task.run(work, done)
+
+
+def recover_arbors(tracings: Tracings, folder: Path, open_result: Callable[[Path], Any]) -> None:
+    """Open their result again too. Without it or their volume, they become a layer."""
+    done = partial(_restore, tracings, folder, open_result)
+    tracings.state.task.run(lambda _: read_arbors(folder), done)
+
+
+def _restore(
+    tracings: Tracings, folder: Path, open_result: Callable[[Path], Any], unsaved: UnsavedArbors
+) -> None:
+    work, source = tracings.work_in(unsaved.volume_key), unsaved.source
+    work.title, work.source = unsaved.title, source
+    work.restore(unsaved, folder)
+    tracings.state.set_aside.emit()
+    tracings.refresh()
+    if tracings.work is work:
+        return
+    if source is not None and (source / REGISTRATION_FILE).is_file():
+        open_result(source)
+        return
+    arbors = {traced.name: traced.arbor for traced in unsaved.traced}
+    rows, properties, _ = arbor_layer(f"arbors in {unsaved.title}", arbors)
+    tracings.stage.add_own(Vectors(rows, **properties))

@@ -21,7 +21,7 @@ from .volume_form import VolumeForm
 
 if TYPE_CHECKING:
     from ...model.identities import Identities
-    from ...tracing.methods.tracing import Tracer
+    from ...tracing.methods.tracer import Tracer
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class TracedVolume:
     def tracer(self, options: dict[str, Any], progress: Progress) -> "Tracer":
         if self._tracer is None or self._tracer[0] != tuple(options.items()):
             with progress.step("start"):
-                from ...tracing.methods.tracing import Tracer
+                from ...tracing.methods.tracer import Tracer
 
                 self._tracer = tuple(options.items()), Tracer(self.image(progress), **options)
         return self._tracer[1]

@@ -1,17 +1,24 @@
-"""A placement of the field that a person makes by dragging, turning, flipping and scaling it."""
+"""Placing by hand: the whole field by dragging and turning it, and a pair by clicking."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
+from numpy.typing import ArrayLike
 
-from ...geometry.transforms import Affine
-from ...model import Array, Grid, Pose
+from ...geometry.transforms import Affine, sample
+from ...model import Array, Grid, Image, Pose
 from ...result.views.planes import similarity
 
 #: Tissue is neither shrunk nor expanded beyond this, even where a pixel size is not known.
 SCALES = (0.05, 20.0)
 #: A stack's start is given at its section and this far below, in µm.
 _DEPTH_UM = 50.0
+#: A click snaps no farther than this: a little over a soma's radius.
+SNAP_REACH_UM = 7.0
+#: Blurred this much, a soma has one peak, and even a ring-shaped one has it near its centre.
+_SOMA_BLUR_UM = 3.0
+_SNAP_STEP_UM = 0.25
 
 
 @dataclass(frozen=True)
@@ -66,18 +73,35 @@ class Alignment:
         the other way in two volumes of which one is `upside_down`.
         """
         moving = field.lattice(3)
-        fixed, (own_um, other_um) = self.transform(moving), depths_um
-        if other_um is None:
+        fixed, (moving_um, fixed_um) = self.transform(moving), depths_um
+        if fixed_um is None:
             return moving, fixed
-        if own_um is None:
-            return moving, np.insert(fixed, 0, other_um, axis=1)
+        if moving_um is None:
+            return moving, np.insert(fixed, 0, fixed_um, axis=1)
         below_um = np.repeat([0.0, _DEPTH_UM], len(moving))
-        landed_um = other_um + below_um * self.scale * (-1 if upside_down else 1)
+        landed_um = fixed_um + below_um * self.scale * (-1 if upside_down else 1)
         return (
-            np.column_stack([own_um + below_um, np.tile(moving, (2, 1))]),
+            np.column_stack([moving_um + below_um, np.tile(moving, (2, 1))]),
             np.column_stack([landed_um, np.tile(fixed, (2, 1))]),
         )
 
 
 def _pair(point: Array) -> tuple[float, float]:
     return float(point[0]), float(point[1])
+
+
+def snap_to_peak(image: Image, point: ArrayLike) -> Array:
+    """The brightness peak of a plane nearest to a µm point; the point itself if none is near."""
+    point = np.asarray(point, float)
+    half_um = SNAP_REACH_UM + 3 * _SOMA_BLUR_UM
+    grid = Grid.spanning(point - half_um, point + half_um, _SNAP_STEP_UM)
+    points = grid.points()
+    values = sample(image, points)
+    if np.isnan(values).all():
+        return point
+    values = np.nan_to_num(values - np.nanmin(values))
+    smooth = scipy.ndimage.gaussian_filter(values.astype(float), _SOMA_BLUR_UM / _SNAP_STEP_UM)
+    is_peak = (smooth == scipy.ndimage.maximum_filter(smooth, 3)) & (smooth > np.median(smooth))
+    peaks = points[is_peak]
+    distance = np.linalg.norm(peaks - point, axis=1)
+    return peaks[distance.argmin()] if (distance <= SNAP_REACH_UM).any() else point

@@ -23,7 +23,7 @@ from ...model import Array, InputError, Matches, NeuroregError, Progress
 from ...model.decisions import decisions_from_json, decisions_to_json
 from ...result.core.decisions import decision_count
 from ...result.registration import Registration
-from ...tracing.unsaved import ARBORS_FILE, UnsavedArbors, read_arbors, write_arbors
+from ...tracing.autosave import ARBORS_FILE, UnsavedArbors, read_arbors, write_arbors
 from .archives import read_archive, write_archive
 
 Job: TypeAlias = Literal["review", "arbors", "brain"]

@@ -40,7 +40,7 @@ class Channels:
         slab = planes.slabs.get(role)
         if slab is None or slab is self._registration.slab:
             return side.matched
-        if self._registration.is_stack:
+        if side.matched.ndim == 3:
             return slab.project(side.matched)
         if side.cells_only and side.cells is not None:
             return draw_outlines(side.cells, side.name, slab)

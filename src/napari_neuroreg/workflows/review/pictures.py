@@ -69,17 +69,17 @@ def paint(registration: Registration, look: Look, channels: Channels) -> Picture
     """Raises `InputError` where another depth is asked for and the volume's file has gone."""
     planes = cut_planes(registration, look.depth)
     images = shown = {role: channels.matched(role, planes) for role in ROLES}
-    own, warp = planes.grids["moving"], planes.warp
+    moving, warp = planes.grids["moving"], planes.warp
     layout = "overview" if warp is None else look.layout
     if layout == "overview":
-        nodes = own.lattice()
+        nodes = moving.lattice()
         turn = similarity(nodes, warp(nodes)) if warp is not None and look.turned else None
-        panels = side_by_side(own, planes.grids["fixed"], turn)
+        panels = side_by_side(moving, planes.grids["fixed"], turn)
     else:
         panels = superimposed(planes, look.frame)
     evened = look.evened and layout == "overlay"
     if evened and warp is not None:
-        parts = own.bounds, around_field(own, warp)
+        parts = moving.bounds, around_field(moving, warp)
         shown = {r: evened_part(images[r], part) for r, part in zip(ROLES, parts, strict=True)}
     pixels = {role: panels[role].pixels(shown[role]) for role in ROLES}
     return Picture(registration, layout, evened, planes, images, panels, pixels)

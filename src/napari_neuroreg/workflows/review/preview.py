@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...geometry.slab import project_stack
-from ...geometry.transforms import Affine, sample
+from ...geometry.posed import smoothed_for
+from ...geometry.slab import mean_of_finite, project_stack
+from ...geometry.transforms import Affine, resample, sample
 from ...inputs.axis_roles import is_volume, resolve_spacing
 from ...inputs.prepare import channel_choices, prepare
 from ...io.arrays.lazy import LazyArray
-from ...model import Array, Image, Progress, Reading, Recording
+from ...model import Array, Grid, Image, InputError, Progress, Reading, Recording
 from ...model.cells import MIN_PAIRS, USUAL_RADIUS_UM, Cells, Segmentation
-from ...result.core.overlay import stretched
+from ...result.core.overlay import magenta_green, stretched
 from ...result.registration import Registration
 from ...result.views.comparison import lattice, planes
-from ...result.views.planes import placement
-from ...result.views.stack_slices import frame_of
+from ...result.views.planes import frame_of, placement
 
 #: The most pixels of a previewed section, and the most sections that are averaged.
 _SECTION_PIXELS = 1500**2
@@ -31,6 +31,8 @@ _MAX_FRAMES = 200
 _MAX_OUTLINES = 5000
 #: How far to each side of a match the raw sections are read: a cell and its neighbours.
 _SURROUNDINGS_UM = 80.0
+_THUMBNAIL_PX = 160
+_REACH_UM, _LAYER_UM = 8.0, 4.0
 
 
 def frame_count(recording: Recording, reading: Reading) -> int:
@@ -194,3 +196,18 @@ def _read(level: Image, sections: list[int], strides: tuple[int, int], progress:
     spacing = np.multiply(level.spacing, (step, y, x))
     origin = level.grid.to_um((sections[0], 0, 0))
     return Image(np.stack(data), tuple(spacing), tuple(origin), level.name)
+
+
+def place_thumbnail(registration: Registration, index: int) -> Array:
+    """(y, x, 3) uint8: the moving image in green, over the volume at a place in magenta."""
+    moving, volume = registration.moving.image, registration.fixed.volume
+    if moving is None or volume is None:
+        raise InputError(f"{registration.fixed.name} is not open, so its places cannot be shown.")
+    pose = registration.places[index]
+    pixel_um = float(moving.grid.size_um.max()) / _THUMBNAIL_PX
+    low, high = moving.grid.bounds
+    grid = Grid.spanning(low, high, pixel_um)
+    frame = Affine(np.column_stack([pose.normal, pose.linear]), pose.shift)
+    layers = resample(volume, frame, grid.stacked(_REACH_UM, _LAYER_UM))
+    plane = resample(smoothed_for(moving, pixel_um), Affine.identity(2), grid)
+    return magenta_green(plane, mean_of_finite(layers), pixel_um)

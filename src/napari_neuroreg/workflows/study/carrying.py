@@ -23,8 +23,7 @@ from ...geometry.transforms.base import NumericalInverse
 from ...io.cells.points import pixels_of, read_points, write_points
 from ...io.limits import MAX_HELD_VOXELS, check_limit
 from ...model import Array, Grid, InputError, Progress, Recording
-from ...result.apply.plane_warping import PlaneWarp, Warp, warped_recording
-from ...result.apply.stack_warping import StackWarp
+from ...result.apply.resampling import PlaneWarp, StackWarp, Warp, warped_recording
 from ...tracing.swc import is_swc
 from .linking.datasets import Dataset
 from .linking.network import Network, Step, along

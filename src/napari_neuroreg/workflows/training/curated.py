@@ -83,7 +83,7 @@ def open_site(registration: Registration, progress: Progress) -> Site:
     """Raises `InputError` for a registration that cannot teach anything."""
     name, matches = registration.moving.name, registration.matches
     moving, fixed = registration.moving.image, registration.fixed.image
-    if registration.is_stack:
+    if not registration.kind.trains_matcher:
         raise InputError(f"{name} is a stack, and the matcher learns only from planes.")
     if moving is None or fixed is None:
         raise InputError(

@@ -11,12 +11,18 @@ from ...geometry.transforms import Affine, Chain, Resampler, Transform
 from ...geometry.transforms.resampling import as_type
 from ...model import ROLES, InputError, Matches, Progress, Role, Side
 from ...model.progress import ProgressLike
-from ...result.core.kinds import BrainToBrain
+from ...result.core.kinds import StackInVolume
 from ...result.core.result import Result
 from ..brain import Cortex, Mesh, Space, VertexValues, Volume
 from ..inputs import require_one_each
 from ..meshes import Places
 from .quality import NODES, BrainQuality
+
+
+class BrainToBrain(StackInVolume):
+    """Both sides are whole brains."""
+
+    has_cells = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,8 +55,8 @@ class BrainResult(Result):
     @cached_property
     def planar(self) -> Transform:
         """Moving µm to fixed µm, along the arrays' axes; the same as `transform`."""
-        own, other = (to_world(self.spaces[role]) for role in roles())
-        return Chain((own, self.world, other.inverse))
+        moving, fixed = (to_world(self.spaces[role]) for role in ROLES)
+        return Chain((moving, self.world, fixed.inverse))
 
     @property
     def quality(self) -> BrainQuality:  # type: ignore[override]
@@ -138,12 +144,12 @@ class BrainResult(Result):
                 f"{held.name} holds values for vertices, but this result has no surfaces to carry "
                 "them between. Register with the surfaces and spheres of both sides."
             )
-        own, other = (self.cortices[role] for role in roles(inverse))
+        source, target = (self.cortices[role] for role in roles(inverse))
         hint = "Give values for the surface that was registered."
-        if len(held.values) == len(other.sphere):
-            hint = f"They would suit {other.mesh.name}; {'drop' if inverse else 'add'} --inverse."
-        require_one_each(held, own.mesh, hint)
-        places = Places(own.sphere, own.mesh.faces, other.sphere)
+        if len(held.values) == len(target.sphere):
+            hint = f"They would suit {target.mesh.name}; {'drop' if inverse else 'add'} --inverse."
+        require_one_each(held, source.mesh, hint)
+        places = Places(source.sphere, source.mesh.faces, target.sphere)
         exact = labels or held.table is not None or held.values.dtype.kind != "f"
         return replace(held, values=(places.pick if exact else places.blend)(held.values))
 
@@ -172,10 +178,10 @@ class BrainResult(Result):
         InputError
             If no volume is given, and the result folder's copy is gone.
         """
-        own, other = roles(inverse)
+        source, target = roles(inverse)
         volume, space, progress = (
-            volume or self.volume(own),
-            self.spaces[other],
+            volume or self.volume(source),
+            self.spaces[target],
             Progress.of(progress),
         )
         back = self.world if inverse else self.world.inverse

@@ -144,7 +144,7 @@ class Tracer:
                 if tree.has_soma:
                     reached |= self._blocks.near(tree.points[:1], margin + tree.radii[0] / self._px)
                 if reached <= wanted:
-                    self._warn_of_doubts(tree, progress)
+                    self._warn_of_junctions(tree, progress)
                     return self._finished(tree, reach_um, progress)
                 wanted |= reached
 
@@ -198,13 +198,13 @@ class Tracer:
         kept = settle(claims, owner, owner in cells, (inward < _FACE_VOXELS).any(1))
         nodes, parents = as_tree(owner, kept)
         root = int(np.argmax(nodes == first))
-        doubts = (
+        junctions = (
             voxels[one]
             for one in (contacts(claims, kept, owner), adoptions(kept), close_calls(kept))
         )
         to_light = np.pad(found.to_light, [(0, len(voxels) - len(found.to_light)), (0, 0)])
         rows = voxels[nodes], to_light[nodes], skeleton.radii[nodes], parents
-        return _Tree(*rows, owner in cells, root, *doubts)
+        return _Tree(*rows, owner in cells, root, *junctions)
 
     def _skeleton(self, found: Found, somata: Somata) -> Skeleton:
         """The centre lines, with each soma as one node after them."""
@@ -228,7 +228,7 @@ class Tracer:
         prune_spurs(skeleton)
         return skeleton
 
-    def _warn_of_doubts(self, tree: _Tree, progress: Progress) -> None:
+    def _warn_of_junctions(self, tree: _Tree, progress: Progress) -> None:
         count = len(tree.contacts)
         if len(tree.parents) == 1 and not count:
             progress.warn("No neurite was found to leave this soma, so its arbor is one node.")
@@ -284,12 +284,12 @@ class Tracer:
         return Arbor(*nodes, doubtful=tuple(doubtful[doubtful >= 0]))
 
     def _doubtful_rows(self, tree: _Tree) -> Array:
-        """One row for each place to check; doubts that lie together are one place."""
-        doubts = np.concatenate([tree.close_calls, tree.adoptions, tree.contacts]) * self._px
-        crowded = np.zeros(len(doubts), bool)
-        for first, second in sorted(KDTree(doubts).query_pairs(_ONE_PLACE_PX)):
+        """One row for each place to check; junctions that lie together are one place."""
+        junctions = np.concatenate([tree.close_calls, tree.adoptions, tree.contacts]) * self._px
+        crowded = np.zeros(len(junctions), bool)
+        for first, second in sorted(KDTree(junctions).query_pairs(_ONE_PLACE_PX)):
             crowded[second] |= not crowded[first]
-        return np.asarray(KDTree(tree.points * self._px).query(doubts[~crowded])[1], int)
+        return np.asarray(KDTree(tree.points * self._px).query(junctions[~crowded])[1], int)
 
 
 def _swelling(skeleton: Skeleton, soma: int) -> float:
