@@ -15,6 +15,11 @@ ORDER = {
     "io": "units limits extras failures writing arrays tables images cells exchange protection",
     "methods": "nets matching deform evidence search cells linking",
     "result": "core views apply files registration",
+    "tracing": "arbor swc autosave views volumes methods simulation training mapping single "
+    "matched",
+    "brains": "brain meshes tissue views formats inputs methods result register training",
+    "widgets": "controls canvas sources state page scene session load review tracing brain steps "
+    "file_readers dock launch reader samples study",
 }
 VIEWER_LIBRARIES = {"napari", "qtpy", "magicgui", "superqt", "vispy", "PyQt6", "PySide6"}
 MODULES = {

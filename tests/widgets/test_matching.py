@@ -193,7 +193,7 @@ def test_colour_volume_and_plane_are_told_apart(shape, rgb, about, screen, qtbot
     from napari.components import ViewerModel
 
     from napari_neuroreg.widgets.load.side_form import SideForm
-    from napari_neuroreg.widgets.session.state import ReviewState
+    from napari_neuroreg.widgets.state import ReviewState
 
     viewer, state = ViewerModel(), ReviewState()
     qtbot.addWidget(side := SideForm("fixed", viewer, state))

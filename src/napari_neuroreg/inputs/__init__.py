@@ -1,1 +1,1 @@
-"""From a file, layer or array to the plane, volume, cells or brain that is registered."""
+"""From a file, layer or array to the plane, volume or cells that are registered."""

@@ -16,8 +16,8 @@ from .controls.factories import column, dropped_paths, main_window, timer
 from .controls.status import Message, ProgressRow
 from .file_readers import holds_result, holds_tracings
 from .load.recovery import Recovery
-from .session.page import Page
-from .session.session import Session
+from .page import Page
+from .session import Session
 from .sources.brain_layers import is_brain_layer
 from .steps import Steps
 

@@ -21,13 +21,13 @@ from .load.align_page import AlignPage
 from .load.load_page import LoadPage
 from .load.match_page import MatchPage
 from .load.sites import Sites
+from .page import Keyed, Page
 from .review.cells_page import CellsPage
 from .review.export_page import ExportPage
 from .review.judge_page import JudgePage
 from .review.review_page import ReviewPage
 from .review.view_bar import ViewBar
-from .session.page import Keyed, Page
-from .session.session import Session
+from .session import Session
 from .sources.inputs import Input, SavedInputs, saved_inputs
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Files that are exchanged with other tools: tracings, landmarks, fields and meshes."""
+"""Files that are exchanged with other tools: landmarks and displacement fields."""

@@ -1,1 +1,1 @@
-"""Carrying images, points, arbors and meshes through a registration."""
+"""Carrying images, points and cells through a registration."""

@@ -32,9 +32,9 @@ from ..controls.factories import (
     unused,
 )
 from ..controls.model_choice import ModelChoice, device_choice
-from ..session.page import Page
-from ..session.state import ReviewState
+from ..page import Page
 from ..sources.brain_layers import is_brain_layer
+from ..state import ReviewState
 from .brain_form import BrainForm
 from .brain_scene import BrainScene, brain_layers
 

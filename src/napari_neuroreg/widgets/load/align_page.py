@@ -18,8 +18,8 @@ from ..canvas.layer_manager import position
 from ..canvas.marks import MARK_LAYERS, closed, ring
 from ..canvas.plane_layers import OVERLAY_COLOURS, OVERLAY_LEGEND
 from ..controls.factories import SIDE_NAMES, button, form, label, primary, row, slider
-from ..session.gestures import RIGHT_BUTTON, dragged
-from ..session.page import Page
+from ..page import Page
+from ..scene.gestures import RIGHT_BUTTON, dragged
 from .load_page import LoadPage
 from .match_page import MatchPage
 

@@ -19,11 +19,11 @@ from ..canvas.layer_queue import is_ours
 from ..canvas.marks import MARK_LAYERS, closed
 from ..controls.colours import CELL_COLOURS
 from ..controls.factories import SIDE_NAMES, button, label, primary, row, tooltip
-from ..session.gestures import dragged
-from ..session.page import Page
-from ..session.state import ReviewState
+from ..page import Page
+from ..scene.gestures import dragged
 from ..sources.brain_layers import is_brain_layer
 from ..sources.inputs import Input, SavedInputs, cell_file_input, file_input, holds_cells
+from ..state import ReviewState
 from .side_form import SideForm
 
 #: A smaller box is a slip of the mouse.

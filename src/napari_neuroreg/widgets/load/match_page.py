@@ -22,7 +22,7 @@ from ...workflows.runs import register_apart
 from ..canvas.plane_layers import OVERLAY_LEGEND
 from ..controls.factories import Folded, button, form, headline, in_dock_words, label, primary, row
 from ..controls.model_choice import ModelChoice, device_choice
-from ..session.scene import ReviewScene, ScenePage, Showing
+from ..scene.review_scene import ReviewScene, ScenePage, Showing
 from ..sources.inputs import Input, SavedInputs, stored_cells
 from .candidates import Candidates
 from .load_page import LoadPage

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from ...model import NoMatchError
 from ...result.registration import Registration
-from ..session.state import Assessment
+from ..state import Assessment
 from .side_form import SideForm
 
 if TYPE_CHECKING:

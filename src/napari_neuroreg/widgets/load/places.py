@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem, QWidget
 from ...model import Array, Progress
 from ...result.registration import Registration
 from ..controls.factories import button, column, icon, label
-from ..session.state import ReviewState
+from ..state import ReviewState
 
 _THUMBNAIL_PX = 84
 #: More places than this scroll.

@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QWidget
 
 from ...workflows.review.autosave import Job, Recoverable, discard, find_recoverable
 from ..controls.factories import button, column, label, row
-from ..session.state import ReviewState
+from ..state import ReviewState
 
 
 class Recovery(QWidget):

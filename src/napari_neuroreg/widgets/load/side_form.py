@@ -30,7 +30,6 @@ from ..controls.factories import (
     timer,
 )
 from ..controls.preload import import_libraries
-from ..session.state import ReviewState
 from ..sources.chooser import Chooser, LayerList
 from ..sources.inputs import (
     Input,
@@ -41,6 +40,7 @@ from ..sources.inputs import (
     layer_input,
     layer_spacing,
 )
+from ..state import ReviewState
 
 _TITLES = {
     "moving": "In vivo: two-photon image, movie or stack",

@@ -9,8 +9,8 @@ from qtpy.QtWidgets import QComboBox, QSizePolicy
 
 from ...model import Progress
 from ..controls.factories import row, tame, tooltip
-from ..session.page import Keyed
-from ..session.state import ReviewState
+from ..page import Keyed
+from ..state import ReviewState
 
 if TYPE_CHECKING:
     from ...workflows.batch.state import SiteResult

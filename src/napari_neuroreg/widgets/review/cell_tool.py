@@ -10,8 +10,8 @@ from ...model import Array, Cells, Role
 from ...workflows.review.pictures import Picture
 from ..canvas.layer_manager import position
 from ..canvas.marks import closed
-from ..session.gestures import RIGHT_BUTTON, clicked, dragged
-from ..session.scene import ReviewScene
+from ..scene.gestures import RIGHT_BUTTON, clicked, dragged
+from ..scene.review_scene import ReviewScene
 
 #: A click within this distance of a cell's centre selects it.
 _PICK_UM = 12.0

@@ -20,8 +20,8 @@ from ..controls.colours import CELL_COLOURS, SELECTED, WARNING, state_colours
 from ..controls.factories import headline, label, row, tooltip
 from ..controls.plots import TracePlot
 from ..controls.table import Column, IdTable
-from ..session.gestures import clicked
-from ..session.scene import ReviewScene, ScenePage, Showing
+from ..scene.gestures import clicked
+from ..scene.review_scene import ReviewScene, ScenePage, Showing
 from .cell_tool import ShownCells, edit_cells
 from .close_up import CloseUp
 

@@ -10,7 +10,7 @@ from ...result.views.planes import local_turn, turn_in_volume
 from ...workflows.review.channels import Channels
 from ...workflows.review.preview import surroundings
 from ..controls.crops import Crops
-from ..session.scene import ReviewScene
+from ..scene.review_scene import ReviewScene
 
 
 class CloseUp(Crops):

@@ -30,8 +30,8 @@ from ..controls.factories import (
     unused,
 )
 from ..controls.status import ProgressRow
-from ..session.page import Page
-from ..session.results import Results
+from ..page import Page
+from ..scene.warped_layers import Results
 from ..sources.chooser import LayerList
 
 if TYPE_CHECKING:

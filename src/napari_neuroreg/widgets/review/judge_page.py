@@ -19,7 +19,7 @@ from ..canvas.plane_layers import OVERLAY_LEGEND
 from ..controls.colours import SELECTED, WARNING
 from ..controls.factories import SIDE_NAMES, form, headline, label, slider, timer, tooltip
 from ..controls.plots import ColourScale, HistogramPlot
-from ..session.scene import ReviewScene, ScenePage, Showing
+from ..scene.review_scene import ReviewScene, ScenePage, Showing
 
 ERRORS = "expected error"
 

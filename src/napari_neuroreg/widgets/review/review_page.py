@@ -11,8 +11,8 @@ from ...workflows.review.walk import Walk
 from ..controls.colours import STATE_COLOURS, STATE_NAMES, WARNING
 from ..controls.factories import Folded, button, form, headline, label, primary, row, tooltip
 from ..controls.table import Column, IdTable
-from ..session.gestures import Gestures, Tool
-from ..session.scene import ReviewScene, ScenePage, Showing
+from ..scene.gestures import Gestures, Tool
+from ..scene.review_scene import ReviewScene, ScenePage, Showing
 from .close_up import CloseUp
 
 _TO_CHECK = "to check"

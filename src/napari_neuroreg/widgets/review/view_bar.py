@@ -12,9 +12,9 @@ from ...result.core.kinds import PlaneInVolume
 from ...result.views.planes import depth_range, offset_range
 from ...workflows.review.pictures import Layout
 from ..controls.factories import button, column, form, main_window, row, slider
-from ..session.page import Keyed
-from ..session.scene import ReviewScene
-from ..session.volume_views import VolumeViews
+from ..page import Keyed
+from ..scene.review_scene import ReviewScene
+from ..scene.volume_views import VolumeViews
 
 _LAYOUTS: dict[Layout, tuple[str, str]] = {
     "linked": ("Linked", "Two views that move together. The right one is warped to match."),

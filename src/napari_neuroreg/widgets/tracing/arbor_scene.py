@@ -18,8 +18,8 @@ from ..canvas.arbor_layers import LINES, palette, vectors
 from ..canvas.image_looks import contrast, placed
 from ..canvas.marks import MARK_LAYERS, ring
 from ..controls.colours import WARNING
-from ..session.scene import ReviewScene, Showing
-from ..session.volume_views import BLOCK, SHEET, draw_block, oblique_view
+from ..scene.review_scene import ReviewScene, Showing
+from ..scene.volume_views import BLOCK, SHEET, draw_block, oblique_view
 from .tracings import Entry, TracedVolume, Tracings
 
 View: TypeAlias = Literal["planes", "sections", "3D", "own"]

@@ -7,7 +7,7 @@ from ...model import ROLES, Array, Role
 from ..canvas.arbor_layers import own_look, palette, vectors
 from ..canvas.layer_queue import OURS, set_data
 from ..controls.factories import SIDE_NAMES
-from ..session.results import Results
+from ..scene.warped_layers import Results
 from ..sources.inputs import last_axes
 from .tracings import Tracings
 

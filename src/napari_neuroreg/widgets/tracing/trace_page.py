@@ -16,10 +16,10 @@ from ..controls.factories import Folded, button, form, in_dock_words, label, pri
 from ..controls.model_choice import ModelChoice, device_choice
 from ..controls.table import Column, IdTable
 from ..load.load_page import LoadPage
-from ..session.gestures import clicked
-from ..session.page import Page
-from ..session.results import Results
-from ..session.scene import ReviewScene
+from ..page import Page
+from ..scene.gestures import clicked
+from ..scene.review_scene import ReviewScene
+from ..scene.warped_layers import Results
 from ..sources.brain_layers import is_brain_layer
 from .arbor_picture import ArborPicture
 from .arbor_scene import ArborScene, View

@@ -15,7 +15,7 @@ from ...tracing.mapping import map_arbor
 from ...tracing.matched import Start, Traced, file_names, fixed_volume, matched_starts, trace_each
 from ..canvas.arbor_layers import ArborFiles, files_of
 from ..canvas.layer_manager import LayerManager
-from ..session.state import ReviewState
+from ..state import ReviewState
 from .traced_work import TracedWork, rows_at
 from .volume_form import VolumeForm
 

@@ -7,7 +7,7 @@ from napari import Viewer
 from ...tracing.swc import is_swc
 from ..controls.factories import dropped_path
 from ..load.side_form import SideForm
-from ..session.state import ReviewState
+from ..state import ReviewState
 
 
 class VolumeForm(SideForm):

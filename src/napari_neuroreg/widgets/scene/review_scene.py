@@ -18,9 +18,9 @@ from ..canvas.links import LINKS
 from ..canvas.marks import MARK_LAYERS, between_rings, cross, ring
 from ..canvas.plane_layers import OVERLAY_LEGEND, PlaneLayers
 from ..controls.colours import UNTRUSTED
+from ..page import Page
+from ..state import ReviewState
 from .match_layers import MATCH_LAYERS, MatchLayers
-from .page import Page
-from .state import ReviewState
 
 _LEGENDS = {
     "linked": "",

@@ -17,8 +17,8 @@ from ..canvas.image_looks import contrast, placed
 from ..canvas.layer_manager import LayerManager
 from ..controls.colours import SELECTED
 from ..controls.factories import button, row
-from .page import Keyed
-from .scene import ReviewScene
+from ..page import Keyed
+from .review_scene import ReviewScene
 
 BLOCK, SHEET, STACK = "volume", "imaged plane", "imaged stack"
 SECTIONS, SPOT = "raw sections", "selected point"

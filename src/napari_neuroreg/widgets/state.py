@@ -9,27 +9,19 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from qtpy.QtCore import QObject, Signal
 
-from ...model import (
-    Array,
-    FitError,
-    InputError,
-    Matches,
-    NeuroregError,
-    NoMatchError,
-    Progress,
-)
-from ...model.markers import BATCH_FILE
-from ...result.registration import Registration
-from ...result.views import diagnostics
-from ...result.views import diagnostics as untrusted
-from ...workflows.review.autosave import Autosave
-from ...workflows.review.doubt import Doubts, find_doubts
-from ...workflows.review.quick_fit import quick_fit
-from ...workflows.review.review import Review, Step, same_fit, same_planes
-from ..controls.worker import Worker
+from ..model import Array, FitError, InputError, Matches, NeuroregError, NoMatchError, Progress
+from ..model.markers import BATCH_FILE
+from ..result.registration import Registration
+from ..result.views import diagnostics
+from ..result.views import diagnostics as untrusted
+from ..workflows.review.autosave import Autosave
+from ..workflows.review.doubt import Doubts, find_doubts
+from ..workflows.review.quick_fit import quick_fit
+from ..workflows.review.review import Review, Step, same_fit, same_planes
+from .controls.worker import Worker
 
 if TYPE_CHECKING:
-    from ...model.identities import Identities
+    from ..model.identities import Identities
 
 T = TypeVar("T")
 
@@ -189,7 +181,7 @@ class ReviewState(QObject):
             saved = result.save(folder, progress)
             for batch in folder.absolute().parents[:2]:
                 if (batch / BATCH_FILE).is_file():
-                    from ...workflows.batch.summary import write_summary
+                    from ..workflows.batch.summary import write_summary
 
                     write_summary(batch, progress)
             return None if saved is result else saved, progress.warnings

@@ -11,7 +11,7 @@ from ...workflows.review.alignment import snap_to_peak
 from ..canvas.layer_manager import LayerManager, has_moved, position
 from ..canvas.marks import closed, cross
 from ..controls.factories import SIDE_NAMES
-from .scene import ReviewScene
+from .review_scene import ReviewScene
 
 Tool: TypeAlias = Literal["select", "lasso", "add"]
 

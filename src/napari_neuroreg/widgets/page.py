@@ -6,8 +6,8 @@ from typing import Any
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QLayout, QPushButton, QScrollArea, QWidget
 
-from ..canvas.layer_manager import LayerManager
-from ..controls.factories import button, column, primary
+from .canvas.layer_manager import LayerManager
+from .controls.factories import button, column, primary
 from .state import ReviewState
 
 

@@ -17,7 +17,7 @@ from ..canvas.layer_manager import LayerManager
 from ..canvas.layer_queue import OURS
 from ..controls.factories import timer
 from ..sources.inputs import Input, applied, data_to_world, last_axes
-from .state import ReviewState
+from ..state import ReviewState
 
 #: Decisions come in quick runs, so the full warp waits for a pause in them.
 _PAUSE_MS = 1200

@@ -8,10 +8,10 @@ from napari.utils.key_bindings import coerce_keybinding
 from qtpy.QtCore import QEvent, QObject, Qt, Signal
 from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QLineEdit, QWidget
 
-from ..canvas.layer_manager import LayerManager
+from .canvas.layer_manager import LayerManager
 from .page import Keyed, Page
-from .results import Results
-from .scene import ReviewScene
+from .scene.review_scene import ReviewScene
+from .scene.warped_layers import Results
 from .state import ReviewState
 
 _sessions: list["Session"] = []

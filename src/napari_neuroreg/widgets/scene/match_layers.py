@@ -10,7 +10,7 @@ from ..canvas.layer_manager import LayerManager
 from ..canvas.links import Links
 from ..controls.colours import WARNING, match_colours, state_colours
 from ..controls.factories import SIDE_NAMES
-from .state import ReviewState
+from ..state import ReviewState
 
 MATCH_LAYERS = {role: f"{SIDE_NAMES[role]} matches" for role in ROLES}
 
