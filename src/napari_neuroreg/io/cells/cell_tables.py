@@ -15,7 +15,7 @@ from ..tables.tables import Table, read_headerless
 from ..units import to_um
 from .choices import Choice
 from .columns import column_named, layout_of, prominence_of, words
-from .inscopix import STATUSES, unrejected
+from .inscopix import unrejected
 from .points import PointTable, data_rows, open_points, points_in
 from .shapes import cells_from_points, cells_from_polygons, no_cells
 
@@ -25,6 +25,8 @@ _IMAGE_COLUMNS = {
     "QuPath": ("image", "timepoint", "timeindex"),
     "Imaris": ("time",),
 }
+#: The types of object in QuPath that hold cells.
+_QUPATH_REGIONS = ("annotation", "tma core", "image")
 _CELLPROFILER_CENTRES = ("Location_Center_X", "AreaShape_Center_X")
 
 
@@ -83,8 +85,8 @@ def _by_kind_of_object(table: Table) -> dict[str, Table]:
     """Split a table in which CellProfiler has put several kinds of object side by side."""
     if all(table.header.count(name) < 2 for name in _CELLPROFILER_CENTRES):
         return {"": table}
-    # A row above the header names the object of each column, and starts with the image's.
-    kinds = read_headerless(table.path, lambda cells: cells if cells[:1] == ["Image"] else [])
+    # A row above the header names the object of each column, or else says Image.
+    kinds = read_headerless(table.path, lambda cells: cells * ("image" in map(str.lower, cells)))
     if len(kinds.header) != len(table.header):
         return {"": table}
     tables = {}
@@ -92,7 +94,7 @@ def _by_kind_of_object(table: Table) -> dict[str, Table]:
         columns = [
             column
             for column, owner in enumerate(kinds.header)
-            if owner in (kind, "Image") or table.header[column] == "ObjectNumber"
+            if owner == kind or owner.lower() == "image" or table.header[column] == "ObjectNumber"
         ]
         header = tuple(table.header[column] for column in columns)
         if any(name in header for name in _CELLPROFILER_CENTRES):
@@ -104,13 +106,11 @@ def _by_kind_of_object(table: Table) -> dict[str, Table]:
 def _only_cells(table: Table) -> Table:
     """Leave out the rows that Inscopix, QuPath or CellProfiler list but do not mean as cells."""
     name, layout = table.path.name, layout_of(table)
-    if (column := column_named(table, "status")) is not None:
-        statuses = [status.lower() for status in table.text(column)]
-        if statuses and STATUSES.issuperset(statuses):
-            rows, notes = unrejected(statuses, name)
-            return table.only(rows, *notes)
+    if layout.program == "Inscopix" and len(table):
+        rows, notes = unrejected([status.lower() for status in table.text("status")], name)
+        return table.only(rows, *notes)
     if layout.program == "QuPath" and (column := column_named(table, "objecttype")) is not None:
-        kept = [kind.lower() in ("cell", "detection") for kind in table.text(column)]
+        kept = [kind.lower() not in _QUPATH_REGIONS for kind in table.text(column)]
         reason = "are not detections"
     elif layout.program == "CellProfiler":
         kept = [x.lower() not in ("", "nan") for x in table.text(layout.axes["x"].column)]

@@ -61,4 +61,5 @@ def read_cellpose_outlines(path: Path, choice: Choice) -> Segmentation:
 
 def _points(line: str) -> Array:
     """Return the (n, 2) points of a line as (y, x). Raises `ValueError` for anything else."""
-    return np.array(re.findall(r'[^\s,;"]+', line), float).reshape(-1, 2)[:, ::-1]
+    values = np.asarray_chkfinite(re.findall(r'[^\s,;"]+', line), float)
+    return values.reshape(-1, 2)[:, ::-1]

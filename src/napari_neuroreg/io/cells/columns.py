@@ -341,11 +341,13 @@ def _as_written(table: Table, layout: Layout, stem: str) -> Layout:
         if axes["x"].unit_um is None and not _PIXELS.fullmatch(unit):
             axes = {letter: replace(axis, unit_um=1.0) for letter, axis in axes.items()}
             notes.append(f"{name} states no unit that is known; µm was assumed, as in Imaris.")
+    elif stem == "centroid" and "name" in table and "status" in table:
+        program = "Inscopix"
     elif re.search("(location|shape) center$", stem):
         program = "CellProfiler"
     elif stem in ("", "m") and _from_fiji(table) and area is not None:
         # Areas count from a pixel's corner; points, which have none, from its centre.
-        program, first = "Fiji", 0.5 * bool(table.rows[0][area].strip("0.,"))
+        program, first = "Fiji", 0.5 * any(cell.strip("0.,") for cell in table.text(area))
     in_doubt = _may_be_calibrated(table, axes["x"], program)
     notes += [unit_note(name)] * in_doubt
     for axis in set(along) & set(axes):

@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ from ..tables.tables import read_table
 from .choices import Choice
 from .footprints import cells_from_footprints, footprint_axis, of_image
 
-STATUSES = {"accepted", "undecided", "rejected"}
+_STATUSES = {"accepted", "undecided", "rejected"}
 _FOOTPRINT = re.compile(r"([^.].*)_(C\d+)\.(?i:tiff?)")
 _MAP = re.compile(r"(.*)_accepted-cells-map\.(?i:tiff?|png)")
 #: No miniscope has more pixels.
@@ -149,16 +150,16 @@ def _status_tables(cells: _CellSet) -> dict[Path, dict[str, str]]:
 
 def _statuses(file: Path) -> dict[str, str]:
     """Read each cell's status from a table of properties or traces; other files give none."""
-    # A table of traces may be too large to read, and has the statuses in its second line.
-    with suppress(OSError), file.open(encoding="utf-8-sig", errors="replace") as text:
-        names, second = (re.split(r"[,;\t]", text.readline(2**20)) for _ in range(2))
-        names, second = ([cell.strip('" \n') for cell in row] for row in (names, second))
-        if second[0].lower().endswith("cell status"):
-            pairs = zip(names[1:], second[1:], strict=False)
-            return {name: status.lower() for name, status in pairs if name}
-        if {"name", "status"} <= {name.lower() for name in names}:
+    # A table of traces may be too large to read whole, and has the statuses under its header.
+    with suppress(OSError, InputError), file.open(encoding="utf-8-sig", errors="replace") as text:
+        lines = [line for line in text.readlines(2**17) if line.strip()]
+        for header, line in pairwise(lines):
+            if "cell status" in line.lower():
+                names, statuses = (re.split(r"[,;\t]", row) for row in (header, line.lower()))
+                pairs = zip(names[1:], statuses[1:], strict=False)
+                return {n.strip('" \n'): s.strip('" \n') for n, s in pairs if n.strip()}
+        if any(status in line.lower() for line in lines for status in _STATUSES):
             table = read_table(file, "name", "status")
-            statuses = [status.lower() for status in table.text("status")]
-            if STATUSES.issuperset(statuses):
-                return dict(zip(table.text("name"), statuses, strict=True))
+            pairs = zip(table.text("name"), table.text("status"), strict=True)
+            return {name: status.lower() for name, status in pairs if status}
     return {}
