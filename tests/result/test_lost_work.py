@@ -262,12 +262,12 @@ def test_overwrite_spares_an_input_that_has_a_results_name(study):
     assert contents(study) == before
 
 
-def test_a_file_that_is_named_outright_is_replaced_but_not_one_beside_it(study):
+def test_a_file_that_is_named_outright_can_be_replaced_but_not_one_beside_it(study):
     (study / "labels.csv").write_text("my,table\n1,2\n")
     export = "export", study / "result", "--format"
     outcome = neuroreg(*export, "cell-labels", "--out", study / "labels.tif")
     assert (outcome.exit_code, (study / "labels.csv").read_text()) == (2, "my,table\n1,2\n")
-    assert neuroreg(*export, "cells", "--out", study / "labels.csv").exit_code == 0
+    assert neuroreg(*export, "cells", "--out", study / "labels.csv", "--overwrite").exit_code == 0
     for _ in range(2):
         assert neuroreg(*export, "cell-labels", "--out", study / "new.tif").exit_code == 0
 

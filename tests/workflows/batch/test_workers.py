@@ -179,19 +179,19 @@ def test_a_cancelled_batch_resumes(sites):
     assert {result.status for result in results} == {"registered"}
 
 
-def test_an_adaptive_cluster_grows_from_no_workers():
-    def address_once_there_are_two():
-        deadline = time.monotonic() + 30
-        while len(distributed.get_client().nthreads()) < 2 and time.monotonic() < deadline:
+def test_an_adaptive_cluster_grows_from_no_workers(tmp_path):
+    def count_busy_workers():
+        (tmp_path / distributed.get_worker().id).touch()
+        deadline = time.monotonic() + 5
+        while len(list(tmp_path.iterdir())) < 2 and time.monotonic() < deadline:
             time.sleep(0.05)
-        return distributed.get_worker().address
+        return str(len(list(tmp_path.iterdir())))
 
     with LocalCluster(n_workers=0, **THREADS) as cluster:
         cluster.adapt(minimum=0, maximum=2, interval="50ms", target_duration="100ms")
         with closing(ClusterWorkers(cluster.scheduler_address)) as workers:
-            jobs = [Job(str(number), lambda: time.sleep(0.2) or "") for number in range(2)]
-            jobs += [Job(f"later {number}", address_once_there_are_two) for number in range(8)]
-            assert len(set(outcomes(workers, jobs).values()) - {""}) == 2
+            jobs = [Job(str(number), count_busy_workers) for number in range(8)]
+            assert "2" in outcomes(workers, jobs).values()
 
 
 def test_a_paused_worker_holds_no_job(monkeypatch):

@@ -10,7 +10,9 @@ import threading
 import time
 import uuid
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import CancelledError
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,6 +45,7 @@ class ClusterWorkers:
         self._retried: set[Job] = set()
         #: By address, since when a worker has been paused with nothing running on it.
         self._paused_since: dict[str, float] = {}
+        self._checked_at = time.monotonic()
 
     def submit(self, job: Job) -> None:
         future = self._client.submit(job.work, key=f"neuroreg-{uuid.uuid4().hex}")
@@ -63,19 +66,26 @@ class ClusterWorkers:
             else:
                 ended.append((job, failure))
         if self._running and not ended:
-            self._check_workers(progress)
+            self._await_worker(progress)
+            # The scheduler logs each such question, so it is asked seldom.
+            if time.monotonic() - self._checked_at > _PAUSE_SECONDS / 4:
+                self._leave_paused_workers(progress)
         return ended
 
     def close(self) -> None:
         self._client.close()
 
-    def _check_workers(self, progress: Progress) -> None:
-        """Wait while there is no worker, and take jobs back from workers that stay paused."""
-        if not (states := self._states()):
+    def _await_worker(self, progress: Progress) -> None:
+        if not self._ask(self._client.nthreads):
             with progress.step("wait for a worker"):
-                while not (states := self._states()) and not self._news.wait(POLL_SECONDS):
+                while not (self._ask(self._client.nthreads) or self._news.wait(POLL_SECONDS)):
                     progress.check()
-        now = time.monotonic()
+
+    def _leave_paused_workers(self, progress: Progress) -> None:
+        """Submit the jobs of workers that stay paused again. Raises `InputError` if all do."""
+        answer = self._ask(partial(self._client.run_on_scheduler, _worker_states))
+        states = {address: _WorkerState(*state) for address, state in answer.items()}
+        now = self._checked_at = time.monotonic()
         self._paused_since = {
             address: self._paused_since.get(address, now)
             for address, state in states.items()
@@ -92,14 +102,13 @@ class ClusterWorkers:
                 future.cancel()
                 self.submit(self._running.pop(future))
 
-    def _states(self) -> dict[str, "_WorkerState"]:
+    def _ask(self, question: Callable[[], Any]) -> Any:
         if self._client.status != "running":
             raise _scheduler_lost()
         try:
-            states = self._client.run_on_scheduler(_worker_states)
+            return question()
         except (OSError, RuntimeError) as error:
             raise _scheduler_lost() from error
-        return {address: _WorkerState(*state) for address, state in states.items()}
 
 
 class _WorkerState(NamedTuple):
