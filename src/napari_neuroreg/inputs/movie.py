@@ -1,17 +1,20 @@
 """One image from a movie, streamed: only a few frames are in memory at a time."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
 from ..geometry.offload import fft_of, offloaded
+from ..io.arrays.lazy import Box, LazyArray
 from ..model import Array, InputError, Progress
 from ..model.cores import spread
 from ..model.settings import Projection
 from .marks.hot_pixels import as_float
 from .marks.lines import vertex
+from .spoiled_frames import FrameCheck
 
 #: Frames are read in batches of this size: few reads, yet a prompt cancel on a slow disk.
 _BATCH_BYTES = 2**23
@@ -41,13 +44,44 @@ def project_movie(
     projection: Projection = "mean",
     motion_correction: bool = False,
     progress: Progress | None = None,
+    name: str = "the movie",
 ) -> Array:
     """Reduce (t, y, x), NumPy or lazy, to a float64 (y, x). Slice it first for a frame range.
 
     "correlation" is each pixel's mean correlation over time with its eight neighbours, which
     shows active cells. Non-finite values are left out; a pixel that has no others is NaN.
+    Spoiled frames are left out too, with a warning about `name`. Only a movie that has any is read
+    twice.
     """
-    progress = progress or Progress()
+    progress, check = progress or Progress(), FrameCheck()
+    image = _projected(movie, projection, motion_correction, progress, check)
+    lit, dark = check.spoiled()
+    if not (spoiled := lit | dark).any():
+        return image
+    causes = {"stimulation light": lit.sum(), "a closed shutter": dark.sum()}
+    progress.warn(
+        f"{spoiled.sum()} of the {len(spoiled)} frames of {name} were left out, as spoiled by "
+        f"{' or '.join(cause for cause, count in causes.items() if count)}."
+    )
+    kept = np.flatnonzero(~spoiled)
+    rest = LazyArray(partial(_read_kept, movie, kept), (len(kept), *movie.shape[1:]), movie.dtype)
+    return _projected(rest, projection, motion_correction, progress)
+
+
+def _read_kept(movie: Any, kept: Array, box: Box) -> Array:
+    """A box of the movie that has only the `kept` frames. Each run of them is one read."""
+    wanted = kept[box[0]]
+    runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
+    return np.concatenate([np.asarray(movie[run[0] : run[-1] + 1, *box[1:]]) for run in runs])
+
+
+def _projected(
+    movie: Any,
+    projection: Projection,
+    motion_correction: bool,
+    progress: Progress,
+    check: FrameCheck | None = None,
+) -> Array:
     if projection == "correlation" and movie.shape[0] < _MIN_CORRELATION_FRAMES:
         raise InputError(
             f"A correlation image needs at least {_MIN_CORRELATION_FRAMES} frames, not "
@@ -55,22 +89,27 @@ def project_movie(
         )
     # A frame whose header lies about its size fails here, before sums of that size are made.
     np.asarray(movie[0])
-    frames = _frames(movie, _aligner(movie, progress) if motion_correction else None, progress)
+    aligner = _aligner(movie, progress) if motion_correction else None
     reduce = {"mean": _mean, "max": _max, "correlation": _local_correlation}[projection]
-    return reduce(frames, tuple(movie.shape[1:]))
+    return reduce(_frames(movie, aligner, check, progress), tuple(movie.shape[1:]))
 
 
-def _frames(movie: Any, aligner: "_Aligner | None", progress: Progress) -> Iterator[Array]:
+def _frames(
+    movie: Any, aligner: "_Aligner | None", check: FrameCheck | None, progress: Progress
+) -> Iterator[Array]:
+    """Each frame as floats, aligned if there is an `aligner`, and measured by `check`."""
     count, height, width = movie.shape
     step = max(1, _BATCH_BYTES // (height * width * movie.dtype.itemsize))
     for start in range(0, count, step):
         progress.update(start / count)
         frames = list(np.asarray(movie[start : start + step]))
-        if aligner:
-            frames = spread(aligner.align, frames, lambda _: progress.check())
-        for frame in frames:
+        aligned = spread(aligner.align, frames, lambda _: progress.check()) if aligner else frames
+        for stored, frame in zip(frames, aligned, strict=True):
             progress.check()
-            yield frame if aligner else as_float(frame)
+            values = as_float(stored)
+            if check:
+                check.add(values)
+            yield frame if aligner else values
 
 
 def _mean(frames: Iterable[Array], shape: tuple[int, ...]) -> Array:

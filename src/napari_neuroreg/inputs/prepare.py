@@ -169,7 +169,8 @@ def _reduced(data: Any, name: str, reading: Reading, progress: Progress) -> Arra
     if reading.motion_correction or reading.projection == "correlation":
         movies = [realigned_movie(movie, name, progress) for movie in movies]
     options = reading.projection, reading.motion_correction, progress
-    return np.stack([project_movie(movie, *options) for movie in movies])
+    names = [f"plane {z} of {name}" for z in range(len(movies))] if len(movies) > 1 else [name]
+    return np.stack([project_movie(m, *options, own) for m, own in zip(movies, names, strict=True)])
 
 
 def _as_float32(plane: Array, recording: Recording, reading: Reading) -> Array:
