@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from napari_neuroreg.inputs.axis_roles import is_volume, resolve_spacing
 from napari_neuroreg.inputs.prepare import channel_choices, prepare
+from napari_neuroreg.inputs.sources import Source
 from napari_neuroreg.io.images.recordings import recording_from_array
 from napari_neuroreg.model import InputError, Progress, Reading, Recording
 
@@ -45,6 +46,25 @@ def test_an_unlabelled_stack_is_time_when_moving_and_depth_when_fixed():
     assert prepared(STACK, stack="depth")[0].ndim == 3
     plane, warnings = prepared(STACK, "fixed", stack="time")
     assert plane.ndim == 2 and "time or depth" not in warnings
+
+
+@pytest.mark.parametrize("role", ["moving", "fixed"])
+def test_a_stated_z_step_leaves_nothing_to_warn_of(role):
+    volume, warnings = prepared(STACK, role, spacing=(2, 1, 1))
+    assert (volume.ndim, warnings) == (3, "")
+    assert prepared(recording_from_array(STACK, "scan.tif", (2, 1, 1)), "fixed")[1] == ""
+    assert prepared(STACK, frames=(0, 3))[1] == ""
+
+
+def test_a_z_stack_without_a_step_is_not_averaged_as_a_movie():
+    rng = np.random.default_rng(0)
+    tissue = ndimage.gaussian_filter(rng.normal(size=(24, 64, 96)), 2)
+    noise = rng.normal(0, tissue.std(), tissue.shape)
+    with pytest.raises(InputError, match=r"--moving-spacing z,y,x.*--moving-plane.*--frames 0:"):
+        Source.open(tissue + noise, Reading()).sides(Progress())
+    for choice in ({"spacing": (2, 1, 1)}, {"plane": 3}, {"frames": (0, 24)}):
+        assert Source.open(tissue + noise, Reading(**choice)).sides(Progress())
+    assert Source.open(tissue[0] + noise, Reading()).sides(Progress())[0].grid.ndim == 2
 
 
 def test_a_stack_that_is_labelled_against_its_role_is_announced():

@@ -2,13 +2,17 @@
 
 | The file holds | As MOVING it is | As FIXED it is |
 |---|---|---|
-| A stack with no label or no z step | A movie, with a warning | A volume (no label: a warning) |
+| A stack with no label or no z step | A movie, with a warning | A volume (neither: a warning) |
 | A stack with a z step | A stack; with `--frames 0:`, a movie | A volume |
 | Time points | A movie | Their mean, with a warning |
 | Time points of several planes | Refused without `--moving-plane` | Their mean, with a warning |
 
-If you give three pixel sizes (z,y,x), then time points, or over 8 unnamed channels, are taken as
-depths, with a warning. A moving recording that would then be over 2 mm deep stays a movie.
+A moving stack is not taken for a movie if its picture changes steadily from plane to plane, as a
+z-stack's does. `register` then stops until you give a z step, `--moving-plane`, or `--frames 0:`.
+
+If you give three pixel sizes (z,y,x), a stack with no label is a volume, with no warning. Time
+points, or over 8 unnamed channels, are then taken as depths too, with a warning, since the file
+says otherwise. A moving recording that would then be over 2 mm deep stays a movie.
 """
 
 from dataclasses import replace
@@ -16,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.likeness import plane_correlation
 from ..io.arrays.lazy import LazyArray
 from ..model import InputError, Reading, Recording
 from ..model.settings import TO_THE_END
@@ -24,6 +29,10 @@ from ..model.settings import TO_THE_END
 _MAX_TRUE_CHANNELS = 8
 #: No microscope sees this deep into a living brain, so more frames than fit are a movie.
 _MAX_IN_VIVO_UM = 2000.0
+#: A stack is told from a movie by this many pairs of neighbouring planes, within a central square.
+_SAMPLED_PAIRS, _SAMPLE_PX = 12, 256
+#: In a z-stack, neighbouring planes correlate at least this well, and its ends a third as well.
+_SIMILAR_PLANES = 0.4
 
 
 def is_volume(recording: Recording, reading: Reading) -> bool:
@@ -87,16 +96,18 @@ def assumptions(recording: Recording, reading: Reading) -> list[str]:
     name, depths, role = recording.name, recording.data.shape[2], reading.role
     notes = list(recording.notes)
     if reading.stack == "auto" and reading.plane is None:
-        notes = file_assumptions(recording)
-        if _stack_is_time(recording, reading):
+        if _stack_is_time(recording, reading) and reading.frames is None:
+            notes = file_assumptions(recording)
             planes = f"{name} labels its {depths} planes as depth, but they"
             notes.append(
                 f"{f'The planes of {name}' if recording.unlabelled_stack else planes} were taken "
                 "as frames of a movie. To use one alone, give --moving-plane; if they are a "
                 "z-stack, give --moving-spacing z,y,x."
             )
-        elif recording.unlabelled_stack:
-            notes.append(f"The planes of {name} were taken as sections of a volume.")
+        elif role == "fixed" and reading.spacing_over(recording.spacing)[0] is None:
+            notes = file_assumptions(recording)
+            if recording.unlabelled_stack:
+                notes.append(f"The planes of {name} were taken as sections of a volume.")
     spacing = resolve_spacing(recording, reading)
     if spacing and len(spacing) == 3 and reading.spacing_over(recording.spacing)[0] is None:
         notes.append(
@@ -113,6 +124,39 @@ def assumptions(recording: Recording, reading: Reading) -> list[str]:
     elif reading.frames and reading.frames[0] < frames < reading.frames[1] < TO_THE_END:
         notes.append(f"{name} has only {frames} frames; {reading.frames[0]}:{frames} were used.")
     return notes
+
+
+def require_clear_layout(recording: Recording, reading: Reading) -> None:
+    """Raise `InputError`, naming the choice, if the file can be read in ways that differ."""
+    if recording.scene_in_doubt and reading.scene is None:
+        scenes = "; ".join(f"{index}: {label}" for index, label in enumerate(recording.scenes))
+        raise InputError(
+            f"{recording.name} does not say whether its planes come first or last. Choose with "
+            f"--{reading.role}-scene ({scenes})."
+        )
+    chosen = reading.frames or reading.motion_correction or reading.projection != "mean"
+    guessed = reading.stack == "auto" and not chosen and _stack_is_time(recording, reading)
+    if guessed and _changes_with_depth(
+        recording.data[0, (reading.channel or 0) % recording.channels]
+    ):
+        raise InputError(
+            f"{recording.name} states no z step, but its {recording.data.shape[2]} planes change "
+            "as those of a z-stack do. If it is one, give --moving-spacing z,y,x, or choose a "
+            "plane with --moving-plane. To average them as a movie, give --frames 0:."
+        )
+
+
+def _changes_with_depth(stack: Any) -> bool:
+    """Whether neighbouring planes of (planes, y, x) are alike, while its two ends are not."""
+    count = stack.shape[0]
+    if not 3 < count < _MAX_IN_VIVO_UM:
+        return False
+    box = [slice(max(n - _SAMPLE_PX, 0) // 2, (n + _SAMPLE_PX) // 2) for n in stack.shape[1:]]
+    starts = np.linspace(0, count - 2, min(count - 1, _SAMPLED_PAIRS)).astype(int).tolist()
+    pairs = np.array([np.asarray(stack[start : start + 2, *box]) for start in starts], np.float32)
+    near, third = np.median([plane_correlation(*pair) for pair in pairs]), len(pairs) // 3
+    far = plane_correlation(pairs[:third, 0].mean(axis=0), pairs[-third:, 1].mean(axis=0))
+    return bool(near > max(_SIMILAR_PLANES, 3 * far))
 
 
 def _stack_is_time(recording: Recording, reading: Reading) -> bool:

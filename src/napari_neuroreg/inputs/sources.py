@@ -21,7 +21,7 @@ from ..io.cells.cell_arrays import (
 from ..io.cells.cell_files import is_cell_file, read_cells
 from ..io.images.recordings import read_recording, recording_from_array
 from ..model import Grid, Image, InputError, Progress, Reading, Recording, Segmentation, Side
-from .axis_roles import is_volume, resolve_spacing, with_given_depths
+from .axis_roles import is_volume, require_clear_layout, resolve_spacing, with_given_depths
 from .cell_fit import placed_on_image
 from .cell_sides import arranged, beside_image, drawn_side, usual_pixel_um, with_cells
 from .marks.cleaning import clean_volume
@@ -160,6 +160,7 @@ class Source:
         """A side for each channel that is worth trying. Blank ones are left out, unless all are."""
         if self.pixels is None:
             return [self.side(None, progress)]
+        require_clear_layout(self.pixels, self.reading)
         sides, failures = [], []
         for channel in channel_choices(self.recording, self.reading):
             try:

@@ -293,6 +293,8 @@ class Recording:
     scenes: tuple[str, ...] = ()
     #: Which of `scenes` this is, from 0.
     scene: int = 0
+    #: The scenes read one array in different orders, and neither the file nor the user has chosen.
+    scene_in_doubt: bool = False
 
     @property
     def channels(self) -> int:

@@ -1,4 +1,5 @@
 import logging
+import struct
 
 import dask.array
 import imagecodecs
@@ -156,6 +157,27 @@ def test_each_scene_has_its_own_size_and_channel_names(path):
     assert "0: section, 32 x 40; 1: overview, 32 x 41). Scene 1 is used" in unasked.notes[0]
     assert (first.spacing[2], first.channel_names, first.notes) == (1, ("s",), ())
     np.testing.assert_array_equal(first.data[0, 0, 0], PLANE[:, :40])
+
+
+def test_lsm_keeps_its_channel_names(path):
+    names = b"".join(struct.pack("<I", len(n) + 1) + n + b"\0" for n in (b"DAPI", b"GFP", b"Cy5"))
+    colours = struct.pack("<6I", 36 + len(names), 3, 3, 24, 36, 0) + bytes(12) + names
+    info = np.zeros(1, tifffile.TIFF.CZ_LSMINFO)
+    sizes = {"X": 48, "Y": 32, "Z": 1, "Channels": 3, "Time": 1}
+    stated = {f"Dimension{name}": size for name, size in sizes.items()}
+    stated |= {"MagicNumber": 0x400494C, "StructureSize": info.nbytes, "OffsetChannelColors": 2**14}
+    for name, value in (stated | {"VoxelSizeX": 5e-7, "VoxelSizeY": 5e-7}).items():
+        info[name] = value
+    with tifffile.TiffWriter(path) as tiff:
+        tag = (34412, "B", info.nbytes, info.tobytes(), True)
+        tiff.write(
+            STACK[:3], photometric="rgb", planarconfig="separate", extratags=[tag], metadata=None
+        )
+        tiff.write(RGB[:8, :8], subfiletype=1, metadata=None)
+    path.write_bytes(path.read_bytes().ljust(2**14, b"\0") + colours)
+    recording = read_recording(path)
+    np.testing.assert_array_equal(recording.data[0, :, 0], STACK[:3])
+    assert (recording.channel_labels, recording.spacing[2]) == (("DAPI", "GFP", "Cy5"), 0.5)
 
 
 def test_stage_positions_are_scenes_and_wavelengths_are_channels(path):

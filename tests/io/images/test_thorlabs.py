@@ -72,6 +72,56 @@ def test_a_tiff_for_each_plane_and_a_scene_for_each_tile(tmp_path):
         read_recording(tmp_path, 1)
 
 
+def channels(folder, raw, letters, more=""):
+    """As ThorImage writes it: only the channels in use are listed, with a bit for each letter."""
+    listed = "".join(f'<Wavelength name="Chan{letter}"/>' for letter in letters)
+    mask = sum(1 << "ABCD".index(letter) for letter in letters)
+    settings = f'<Wavelengths>{listed}<ChannelEnable Set="{mask}"/></Wavelengths>{more}'
+    return experiment(folder, raw, settings, mask=0)
+
+
+@pytest.mark.parametrize("letters", ["AC", "BD", "CD", "AB"])
+@pytest.mark.parametrize(
+    ("stated", "planned", "blanks"),
+    [("1", 900, False), ("0", 900, True), ("", 4, False), ("", 4, True)],
+)
+def test_the_channels_that_are_on_go_by_their_letters(tmp_path, letters, stated, planned, blanks):
+    four = np.zeros((4, 4, 16, 20), np.uint16)
+    four[:, ["ABCD".index(letter) for letter in letters]] = FRAMES[:, 0]
+    more = f'<Streaming enable="1" frames="{planned}"/>'
+    more += f'<RawData onlyEnabledChannels="{stated}"/>' * bool(stated)
+    recording = read_recording(channels(tmp_path, four if blanks else FRAMES[:, 0], letters, more))
+    np.testing.assert_array_equal(recording.data[:, :, 0], FRAMES[:, 0])
+    assert recording.channel_names == tuple(f"Chan{letter}" for letter in letters)
+
+
+def test_a_bleaching_series_ignores_the_settings_of_other_modes(tmp_path):
+    stale = f'{STACK}<Streaming enable="1" zFastEnable="1" frames="99"/><CaptureMode mode="3"/>'
+    recording = read_recording(channels(tmp_path, FRAMES[:, 0], "AB", stale))
+    np.testing.assert_array_equal(recording.data[:, :, 0], FRAMES[:, 0])
+
+
+def test_a_camera_and_a_three_photon_scan_have_frames_of_their_own(tmp_path):
+    camera = '<Modality primaryDetectorType="0"/><Camera width="40" height="8" widthUM="80"/>'
+    recording = read_recording(channels(tmp_path, FRAMES[:, 0, 0], "A", camera))
+    assert (recording.data.shape, recording.spacing) == ((4, 1, 1, 8, 40), (None, 2, 2))
+    planes = 'pixelSizeUM="1" ThreePhotonEnable="1" NumberOfPlanes="3"'
+    experiment(tmp_path, FRAMES.swapaxes(1, 2).copy(), '<Streaming enable="1"/>', size=planes)
+    np.testing.assert_array_equal(read_recording(tmp_path).data, FRAMES.swapaxes(1, 2))
+
+
+def test_any_plane_opens_its_site_with_the_size_that_only_a_tiff_states(tmp_path):
+    experiment(tmp_path, settings=STACK, size="")
+    for tile, z in np.ndindex(2, 3):
+        stated = {"ome": True, "metadata": {"PhysicalSizeX": 0.293}} if z == 1 else {}
+        name = f"ChanA_001_00{tile + 1}_00{z + 1}_001.tif"
+        tifffile.imwrite(tmp_path / name, FRAMES[tile, z, 0], **stated)
+    for name, tile in (("", 0), ("ChanA_001_001_003_001.tif", 0), ("ChanA_001_002_001_001.tif", 1)):
+        recording = read_recording(read_recording(tmp_path / name).path)
+        np.testing.assert_array_equal(recording.data[0, 0], FRAMES[tile, :, 0])
+        assert recording.spacing == (5, 0.293, 0.293)
+
+
 def test_a_lone_tiff_beside_a_larger_file_is_announced(tmp_path):
     tifffile.imwrite(tmp_path / "snapshot.tif", FRAMES[0, 0, 0])
     FRAMES.tofile(tmp_path / "movie.sbx")

@@ -171,6 +171,50 @@ def test_fields_that_touch_are_one_picture_and_others_are_scenes(tmp_path):
     assert unfit.data.shape == MOVIE.shape and "one below the other" in unfit.notes[0]
 
 
+def roi(name, depths, x, rows=16, discrete=1):
+    field = {"sizeXY": [2, 0.1 * rows], "pixelResolutionXY": [20, rows], "centerXY": [x, 0]}
+    fields = [field] * len(depths)
+    return {"name": name, "zs": depths, "scanfields": fields, "discretePlaneMode": discrete}
+
+
+def mesoscope(path, rois, depths="[195 207 167]", **more):
+    settings = {"SI.hRoiManager.mroiEnable": 1, "SI.objectiveResolution": 10} | more
+    return scanimage(path, PAGES, NEW | settings | {"SI.hStackManager.zs": depths}, rois)
+
+
+def test_each_area_of_a_mesoscope_is_a_scene_with_its_own_depths(tmp_path):
+    rois = [roi("V1", [67, 95, 167, 195], -9), roi("AL", [116, 207], 9)]
+    beams = {"SI.hStackManager.zsAllActuators": "[195 95;207 116;167 67]"}
+    path = mesoscope(tmp_path / "scan.tif", rois, **beams)
+    first, second = (read_recording(path, scene) for scene in (0, 1))
+    np.testing.assert_array_equal(first.data, MOVIE[:, :, ::2])
+    np.testing.assert_array_equal(second.data, MOVIE[:, :, 1:2])
+    assert (first.spacing, second.spacing) == ((28, 1, 1), (None, 1, 1))
+    assert second.scenes[1] == "AL, at 207 and 116 µm, 16 x 20"
+    assert ["2 beams" in note for note in second.notes] == [True]
+
+
+def test_a_frame_holds_only_the_fields_of_its_depth(tmp_path):
+    rois = [roi("upper", [0, 15], -9, 5, discrete=0), roi("all", [0], 9, 8, discrete=0)]
+    path = mesoscope(tmp_path / "scan.tif", rois, "[0 10 20]")
+    np.testing.assert_array_equal(read_recording(path, 0).data, MOVIE[:, :, :2, :5])
+    expected = np.concatenate([MOVIE[:, :, :2, 8:], MOVIE[:, :, 2:, :8]], axis=2)
+    np.testing.assert_array_equal(read_recording(path, 1).data, expected)
+
+
+def test_areas_whose_depths_are_not_listed_are_never_one_volume(tmp_path):
+    rois = [roi(name, [z], 9 * z) for z, name in enumerate("abc")]
+    recording = read_recording(mesoscope(tmp_path / "scan.tif", rois, "[]"), 2)
+    np.testing.assert_array_equal(recording.data, MOVIE[:, :, 2:])
+    assert (len(recording.scenes), recording.notes) == (3, ())
+
+
+def test_a_stack_that_stops_in_its_first_slice_is_a_movie(tmp_path):
+    slow = {"SI.hStackManager.stackMode": "'slow'", "SI.hStackManager.framesPerSlice": 50}
+    recording = read_recording(scanimage(tmp_path / "scan.tif", REPEATED[:8], NEW | slow))
+    np.testing.assert_array_equal(recording.data, MOVIE[:, :, :1])
+
+
 def test_a_recording_that_was_never_closed_keeps_its_frames(tmp_path):
     path = scanimage(tmp_path / "scan.tif", PAGES, NEW)
     with tifffile.TiffFile(path) as tiff:
@@ -256,8 +300,13 @@ def test_bruker_stacks_at_two_sites_take_their_step_from_the_piezo(tmp_path, ver
 
 @pytest.mark.parametrize(
     "change",
-    [position(5, 900, 0), position(5, 0, 60), INDEXED.replace('"2"', '"4"')],
-    ids=["place", "depth", "zoom"],
+    [
+        position(5, 900, 0),
+        position(5, 0, 60),
+        INDEXED.replace('"2"', '"4"'),
+        '<Key key="rotation" value="30"/>',
+    ],
+    ids=["place", "depth", "zoom", "angle"],
 )
 def test_bruker_movies_of_different_fields_are_not_averaged(tmp_path, change):
     movies = [MOVIE[:, :, 0], MOVIE[:, :, 1]]
@@ -272,14 +321,51 @@ def test_a_bruker_stage_that_moves_within_a_sequence(tmp_path):
     np.testing.assert_array_equal(read_recording(tmp_path, 1).data[:, :, 0], movie[1::2])
 
 
+def test_any_bruker_file_opens_its_site_even_without_a_deleted_channel(tmp_path):
+    movies = [MOVIE[:, :, 0], MOVIE[:, :, 1]]
+    bruker(tmp_path, movies, "TSeries", at=lambda sequence, _: position(5, 900 * sequence, 0))
+    (tmp_path / "T.env").write_text("<Environment/>")
+    for name, movie in zip(("T.env", "T_Cycle00001_Ch2_000002.ome.tif"), movies, strict=True):
+        recording = read_recording(read_recording(tmp_path / name).path)
+        np.testing.assert_array_equal(recording.data[:, :, 0], movie)
+    tifffile.imwrite(tmp_path / "mean.tif", MOVIE[0, 0, 0])
+    assert read_recording(tmp_path / "mean.tif").data.shape == (1, 1, 1, 16, 20)
+    for file in tmp_path.glob("*_Ch1_*"):
+        file.unlink()
+    recording = read_recording(tmp_path, 0)
+    np.testing.assert_array_equal(recording.data, MOVIE[:, 1:, :1])
+    assert "no files of Ch1" in recording.notes[0]
+
+
+def test_bruker_s_xml_may_hold_control_characters_and_no_size(tmp_path):
+    state = '<PVStateValue key="objectiveLens" value="16x\x01&#x1F;"/>'
+    bruker(tmp_path, [MOVIE[:, :1, 0]], "TSeries", state)
+    last = tmp_path / "T_Cycle00000_Ch1_000003.ome.tif"
+    tifffile.imwrite(last, MOVIE[3, 0, 0], metadata={"PhysicalSizeX": 1.2})
+    assert read_recording(tmp_path).spacing == (None, 1.2, 1.2)
+
+
+def test_bruker_frames_of_other_places_or_channels_are_not_joined(tmp_path):
+    frames = MOVIE[:, :1, 0]
+    bruker(tmp_path, [frames], "AtlasVolume", at=lambda _, frame: position(5, 500 * frame, 0))
+    assert len(read_recording(tmp_path).scenes) == 4
+    for file in tmp_path.iterdir():
+        file.unlink()
+    bruker(tmp_path, [frames, frames], "TSeries")
+    first, second = (tmp_path / "T.xml").read_text().split("</Sequence>", 1)
+    second = second.replace('channel="1"', 'channel="2"')
+    (tmp_path / "T.xml").write_text(f"{first}</Sequence>{second}")
+    assert read_recording(tmp_path, 1).data.shape == (4, 1, 1, 16, 20)
+
+
 def test_bruker_faults_are_named(tmp_path):
     bruker(tmp_path, [MOVIE[:, :, 0]], "TSeries Timed Element")
     (tmp_path / "T_Cycle00000_Ch2_000003.ome.tif").unlink()
     with pytest.raises(InputError, match=r"lacks T_Cycle00000_Ch2_000003\.ome\.tif.*Ripping"):
         read_recording(tmp_path)
     (tmp_path / "T.xml").write_text((tmp_path / "T.xml").read_text()[:-50])
-    with pytest.raises(InputError, match="cut off"):
-        read_recording(tmp_path)
+    with pytest.raises(InputError, match=r"T\.xml is cut off"):
+        read_recording(tmp_path / "T_Cycle00000_Ch1_000000.ome.tif")
 
 
 def test_damage_is_read_or_refused(tmp_path, fuzz):

@@ -4,7 +4,8 @@ An array with no labels is colour if its last axis is 3 or 4 long: `(64, 64, 3)`
 64)` a stack and `(1, 64, 64)` a plane. A TIFF is colour only if it says so. A fourth value is
 dropped as opacity unless it holds a picture, and any other last axis shorter than 16 holds
 channels. Colour is read as grey if the colours show the same thing, and otherwise as channels. In a
-spectral scan, each wavelength is a channel.
+spectral scan, each wavelength is a channel. Pixels stay as they are stored, as in napari: a tag
+that asks a viewer to turn or mirror the picture is not applied.
 
 Where a file lists the depth of each plane (ScanImage, Bruker, OIR), the z step comes from that
 list, because the step that was typed into the microscope may be an old one. Uneven depths are taken
@@ -30,8 +31,21 @@ WAVELENGTHS = "wavelengths"
 MIN_PLANE_PX = 16
 
 #: An unlabelled axis of up to this length, beside a stack or after y and x, holds channels.
-_MAX_UNLABELLED_CHANNELS = 4
+MAX_UNLABELLED_CHANNELS = 4
 _MEANINGS = {"T": "time", "C": "channel", "Z": "depth"}
+#: What programs call the axes that they name.
+_AXIS_NAMES = {
+    name: letter
+    for letter, names in {
+        "T": "t time times frame frames",
+        "C": "c channel channels",
+        "Z": "z depth plane planes slice slices",
+        "Y": "y height row rows",
+        "X": "x width column columns",
+        "S": "s rgb",
+    }.items()
+    for name in names.split()
+}
 #: Whether a fourth colour is opacity is judged on a central square of this side.
 _ALPHA_SAMPLE_PX = 512
 #: Depths are even if none is further than this share of a step from its place.
@@ -40,13 +54,24 @@ _EVEN_DEPTHS = 0.25
 NAMED = 5
 
 
+def named_axes(names: Iterable[object]) -> str | None:
+    """The letters of `arrange` for axes with these names; None unless they tell y and x.
+
+    If only the other axes are named, the two that are left are y and x.
+    """
+    axes = "".join(_AXIS_NAMES.get(str(name).lower(), "?") for name in names)
+    if len(axes) > 2 and axes.count("?") == 2 and not {"Y", "X"} & set(axes):
+        return axes.replace("?", "Y", 1).replace("?", "X")
+    return axes if {"Y", "X"} <= set(axes) else None
+
+
 def guess_axes(shape: Sequence[int], rgb: bool | None = None) -> str:
     """The axes of an array that has no labels, in the letters of `arrange`."""
     if len(shape) > 2:
         if rgb or (rgb is None and shape[-1] in (3, 4)):
             return "YXS".rjust(len(shape), "?")
         side = min(shape[-3:-1])
-        if shape[-1] <= _MAX_UNLABELLED_CHANNELS < side or shape[-1] < MIN_PLANE_PX <= side:
+        if shape[-1] <= MAX_UNLABELLED_CHANNELS < side or shape[-1] < MIN_PLANE_PX <= side:
             return "YXc".rjust(len(shape), "?")
     return "YX"[: len(shape)].rjust(len(shape), "?")
 
@@ -183,7 +208,7 @@ def _guess_meanings(lengths: dict[int, int], labels: Sequence[str]) -> dict[int,
     if lengths and "C" not in labels:
         shortest = min(lengths, key=lengths.__getitem__)
         beside_stack = len(lengths) > 1 or len(free) < 2
-        if beside_stack and lengths[shortest] <= _MAX_UNLABELLED_CHANNELS:
+        if beside_stack and lengths[shortest] <= MAX_UNLABELLED_CHANNELS:
             guesses[shortest] = "C"
     others = [axis for axis in lengths if axis not in guesses]
     return guesses | dict(zip(reversed(others), reversed(free), strict=False))

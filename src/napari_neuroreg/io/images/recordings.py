@@ -17,24 +17,11 @@ from ...model import InputError, Recording
 from ...model.image import has_named_axes, unwrapped
 from ..arrays.lazy import LazyArray
 from ..failures import reading
-from .axes import UNCALIBRATED, Sizes, arrange, guess_axes
+from .axes import UNCALIBRATED, Sizes, arrange, guess_axes, named_axes
 from .formats import format_of
 
 #: Smaller files are read at once, so that damage shows now and they can then be moved.
 _EAGER_BYTES = 2**24
-#: What the axes of an xarray are usually called.
-_DIMENSIONS = {
-    name: letter
-    for letter, names in {
-        "T": "t time frame",
-        "C": "c channel",
-        "Z": "z depth plane",
-        "Y": "y height row",
-        "X": "x width column",
-        "S": "s rgb",
-    }.items()
-    for name in names.split()
-}
 
 
 def read_recording(path: str | Path, scene: int | None = None) -> Recording:
@@ -69,9 +56,7 @@ def recording_from_array(
     shape = levels[0].shape
     if rgb and not (len(shape) > 2 and shape[-1] in (3, 4)):
         raise InputError(f"{name} has the shape {shape}; a colour image ends in 3 or 4 values.")
-    dims = data.dims if has_named_axes(data) else ()
-    named = [_DIMENSIONS.get(str(dim).lower(), "?") for dim in dims]
-    axes = named if {"Y", "X"} <= set(named) else guess_axes(shape, rgb)
+    axes = named_axes(data.dims if has_named_axes(data) else ()) or guess_axes(shape, rgb)
     return arrange(levels, axes, _sizes(spacing, name), name)
 
 

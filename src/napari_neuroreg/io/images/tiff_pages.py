@@ -41,13 +41,16 @@ class Page(NamedTuple):
 
 
 @contextmanager
-def open_tiff(path: Path) -> Iterator[Any]:
-    """An open `TiffFile` whose first page is whole. Any failure is an `InputError`."""
+def open_tiff(path: Path, omexml: str | None = None) -> Iterator[Any]:
+    """An open `TiffFile` whose first page is whole. Any failure is an `InputError`.
+
+    `omexml` is a header from another file, which stands in for its own.
+    """
     tifffile.logger().addFilter(_is_foreign)
     token = _ours.set(True)
     try:
         # tifffile extrapolates the pages of a ScanImage file, which hides a cut and drops some.
-        with reading(path), tifffile.TiffFile(path, is_scanimage=False) as tiff:
+        with reading(path), tifffile.TiffFile(path, omexml=omexml, is_scanimage=False) as tiff:
             if not tiff.pages:
                 raise damaged(path, "it has no pages")
             # tifffile leaves out a tag whose value lies beyond the file, and carries on.

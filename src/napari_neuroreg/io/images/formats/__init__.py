@@ -18,6 +18,7 @@ from .lif import is_lif, read_lif
 from .matlab import read_matlab
 from .nd2 import is_nd2, read_nd2
 from .oir import read_oir
+from .ome_sets import is_companion
 from .ome_zarr import is_zarr, is_zipped_zarr, read_zarr
 from .pictures import read_jpeg, read_png
 from .terafly import is_terafly, read_terafly
@@ -58,6 +59,7 @@ FORMATS = (
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
         read_tiff,
     ),
+    Format("OME-TIFF's companion", (".ome",), is_companion, read_tiff),
     Format("CZI", (".czi",), (b"ZISRAWFILE",), read_czi),
     Format("LIF", (".lif", ".lof"), is_lif, read_lif),
     Format("ND2", (".nd2",), is_nd2, read_nd2),

@@ -12,12 +12,10 @@ size.
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ....model import InputError, Recording
-from ...units import to_um
-from ..axes import MIN_PLANE_PX, UNCALIBRATED, arrange, guess_axes
+from ..axes import MIN_PLANE_PX, arrange
 from ..hdf5_arrays import is_numeric, lazy_dataset, open_hdf5, text_of
+from ..plain_arrays import PlainArray, read_plain_arrays
 from ..scenes import read_scene
 from ..summaries import (
     caiman_image,
@@ -67,20 +65,11 @@ def _read_nwb(file: Any, path: Path, scene: int | None) -> Recording:
 
 def _read_arrays(file: Any, path: Path, scene: int | None) -> Recording:
     """Each array that is large enough to be an image is a scene; by default the largest."""
-    arrays: list[Any] = []
+    arrays = []
 
-    def note(_: str, node: Any) -> None:
+    def note(name: str, node: Any) -> None:
         if is_numeric(node) and sum(n >= MIN_PLANE_PX for n in node.shape) >= 2:
-            arrays.append(node)
-
-    def read(index: int) -> Recording:
-        array = arrays[index]
-        # Fiji's and ilastik's name for the (z, y, x) size.
-        stated = np.ravel(array.attrs.get("element_size_um", ())).tolist()
-        z, y, x = [*UNCALIBRATED, *(to_um(size, "um") for size in stated)][-3:]
-        return arrange([lazy_dataset(path, array)], guess_axes(array.shape), (z, y, x), path)
+            arrays.append(PlainArray(name, lazy_dataset(path, node), node.attrs))
 
     file.visititems(note)
-    labels = [f"{one.name.lstrip('/')}, {' x '.join(map(str, one.shape))}" for one in arrays]
-    largest = max(range(len(arrays)), key=lambda index: arrays[index].size, default=0)
-    return read_scene(path, labels, scene, read, largest)
+    return read_plain_arrays(path, arrays, scene)

@@ -1,6 +1,7 @@
 """Imaris .ims: HDF5 with an array for each resolution, time point and channel.
 
-The pixel size comes from the extents. Each image is a scene.
+The pixel size comes from the extents. Imaris writes 1 µm along every axis when it is not told the
+size, so that counts as unknown. Each image is a scene.
 """
 
 import re
@@ -47,7 +48,14 @@ def _read(file: Any, path: Path, number: str) -> Recording:
     names = ["" if one is None else text_of(one, "Name") for one in channels]
     names = [name.replace("(name not specified)", "") for name in names]
     spacing = _spacing(info.get("Image"), levels[0].shape[2:])
-    return arrange(levels, "TCZYX", spacing, path, (), names)
+    notes = []
+    if spacing == (1, 1, 1):
+        spacing = UNCALIBRATED
+        notes.append(
+            f"{path.name} states voxels of 1 µm, as an uncalibrated Imaris file does, so their "
+            "size was taken as unknown."
+        )
+    return arrange(levels, "TCZYX", spacing, path, notes, names)
 
 
 def _count(group: Any, prefix: str) -> int:
@@ -59,7 +67,11 @@ def _level(file: Any, path: Path, name: str) -> LazyArray:
     data = channel["Data"]
     # The arrays are padded to whole chunks.
     stored = zip("ZYX", data.shape, strict=True)
-    size = [int(text_of(channel, f"ImageSize{axis}") or length) for axis, length in stored]
+    image = file.get(name.replace("DataSet", "DataSetInfo").replace("ResolutionLevel 0", "Image"))
+    size = [
+        int(text_of(channel, f"ImageSize{axis}") or (image and text_of(image, axis)) or length)
+        for axis, length in stored
+    ]
     if np.any(np.greater(size, data.shape)):
         raise damaged(path, "its header describes more pixels than it holds")
     shape = (_count(file[name], "TimePoint"), _count(channel.parent, "Channel"), *size)

@@ -1,10 +1,12 @@
 """Olympus and Evident OIR, through oirfile: each plane is a few blocks of whole rows.
 
 The pixel size comes from the pixel length and the planes' positions. The numbered files that
-continue a recording are read too. Tiles are not joined, and a POIR must be unzipped first.
+continue a recording are read too, and any of them opens it. Tiles are not joined, and a POIR must
+be unzipped first.
 """
 
 import itertools
+import re
 import sys
 from functools import partial
 from pathlib import Path
@@ -23,11 +25,13 @@ from ..axes import WAVELENGTHS, arrange, z_step
 _Blocks: TypeAlias = list[tuple[Path, int, int]]
 #: Where the header states the length of the file.
 _SIZE_FIELD = slice(32, 40)
+#: `name.oir` goes on in `name_00001`, `name_00002` and so on, which have no suffix.
+_CONTINUATION = re.compile(r"(.+)_\d{5}")
 
 
 def read_oir(path: Path) -> Recording:
     """The image, lazily, with the numbered files that continue a large one."""
-    kind = "an Olympus OIR file"
+    path, kind = _first_file(path), "an Olympus OIR file"
     if sys.version_info < (3, 12):
         kind += ", which needs Python 3.12 or later"
     module = library("oirfile", path, kind)
@@ -71,6 +75,11 @@ def read_oir(path: Path) -> Recording:
     spacing = step, to_um(scales.get("Y"), "um"), to_um(scales.get("X"), "um")
     axes = ["T", "S" if "S" in sizes else "C", WAVELENGTHS, "Z", "Y", "X"]
     return arrange([data], axes, spacing, path, notes, map(named.get, channels))
+
+
+def _first_file(path: Path) -> Path:
+    named = _CONTINUATION.fullmatch(path.name)
+    return first if named and (first := path.with_name(f"{named[1]}.oir")).is_file() else path
 
 
 def _read_box(planes: list[_Blocks], shape: tuple[int, ...], dtype: np.dtype, box: Box) -> Array:

@@ -1,13 +1,16 @@
 """OME-Zarr up to 0.6, and bare Zarr arrays, in a local folder or a zip file (.ozx).
 
 The pixel size is the `scale`, and pyramids are used. Rotations and shears are ignored, with a
-warning. Each image of a converted file, or each field of a plate, is a scene. A store with a pickle
-codec is refused, since it could run code.
+warning. Each image of a converted file, or each field of a plate, is a scene. The folder of one
+level has the axes and the pixel size that its image states. A store with a pickle codec is refused,
+since it could run code.
 """
 
+import itertools
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -19,7 +22,8 @@ from ...arrays.chunks import check_chunks
 from ...arrays.lazy import Box, LazyArray
 from ...failures import reading
 from ...units import to_um
-from ..axes import UNCALIBRATED, arrange, guess_axes
+from ..axes import arrange
+from ..plain_arrays import PlainArray, read_plain_arrays
 from ..scenes import read_scene
 from .marks import first_bytes
 from .tiff_series import natural_order
@@ -51,7 +55,7 @@ def read_zarr(path: Path, scene: int | None) -> Recording:
     root = "" if path.is_dir() else min(_zip_roots(path), key=len, default="")
     with _opened(path, root) as node:
         if hasattr(node, "shape"):
-            return arrange([_lazy(node, path)], guess_axes(node.shape), UNCALIBRATED, path)
+            return _read_level(path) or _read_bare(path, node, scene)
         images = list(_images(node, _MAX_NESTING))
         if not images:
             raise InputError(
@@ -63,6 +67,25 @@ def read_zarr(path: Path, scene: int | None) -> Recording:
             for group, image in images
         ]
         return read_scene(path, labels, scene, lambda index: _read(path, *images[index]))
+
+
+def _read_bare(path: Path, array: Any, scene: int | None) -> Recording:
+    names = {"dims": getattr(array.metadata, "dimension_names", None) or ()}
+    bare = PlainArray("", _lazy(array, path), names | dict(array.attrs))
+    return read_plain_arrays(path, [bare], scene)
+
+
+def _read_level(path: Path) -> Recording | None:
+    """An array that an OME image in a folder above it lists as a level, with the coarser levels."""
+    folder = path.absolute()
+    for above in itertools.takewhile(is_zarr, folder.parents):
+        with _opened(above, "") as group:
+            for image in _ome(group).get("multiscales", ()):
+                levels = [above / dataset["path"] for dataset in image["datasets"]]
+                if folder in levels:
+                    own = image | {"datasets": image["datasets"][levels.index(folder) :]}
+                    return replace(_read(above, group, own), path=path)
+    return None
 
 
 def _zip_roots(path: Path) -> list[str]:

@@ -6,12 +6,13 @@ series ignores flyback frames and repeated volumes, so the order is worked out h
 Any file of a recording opens all of it. The pixel size comes from the field of view, so it is only
 as good as the rig's `objectiveResolution`; versions 3 and 4 state none.
 
-The fields of a multi-ROI scan that touch are put side by side, and a field that touches no other is
-a scene. If the fields change with depth, they stay one below the other, with a warning.
+A multi-ROI scan has a scene for each area that it visits, with the depths at which it was scanned.
+Fields that touch are put side by side. On a mesoscope with two beams, each beam is a channel. If
+the header does not account for the lines of a frame, the fields stay one below the other, with a
+warning; and if they may then differ from slice to slice, each slice is a scene.
 """
 
 import itertools
-import json
 import math
 import re
 from pathlib import Path
@@ -22,17 +23,19 @@ import numpy as np
 from ....model import InputError, Recording
 from ...failures import damaged
 from ...units import to_um
-from ..axes import arrange, z_step
-from ..scenes import mosaic, read_scene, scene_label, tile_groups
+from ..axes import arrange, listed, z_step
+from ..scenes import read_scene, scene_label
 from ..tiff_pages import all_pages, open_tiff, paged_array
+from .scanimage_rois import Area, scanned_areas
 
 #: Each setting's text, by its name without the prefix that changes between versions.
 Header: TypeAlias = dict[str, str]
 
 _SETTING = re.compile(r"^(?:state\.acq|scanimage\.SI\d?|SI)\.([\w.]+) *= *(.*)$", re.MULTILINE)
 _VALUE = re.compile(r"-?(?:\d+\.?\d*(?:e[+-]?\d+)?|Inf)|true|false")
-#: name_<acquisition>_<part>.tif
+#: name_<acquisition>_<part>.tif. Versions 3 and 4 have no underscore before the acquisition.
 _PART = re.compile(r"(.*_\d{3,5}_)(\d{3,5})(\.tiff?)", re.IGNORECASE)
+_OLD_PART = re.compile(r"(.*\d{3}_)(\d{3,5})(\.tiff?)", re.IGNORECASE)
 
 
 class _Layout(NamedTuple):
@@ -40,17 +43,6 @@ class _Layout(NamedTuple):
     repeats: int = 1
     slices: int = 1
     flyback: int = 0
-
-
-class _Field(NamedTuple):
-    """A rectangle of a multi-ROI scan. Each pair is (y, x)."""
-
-    pixels: tuple[int, int]
-    #: In degrees of scan angle.
-    size: tuple[float, float]
-    centre: tuple[float, float]
-    #: It is not turned, and is scanned at every depth.
-    plain: bool
 
 
 def scanimage_header(tiff: Any) -> Header:
@@ -69,12 +61,13 @@ def read_scanimage(path: Path, header: Header, scene: int | None) -> Recording:
         with open_tiff(part) as tiff:
             pages += all_pages(tiff, unfinished=True)
             like = tiff.pages.first
-            fields = _scan_fields(like) if _value(header, "hRoiManager.mroiEnable") else None
+            rois = like.tags.valueof("Artist")
     if len(parts) > 1:
         notes.append(f"{parts[0].name} to {parts[-1].name} were joined as one recording.")
     channels, repeats, slices, flyback = _layout(header, path)
     frames = len(pages) // channels
     # A stack that was stopped during its first pass has fewer slices than planned.
+    repeats = max(min(repeats, frames), 1)
     slices = min(slices, frames // repeats)
     if slices < 1:
         raise damaged(path, f"it has {len(pages)} pages, which is less than one whole frame")
@@ -86,30 +79,46 @@ def read_scanimage(path: Path, header: Header, scene: int | None) -> Recording:
     order = (volume * cycle + z * repeats + repeat) * channels + channel
     leading = (volumes * repeats, channels, slices)
     data = paged_array([pages[i] for i in order.ravel().tolist()], leading, like)
-    step = _z_step(header, slices, path.name, notes)
-    scenes = _scenes(data[:, :, :, 0, 0, :, :, 0], header, fields, path.name, notes)
-    labels = [
-        scene_label(name, dict(zip("YX", one.shape[3:], strict=True))) for name, one, _ in scenes
-    ]
+    data = data[:, :, :, 0, 0, :, :, 0]
+    areas = _areas(data, header, rois, path.name, notes)
+    beams = _beam_depths(header, channels)
 
     def read(index: int) -> Recording:
-        _, pixels, (y, x) = scenes[index]
-        return arrange([pixels], "TCZYX", (step, y, x), path, notes, _channel_names(header))
+        area, own = areas[index], list(notes)
+        if beams:
+            own.append(
+                f"{path.name} was scanned with {channels} beams, so its channels may show "
+                "different depths. Choose one with --moving-channel or --fixed-channel."
+            )
+        step = _z_step(header, area.slices, slices, path.name, own)
+        sizes = step, *area.pixel_um
+        return arrange([area.data], "TCZYX", sizes, path, own, _channel_names(header))
 
-    return read_scene(path, labels, scene, read)
+    return read_scene(path, [_label(area, slices, beams, header) for area in areas], scene, read)
+
+
+def _label(area: Area, slices: int, beams: list[list[float]], header: Header) -> str:
+    """An area that is not scanned at every depth is labelled with its own."""
+    name, sizes = area.name, dict(zip("YX", area.data.shape[3:], strict=True))
+    rows = beams if len(beams) >= slices else [[depth] for depth in _depths(header)]
+    if len(area.slices) < slices <= len(rows):
+        depths = [" and ".join(f"{depth:g}" for depth in rows[index]) for index in area.slices]
+        name += f", at {listed(depths)} µm"
+    return scene_label(name, sizes)
 
 
 def recording_parts(path: Path, header: Header) -> list[Path]:
     """The files of the acquisition that `path` belongs to, in order."""
     per_file = _value(header, "hScan2D.logFramesPerFile", "loggingFramesPerFile", "framesPerFile")
-    named = _PART.fullmatch(path.name)
+    pattern = _OLD_PART if per_file else _PART
+    named = pattern.fullmatch(path.name)
     if named is None or per_file == math.inf:
         return [path]
     stem, counter, suffix = named.groups()
     parts = {
         int(found[2]): sibling
         for sibling in path.parent.iterdir()
-        if (found := _PART.fullmatch(sibling.name)) and (found[1], found[3]) == (stem, suffix)
+        if (found := pattern.fullmatch(sibling.name)) and (found[1], found[3]) == (stem, suffix)
     }
     # Without its first files, there is no telling which slice a recording starts with.
     first = min(1, *parts) if _layout(header, path).slices > 1 else min(parts)
@@ -136,9 +145,8 @@ def _layout(header: Header, path: Path) -> _Layout:
     saved = _values(header, "hChannels.channelSave", "channelsSave")
     channels = len(saved) or max(int(_value(header, "numberOfChannelsSave")), 1)
     stack = "hStackManager."
-    slices = _value(
-        header, f"{stack}actualNumSlices", f"{stack}numSlices", "stackNumSlices", "numberOfZSlices"
-    )
+    counts = (f"{stack}{name}" for name in ("actualNumSlices", "slicesPerAcq", "numSlices"))
+    slices = _value(header, *counts, "stackNumSlices", "numberOfZSlices")
     if f"{stack}actualNumSlices" not in header and _has_chosen_depths(header):
         slices = len(_depths(header)) or slices
     if slices <= 1 or not _value(header, f"{stack}enable", default=1):
@@ -180,7 +188,17 @@ def _depths(header: Header) -> list[float]:
     return [float(depth) for depth, _ in itertools.groupby(depths)]
 
 
-def _z_step(header: Header, slices: int, name: str, notes: list[str]) -> float | None:
+def _beam_depths(header: Header, channels: int) -> list[list[float]]:
+    """Each slice's depth for each beam, if there is a beam for each channel; else nothing."""
+    text = header.get("hStackManager.zsAllActuators", "")
+    rows = [list(map(float, _VALUE.findall(row))) for row in text.split(";")]
+    return rows if all(len(set(row)) == len(row) == channels > 1 for row in rows) else []
+
+
+def _z_step(
+    header: Header, own: list[int], slices: int, name: str, notes: list[str]
+) -> float | None:
+    """The µm between the planes of an area, which has these `own` ones of all the `slices`."""
     fields = ("hStackManager.actualStackZStepSize", "hStackManager.stackZStepSize")
     stated = to_um(abs(_value(header, *fields, "stackZStepSize", "zStepSize")), "um")
     depths = _depths(header)
@@ -191,7 +209,7 @@ def _z_step(header: Header, slices: int, name: str, notes: list[str]) -> float |
             f"{name} has {slices} slices but lists {len(depths)} depths; check its z step."
         )
         return stated
-    return z_step(depths[:slices], name, notes)
+    return z_step([depths[index] for index in own], name, notes)
 
 
 def _channel_names(header: Header) -> list[str]:
@@ -200,69 +218,18 @@ def _channel_names(header: Header) -> list[str]:
     return [names[int(n) - 1] if 1 <= n <= len(names) else f"Channel {n:g}" for n in saved]
 
 
-def _scan_fields(page: Any) -> list[_Field]:
-    """The fields of a multi-ROI scan; none if their description cannot be read."""
-
-    def each(value: Any) -> list[Any]:
-        return value if isinstance(value, list) else [value]
-
-    try:
-        rois = json.loads(page.tags.valueof("Artist"))["RoiGroups"]["imagingRoiGroup"]["rois"]
-        fields = []
-        for roi in (roi for roi in each(rois) if roi.get("enable", 1)):
-            field, *others = each(roi["scanfields"])
-            (columns, rows), (width, height) = field["pixelResolutionXY"], field["sizeXY"]
-            x, y = field.get("centerXY", (0, 0))
-            plain = not (others or field.get("rotationDegrees") or roi.get("discretePlaneMode"))
-            fields.append(_Field((int(rows), int(columns)), (height, width), (y, x), plain))
-    except (TypeError, LookupError, ValueError):
-        return []
-    return fields if all(min(*one.pixels, *one.size) > 0 for one in fields) else []
-
-
-def _scenes(
-    data: Any, header: Header, fields: list[_Field] | None, name: str, notes: list[str]
-) -> list[tuple[str, Any, list[float | None]]]:
-    """The name, the pixels and the (y, x) pixel size of each separate part of the frames."""
-    height, width = data.shape[3:]
-    if fields is None:
-        corners = _values(header, "hRoiManager.imagingFovUm")
-        if len(corners) != 8:
-            return [("", data, [None, None])]
+def _areas(data: Any, header: Header, rois: str | None, name: str, notes: list[str]) -> list[Area]:
+    """The separate places that (t, c, slices, y, x) shows. `rois` is their description in JSON."""
+    slices, height, width = data.shape[2:]
+    if _value(header, "hRoiManager.mroiEnable"):
+        depths = _depths(header)[:slices]
+        flight = _value(header, "hScan2D.flytoTimePerScanfield")
+        gap = round(flight / _value(header, "hRoiManager.linePeriod", default=math.inf))
+        um_per_degree = _value(header, "objectiveResolution")
+        return scanned_areas(data, rois, depths, gap, um_per_degree, name, notes)
+    sizes: tuple[float | None, float | None] = None, None
+    if len(corners := _values(header, "hRoiManager.imagingFovUm")) == 8:
         # The corners go round the field, which may be turned: the first side is a scan line.
         sides = math.dist(corners[2:4], corners[4:6]), math.dist(corners[0:2], corners[2:4])
-        return [("", data, [to_um(sides[0] / height, "um"), to_um(sides[1] / width, "um")])]
-    shapes = np.array([one.pixels for one in fields]).reshape(-1, 2)
-    steps = np.array([one.size for one in fields]).reshape(-1, 2) / shapes
-    sizes = [
-        [to_um(step * _value(header, "objectiveResolution"), "um") for step in yx] for yx in steps
-    ]
-    alike = bool(fields) and np.allclose(steps, steps[0], rtol=0.01)
-    if len(fields) == 1:
-        return [("", data, sizes[0])]
-    # The fields are stored one below the other, with the lines of the flight between them.
-    gap, rest = divmod(height - shapes[:, 0].sum(), max(len(fields) - 1, 1))
-    if not fields or gap < 0 or rest or (data.shape[2] > 1 and not all(f.plain for f in fields)):
-        notes.append(
-            f"{name} is a multi-ROI scan; its fields lie one below the other, not as in the "
-            "brain. Crop one, or stitch them."
-        )
-        return [("", data, sizes[0] if alike else [None, None])]
-    tops = np.cumsum([0, *(shapes[:-1, 0] + gap)]).tolist()
-    tiles = [
-        data[..., top : top + h, :w] for top, (h, w) in zip(tops, shapes.tolist(), strict=True)
-    ]
-    places = np.array([one.centre for one in fields]) / steps[0] - shapes / 2
-    groups = [[index] for index in range(len(fields))]
-    if alike and all(one.plain for one in fields):
-        groups = tile_groups(places, shapes)
-    if len(groups) < len(fields):
-        notes.append(f"The fields of {name} that touch were put side by side, as in the brain.")
-    return [
-        (
-            f"ROI {' + '.join(str(index + 1) for index in group)}",
-            mosaic([tiles[index] for index in group], places[group]),
-            sizes[group[0]],
-        )
-        for group in groups
-    ]
+        sizes = to_um(sides[0] / height, "um"), to_um(sides[1] / width, "um")
+    return [Area("", data, list(range(slices)), sizes)]

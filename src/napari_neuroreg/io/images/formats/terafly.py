@@ -4,9 +4,9 @@ It holds blocks as `Y/Y_X/Y_X_Z.tif`, or whole sections, or a folder `CH_n` of e
 channel. The numbers in the names are positions in 0.1 µm, rounded. They give the order of the
 blocks; the blocks' own sizes give their places.
 
-Give one such folder, or the folder that holds them all. No block may be missing. The pixel size
-comes from `mdata.bin`. TeraFly's converters write 1 µm when they are not told the size, and so 2, 4
-or 8 µm for the lower resolutions; those values count as unknown.
+Give one such folder, any block of it, or the folder that holds them all. No block may be missing.
+The pixel size comes from `mdata.bin`. TeraFly's converters write 1 µm when they are not told the
+size, and so 2, 4 or 8 µm for the lower resolutions; those values count as unknown.
 """
 
 import itertools
@@ -35,12 +35,12 @@ _MDATA = struct.Struct("<f12x12x3f")
 
 
 def is_terafly(path: Path) -> bool:
-    return path.is_dir() and bool(_levels(path))
+    return bool(_levels(_folder_of(path)))
 
 
-def read_terafly(folder: Path) -> Recording:
-    """The volume with its pyramid, lazily; or one resolution, if that is the folder given."""
-    levels = _levels(folder)
+def read_terafly(path: Path) -> Recording:
+    """The volume with its pyramid, lazily; or one resolution, if that or its file is given."""
+    levels = _levels(folder := _folder_of(path))
     data = [
         stacked([_volume(channel, _stated_shape(level)) for channel in _channels(level)])
         for level in levels
@@ -55,6 +55,14 @@ def read_terafly(folder: Path) -> Recording:
             )
         spacing = UNCALIBRATED
     return arrange(data, "CZYXC", spacing, folder, notes)
+
+
+def _folder_of(path: Path) -> Path:
+    """For a block or an index file, the folder of its resolution; else `path`."""
+    if path.is_file() and (path.name == "mdata.bin" or _OFFSET.fullmatch(path.name)):
+        above = path.absolute().parents[:4]
+        return next((folder for folder in above if _LEVEL.fullmatch(folder.name)), path)
+    return path
 
 
 def _levels(folder: Path) -> list[Path]:

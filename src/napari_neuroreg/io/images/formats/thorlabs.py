@@ -1,15 +1,18 @@
 """Thorlabs ThorImage: `Experiment.xml` beside a raw file, or beside a TIFF for each plane.
 
-The XML keeps the settings of modes that were not used, so the files decide how many frames there
-are. A raw file is 16-bit, and runs, fastest first: channel, plane, flyback frames, time.
+The XML keeps the settings of modes that were not used, so its capture mode says which count, and
+the files decide how many frames there are. A raw file is 16-bit, and runs, fastest first: channel,
+plane, flyback frames, time. It holds the enabled channels, or all four with the others blank.
 
-Give the folder, its XML or its raw file. The pixel size comes from the XML, and the preview is not
-used. Each raw file, well or tile is a scene; tiles are not joined.
+Give the folder, its XML, its raw file or any of its TIFF files. The pixel size comes from the XML,
+or else from the TIFF files. The preview is not used as the recording. Each raw file, well or tile
+is a scene; tiles are not joined.
 """
 
 import itertools
 import re
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,30 +21,40 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ....model import InputError, Recording
+from ...arrays.lazy import stacked
 from ...arrays.raw import packed_strides, raw_array
-from ...failures import damaged
+from ...failures import damaged, reading
 from ...limits import MAX_METADATA_BYTES, check_limit
 from ...units import to_um
 from ..axes import Sizes, arrange
 from ..scenes import read_scene
 from ..tiff_pages import Page, open_tiff, paged_array
 from .marks import first_bytes
-from .tiff import read_tiff
+from .tiff import completed_spacing, read_tiff
 from .tiff_series import read_sections, tiffs_in
 
 _XML = "Experiment.xml"
 _RAW = re.compile(r"Image_[\d_]+\.raw", re.IGNORECASE)
 #: The channel, the well and the tile, the plane, the time point.
 _PLANE = re.compile(r"(Chan[A-Z])_(\d+_\d+)_(\d+)_(\d+)\.tiff?", re.IGNORECASE)
+#: Newer versions save a whole recording as one OME-TIFF.
+_WHOLE = re.compile(r"Image(_scan_\d+_region_\d+_\d+)?\.tiff?", re.IGNORECASE)
 _PREVIEW = re.compile(r"(Chan[A-Z]_)?Preview\.tiff?", re.IGNORECASE)
 _PIXEL = np.dtype("<u2")
+#: `ChannelEnable` has a bit for each of these, whichever of them the XML lists.
+_CHANNELS = ["ChanA", "ChanB", "ChanC", "ChanD"]
+#: ThorImage's capture modes. The others take one plane, again and again.
+_Z_AND_T, _STREAMING = 0, 1
 
 
 def is_thorlabs(path: Path) -> bool:
-    """Whether this is an experiment's folder, or its XML, raw file or preview."""
-    belongs = path.name == _XML or _RAW.fullmatch(path.name) or _PREVIEW.fullmatch(path.name)
-    xml = (path.parent if belongs else path) / _XML
+    """Whether this is an experiment's folder, or one of its files."""
+    xml = (path.parent if _belongs(path) or _PREVIEW.fullmatch(path.name) else path) / _XML
     return b"<ThorImageExperiment" in first_bytes(xml)
+
+
+def _belongs(file: Path) -> bool:
+    return file.name == _XML or any(kind.fullmatch(file.name) for kind in (_RAW, _PLANE, _WHOLE))
 
 
 def read_thorlabs(path: Path, scene: int | None) -> Recording:
@@ -49,13 +62,29 @@ def read_thorlabs(path: Path, scene: int | None) -> Recording:
     folder = path if path.is_dir() else path.parent
     xml = folder / _XML
     check_limit(xml, xml.stat().st_size, MAX_METADATA_BYTES, "bytes", "Export it as OME-TIFF.")
-    root = ElementTree.parse(xml).getroot()
+    with reading(xml):
+        root = ElementTree.parse(xml).getroot()
     if _PREVIEW.fullmatch(path.name):
         preview = read_tiff(path, scene)
         note = f"{path.name} is only ThorImage's preview. For the recording, give its folder."
         return replace(preview, notes=(*preview.notes, note))
+    recording = _read_pixels(path, folder, root, scene)
+    shape = recording.data.shape
+    z, y, x = recording.spacing
+    if not (y and x) and shape[3:] == _frame_shape(root):
+        y, x = _spacing(root)[1:]
+    if not (y and x) or (shape[2] > 1 and not z):
+        z, y, x = completed_spacing((z, y, x), tiffs_in(folder), shape[3:])
+    return replace(recording, spacing=(z, y, x))
+
+
+def _read_pixels(path: Path, folder: Path, root: Any, scene: int | None) -> Recording:
+    if _WHOLE.fullmatch(path.name):
+        return read_tiff(path, scene)
     raws = [f for f in sorted(folder.iterdir()) if _RAW.fullmatch(f.name)]
-    if raws := [path] if path in raws else raws:
+    if path in raws and len(raws) > 1:
+        return replace(_read_raw(path, root), path=path)
+    if raws:
         return read_scene(folder, [f.name for f in raws], scene, lambda i: _read_raw(raws[i], root))
     tiffs = [file for file in tiffs_in(folder) if not _PREVIEW.fullmatch(file.name)]
     if not tiffs:
@@ -69,9 +98,11 @@ def read_thorlabs(path: Path, scene: int | None) -> Recording:
             sites[named[2]][int(named[4]), int(named[3]), named[1]] = file
     if not sites:
         return read_tiff(tiffs[0], scene) if len(tiffs) == 1 else read_sections(folder, scene)
-    files = list(sites.values())
-    labels = [f"site {site}" for site in sites]
-    return read_scene(folder, labels, scene, lambda i: _read_planes(folder, files[i], root))
+    files, labels = list(sites.values()), [f"site {site}" for site in sites]
+    given = list(sites).index(named[2]) if (named := _PLANE.fullmatch(path.name)) else 0
+    found = read_scene(folder, labels, scene, lambda i: _read_planes(folder, files[i], root), given)
+    # The path must lead to the same scene again.
+    return replace(found, path=path) if given else found
 
 
 def _number(root: Any, tag: str, name: str, default: float = 0.0) -> float:
@@ -80,55 +111,99 @@ def _number(root: Any, tag: str, name: str, default: float = 0.0) -> float:
     return default if element is None else float(element.get(name).replace(",", "."))
 
 
+def _is_camera(root: Any) -> bool:
+    return _number(root, "Modality", "primaryDetectorType", 1) == 0
+
+
+def _frame_shape(root: Any) -> tuple[int, int]:
+    if _is_camera(root):
+        return int(_number(root, "Camera", "height")), int(_number(root, "Camera", "width"))
+    return int(_number(root, "LSM", "pixelY")), int(_number(root, "LSM", "pixelX"))
+
+
 def _spacing(root: Any) -> Sizes:
     """Newer versions keep something else in `pixelSizeUM`, so it comes last."""
+    detector = "Camera" if _is_camera(root) else "LSM"
     y, x = (
         to_um(
-            _number(root, "LSM", f"pixel{side}UM")
-            or _number(root, "LSM", f"{side.lower()}UM") / _number(root, "LSM", f"pixel{axis}", 1),
+            _number(root, detector, f"pixel{side}UM")
+            or _number(root, detector, f"{side.lower()}UM") / max(pixels, 1),
             "um",
         )
-        for side, axis in (("Height", "Y"), ("Width", "X"))
+        for side, pixels in zip(("Height", "Width"), _frame_shape(root), strict=True)
     )
-    x = x or to_um(_number(root, "LSM", "pixelSizeUM"), "um")
-    return to_um(abs(_number(root, "ZStage", "stepSizeUM")), "um"), y or x, x
+    # A camera's is the size on its chip.
+    x = x or (None if _is_camera(root) else to_um(_number(root, "LSM", "pixelSizeUM"), "um"))
+    # A remote focus steps through numbered planes, and the stage stands still.
+    remote = _number(root, "RemoteFocus", "IsRemoteFocus")
+    return None if remote else to_um(abs(_number(root, "ZStage", "stepSizeUM")), "um"), y or x, x
+
+
+def _frame_counts(root: Any) -> tuple[int, int, int]:
+    """The planes of a volume, those with its flyback frames, and the planned frames in all."""
+    steps = max(int(_number(root, "ZStage", "steps", 1)), 1)
+    mode = _number(root, "CaptureMode", "mode") or _number(root, "Streaming", "enable")
+    if mode == _Z_AND_T:
+        depths = steps if _number(root, "ZStage", "enable", 1) else 1
+        return depths, depths, depths * int(_number(root, "Timelapse", "timepoints"))
+    if mode != _STREAMING:
+        counts = ("preBleachFrames", "postBleachFrames1", "postBleachFrames2")
+        return 1, 1, int(sum(_number(root, "Photobleaching", name) for name in counts))
+    planned = int(_number(root, "Streaming", "frames"))
+    if not _number(root, "Streaming", "zFastEnable"):
+        return 1, 1, planned
+    return steps, steps + int(_number(root, "Streaming", "flybackFrames")), planned
+
+
+def _stored_channels(root: Any, per_frame: Collection[float]) -> tuple[list[str], list[str]]:
+    """The channels of a raw file, and those of them that are not blank.
+
+    `per_frame` is how many channels there would be if the file held all the planned frames.
+    """
+    listed = [one.get("name", "") for one in root.iter("Wavelength")] or [""]
+    mask = int(_number(root, "ChannelEnable", "Set", -1))
+    slots = _CHANNELS if mask > 0 and set(listed) <= set(_CHANNELS) else listed
+    enabled = [name for bit, name in enumerate(slots) if mask >> bit & 1] or listed
+    only_enabled = _number(root, "RawData", "onlyEnabledChannels", -1)
+    # Old versions do not say which they saved, but the length of a whole file does.
+    layouts = {1: [enabled], 0: [slots, enabled] if len(enabled) > 1 else [enabled, slots]}.get(
+        int(only_enabled), [enabled, listed, slots]
+    )
+    stored = next((names for names in layouts if len(names) in per_frame), layouts[0])
+    return stored, stored if stored == listed else enabled
 
 
 def _read_raw(path: Path, root: Any) -> Recording:
-    height, width = (int(_number(root, "LSM", f"pixel{axis}")) for axis in "YX")
+    height, width = _frame_shape(root)
     if min(height, width) < 1:
         raise damaged(path.with_name(_XML), "it does not give the size of a frame")
-    stored, spare = divmod(path.stat().st_size, height * width * _PIXEL.itemsize)
-    steps = max(int(_number(root, "ZStage", "steps", 1)), 1)
-    fast = _number(root, "Streaming", "zFastEnable")
-    if _number(root, "Streaming", "enable"):
-        depths = steps if fast else 1
-        cycle = depths + (int(_number(root, "Streaming", "flybackFrames")) if fast else 0)
-        planned = int(_number(root, "Streaming", "frames"))
-    else:
-        depths = cycle = steps if _number(root, "ZStage", "enable", 1) else 1
-        planned = depths * int(_number(root, "Timelapse", "timepoints"))
-    names = [one.get("name") for one in root.iter("Wavelength")]
-    mask = int(_number(root, "ChannelEnable", "Set", -1))
-    enabled = [name for bit, name in enumerate(names) if mask >> bit & 1]
-    # Some versions also save the channels that were switched off.
-    if len(enabled) < len(names) and stored == planned * len(names):
-        enabled = names
-    channels = max(len(enabled), 1)
+    # A three-photon scan stores the planes that it takes at once one below the other.
+    at_once = _number(root, "LSM", "ThreePhotonEnable") and _number(root, "LSM", "NumberOfPlanes")
+    at_once = max(int(at_once), 1)
+    stored, spare = divmod(path.stat().st_size, at_once * height * width * _PIXEL.itemsize)
+    depths, cycle, planned = _frame_counts(root)
+    if min(at_once, depths) > 1:
+        raise InputError(f"{path} is a stack of multi-plane frames. Export it as OME-TIFF.")
+    whole = (planned, planned // depths * cycle)
+    names, used = _stored_channels(root, [stored / frames for frames in whole if frames])
+    channels = len(names)
     times = (stored // channels + cycle - depths) // cycle
     if times < 1:
         raise damaged(path, f"it has {stored} frames, which is less than one time point")
     notes = []
     if spare or stored > times * cycle * channels:
         notes.append(f"{path.name} stops part-way through its last time point, which is left out.")
-    if planned and stored // channels not in (planned, planned // depths * cycle):
+    if planned and stored // channels not in whole:
         notes.append(
             f"{path.name} holds {stored // channels} frames of each of {channels} channels, but "
             f"{_XML} lists {planned}. Unless it was stopped early, check how it looks in napari."
         )
-    strides = packed_strides((times, cycle, channels, height, width), _PIXEL)
-    data = raw_array(path, 0, (times, depths, channels, height, width), _PIXEL, strides)
-    return arrange([data], "TZCYX", _spacing(root), path.parent, notes, enabled)
+    frame = (channels, at_once, height, width)
+    strides = packed_strides((times, cycle, *frame), _PIXEL)
+    data = raw_array(path, 0, (times, depths, *frame), _PIXEL, strides)
+    data = stacked([data[:, :, names.index(name)] for name in used])
+    z, y, x = _spacing(root)
+    return arrange([data], "CTZZYX", (z if at_once == 1 else None, y, x), path.parent, notes, used)
 
 
 def _read_planes(folder: Path, files: dict[tuple[int, int, str], Path], root: Any) -> Recording:

@@ -8,10 +8,13 @@ A file may be a BigTIFF, in strips or tiles, and compressed or not. The pixel si
 - OME-TIFF, in any axis order and with pyramids: `PhysicalSize`, or else the planes' positions.
 - Zeiss LSM: the voxel size.
 
-In OME-TIFF and LSM, each image or stage position is a scene.
+In OME-TIFF and LSM, each image or stage position is a scene, and channels keep their names.
 """
 
 import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -28,10 +31,13 @@ from ...units import to_um
 from ..axes import UNCALIBRATED, WAVELENGTHS, Sizes, arrange, guess_axes, z_step
 from ..scenes import read_scene, scene_label
 from ..tiff_pages import all_pages, is_colour, locate, open_tiff, page_offsets, paged_array
+from .ome_sets import is_companion, ome_set, without_header
 from .scanimage import read_scanimage, scanimage_header
 
 #: ImageJ composites have at most 8 channels. More are a stack that was saved with no axes given.
 _MAX_IMAGEJ_CHANNELS = 8
+#: So many of a set's files are asked for a pixel size. Opening thousands would take minutes.
+_MAX_ASKED_FILES = 64
 _METRIC_RESOLUTIONS = {
     RESUNIT.CENTIMETER: "cm",
     RESUNIT.MILLIMETER: "mm",
@@ -43,8 +49,26 @@ _OTHER_AXES = {"E": WAVELENGTHS, "H": "lifetime bins"}
 
 
 def read_tiff(path: Path, scene: int | None) -> Recording:
-    """One image of a TIFF file, lazily: by default the largest."""
-    with open_tiff(path) as tiff:
+    """One image of a TIFF file or of its set of files, lazily: by default the largest."""
+    found = ome_set(path)
+    if found is None or (found.header == path and not is_companion(path)):
+        return _read_file(path, path, scene)
+    if not found.header.is_file():
+        with open_tiff(path) as tiff:
+            note = without_header(path, found.header, len(page_offsets(tiff)))
+        plane = _read_file(path, path, scene)
+        return replace(plane, notes=(note, *plane.notes))
+    if not is_companion(found.header):
+        return _read_file(found.header, path, scene)
+    first = next(filter(Path.is_file, found.tiffs), None)
+    if first is None:
+        raise InputError(f"{path} describes TIFF files that are not beside it. Copy them there.")
+    return _read_file(first, path, scene, found.header.read_text("utf-8-sig"))
+
+
+def _read_file(file: Path, path: Path, scene: int | None, omexml: str | None = None) -> Recording:
+    """What the header of `file`, or else `omexml`, describes. `path` is the file that was given."""
+    with open_tiff(file, omexml) as tiff:
         if header := scanimage_header(tiff):
             return read_scanimage(path, header, scene)
         _check_imagej_count(tiff, path, len(page_offsets(tiff)))
@@ -61,8 +85,15 @@ def read_tiff(path: Path, scene: int | None) -> Recording:
         images = [one for one in tiff.series if not one.keyframe.is_reduced] or tiff.series
         scenes = [(one, place) for one in images for place in np.ndindex(_positions(one))]
         labels = [_label(*one) for one in scenes]
-        largest = max(range(len(scenes)), key=lambda index: scenes[index][0].size)
+        # Of a set, the image that lies in the given file comes first.
+        in_set = file != path or omexml is not None
+        ranks = [(in_set and _lies_in(one, path), one.size) for one, _ in scenes]
+        largest = ranks.index(max(ranks))
         return read_scene(path, labels, scene, lambda i: _read(tiff, path, *scenes[i]), largest)
+
+
+def _lies_in(series: Any, path: Path) -> bool:
+    return any(page is not None and page.parent.filename == path.name for page in series)
 
 
 def _positions(series: Any) -> tuple[int, ...]:
@@ -88,9 +119,14 @@ def _read(tiff: Any, path: Path, series: Any, place: tuple[int, ...]) -> Recordi
     image, notes = tiff.series.index(series), list[str]()
     z, y, x = stated_spacing(tiff, image)
     names = (tiff.imagej_metadata or {}).get("Labels", ())
+    if tiff.is_lsm:
+        names = (tiff.lsm_metadata.get("ChannelColors") or {}).get("ColorNames", ())
     for pixels in _ome_pixels(tiff)[image : image + 1]:
         names = [one.get("Name") or one.get("Fluor") for one in pixels.findall("{*}Channel")]
         z = _ome_z_step(pixels, z, path.name, notes)
+        listed = math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "TZ")
+        if series.kind != "ome" and listed > len(series):
+            notes.append(f"{path.name} holds {len(series)} of the {listed} planes that it lists.")
     return arrange(
         levels, labels, (z, y, x), path, notes, [names] if isinstance(names, str) else names
     )
@@ -151,6 +187,21 @@ def stated_spacing(tiff: Any, image: int = 0) -> Sizes:
     # ImageJ leaves out a z step of exactly 1, and keeps the sign of a stack taken upwards.
     step = str(imagej.get("spacing", 1)).lstrip("-") if imagej.get("slices") else None
     return to_um(step, imagej.get("zunit", unit)), y, x
+
+
+def completed_spacing(spacing: Sizes, files: Sequence[Path], shape: Sequence[int]) -> Sizes:
+    """`spacing`, with what it lacks taken from the first of the TIFF `files` that states a size.
+
+    Only a file whose planes have this (y, x) `shape` counts. Of many files, a few are looked at.
+    """
+    for file in [] if all(spacing) else files[:: len(files) // _MAX_ASKED_FILES + 1]:
+        with suppress(InputError), open_tiff(file) as tiff:
+            if tiff.pages.first.shaped[2:4] == tuple(shape) and any(stated := stated_spacing(tiff)):
+                z, y, x = (own or other for own, other in zip(spacing, stated, strict=True))
+                return z, y, x
+        if all(spacing[1:]):
+            break
+    return spacing
 
 
 def _pixel_length(page: Any, tag: str) -> float | None:

@@ -5,8 +5,8 @@ The number that varies between the names gives the order, and need not be the la
 names. Files that are named otherwise are left out, with a warning.
 
 A missing section is named in a warning, and its neighbour stands in for it, so that depths stay
-right. With over a quarter missing, the folder is refused. The pixel size is the first file's; fMOST
-sections state none.
+right. With over a quarter missing, the folder is refused. The pixel size is that of the first file
+that states one; fMOST sections state none.
 """
 
 import itertools
@@ -18,10 +18,12 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from ....model import InputError, Recording
-from ..axes import NAMED, arrange, listed
+from ..axes import NAMED, UNCALIBRATED, arrange, listed
+from ..folder_files import entries, holds_outputs
 from ..tiff_pages import Page, all_pages, is_colour, open_tiff, paged_array
+from .ome_sets import ome_set
 from .scanimage import read_scanimage, recording_parts, scanimage_header
-from .tiff import read_tiff, stated_spacing
+from .tiff import completed_spacing, read_tiff
 
 #: One channel's files, by the number that orders them.
 _Stack: TypeAlias = dict[Decimal, Path]
@@ -37,11 +39,7 @@ def read_sections(folder: Path, scene: int | None) -> Recording:
 
     A missing section is named in the notes and replaced by its neighbour, which keeps depths right.
     """
-    files = tiffs_in(folder)
-    if len(files) < 2:
-        files = [
-            file for sub in _visible(folder) if sub.is_dir() for file in tiffs_in(sub)
-        ] or files
+    files = section_files(folder)
     if len(files) == 1:
         return _only_tiff(files[0], scene)
     if not files:
@@ -49,10 +47,18 @@ def read_sections(folder: Path, scene: int | None) -> Recording:
             f"{folder} holds no TIFF sections, and is no OME-Zarr, TeraFly, Bruker or Thorlabs "
             "folder. Give the image file, or the folder that holds the sections."
         )
+    # The header of a whole OME-TIFF set says more than the names of its files do.
+    found = ome_set(files[len(files) // 2])
+    if found and 2 * len(found.tiffs) > len(files) and set(found.tiffs) <= set(files):
+        recording = read_tiff(found.header, scene)
+        others = [file.name for file in sorted(set(files) - set(found.tiffs))]
+        notes = [f"Left out of {folder.name}, as no part of its OME-TIFF: {listed(others)}."]
+        notes = [*recording.notes, *notes * bool(others)]
+        return replace(recording, name=folder.absolute().name, path=folder, notes=tuple(notes))
     channels, notes = _channels(folder, files)
     files = [stack[number] for stack in channels for number in sorted(stack)]
     with open_tiff(files[0]) as tiff:
-        like, spacing, header = tiff.pages.first, stated_spacing(tiff), scanimage_header(tiff)
+        like, header = tiff.pages.first, scanimage_header(tiff)
         batches = tiff.pages.is_multipage and tiff.pages[1].shape == like.shape
     if header and set(files) == set(recording_parts(files[0], header)):
         return read_scanimage(files[0], header, scene)
@@ -71,24 +77,31 @@ def read_sections(folder: Path, scene: int | None) -> Recording:
     samples = "S" if is_colour(like) else "C"
     holders = [stack[0].path.parent.name for stack in stacks]
     names = holders if len(set(holders)) == len(holders) > 1 else ()
+    spacing = completed_spacing(UNCALIBRATED, files, like.shaped[2:4])
     return arrange([data], f"C?{samples}?YX{samples}", spacing, folder, notes, names)
+
+
+def section_files(folder: Path) -> list[Path]:
+    """The TIFF files of a folder, or else those of its sub-folders."""
+    files = tiffs_in(folder)
+    if len(files) > 1:
+        return files
+    channels = (
+        sub for sub in entries(folder.absolute()) if sub.is_dir() and not holds_outputs(sub)
+    )
+    return [file for sub in channels for file in tiffs_in(sub)] or files
 
 
 def _only_tiff(path: Path, scene: int | None) -> Recording:
     """The one TIFF of a folder, which may be just a preview of the recording beside it."""
     recording, size = read_tiff(path, scene), path.stat().st_size
-    larger = [f.name for f in _visible(path.parent) if f.is_file() and f.stat().st_size > size]
+    larger = [f.name for f in entries(path.parent) if f.is_file() and f.stat().st_size > size]
     note = f"Of {path.parent.name}, {path.name} was read, and not the larger {listed(larger)}."
     return replace(recording, notes=(*recording.notes, note)) if larger else recording
 
 
-def _visible(folder: Path) -> list[Path]:
-    # macOS leaves a "._name.tif" beside each file that it copies to a share.
-    return sorted(path for path in folder.absolute().iterdir() if not path.name.startswith("."))
-
-
 def tiffs_in(folder: Path) -> list[Path]:
-    return [path for path in _visible(folder) if path.suffix.lower() in (".tif", ".tiff")]
+    return [path for path in entries(folder.absolute()) if path.suffix.lower() in (".tif", ".tiff")]
 
 
 def natural_order(text: str) -> list[Any]:
