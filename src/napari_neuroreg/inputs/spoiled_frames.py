@@ -42,7 +42,7 @@ class FrameCheck:
         #: For each frame: the brightness of its bands and tiles, and its variance along the lines.
         self._levels: list[Array] = []
         self._variances: list[float] = []
-        #: For each frame: the variance of the tissue's detail in each part, and its standard error.
+        #: For each frame: the variance of the tissue's detail in each part, and its error by noise.
         self._details: list[Array] = []
         self._errors: list[Array] = []
 
@@ -66,9 +66,8 @@ class FrameCheck:
         steps = _centred(np.diff(binned, axis=1))
         detail = steps[1:] * steps[:-1]
         self._details.append(_means(detail.mean(axis=1), _PARTS))
-        self._errors.append(
-            np.sqrt(_means(np.square(detail).mean(1), _PARTS) * _PARTS / detail.size)
-        )
+        power = _means(np.square(steps).mean(axis=1), _PARTS)
+        self._errors.append(power / np.sqrt(detail.size / _PARTS))
 
     def spoiled(self) -> tuple[Array, Array]:
         """Which of the n frames are lit, and which are dark, as two (n,) masks."""
