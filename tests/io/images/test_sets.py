@@ -6,6 +6,7 @@ import tifffile
 import zarr
 
 from napari_neuroreg.io.images.recordings import read_recording
+from napari_neuroreg.io.protection.fingerprints import fingerprint
 from napari_neuroreg.model import InputError
 
 #: (t, c, z, y, x)
@@ -54,6 +55,7 @@ def test_any_file_of_an_ome_tiff_opens_all_of_it(tmp_path, kind):
         np.testing.assert_array_equal(recording.data, DATA)
         assert (recording.spacing, recording.notes) == ((2, 0.5, 0.5), ())
         assert recording.path == tmp_path / name
+    assert len({fingerprint(tmp_path / name) for name in (header, FIRST, LATER)}) == 1
     (tmp_path / NAMES[1, 1, 1]).unlink()
     with pytest.raises(InputError, match="lacks some of the planes"):
         read_recording(tmp_path / LATER)

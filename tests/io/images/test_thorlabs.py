@@ -3,6 +3,7 @@ import pytest
 import tifffile
 
 from napari_neuroreg.io.images.recordings import read_recording
+from napari_neuroreg.io.protection.fingerprints import fingerprint
 from napari_neuroreg.model import InputError
 
 #: (t, z, c, y, x), as it is stored.
@@ -120,6 +121,7 @@ def test_any_plane_opens_its_site_with_the_size_that_only_a_tiff_states(tmp_path
         recording = read_recording(read_recording(tmp_path / name).path)
         np.testing.assert_array_equal(recording.data[0, 0], FRAMES[tile, :, 0])
         assert recording.spacing == (5, 0.293, 0.293)
+        assert (fingerprint(tmp_path / name) == fingerprint(tmp_path)) == (tile == 0)
 
 
 def test_a_lone_tiff_beside_a_larger_file_is_announced(tmp_path):

@@ -351,7 +351,7 @@ def test_a_nested_store_and_a_bare_array(tmp_path):
         read_recording(tmp_path)
     ome_zarr(tmp_path / "0")
     assert read_recording(tmp_path / "zarr.json").spacing == pytest.approx(SPACING)
-    bare = read_recording(tmp_path / "0" / "0")
+    bare = read_recording((tmp_path / "0" / "0").rename(tmp_path / "bare"))
     assert bare.unlabelled_stack
     np.testing.assert_array_equal(np.asarray(bare.data)[0, 0], VOLUME)
 

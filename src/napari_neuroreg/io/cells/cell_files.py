@@ -22,12 +22,12 @@ from .cell_arrays import cells_from_recording
 from .cell_tables import read_cell_table
 from .cellpose_outlines import is_cellpose_outlines, read_cellpose_outlines
 from .choices import Choice
-from .imagej_rois import holds_rois, read_rois
-from .inscopix import inscopix_sets, read_inscopix
+from .imagej_rois import holds_rois, read_rois, roi_files
+from .inscopix import inscopix_files, inscopix_sets, read_inscopix
 from .matlab import is_mat, read_mat
 from .numpy_files import is_npy, read_numpy
 from .nwb import has_segmentation, read_nwb
-from .suite2p import read_suite2p, suite2p_planes
+from .suite2p import read_suite2p, suite2p_files, suite2p_planes
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xls", ".xlsx")
 
@@ -38,19 +38,21 @@ class _Format:
     #: True for a path of this format.
     claims: Callable[[Path], object]
     read: Callable[[Path, Choice], Segmentation]
+    #: Lists the files that are read, in an order that a copy shares.
+    files: Callable[[Path], list[Path]] = lambda path: [path]
 
 
 #: The first that claims a path reads it. Anything else is tried as a label image.
 _FORMATS = (
-    _Format("a Suite2p folder", suite2p_planes, read_suite2p),
-    _Format("Inscopix's footprints", inscopix_sets, read_inscopix),
+    _Format("a Suite2p folder", suite2p_planes, read_suite2p, suite2p_files),
+    _Format("Inscopix's footprints", inscopix_sets, read_inscopix, inscopix_files),
     _Format("Cellpose's outlines", is_cellpose_outlines, read_cellpose_outlines),
     _Format("a .npy", is_npy, read_numpy),
     _Format("a .mat", is_mat, read_mat),
     _Format("CaImAn's HDF5", is_caiman, read_caiman),
     _Format("an NWB segmentation", has_segmentation, read_nwb),
     _Format("a workbook", is_workbook, read_cell_table),
-    _Format("a RoiSet.zip", holds_rois, read_rois),
+    _Format("a RoiSet.zip", holds_rois, read_rois, roi_files),
     _Format("a CSV table", lambda path: path.suffix.lower() in _TABLE_SUFFIXES, read_cell_table),
 )
 
@@ -62,6 +64,12 @@ def is_cell_file(path: Path) -> bool:
         if found is not None and found.read is read_rois and path.is_dir():
             return not any(path.glob("*.[tT][iI][fF]*"))
         return found is not None
+
+
+def cell_files_of(path: Path) -> list[Path]:
+    """List the files that the cells at `path` are read from; none if it holds no known cells."""
+    found = _format_of(path)
+    return [] if found is None else found.files(path)
 
 
 def read_cells(

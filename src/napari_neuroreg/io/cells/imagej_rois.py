@@ -26,6 +26,7 @@ from ...geometry.outlines import CIRCLE, Sections
 from ...model import Array, InputError
 from ...model.cells import Segmentation
 from ..failures import reading, require_file
+from ..images.folder_files import entries
 from ..images.formats import is_zipped_zarr
 from ..limits import MAX_METADATA_BYTES, MAX_TABLE_ROWS, check_limit
 from .choices import Choice, starts_with
@@ -59,6 +60,13 @@ def holds_rois(path: Path) -> bool:
 def read_rois(path: Path, choice: Choice) -> Segmentation:
     by_plane = path.is_dir() and _roi_files(path, ".zip")
     return (_read_planes if by_plane else _read_set)(path, choice.stack)
+
+
+def roi_files(path: Path) -> list[Path]:
+    """List the ROI files of a folder, and its TIFF files, since it may be given as an image too."""
+    if not path.is_dir():
+        return [path]
+    return [f for f in entries(path) if f.suffix.lower() in (".zip", ".roi", ".tif", ".tiff")]
 
 
 def _roi_files(folder: Path, suffix: str) -> list[Path]:

@@ -82,6 +82,16 @@ def suite2p_planes(path: Path) -> list[Path]:
     return []
 
 
+def suite2p_files(path: Path) -> list[Path]:
+    """List the files that hold the cells and their image. The movie is often deleted later."""
+    files = [
+        folder / name
+        for folder in suite2p_planes(path)
+        for name in (*_FILES, *[_FALL] * (not (folder / "stat.npy").exists()))
+    ]
+    return sorted(filter(Path.is_file, files), key=lambda file: file.parts)
+
+
 def read_suite2p(path: Path, choice: Choice) -> Segmentation:
     """Read the ROIs that count as cells, with their rows as ids, and a summary image."""
     folder = _chosen_folder(path, choice)

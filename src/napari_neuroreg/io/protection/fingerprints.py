@@ -27,7 +27,7 @@ from platformdirs import user_cache_path
 from ...model import InputError
 from ..failures import reading
 from ..writing.atomic import atomic_write
-from .members import members
+from .members import members, members_in_version_2
 
 # Fingerprints are saved with results, so to change how they are made is to change those formats.
 # One is a hash of pieces, which cover a small input whole. For a large input, "-" and a hash of all
@@ -81,7 +81,7 @@ def earlier_fingerprints(path: Path) -> list[str]:
     They cover only pieces of a large input, and tell line ends apart. Raises `InputError`.
     """
     with reading(path):
-        marks = [_hash(_pieces(files := members(path)))]
+        marks = [_hash(_pieces(files := members_in_version_2(path)))]
         if _is_text(files):
             windows = [_plain_text(file).replace(b"\n", b"\r\n") for file in files]
             marks += [_of_texts(windows), _of_texts(map(_plain_text, files))]
@@ -89,15 +89,16 @@ def earlier_fingerprints(path: Path) -> list[str]:
 
 
 def migrated(mark: str, path: Path) -> str:
-    """A saved fingerprint of `path`, made blind to line ends if it is a table that still fits."""
+    """A saved fingerprint of `path`, made as it would be today if `path` still fits it.
+
+    Version 2 of a result told line ends apart, and left out some files of a recording.
+    """
     with suppress(InputError), reading(path):
-        could_be_text = path.is_dir() or path.suffix.lower() in _TEXT_SUFFIXES
-        if (
-            could_be_text
-            and _is_text(files := members(path))
-            and mark in earlier_fingerprints(path)
-        ):
-            return _of_texts(map(_plain_text, files))
+        # Only a hash of pieces alone can be from version 2.
+        files = members(path) if len(mark) == _HASH_DIGITS else []
+        outdated = files and (_is_text(files) or files != members_in_version_2(path))
+        if outdated and mark in earlier_fingerprints(path):
+            return _of_texts(map(_plain_text, files)) if _is_text(files) else _hash(_pieces(files))
     return mark
 
 

@@ -24,6 +24,7 @@ from ...failures import damaged, reading
 from ...limits import MAX_METADATA_BYTES, check_limit
 from ...units import to_um
 from ..axes import arrange, z_step
+from ..folder_files import MAX_LISTED_FILES
 from ..scenes import read_scene, scene_label
 from ..tiff_pages import Page, all_pages, open_tiff, paged_array
 from .marks import first_bytes
@@ -118,13 +119,29 @@ def read_bruker(path: Path, scene: int | None) -> Recording:
     if not sites:
         raise InputError(f"{xml} lists no images. Give the folder of a T-series or Z-series.")
     labels = [site.label for site in sites]
-    names = ({f.name for v in site.volumes for frame in v for f in frame.files} for site in sites)
-    default = next((index for index, own in enumerate(names) if path.name in own), 0)
+    default = _site_with(path.name, sites)
     recording = read_scene(
         xml, labels, scene, lambda i: _read(xml, sites[i].volumes, notes), default
     )
     # The path must lead to the same scan and scene again.
     return replace(recording, path=path) if default or len(_scans(xml.parent)) > 1 else recording
+
+
+def bruker_files(path: Path) -> list[Path]:
+    """The XML and the TIFF files that it lists, or the first of them if they are very many."""
+    files = []
+    for xml in _scans(path):
+        names = sorted({xml.name, *_listed_tiffs(xml)})[:MAX_LISTED_FILES]
+        files += filter(Path.is_file, map(xml.with_name, names))
+    # A file of a later site opens that site, which its fingerprint must tell from the first.
+    picks = path.suffix.lower() in (".tif", ".tiff") and _site_with(path.name, _parse(xml)[0])
+    return [path, *files] if picks else files
+
+
+def _site_with(name: str, sites: list[_Site]) -> int:
+    """The index of the site that has a file of this name, or else 0."""
+    names = ({f.name for v in site.volumes for frame in v for f in frame.files} for site in sites)
+    return next((index for index, own in enumerate(names) if name in own), 0)
 
 
 def _scans(path: Path) -> list[Path]:

@@ -29,6 +29,13 @@ _SIZE_FIELD = slice(32, 40)
 _CONTINUATION = re.compile(r"(.+)_\d{5}")
 
 
+def oir_files(path: Path) -> list[Path]:
+    """The first file of a recording, and those that continue it."""
+    first = _first_file(path)
+    names = ((file, _CONTINUATION.fullmatch(file.name)) for file in sorted(path.parent.iterdir()))
+    return [first, *(file for file, named in names if named and named[1] == first.stem)]
+
+
 def read_oir(path: Path) -> Recording:
     """The image, lazily, with the numbered files that continue a large one."""
     path, kind = _first_file(path), "an Olympus OIR file"

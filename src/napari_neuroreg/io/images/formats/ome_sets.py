@@ -21,6 +21,8 @@ class OmeSet(NamedTuple):
     header: Path
     #: The TIFF files that it lists, by name. None are known if the header is missing.
     tiffs: list[Path]
+    #: How many images it describes, such as stage positions.
+    images: int = 1
 
     @property
     def files(self) -> list[Path]:
@@ -53,7 +55,7 @@ def ome_set(path: Path) -> OmeSet | None:
     root = _header_of(header) if header.suffix == path.suffix or is_companion(header) else None
     tiffs = [] if root is None else _listed(root, header)
     # An edited copy of a file may have kept its header.
-    return OmeSet(header, tiffs) if path in tiffs else None
+    return OmeSet(header, tiffs, len(root.findall("{*}Image"))) if path in tiffs else None
 
 
 def without_header(path: Path, header: Path, pages: int) -> str:

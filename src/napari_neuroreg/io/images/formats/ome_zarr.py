@@ -23,12 +23,12 @@ from ...arrays.lazy import Box, LazyArray
 from ...failures import reading
 from ...units import to_um
 from ..axes import arrange
+from ..folder_files import ZARR_FILES, files_below
 from ..plain_arrays import PlainArray, read_plain_arrays
 from ..scenes import read_scene
 from .marks import first_bytes
 from .tiff_series import natural_order
 
-_METADATA_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
 _AXIS_TYPES = {"time": "T", "channel": "C"}
 #: The fields of a plate lie this many groups down: row, well, field.
 _MAX_NESTING = 3
@@ -38,8 +38,8 @@ _RIGID = ("identity", "translation")
 
 def is_zarr(path: Path) -> bool:
     if path.is_dir():
-        return any((path / name).is_file() for name in _METADATA_FILES)
-    return path.name in _METADATA_FILES or is_zipped_zarr(path)
+        return any((path / name).is_file() for name in ZARR_FILES)
+    return path.name in ZARR_FILES or is_zipped_zarr(path)
 
 
 def is_zipped_zarr(path: Path) -> bool:
@@ -49,9 +49,15 @@ def is_zipped_zarr(path: Path) -> bool:
     return path.suffix.lower() == ".ozx" or (zipfile.is_zipfile(path) and bool(_zip_roots(path)))
 
 
+def zarr_files(path: Path) -> list[Path]:
+    """The files of a store, or the shallowest ones of a very large store."""
+    folder = path.parent if path.name in ZARR_FILES else path
+    return files_below(folder) if folder.is_dir() else [path]
+
+
 def read_zarr(path: Path, scene: int | None) -> Recording:
     """One multiscale image of a store, with its pyramid. Only metadata is read."""
-    path = path.parent if path.name in _METADATA_FILES else path
+    path = path.parent if path.name in ZARR_FILES else path
     root = "" if path.is_dir() else min(_zip_roots(path), key=len, default="")
     with _opened(path, root) as node:
         if hasattr(node, "shape"):
@@ -91,7 +97,7 @@ def _read_level(path: Path) -> Recording | None:
 def _zip_roots(path: Path) -> list[str]:
     """The folders in a zip file that hold Zarr metadata."""
     with zipfile.ZipFile(path) as archive:
-        names = [name for name in archive.namelist() if name.endswith(_METADATA_FILES)]
+        names = [name for name in archive.namelist() if name.endswith(ZARR_FILES)]
     return ["/".join(PurePosixPath(name).parts[:-1]) for name in names if "__MACOSX" not in name]
 
 

@@ -53,6 +53,12 @@ def scanimage_header(tiff: Any) -> Header:
     return dict(_SETTING.findall(f"{page.description}\n{page.software}".replace("\r", "\n")))
 
 
+def is_scanimage(path: Path) -> bool:
+    """Whether ScanImage wrote this TIFF file."""
+    with open_tiff(path) as tiff:
+        return bool(scanimage_header(tiff))
+
+
 def read_scanimage(path: Path, header: Header, scene: int | None) -> Recording:
     """The whole recording that `path` is a part of, lazily."""
     parts, pages, notes = recording_parts(path, header), [], []

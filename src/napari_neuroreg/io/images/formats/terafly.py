@@ -23,6 +23,7 @@ from ...arrays.lazy import Box, LazyArray, box_shape, overlap, stacked
 from ...failures import damaged, reading
 from ...units import to_um
 from ..axes import UNCALIBRATED, Sizes, arrange
+from ..folder_files import files_below
 from ..tiff_pages import Page, all_pages, open_tiff, paged_array
 from .tiff_series import natural_order, tiffs_in
 from .v3draw import read_v3draw
@@ -36,6 +37,12 @@ _MDATA = struct.Struct("<f12x12x3f")
 
 def is_terafly(path: Path) -> bool:
     return bool(_levels(_folder_of(path)))
+
+
+def terafly_files(path: Path) -> list[Path]:
+    """The blocks and index files of every resolution, or the shallowest ones of very many."""
+    below = (file for level in _levels(_folder_of(path)) for file in files_below(level))
+    return [f for f in below if f.suffix.lower() in (".tif", ".tiff", ".raw", ".v3draw", ".bin")]
 
 
 def read_terafly(path: Path) -> Recording:

@@ -30,7 +30,7 @@ from ..axes import Sizes, arrange
 from ..scenes import read_scene
 from ..tiff_pages import Page, open_tiff, paged_array
 from .marks import first_bytes
-from .tiff import completed_spacing, read_tiff
+from .tiff import completed_spacing, read_tiff, tiff_files
 from .tiff_series import read_sections, tiffs_in
 
 _XML = "Experiment.xml"
@@ -57,6 +57,28 @@ def _belongs(file: Path) -> bool:
     return file.name == _XML or any(kind.fullmatch(file.name) for kind in (_RAW, _PLANE, _WHOLE))
 
 
+def thorlabs_files(path: Path) -> list[Path]:
+    """The XML with the raw files, or else with the TIFF files. A preview stands alone."""
+    folder = path if path.is_dir() else path.parent
+    if _PREVIEW.fullmatch(path.name):
+        return [path]
+    if _RAW.fullmatch(path.name) or _WHOLE.fullmatch(path.name):
+        return [folder / _XML, *([path] if _RAW.fullmatch(path.name) else tiff_files(path))]
+    files = _raw_files(folder) or _tiff_files(folder)
+    sites = [named[2] for one in (*files, path) if (named := _PLANE.fullmatch(one.name))]
+    # A file of a later site opens that site, which its fingerprint must tell from the first.
+    picks = bool(_PLANE.fullmatch(path.name)) and sites[-1] != sites[0]
+    return [folder / _XML, *[path] * picks, *files]
+
+
+def _raw_files(folder: Path) -> list[Path]:
+    return [file for file in sorted(folder.iterdir()) if _RAW.fullmatch(file.name)]
+
+
+def _tiff_files(folder: Path) -> list[Path]:
+    return [file for file in tiffs_in(folder) if not _PREVIEW.fullmatch(file.name)]
+
+
 def read_thorlabs(path: Path, scene: int | None) -> Recording:
     """The recording, lazily. Each raw file, well or tile is a scene."""
     folder = path if path.is_dir() else path.parent
@@ -81,12 +103,12 @@ def read_thorlabs(path: Path, scene: int | None) -> Recording:
 def _read_pixels(path: Path, folder: Path, root: Any, scene: int | None) -> Recording:
     if _WHOLE.fullmatch(path.name):
         return read_tiff(path, scene)
-    raws = [f for f in sorted(folder.iterdir()) if _RAW.fullmatch(f.name)]
+    raws = _raw_files(folder)
     if path in raws and len(raws) > 1:
         return replace(_read_raw(path, root), path=path)
     if raws:
         return read_scene(folder, [f.name for f in raws], scene, lambda i: _read_raw(raws[i], root))
-    tiffs = [file for file in tiffs_in(folder) if not _PREVIEW.fullmatch(file.name)]
+    tiffs = _tiff_files(folder)
     if not tiffs:
         raise InputError(
             f"{folder} holds ThorImage's settings, but at most a preview of the recording. Copy "

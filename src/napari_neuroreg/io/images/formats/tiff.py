@@ -32,7 +32,7 @@ from ..axes import UNCALIBRATED, WAVELENGTHS, Sizes, arrange, guess_axes, z_step
 from ..scenes import read_scene, scene_label
 from ..tiff_pages import all_pages, is_colour, locate, open_tiff, page_offsets, paged_array
 from .ome_sets import is_companion, ome_set, without_header
-from .scanimage import read_scanimage, scanimage_header
+from .scanimage import read_scanimage, recording_parts, scanimage_header
 
 #: ImageJ composites have at most 8 channels. More are a stack that was saved with no axes given.
 _MAX_IMAGEJ_CHANNELS = 8
@@ -46,6 +46,17 @@ _METRIC_RESOLUTIONS = {
 #: tifffile's letters for stage positions, tiles and angles, each of which is a scene.
 _POSITIONS = "PRMA"
 _OTHER_AXES = {"E": WAVELENGTHS, "H": "lifetime bins"}
+
+
+def tiff_files(path: Path) -> list[Path]:
+    """The files of the OME-TIFF set or the ScanImage recording that a file belongs to."""
+    if (found := ome_set(path)) is not None:
+        # Of several images, the file that is given decides which is read.
+        picks = found.images > 1 and path != found.header
+        return list(dict.fromkeys([*[path] * picks, *found.files, path]))
+    with open_tiff(path) as tiff:
+        header = scanimage_header(tiff)
+    return recording_parts(path, header) if header else [path]
 
 
 def read_tiff(path: Path, scene: int | None) -> Recording:
