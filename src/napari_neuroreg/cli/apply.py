@@ -152,8 +152,7 @@ def _route(
         refuse_given(f"{folder}, which is no linked study", **{"from": source, "to": target})
         return None
     from ..workflows.study.carrying import Route
-    from ..workflows.study.folder import allow_output
-    from ..workflows.study.study import open_study
+    from ..workflows.study.folder import allow_output, open_study
 
     refuse_given("a linked study", **unused)
     study = open_study(folder, progress)

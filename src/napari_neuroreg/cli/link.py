@@ -49,14 +49,15 @@ def link_files(
     """Link, save, and print the summary. Gives the datasets of a list that were left out."""
     left_out: list[str] = []
     with command() as progress:
+        from ..model.markers import STUDY_FILE
         from ..workflows.batch.contact_sheet import describe
-        from ..workflows.study import STUDY_FILE, folder
+        from ..workflows.study import folder
         from ..workflows.study.page import summary
+        from ..workflows.study.pairs import is_list
         from ..workflows.study.plan import link_list
-        from ..workflows.study.study import link_into
 
         first, *others = results
-        if first.is_file() and first.suffix.lower() != ".json" and not others:
+        if is_list(first) and not others:
             study, left_out = link_list(
                 first,
                 out,
@@ -70,19 +71,11 @@ def link_files(
             refuse_given(
                 "results that are already registered", scheduler=scheduler, workers=workers
             )
-            study = link_into(results, out, {}, overwrite, progress)
-    warn(study.doubts)
+            study = folder.link_into(results, out, {}, overwrite, progress)
+    warn(study.warnings)
     say(summary(study))
     say(f"  Neurons    {out / folder.NEURONS_FILE}\n  Links      {out / folder.LINKS_FILE}")
     say(f"  Conflicts  {len(study.conflict_rows)}, in {out / folder.CONFLICTS_FILE}")
     say(f"  Page       {out / folder.PAGE_FILE}")
     say(f"  Review     neuroreg view {out / STUDY_FILE}")
-    if left_out:
-        warn(
-            (
-                f"No registration connects {', '.join(left_out)} to the other datasets, so the "
-                "tables do without. Place three pairs by hand with `neuroreg view "
-                f"{out / folder.PAIRS_FOLDER}`, and run this again.",
-            )
-        )
     return left_out

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from ..io.protection.fingerprints import declare_unchanged, only_times_differ
-from ..model.markers import REGISTRATION_FILE
+from ..model.markers import REGISTRATION_FILE, STUDY_FILE
 from ..result.registration import Registration
 from .batch.state import is_batch, list_sites
-from .study.saved import STUDY_FILE, read_contents
+from .study.saved import read_study
 
 
 def accept_copied_inputs(folder: Path) -> list[Path]:
@@ -28,4 +28,4 @@ def _results_in(folder: Path) -> list[Path]:
     if is_batch(folder):
         sites = [site.folder for site in list_sites(folder)]
         return [site for site in sites if (site / REGISTRATION_FILE).exists()]
-    return read_contents(folder)[0] if (folder / STUDY_FILE).exists() else [folder]
+    return read_study(folder).results if (folder / STUDY_FILE).exists() else [folder]

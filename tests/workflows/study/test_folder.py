@@ -85,11 +85,10 @@ def test_decisions_last_through_saving_moving_and_linking_again(triangle, tmp_pa
     found = neuron_of(link(triangle, folder))
     assert found[DAY1, one[DAY1]] == found[DAY3, one[DAY3]] != found[DAY2, one[DAY2]]
 
-    decisions = (folder / "decisions.json").read_text()
     assert "not in the study any more" in link(triangle[0], folder).warnings[0]
-    assert (folder / "decisions.json").read_text() == decisions
     link(triangle[0]).save(folder)
-    assert (folder / "decisions-earlier-1.json").read_text() == decisions
+    assert neuron_of(link(triangle, folder)) == found
+    assert not list(folder.glob("decisions-earlier-*"))
 
 
 def test_the_first_version_opens_and_a_later_one_is_refused(tmp_path):
@@ -100,7 +99,7 @@ def test_the_first_version_opens_and_a_later_one_is_refused(tmp_path):
         assert len({found[tuple(cell)] for cell in expected[name]}) == count
     for name in ("decisions.json", "study.json"):
         text = (folder / name).read_text()
-        for damaged, cause in ((text[:-9], "damaged"), (text.replace('n": 1', 'n": 2'), "later")):
+        for damaged, cause in ((text[:-9], "damaged"), (text.replace('n": 1', 'n": 9'), "later")):
             (folder / name).write_text(damaged)
             with pytest.raises(InputError, match=f"{name}.* {cause}"):
                 Study.load(folder)

@@ -157,6 +157,17 @@ def read_table(path: str | Path, *required: str) -> Table:
     return table
 
 
+def without_commented_rows(table: Table) -> Table:
+    """A list of jobs without its rows that start with "#", and with a note of their lines."""
+    rows = dict(zip(table.lines, table.rows, strict=True))
+    if not (skipped := [line for line, row in rows.items() if row[0].startswith("#")]):
+        return table
+    lines = [line for line in rows if line not in skipped]
+    listed = ", ".join(map(str, skipped))
+    note = f"Rows of {table.path.name} that start with # were skipped: line {listed}."
+    return replace(table, rows=[rows[n] for n in lines], lines=lines, notes=(*table.notes, note))
+
+
 def read_fittest(path: Path, fitness: Fitness, least: float = 0) -> Table:
     """Read text or a workbook, with the fittest of its first rows as the header.
 
@@ -312,7 +323,8 @@ def _table(
     table = Table(path, tuple(map(_unguarded, header)), [], [], separator, notes)
     width = len(header)
     for line, cells in body:
-        if cells[0].startswith("#") and not any(cells[1:]) and width > 1:
+        # An id may start with the sign, as in "#12", but a comment has a space or nothing after it.
+        if cells[0].startswith("# ") or (cells[0][:1] == "#" and not any(cells[1:]) and width > 1):
             continue
         table.lines.append(line)
         if any(cells[width:]):

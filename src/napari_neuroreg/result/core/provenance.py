@@ -79,9 +79,14 @@ def require_unchanged(side: Side, kind: str = "source") -> None:
 def require_unchanged_if_input(result: Result, path: Path) -> None:
     """Raise `InputError` if `path` is one of the two registered images, and has changed since."""
     for side in (result.moving, result.fixed):
-        with suppress(OSError):
-            if side.path is not None and not side.cells_only and path.samefile(side.path):
-                require_unchanged(side)
+        require_unchanged_if_source(side, path)
+
+
+def require_unchanged_if_source(side: Side, path: Path) -> None:
+    """Raise `InputError` if `path` is the image of `side`, and has changed since."""
+    with suppress(OSError):
+        if side.path is not None and not side.cells_only and path.samefile(side.path):
+            require_unchanged(side)
 
 
 def relative(path: Path, folder: Path) -> str | None:

@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from ...inputs.cell_drawing import radii_or_usual
-from ...io.arrays.lazy import Box, LazyArray
+from ...io.arrays.lazy import LazyArray
 from ...io.images.ome_tiff import write_image
 from ...io.limits import MAX_PLANE_PIXELS, check_limit
 from ...io.tables.tables import read_table, write_table
-from ...model import Array, Cells, Grid, Image, InputError, Progress, Reading, Recording, Side
+from ...model import Array, Image, InputError, Progress, Reading, Recording, Side
+from ..apply.brightness import measure_cells
 from ..apply.cell_masks import mask_reader
 from ..apply.warping import read_like
 from ..core.provenance import allow_writing, require_unchanged
@@ -69,19 +69,16 @@ def export_brightness(
     cells, side = registration.require_cells(), registration.fixed
     allow_writing(registration, out)
     data = _fixed_pixels(side, recording, registration.settings.reading("fixed"))
-    grid = side.grid
-    read_rows = mask_reader(side, np.arange(len(cells.fixed)) + 1)
-    rows = []
+    paired = np.flatnonzero(cells.paired)
     with progress.step("measure"):
-        for row in progress.each(np.flatnonzero(cells.paired).tolist()):
-            partner = cells.partner[row]
-            box = _box(cells.fixed, partner, grid)
-            inside = read_rows(box) == partner + 1
-            values = np.asarray(data[:, *box], float)[:, inside]
-            seen = np.isfinite(values).sum(axis=1)
-            means = np.where(seen, np.nansum(values, axis=1) / np.maximum(seen, 1), np.nan)
-            names = cells.moving_ids[row], cells.fixed.ids[partner]
-            rows.append([*names, cells.probability[row].round(4), inside.sum(), *means])
+        found = measure_cells(side, data, cells.partner[paired], progress)
+    rows = []
+    for row, partner in zip(paired, cells.partner[paired], strict=True):
+        names, probability = (
+            (cells.moving_ids[row], cells.fixed.ids[partner]),
+            cells.probability[row],
+        )
+        rows.append([*names, probability.round(4), found.pixels[partner], *found.means[partner]])
     channels = [f"channel_{channel}" for channel in range(data.shape[0])]
     write_table(out, ["moving_id", "fixed_id", "probability", "pixels", *channels], rows)
 
@@ -101,7 +98,7 @@ def _is_key(path: Path) -> bool:
 
 
 def _fixed_pixels(side: Side, recording: Recording | None, reading: Reading) -> Any:
-    """(c, (z,) y, x), unread."""
+    """The fixed image as a lazy (c, (z,) y, x) array."""
     if recording is None:
         if side.cells_only or side.path is None:
             raise InputError(
@@ -118,18 +115,3 @@ def _fixed_pixels(side: Side, recording: Recording | None, reading: Reading) -> 
             f"{side.grid.shape}. Give the image that was registered."
         )
     return data
-
-
-def _box(cells: Cells, row: int, grid: Grid) -> Box:
-    """The pixels around one cell, with room for a mask that is not round."""
-    centre, reach = cells.centres[row], 1.2 * radii_or_usual(cells)[row]
-    low, high = centre - reach, centre + reach
-    if (own := cells.owners == row).any():
-        corners = cells.outlines[own].reshape(-1, 2)
-        low[-2:], high[-2:] = corners.min(axis=0), corners.max(axis=0)
-        if cells.ndim == 3:
-            low[0], high[0] = cells.depths[own].min(), cells.depths[own].max()
-    first, last = (
-        np.rint(grid.to_pixels([low, high])).clip(0, np.subtract(grid.shape, 1)).astype(int)
-    )
-    return tuple(slice(a, b + 1, 1) for a, b in zip(first.tolist(), last.tolist(), strict=True))

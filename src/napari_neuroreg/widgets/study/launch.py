@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...model import InputError
-from ...workflows.study import STUDY_FILE
+from ...model.markers import STUDY_FILE
 
 if TYPE_CHECKING:
     from napari import Viewer

@@ -161,7 +161,7 @@ class StudyDock(QWidget):
         self._walk.restart()
         self._show_study(review.study, None)
         self.table.resort()
-        self.message.say(" ".join(review.study.doubts), wrong=True)
+        self.message.say(" ".join(review.study.warnings), wrong=True)
         self.setFocus()
 
     def _show_study(self, study: "Linked", cell: int | None) -> None:
@@ -234,11 +234,12 @@ class StudyDock(QWidget):
         self._decide(lambda review: review.redo())
 
     def _decide(self, change: Callable[["StudyReview"], int | None]) -> None:
-        """`change` gives the cell to show afterwards, if not the next doubtful one."""
+        """Apply `change`. It returns the cell to show next, or None for the next in the queue."""
         assert self.review is not None
         self.message.say("")
         try:
             self._relink(change(self.review))
+            self.message.say(" ".join(self.review.warnings), wrong=True)
         except NeuroregError as error:
             self._complain(error)
 
@@ -263,7 +264,7 @@ class StudyDock(QWidget):
     def _wrote(self, study: "Linked", warnings: list[str]) -> None:
         self._written = study
         if warnings:
-            self.message.say(" ".join([*study.doubts, *warnings]), wrong=True)
+            self.message.say(" ".join([*study.warnings, *warnings]), wrong=True)
         self._enable()
 
     def _next(self) -> None:

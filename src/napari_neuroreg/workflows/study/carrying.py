@@ -22,11 +22,12 @@ from ...geometry.transforms import Affine, Chain, Transform
 from ...geometry.transforms.base import NumericalInverse
 from ...io.cells.points import pixels_of, read_points, write_points
 from ...io.limits import MAX_HELD_VOXELS, check_limit
+from ...methods.linking.network import Step, along
 from ...model import Array, Grid, InputError, Progress, Recording
 from ...result.apply.resampling import PlaneWarp, StackWarp, Warp, warped_recording
+from ...result.core.provenance import require_unchanged_if_source
 from ...tracing.swc import is_swc
-from .linking.datasets import Dataset
-from .linking.network import Network, Step, along
+from .datasets import StudyDataset, StudyNetwork
 
 #: A plane is put into a volume as a sheet about as thick as a two-photon section.
 _SECTION_UM = 5.0
@@ -35,21 +36,21 @@ _ERROR_COLUMN = "expected_error_um"
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """The way from one dataset to another that has the least expected error."""
+    """The chain of registrations between two datasets that has the least expected error."""
 
-    source: Dataset
-    target: Dataset
+    source: StudyDataset
+    target: StudyDataset
     steps: list[Step]
 
     @classmethod
-    def between(cls, network: Network, source: str, target: str) -> "Route":
+    def between(cls, network: StudyNetwork, source: str, target: str) -> "Route":
         """Raises `InputError` for a name that the study does not have."""
         first, last = network.index(source), network.index(target)
         return cls(network.datasets[first], network.datasets[last], network.path(first, last) or [])
 
     @cached_property
     def transform(self) -> Transform:
-        """From the source's µm to the target's."""
+        """The composed warp from the source's µm to the target's."""
         steps = tuple(step.transform for step in self.steps)
         return Chain(steps) if steps else Affine.identity(self.source.grid.ndim)
 
@@ -58,9 +59,9 @@ class Route:
 
     def expected_error_um(self, pixels: ArrayLike) -> Array:
         points = self._in_um(pixels)
-        carried = along(self.steps, points.reshape(-1, points.shape[-1]))
+        mapped = along(self.steps, points.reshape(-1, points.shape[-1]))
         # A point that was flattened onto a plane is as far off as it lay from it.
-        error_um = np.sqrt(carried.variance + carried.depth_um**2)
+        error_um = np.sqrt(mapped.variance + mapped.depth_um**2)
         return np.asarray(
             np.nan_to_num(error_um, nan=np.inf, posinf=np.inf).reshape(points.shape[:-1])
         )
@@ -95,6 +96,9 @@ class Route:
         return len(found)
 
     def read(self, path: Path) -> Recording:
+        """Open an image. Raises `InputError` if it is the source's own file, and has changed."""
+        for use in self.source.uses:
+            require_unchanged_if_source(use.side, path)
         return self.source.uses[0].read(path)
 
     def warp(
@@ -109,7 +113,7 @@ class Route:
             warp = PlaneWarp(source, self.transform.inverse, grid, labels)
         elif source.ndim == 2:
             warp = self._into_volume(recording, source, labels, crop)
-        elif any(step.hop.flattens for step in self.steps):
+        elif any(step.table.flattens for step in self.steps):
             raise InputError(
                 f"Only a plane joins {self.source.name} and {self.target.name}, so nothing is "
                 "known of the rest of them. Register one volume to the other, and link again."

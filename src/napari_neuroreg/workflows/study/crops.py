@@ -10,9 +10,8 @@ from ...inputs.cell_drawing import draw_blobs, paint, shown_outlines
 from ...model import Array, InputError, Progress, Side
 from ...result.files.storage import reopen_volume
 from ...result.views.cell_crops import Crop, crop_pixels, crop_points
+from .datasets import StudyDataset, StudyNetwork
 from .linked import Linked
-from .linking.datasets import Dataset
-from .linking.network import Network
 
 _FILL = 210
 #: Gives the picture of a dataset at (..., d) µm points.
@@ -20,9 +19,9 @@ Viewer = Callable[[Array], Array]
 
 
 class Cropper:
-    """Cuts crops that all lie as the first plane does. It may `keep` the images that it opens."""
+    """Cuts crops, all turned like the first plane. It may `keep` the images that it opens."""
 
-    def __init__(self, network: Network, keep: bool) -> None:
+    def __init__(self, network: StudyNetwork, keep: bool) -> None:
         self._network, self._keep = network, keep
         self._viewers: dict[int, Viewer] = {}
 
@@ -56,7 +55,7 @@ class Cropper:
 
     @cached_property
     def _axes(self) -> list[Array]:
-        """For each dataset (d, 2): where a step down and across in the first one leads."""
+        """For each dataset, the (d, 2) directions of the first one's y and x axes."""
         network, first = self._network, self._network.datasets[self._first]
         middle = first.cells.centres.mean(axis=0) if len(first.cells) else first.grid.bounds.mean(0)
         axes = []
@@ -68,21 +67,21 @@ class Cropper:
         return axes
 
     def _places(self, cells: Array) -> list[Array]:
-        """For each dataset (neurons, d): each one's cell, or where its nearest cell is carried."""
+        """For each dataset, the (neurons, d) centre of each one's cell, or where it should be."""
         network = self._network
         places = [np.full((len(cells), own.grid.ndim), np.nan) for own in network.datasets]
         costs = np.full(cells.shape, np.inf)
         for source, dataset in enumerate(network.datasets):
             rows = np.flatnonzero(cells[:, source] >= 0)
             centres = dataset.cells.centres[cells[rows, source] - network.starts[source]]
-            for target, carried in network.spread(source, centres).items():
-                better = carried.cost < costs[rows, target]
-                places[target][rows[better]] = carried.points[better]
-                costs[rows[better], target] = carried.cost[better]
+            for target, mapped in network.spread(source, centres).items():
+                better = mapped.cost < costs[rows, target]
+                places[target][rows[better]] = mapped.points[better]
+                costs[rows[better], target] = mapped.cost[better]
         return places
 
 
-def _drawn(dataset: Dataset, points: Array) -> Array:
+def _drawn(dataset: StudyDataset, points: Array) -> Array:
     """The picture of a dataset that is only cells: their outlines, or in a volume blobs."""
     middle, width_um = points.mean(axis=(0, 1)), np.linalg.norm(points[0, 0] - points[0, -1])
     if not np.isfinite(middle).all() or not (
@@ -97,8 +96,8 @@ def _drawn(dataset: Dataset, points: Array) -> Array:
     return paint(outlines, np.full(len(outlines), _FILL, np.uint8), points.shape[:2])
 
 
-def _viewer(dataset: Dataset) -> Viewer:
-    """A volume is read from its own file. If that is gone, its result's picture stands in."""
+def _viewer(dataset: StudyDataset) -> Viewer:
+    """The pictures of a dataset. If a volume's file is gone, those of its result are used."""
     use = dataset.uses[0]
     if use.side.cells_only:
         return partial(_drawn, dataset)

@@ -1,39 +1,47 @@
-"""Writing a study's folder."""
+"""Linking results into a study's folder, and opening and saving it."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ...io.protection.gate import Gate, starts_with, written
 from ...io.tables.tables import read_table, write_table
+from ...io.writing.folders import latest, prepare_reading
 from ...model import InputError, Progress
-from ...model.markers import REGISTRATION_FILE
+from ...model.decisions import merge
+from ...model.markers import REGISTRATION_FILE, STUDY_FILE
 from ...result.core.provenance import allow_writing
 from ...result.files.storage import save_registration
-from . import STUDY_FILE, tables
+from . import tables
 from .brightness import measurement_key
+from .decisions import StudyDecisions
 from .linked import Gathered, Linked
-from .linking.decisions import StudyDecisions
 from .page import write_study_page
+from .pairs import Given, Pair, read_pairs
 from .saved import (
     BRIGHTNESS_FILE,
     DECISIONS_FILE,
     FORMAT,
+    POSITIONS_FILE,
+    read_brightness,
     read_decisions,
+    read_study,
+    require_same_results,
     write_brightness,
-    write_contents,
     write_decisions,
+    write_study,
 )
 
 LINKS_FILE, NEURONS_FILE, PAGE_FILE = "links.csv", "neurons.csv", "study.html"
-CONFLICTS_FILE, _POSITIONS_FILE = "conflicts.csv", "positions.csv"
+CONFLICTS_FILE = "conflicts.csv"
 _FILES = (
     STUDY_FILE,
     LINKS_FILE,
     NEURONS_FILE,
     CONFLICTS_FILE,
-    _POSITIONS_FILE,
+    POSITIONS_FILE,
     PAGE_FILE,
     BRIGHTNESS_FILE,
 )
@@ -41,6 +49,46 @@ _FILES = (
 PAIRS_FOLDER = "pairs"
 #: With a number, where a registration goes that was linked without ever being saved.
 _RESULT_FOLDER = "results/pair-"
+
+
+def link_into(
+    results: Given | Iterable[Given],
+    folder: Path | None,
+    names: Mapping[str, str],
+    overwrite: bool,
+    progress: Progress,
+    notes: Iterable[str] = (),
+) -> Linked:
+    """See `link`. `names` are by `name_key`, and `notes` become warnings of the study."""
+    run = progress.fresh()
+    for note in notes:
+        run.warn(note)
+    gathered = Gathered.of(read_pairs(results, run), names, run)
+    if not gathered.network.starts[-1]:
+        raise InputError(
+            "None of these results has any cells. Register with --moving-cells and --fixed-cells."
+        )
+    if folder is not None:
+        return save_study(_with_saved(gathered, folder), folder, overwrite, progress)
+    study = Linked(gathered, StudyDecisions().placed(gathered.network))
+    study.find(progress)
+    return study
+
+
+def open_study(path: Path, progress: Progress) -> Linked:
+    """See `Study.load`."""
+    folder, run = path.parent if path.name == STUDY_FILE else path, progress.fresh()
+    saved = read_study(folder)
+    pairs = read_pairs(saved.results, run)
+    require_same_results(saved, pairs, folder)
+    return _with_saved(Gathered.of(pairs, saved.names, run), folder)
+
+
+def _with_saved(gathered: Gathered, folder: Path) -> Linked:
+    prepare_reading(folder)
+    gathered = replace(gathered, earlier=read_brightness(folder / BRIGHTNESS_FILE))
+    decisions = read_decisions(folder, gathered.network)
+    return Linked(gathered, decisions, (folder.resolve(), decisions.records))
 
 
 def claim(folder: Path, inputs: Iterable[Path], overwrite: bool) -> None:
@@ -53,70 +101,85 @@ def claim(folder: Path, inputs: Iterable[Path], overwrite: bool) -> None:
 
 
 def write_tables(study: Linked, folder: Path, overwrite: bool, progress: Progress) -> None:
-    """Replace all but the decisions, whole or not at all."""
+    """Replace every file but the decisions, all or none."""
     claim(folder, study.gathered.inputs, overwrite)
     study.find(progress)
     brightness, datasets = study.gathered.brightness(progress), study.network.datasets
     results = _saved_results(study.gathered, folder, progress)
     gate = Gate(study.gathered.inputs, overwrite)
     with progress.step("write"), gate.replacing(folder, _FILES, _is_ours, progress.warn) as new:
-        write_contents(new.staging / STUDY_FILE, folder, results, study.gathered.names)
+        write_study(new.staging / STUDY_FILE, folder, results, study.gathered.names)
         _write(new.staging / LINKS_FILE, tables.links_table(study))
         _write(new.staging / NEURONS_FILE, tables.neurons_table(study, brightness))
         _write(new.staging / CONFLICTS_FILE, tables.conflicts_table(study))
-        _write(new.staging / _POSITIONS_FILE, tables.positions_table(study))
+        _write(new.staging / POSITIONS_FILE, tables.positions_table(study))
         write_study_page(new.staging / PAGE_FILE, study, progress)
         if brightness:
-            measured = {measurement_key(datasets[i]): own for i, own in brightness.items()}
+            measured = {measurement_key(datasets[i]): found for i, found in brightness.items()}
             write_brightness(new.staging / BRIGHTNESS_FILE, measured)
 
 
 def is_up_to_date(study: Linked, folder: Path) -> bool:
     """Whether the folder's links are those of `study`. A review of a result changes them."""
     with suppress(InputError):
-        saved, links = read_table(folder / LINKS_FILE, "neuron"), tables.links_table(study)
+        saved, links = read_table(latest(folder / LINKS_FILE), "neuron"), tables.links_table(study)
         same = saved.numbers("probability").tolist() == links.pop("probability")
         return same and all(saved.text(name) == list(map(str, links[name])) for name in links)
     return False
 
 
-def save_study(study: Linked, folder: Path, overwrite: bool, progress: Progress) -> None:
-    """The tables and the decisions. Decisions in the folder that would be lost are kept beside."""
+def save_study(study: Linked, folder: Path, overwrite: bool, progress: Progress) -> Linked:
+    """Write the decisions and then the tables, and return the study that `save_decisions` gave."""
     claim(folder, study.gathered.inputs, overwrite)
-    old, new = read_decisions(folder / DECISIONS_FILE).renamed(study.network), study.decisions
-    if not (old.confirmed <= new.confirmed and old.apart <= new.apart):
-        names = (folder / f"decisions-earlier-{number}.json" for number in itertools.count(1))
-        kept = next(name for name in names if not name.exists())
-        write_decisions(kept, old)
-        progress.warn(f"{folder} held other decisions, which are now in {kept.name}.")
-    save_decisions(study, folder)
+    study = save_decisions(study, folder, progress)
     write_tables(study, folder, overwrite, progress)
+    return study
 
 
-def save_decisions(study: Linked, folder: Path) -> None:
-    path = folder / DECISIONS_FILE
-    Gate(study.gathered.inputs).allow(path)
-    if path.exists() or study.decisions != StudyDecisions():
-        # A file that cannot be read may hold hours of review, or be someone else's.
-        read_decisions(path)
-        write_decisions(path, study.decisions)
+def save_decisions(study: Linked, folder: Path, progress: Progress) -> Linked:
+    """Save the decisions with those made in `folder` meanwhile, and return the study with both.
+
+    If the two disagree, those of `study` stand, and the folder's are first kept in a copy. A file
+    that cannot be read raises `InputError`, since it may hold hours of review.
+    """
+    Gate(study.gathered.inputs).allow(path := folder / DECISIONS_FILE)
+    ours, theirs = study.decisions, read_decisions(folder, study.network)
+    base = study.saved[1] if study.saved and study.saved[0] == folder.resolve() else frozenset()
+    records, disputed = merge(ours.records, theirs.records, base)
+    if disputed and theirs.records:
+        names = (folder / f"decisions-earlier-{number}.json" for number in itertools.count(1))
+        write_decisions(kept := next(name for name in names if not name.exists()), theirs)
+        progress.warn(
+            f"{folder} held decisions that contradict these. They are now in {kept.name}."
+        )
+    elif records != ours.records:
+        progress.warn(f"{folder} held other decisions too. They were saved along with these.")
+    decisions = StudyDecisions(records, {**theirs.contents, **ours.contents})
+    if records or path.exists():
+        write_decisions(path, decisions)
+    saved = Linked(study.gathered, decisions, (folder.resolve(), records))
+    if records == ours.records and "found" in vars(study):
+        vars(saved)["found"] = study.found
+    return saved
 
 
 def allow_output(study: Linked, out: Path, reads: Path) -> None:
-    """The gate for a file that a user names outright."""
+    """Raise `InputError` if the file that a user names is one that the study is made from."""
     Gate(study.gathered.inputs).allow(out)
     allow_writing(None, out, reads=reads)
     if starts_with(out, f'"{FORMAT}'):
         raise InputError(f"{out} is an input: a study is opened from it. Write to another name.")
 
 
-def _saved_results(gathered: Gathered, folder: Path, progress: Progress) -> list[Path]:
-    results = []
-    for number, edge in enumerate(gathered.whole.edges, 1):
-        source = edge.pair.source
-        results.append(source if isinstance(source, Path) else folder / f"{_RESULT_FOLDER}{number}")
-        if not isinstance(source, Path):
-            save_registration(source, results[-1], progress, outputs=False)
+def _saved_results(gathered: Gathered, folder: Path, progress: Progress) -> dict[Pair, Path]:
+    """The folder of each result. One that has none yet is saved inside the study's."""
+    results = {}
+    for number, pair in enumerate(gathered.pairs.values(), 1):
+        if isinstance(pair.source, Path):
+            results[pair] = pair.source
+        else:
+            results[pair] = folder / f"{_RESULT_FOLDER}{number}"
+            save_registration(pair.source, results[pair], progress, outputs=False)
     return results
 
 

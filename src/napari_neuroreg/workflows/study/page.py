@@ -45,7 +45,7 @@ def write_study_page(path: Path, study: Linked, progress: Progress) -> None:
     neurons = study.found
     parts = [
         f'<p class="verdict">{escape(summary(study))}</p>',
-        *map(warning, (*study.doubts, *study.gathered.unmeasured)),
+        *map(warning, (*study.warnings, *study.gathered.unmeasured)),
         f'<div class="figures beside">{_map(study)}<div>{table(_figures(study))}</div></div>',
         "<h2>Datasets</h2><p>The last four columns count the neurons that are in several datasets "
         "by their verdict in this one. Unknown is not absent: the neuron lies outside the image, "
@@ -89,8 +89,8 @@ def _datasets(study: Linked) -> Iterator[list[object]]:
 
 def _registrations(study: Linked) -> Iterator[list[object]]:
     datasets, loops = study.network.datasets, {loop.edge: loop for loop in study.gathered.loops}
-    for edge in study.gathered.whole.edges:
-        pair, use = edge.pair, "used"
+    for edge, pair in study.gathered.pairs.items():
+        use = "used"
         if edge in loops:
             use = "wrong, left out" if loops[edge].wrong else "in an open loop"
         yield [

@@ -1,6 +1,7 @@
 """From a list of days and rounds to the linked study: choosing the pairs, and registering them.
 
-The list has a row for each dataset, and its paths start from its own folder. The columns are:
+The list has a row for each dataset, and its paths start from its own folder. A row that starts with
+`#` is skipped. The columns are:
 
 - `kind`, which is `day`, `stack` or `round`, and `image`, which is an image, movie, volume, Suite2p
   folder or cell file. Only these two are required.
@@ -34,17 +35,16 @@ from ...io.failures import reading
 from ...io.images.ome_tiff import write_recording
 from ...io.protection.fingerprints import fingerprint
 from ...io.protection.gate import Gate
-from ...io.tables.tables import Table, read_table, write_table
+from ...io.tables.tables import Table, read_table, without_commented_rows, write_table
 from ...model import ROLES, InputError, Progress, Recording, Role
 from ...result.files.storage import REPORT_FILE
 from ..batch.batch import run_batch
 from ..batch.fingerprints import digest
 from ..batch.sites import settings_of_row
 from ..batch.state import SiteResult
-from .folder import PAIRS_FOLDER, claim, is_written
+from .datasets import name_key
+from .folder import PAIRS_FOLDER, claim, is_written, link_into
 from .linked import Linked
-from .linking.datasets import name_key
-from .study import link_into
 
 _PAIRS_FILE, _SUMMARIES_FOLDER = "pairs.csv", "summaries"
 KINDS = ("day", "stack", "round")
@@ -74,7 +74,7 @@ class Entry:
     is_volume: bool
 
     def columns(self, role: Role) -> dict[str, object]:
-        """As one side of a row in a batch's table."""
+        """The cells that it fills as one side of a row in a batch's table."""
         own: dict[str, object] = {role: self.image, f"{role}_cells": self.cells}
         own |= {f"{role}_{name}": self.options.get(name) for name in _SIDED}
         if role == "moving":
@@ -93,11 +93,13 @@ def link_list(
     overwrite: bool = False,
     on_pair: Callable[[SiteResult], None] = lambda result: None,
 ) -> tuple[Linked, list[str]]:
-    """Register what has not been yet, and link. Also gives the datasets that matched no other.
+    """Register the pairs that are left, and link. Also returns the datasets that matched none.
 
     Raises `InputError` for a fault in the list, before any pair is registered.
     """
-    folder, table = folder.absolute(), read_table(path, "kind", "image")
+    folder, table = folder.absolute(), without_commented_rows(read_table(path, "kind", "image"))
+    for note in table.notes:
+        progress.warn(note)
     files = [
         table.file(c) for name in ("image", "cells") if name in table for c in table.text(name) if c
     ]
@@ -138,11 +140,17 @@ def link_list(
         if not _objection(site) and group[first] == largest
     ]
     left_out = [entry.name for entry in entries if group[entry] != largest]
-    return link_into(results, folder, marks, overwrite, progress), left_out
+    note = (
+        f"No registration connects {', '.join(left_out)} to the other datasets, so the tables do "
+        f"without. Place three pairs by hand with `neuroreg view {folder / PAIRS_FOLDER}`, and run "
+        "this again."
+    )
+    notes = [note] if left_out else []
+    return link_into(results, folder, marks, overwrite, progress, notes), left_out
 
 
 def choose_pairs(entries: list[Entry]) -> list[tuple[Entry, Entry]]:
-    """Of entries in the order of `KINDS`: the pairs to register, each with the earlier first."""
+    """The pairs to register, the earlier entry first. `entries` are in the order of `KINDS`."""
     kinds = [own for kind in KINDS if (own := [e for e in entries if e.kind == kind])]
     pairs = []
     for own, later in zip(kinds, [*kinds[1:], []], strict=True):

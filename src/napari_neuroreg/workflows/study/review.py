@@ -3,27 +3,40 @@
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-from ...model import InputError, Progress
+from ...model import Progress
+from ...model.decisions import DecisionSet, merge
 from .crops import Cropper
-from .folder import save_decisions
+from .folder import open_study, save_decisions
 from .linked import Linked
-from .linking.decisions import StudyDecisions
-from .saved import DECISIONS_FILE, read_decisions
-from .study import open_study
+
+
+class _Step(NamedTuple):
+    before: DecisionSet
+    after: DecisionSet
+    #: A cell of the neuron that the step was about.
+    cell: int
 
 
 class StudyReview:
-    """`study` has the latest decisions; its neurons are found when they are first asked for."""
+    """`study` has the latest decisions; its neurons are found when they are first asked for.
+
+    Each step also takes in what has been decided in the same folder from elsewhere. If a step
+    cannot be saved, it raises `InputError` and nothing changes.
+    """
 
     def __init__(self, path: Path, progress: Progress) -> None:
         self.folder = path if path.is_dir() else path.parent
         self.study = open_study(path, progress)
         self.study.find(progress)
+        # This reads the cell files, which the dock's own thread must not wait for.
+        _ = self.study.warnings
         self.cropper = Cropper(self.study.network, keep=True)
-        #: The decisions before each step, and a cell of the neuron that the step was about.
-        self._done: list[tuple[StudyDecisions, int]] = []
-        self._undone: list[tuple[StudyDecisions, int]] = []
+        #: What the user must hear of the last step's save.
+        self.warnings: list[str] = []
+        self._done: list[_Step] = []
+        self._undone: list[_Step] = []
 
     @property
     def can_undo(self) -> bool:
@@ -40,33 +53,30 @@ class StudyReview:
         self._decide(self.study.splitting(cells), min(cells))
 
     def undo(self) -> int:
-        """Take back the last decision, and give a cell that it was about."""
-        return self._step(self._done, self._undone)
+        """Take back the last decision, and return a cell that it was about."""
+        return self._reverse(self._done, self._undone)
 
     def redo(self) -> int:
-        return self._step(self._undone, self._done)
+        """Make the last undone decision again, and return a cell that it is about."""
+        return self._reverse(self._undone, self._done)
 
     def _decide(self, study: Linked, cell: int) -> None:
-        self._done.append((self._become(study), cell))
+        step = _Step(self.study.decisions.records, study.decisions.records, cell)
+        self._save(study)
+        self._done.append(step)
         self._undone.clear()
 
-    def _step(
-        self, source: list[tuple[StudyDecisions, int]], target: list[tuple[StudyDecisions, int]]
-    ) -> int:
-        decisions, cell = source[-1]
-        target.append((self._become(replace(self.study, decisions=decisions)), cell))
+    def _reverse(self, source: list[_Step], target: list[_Step]) -> int:
+        before, after, cell = source[-1]
+        decisions = self.study.decisions
+        # What others have decided since the step stays as they left it.
+        records = merge(decisions.records - (after - before), before, after)[0]
+        self._save(replace(self.study, decisions=replace(decisions, records=records)))
         source.pop()
+        target.append(_Step(after, before, cell))
         return cell
 
-    def _become(self, study: Linked) -> StudyDecisions:
-        """Gives the decisions until now. If the new cannot be saved, nothing changes."""
-        if (
-            read_decisions(self.folder / DECISIONS_FILE).renamed(study.network)
-            != self.study.decisions
-        ):
-            raise InputError(
-                f"The decisions in {self.folder} have been changed elsewhere. Open the study again."
-            )
-        save_decisions(study, self.folder)
-        before, self.study = self.study.decisions, study
-        return before
+    def _save(self, study: Linked) -> None:
+        progress = Progress()
+        self.study = save_decisions(study, self.folder, progress)
+        self.warnings = progress.warnings

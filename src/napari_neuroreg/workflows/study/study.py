@@ -1,7 +1,6 @@
 """The public face of a study: `link`, and the `Study` that it gives."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,11 @@ from numpy.typing import ArrayLike
 from ...geometry.transforms import Transform
 from ...model import Array, InputError, Progress
 from ...model.progress import ProgressLike
-from . import STUDY_FILE, tables
-from . import folder as files
+from . import tables
 from .carrying import Route
-from .linked import Gathered, Linked
-from .linking.decisions import StudyDecisions
-from .linking.pairs import Given
-from .saved import BRIGHTNESS_FILE, DECISIONS_FILE, read_brightness, read_contents, read_decisions
+from .folder import link_into, open_study, save_study
+from .linked import Linked
+from .pairs import Given, is_list
 
 
 class Study:
@@ -44,7 +41,7 @@ class Study:
         Raises
         ------
         InputError
-            If the folder holds no study, or one of its results is gone.
+            If the folder holds no study, or one of its results is gone or is now of other data.
         """
         return cls(open_study(Path(folder), Progress.of(progress)))
 
@@ -71,7 +68,7 @@ class Study:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What must be known before relying on the tables, a sentence each."""
-        return (*self._linked.doubts, *self._linked.gathered.unmeasured)
+        return (*self._linked.warnings, *self._linked.gathered.unmeasured)
 
     def confirm(self, cells: Mapping[str, object]) -> "Study":
         """The study in which these cells are one neuron.
@@ -185,7 +182,8 @@ class Study:
         Parameters
         ----------
         folder : path
-            Decisions that it holds, and that this study lacks, are first kept in a copy.
+            Decisions that were saved there meanwhile are taken over. If any contradict these, the
+            folder's decisions are first kept in `decisions-earlier-N.json`.
         overwrite : bool
             Replace files of the same names that NeuroReg did not write; never an input.
         progress : Progress or function, optional
@@ -196,7 +194,7 @@ class Study:
         InputError
             If the folder cannot be written, or holds someone else's files of the same names.
         """
-        files.save_study(self._linked, Path(folder), overwrite, Progress.of(progress))
+        save_study(self._linked, Path(folder), overwrite, Progress.of(progress))
 
     def _cells(self, cells: Mapping[str, object]) -> list[int]:
         network, numbers = self._linked.network, []
@@ -223,7 +221,8 @@ def link(
     ----------
     results : Registration, path, or a list of them
         Registrations, their folders, or the folder of a batch. The datasets that they share are
-        found by the content of their files.
+        found by the content of their files. It may instead be one table that lists datasets, as
+        for `neuroreg link`. Their pairs are then registered first, in `out`.
     out : path, optional
         Save the study there, keeping the decisions that were made in that folder.
     overwrite : bool
@@ -242,37 +241,11 @@ def link(
         was used with two different cell files.
     """
     folder = None if out is None else Path(out)
-    return Study(link_into(results, folder, {}, overwrite, Progress.of(progress)))
-
-
-def link_into(
-    results: Given | Iterable[Given],
-    folder: Path | None,
-    names: Mapping[str, str],
-    overwrite: bool,
-    progress: Progress,
-) -> Linked:
-    """See `link`. `names` are by `name_key`."""
-    gathered = Gathered.of(results, names, progress)
-    if not gathered.network.starts[-1]:
-        raise InputError(
-            "None of these results has any cells. Register with --moving-cells and --fixed-cells."
-        )
+    run = Progress.of(progress)
+    if not (isinstance(results, str | PathLike) and is_list(Path(results))):
+        return Study(link_into(results, folder, {}, overwrite, run))
     if folder is None:
-        study = Linked(gathered, StudyDecisions())
-        study.find(progress)
-    else:
-        study = _with_saved(gathered, folder)
-        files.write_tables(study, folder, overwrite, progress)
-    return study
+        raise InputError(f"To link the list {results}, give `out`, the folder for its results.")
+    from .plan import link_list
 
-
-def open_study(path: Path, progress: Progress) -> Linked:
-    """See `Study.load`."""
-    folder = path.parent if path.name == STUDY_FILE else path
-    return _with_saved(Gathered.of(*read_contents(folder), progress), folder)
-
-
-def _with_saved(gathered: Gathered, folder: Path) -> Linked:
-    gathered = replace(gathered, earlier=read_brightness(folder / BRIGHTNESS_FILE))
-    return Linked(gathered, read_decisions(folder / DECISIONS_FILE).renamed(gathered.network))
+    return Study(link_list(Path(results), folder, run, overwrite=overwrite)[0])

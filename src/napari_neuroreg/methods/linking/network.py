@@ -3,31 +3,62 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial import KDTree
 
-from ....geometry.transforms import Chain, Transform
-from ....methods.evidence.trust import SOMA_RADIUS_UM
-from ....model import Array, InputError
-from .datasets import Dataset, find_datasets
-from .hops import Carried, Hop
-from .pairs import Pair
+from ...geometry.transforms import Transform
+from ...model import Array, Cells, Grid, InputError
+from ...model.cells import USUAL_RADIUS_UM
+from ..cells.odds import typical_radius_um
+from ..evidence.trust import SOMA_RADIUS_UM
+from .tabulated import MappedPoints, TabulatedWarp
 
 #: A plane shows the cells whose centres lie within about this many radii of it.
 _IN_PLANE_RADII = 1.3
 #: Flattening loses depth, so a path between volumes goes through a plane only if no other does.
 _FLATTENING_COST = 100.0
+#: The density of cells around a cell is estimated from so many neighbours.
+_NEIGHBOURS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """An image or a cell list that is part of a study, with its cells in µm."""
+
+    name: str
+    #: Its pixels, at the size that its first registration gave them.
+    grid: Grid
+    cells: Cells
+
+    @cached_property
+    def radius_um(self) -> float:
+        return typical_radius_um(self.cells) if len(self.cells) else USUAL_RADIUS_UM
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.cells.centres)
+
+    @cached_property
+    def surroundings(self) -> tuple[Array, Array]:
+        """(n, k) rows of each cell's nearest others, and the (n,) distance to the last of them."""
+        ranks = np.arange(min(_NEIGHBOURS + 1, max(len(self.cells), 1))) + 1
+        distance, rows = self.tree.query(self.cells.centres, ranks)
+        return rows[:, 1:].astype(np.int32), distance[:, -1] + self.radius_um
+
+
+D_co = TypeVar("D_co", bound=Dataset, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
     """A registration in one direction, between the µm of two datasets."""
 
-    pair: Pair
     source: int
     target: int
-    hop: Hop
+    table: TabulatedWarp
     transform: Transform
 
 
@@ -35,36 +66,28 @@ class Step:
 class Edge:
     """A registration in the network."""
 
-    pair: Pair
+    #: What messages call it.
+    name: str
+    #: Whether it is graded doubtful.
+    doubtful: bool
     forward: Step
     backward: Step
-    #: The number in the study of each of the pair's moving cells, and of each of its fixed ones.
+    #: The number in the study of each of its moving cells, and of each of its fixed ones.
     moving_cells: Array
     fixed_cells: Array
+    #: (k, 2) rows of those two that may be one cell, and the (k,) probability of each.
+    candidates: Array
+    probabilities: Array
+    #: By a moving cell's number, that of the fixed cell which a person gave it; None is "absent".
+    pairings: Mapping[int, int | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
-    """Cells are numbered through all the datasets, in their order."""
+class Network(Generic[D_co]):
+    """Datasets and their registrations. Cells are numbered through all the datasets, in order."""
 
-    datasets: Sequence[Dataset]
+    datasets: Sequence[D_co]
     edges: Sequence[Edge]
-
-    @classmethod
-    def of(cls, pairs: Sequence[Pair], names: Mapping[str, str]) -> "Network":
-        datasets, places = find_datasets(pairs, names)
-        starts, edges = cls(datasets, []).starts, []
-        for pair in pairs:
-            (own, own_rows), (other, other_rows) = places[pair, "moving"], places[pair, "fixed"]
-            first = datasets[own].from_side(pair.moving)
-            last = datasets[other].from_side(pair.fixed)
-            warp = Chain((first.inverse, pair.transform, last))
-            there = Step(pair, own, other, pair.hops[0].between(first.inverse, last), warp)
-            back = Step(pair, other, own, pair.hops[1].between(last.inverse, first), warp.inverse)
-            edges.append(
-                Edge(pair, there, back, starts[own] + own_rows, starts[other] + other_rows)
-            )
-        return cls(datasets, edges)
 
     @cached_property
     def starts(self) -> Array:
@@ -79,13 +102,13 @@ class Network:
     def cells_of(self, dataset: int) -> slice:
         return slice(self.starts[dataset], self.starts[dataset + 1])
 
-    def locate(self, cell: int) -> tuple[Dataset, int]:
+    def locate(self, cell: int) -> tuple[D_co, int]:
         """A cell's dataset, and its row there."""
         index = self.dataset_of[cell]
         return self.datasets[index], int(cell - self.starts[index])
 
     def index(self, name: str) -> int:
-        """The dataset of this name. Raises `InputError` if there is none."""
+        """The index of the dataset of this name. Raises `InputError` if there is none."""
         names = [dataset.name for dataset in self.datasets]
         if name not in names:
             raise InputError(f"The study has no dataset {name!r}. Give one of {', '.join(names)}.")
@@ -96,13 +119,13 @@ class Network:
         words = text.split()
         for count in range(len(words)):
             part, name = " ".join(words[:count]).casefold(), " ".join(words[count:])
-            found = [i for i, own in enumerate(self.datasets) if part in own.name.casefold()]
+            found = [i for i, one in enumerate(self.datasets) if part in one.name.casefold()]
             for index in sorted(found, key=lambda i: self.datasets[i].name.casefold() != part):
                 if (row := self.datasets[index].cells.rows.get(name)) is not None:
                     return int(self.starts[index] + row)
         raise InputError(f"No cell fits {text!r}. Give a dataset's name, and then a cell's id.")
 
-    def without(self, edges: Collection[Edge]) -> "Network":
+    def without(self, edges: Collection[Edge]) -> Self:
         return replace(self, edges=[edge for edge in self.edges if edge not in edges])
 
     def require_connected(self) -> None:
@@ -117,7 +140,7 @@ class Network:
             )
 
     def path(self, source: int, target: int) -> list[Step] | None:
-        """The steps with the least expected error in all; None where there is no way."""
+        """The steps that have the least expected error in all, or None if no path exists."""
         previous, steps = dijkstra(self._costs, indices=source, return_predecessors=True)[1], []
         while target != source:
             if previous[target] < 0:
@@ -126,10 +149,10 @@ class Network:
             target = previous[target]
         return steps[::-1]
 
-    def spread(self, source: int, points: Array) -> dict[int, Carried]:
-        """(n, d) µm points of one dataset in each that they reach, each point by its best path."""
+    def spread(self, source: int, points: Array) -> dict[int, MappedPoints]:
+        """Map (n, d) µm points into every dataset that they reach, each point by its best path."""
         costs = dijkstra(self._costs, indices=source)
-        reached, settled = {source: Carried.start(points)}, set()
+        reached, settled = {source: MappedPoints.start(points)}, set()
         for index in np.argsort(costs, kind="stable").tolist():
             settled.add(index)
             if (here := reached.get(index)) is None:
@@ -138,31 +161,31 @@ class Network:
                 for step in self._steps[index][target]:
                     if target not in reached:
                         ndim = self.datasets[target].grid.ndim
-                        reached[target] = Carried.nowhere(len(points), ndim)
-                    _improve(reached[target], here, step.hop)
+                        reached[target] = MappedPoints.nowhere(len(points), ndim)
+                    _improve(reached[target], here, step.table)
         return reached
 
-    def in_sight(self, carried: Carried, target: int) -> Array:
-        """Which points land surely enough, and where the dataset has cells, to look for theirs."""
+    def searchable(self, mapped: MappedPoints, target: int) -> Array:
+        """Mask of the points that are placed well, in a part of the dataset that has cells."""
         dataset = self.datasets[target]
-        sure = self.is_sure(carried, target) & dataset.grid.contains(carried.points)
+        sure = self.is_sure(mapped, target) & dataset.grid.contains(mapped.points)
         if not len(dataset.cells):
             return np.zeros_like(sure)
         # Cells may have been outlined, or kept, in only a part of the image.
         reach_um = np.median(dataset.surroundings[1])
-        gap = dataset.tree.query(carried.points[sure], distance_upper_bound=reach_um)[0]
+        gap = dataset.tree.query(mapped.points[sure], distance_upper_bound=reach_um)[0]
         sure[sure] = np.isfinite(gap)
         return np.asarray(sure)
 
-    def is_sure(self, carried: Carried, target: int) -> Array:
-        """Which points are placed well enough to tell one cell from the next."""
+    def is_sure(self, mapped: MappedPoints, target: int) -> Array:
+        """Mask of the points that are placed well enough to tell one cell from the next."""
         radius_um = self.datasets[target].radius_um
-        close = carried.variance < max(radius_um, SOMA_RADIUS_UM) ** 2
-        return np.asarray(close & (carried.depth_um < _IN_PLANE_RADII * radius_um))
+        close = mapped.variance < max(radius_um, SOMA_RADIUS_UM) ** 2
+        return np.asarray(close & (mapped.depth_um < _IN_PLANE_RADII * radius_um))
 
     @cached_property
     def _steps(self) -> list[dict[int, list[Step]]]:
-        """By source, and then by target."""
+        """The steps between datasets, by their source and then by their target."""
         steps: list[dict[int, list[Step]]] = [{} for _ in self.datasets]
         for edge in self.edges:
             for step in (edge.forward, edge.backward):
@@ -178,21 +201,21 @@ class Network:
         return costs
 
     def _cost(self, step: Step) -> float:
-        error = step.hop.error_um / self.datasets[step.target].radius_um
-        return error**2 + _FLATTENING_COST * step.hop.flattens
+        error = step.table.error_um / self.datasets[step.target].radius_um
+        return error**2 + _FLATTENING_COST * step.table.flattens
 
 
-def along(steps: Sequence[Step], points: Array) -> Carried:
-    """(n, d) µm points after each of the steps."""
-    carried = Carried.start(points)
+def along(steps: Sequence[Step], points: Array) -> MappedPoints:
+    """Map (n, d) µm points through the steps in turn."""
+    mapped = MappedPoints.start(points)
     for step in steps:
-        carried = step.hop(carried)
-    return carried
+        mapped = step.table(mapped)
+    return mapped
 
 
-def _improve(best: Carried, start: Carried, hop: Hop) -> None:
+def _improve(best: MappedPoints, start: MappedPoints, table: TabulatedWarp) -> None:
     rows = np.flatnonzero(start.cost < best.cost)
     if len(rows):
-        landed = hop(start[rows])
+        landed = table(start[rows])
         better = landed.cost < best.cost[rows]
         best[rows[better]] = landed[better]

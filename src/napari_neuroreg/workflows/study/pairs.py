@@ -1,7 +1,8 @@
 """What a study keeps of each registration. Its pictures stay on disk, to save memory."""
 
+import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -10,19 +11,20 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ....geometry.transforms import Transform
-from ....io.protection.fingerprints import file_fingerprint
-from ....io.protection.gate import written
-from ....io.tables.tables import Table, read_table
-from ....model import Array, InputError, Progress, Role, Settings, Side
-from ....model.identities import Decisions
-from ....model.markers import BATCH_FILE, REGISTRATION_FILE
-from ....result.core.provenance import stamped
-from ....result.core.result import Result
-from ....result.files.storage import CELLS_FILE
-from ....result.registration import Registration
-from ...batch.state import is_batch, list_sites
-from .hops import Hop, tabulate
+from ...geometry.transforms import Transform
+from ...io.protection.fingerprints import file_fingerprint
+from ...io.protection.gate import written
+from ...io.tables.tables import Table, read_table
+from ...methods.linking.tabulated import TabulatedWarp, tabulate
+from ...model import ROLES, Array, InputError, Progress, Role, Settings, Side
+from ...model.decisions import DecisionSet
+from ...model.identities import Decisions
+from ...model.markers import BATCH_FILE, REGISTRATION_FILE, STUDY_FILE
+from ...result.core.provenance import stamped
+from ...result.core.result import Result
+from ...result.files.storage import CELLS_FILE
+from ...result.registration import Registration
+from ..batch.state import is_batch, list_sites
 
 Given: TypeAlias = Result | str | PathLike[str]
 
@@ -37,11 +39,15 @@ class Pair:
     fixed: Side
     settings: Settings
     transform: Transform
-    hops: tuple[Hop, Hop]
+    tables: tuple[TabulatedWarp, TabulatedWarp]
     #: (k, 2) rows of moving and fixed cells that may be one, and the (k,) probability of each.
     candidates: Array
     probabilities: Array
-    decisions: Decisions
+    pairings: Decisions
+    other_decisions: DecisionSet
+    unrecorded_sides: frozenset[Role]
+    #: The fingerprint of the picture that was matched, for each side that is a plane with an image.
+    pictures: Mapping[Role, str]
     error_um: float | None
     grade: str
     trusted_fraction: float
@@ -66,7 +72,7 @@ class Pair:
 
 
 def read_pairs(results: Given | Iterable[Given], progress: Progress) -> list[Pair]:
-    """From registrations, their folders, and folders of batches. Each counts once."""
+    """Read registrations, their folders, and folders of batches. Each result counts once."""
     given = [results] if isinstance(results, Result | str | PathLike) else list(results)
     sources: dict[object, Path | Result] = {}
     for item in given:
@@ -84,8 +90,19 @@ def read_pairs(results: Given | Iterable[Given], progress: Progress) -> list[Pai
         return [_pair(source) for source in progress.each(list(sources.values()))]
 
 
+def is_list(path: Path) -> bool:
+    """Whether `path` is a table of datasets that are yet to be registered, and not a result."""
+    return path.is_file() and path.suffix.lower() != ".json"
+
+
 def _folders(path: Path, progress: Progress) -> list[Path]:
+    if is_list(path):
+        raise InputError(
+            f"{path} is no saved result. Give the folders of results, or a single list."
+        )
     folder = path.parent if path.name in (REGISTRATION_FILE, BATCH_FILE) else path
+    if (path / STUDY_FILE).exists() or path.name == STUDY_FILE:
+        raise InputError(f"{path} is a linked study. Give the folders of its results.")
     if not is_batch(folder):
         return [folder]
     sites = sorted(list_sites(folder), key=lambda site: natural_order(site.name))
@@ -110,16 +127,27 @@ def _pair(source: Path | Result) -> Pair:
             f"{name} has too few matches for a warp. Add some in napari, or leave it out."
         )
     candidates, probabilities = _candidates(result, source)
+    surface = None if result.slab is None else result.slab.surface
+    pictures = {
+        role: hashlib.sha256(np.asarray(side.image.data, np.float32).tobytes()).hexdigest()[:32]
+        for role, side in zip(ROLES, (result.moving, result.fixed), strict=True)
+        if side.image is not None and side.grid.ndim == 2 and not side.cells_only
+    }
     return Pair(
         source,
         replace(stamped(result.moving), image=None, volume=None),
         replace(stamped(result.fixed), image=None, volume=None),
         result.settings,
         result.transform,
-        tabulate(result),
+        tabulate(
+            result.moving.field.bounds, result.planar, surface, result.quality.expected_error_um
+        ),
         candidates,
         probabilities,
         result.cell_decisions,
+        result.other_decisions,
+        result.unrecorded_sides,
+        pictures,
         result.quality.error_um,
         result.quality.grade,
         result.quality.trusted_fraction,
@@ -134,15 +162,15 @@ def _candidates(result: Result, source: Path | Result) -> tuple[Array, Array]:
     saved = _saved_table(source) if isinstance(source, Path) else None
     if saved is not None and tuple(saved.text("moving_id")) == moving.ids:
         names = saved.text("fixed_id") + saved.text("runner_up_id")
-        others = np.array([fixed.rows.get(name, -1) for name in names])
+        fixed_rows = np.array([fixed.rows.get(name, -1) for name in names])
         columns = "probability", "runner_up_probability"
         chances = np.concatenate([saved.numbers(name, blank=True) for name in columns])
     else:
         cells = result.require_cells()
-        others = np.concatenate([cells.partner, cells.runner_up])
+        fixed_rows = np.concatenate([cells.partner, cells.runner_up])
         chances = np.concatenate([cells.probability, cells.runner_up_probability])
-    owns = np.tile(np.arange(len(moving)), 2)
-    return np.column_stack([owns, others])[others >= 0], chances[others >= 0]
+    moving_rows = np.tile(np.arange(len(moving)), 2)
+    return np.column_stack([moving_rows, fixed_rows])[fixed_rows >= 0], chances[fixed_rows >= 0]
 
 
 def _saved_table(folder: Path) -> Table | None:

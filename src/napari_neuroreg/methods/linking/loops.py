@@ -13,10 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....model import Array, Progress
-from .datasets import Dataset
-from .hops import Carried
-from .network import Edge, Network, along
+from ...model import Array, Progress
+from .network import Dataset, Edge, Network, along
+from .tabulated import MappedPoints
 
 #: Two ways disagree at a point if they end this many radii apart, in a plane and in a volume,
 #: and by this many times their expected error.
@@ -54,17 +53,17 @@ class OpenLoop:
         )
         if self.wrong:
             return (
-                f"The registration {self.edge.pair.name} is wrong: it is {found}. It was left "
+                f"The registration {self.edge.name} is wrong: it is {found}. It was left "
                 "out. Review it in napari, or register it again."
             )
         return (
-            f"The registration {self.edge.pair.name} is {found}, and the cells do not tell which "
+            f"The registration {self.edge.name} is {found}, and the cells do not tell which "
             "registration of that loop is wrong. Review each in napari."
         )
 
 
-def open_loops(network: Network, progress: Progress) -> list[OpenLoop]:
-    """The wrong registrations, and then those that still disagree without them."""
+def open_loops(network: Network[Dataset], progress: Progress) -> list[OpenLoop]:
+    """Return the wrong registrations, and then those that still disagree without them."""
     wrong: list[OpenLoop] = []
     with progress.step("check loops"):
         while loops := _disagreeing(network, progress):
@@ -84,12 +83,12 @@ def open_loops(network: Network, progress: Progress) -> list[OpenLoop]:
     return wrong + loops
 
 
-def _disagreeing(network: Network, progress: Progress) -> list[OpenLoop]:
+def _disagreeing(network: Network[Dataset], progress: Progress) -> list[OpenLoop]:
     loops = (_open_loop(network, edge) for edge in progress.each(network.edges))
     return [loop for loop in loops if loop is not None]
 
 
-def _open_loop(network: Network, edge: Edge) -> OpenLoop | None:
+def _open_loop(network: Network[Dataset], edge: Edge) -> OpenLoop | None:
     step = edge.forward
     way = network.without([edge]).path(step.source, step.target)
     if way is None:
@@ -97,28 +96,28 @@ def _open_loop(network: Network, edge: Edge) -> OpenLoop | None:
     source, target = network.datasets[step.source], network.datasets[step.target]
     points = source.cells.centres if len(source.cells) else source.grid.lattice()
     points = points[:: 1 + len(points) // _MAX_POINTS]
-    own, other = along([step], points), along(way, points)
-    judged = network.is_sure(other, step.target) & np.isfinite(own.variance)
-    limit_um2 = other.variance.copy()
+    direct, indirect = along([step], points), along(way, points)
+    judged = network.is_sure(indirect, step.target) & np.isfinite(direct.variance)
+    limit_um2 = indirect.variance.copy()
     # A registration answers for the part that it trusts; a doubtful one, for all of it.
-    trusted = judged & network.is_sure(own, step.target)
-    if trusted.sum() >= _MIN_POINTS and edge.pair.grade != "doubtful":
-        judged, limit_um2 = trusted, limit_um2 + own.variance
-    apart_um = np.linalg.norm(own.points - other.points, axis=1)
+    trusted = judged & network.is_sure(direct, step.target)
+    if trusted.sum() >= _MIN_POINTS and not edge.doubtful:
+        judged, limit_um2 = trusted, limit_um2 + direct.variance
+    apart_um = np.linalg.norm(direct.points - indirect.points, axis=1)
     least_um = _APART_RADII[target.grid.ndim] * target.radius_um
     off = judged & (apart_um > np.maximum(least_um, _APART_ERRORS * np.sqrt(limit_um2)))
     if off.sum() < max(_OPEN_SHARE * judged.sum(), _MIN_POINTS):
         return None
-    own_hits, other_hits = (_hits(carried[off], target).sum() for carried in (own, other))
+    direct_hits, indirect_hits = (_hits(mapped[off], target).sum() for mapped in (direct, indirect))
     return OpenLoop(
         edge,
         tuple(network.datasets[passed.target].name for passed in way[:-1]),
         float(np.median(apart_um[off])),
         float(off.sum() / judged.sum()),
-        float((other_hits - own_hits) / np.sqrt(other_hits + own_hits + 1)),
+        float((indirect_hits - direct_hits) / np.sqrt(indirect_hits + direct_hits + 1)),
     )
 
 
-def _hits(carried: Carried, target: Dataset) -> Array:
-    distance = target.tree.query(carried.points)[0]
+def _hits(mapped: MappedPoints, target: Dataset) -> Array:
+    distance = target.tree.query(mapped.points)[0]
     return np.asarray(distance < _HIT_RADII[target.grid.ndim] * target.radius_um)

@@ -1,38 +1,39 @@
 """Which cells are the same in two datasets that only a chain of warps connects.
 
 The model is that of a registered pair, cut down to positions, since a study of thirty datasets has
-over four hundred such pairs. Partners scatter about the carried point with heavy tails, strangers
-lie at random, and the scatter and the share of cells with a partner are learnt from the two lists.
+over four hundred such pairs. Partners scatter about the mapped point with heavy tails, and
+unrelated cells lie at random. The scatter and the share of cells with a partner are learnt from the
+two lists.
 """
 
 import numpy as np
 from scipy.special import gamma
 
-from ....model import Array
-from ....model.identities import pair_probabilities
-from .datasets import Dataset
-from .hops import Carried
+from ...model import Array
+from ...model.identities import pair_probabilities
+from .network import Dataset
+from .tabulated import MappedPoints
 
 _CANDIDATES = {2: 3, 3: 4}
 _ROUNDS, _PROPAGATIONS = 5, 4
 #: The degrees of freedom of Student's t.
 _FREEDOM = 7.0
-#: The scatter in radii before any data, and the most that is believed; in depth, likewise.
+#: The scatter in radii before any data, and its upper limit; then the same two in depth.
 _SCATTER, _MAX_SCATTER, _DEPTH, _MAX_DEPTH = 0.3, 0.45, 0.7, 1.2
-#: The beliefs above weigh as much as this many pairs, and the whole field as this many neighbours.
+#: The priors above weigh as much as this many pairs, and the whole field as this many neighbours.
 _PRIOR_PAIRS, _LIKE_THE_FIELD = 5.0, 6.0
-#: Somata exclude one another, so strangers coincide less often than random points do.
+#: Somata exclude one another, so unrelated cells coincide less often than random points do.
 _OVERLAPPING = 0.6
 
 
 def composed_chances(
-    source: Dataset, carried: Carried, seen: Array, target: Dataset, rivals: int
+    source: Dataset, mapped: MappedPoints, seen: Array, target: Dataset, rivals: int
 ) -> tuple[Array, Array]:
-    """For the `seen` cells of `source`: (n, k) rows of `target`, and the probability of each.
+    """Return (n, k) rows of `target` for the `seen` cells of `source`, and their probabilities.
 
     `rivals` is how many of the target's cells lie where `source` would show them.
     """
-    placed, ndim, radius = carried[seen], target.grid.ndim, target.radius_um
+    placed, ndim, radius = mapped[seen], target.grid.ndim, target.radius_um
     ranks = np.arange(min(_CANDIDATES[ndim], len(target.cells))) + 1
     rows = target.tree.query(placed.points, ranks)[1]
     misses = target.cells.centres[rows] - placed.points[:, None]
@@ -75,7 +76,7 @@ def composed_chances(
 
 
 def _density(dataset: Dataset) -> Array:
-    """Cells per µm² or µm³ around each cell. At the rim, half of the surroundings are missing."""
+    """The cells per µm² or µm³ around each cell, raised where the field's edge lowers it."""
     others, reach = dataset.surroundings
     ball = np.pi * reach**2 * (1 if dataset.grid.ndim == 2 else 4 / 3 * reach)
     density = (others.shape[1] + 1) / ball

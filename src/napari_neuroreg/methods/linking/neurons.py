@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ....model import Array, Progress
-from ....model.identities import SURE
+from ...model import Array, Progress
+from ...model.identities import SURE
+from .constraints import Constraints
 from .evidence import Evidence
-from .rules import Rules
 
 #: Of a cell that could be looked for nowhere, nothing says whether another dataset has it.
 _UNSEEN = 0.5
@@ -56,7 +56,7 @@ class Neurons:
 
     @cached_property
     def probability(self) -> Array:
-        """That all of a neuron's cells belong together. Its surest cell is the one they join."""
+        """The probability that a neuron's other cells all belong with its surest one."""
         product, surest = np.ones(len(self)), np.zeros(len(self))
         np.multiply.at(product, self.neuron_of, self.cell_probability)
         np.maximum.at(surest, self.neuron_of, self.cell_probability)
@@ -64,16 +64,16 @@ class Neurons:
 
     @cached_property
     def verdicts(self) -> Array:
-        """(neurons, datasets): paired, unsure, absent, unknown, or alone for its only cell."""
+        """The (neurons, datasets) verdicts. A neuron's only cell is "alone"."""
         there = self.cells >= 0
-        doubt = np.where(there, 1 - self.cell_probability[self.cells], self.missed)
+        p_wrong = np.where(there, 1 - self.cell_probability[self.cells], self.missed)
         alone = there & (self.sizes == 1)[:, None]
-        choice = np.select([alone, ~there & ~self.seen, doubt > 1 - SURE, there], [0, 1, 2, 3], 4)
+        choice = np.select([alone, ~there & ~self.seen, p_wrong > 1 - SURE, there], [0, 1, 2, 3], 4)
         return np.array(["alone", "unknown", "unsure", "paired", "absent"], object)[choice]
 
     @cached_property
     def queue(self) -> Array:
-        """The unconfirmed neurons that have several cells, the most doubtful first."""
+        """The unconfirmed neurons that have several cells, the least probable first."""
         order = np.argsort(self.probability, kind="stable")
         return np.asarray(order[(~self.confirmed & (self.sizes > 1))[order]])
 
@@ -84,30 +84,30 @@ class _Groups:
 
     label: Array  #: (cells,)
     has: Array  #: (groups, datasets) bool
-    sight: Array  #: (groups, datasets)
+    weights: Array  #: (groups, datasets)
     barred: Array  #: (groups, datasets) bool
 
     def merged(self, new: Array) -> "_Groups":
-        """`new` is the group that each of these becomes part of."""
+        """Join the groups. `new` gives the group that each of them becomes part of."""
         summing = _indicator(new).T.tocsr()
         has, barred = (summing.astype(bool) @ part for part in (self.has, self.barred))
-        return _Groups(new[self.label], has, summing @ self.sight, barred)
+        return _Groups(new[self.label], has, summing @ self.weights, barred)
 
-    def support(self, own: Array, others: "_Groups", other: Array, votes: Array) -> Array:
+    def support(self, left: Array, others: "_Groups", right: Array, votes: Array) -> Array:
         """The mean vote between each of these groups and one of `others`, from their sum."""
-        weights = np.empty(len(own), np.float32)
-        for part in self._chunks(len(own)):
-            first, second = own[part], other[part]
-            weights[part] = np.einsum("ij,ij->i", self.sight[first], others.has[second])
-            weights[part] += np.einsum("ij,ij->i", others.sight[second], self.has[first])
+        weights = np.empty(len(left), np.float32)
+        for part in self._chunks(len(left)):
+            rows, columns = left[part], right[part]
+            weights[part] = np.einsum("ij,ij->i", self.weights[rows], others.has[columns])
+            weights[part] += np.einsum("ij,ij->i", others.weights[columns], self.has[rows])
         return np.asarray(np.minimum(2 * votes / np.maximum(weights, 1e-12), 1))
 
-    def meet(self, own: Array, mask: Array, others: "_Groups", other: Array) -> Array:
+    def meet(self, left: Array, mask: Array, others: "_Groups", right: Array) -> Array:
         """Whether each of `others` has a cell in a dataset that `mask` marks for one of these."""
         marked, has = np.packbits(mask, axis=1), np.packbits(others.has, axis=1)
-        return np.asarray((marked[own] & has[other]).any(axis=1))
+        return np.asarray((marked[left] & has[right]).any(axis=1))
 
-    def forbidden(self, own: Array, others: "_Groups", other: Array, apart: Array) -> Array:
+    def forbidden(self, left: Array, others: "_Groups", right: Array, apart: Array) -> Array:
         """Whether a person has ruled out joining each of these groups to one of `others`."""
         count = len(others.has)
         both_ways = np.concatenate([apart, apart[:, ::-1]])
@@ -115,9 +115,9 @@ class _Groups:
             self.label[both_ways[:, 0]].astype(np.int64) * count + others.label[both_ways[:, 1]]
         )
         return np.asarray(
-            np.isin(own.astype(np.int64) * count + other, parted)
-            | self.meet(own, self.barred, others, other)
-            | others.meet(other, others.barred, self, own)
+            np.isin(left.astype(np.int64) * count + right, parted)
+            | self.meet(left, self.barred, others, right)
+            | others.meet(right, others.barred, self, left)
         )
 
     def _chunks(self, count: int) -> list[slice]:
@@ -126,33 +126,35 @@ class _Groups:
 
 
 def find_neurons(
-    dataset_of: Array, evidence: Evidence, rules: Rules, progress: Progress
+    dataset_of: Array, evidence: Evidence, constraints: Constraints, progress: Progress
 ) -> Neurons:
-    """`dataset_of` gives the dataset of each cell."""
-    count, datasets = evidence.sight.shape
+    """Join cells into neurons. `dataset_of` gives the dataset of each cell."""
+    count, datasets = evidence.weights.shape
     has = dataset_of[:, None] == np.arange(datasets)
-    singles = _Groups(np.arange(count), has, evidence.sight, rules.barred)
-    units = singles.merged(np.unique(rules.unit, return_inverse=True)[1])
-    own, other = units.label[evidence.pairs].T
-    votes = _summed(own, other, evidence.votes, (len(units.has),) * 2)
+    singles = _Groups(np.arange(count), has, evidence.weights, constraints.barred)
+    units = singles.merged(np.unique(constraints.unit, return_inverse=True)[1])
+    left, right = units.label[evidence.pairs].T
+    votes = _summed(left, right, evidence.votes, (len(units.has),) * 2)
     # A group that a person made is the core of its neuron, whatever joins it.
     sizes = np.bincount(units.label)
-    decided = (sizes > 1) | (np.bincount(units.label, rules.confirmed) > 0)
+    decided = (sizes > 1) | (np.bincount(units.label, constraints.confirmed) > 0)
     with progress.step("link"):
-        groups, neuron_of_unit, weakest = _joined(units, votes, sizes * decided, rules, progress)
+        groups, neuron_of_unit, weakest = _joined(
+            units, votes, sizes * decided, constraints, progress
+        )
 
     toward = ((votes + votes.T) @ _indicator(neuron_of_unit)).tocoo()
     unit, neuron = toward.row, toward.col
     inside = neuron_of_unit[unit] == neuron
     support = units.support(unit, groups, neuron, toward.data)
-    support[units.forbidden(unit, groups, neuron, rules.apart) & ~inside] = 0
+    support[units.forbidden(unit, groups, neuron, constraints.apart) & ~inside] = 0
     belonging = _belonging(units, groups, neuron_of_unit, unit[inside], toward.data[inside])
     rival = np.zeros(len(sizes))
     np.maximum.at(rival, unit[~inside], support[~inside])
     probability = np.minimum(belonging / np.maximum(belonging + rival, 1), weakest)
     others = np.bincount(neuron_of_unit)[neuron_of_unit] - 1
     probability, whole = _corroborated(probability, others), others == 0
-    looked_for = np.bincount(units.label, (evidence.seen | rules.barred).any(axis=1)) > 0
+    looked_for = np.bincount(units.label, (evidence.seen | constraints.barred).any(axis=1)) > 0
     probability[whole] = np.minimum(1 - rival, np.where(looked_for, 1, _UNSEEN))[whole]
     probability[decided & (weakest == np.inf)] = 1
 
@@ -163,14 +165,18 @@ def find_neurons(
     np.maximum.at(
         missed, (neuron[~inside], dataset_of[first_cell[unit[~inside]]]), support[~inside]
     )
-    seen = _indicator(groups.label).T.astype(bool) @ (evidence.seen | rules.barred)
+    seen = _indicator(groups.label).T.astype(bool) @ (evidence.seen | constraints.barred)
     confirmed = np.zeros(len(cells), bool)
-    confirmed[groups.label[rules.confirmed & whole[units.label]]] = True
+    confirmed[groups.label[constraints.confirmed & whole[units.label]]] = True
     return Neurons(groups.label, probability[units.label], cells, missed, seen, confirmed)
 
 
 def _joined(
-    units: _Groups, votes: sparse.csr_array, core: Array, rules: Rules, progress: Progress
+    units: _Groups,
+    votes: sparse.csr_array,
+    core: Array,
+    constraints: Constraints,
+    progress: Progress,
 ) -> tuple[_Groups, Array, Array]:
     """The neurons, that of each unit, and the least support by which it joined a larger group.
 
@@ -182,16 +188,16 @@ def _joined(
     while True:
         progress.check()
         listed = votes.tocoo()
-        own, other, sums = listed.row, listed.col, listed.data
+        left, right, sums = listed.row, listed.col, listed.data
         # Groups that cannot join now never can, so their votes are dropped for good.
-        free = ~groups.meet(own, groups.has, groups, other)
-        free &= ~groups.forbidden(own, groups, other, rules.apart)
-        own, other, sums = own[free], other[free], sums[free]
-        support = groups.support(own, groups, other, sums)
-        chosen = _mutually_best(own, other, support, len(groups.has))
+        free = ~groups.meet(left, groups.has, groups, right)
+        free &= ~groups.forbidden(left, groups, right, constraints.apart)
+        left, right, sums = left[free], right[free], sums[free]
+        support = groups.support(left, groups, right, sums)
+        chosen = _mutually_best(left, right, support, len(groups.has))
         if not len(chosen):
             return groups, group_of, weakest
-        first, second = own[chosen], other[chosen]
+        first, second = left[chosen], right[chosen]
         size = rank + groups.has.sum(axis=1) / (groups.has.shape[1] + 1)
         joining = np.full(len(size), np.inf)
         for lesser, greater in ((first, second), (second, first)):
@@ -203,10 +209,10 @@ def _joined(
         rank[first] = np.maximum(rank[first], rank[second])
         kept, new = np.unique(new, return_inverse=True)
         groups, group_of, rank = groups.merged(new), new[group_of], rank[kept]
-        votes = _summed(new[own], new[other], sums, (len(kept),) * 2)
+        votes = _summed(new[left], new[right], sums, (len(kept),) * 2)
 
 
-def _mutually_best(own: Array, other: Array, support: Array, count: int) -> Array:
+def _mutually_best(left: Array, right: Array, support: Array, count: int) -> Array:
     """The rows of pairs to join, in none of which a group appears twice."""
     rows = np.flatnonzero(support > 0.5)
     # Rounded, so that the many sure pairs of a neuron join side by side and not one at a time.
@@ -215,20 +221,20 @@ def _mutually_best(own: Array, other: Array, support: Array, count: int) -> Arra
     chosen = []
     while len(rows):
         best = np.full(count, -1)
-        np.maximum.at(best, own[rows], key)
-        np.maximum.at(best, other[rows], key)
-        won = (best[own[rows]] == key) & (best[other[rows]] == key)
+        np.maximum.at(best, left[rows], key)
+        np.maximum.at(best, right[rows], key)
+        won = (best[left[rows]] == key) & (best[right[rows]] == key)
         chosen.append(rows[won])
         # A group whose best partner has just been taken may go on to one that is as good.
         top = best // len(level)
-        top[own[rows[won]]] = top[other[rows[won]]] = -1
-        tied = (top[own[rows]] == key // len(level)) & (top[other[rows]] == key // len(level))
+        top[left[rows[won]]] = top[right[rows[won]]] = -1
+        tied = (top[left[rows]] == key // len(level)) & (top[right[rows]] == key // len(level))
         rows, key = rows[tied], key[tied]
     return np.concatenate([*chosen, rows])
 
 
 def _corroborated(support: Array, others: Array) -> Array:
-    """The probability that a mean vote stands for, where so many `others` of a neuron gave it."""
+    """Turn a mean vote into a probability, given how many `others` of the neuron cast it."""
     power = 1 + _CORROBORATION * (1 - 1 / np.maximum(others, 1))
     return np.asarray(support**power / (support**power + (1 - support) ** power))
 
@@ -240,22 +246,25 @@ def _belonging(
     belonging = np.zeros(len(units.has))
     step = max(_CHUNK // units.has.shape[1], 1)
     for start in range(0, len(unit), step):
-        own, sums = unit[start : start + step], votes[start : start + step]
-        neuron = neuron_of_unit[own]
-        has, sight = groups.has[neuron] & ~units.has[own], groups.sight[neuron] - units.sight[own]
-        rest = _Groups(neuron, has, sight, has)
-        belonging[own] = units.support(own, rest, np.arange(len(own)), sums)
+        left, sums = unit[start : start + step], votes[start : start + step]
+        neuron = neuron_of_unit[left]
+        has, search_weights = (
+            groups.has[neuron] & ~units.has[left],
+            groups.weights[neuron] - units.weights[left],
+        )
+        rest = _Groups(neuron, has, search_weights, has)
+        belonging[left] = units.support(left, rest, np.arange(len(left)), sums)
     return belonging
 
 
-def _summed(own: Array, other: Array, votes: Array, shape: tuple[int, int]) -> sparse.csr_array:
+def _summed(left: Array, right: Array, votes: Array, shape: tuple[int, int]) -> sparse.csr_array:
     """The votes between different groups, each pair of them once with the lower first."""
-    between = own != other
-    ends = np.minimum(own, other)[between], np.maximum(own, other)[between]
+    between = left != right
+    ends = np.minimum(left, right)[between], np.maximum(left, right)[between]
     return sparse.csr_array((votes[between], tuple(e.astype(np.int32) for e in ends)), shape)
 
 
 def _indicator(labels: Array) -> sparse.csr_array:
-    """(n, groups): 1 where an item is in a group."""
+    """An (n, groups) matrix that is 1 where an item is in a group."""
     rows = np.arange(len(labels) + 1, dtype=np.int32)
     return sparse.csr_array((np.ones(len(labels), np.float32), labels.astype(np.int32), rows))

@@ -1,15 +1,15 @@
-"""One direction of a registration, tabulated so that carrying many cells through it is cheap."""
+"""One direction of a registration, tabulated so that mapping many cells through it is cheap."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
-from ....geometry.transforms import Affine
-from ....methods.evidence.trust import SOMA_RADIUS_UM
-from ....model import Array, Grid
-from ....result.core.result import Result
+from ...geometry.transforms import Affine, Surface, Transform
+from ...model import Array, Grid
+from ..evidence.trust import SOMA_RADIUS_UM
 
 #: Tissue bends over 100 µm and more, so straight lines between these nodes miss by about 0.1 µm.
 _NODE_UM = 25.0
@@ -22,8 +22,8 @@ _INVERTING_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Carried:
-    """Points that have been carried into a dataset, with what is known of each."""
+class MappedPoints:
+    """Points that have been mapped into a dataset, with what is known of each."""
 
     points: Array  #: (n, d) in the dataset's µm; NaN where no path reaches
     variance: Array  #: (n,) the sum of the squared expected errors on the way, in its µm²
@@ -32,30 +32,30 @@ class Carried:
     flat: Array  #: (n,) bool: it has been in a plane, which says little about its depth
 
     @classmethod
-    def start(cls, points: Array) -> "Carried":
+    def start(cls, points: Array) -> "MappedPoints":
         count = len(points)
         flat = np.full(count, points.shape[1] == 2)
         return cls(points, np.zeros(count), np.zeros(count), np.ones(count), flat)
 
     @classmethod
-    def nowhere(cls, count: int, ndim: int) -> "Carried":
+    def nowhere(cls, count: int, ndim: int) -> "MappedPoints":
         return replace(cls.start(np.full((count, ndim), np.nan)), variance=np.full(count, np.inf))
 
-    def __getitem__(self, rows: Array) -> "Carried":
-        return Carried(*(column[rows] for column in vars(self).values()))
+    def __getitem__(self, rows: Array) -> "MappedPoints":
+        return MappedPoints(*(column[rows] for column in vars(self).values()))
 
-    def __setitem__(self, rows: Array, other: "Carried") -> None:
+    def __setitem__(self, rows: Array, other: "MappedPoints") -> None:
         for column, values in zip(vars(self).values(), vars(other).values(), strict=True):
             column[rows] = values
 
     @property
     def cost(self) -> Array:
-        """What the best of several paths has least of."""
+        """The (n,) squared error in the µm of the start, by which paths are compared."""
         return np.asarray((self.variance + self.depth_um**2) / self.scale**2)
 
 
 @dataclass(frozen=True, eq=False)
-class Hop:
+class TabulatedWarp:
     """A map between two datasets and its expected error, on a lattice over the registered field."""
 
     #: From the source's µm to those of `grid`. Out of a volume into a plane, a height comes first.
@@ -69,32 +69,32 @@ class Hop:
 
     @cached_property
     def error_um(self) -> float:
-        """The median over the field, in the target's µm."""
+        """The median expected error over the field, in the target's µm."""
         return float(np.median(self.values[..., self.after.dims[0]])) * scale_of(self.after)
 
     @property
     def flattens(self) -> bool:
         return self.before.dims[1] > self.grid.ndim
 
-    def between(self, source: Affine, target: Affine) -> "Hop":
+    def between(self, source: Affine, target: Affine) -> "TabulatedWarp":
         """With `source` applied first and `target` last; each only changes the pixel size."""
         scale = self.scale * scale_of(source) * scale_of(target)
         before = Affine(self.before.linear @ source.linear, self.before(source.shift))
         return replace(self, before=before, after=target, scale=scale)
 
-    def __call__(self, carried: Carried) -> Carried:
-        local, ndim = self.before(carried.points), self.after.dims[0]
+    def __call__(self, mapped: MappedPoints) -> MappedPoints:
+        local, ndim = self.before(mapped.points), self.after.dims[0]
         values = self._table(local[:, -self.grid.ndim :])
         error_um = values[:, ndim] * scale_of(self.after)
-        depth_um = carried.depth_um
+        depth_um = mapped.depth_um
         if self.flattens:
             depth_um = np.fmax(depth_um, np.abs(local[:, 0] - values[:, -1]))
-        return Carried(
+        return MappedPoints(
             self.after(values[:, :ndim]),
-            np.where(np.isnan(error_um), np.inf, carried.variance * self.scale**2 + error_um**2),
+            np.where(np.isnan(error_um), np.inf, mapped.variance * self.scale**2 + error_um**2),
             depth_um * self.scale,
-            carried.scale * self.scale,
-            carried.flat | (ndim == 2),
+            mapped.scale * self.scale,
+            mapped.flat | (ndim == 2),
         )
 
     @cached_property
@@ -102,18 +102,27 @@ class Hop:
         return _interpolator(self.grid, self.values)
 
 
-def tabulate(result: Result) -> tuple[Hop, Hop]:
-    """From moving to fixed µm, and back."""
-    moving, planar = result.moving, result.planar
-    grid = _lattice(moving.field.bounds + np.array([[-_MARGIN_UM], [_MARGIN_UM]]))
+def tabulate(
+    bounds_um: Array,
+    planar: Transform,
+    surface: Surface | None,
+    expected_error_um: Callable[[Array], Array],
+) -> tuple[TabulatedWarp, TabulatedWarp]:
+    """Tabulate a registration from moving to fixed µm, and back.
+
+    `bounds_um` are the (2, d) corners of the moving field. For a plane in a volume, `planar` maps
+    into the slab that lies along `surface`. `expected_error_um` takes (n, d) moving points.
+    """
+    grid = _lattice(bounds_um + np.array([[-_MARGIN_UM], [_MARGIN_UM]]))
     nodes = grid.points().reshape(-1, grid.ndim)
     landed = planar(nodes)
     straight = Affine.fit(nodes, landed)
     scale = scale_of(straight)
-    error_um = result.quality.expected_error_um(nodes)
+    error_um = expected_error_um(nodes)
     error_um = np.nan_to_num(error_um, nan=SOMA_RADIUS_UM, posinf=1e4).clip(_LEAST_ERROR_UM)
-    own, other = Affine.identity(grid.ndim), Affine.identity(result.fixed.grid.ndim)
-    forward = Hop(own, grid, _on(grid, result.lift(landed), error_um), other, scale)
+    lifted = landed if surface is None else surface.lift(landed)
+    moving, fixed = Affine.identity(grid.ndim), Affine.identity(lifted.shape[1])
+    forward = TabulatedWarp(moving, grid, _on(grid, lifted, error_um), fixed, scale)
 
     table = _interpolator(grid, _on(grid, landed, error_um))
     field, grid = grid.bounds, _lattice(np.array([landed.min(axis=0), landed.max(axis=0)]))
@@ -127,10 +136,10 @@ def tabulate(result: Result) -> tuple[Hop, Hop]:
         back = within + miss
     # Beyond the field, and in a tear, some miss is left, which counts as error.
     columns = [back, values[:, -1] / scale + np.linalg.norm(miss, axis=1)]
-    if result.slab is not None:
-        other = result.slab.surface.frame.inverse
-        columns.append(result.slab.surface.height(nodes))
-    return forward, Hop(other, grid, _on(grid, *columns), own, 1 / scale)
+    if surface is not None:
+        fixed = surface.frame.inverse
+        columns.append(surface.height(nodes))
+    return forward, TabulatedWarp(fixed, grid, _on(grid, *columns), moving, 1 / scale)
 
 
 def scale_of(affine: Affine) -> float:
@@ -145,7 +154,7 @@ def _lattice(bounds: Array) -> Grid:
 
 
 def _interpolator(grid: Grid, values: Array) -> RegularGridInterpolator:
-    """It gives NaN outside the grid."""
+    """A linear interpolator of `values`, which gives NaN outside the grid."""
     axes = [np.linspace(*span) for span in zip(*grid.bounds, grid.shape, strict=True)]
     return RegularGridInterpolator(axes, values, bounds_error=False, fill_value=np.nan)
 

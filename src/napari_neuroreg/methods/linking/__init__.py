@@ -1,0 +1,1 @@
+"""Linking the cells of many registered datasets into neurons."""

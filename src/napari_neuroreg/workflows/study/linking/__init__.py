@@ -1,1 +1,0 @@
-"""The linking itself: datasets, the paths between them, votes on cells, and neurons."""
