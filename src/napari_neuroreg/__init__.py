@@ -62,7 +62,7 @@ _MODULES = {
     "trace": "tracing.single",
     "trace_matched": "tracing.matched",
     "Transform": "geometry.transforms",
-    "write_swc": "tracing.swc_writing",
+    "write_swc": "tracing.swc",
 }
 
 
