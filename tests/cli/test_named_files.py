@@ -99,6 +99,9 @@ def test_an_edited_key_stops_its_label_image_too(run, tmp_path):
 def test_overwrite_replaces_no_input_and_no_folder(run, tmp_path):
     for name, out in (("points.csv", "slab.csv"), ("labels.ome.tif", "slab.ome.tif")):
         assert "is an input" in run(name, out, "--overwrite").stderr
+    decisions = tmp_path / "decisions.json"
+    decisions.write_text('{"format": "napari-neuroreg study decisions", "version": 1}')
+    assert "is an input" in run("cells.csv", decisions, "--overwrite").stderr
     (tmp_path / "volume.zarr").mkdir()
     assert "is a folder" in run("warp.ome.tif", tmp_path / "volume.zarr", "--overwrite").stderr
 

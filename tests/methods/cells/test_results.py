@@ -18,6 +18,7 @@ from napari_neuroreg.inputs.cell_drawing import paint, shown_outlines
 from napari_neuroreg.io.tables.tables import write_table
 from napari_neuroreg.model import Cells, Grid, Matches, Side
 from napari_neuroreg.result.files.cell_exports import export_brightness, export_labels
+from napari_neuroreg.result.files.exports import export
 from tests.simulated.cell_lists import simulate_cell_lists
 
 SAMPLE = Path(__file__).parent / "data" / "cells-v1.json"
@@ -153,7 +154,7 @@ def test_brightness_is_measured_in_each_channel(masked, tmp_path, rows_of):
 
 def test_exports_refuse_what_they_cannot_do(masked, registered, tmp_path):
     with pytest.raises(InputError, match="is an input"):
-        export_labels(masked[0], masked[0].fixed.cells.path, Progress())
+        export(masked[0], "cell-labels", masked[0].fixed.cells.path)
     with pytest.raises(InputError, match="no image file"):
         export_brightness(registered, tmp_path / "bright.csv", Progress())
     with pytest.raises(InputError, match="No cells"):

@@ -21,7 +21,7 @@ from .result import Result
 _PICKS = ("moving_plane", "moving_scene", "fixed_scene")
 #: Beside registration.json, the files that a result is opened from.
 _SAVED_PARTS = re.compile(r"(matched|outlines)-(moving|fixed)\.(ome\.tif|npy)|surfaces\.npz", re.I)
-_SAVED_FORMATS = ("registration", "brain registration", "batch")
+_SAVED_FORMATS = ("registration", "brain registration", "batch", "study", "study decisions")
 #: How many folders above a result its study's own folder may lie.
 _STUDY_DEPTH = 4
 #: Two pictures of one plane correlate better than this, however the reading has been refined.
@@ -154,7 +154,8 @@ def allow_writing(result: Result | None, *outputs: Path, reads: Path | None = No
         named = named or bool(_SAVED_PARTS.fullmatch(real.name))
         if saved or (named and _exists(real.with_name(REGISTRATION_FILE))):
             raise InputError(
-                f"{out} is an input: a saved result is opened from it. Write to another name."
+                f"{out} is an input: a saved result, batch or study is opened from it. Write to "
+                "another name."
             )
 
 

@@ -9,7 +9,6 @@ Both use your own masks if the cells came from a label image that is still in pl
 use outlines of 24 corners, or discs and spheres for points.
 """
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +17,12 @@ import numpy as np
 from ...io.arrays.lazy import LazyArray
 from ...io.images.ome_tiff import write_image
 from ...io.limits import MAX_PLANE_PIXELS, check_limit
-from ...io.tables.tables import read_table, write_table
+from ...io.tables.tables import write_table
 from ...model import Array, Image, InputError, Progress, Reading, Recording, Side
 from ..apply.brightness import measure_cells
 from ..apply.cell_masks import mask_reader
 from ..apply.warping import read_like
-from ..core.provenance import allow_writing, require_unchanged
+from ..core.provenance import require_unchanged
 from ..core.result import Result
 
 _MAX_LABEL = 2**32 - 2
@@ -38,12 +37,6 @@ def export_labels(registration: Result, out: Path, progress: Progress) -> None:
     """
     cells, side = registration.require_cells(), registration.fixed
     key = out.with_name(out.name.removesuffix(out.suffix).removesuffix(".ome") + ".csv")
-    allow_writing(registration, out, key)
-    if key.exists() and not _is_key(key):
-        raise InputError(
-            f"The key to {out.name} would replace {key}, which is another table. Give the image "
-            "another name, or move that table away."
-        )
     hint = "Give the cells in the pixels of their own image."
     check_limit(side.name, int(np.prod(side.grid.shape[-2:])), MAX_PLANE_PIXELS, "pixels", hint)
     numbers = _numbers(cells.moving_ids)
@@ -67,7 +60,6 @@ def export_brightness(
     `recording` is the fixed image; by default it is read from where it was.
     """
     cells, side = registration.require_cells(), registration.fixed
-    allow_writing(registration, out)
     data = _fixed_pixels(side, recording, registration.settings.reading("fixed"))
     paired = np.flatnonzero(cells.paired)
     with progress.step("measure"):
@@ -89,12 +81,6 @@ def _numbers(ids: tuple[str, ...]) -> Array:
         if len(np.unique(numbers)) == len(ids):
             return np.asarray(numbers + (numbers.min() == 0))
     return np.arange(len(ids)) + 1
-
-
-def _is_key(path: Path) -> bool:
-    with suppress(InputError):
-        return tuple(read_table(path, *_KEY_COLUMNS).header) == _KEY_COLUMNS
-    return False
 
 
 def _fixed_pixels(side: Side, recording: Recording | None, reading: Reading) -> Any:

@@ -167,8 +167,6 @@ def allow_output(study: Linked, out: Path, reads: Path) -> None:
     """Raise `InputError` if the file that a user names is one that the study is made from."""
     Gate(study.gathered.inputs).allow(out)
     allow_writing(None, out, reads=reads)
-    if starts_with(out, f'"{FORMAT}'):
-        raise InputError(f"{out} is an input: a study is opened from it. Write to another name.")
 
 
 def _saved_results(gathered: Gathered, folder: Path, progress: Progress) -> dict[Pair, Path]:
