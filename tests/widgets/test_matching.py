@@ -1,5 +1,7 @@
 """From layers and files to a first result."""
 
+import itertools
+
 import numpy as np
 import pytest
 import tifffile
@@ -7,6 +9,7 @@ from scipy import ndimage
 
 from napari_neuroreg import Registration
 from napari_neuroreg.model import State
+from napari_neuroreg.widgets.sources.inputs import applied, cell_layer_input
 
 from ..workflows.review.scenes import error_um, small_pair
 from .person import wait_until
@@ -75,6 +78,45 @@ def test_two_layers_become_a_warped_layer_and_a_saved_result(person, answer, tmp
     person.press(dock.export.save)
     assert person.state.folder.parent == tmp_path
     assert (Registration.load(person.state.folder).matches.state == State.REJECTED).sum() == 1
+
+
+def test_a_layer_s_shear_counts_for_its_pixels_its_cells_and_the_results(person):
+    viewer, dock, scene = person.viewer, person.dock, small_pair()
+    # The stored pixels are slanted, and the layer's shear puts them upright again.
+    slant = np.array([[1, 0.7, -140], [0, 1, 0], [0, 0, 1]])
+    stored = ndimage.affine_transform(scene.moving.data, slant, output_shape=(340, 200))
+    placement = {"affine": np.diag([1.2, 1.2, 1]) @ slant}
+    moving = viewer.add_image(stored, name="mouse", **placement)
+    viewer.add_image(scene.fixed.data, name="slice", scale=scene.fixed.spacing)
+    spot = np.array([110.0, 130.0])
+    labels, (y, x) = np.zeros(stored.shape, np.uint8), np.rint(moving.world_to_data(spot))
+    labels[int(y) - 3 : int(y) + 4, int(x) - 3 : int(x) + 4] = 7
+    cell = viewer.add_labels(labels, name="cell", **placement)
+    points = viewer.add_points([spot], name="spot")
+    person.settle()
+    image = dock.load.sides["moving"].source
+    for layer, beside in itertools.product((cell, points), (image, None)):
+        cells = cell_layer_input(layer, beside)
+        centre = applied((beside or cells).to_world, cells.data.cells.centres[0])
+        assert centre == pytest.approx(spot, abs=1)
+
+    person.press(dock.load.register)
+    person.press(dock.match.footer)
+    person.go_to("Export")
+    for layer in (points, cell):
+        dock.export.layers.setCurrentText(layer.name)
+        person.press(dock.export.warp_layer)
+    mapped, painted, truly = (
+        *(viewer.layers[f"{n} warped"] for n in ("spot", "cell")),
+        scene.truth(spot),
+    )
+    assert mapped.data_to_world(mapped.data[0]) == pytest.approx(truly, abs=2)
+    assert painted.data[*np.rint(painted.world_to_data(truly)).astype(int)] == 7
+    dock.export.options.inverse.value = True
+    person.settle()
+    over, there = viewer.layers["slice warped"], np.rint(truly / 0.8).astype(int)
+    shown = ndimage.gaussian_filter(over.data, 2)[*np.rint(over.world_to_data(spot)).astype(int)]
+    assert shown == pytest.approx(ndimage.gaussian_filter(scene.fixed.data, 3)[*there], rel=0.1)
 
 
 def test_layers_can_go_or_be_renamed_at_any_time_and_a_rerun_keeps_decisions(person):

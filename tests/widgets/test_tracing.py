@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import tifffile
 
 from napari_neuroreg.io.tables.tables import read_table
 from napari_neuroreg.model import InputError
 from napari_neuroreg.tracing.swc import read_swc, write_swc
+from napari_neuroreg.widgets.dock import TraceDock
 from napari_neuroreg.workflows.review.autosave import find_recoverable
 
 from ..tracing.traced_scene import IDS, TRUTH, neurons, registered, share_on
@@ -149,3 +151,13 @@ def test_from_a_point_in_a_plain_volume(person, answer, tmp_path):
     assert "cut.swc, line 2" in person.message
     with pytest.raises(InputError, match=r"cut\.swc, line 2"):
         viewer.open(tmp_path / "cut.swc", plugin="napari-neuroreg")
+
+
+def test_an_image_dropped_on_the_dock_is_the_volume_to_trace_in(person, tmp_path):
+    tifffile.imwrite(tmp_path / "block.tif", np.arange(5 * 32 * 32.0).reshape(5, 32, 32))
+    person.drop(tmp_path / "block.tif", person.dock)
+    assert "each image on its box" in person.dock.message.text()
+    tracer = TraceDock.open_in(person.viewer)
+    person.drop(tmp_path / "block.tif", tracer)
+    wait_until(lambda: tracer.content.volume.recording is not None)
+    assert tracer.content.volume.recording.data.shape[2:] == (5, 32, 32)

@@ -108,10 +108,14 @@ class _Dock(QWidget):
         elif all(map(is_brain_volume, paths)):
             for path in paths:
                 BrainDock.open_in(self.viewer).form.offer("volume", path, path.name)
-        elif len(paths) == 1:
+        elif len(paths) == 1 and (holds_result(paths[0]) or paths[0].suffix.lower() == ".json"):
             RegistrationDock.open_in(self.viewer).open(paths[0])
         else:
-            self.message.say("Drop one result at a time, or each image on its box.", True)
+            self._take(paths)
+
+    def _take(self, paths: list[Path]) -> None:
+        """Deal with dropped files that are no result, tracing or brain."""
+        self.message.say("Drop one result at a time, or each image on its box.", True)
 
     def event(self, event: Any) -> bool:
         if event.type() == QEvent.Type.ParentChange and "content" in vars(self):
@@ -231,6 +235,12 @@ class TraceDock(_Dock):
         steps = self.session.contents.get(RegistrationDock)
         page = TracePage(self.scene, self.results, steps and steps[0].load)
         return page, _above_footer(page)
+
+    def _take(self, paths: list[Path]) -> None:
+        if len(paths) == 1:
+            self.content.volume.chooser.choose(paths[0])
+        else:
+            super()._take(paths)
 
 
 class BrainDock(_Dock):

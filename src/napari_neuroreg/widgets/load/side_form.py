@@ -39,6 +39,7 @@ from ..sources.inputs import (
     holds_cells,
     layer_input,
     layer_spacing,
+    sheared_cells,
 )
 from ..state import ReviewState
 
@@ -186,8 +187,10 @@ class SideForm(QWidget):
     def given_cells(self) -> Input | None:
         """The cells that go with the image, as their layer is now."""
         image, layer = self.chooser.source, self.cells.layer
-        if image is None or layer is None:
-            return image and self.cells.source
+        if image is None or self.cells.source is None:
+            return None
+        if layer is None:
+            return sheared_cells(self.cells.source, image.shear)
         return cell_layer_input(layer, image, 2 + self.is_volume)
 
     def adopt(self, image: Input | None, cells: Input | None, reading: Reading) -> None:

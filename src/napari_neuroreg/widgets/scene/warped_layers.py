@@ -85,6 +85,7 @@ class Results(QObject):
             return
         data, labels = layer.data[0] if layer.multiscale else layer.data, isinstance(layer, Labels)
         rgb = not labels and layer.rgb
+        data = self._as_registered(data, (start, end), labels, rgb)
         looks = {} if labels or rgb else {"colormap": layer.colormap, "blending": "additive"}
         kind = registration.kind
         if kind.warps_back and data.shape == registration.fixed.grid.shape:
@@ -100,6 +101,20 @@ class Results(QObject):
             self._add((Labels if labels else ImageLayer)(warped, name=name, **looks, **placed))
 
         self.state.run_on_result(warp, add_image)
+
+    def _as_registered(self, data: Any, roles: tuple[Role, Role], labels: bool, rgb: bool) -> Any:
+        """An array on the stored pixels of a sheared input, resampled as that input was."""
+        shape = tuple(data.shape)[: -1 if rgb else None]
+        for role in roles:
+            source, grid = self.sources.get(role), getattr(self.state.registration, role).grid
+            shear = source.shear if source else None
+            if shear and shape[-len(shear.shape) :] == shear.stored_shape:
+                if rgb:
+                    return np.moveaxis(np.asarray(shear.resampled(np.moveaxis(data, -1, 0))), 0, -1)
+                return shear.resampled(data, labels)
+            if shape[-grid.ndim :] == grid.shape:
+                break
+        return data
 
     def _to_world(self, role: Role, ndim: int) -> Array:
         """From one side's pixels to the world: as its layer lay, or else in µm."""

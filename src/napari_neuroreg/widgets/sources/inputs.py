@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from napari.layers import Labels, Layer, Points, Shapes
 
+from ...inputs.shear import Shear
 from ...model import Array, Image, InputError, Recording, Role, Side
 from ...model.cells import CORNERS, Segmentation
 from ...result.core.provenance import has_changed
@@ -25,6 +26,8 @@ class Input:
     to_world: Array | None = None
     #: The unit of that world.
     unit: Any = None
+    #: How a sheared layer's pixels are resampled. `data` and `to_world` are of the new pixels.
+    shear: Shear | None = None
 
     @cached_property
     def data(self) -> Any:
@@ -51,8 +54,10 @@ def layer_input(role: Role, layer: Layer) -> Input:
     path, spacing = layer.source.path, layer_spacing(layer)
     # napari gives every axis a scale, so that of a movie's frames must not pass for a z step.
     spacing = spacing[-2:] if role == "moving" else spacing
-    read = partial(_read_layer, layer.data, layer.name, layer.rgb, spacing, path and Path(path))
-    return Input(layer.name, layer.data, read, data_to_world(layer), layer.units[-1])
+    to_world, shear = _rectangular(layer)
+    stored = layer.data, layer.name, layer.rgb, spacing, path and Path(path)
+    read = partial(_read_layer, *stored, shear)
+    return Input(layer.name, layer.data, read, to_world, layer.units[-1], shear)
 
 
 def cell_file_input(path: Path) -> Input:
@@ -64,23 +69,34 @@ def cell_layer_input(layer: Layer, image: Input | None = None, ndim: int = 3) ->
 
     Points and shapes are taken where they show over the image's layer. Labels have its pixels.
     """
-    ndim, to_world = min(ndim, layer.ndim), data_to_world(layer)
-    to_pixels = np.eye(ndim + 1)
-    if image is not None and image.to_world is not None:
-        to_pixels = np.linalg.inv(last_axes(image.to_world, ndim)) @ last_axes(to_world, ndim)
+    ndim, spatial, (to_world, shear) = (
+        min(ndim, layer.ndim),
+        min(3, layer.ndim),
+        _rectangular(layer),
+    )
+    onto = to_world if image is None or image.to_world is None else image.to_world
+    to_pixels = np.linalg.inv(last_axes(onto, spatial)) @ last_axes(data_to_world(layer), spatial)
     ids = None
     if isinstance(layer, Labels):
         kind, data = "labels", layer.data[0] if layer.multiscale else layer.data
     else:
         kind = "points" if isinstance(layer, Points) else "polygons"
         places = layer.data if isinstance(layer, Points) else _polygons(layer)
-        data = [applied(to_pixels, place[..., -ndim:]) for place in places]
+        data = [applied(to_pixels, place[..., -spatial:])[..., -ndim:] for place in places]
         ids = next(
             (list(layer.features[c]) for c in layer.features if str(c).lower() == "id"), None
         )
     spacing = (None, *layer_spacing(layer))[-3:] if image is None else (None,) * 3
     read = partial(_read_cell_layer, kind, data, layer.name, ids, spacing)
-    return Input(layer.name, layer, read, to_world, layer.units[-1])
+    cells = Input(layer.name, layer, read, to_world, layer.units[-1])
+    return sheared_cells(cells, image.shear if image else shear) if kind == "labels" else cells
+
+
+def sheared_cells(cells: Input, shear: Shear | None) -> Input:
+    """Cells that lie on the stored pixels of a layer with this shear, on its resampled pixels."""
+    if shear is None:
+        return cells
+    return replace(cells, _read=partial(_read_sheared_cells, cells, shear), shear=shear)
 
 
 def saved_inputs(side: Side, scene: int | None) -> tuple[Input | None, Input | None]:
@@ -119,6 +135,16 @@ def data_to_world(layer: Layer) -> Array:
     return matrix
 
 
+def _rectangular(layer: Layer) -> tuple[Array, Shear | None]:
+    """The matrix from a layer's rectangular pixels to the world, and the shear that gives them."""
+    to_world, ends = data_to_world(layer), np.nan_to_num(layer.extent.data[1])
+    shape = tuple(np.ceil(ends).clip(0).astype(int) + 1)
+    shear = Shear.of(to_world[:-1, :-1], tuple(map(int, shape)), abs(np.divide(*layer.scale[-2:])))
+    if shear is None:
+        return to_world, None
+    return to_world @ np.linalg.inv(last_axes(shear.matrix, layer.ndim)), shear
+
+
 def last_axes(matrix: Array, ndim: int) -> Array:
     """A homogeneous matrix for the last `ndim` axes alone; axes that it lacks stay as they are."""
     kept = min(ndim + 1, len(matrix))
@@ -129,7 +155,7 @@ def last_axes(matrix: Array, ndim: int) -> Array:
 
 def layer_spacing(layer: Layer) -> tuple[float | None, ...]:
     """µm per pixel along the last three axes at most. None where the layer does not say."""
-    steps = np.linalg.norm(data_to_world(layer)[:-1, :-1], axis=0)[-3:]
+    steps = np.linalg.norm(_rectangular(layer)[0][:-1, :-1], axis=0)[-3:]
     units = layer.units[-3:]
     lengths = [(1 * unit).to("um").m if unit.is_compatible_with("um") else None for unit in units]
     if np.allclose(steps, 1) and not any(lengths):
@@ -148,6 +174,10 @@ def _read_cell_file(path: Path) -> Segmentation:
     from ...io.cells.cell_files import read_cells
 
     return read_cells(path)
+
+
+def _read_sheared_cells(cells: Input, shear: Shear) -> Segmentation:
+    return shear.segmentation(cells.data)
 
 
 def _read_cell_layer(kind: str, data: Any, name: str, ids: Any, spacing: Any) -> Segmentation:
@@ -183,7 +213,12 @@ def _read_plane(image: Image, name: str) -> Recording:
 
 
 def _read_layer(
-    data: Any, name: str, rgb: bool, spacing: tuple[float | None, ...], path: Path | None
+    data: Any,
+    name: str,
+    rgb: bool,
+    spacing: tuple[float | None, ...],
+    path: Path | None,
+    shear: Shear | None = None,
 ) -> Recording:
     from ...io.images.recordings import recording_from_array
 
@@ -192,10 +227,13 @@ def _read_layer(
         # napari's own reader drops the pixel size and the meaning of the axes; the file has both.
         with suppress(InputError):
             stored = _read_file(path)
+            stated = recording.spacing if any(recording.spacing) else stored.spacing
             if _same_pixels(stored.data, recording.data):
-                stated = recording.spacing if any(recording.spacing) else stored.spacing
-                return replace(stored, spacing=stated)
-    return recording
+                recording = replace(stored, spacing=stated)
+            elif stored.data.shape[3:] == recording.data.shape[3:] and not any(recording.spacing):
+                # The layer is one file of a set.
+                recording = replace(recording, spacing=(None, *stated[1:]))
+    return recording if shear is None else shear.recording(recording)
 
 
 def _same_pixels(one: Any, other: Any) -> bool:
