@@ -156,7 +156,7 @@ def test_from_a_point_in_a_plain_volume(person, answer, tmp_path):
 def test_an_image_dropped_on_the_dock_is_the_volume_to_trace_in(person, tmp_path):
     tifffile.imwrite(tmp_path / "block.tif", np.arange(5 * 32 * 32.0).reshape(5, 32, 32))
     person.drop(tmp_path / "block.tif", person.dock)
-    assert "each image on its box" in person.dock.message.text()
+    assert "each image on its box" in person.dock.message.label.text()
     tracer = TraceDock.open_in(person.viewer)
     person.drop(tmp_path / "block.tif", tracer)
     wait_until(lambda: tracer.content.volume.recording is not None)

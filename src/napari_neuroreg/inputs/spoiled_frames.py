@@ -77,10 +77,10 @@ class FrameCheck:
         )
         if tissue.sum() < 2:
             return np.zeros_like(tissue), np.zeros_like(tissue)
-        levels, details = np.ma.masked_invalid(self._levels), np.maximum(self._details, 0)
-        usual = np.ma.median(levels[tissue], axis=0)
+        measured, details = np.ma.masked_invalid(self._levels), np.maximum(self._details, 0)
+        usual = np.ma.median(measured[tissue], axis=0)
         usual = usual.filled(np.ma.median(usual))
-        levels = np.where(np.ma.getmaskarray(levels), usual, levels.data)
+        levels = np.where(np.ma.getmaskarray(measured), usual, measured.data)
 
         spread = np.sqrt(np.median(np.array(self._variances)[tissue]))
         gain = np.sqrt(details.mean(axis=1) / np.median(details[tissue].mean(axis=1)))

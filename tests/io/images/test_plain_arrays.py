@@ -5,6 +5,7 @@ import json
 import h5py
 import numpy as np
 import pytest
+import tifffile
 import zarr
 from scipy import ndimage
 
@@ -37,6 +38,12 @@ def test_a_movie_is_read_alike_whether_time_comes_first_or_last(tmp_path, shape,
         recording = read_recording(saved(tmp_path, stored))
         np.testing.assert_array_equal(recording.data[0, 0], frames)
         assert not recording.scene_in_doubt
+
+
+def test_a_tiff_that_python_saved_with_time_last(tmp_path):
+    frames = movie(20, 64, 96)
+    tifffile.imwrite(tmp_path / "a.tif", np.moveaxis(frames, 0, 2))
+    np.testing.assert_array_equal(read_recording(tmp_path / "a.tif").data[0, 0], frames)
 
 
 @pytest.mark.parametrize("shape", [(20, 64, 64), (64, 64, 64), (90, 64, 48), (50, 50, 80)])

@@ -55,7 +55,7 @@ def read_plain_arrays(path: Path, arrays: Sequence[PlainArray], scene: int | Non
     default = max(range(len(arrays)), key=lambda index: arrays[index].data.size, default=0)
     largest, in_doubt = default, False
     for index, one in enumerate(arrays):
-        axes, sure = (None, False) if _stated_axes(one) else _planes_last(one.data)
+        axes, sure = (None, False) if _stated_axes(one) else planes_last(one.data)
         if axes is not None:
             if index == largest:
                 default, in_doubt = (len(choices), False) if sure else (index, True)
@@ -89,7 +89,7 @@ def _stated_axes(array: PlainArray) -> str | None:
     return "ZYX" if has_z_step and guess_axes(array.data.shape) == "?YX" else None
 
 
-def _planes_last(data: Any) -> tuple[str | None, bool]:
+def planes_last(data: Any) -> tuple[str | None, bool]:
     """The axes if the array may be stored as y, x, planes, and whether it surely is."""
     long = [axis for axis, n in enumerate(data.shape) if n > MAX_UNLABELLED_CHANNELS]
     if len(long) != 3 or min(lengths := [data.shape[axis] for axis in long]) < MIN_PLANE_PX:

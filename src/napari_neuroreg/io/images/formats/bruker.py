@@ -129,7 +129,7 @@ def read_bruker(path: Path, scene: int | None) -> Recording:
 
 def bruker_files(path: Path) -> list[Path]:
     """The XML and the TIFF files that it lists, or the first of them if they are very many."""
-    files = []
+    files: list[Path] = []
     for xml in _scans(path):
         names = sorted({xml.name, *_listed_tiffs(xml)})[:MAX_LISTED_FILES]
         files += filter(Path.is_file, map(xml.with_name, names))

@@ -53,9 +53,10 @@ def ome_set(path: Path) -> OmeSet | None:
     else:
         return None
     root = _header_of(header) if header.suffix == path.suffix or is_companion(header) else None
-    tiffs = [] if root is None else _listed(root, header)
     # An edited copy of a file may have kept its header.
-    return OmeSet(header, tiffs, len(root.findall("{*}Image"))) if path in tiffs else None
+    if root is None or path not in (tiffs := _listed(root, header)):
+        return None
+    return OmeSet(header, tiffs, len(root.findall("{*}Image")))
 
 
 def without_header(path: Path, header: Path, pages: int) -> str:

@@ -8,6 +8,8 @@ A file may be a BigTIFF, in strips or tiles, and compressed or not. The pixel si
 - OME-TIFF, in any axis order and with pyramids: `PhysicalSize`, or else the planes' positions.
 - Zeiss LSM: the voxel size.
 
+A movie that Python saved as y, x, frames is recognised as in a plain HDF5 file.
+
 In OME-TIFF and LSM, each image or stage position is a scene, and channels keep their names.
 """
 
@@ -29,6 +31,7 @@ from ...failures import damaged
 from ...limits import MAX_PLANE_PIXELS, MAX_PLANES, check_limit
 from ...units import to_um
 from ..axes import UNCALIBRATED, WAVELENGTHS, Sizes, arrange, guess_axes, z_step
+from ..plain_arrays import planes_last
 from ..scenes import read_scene, scene_label
 from ..tiff_pages import all_pages, is_colour, locate, open_tiff, page_offsets, paged_array
 from .ome_sets import is_companion, ome_set, without_header
@@ -128,6 +131,9 @@ def _read(tiff: Any, path: Path, series: Any, place: tuple[int, ...]) -> Recordi
         check_limit(path, levels[0].size, MAX_PLANE_PIXELS, "pixels", "Save it as greyscale.")
         levels, labels = [page.colormap.T[np.asarray(levels[0])]], list("YXS")
     image, notes = tiff.series.index(series), list[str]()
+    if series.kind == "shaped" and axes == "?YX" and (last := planes_last(levels[0]))[1]:
+        labels = list(last[0] or axes)
+        notes.append(f"{path.name} repeats one picture along its last axis, so that is its stack.")
     z, y, x = stated_spacing(tiff, image)
     names = (tiff.imagej_metadata or {}).get("Labels", ())
     if tiff.is_lsm:
