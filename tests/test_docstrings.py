@@ -9,9 +9,9 @@ from functools import cached_property
 import pytest
 
 import napari_neuroreg
+from napari_neuroreg.api import BrainRegistration
 from napari_neuroreg.model import Cells, Grid, Pose, Side
 from napari_neuroreg.result.core.assessment import Quality
-from napari_neuroreg.result.registration import BrainRegistration
 
 #: What the top-level names give back, and a user goes on with.
 RETURNED = (BrainRegistration, Quality, Side, Grid, Cells, Pose)

@@ -1,6 +1,7 @@
 """The shape of the source: imports go one way, down the layers."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -10,14 +11,14 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "src" / "napari_neuroreg"
 #: Each part may import only those before it, here and inside each package that is listed.
 ORDER = {
-    "": "model geometry io simulation inputs methods result workflows tracing brains widgets cli "
-    "__main__",
+    "": "model geometry io simulation inputs methods result workflows tracing brains api widgets "
+    "cli __main__",
     "io": "units limits extras failures writing arrays tables images cells exchange protection",
     "methods": "nets matching deform evidence search cells linking",
     "result": "core views apply files registration",
     "tracing": "arbor swc autosave views volumes methods simulation training mapping single "
     "matched",
-    "brains": "brain meshes tissue views formats inputs methods result register training",
+    "brains": "brain meshes tissue views formats inputs methods result register autosave training",
     "widgets": "controls canvas sources state page scene session load review tracing brain steps "
     "file_readers dock launch reader samples study",
 }
@@ -79,3 +80,16 @@ def test_only_widgets_import_napari_or_qt():
         if VIEWER_LIBRARIES & {name.split(".")[0] for name in imported_by(module)}
     }
     assert users == {"widgets"}
+
+
+def test_no_import_by_name_reaches_another_module_of_the_package():
+    """The order above is read from import statements, so only the lazy top level may use names."""
+    for module, path in MODULES.items():
+        text = path.read_text("utf-8")
+        if module != PACKAGE.name and ("import_module" in text or "__import__" in text):
+            assert not re.search(rf"""["']({PACKAGE.name}|\.+)[\w.]*(brains|tracing|api)""", text)
+
+
+def test_the_core_does_not_import_the_top_level_names():
+    users = {module.split(".")[1] for module in MODULES if PACKAGE.name in imported_by(module)}
+    assert users <= {"widgets", "cli"}

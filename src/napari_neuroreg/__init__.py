@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .api import Registration, register
     from .geometry.transforms import Transform
     from .model import (
         Cancelled,
@@ -20,12 +21,10 @@ if TYPE_CHECKING:
         Settings,
     )
     from .model.identities import Identities
-    from .result.registration import Registration
     from .tracing.arbor import Arbor
     from .tracing.matched import trace_matched
     from .tracing.single import trace
     from .tracing.swc import read_swc, write_swc
-    from .workflows.register.pipeline import register
     from .workflows.study.study import Study, link
 
 __all__ = [
@@ -55,8 +54,8 @@ _MODULES = {
     "Arbor": "tracing.arbor",
     "Identities": "model.identities",
     "link": "workflows.study.study",
-    "register": "workflows.register.pipeline",
-    "Registration": "result.registration",
+    "register": "api",
+    "Registration": "api",
     "read_swc": "tracing.swc",
     "Study": "workflows.study.study",
     "trace": "tracing.single",

@@ -7,8 +7,8 @@ import pytest
 
 from napari_neuroreg import Image
 from napari_neuroreg.simulation import simulate_block, simulate_pair
-from napari_neuroreg.workflows import runs
 from napari_neuroreg.workflows.register import locating
+from napari_neuroreg.workflows.review import worker_process
 
 from ..workflows.review.scenes import error_um, small_pair, truthful
 
@@ -16,7 +16,7 @@ from ..workflows.review.scenes import error_um, small_pair, truthful
 def test_no_match_then_dragging_and_turning_give_a_result(reviewer, monkeypatch):
     # A shorter search, and so in this process.
     monkeypatch.setattr(locating, "_BUDGET", 2.0)
-    monkeypatch.setattr(runs, "call_in_process", lambda work, progress: work(progress))
+    monkeypatch.setattr(worker_process, "call_in_process", lambda work, progress: work(progress))
     dock, viewer, scene = reviewer.dock, reviewer.viewer, small_pair()
     moving, fixed = dock.load.sides.values()
     dock.match.expert.method.value = "correlation"
@@ -69,7 +69,7 @@ def test_the_untrusted_part_is_hatched_and_the_user_is_led_there(person, tmp_pat
 
 def test_going_on_from_a_candidate_says_that_a_person_chose_it(person, monkeypatch):
     monkeypatch.setattr(locating, "_BUDGET", 2.0)
-    monkeypatch.setattr(runs, "call_in_process", lambda work, progress: work(progress))
+    monkeypatch.setattr(worker_process, "call_in_process", lambda work, progress: work(progress))
     dock = person.dock
     for image in (small_pair().moving, simulate_pair(7, size_um=160, fixed_spacing=1.6).fixed):
         person.viewer.add_image(image.data, scale=image.spacing)

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from napari_neuroreg import Registration
+from napari_neuroreg.brains.autosave import UNSAVED_BRAINS
 from napari_neuroreg.brains.brain import Space, Volume
 from napari_neuroreg.brains.formats.surfaces import read_mesh
 from napari_neuroreg.brains.formats.volumes import write_volume
@@ -48,7 +49,7 @@ def test_from_six_files_to_surfaces_before_and_after(person, answer, tmp_path):
     np.testing.assert_allclose(page.result.world([(1, 2, 3)]), world([(1, 2, 3)]), atol=1e-4)
     answer(tmp_path / "result")
     person.press(page.save)
-    wait_until(lambda: not find_recoverable())
+    wait_until(lambda: not find_recoverable([UNSAVED_BRAINS]))
 
     person.drop(tmp_path / "result", dock)
     assert page.active and page.folder == tmp_path / "result"

@@ -6,6 +6,7 @@ import tifffile
 
 from napari_neuroreg.io.tables.tables import read_table
 from napari_neuroreg.model import InputError
+from napari_neuroreg.tracing.autosave import UNSAVED_ARBORS
 from napari_neuroreg.tracing.swc import read_swc, write_swc
 from napari_neuroreg.widgets.dock import TraceDock
 from napari_neuroreg.workflows.review.autosave import find_recoverable
@@ -139,7 +140,7 @@ def test_from_a_point_in_a_plain_volume(person, answer, tmp_path):
     answer(tmp_path / "cell.swc")
     person.press(page.files.save)
     assert read_swc(tmp_path / "cell.swc").length_um == pytest.approx(arbor.length_um, abs=0.1)
-    wait_until(lambda: not find_recoverable())
+    wait_until(lambda: not find_recoverable([UNSAVED_ARBORS]))
 
     # A folder of tracings is one layer, and a faulty file is named.
     write_swc(tmp_path / "truth.swc", truth)

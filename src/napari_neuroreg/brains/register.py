@@ -12,10 +12,10 @@ import torch
 
 from ..geometry.transforms import Affine, Diffeomorphism, Transform
 from ..methods.deform.flow import as_tensor
-from ..methods.nets.devices import choose_device, on_device
+from ..methods.nets.devices import job_on, on_device
 from ..model import Grid, InputError, Matches, NoMatchError, Pose, Progress, Settings, Side
+from ..model.settings import roles
 from ..result.core.provenance import stamped
-from ..result.registration import BrainRegistration
 from .brain import PARTS, UM_PER_MM, Brain, Cortex
 from .inputs import open_brain
 from .meshes import Places, offsets_from
@@ -25,7 +25,7 @@ from .methods.objective import Weights
 from .methods.placement import place, turned_onto
 from .methods.subjects import Shared, sampled, sheet_on, subject_on
 from .result.quality import BrainQuality, folds_and_coverage
-from .result.registration import roles, to_world
+from .result.result import BrainResult, to_world
 from .tissue import MAX_VOXELS, Tissue
 
 #: The settings that mean something for brains.
@@ -53,10 +53,20 @@ def register_brains(
     anatomy: Mapping[str, Any],
     settings: Settings,
     progress: Progress,
-) -> BrainRegistration:
-    """See `register`. `anatomy` holds what goes with the volumes, named as in `ANATOMY`."""
+) -> BrainResult:
+    """See `register`. `anatomy` holds its other inputs by name, such as those in `ANATOMY`."""
+    if any(anatomy.get(name) is not None for name in ("landmarks", "start", "candidate")):
+        raise InputError("Whole brains need no --landmarks or --candidate; leave that out.")
+    run = progress.fresh()
+    with job_on(settings.device, run) as used:
+        result = _registered(moving, fixed, anatomy, settings, run)
+    return replace(result, device=used())
+
+
+def _registered(
+    moving: Any, fixed: Any, anatomy: Mapping[str, Any], settings: Settings, progress: Progress
+) -> BrainResult:
     settings = _checked(settings, anatomy, progress)
-    choose_device(settings.device)
     with progress.step("read"):
         networks = None if settings.model is None else read_networks(settings.model)
         opened = [
@@ -192,7 +202,7 @@ def _result(
     settings: Settings,
     method: str,
     progress: Progress,
-) -> BrainRegistration:
+) -> BrainResult:
     volumes = moving.volume, fixed.volume
     sides = (Side(v.name, v.space.grid, v.image, path=v.path) for v in volumes)
     outward, inward = to_world(moving.volume.space), to_world(fixed.volume.space).inverse
@@ -214,7 +224,7 @@ def _result(
         apart = np.linalg.norm(landed[rows] - partners, axis=1) / fit.grid.spacing[0]
         matches = replace(matches, ids=rows, consistency=np.exp(-(apart**2) / 2))
     linear = inward.linear @ fit.affine.linear @ outward.linear
-    return BrainRegistration(
+    return BrainResult(
         next(sides),
         next(sides),
         matches,

@@ -50,13 +50,16 @@ def map_points(
     In a linked study, it maps points between any two datasets, and adds their expected error.
     """
     with command() as progress:
+        from ..api import Registration
         from ..io.protection.named import named_output
+        from ..model import InputError
         from ..result.apply.warping import map_point_file
-        from ..result.registration import Registration
         from ..tracing.mapping import map_swc_file
         from ..tracing.swc import is_swc
 
         if route := _route(folder, source, target, points, out, progress, inverse=inverse or None):
+            if is_swc(points):
+                raise InputError(f"{points} is a tracing. Map it through one result at a time.")
             with named_output(out, overwrite) as staged:
                 count = route.map_file(points, staged, progress)
         else:
@@ -103,26 +106,28 @@ def warp(
     and measures (.annot, .gii or .curv) follow the sphere's warp onto the other mesh.
     """
     with command() as progress:
+        from ..api import BrainRegistration, Registration
+        from ..brains.result.warping import warp_brain_file
+        from ..model import InputError
         from ..result.apply.warping import warp_file, write_warped
-        from ..result.registration import Registration
+        from ..tracing.swc import is_swc
 
+        if is_swc(image):
+            raise InputError(
+                f"{image} is a tracing, not an image. Map it with `neuroreg map-points`."
+            )
         unused = {"inverse": inverse or None, "reach_um": reach_um}
         if route := _route(folder, source, target, image, out, progress, **unused):
             with progress.step("warp"):
                 warped = route.warp(route.read(image), labels, crop, progress)
                 offset = write_warped(out, *warped, progress, overwrite)
+        elif isinstance(result := Registration.load(folder), BrainRegistration):
+            if crop:
+                raise InputError("--crop is for a field; a brain is warped whole. Leave it out.")
+            warp_brain_file(result, image, out, inverse, labels, reach_um, progress, overwrite)
         else:
-            registration = Registration.load(folder)
             offset = warp_file(
-                registration,
-                image,
-                out,
-                inverse,
-                labels,
-                reach_um,
-                progress,
-                crop,
-                overwrite=overwrite,
+                result, image, out, inverse, labels, reach_um, progress, crop, overwrite=overwrite
             )
     say(f"Wrote {out}.")
     if crop:

@@ -1,7 +1,7 @@
 """`neuroreg export`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -32,9 +32,11 @@ def export(
 ) -> None:
     """Write a result for BigWarp, ITK or a methods section."""
     with command() as progress:
+        from ..api import Registration
+        from ..brains.result.warping import export_brains
         from ..result.files import exports
-        from ..result.registration import Registration
 
         result = Registration.load(folder)
-        exports.export(result, kind, out, progress, inverse, width_mm=width_mm, overwrite=overwrite)
+        write: Any = export_brains if result.is_brain else exports.export
+        write(result, kind, out, progress, inverse, width_mm=width_mm, overwrite=overwrite)
     say(f"Wrote {out}")

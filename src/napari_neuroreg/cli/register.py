@@ -9,7 +9,7 @@ from .console import command, option, say, warn
 from .options import Overwrite
 
 if TYPE_CHECKING:
-    from ..result.registration import Registration
+    from ..api import Registration
 
 Likewise = Annotated[Path | None, option("PATH", "Likewise for the fixed brain.")]
 
@@ -146,17 +146,15 @@ def register(
 def register_files(moving: Path, fixed: Path, out: Path, options: dict[str, Any]) -> None:
     """Register, save, and print the summary."""
     with command() as progress:
+        from ..api import register_for
         from ..brains.brain import ANATOMY
         from ..model.options import settings_from_text
-        from ..workflows.register.into_folder import register_for
 
         keywords = "moving_cells", "fixed_cells", "landmarks", "candidate", *ANATOMY
         files = {name: options.pop(name, None) for name in keywords}
         overwrite = options.pop("overwrite", False)
         settings = settings_from_text(options)
-        registration = register_for(
-            moving, fixed, out, settings, progress, overwrite=overwrite, **files
-        )
+        registration = register_for(moving, fixed, out, settings, progress, overwrite, **files)
     warn(registration.warnings)
     # The answer does not wait for the pictures.
     _summarise(registration)

@@ -21,8 +21,8 @@ def view(
 ) -> None:
     """Open a result in napari, to review its matches, or a linked study to review its neurons."""
     with command():
+        from ..api import Registration
         from ..model import InputError
-        from ..result.registration import Registration
         from ..workflows.batch.state import is_batch
         from ..workflows.study.saved import is_study
 

@@ -87,8 +87,8 @@ def _single(volume: Path, out: Path, progress: "Progress", overwrite: bool, **op
 
 
 def _matched(result: Path, out: Path, progress: "Progress", **options: Any) -> str:
+    from ..api import Registration
     from ..model import InputError
-    from ..result.registration import Registration
     from ..tracing.matched import trace_matched
 
     traced = trace_matched(Registration.load(result), out, progress, **options)

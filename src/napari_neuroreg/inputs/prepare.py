@@ -1,4 +1,4 @@
-"""From all that a file holds to the one plane or volume that is registered."""
+"""Reducing a (t, c, z, y, x) recording to the one plane or volume that is registered."""
 
 from functools import partial
 from typing import Any
@@ -27,7 +27,7 @@ _FLOAT32_CONTRASTS = (1e-12, 1e12)
 
 
 def channel_choices(recording: Recording, reading: Reading) -> list[int | None]:
-    """The values of `Reading.channel` worth trying. None is the only channel, or colour as grey."""
+    """List the channels worth trying. None stands for the only one, or for colour as grey."""
     recording = with_given_depths(recording, reading)
     if reading.channel is not None:
         return [_checked_channel(recording, reading)]
@@ -103,7 +103,7 @@ def _checked_channel(recording: Recording, reading: Reading) -> int:
 
 
 def _one_channel(level: Any, recording: Recording, reading: Reading) -> Any:
-    """`level` as (t, z, y, x), still unread."""
+    """Pick the channel of a (t, c, z, y, x) `level`, as a (t, z, y, x) array that is unread."""
     level = settled_axes(level, recording, reading)
     if recording.colour and reading.channel is None:
         return LazyArray(partial(_brightest_colour, level), level[:, 0].shape, level.dtype)
@@ -111,12 +111,12 @@ def _one_channel(level: Any, recording: Recording, reading: Reading) -> Any:
 
 
 def _brightest_colour(level: Any, box: Box) -> Array:
-    """Grey that gives back the very values of an image saved as grey, green or magenta."""
+    """Take the maximum over colours, which keeps the values of a grey, green or magenta image."""
     return np.asarray(level[box[0], :, *box[1:]]).max(axis=1)
 
 
 def _region(recording: Recording, reading: Reading) -> Box:
-    """The (z, y, x) pixels to use. A region of (y, x) alone takes every depth."""
+    """Return the (z, y, x) slices to read. A region of (y, x) alone takes every depth."""
     shape = settled_axes(recording.data, recording, reading).shape[2:]
     region = reading.region or ()
     axes = "z,y,x" if shape[0] > 1 else "y,x"
@@ -155,7 +155,7 @@ def _pyramid(
 
 
 def _reduced(data: Any, name: str, reading: Reading, progress: Progress) -> Array:
-    """(z, y, x) in memory, from (t, z, y, x)."""
+    """Project a (t, z, y, x) movie over time, into a (z, y, x) array in memory."""
     count = data.shape[0]
     if count == 1:
         return np.asarray(data[0])
@@ -174,7 +174,7 @@ def _reduced(data: Any, name: str, reading: Reading, progress: Progress) -> Arra
 
 
 def _as_float32(plane: Array, recording: Recording, reading: Reading) -> Array:
-    """A copy with NaN for what is not finite, rescaled only if float32 could not hold it."""
+    """Copy a (y, x) plane with NaN for what is not finite. It is rescaled only if need be."""
     values = as_float(plane)
     low, high = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
     if not high > low:

@@ -1,4 +1,4 @@
-"""An input as it is given, and the sides that can be made of it."""
+"""Opening an input as the user gives it, and reading each of its channels as a `Side`."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -46,7 +46,7 @@ class Source:
     pixels: Recording | None
     reading: Reading
     spacing_source: SpacingSource
-    #: The µm position of the first pixel.
+    #: The position of the first pixel's centre, in µm along (z,) y, x.
     origin: tuple[float, ...] = ()
     segmentation: Segmentation | None = None
     _sides: dict[int | None, tuple[Side, list[str]]] = field(default_factory=dict)
@@ -55,7 +55,7 @@ class Source:
 
     @classmethod
     def open(cls, given: Any, reading: Reading, cells: Any = None) -> "Source":
-        """From a path, an array, an `Image`, a `Recording`, a `Segmentation` or a `Source`.
+        """Open a path, an array, an `Image`, a `Recording`, a `Segmentation` or a `Source`.
 
         `cells` go with an image, and are a path, an array or a `Segmentation`.
         """
@@ -145,7 +145,7 @@ class Source:
 
     @classmethod
     def of_image(cls, recording: Recording, reading: Reading) -> "Source":
-        """From what is known to be a picture, and no label image."""
+        """Make a source of a recording that is known to be an image, and not labels."""
         spacing = resolve_spacing(recording, reading)
         if reading.spacing is not None:
             return cls(recording, reading, SpacingSource.GIVEN)
@@ -157,7 +157,7 @@ class Source:
         return cls(recording, reading, SpacingSource.MISSING)
 
     def sides(self, progress: Progress) -> list[Side]:
-        """A side for each channel that is worth trying. Blank ones are left out, unless all are."""
+        """Read each channel that is worth trying. Blank ones are left out, unless all are."""
         if self.pixels is None:
             return [self.side(None, progress)]
         require_clear_layout(self.pixels, self.reading)
@@ -172,6 +172,7 @@ class Source:
         return sides
 
     def side(self, channel: int | None, progress: Progress) -> Side:
+        """Read one channel and its cells, in µm: a (y, x) plane, or a lazy (z, y, x) volume."""
         side, warnings = self._cached(channel, progress)
         found = self.segmentation
         if found is not None and not side.cells_only:
@@ -196,7 +197,7 @@ class Source:
         return side
 
     def _channels(self, first: Side, progress: Progress) -> Iterator[Side]:
-        """One side, and then on demand the other channels that are not blank."""
+        """Yield `first`, and then the other channels that are not blank, each read on demand."""
         yield first
         for channel in range(0 if first.channel is None else self.recording.channels):
             with suppress(InputError):
@@ -225,7 +226,7 @@ class Source:
 
 
 def as_segmentation(given: Any, reading: Reading, stack: bool | None) -> Segmentation:
-    """The cells in a path or an array. `stack` says whether they lie in a volume, if known."""
+    """Read the cells of a path or an array, in pixels. `stack` says if they lie in a volume."""
     if isinstance(given, Segmentation):
         if not given.scenes or given.cells.path is None or reading.plane is reading.scene is None:
             return given
@@ -236,7 +237,7 @@ def as_segmentation(given: Any, reading: Reading, stack: bool | None) -> Segment
 
 
 def as_recording(given: Any, name: str, scene: int | None = None) -> Recording:
-    """What a path or an array holds. `name` is for an array, which has none."""
+    """Open a path or an array as (t, c, z, y, x). `name` is for an array, which has none."""
     if isinstance(given, Recording):
         return given
     if isinstance(given, str | PathLike):

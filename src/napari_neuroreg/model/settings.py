@@ -28,6 +28,11 @@ _MAX_ASPECT = 4.0
 TO_THE_END = 2**31
 
 
+def roles(inverse: bool = False) -> tuple[Role, Role]:
+    """Return the side that something is mapped from, and the side that it is mapped to."""
+    return ROLES[::-1] if inverse else ROLES
+
+
 @dataclass(frozen=True)
 class Reading:
     """How one side's `Recording` becomes an `Image`."""

@@ -1,4 +1,4 @@
-"""The public face of a result: its data, with the ways to warp by it, save it and open it.
+"""A result with the methods that warp by it, save it and open it.
 
 The writers are imported where they run, so that the dock opens without waiting for them.
 """
@@ -7,10 +7,8 @@ import logging
 from dataclasses import dataclass, field, fields, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from ..brains.brain import Mesh, Volume
-from ..brains.result.registration import BrainResult
 from ..model import ROLES, Array, Progress
 from ..model.markers import REGISTRATION_FILE
 from ..model.progress import ProgressLike
@@ -18,12 +16,15 @@ from .core.decisions import History, Seen
 from .core.provenance import stamped
 from .core.result import Result
 
+if TYPE_CHECKING:
+    from .files.storage import ResultFormat
+
 
 @dataclass(frozen=True, eq=False)
 class Registration(Result):
     """The result of `register`. It never changes: `with_matches` gives an edited one."""
 
-    #: What its folders held, by which a save tells its own earlier decisions from another's.
+    #: What each folder held when it was read or saved, to tell our decisions from someone else's.
     history: History = field(default_factory=dict, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -39,7 +40,7 @@ class Registration(Result):
         reach_um: float | None = None,
         progress: ProgressLike = None,
     ) -> Array:
-        """An image of the moving field on the fixed pixels, or the other way round.
+        """Resample an image of the moving field onto the fixed pixels, or the other way round.
 
         A fixed volume comes back as the two-photon microscope saw it, and the moving image goes
         onto the slab. Between two volumes, either goes whole onto the other's pixels.
@@ -47,7 +48,8 @@ class Registration(Result):
         Parameters
         ----------
         image : path, array or Image, optional
-            It ends in its side's shape. By default it is the image that was matched.
+            Its last axes have its side's shape, (..., y, x) or (..., z, y, x). By default it is the
+            image that was matched.
         inverse : bool
             Go from the fixed pixels to the moving ones.
         labels : bool
@@ -55,12 +57,12 @@ class Registration(Result):
         reach_um : float, optional
             For a fixed volume: give a stack that reaches so many µm to either side of the plane.
         progress : Progress or function, optional
-            Hears of each step, and collects the warnings.
+            Is told of each step, and collects the warnings.
 
         Returns
         -------
         ndarray
-            Of the image's own type, and 0 outside the image.
+            It has the other side's shape and the image's type, and is 0 outside the image.
 
         Raises
         ------
@@ -74,7 +76,7 @@ class Registration(Result):
         return warp_array(self, image, inverse, labels, reach_um, Progress.of(progress))
 
     def report(self) -> dict[str, Any]:
-        """The content of `report.json`.
+        """Return the content of `report.json`.
 
         Returns
         -------
@@ -121,7 +123,9 @@ class Registration(Result):
         from .files.storage import save_registration
 
         run, folder = Progress.of(progress), Path(folder)
-        saved = save_registration(self, folder, run, overwrite=overwrite, history=self.history)
+        saved = save_registration(
+            self, folder, run, overwrite=overwrite, history=self.history, formats=self._formats()
+        )
         for warning in run.warnings if run is not progress else ():
             logging.getLogger("napari_neuroreg").warning(warning)
         if saved is self:
@@ -129,7 +133,7 @@ class Registration(Result):
         return replace(saved, history={(folder / REGISTRATION_FILE).resolve(): Seen(saved)})
 
     @classmethod
-    def load(cls, folder: str | PathLike[str]) -> "Registration":
+    def load(cls, folder: str | PathLike[str]) -> Self:
         """Open a saved result. The inputs need not exist any more.
 
         Parameters
@@ -150,54 +154,26 @@ class Registration(Result):
         from .files.storage import load_registration
 
         path = Path(folder)
-        result = load_registration(path)
-        public = BrainRegistration if isinstance(result, BrainResult) else Registration
+        result = load_registration(path, cls._formats())
         file = path / REGISTRATION_FILE if path.is_dir() else path
-        parts = {part.name: getattr(result, part.name) for part in fields(result)}
-        return public(**parts, history={file.resolve(): Seen(result)})
+        return cls._of(result, history={file.resolve(): Seen(result)})
+
+    @classmethod
+    def _of(cls, result: Result, **changes: Any) -> Self:
+        """Return `result` as an instance of this class, with all that it has computed so far."""
+        made = cls(**{part.name: getattr(result, part.name) for part in fields(result)} | changes)
+        vars(made).update(vars(result) | vars(made))
+        return made
+
+    @staticmethod
+    def _formats() -> "tuple[ResultFormat, ...]":
+        """Return the formats of result that this class knows besides the usual one."""
+        return ()
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class BrainRegistration(BrainResult, Registration):
-    """The result of `register` for two whole brains."""
+def save_without_outputs(registration: Registration, folder: Path) -> None:
+    """Write only the files that `Registration.load` needs."""
+    from .files.storage import save_registration
 
-    def warp(
-        self,
-        image: Any = None,
-        inverse: bool = False,
-        labels: bool = False,
-        reach_um: float | None = None,
-        progress: ProgressLike = None,
-    ) -> Array:
-        """A volume on the other side's voxels, a mesh's carried vertices, or carried vertex values.
-
-        Parameters
-        ----------
-        image : optional
-            A file of any of those, a nibabel image, an array on its side's voxels, a pair of
-            vertices in mm and faces, or an (n,) array. By default it is the registered volume.
-        inverse : bool
-            Go from the fixed brain to the moving one.
-        labels : bool
-            Keep values exact, and do not blend them.
-        reach_um : None
-            A reach in µm is for a plane in a volume, and is refused here.
-        progress : Progress or function, optional
-            Hears of each step, and collects the warnings.
-
-        Returns
-        -------
-        ndarray
-            The voxels, the (n, 3) vertices in mm, or the values.
-
-        Raises
-        ------
-        InputError
-            If `image` does not belong to its side, or is an input that has changed since.
-        """
-        from ..brains.result.warping import carry
-
-        moved = carry(self, image, inverse, labels, reach_um, Progress.of(progress))
-        if isinstance(moved, Volume):
-            return moved.data
-        return moved.vertices if isinstance(moved, Mesh) else moved.values
+    formats = registration._formats()
+    save_registration(replace(registration), folder, Progress(), outputs=False, formats=formats)

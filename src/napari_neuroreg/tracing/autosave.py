@@ -2,12 +2,14 @@
 
 import json
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..model import Array, InputError
 from ..workflows.review.archives import read_archive, write_archive
+from ..workflows.review.autosave import Autosave, Work
 from .arbor import Arbor
 
 ARBORS_FILE = "arbors.npz"
@@ -36,6 +38,11 @@ class UnsavedArbors:
     #: The result folder, where there is one to open again.
     source: Path | None
     traced: tuple[UnsavedArbor, ...]
+
+
+def record_arbors(autosave: Autosave, unsaved: UnsavedArbors) -> None:
+    """Have the arbors written soon. They are offered for recovery unless there are none."""
+    autosave.submit(partial(write_arbors, autosave.folder, unsaved), bool(unsaved.traced))
 
 
 def write_arbors(folder: Path, unsaved: UnsavedArbors) -> None:
@@ -77,3 +84,11 @@ def read_arbors(folder: Path) -> UnsavedArbors:
     except (ValueError, TypeError) as error:
         raise InputError(f"{folder / ARBORS_FILE} is damaged ({error}).") from error
     return UnsavedArbors(title, volume_key, source and Path(source), traced)
+
+
+def _describe(path: Path) -> tuple[str, int]:
+    unsaved = read_arbors(path.parent)
+    return unsaved.title, len(unsaved.traced)
+
+
+UNSAVED_ARBORS = Work("arbors", ARBORS_FILE, _describe)

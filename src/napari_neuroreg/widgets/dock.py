@@ -8,9 +8,11 @@ from napari import Viewer
 from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QDockWidget, QSizePolicy, QWidget
 
+from ..brains.autosave import UNSAVED_BRAINS
 from ..brains.formats.volumes import is_brain_volume
 from ..model import Role
-from ..workflows.review.autosave import Job, Recoverable
+from ..tracing.autosave import UNSAVED_ARBORS
+from ..workflows.review.autosave import REVIEW, Recoverable, Work
 from .canvas.arbor_layers import files_of
 from .controls.factories import column, dropped_paths, main_window, timer
 from .controls.status import Message, ProgressRow
@@ -33,7 +35,7 @@ class _Dock(QWidget):
 
     #: Its entry in the Plugins menu, and the kinds of unsaved work that it offers to recover.
     title: ClassVar[str]
-    jobs: ClassVar[tuple[Job, ...]]
+    jobs: ClassVar[tuple[Work, ...]]
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
@@ -173,7 +175,7 @@ class _Dock(QWidget):
 class RegistrationDock(_Dock):
     """The steps of a registration."""
 
-    title, jobs = "Register", ("review", "arbors", "brain")
+    title, jobs = "Register", (REVIEW, UNSAVED_ARBORS, UNSAVED_BRAINS)
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
@@ -227,7 +229,7 @@ class RegistrationDock(_Dock):
 class TraceDock(_Dock):
     """From a matched cell, or a clicked point, to its arbor."""
 
-    title, jobs = "Trace", ("arbors",)
+    title, jobs = "Trace", (UNSAVED_ARBORS,)
 
     def _make(self) -> tuple[Any, QWidget]:
         from .tracing.trace_page import TracePage
@@ -246,7 +248,7 @@ class TraceDock(_Dock):
 class BrainDock(_Dock):
     """Two whole brains."""
 
-    title, jobs = "Brain", ("brain",)
+    title, jobs = "Brain", (UNSAVED_BRAINS,)
 
     def _make(self) -> tuple[Any, QWidget]:
         from .brain.brain_page import BrainPage

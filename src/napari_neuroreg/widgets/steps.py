@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QTabWidget
 
+from .. import api
 from ..brains.formats.volumes import is_brain_volume
 from ..model import ROLES, Progress, Role
 from ..model.markers import BATCH_FILE
@@ -188,7 +189,7 @@ class Steps(Keyed):
 
     def _open_saved(self, path: Path, folder: Path) -> None:
         self._open(
-            partial(Registration.load, path), partial(self.state.open, folder=folder), folder
+            partial(api.Registration.load, path), partial(self.state.open, folder=folder), folder
         )
 
     def _open(
@@ -196,7 +197,7 @@ class Steps(Keyed):
     ) -> None:
         def done(found: tuple[Registration, SavedInputs, list[str]]) -> None:
             registration, inputs, changed = found
-            if registration.is_brain:
+            if isinstance(registration, api.BrainRegistration):
                 self.brains_opened.emit(registration, folder)
                 return
             # Stepping through sites keeps the step that the user is at.
@@ -215,7 +216,7 @@ class Steps(Keyed):
         def work(_: Progress) -> tuple[Registration, SavedInputs, list[str]]:
             import_libraries()
             registration = read()
-            if registration.is_brain:
+            if isinstance(registration, api.BrainRegistration):
                 return registration, {}, []
             # Raises for a registration.json that has been parted from its images.
             planes(registration)

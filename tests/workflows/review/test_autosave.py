@@ -6,7 +6,7 @@ import pytest
 
 from napari_neuroreg import InputError
 from napari_neuroreg.model import State
-from napari_neuroreg.tracing.autosave import read_arbors
+from napari_neuroreg.tracing.autosave import UNSAVED_ARBORS, read_arbors, record_arbors
 from napari_neuroreg.workflows.review import autosave
 from napari_neuroreg.workflows.review.autosave import Autosave, find_recoverable, recover
 from napari_neuroreg.workflows.review.review import Review
@@ -79,9 +79,9 @@ def test_decisions_of_the_first_format_still_open(review):
 def test_arbors_of_the_first_format_open_and_are_written_back_whole(tmp_path):
     shutil.copy(Path(__file__).parent / "arbors-v1.npz", tmp_path / "arbors.npz")
     writer = Autosave(pytest.fail)
-    writer.record_arbors(read_arbors(tmp_path))
+    record_arbors(writer, read_arbors(tmp_path))
     writer.close()
-    (found,) = find_recoverable()
+    (found,) = find_recoverable([UNSAVED_ARBORS])
     assert (found.job, found.title, found.decisions) == ("arbors", "block µ", 2)
     cell, point = read_arbors(found.folder).traced
     assert (cell.name, cell.is_cell, cell.notes, cell.arbor.length_um) == ("7", True, ("dim",), 5)

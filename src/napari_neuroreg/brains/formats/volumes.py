@@ -12,9 +12,10 @@ from ...io.failures import reading, require_file
 from ...io.limits import MAX_BRAIN_VOXELS, check_limit
 from ...io.writing.atomic import atomic_write
 from ...model import Array, InputError, Progress
+from ...model.markers import BRAIN_SUFFIXES
 from ..brain import Space, Volume
 
-_NIFTI, _MGH = (".nii", ".nii.gz"), (".mgz", ".mgh")
+_NIFTI, _MGH = BRAIN_SUFFIXES[:2], BRAIN_SUFFIXES[2:]
 _UNITS_MM = {"mm": 1.0, "meter": 1000.0, "micron": 0.001}
 _MGH_TYPES = ("uint8", "int16", "int32", "float32")
 
@@ -25,7 +26,7 @@ def nibabel_for(name: object) -> Any:
 
 
 def is_brain_volume(path: str | PathLike[str]) -> bool:
-    return Path(path).name.lower().endswith(_NIFTI + _MGH)
+    return Path(path).name.lower().endswith(BRAIN_SUFFIXES)
 
 
 def read_volume(

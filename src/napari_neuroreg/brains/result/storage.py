@@ -9,9 +9,14 @@ Their result folder has no cells, and these files of its own:
 - `sphere.reg.surf.gii` is the moving sphere, registered to the fixed one.
 - `overlay.png` shows three cuts.
 - `matches.csv` has about 500 vertices, and where the sphere takes them. They do not shape the warp.
+
+In `report.json`, `error_um` is how far the volume's warp and the sphere's disagree, on an eighth of
+the cortex that was left out of one stage of the fit. `surface_distance_um` is the median distance
+between the two surfaces after the warp, which cannot show a slip along the surface.
+`folded_fraction` is measured on voxels of size `voxel_um`.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +24,13 @@ import numpy as np
 
 from ...geometry.transforms import transform_from_dict
 from ...io.failures import reading
+from ...io.images.ome_tiff import write_image, write_png
 from ...io.writing.atomic import atomic_write
 from ...io.writing.folders import latest
+from ...model import Progress
+from ...model.markers import BRAIN_FILES, BRAIN_FORMAT
 from ...model.saved_settings import saved_settings
+from ...model.settings import roles
 from ...result.files.registration_json import (
     PlaneReader,
     read_matches,
@@ -31,15 +40,19 @@ from ...result.files.registration_json import (
     saved_side,
     write_saved,
 )
+from ...result.files.report_json import registration_report, rounded, write_report
+from ...result.files.storage import OVERLAY_FILE, REPORT_FILE, WARPED_FILE, ResultFormat
 from ..brain import Cortex, Space
-from ..formats.surfaces import checked_mesh
-from .quality import BrainQuality
-from .registration import BrainResult, roles
+from ..formats.surfaces import checked_mesh, write_mesh
+from ..formats.volumes import write_volume
+from .quality import BrainQuality, brain_picture
+from .result import BrainResult
 
-BRAIN_FORMAT = "napari-neuroreg brain registration"
 #: Version 2 added each side's `files`.
 BRAIN_VERSION = 2
-SURFACES_FILE = "surfaces.npz"
+SURFACES_FILE, _VOLUME_FILE, _SURFACE_FILE, _SPHERE_FILE = BRAIN_FILES
+#: The radius that FreeSurfer's spheres have.
+_SPHERE_RADIUS = 100.0
 
 
 def write_brains(path: Path, registration: BrainResult, folder: Path) -> None:
@@ -118,3 +131,33 @@ def _cortex(path: Path, role: str, name: str) -> Cortex:
     with reading(path), np.load(path, allow_pickle=False) as saved:
         mesh = checked_mesh(saved[f"{role}_vertices"], saved[f"{role}_faces"], name)
         return Cortex(mesh, read_numbers(saved[f"{role}_sphere"], len(mesh.vertices), 3))
+
+
+def brain_report(registration: BrainResult) -> dict[str, Any]:
+    """Return the content of `report.json`."""
+    quality = registration.quality
+    return registration_report(registration) | {
+        "surface_distance_um": rounded(quality.surface_distance_um),
+        "voxel_um": rounded(quality.voxel_um),
+        # It is not rounded, since a fold in one voxel of a thousand matters here.
+        "folded_fraction": quality.folded_fraction,
+    }
+
+
+def _write_outputs(registration: BrainResult, folder: Path, progress: Progress) -> None:
+    write_report(folder / REPORT_FILE, brain_report(registration))
+    if cortex := registration.cortices.get("moving"):
+        write_mesh(folder / _SURFACE_FILE, registration.carry_mesh(cortex.mesh))
+        ball = replace(cortex.mesh, vertices=_SPHERE_RADIUS * cortex.sphere)
+        write_mesh(folder / _SPHERE_FILE, ball)
+    if registration.moving.image is not None and registration.fixed.image is not None:
+        volumes = registration.volume("moving"), registration.volume("fixed")
+        write_png(folder / OVERLAY_FILE, brain_picture(*volumes, registration.world))
+        warped = registration.warped_volume(progress=progress)
+        write_volume(folder / _VOLUME_FILE, warped)
+        write_image(folder / WARPED_FILE, warped.image, progress)
+
+
+BRAINS = ResultFormat(
+    BrainResult, BRAIN_FORMAT, BRAIN_VERSION, read_brains, write_brains, _write_outputs, BRAIN_FILES
+)

@@ -11,14 +11,17 @@ from ...geometry.transforms import Affine, Chain
 from ...io.exchange.itk_field import write_field
 from ...io.images.ome_tiff import write_image
 from ...io.images.recordings import read_recording
+from ...io.protection.named import named_output
 from ...model import Array, Grid, Image, InputError, Progress
-from ...result.core.provenance import require_unchanged_if_input
+from ...model.settings import roles
+from ...result.core.provenance import allow_writing, require_unchanged_if_input
+from ...result.files.exports import FORMATS, export
 from ..brain import UM_PER_MM, Mesh, VertexValues, Volume
 from ..formats.surfaces import is_mesh, label_table, write_mesh, write_values
 from ..formats.volumes import is_brain_volume, write_volume
 from ..inputs import as_values, as_volume, is_brain, is_on_mesh, placed, placements
 from ..tissue import Tissue
-from .registration import BrainResult, roles
+from .result import BrainResult
 
 #: Voxels that lie within this share of their size of each other are the same.
 _SAME_VOXELS = 0.01
@@ -50,7 +53,49 @@ def carry(
     return held
 
 
-def write_carried(out: Path, moved: Volume | Mesh | VertexValues, progress: Progress) -> None:
+def warp_brain_file(
+    registration: BrainResult,
+    given: Path,
+    out: Path,
+    inverse: bool,
+    labels: bool,
+    reach_um: float | None,
+    progress: Progress,
+    overwrite: bool,
+) -> None:
+    """Warp a file with a volume, a mesh or values on vertices, and write it as `out`."""
+    allow_writing(registration, out, reads=given)
+    with progress.step("warp"):
+        moved = carry(registration, given, inverse, labels, reach_um, progress)
+        with named_output(out, overwrite) as staged:
+            _write_carried(staged, moved, progress)
+
+
+def export_brains(
+    registration: BrainResult,
+    kind: str,
+    out: Path,
+    progress: Progress,
+    inverse: bool = False,
+    **options: Any,
+) -> None:
+    """Like `export`, for the formats that need neither cells nor landmarks."""
+    writers = {
+        "itk-field": lambda path: _write_itk_field(registration, path, inverse, progress),
+        "matches": None,
+        "warped": lambda path: _write_carried(
+            path, registration.warped_volume(inverse, progress), progress
+        ),
+    }
+    if kind in FORMATS and kind not in writers:
+        raise InputError(
+            f"--format {kind} needs landmarks or cells, and the warp between two brains has "
+            f"neither. Use one of {', '.join(writers)}; report.json holds the figures."
+        )
+    export(registration, kind, out, progress, inverse, write=writers.get(kind), **options)
+
+
+def _write_carried(out: Path, moved: Volume | Mesh | VertexValues, progress: Progress) -> None:
     """In the format that `out` ends in."""
     if isinstance(moved, Mesh):
         write_mesh(out, moved)
@@ -64,7 +109,7 @@ def write_carried(out: Path, moved: Volume | Mesh | VertexValues, progress: Prog
         raise InputError(f"Cannot write {out}: save this volume as .nii, .nii.gz or .mgz.")
 
 
-def write_itk_field(
+def _write_itk_field(
     registration: BrainResult, out: Path, inverse: bool, progress: Progress
 ) -> None:
     """In ITK's own mm, so that it applies to the NIfTI files as ITK and ANTs read them."""

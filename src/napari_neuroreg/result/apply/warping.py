@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ...brains.result.registration import BrainResult, roles
-from ...brains.result.warping import carry, write_carried
 from ...geometry.slab import depth_step_um
 from ...inputs.axis_roles import with_given_depths
 from ...io.arrays.lazy import LazyArray
@@ -22,7 +20,7 @@ from ...io.images.recordings import read_recording
 from ...io.limits import MAX_HELD_VOXELS, check_limit
 from ...io.protection.named import exists_error, holds_data, named_output
 from ...model import Array, Grid, Image, InputError, Progress, Reading, Recording, Role, Side
-from ...tracing.swc import is_swc
+from ...model.settings import roles
 from ..core.kinds import PlaneInVolume, StackInVolume
 from ..core.provenance import allow_writing, require_unchanged, require_unchanged_if_input
 from ..core.result import Result
@@ -122,19 +120,9 @@ def warp_file(
     """Warp every channel and frame of a file, one at a time, into an OME-TIFF or PNG.
 
     With `crop`, only the box around the warped image is written. Returns its first pixel.
-    Between two brains the file may also be a mesh, or values on the vertices of one.
     """
     allow_writing(registration, out, reads=image)
-    if is_swc(image):
-        raise InputError(f"{image} is a tracing, not an image. Map it with `neuroreg map-points`.")
     with progress.step("warp"):
-        if isinstance(registration, BrainResult):
-            if crop:
-                raise InputError("--crop is for a field; a brain is warped whole. Leave it out.")
-            moved = carry(registration, image, inverse, labels, reach_um, progress)
-            with named_output(out, overwrite) as staged:
-                write_carried(staged, moved, progress)
-            return ()
         warped = _warp_recording(registration, image, inverse, labels, reach_um, progress, crop)
         return write_warped(out, *warped, progress, overwrite)
 

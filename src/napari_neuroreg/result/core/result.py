@@ -28,8 +28,6 @@ from .assessment import Quality
 from .fit import Fit
 from .kinds import JobKind, PlaneInVolume, PlaneToPlane, StackInVolume
 
-#: With less of a plane in a volume near a match, the user is warned of its depth.
-_FULL_COVERAGE = 0.75
 #: A cell that a person chose is flagged from this many soma radii, or expected errors, away.
 _FAR_CELL = 3.0
 
@@ -57,7 +55,7 @@ class Result:
     seconds: Mapping[str, float] = field(default_factory=dict)
     #: The fit as it was saved, so that a later release maps points exactly as the saving one did.
     saved_fit: Transform | None = None
-    #: A person's word on moving cells, by id: the fixed cell's id, or None for "absent".
+    #: A person's decisions: by moving id, the id of the fixed cell, or None for "absent".
     cell_decisions: Decisions = field(default_factory=dict)
     #: For a stack that the search found, the set of cells that it was found by.
     rotation_set: RotationSet | None = None
@@ -77,49 +75,44 @@ class Result:
         """Whether the moving side is a volume, as the fixed one then is too."""
         return self.moving.grid.ndim == 3
 
-    @property
-    def is_brain(self) -> bool:
-        """Whether this is a `BrainRegistration`, which has surfaces and no matches to review."""
-        return False
-
     @cached_property
     def kind(self) -> JobKind:
-        """Which of the jobs this is. It answers the questions that depend on the geometry."""
+        """The kind of job, which decides all that depends on whether the sides are volumes."""
         if self.slab is not None:
             return PlaneInVolume(self.slab)
         return StackInVolume() if self.is_stack else PlaneToPlane()
 
     @cached_property
     def fit(self) -> Fit:
-        """All that follows from the matches, each part computed on first use."""
+        """The warp, its quality and the cells' identities, each computed on first use."""
         sides, by_hand = (self.moving, self.fixed), self.placed_by in ("pairs", "alignment")
         return Fit(*sides, self.matches, self.kind, self.settings, self.saved_fit, by_hand)
 
     @property
     def planar(self) -> Transform:
-        """Moving µm to µm of `fixed.image`: for a plane in a volume, that is into the slab."""
+        """The map from moving µm to µm of `fixed.image`, which for a volume is its slab."""
         return self.fit.transform
 
     @property
     def transform(self) -> Transform:
-        """Moving µm to fixed µm: (z,) y, x to (z,) y, x, each as its side has them."""
+        """The map from (..., 2) or (..., 3) moving points to fixed points, in µm as (z,) y, x."""
         return self.kind.full_transform(self.planar)
 
     @property
     def quality(self) -> Quality:
-        """How far the warp can be trusted, and where."""
+        """The grade of the warp, its held-out error in µm, and where it can be trusted."""
         return self.fit.quality
 
     @cached_property
     def cells(self) -> Identities | None:
-        """Which fixed cell each moving cell is, and how surely; None where there are no cells."""
+        """Each moving cell's fixed partner and its probability, or None without cells."""
         moving, fixed = self.moving.cells, self.fixed.cells
         if moving is None or fixed is None or not len(moving):
             return None
         return self.fit.identities.with_decisions(self.cell_decisions)
 
     def require_cells(self) -> Identities:
-        """`cells`, for a caller that cannot do without them.
+        """Return `cells`, for a caller that cannot do without them.
 
         Raises
         ------
@@ -146,22 +139,21 @@ class Result:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """All that the user must know, a sentence each: what was assumed, and what is in doubt."""
+        """Sentences for the user on what the run assumed, and on where the warp may be wrong."""
         if not self.fitted:
             return self.notes
-        doubts = self.quality.doubts
-        if self.slab is not None and self.quality.coverage < _FULL_COVERAGE:
-            doubts += (
-                "Where there are no matches, the plane's depth is a guess too, and can be tens of "
-                "µm off. Do not rely on the cells there.",
-            )
-        if not self.is_brain:
-            doubts += self.quality.warnings + self._far_decisions()
-            doubts += tuple(note for note in self.fit.notes if note not in self.notes)
-        return self.notes + doubts
+        quality = self.quality
+        return (
+            *self.notes,
+            *quality.doubts,
+            *self.kind.warnings(quality.coverage),
+            *quality.warnings,
+            *self._far_decisions(),
+            *(note for note in self.fit.notes if note not in self.notes),
+        )
 
     def _far_decisions(self) -> tuple[str, ...]:
-        """A sentence on each cell that a person gave to one far from where the warp puts it."""
+        """Warn of each cell that a person paired with one far from where the warp puts it."""
         if not self.cell_decisions or (cells := self.cells) is None:
             return ()
         error_um = self.quality.expected_error_um(cells.moving.centres)
@@ -176,7 +168,7 @@ class Result:
         )
 
     def with_matches(self, matches: Matches) -> Self:
-        """The same inputs with other matches, and so with a new fit.
+        """Return the same inputs with other matches, and so with a new fit.
 
         Parameters
         ----------
@@ -186,7 +178,7 @@ class Result:
         return replace(self, matches=matches, saved_fit=None)
 
     def with_cell_decisions(self, decisions: Decisions, forget: Iterable[str] = ()) -> Self:
-        """With moving cells given to fixed ones, or marked absent. The warp stays.
+        """Return a copy with moving cells paired or marked absent. The warp stays the same.
 
         Parameters
         ----------
@@ -202,7 +194,8 @@ class Result:
         """
         forget = [str(forget)] if isinstance(forget, str | int | np.integer) else forget
         decisions = {
-            str(own): None if other is None else str(other) for own, other in decisions.items()
+            str(moving_id): None if fixed_id is None else str(fixed_id)
+            for moving_id, fixed_id in decisions.items()
         }
         given = [name for name in decisions.values() if name is not None]
         for side, names in ((self.moving, decisions), (self.fixed, given)):
@@ -213,9 +206,9 @@ class Result:
         if len(taken) < len(given):
             raise InputError("Two moving cells cannot be the same fixed cell; give it to one.")
         kept = {
-            own: other
-            for own, other in self.cell_decisions.items()
-            if own not in dropped and other not in taken
+            moving_id: fixed_id
+            for moving_id, fixed_id in self.cell_decisions.items()
+            if moving_id not in dropped and fixed_id not in taken
         }
         decided = replace(self, cell_decisions=kept | decisions)
         # The warp does not depend on these decisions, so it is shared rather than fitted again.
@@ -223,7 +216,7 @@ class Result:
         return decided
 
     def flatten(self, fixed_points: ArrayLike) -> Array:
-        """Where fixed µm points, such as `matches.fixed`, appear in `fixed.image`.
+        """Project fixed points, such as `matches.fixed`, into `fixed.image`, in µm.
 
         Parameters
         ----------
@@ -233,7 +226,7 @@ class Result:
         return self.kind.flatten(fixed_points)
 
     def lift(self, image_points: ArrayLike) -> Array:
-        """The fixed µm points at µm positions in `fixed.image`; the reverse of `flatten`.
+        """Return the fixed points in µm at positions in `fixed.image`. It reverses `flatten`.
 
         Parameters
         ----------
@@ -243,7 +236,7 @@ class Result:
         return self.kind.lift(image_points)
 
     def map_points(self, pixels: ArrayLike, inverse: bool = False) -> Array:
-        """Moving pixels to fixed pixels, or back.
+        """Map points from moving pixels to fixed pixels, or back.
 
         Parameters
         ----------

@@ -53,8 +53,6 @@ FORMATS = (
 )
 #: The formats that can be written for either direction.
 TWO_WAY = ("itk-field", "warped", "affine", "itk-affine")
-#: The formats that exist for two whole brains, which have no cells and no landmarks.
-BRAIN_FORMATS = ("itk-field", "matches", "warped")
 
 
 def export(
@@ -67,12 +65,13 @@ def export(
     width_mm: float | None = None,
     *,
     overwrite: bool = False,
+    write: Callable[[Path], object] | None = None,
 ) -> None:
     """Write one of `FORMATS`, atomically. `inverse` turns those of `TWO_WAY` the other way round.
 
     `fixed` is the ex-vivo image with all its channels, for cell-brightness; by default it is read
     from its file. `width_mm` is the printed width of a figure. `overwrite` replaces a file that has
-    other content, but never an input.
+    other content, but never an input. `write` takes the place of the format's usual writer.
 
     Raises `InputError`, which is a `FitError` if a warp is needed and there is none.
     """
@@ -82,14 +81,7 @@ def export(
         raise InputError(f"--inverse applies to {', '.join(TWO_WAY)} only; leave it out.")
     if width_mm is not None and kind != "figure":
         raise InputError("--width-mm applies to --format figure only; leave it out.")
-    if registration.is_brain and kind not in BRAIN_FORMATS:
-        raise InputError(
-            f"--format {kind} needs landmarks or cells, and the warp between two brains has "
-            f"neither. Use one of {', '.join(BRAIN_FORMATS)}; report.json holds the figures."
-        )
     # The dock imports this module when it opens, and should not wait for the writers.
-    from ...brains.result.registration import BrainResult
-    from ...brains.result.warping import write_carried, write_itk_field
     from ...io.images.ome_tiff import write_image
     from ..apply.warping import refuse_other_image, warped_image
     from .affine_export import write_itk_affine, write_matrix
@@ -127,15 +119,9 @@ def export(
         "itk-affine": lambda path: write_itk_affine(path, registration, inverse),
         "figure": lambda path: write_figure(path, registration, width_mm),
     }
-    if isinstance(registration, BrainResult):
-        brains = registration
-        writers["itk-field"] = lambda path: write_itk_field(brains, path, inverse, run)
-        writers["warped"] = lambda path: write_carried(
-            path, brains.warped_volume(inverse, run), run
-        )
     allow = partial(allow_writing, registration)
     with run.step("export"), named_output(out, overwrite, allow) as staged:
-        writers[kind](staged)
+        (write or writers[kind])(staged)
 
 
 def import_landmarks(registration: Result, path: Path, progress: Progress) -> Matches:

@@ -33,6 +33,7 @@ from ...model import (
     State,
 )
 from ...model.decisions import DecisionSet, anchors_of, decisions_from_json, decisions_to_json
+from ...model.markers import BRAIN_FORMAT
 from ...model.saved_settings import saved_settings
 from ..core.cell_edits import additions_by_id
 from ..core.provenance import located, relative
@@ -95,6 +96,10 @@ def read_saved(
     with reading(path):
         saved = json.loads(file.read_bytes())
         if not isinstance(saved, dict) or saved.get("format") not in readers:
+            if isinstance(saved, dict) and saved.get("format") == BRAIN_FORMAT:
+                raise InputError(
+                    f"{path.parent} registers two whole brains, which have no cells. Leave it out."
+                )
             raise InputError(
                 f"{path} is not a saved registration. Give a folder that `neuroreg register` wrote."
             )

@@ -24,11 +24,6 @@ place under `places`.
 A stack adds `stretches`, the three principal scales, and its `rotation_deg` is the one turn about
 an axis in space. `rotation_set` gives the number of `candidates`, the `pairs` in the set, and
 whether it was `proved` the largest among them.
-
-For two brains, `error_um` is how far the volume's warp and the sphere's disagree, on an eighth of
-the cortex that was left out of one stage of the fit. `surface_distance_um` is the median distance
-between the two surfaces after the warp, which cannot show a slip along the surface.
-`folded_fraction` is measured on voxels of size `voxel_um`.
 """
 
 import json
@@ -37,11 +32,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ...brains.result.registration import BrainResult
 from ...io.writing.atomic import atomic_write
 from ...model import ROLES, Array, NoMatchError, Pose, Side
 from ...model.identities import VERDICTS
 from ...model.pose import Candidate
+from ..core.kinds import PlaneInVolume, StackInVolume
 from ..core.result import Result
 
 VERSION = 1
@@ -50,24 +45,24 @@ CANDIDATE_FILE = "candidate-{}.png"
 
 def registration_report(registration: Result) -> dict[str, Any]:
     """Raises `FitError` while too few matches count."""
-    quality, pose, slab = registration.quality, registration.pose, registration.slab
+    quality, pose = registration.quality, registration.pose
     report = {
         "version": VERSION,
         "status": "registered",
         "method": registration.method,
         "matches": int(registration.matches.kept.sum()),
-        "error_um": _rounded(quality.error_um),
-        "significance": _rounded(pose.significance if pose else None),
+        "error_um": rounded(quality.error_um),
+        "significance": rounded(pose.significance if pose else None),
         "seconds": _seconds(registration.seconds),
         "warnings": list(registration.warnings),
         "verdict": quality.verdict,
         "grade": quality.grade,
-        "trusted_fraction": _rounded(quality.trusted_fraction),
+        "trusted_fraction": rounded(quality.trusted_fraction),
         "placed_by": registration.placed_by,
         "device": registration.device,
         "transform": registration.settings.transform,
-        "coverage": _rounded(quality.coverage),
-        "folded_fraction": _rounded(quality.folded_fraction),
+        "coverage": rounded(quality.coverage),
+        "folded_fraction": rounded(quality.folded_fraction),
         "moving": _side(registration.moving),
         "fixed": _side(registration.fixed),
         "pose": pose and _pose(pose, registration),
@@ -77,23 +72,19 @@ def registration_report(registration: Result) -> dict[str, Any]:
             "moving": len(cells),
             "fixed": len(cells.fixed),
             "paired": int(cells.paired.sum()),
-            "expected_false_pairs": _rounded(cells.expected_false_pairs),
+            "expected_false_pairs": rounded(cells.expected_false_pairs),
             "verdicts": {word: int((cells.verdict == word).sum()) for word in VERDICTS},
             "decided": int(cells.decided.sum()),
             "detected": [role for role in ROLES if getattr(cells, role).detected],
         }
-    if isinstance(registration, BrainResult):
-        report["surface_distance_um"] = _rounded(registration.quality.surface_distance_um)
-        report["voxel_um"] = _rounded(registration.quality.voxel_um)
-        # A fold in one voxel of a thousand matters here.
-        report["folded_fraction"] = registration.quality.folded_fraction
-    elif pose is not None and registration.is_stack:
-        report["stretches"] = pose.stretches.round(3).tolist()
-        report["rotation_set"] = registration.rotation_set and asdict(registration.rotation_set)
-    if slab is not None:
-        report["slab_thickness_um"] = slab.thickness_um
-        report["depth_error_um"] = _rounded(slab.depth_error_um)
-        report["places"] = [_pose(place, registration) for place in registration.places]
+    match registration.kind:
+        case PlaneInVolume(slab):
+            report["slab_thickness_um"] = slab.thickness_um
+            report["depth_error_um"] = rounded(slab.depth_error_um)
+            report["places"] = [_pose(place, registration) for place in registration.places]
+        case StackInVolume() if pose is not None:
+            report["stretches"] = pose.stretches.round(3).tolist()
+            report["rotation_set"] = registration.rotation_set and asdict(registration.rotation_set)
     return report
 
 
@@ -104,7 +95,7 @@ def no_match_report(error: NoMatchError) -> dict[str, Any]:
         "method": error.method,
         "matches": 0,
         "error_um": None,
-        "significance": _rounded(error.significance),
+        "significance": rounded(error.significance),
         "seconds": _seconds(error.seconds),
         "warnings": list(error.warnings),
         "verdict": str(error),
@@ -137,9 +128,9 @@ def _placed(pose: Pose, centre_px: Array) -> dict[str, Any]:
         "centre_px": centre_px.round(1).tolist(),
         "rotation_deg": round(pose.rotation_deg, 1),
         "mirrored": pose.mirrored,
-        "scale": _rounded(pose.scale),
+        "scale": rounded(pose.scale),
         "tilt_deg": round(pose.tilt_deg, 1),
-        "significance": _rounded(pose.significance),
+        "significance": rounded(pose.significance),
     }
 
 
@@ -147,5 +138,5 @@ def _seconds(seconds: Mapping[str, float]) -> dict[str, float]:
     return {step: round(value, 3) for step, value in seconds.items()}
 
 
-def _rounded(value: float | None) -> float | None:
+def rounded(value: float | None) -> float | None:
     return None if value is None else round(float(value), 3)

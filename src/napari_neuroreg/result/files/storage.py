@@ -20,24 +20,14 @@ After "no match" the folder has only `report.json` and the pictures `candidate-N
 holds a result, that stays, and the failed run writes `no-match-report.json` instead.
 """
 
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ...brains.formats.surfaces import write_mesh
-from ...brains.formats.volumes import write_volume
-from ...brains.result.quality import brain_picture
-from ...brains.result.registration import BrainResult, roles
-from ...brains.result.storage import (
-    BRAIN_FORMAT,
-    BRAIN_VERSION,
-    SURFACES_FILE,
-    read_brains,
-    write_brains,
-)
 from ...inputs.cell_sides import redrawn
 from ...inputs.sources import Source
 from ...io.cells.cell_outlines import with_outlines, write_outlines
@@ -49,7 +39,8 @@ from ...io.protection.gate import Gate, is_as_written, starts_with, written
 from ...io.writing.folders import latest, prepare_reading
 from ...model import Array, Grid, Image, InputError, Progress, Role, Side
 from ...model.cores import all_cores, beside
-from ...model.markers import BATCH_FILE, REGISTRATION_FILE, STUDY_FILE
+from ...model.markers import BATCH_FILE, BRAIN_FILES, BRAIN_FORMAT, REGISTRATION_FILE, STUDY_FILE
+from ...model.settings import roles
 from ..apply.warping import warped_image, warps_back
 from ..core.decisions import (
     History,
@@ -65,7 +56,14 @@ from ..core.provenance import has_changed, input_paths, require_unchanged, same_
 from ..core.result import Result
 from .cells_csv import write_cells
 from .matches_csv import write_matches
-from .registration_json import FORMAT, VERSION, read_registration, read_saved, write_registration
+from .registration_json import (
+    FORMAT,
+    VERSION,
+    FormatReader,
+    read_registration,
+    read_saved,
+    write_registration,
+)
 from .report_json import CANDIDATE_FILE, registration_report, write_report
 
 REPORT_FILE = "report.json"
@@ -78,7 +76,7 @@ CANDIDATE_FILES = tuple(map(CANDIDATE_FILE.format, range(3)))
 #: They tell of a failed run, and go once there is a result.
 _DISPOSABLE = (NO_MATCH_FILE, *CANDIDATE_FILES)
 _MATCHES_FILE = "matches.csv"
-_WARPED_FILE = "warped.ome.tif"
+WARPED_FILE = "warped.ome.tif"
 _PLANE_FILES = {"moving": "matched-moving.ome.tif", "fixed": "matched-fixed.ome.tif"}
 _OUTLINE_FILES = {"moving": "outlines-moving.npy", "fixed": "outlines-fixed.npy"}
 _ALL_FILES = (
@@ -88,24 +86,30 @@ _ALL_FILES = (
     OVERLAY_FILE,
     CELLS_FILE,
     _MATCHES_FILE,
-    _WARPED_FILE,
+    WARPED_FILE,
     *_PLANE_FILES.values(),
     *_OUTLINE_FILES.values(),
 )
-_VOLUME_FILE, _SURFACE_FILE, _SPHERE_FILE = (
-    "warped.nii.gz",
-    "warped.surf.gii",
-    "sphere.reg.surf.gii",
-)
-_BRAIN_FILES = (SURFACES_FILE, _VOLUME_FILE, _SURFACE_FILE, _SPHERE_FILE)
-#: As FreeSurfer's spheres have it.
-_SPHERE_RADIUS = 100.0
 _MAX_DRAWN_PIXELS = 8192**2
-#: The reader of each format that `registration.json` can be in, and its latest version.
-_READERS = {FORMAT: (read_registration, VERSION), BRAIN_FORMAT: (read_brains, BRAIN_VERSION)}
 _FORMAT_START = '"format": "napari-neuroreg '
 
 R = TypeVar("R", bound=Result)
+
+
+@dataclass(frozen=True)
+class ResultFormat:
+    """How the results of one class are kept in a folder."""
+
+    holds: type[Result]
+    #: The "format" and the latest "version" in `registration.json`.
+    name: str
+    version: int
+    read: FormatReader
+    #: Takes the file, the result, and the folder in which the file will lie.
+    write: Callable[[Path, Any, Path], None]
+    #: Writes the report, tables and pictures of a fitted result in a folder.
+    write_outputs: Callable[[Any, Path, Progress], None]
+    extra_files: tuple[str, ...] = ()
 
 
 def save_registration(
@@ -115,15 +119,18 @@ def save_registration(
     outputs: bool = True,
     overwrite: bool = False,
     history: History | None = None,
+    formats: Sequence[ResultFormat] = (),
 ) -> R:
     """Replace the result in `folder`, whole or not at all, and give what was saved.
 
     That includes the decisions in `folder` which `history` has not seen. An earlier result that
-    cannot be taken over in full is set aside, with a warning.
+    cannot be taken over in full is set aside, with a warning. `formats` are the formats that are
+    known besides the usual one.
     """
     require_no_other_job(folder)
     gate = Gate(input_paths(registration), overwrite)
-    names, file = files_in(folder, registration.is_brain), folder / REGISTRATION_FILE
+    saved_as = next(f for f in (*formats, _USUAL) if isinstance(registration, f.holds))
+    names, file = files_in(folder, saved_as.extra_files), folder / REGISTRATION_FILE
     history = {} if history is None else history
     with (
         all_cores(),
@@ -132,10 +139,11 @@ def save_registration(
     ):
         found, saved = _mark(file), registration
         if found and is_ours(file):
-            saved, new.keep_because = _after(registration, folder, history.get(file.resolve()))
+            seen = history.get(file.resolve())
+            saved, new.keep_because = _after(registration, folder, seen, formats)
             if not (new.keep_because or overwrite) and not is_as_written(file):
                 new.keep_because = f"There is no telling whether you edited the files in {folder}."
-        _write_result(saved, new.staging, folder, progress, outputs)
+        _write_result(saved, saved_as, new.staging, folder, progress, outputs)
         if _mark(file) != found:
             new.keep_because = f"Another program saved in {folder} at the same time."
     if decision_count(saved) and decisions_of(saved) != decisions_of(registration):
@@ -144,14 +152,17 @@ def save_registration(
     return saved
 
 
-def _after(ours: R, folder: Path, seen: Seen | None) -> tuple[R, str]:
+def _after(
+    ours: R, folder: Path, seen: Seen | None, formats: Sequence[ResultFormat]
+) -> tuple[R, str]:
     """The result to save in `folder`, and the reason to keep the one that is there, if any."""
     try:
-        earlier = load_registration(folder)
+        earlier = load_registration(folder, formats)
     except InputError:
         return ours, f"{folder} held a result that cannot be opened."
     other_inputs, inputs = f"{folder} held a result of other inputs.", (ours.moving, ours.fixed)
-    if earlier.is_brain != ours.is_brain or not same_images(earlier, *inputs, ours.settings):
+    same_kind = type(earlier.kind) is type(ours.kind)
+    if not (same_kind and same_images(earlier, *inputs, ours.settings)):
         return ours, other_inputs
     if seen and not same_images(seen.result, *inputs, ours.settings):
         seen = None
@@ -191,22 +202,23 @@ def _mark(file: Path) -> str | None:
 
 
 def _write_result(
-    registration: Result, staging: Path, folder: Path, progress: Progress, outputs: bool
+    registration: Result,
+    saved_as: ResultFormat,
+    staging: Path,
+    folder: Path,
+    progress: Progress,
+    outputs: bool,
 ) -> None:
     """Write the files of a result in `staging`, from where they will move to `folder`.
 
     Without `outputs`, or while too few matches count for a fit, only what is needed to reopen it
     is written.
     """
-    if isinstance(registration, BrainResult):
-        write_brains(staging / REGISTRATION_FILE, registration, folder)
-    else:
-        write_registration(staging / REGISTRATION_FILE, registration, folder)
-    moving, fixed = registration.moving.image, registration.fixed.image
+    saved_as.write(staging / REGISTRATION_FILE, registration, folder)
     for role, name in _PLANE_FILES.items():
         side = getattr(registration, role)
         # A volume of blobs is drawn again from its cells.
-        if side.image is not None and not (side.cells_only and registration.is_stack):
+        if side.image is not None and not (side.cells_only and side.image.ndim == 3):
             write_image(staging / name, side.image)
     for role, name in _OUTLINE_FILES.items():
         cells = getattr(registration, role).cells
@@ -215,23 +227,31 @@ def _write_result(
     if outputs:
         write_matches(staging / _MATCHES_FILE, registration)
     if outputs and registration.fitted:
-        write_report(staging / REPORT_FILE, registration_report(registration))
-        if registration.cells is not None:
-            write_cells(staging / CELLS_FILE, registration)
-        if isinstance(registration, BrainResult):
-            _write_brain_outputs(registration, staging, progress)
-        elif moving is not None and fixed is not None:
-            progress.update(0.3)
-            with beside(partial(overlay_picture, moving, fixed, registration.planar)) as picture:
-                _write_warped(registration, staging / _WARPED_FILE, progress)
-                progress.update(0.8)
-                write_png(staging / OVERLAY_FILE, picture())
+        saved_as.write_outputs(registration, staging, progress)
+
+
+def _write_outputs(registration: Result, folder: Path, progress: Progress) -> None:
+    write_report(folder / REPORT_FILE, registration_report(registration))
+    if registration.cells is not None:
+        write_cells(folder / CELLS_FILE, registration)
+    moving, fixed = registration.moving.image, registration.fixed.image
+    if moving is not None and fixed is not None:
+        progress.update(0.3)
+        with beside(partial(overlay_picture, moving, fixed, registration.planar)) as picture:
+            _write_warped(registration, folder / WARPED_FILE, progress)
+            progress.update(0.8)
+            write_png(folder / OVERLAY_FILE, picture())
+
+
+_USUAL = ResultFormat(
+    Result, FORMAT, VERSION, read_registration, write_registration, _write_outputs
+)
 
 
 def _write_warped(registration: Result, path: Path, progress: Progress) -> None:
     inverse = warps_back(registration)
     source, target = (getattr(registration, role) for role in roles(inverse))
-    if source.volume is not None and registration.is_stack and has_changed(source):
+    if source.volume is not None and registration.kind.warp_ndim == 3 and has_changed(source):
         # The voxels that were matched are still at hand.
         unlinked: dict[str, Any] = {roles(inverse)[0]: replace(source, volume=None)}
         registration = replace(registration, **unlinked)
@@ -241,26 +261,13 @@ def _write_warped(registration: Result, path: Path, progress: Progress) -> None:
         write_image(path, warped_image(registration, inverse, progress), progress)
 
 
-def _write_brain_outputs(registration: BrainResult, folder: Path, progress: Progress) -> None:
-    if cortex := registration.cortices.get("moving"):
-        write_mesh(folder / _SURFACE_FILE, registration.carry_mesh(cortex.mesh))
-        ball = replace(cortex.mesh, vertices=_SPHERE_RADIUS * cortex.sphere)
-        write_mesh(folder / _SPHERE_FILE, ball)
-    if registration.moving.image is not None and registration.fixed.image is not None:
-        volumes = registration.volume("moving"), registration.volume("fixed")
-        write_png(folder / OVERLAY_FILE, brain_picture(*volumes, registration.world))
-        warped = registration.warped_volume(progress=progress)
-        write_volume(folder / _VOLUME_FILE, warped)
-        write_image(folder / _WARPED_FILE, warped.image, progress)
+def files_in(folder: Path, extra: Sequence[str] = ()) -> tuple[str, ...]:
+    """The names that a result replaces: the usual ones, `extra`, and those of the result there."""
+    earlier = BRAIN_FILES if starts_with(folder / REGISTRATION_FILE, BRAIN_FORMAT) else ()
+    return tuple(dict.fromkeys((*_ALL_FILES, *extra, *earlier)))
 
 
-def files_in(folder: Path, brains: bool = False) -> tuple[str, ...]:
-    """The names that a result replaces. Those of brains are a user's own, unless one is there."""
-    brains = brains or starts_with(folder / REGISTRATION_FILE, BRAIN_FORMAT)
-    return _ALL_FILES + _BRAIN_FILES * brains
-
-
-def load_registration(path: Path) -> Result:
+def load_registration(path: Path, formats: Sequence[ResultFormat] = ()) -> Result:
     """Open a result folder or its `registration.json`; the latter alone can still map and warp."""
     folder, file = (path, path / REGISTRATION_FILE) if path.is_dir() else (path.parent, path)
     with reading(folder):
@@ -287,12 +294,13 @@ def load_registration(path: Path) -> Result:
             # The matches and the fit are whole without it, and whatever needs it says so.
             return None
 
-    registration = read_saved(file, read_plane, _READERS)
+    readers = {known.name: (known.read, known.version) for known in (*formats, _USUAL)}
+    registration = read_saved(file, read_plane, readers)
     moving, fixed = (
         _outlined(getattr(registration, role), latest(folder / name))
         for role, name in _OUTLINE_FILES.items()
     )
-    if registration.is_stack:
+    if registration.kind.warp_ndim == 3:
         moving, fixed = (_with_blobs(side) if side.cells_only else side for side in (moving, fixed))
     return replace(registration, moving=moving, fixed=fixed)
 
@@ -307,7 +315,7 @@ def reopen_volume(registration: R) -> R:
 
 def _reopened(registration: Result, role: Role) -> Side:
     side: Side = getattr(registration, role)
-    if side.grid.ndim == 2 or side.volume is not None or registration.is_brain:
+    if side.grid.ndim == 2 or side.volume is not None:
         return side
     if side.cells_only:
         return redrawn(side) if side.cells else side

@@ -3,18 +3,19 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from magicgui.widgets import ComboBox, Container
 from napari.layers import Layer, Surface
 from qtpy.QtWidgets import QWidget
 
+from ...api import BrainRegistration, Registration, register_apart
+from ...brains.autosave import UNSAVED_BRAINS
+from ...brains.result.warping import export_brains, warp_brain_file
 from ...model import InputError, NeuroregError, NoMatchError, Progress, Settings
 from ...result.core.provenance import has_changed
-from ...result.files import exports
-from ...workflows.review.autosave import Autosave, recover
+from ...workflows.review.autosave import Autosave, base_folder
 from ...workflows.review.models import file_stem
-from ...workflows.runs import register_apart
 from ..canvas.layer_manager import LayerManager
 from ..controls.factories import (
     Folded,
@@ -37,9 +38,6 @@ from ..sources.brain_layers import is_brain_layer
 from ..state import ReviewState
 from .brain_form import BrainForm
 from .brain_scene import BrainScene, brain_layers
-
-if TYPE_CHECKING:
-    from ...result.registration import BrainRegistration
 
 _ABOUT = "Register two whole brains, such as MRI scans. Give all four meshes, or none."
 #: For each format: its button, the end of the suggested name, and what it is.
@@ -97,7 +95,7 @@ class BrainPage(Page):
         self._start(work, None)
         self._running = True
 
-    def open(self, result: "BrainRegistration", folder: Path) -> None:
+    def open(self, result: BrainRegistration, folder: Path) -> None:
         """Show a saved result, and take its volumes and settings for another run."""
         for role, part in self.form.parts:
             side = getattr(result, role)
@@ -108,7 +106,7 @@ class BrainPage(Page):
 
     def recover(self, folder: Path) -> None:
         """Show the result in an autosave folder."""
-        self._start(lambda _: recover(folder), None, folder)
+        self._start(lambda _: Registration.load(base_folder(folder, UNSAVED_BRAINS)), None, folder)
 
     def put_away(self) -> None:
         """Remove a result that is on disk. One that is not stays, for the user to save."""
@@ -180,7 +178,7 @@ class BrainPage(Page):
             self.state.release(self._autosave)
             if folder is None:
                 self._autosave = self.state.keep(Autosave(self.state.warn, recovered_from))
-                self._autosave.record(result, unsaved=True)
+                self._autosave.record(result, unsaved=True, work=UNSAVED_BRAINS)
             self.state.set_aside.emit()
             self.scene.replace(layers)
             self.inputs.set_open(False)
@@ -255,7 +253,7 @@ class BrainPage(Page):
 
     def _on_saved(self, folder: Path) -> None:
         if self.folder is None and self.result is not None and self._autosave is not None:
-            self._autosave.record(self.result, unsaved=False)
+            self._autosave.record(self.result, unsaved=False, work=UNSAVED_BRAINS)
         self.folder = folder
 
     def _export(self, kind: str) -> None:
@@ -265,7 +263,7 @@ class BrainPage(Page):
             # The save dialog has already asked about a file that exists.
             self._write(
                 out,
-                lambda result, at: exports.export(result, kind, out, at, inverse, overwrite=True),
+                lambda result, at: export_brains(result, kind, out, at, inverse, overwrite=True),
             )
 
     def _warp_file(self) -> None:
@@ -277,9 +275,7 @@ class BrainPage(Page):
         inverse, labels = self.options.inverse.value, self.options.exact.value
 
         def write(result: Any, progress: Progress) -> None:
-            from ...result.apply.warping import warp_file
-
-            warp_file(result, source, out, inverse, labels, None, progress, overwrite=True)
+            warp_brain_file(result, source, out, inverse, labels, None, progress, overwrite=True)
 
         self._write(out, write)
 

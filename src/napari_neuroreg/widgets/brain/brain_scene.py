@@ -14,7 +14,7 @@ from ..canvas.layer_queue import OURS
 from ..sources.brain_layers import LayerData, mesh_layer, volume_layer
 
 if TYPE_CHECKING:
-    from ...result.registration import BrainRegistration
+    from ...api import BrainRegistration
 
 #: Coronal sections with the top of the head up, seen from the front as radiologists do.
 _CORONAL, _UPRIGHT = (1, 2, 0), ("up", "left")

@@ -11,6 +11,7 @@ from magicgui.widgets import ComboBox, Container, FloatSpinBox, SpinBox
 from napari.layers import Image as ImageLayer
 from qtpy.QtCore import Signal
 
+from ...api import register_apart
 from ...geometry.slab import Slab
 from ...inputs.prepare import channel_choices, prepare
 from ...model import InputError, NeuroregError, NoMatchError, Progress, Recording, Role, Settings
@@ -18,7 +19,6 @@ from ...model.settings import MAX_TILT_DEG, Method, SearchAxis, TransformKind
 from ...result.registration import Registration
 from ...workflows.register.carryover import for_another_place
 from ...workflows.review.models import own_models
-from ...workflows.runs import register_apart
 from ..canvas.plane_layers import OVERLAY_LEGEND
 from ..controls.factories import Folded, button, form, headline, in_dock_words, label, primary, row
 from ..controls.model_choice import ModelChoice, device_choice

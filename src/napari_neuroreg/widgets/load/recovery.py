@@ -6,7 +6,7 @@ from pathlib import Path
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 
-from ...workflows.review.autosave import Job, Recoverable, discard, find_recoverable
+from ...workflows.review.autosave import Recoverable, Work, discard, find_recoverable
 from ..controls.factories import button, column, label, row
 from ..state import ReviewState
 
@@ -17,7 +17,7 @@ class Recovery(QWidget):
     #: The `Recoverable` to go on with.
     wanted = Signal(object)
 
-    def __init__(self, state: ReviewState, jobs: tuple[Job, ...]) -> None:
+    def __init__(self, state: ReviewState, jobs: tuple[Work, ...]) -> None:
         super().__init__()
         self.state, self.finder = state, state.new_worker()
         self._jobs = jobs
@@ -39,11 +39,10 @@ class Recovery(QWidget):
 
     def _look(self) -> None:
         self._show([])
-        self.finder.run(lambda _: find_recoverable(), self._show)
+        self.finder.run(lambda _: find_recoverable(self._jobs), self._show)
 
     def _show(self, found: list[Recoverable]) -> None:
         ours = {f for live in self.state.autosaves for f in (live.folder, live.supersedes)}
-        found = [work for work in found if work.job in self._jobs]
         self._found = found = [work for work in found if work.folder not in ours | self._put_off]
         self.setVisible(bool(found))
         self.older.setVisible(len(found) > 1)

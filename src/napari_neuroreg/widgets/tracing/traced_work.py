@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ...tracing.arbor import Arbor
-from ...tracing.autosave import UnsavedArbor, UnsavedArbors
+from ...tracing.autosave import UnsavedArbor, UnsavedArbors, record_arbors
 from ...tracing.matched import Start, Traced, file_names
 from ...workflows.review.autosave import Autosave
 
@@ -57,8 +57,8 @@ class TracedWork:
             for t in self.traced
             if t.arbor is not None and t.arbor not in self._saved
         )
-        self.autosave.record_arbors(
-            UnsavedArbors(self.title, self.volume_key, self.source, unsaved)
+        record_arbors(
+            self.autosave, UnsavedArbors(self.title, self.volume_key, self.source, unsaved)
         )
 
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path, PurePosixPath
 from typing import Any, get_args
 
-from ...brains.formats.volumes import is_brain_volume
 from ...io.limits import MAX_SITES, check_limit
 from ...io.tables.decimals import TRUTH_VALUES, parse_number
 from ...io.tables.tables import Table, read_table
 from ...model import InputError, Progress, Settings
+from ...model.markers import BRAIN_SUFFIXES
 from ...model.options import settings_from_text
 
 #: The columns that name files, which are also fields of `Site`.
@@ -127,7 +127,7 @@ def _site(table: Table, index: int, name: str, row: dict[str, str]) -> Site:
         for role in INPUTS[:2]:
             if role not in row:
                 raise InputError(f"the {role} column is empty. Fill it in, or delete the row.")
-            if is_brain_volume(paths[role]):
+            if paths[role].name.lower().endswith(BRAIN_SUFFIXES):
                 raise InputError(
                     f"{paths[role].name} is a whole brain, and a batch registers two-photon "
                     "fields. Run `neuroreg register` for each pair of brains."

@@ -1,6 +1,7 @@
 """Registering two inputs for a result folder, as the command line and a batch do."""
 
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -8,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ...brains.brain import ANATOMY
-from ...brains.inputs import are_brains
 from ...inputs.sources import Source
 from ...io.images.ome_tiff import write_png
 from ...io.protection.gate import Gate
@@ -48,34 +47,37 @@ def register_for(
     """Register, once it is sure that the result can be saved in `folder`. The caller saves it.
 
     A review of the same images carries over from `review`, by default `folder`. `others` are
-    further keywords of `register`, such as `moving_surface`. A `NoMatchError` is passed on, with
+    further keywords of `register`, such as `landmarks`. A `NoMatchError` is passed on, with
     its report written.
     """
-    given = moving, fixed, moving_cells, fixed_cells, *others.values()
-    paths = [Path(part) for part in given if isinstance(part, str | PathLike)]
-    brains = are_brains(moving, fixed, {name: others.get(name) for name in ANATOMY})
-    if brains:
-        others |= {"moving_cells": moving_cells, "fixed_cells": fixed_cells}
-    else:
-        with progress.step("read"):
-            moving = Source.open(moving, settings.reading("moving"), moving_cells)
-            fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
-        paths += moving.paths + fixed.paths
-    require_no_other_job(folder)
-    gate = Gate(paths, overwrite)
-    gate.claim(folder, files_in(folder, brains), is_ours)
-    previous = None if brains else _review_in(review or folder, moving, fixed, settings, progress)
-    # Given a new start, the old review may be of another place. The save will tell.
-    new_start = any(others.get(name) is not None for name in ("landmarks", "candidate"))
-    if previous and (new_start or not _same_place(previous, settings)):
-        previous = for_another_place(previous)
-    run = partial(register, moving, fixed, settings, progress=progress, **others)
-    try:
+    given = [moving, fixed, moving_cells, fixed_cells, *others.values()]
+    with progress.step("read"):
+        moving = Source.open(moving, settings.reading("moving"), moving_cells)
+        fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
+    with claimed(folder, given + moving.paths + fixed.paths, overwrite):
+        previous = _review_in(review or folder, moving, fixed, settings, progress)
+        # Given a new start, the old review may be of another place. The save will tell.
+        new_start = any(others.get(name) is not None for name in ("landmarks", "candidate"))
+        if previous and (new_start or not _same_place(previous, settings)):
+            previous = for_another_place(previous)
+        run = partial(register, moving, fixed, settings, progress, **others)
         found = run(previous=previous)
         if previous is None or not decision_count(previous) or placed_alike(found, previous):
             return found
         # Matches that were accepted at another place would tear this warp apart.
         return run(previous=for_another_place(previous))
+
+
+@contextmanager
+def claimed(
+    folder: Path, inputs: Iterable[Any], overwrite: bool, extra_files: Sequence[str] = ()
+) -> Iterator[None]:
+    """Refuse a folder in which a result would replace an input, and report a no-match there."""
+    require_no_other_job(folder)
+    gate = Gate([Path(part) for part in inputs if isinstance(part, str | PathLike)], overwrite)
+    gate.claim(folder, files_in(folder, extra_files), is_ours)
+    try:
+        yield
     except NoMatchError as error:
         error.warnings += _report_no_match(error, folder, gate)
         raise
@@ -113,7 +115,7 @@ def _review_in(
     """The result in `folder`, if it is of these images and may hold decisions."""
     with suppress(InputError):
         earlier = Registration.load(folder)
-        if earlier.is_brain or not may_be_reviewed(earlier):
+        if not may_be_reviewed(earlier):
             return None
         sides = [stamped(source.sides(progress.fresh())[0]) for source in (moving, fixed)]
         if same_images(earlier, sides[0], sides[1], settings):

@@ -1,40 +1,51 @@
 """Copies of unsaved work on disk, kept up to date, from which it can be recovered after a crash.
 
 Each piece of work has a folder. For a registration, `base-N` in it is a result folder with the
-images, and `decisions.npz` is the small part that is rewritten after every decision. Traced arbors
-are in `arbors.npz`.
+images, and `decisions.npz` is the small part that is rewritten after every decision. Other kinds
+of work have an `.npz` file of their own; see `Work`.
 """
 
 import json
 import secrets
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Literal, TypeAlias
 
 from platformdirs import user_state_path
 
-from ...model import Array, InputError, Matches, NeuroregError, Progress
+from ...model import Array, InputError, Matches, NeuroregError
 from ...model.decisions import decisions_from_json, decisions_to_json
 from ...result.core.decisions import decision_count
-from ...result.registration import Registration
-from ...tracing.autosave import ARBORS_FILE, UnsavedArbors, read_arbors, write_arbors
+from ...result.registration import Registration, save_without_outputs
 from .archives import read_archive, write_archive
-
-Job: TypeAlias = Literal["review", "arbors", "brain"]
 
 #: Version 2 added `other_decisions`.
 FORMAT_VERSION = 2
-_DECISIONS = "decisions.npz"
-#: The same content, under a name that tells a brain's result from a review.
-_BRAIN = "brain.npz"
 #: A folder with nothing to recover may belong to an open window; after this long it does not.
 _ABANDONED_SECONDS = 7 * 24 * 3600
+
+
+@dataclass(frozen=True)
+class Work:
+    """A kind of unsaved work, which is known by its file in an autosave folder."""
+
+    job: str
+    file: str
+    #: From that file, returns `Recoverable.title` and `Recoverable.decisions`.
+    describe: Callable[[Path], tuple[str, int]]
+
+
+def describe_decisions(path: Path) -> tuple[str, int]:
+    saved = _read_decisions(path)
+    return str(saved["title"]), int(saved["decisions"])
+
+
+REVIEW = Work("review", "decisions.npz", describe_decisions)
 
 
 def autosave_root() -> Path:
@@ -55,13 +66,9 @@ class Autosave:
         self._base: Registration | None = None
         self._bases = 0
 
-    def record(self, registration: Registration, unsaved: bool) -> None:
+    def record(self, registration: Registration, unsaved: bool, work: Work = REVIEW) -> None:
         """Have `registration` written soon. Only an `unsaved` one is offered for recovery."""
-        self._submit(partial(self._store, registration, unsaved), unsaved)
-
-    def record_arbors(self, arbors: UnsavedArbors) -> None:
-        """Have `arbors` written soon. They are offered for recovery unless there are none."""
-        self._submit(partial(write_arbors, self.folder, arbors), bool(arbors.traced))
+        self.submit(partial(self._store, registration, unsaved, work), unsaved)
 
     def close(self) -> None:
         """Finish writing, and leave a folder behind only if there is something to recover."""
@@ -69,7 +76,8 @@ class Autosave:
         if not self._unsaved:
             discard(self.folder)
 
-    def _submit(self, store: Callable[[], None], unsaved: bool) -> None:
+    def submit(self, store: Callable[[], None], unsaved: bool) -> None:
+        """Have `store` called soon to write in `folder`, unless a later one comes first."""
         self._latest, self._unsaved = store, unsaved
         self._writer.submit(self._write, store)
 
@@ -84,16 +92,14 @@ class Autosave:
             if self.supersedes is not None:
                 discard(self.supersedes)
 
-    def _store(self, registration: Registration, unsaved: bool) -> None:
-        from ...result.files.storage import save_registration
-
+    def _store(self, registration: Registration, unsaved: bool, work: Work) -> None:
         base, old = self.folder / f"base-{self._bases}", self._base
         same = old and old.moving is registration.moving and old.fixed is registration.fixed
         if not (same and base.is_dir()):
             base = self.folder / f"base-{self._bases + 1}"
-            save_registration(replace(registration), base, Progress(), outputs=False)
+            save_without_outputs(registration, base)
             self._base, self._bases = registration, self._bases + 1
-        path = self.folder / (_BRAIN if registration.is_brain else _DECISIONS)
+        path = self.folder / work.file
         if unsaved:
             _write_decisions(path, registration, self._bases)
         else:
@@ -113,27 +119,33 @@ class Recoverable:
     decisions: int
     #: Of the last change, in seconds since the epoch.
     time: float
-    job: Job
+    job: str
 
 
-def find_recoverable() -> list[Recoverable]:
-    """All that can be recovered, the newest first. Long-abandoned folders are deleted."""
+def find_recoverable(kinds: Sequence[Work] = (REVIEW,)) -> list[Recoverable]:
+    """All work of these kinds, the newest first. Long-abandoned empty folders are deleted."""
     found = []
     for folder in autosave_root().glob("*"):
         with suppress(OSError, InputError):
-            if (work := _described(folder)) is not None:
-                found.append(work)
-            elif time.time() - folder.stat().st_mtime > _ABANDONED_SECONDS:
+            for work in kinds:
+                if (path := folder / work.file).exists():
+                    title, count = work.describe(path)
+                    found.append(Recoverable(folder, title, count, path.stat().st_mtime, work.job))
+            idle_seconds = time.time() - folder.stat().st_mtime
+            if idle_seconds > _ABANDONED_SECONDS and not any(folder.glob("[!.]*.npz")):
                 discard(folder)
     return sorted(found, key=lambda work: -work.time)
 
 
+def base_folder(folder: Path, work: Work = REVIEW) -> Path:
+    """The result folder inside an autosave folder. Raises `InputError`."""
+    return folder / f"base-{int(_read_decisions(folder / work.file)['base'])}"
+
+
 def recover(folder: Path) -> Registration:
     """The registration in an autosave folder, as of its last decision. Raises `InputError`."""
-    saved = _read_decisions(folder / (_BRAIN if (folder / _BRAIN).exists() else _DECISIONS))
-    registration = Registration.load(folder / f"base-{int(saved['base'])}")
-    if registration.is_brain:
-        return registration
+    saved = _read_decisions(folder / REVIEW.file)
+    registration = Registration.load(base_folder(folder))
     matches = Matches(*(saved[column.name] for column in fields(Matches)))
     if "other_decisions" in saved:
         others = decisions_from_json(json.loads(str(saved["other_decisions"])))
@@ -145,19 +157,6 @@ def recover(folder: Path) -> Registration:
 
 def discard(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
-
-
-def _described(folder: Path) -> Recoverable | None:
-    if (path := folder / ARBORS_FILE).exists():
-        arbors = read_arbors(folder)
-        return Recoverable(folder, arbors.title, len(arbors.traced), path.stat().st_mtime, "arbors")
-    jobs: dict[str, Job] = {_DECISIONS: "review", _BRAIN: "brain"}
-    for name, job in jobs.items():
-        if (path := folder / name).exists():
-            saved = _read_decisions(path)
-            title, count = str(saved["title"]), int(saved["decisions"])
-            return Recoverable(folder, title, count, path.stat().st_mtime, job)
-    return None
 
 
 def _write_decisions(path: Path, registration: Registration, base: int) -> None:

@@ -26,7 +26,6 @@ from ...methods.linking.network import Step, along
 from ...model import Array, Grid, InputError, Progress, Recording
 from ...result.apply.resampling import PlaneWarp, StackWarp, Warp, warped_recording
 from ...result.core.provenance import require_unchanged_if_source
-from ...tracing.swc import is_swc
 from .datasets import StudyDataset, StudyNetwork
 
 #: A plane is put into a volume as a sheet about as thick as a two-photon section.
@@ -68,8 +67,6 @@ class Route:
 
     def map_file(self, points: Path, out: Path, progress: Progress) -> int:
         """Map a table of pixel positions, adding the expected error. Gives the number of rows."""
-        if is_swc(points):
-            raise InputError(f"{points} is a tracing. Carry it through one result at a time.")
         found = read_points(points, self.source.grid.ndim, self.source.grid.spacing)
         for note in found.table.notes:
             progress.warn(note)

@@ -120,7 +120,7 @@ def natural_order(name: str) -> list[str]:
 def _pair(source: Path | Result) -> Pair:
     result = Registration.load(source) if isinstance(source, Path) else source
     name = source if isinstance(source, Path) else f"{result.moving.name} to {result.fixed.name}"
-    if result.is_brain:
+    if not result.kind.has_cells:
         raise InputError(f"{name} registers two whole brains, which have no cells. Leave it out.")
     if not result.fitted:
         raise InputError(

@@ -11,7 +11,8 @@ from ...geometry.transforms import Affine, Chain, Resampler, Transform
 from ...geometry.transforms.resampling import as_type
 from ...model import ROLES, InputError, Matches, Progress, Role, Side
 from ...model.progress import ProgressLike
-from ...result.core.kinds import StackInVolume
+from ...model.settings import roles
+from ...result.core.kinds import JobKind
 from ...result.core.result import Result
 from ..brain import Cortex, Mesh, Space, VertexValues, Volume
 from ..inputs import require_one_each
@@ -19,10 +20,12 @@ from ..meshes import Places
 from .quality import NODES, BrainQuality
 
 
-class BrainToBrain(StackInVolume):
+class BrainToBrain(JobKind):
     """Both sides are whole brains."""
 
+    warp_ndim = 3
     has_cells = False
+    trains_matcher = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,10 +41,6 @@ class BrainResult(Result):
     figures: BrainQuality
     #: Empty without surfaces. The moving sphere is the registered one: the two share directions.
     cortices: Mapping[Role, Cortex] = field(default_factory=dict)
-
-    @property
-    def is_brain(self) -> bool:
-        return True
 
     @cached_property
     def kind(self) -> BrainToBrain:
@@ -61,6 +60,10 @@ class BrainResult(Result):
     @property
     def quality(self) -> BrainQuality:  # type: ignore[override]
         return self.figures
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.notes + self.quality.doubts
 
     def with_matches(self, matches: Matches) -> Self:
         """Refused, since the warp between two brains does not come from matches.
@@ -193,11 +196,6 @@ class BrainResult(Result):
             values = resample(frames[..., frame], 0 if labels else 1, 0, progress)
             warped[..., frame] = values if labels else as_type(values, frames.dtype)
         return Volume(warped.reshape(*space.shape, *volume.data.shape[3:]), space, volume.name)
-
-
-def roles(inverse: bool = False) -> tuple[Role, Role]:
-    """The side that something comes from, and the one that it goes to."""
-    return ROLES[::-1] if inverse else ROLES
 
 
 def to_world(space: Space) -> Affine:
