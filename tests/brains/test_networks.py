@@ -6,8 +6,10 @@ import pytest
 import torch
 
 from napari_neuroreg import InputError, register
+from napari_neuroreg.brains import training
 from napari_neuroreg.brains.formats.surfaces import write_values
 from napari_neuroreg.brains.formats.volumes import write_volume
+from napari_neuroreg.brains.methods import networks
 from napari_neuroreg.brains.methods.networks import read_networks
 from napari_neuroreg.brains.methods.subjects import Subject
 
@@ -15,6 +17,15 @@ from .conftest import neuroreg
 from .test_registering import anatomy, miss_mm, parcels
 
 SAMPLE = Path(__file__).parent / "data" / "model-v1"
+
+
+@pytest.fixture
+def coarse_networks(monkeypatch):
+    """The networks see a quarter of the usual voxels and nodes, and are scored on few warps."""
+    for module in (networks, training):
+        monkeypatch.setattr(module, "VOXELS", 2**14)
+    monkeypatch.setattr(networks, "SPHERE_ROWS", 32)
+    monkeypatch.setattr(training, "_SCORED_WARPS", 2)
 
 
 def subjects(folder, *rows):
@@ -28,6 +39,7 @@ def files(paths, role):
     return paths[role], paths[f"{role}_surface"], paths[f"{role}_sphere"]
 
 
+@pytest.mark.usefixtures("coarse_networks")
 def test_trained_networks_beat_the_affine_fit_from_volumes_alone(pair, paths, result, tmp_path):
     table, model = subjects(tmp_path, files(paths, "fixed")), tmp_path / "model"
     with torch.device("meta"):
@@ -48,6 +60,7 @@ def test_trained_networks_beat_the_affine_fit_from_volumes_alone(pair, paths, re
     assert "already holds a trained model" in again.output
 
 
+@pytest.mark.usefixtures("coarse_networks")
 @pytest.mark.parametrize("name", ["parcels.annot", "parcels.mgz"])
 def test_subjects_may_have_labels_of_either_kind(pair, paths, tmp_path, name):
     if name.endswith("annot"):

@@ -17,6 +17,8 @@ from napari_neuroreg.tracing.swc import read_swc
 
 from .traced_scene import IDS, neurons, registered, share_on
 
+pytestmark = pytest.mark.usefixtures("shared_segmentation")
+
 
 def test_each_cell_gets_its_own_file_and_a_later_run_keeps_what_still_holds(tmp_path):
     registered(tmp_path).save(tmp_path / "result")

@@ -13,11 +13,15 @@ from napari_neuroreg.cli import app
 from napari_neuroreg.io.arrays.lazy import LazyArray
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.tracing.arbor import SOMA
+from napari_neuroreg.tracing.methods import blocks
+from napari_neuroreg.tracing.methods.network import segment
 from napari_neuroreg.tracing.methods.tracer import Tracer
 from napari_neuroreg.tracing.methods.voxels import draw_balls
 from napari_neuroreg.tracing.simulation.neurons import simulate_neurons
 
 SPACING = (2.0, 1.0, 1.0)
+
+pytestmark = pytest.mark.usefixtures("shared_segmentation")
 
 
 def neuroreg(*arguments):
@@ -75,7 +79,7 @@ def test_the_command_writes_one_tree_in_micrometres_that_navis_opens(neuron, neu
     assert opened.cable_length == pytest.approx(true.length_um, rel=0.15)
 
 
-def test_errors_as_large_as_those_of_bfloat16_lose_no_branch(neuron):
+def test_errors_as_large_as_those_of_bfloat16_lose_no_branch(neuron, monkeypatch):
     exact = trace(neuron.image, (10, 74, 75), device="cpu")
 
     def round_off(layer, inputs, output):
@@ -86,13 +90,16 @@ def test_errors_as_large_as_those_of_bfloat16_lose_no_branch(neuron):
 
     # Many processors only emulate bfloat16, slowly. These errors make two forks of one crossing.
     torch.manual_seed(5)
+    monkeypatch.setattr(blocks, "segment", segment)
     with torch.nn.modules.module.register_module_forward_hook(round_off):
         rounded = trace(neuron.image, (10, 74, 75), device="cpu")
     assert not np.array_equal(rounded.points, exact.points)
     assert rounded.length_um == pytest.approx(exact.length_um, rel=0.02)
 
 
-def test_with_no_start_the_brightest_cell_is_traced_and_that_is_said(neuron):
+def test_with_no_start_the_brightest_cell_is_traced_and_that_is_said(neuron, monkeypatch):
+    # The network itself must run, to show that it makes no tensor without a device.
+    monkeypatch.setattr(blocks, "segment", segment)
     progress = Progress()
     with torch.device("meta"):
         arbor = trace(neuron.image, device="cpu", progress=progress)

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -15,11 +16,23 @@ def screen():
         pytest.skip("no display: run `make test`, or pytest under xvfb-run")
 
 
+@pytest.fixture(autouse=True)
+def _quick_collections():
+    """napari collects garbage after each viewer, and need not search what was there before it."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @pytest.fixture
-def person(screen, make_napari_viewer):
+def person(screen, make_napari_viewer, monkeypatch):
     """Someone at a real napari window with the dock open."""
+    from napari_neuroreg.widgets.scene import warped_layers
+
     from .person import Person
 
+    # Otherwise each decision would be followed by over a second of waiting for the next.
+    monkeypatch.setattr(warped_layers, "_PAUSE_MS", 0)
     viewer = make_napari_viewer()
     person = Person(viewer, hurried=True)
     person.dock.match.expert.method.value = "correlation"

@@ -14,6 +14,7 @@ from skimage.draw import disk
 
 from napari_neuroreg.result.files.exports import export
 from napari_neuroreg.widgets.controls.colours import state_colours
+from napari_neuroreg.widgets.scene import warped_layers
 from napari_neuroreg.workflows.review.alignment import snap_to_peak
 from napari_neuroreg.workflows.review.review import confidence
 
@@ -203,7 +204,9 @@ def test_a_scroll_bar_leaves_the_crops_their_size(reviewer):
     assert wide.height() == narrow.height()
 
 
-def test_the_views_of_the_warp_and_their_end_with_the_last_match(reviewer, answer, tmp_path):
+def test_the_views_of_the_warp_and_their_end_with_the_last_match(
+    reviewer, answer, tmp_path, monkeypatch
+):
     dock, layers, options = reviewer.dock, reviewer.viewer.layers, reviewer.dock.judge.options
     reviewer.go_to("Judge")
     own, other = layers["in vivo"], layers["ex vivo"]
@@ -248,6 +251,7 @@ def test_the_views_of_the_warp_and_their_end_with_the_last_match(reviewer, answe
     other.matches.fixed[:] += 20
     export(other, "bigwarp", tmp_path / "other.csv")
     reviewer.key("Ctrl+Z")
+    monkeypatch.setattr(warped_layers, "_PAUSE_MS", 1200)
     answer(tmp_path / "other.csv", tmp_path / "warped.tif")
     reviewer.press(dock.export.landmarks, settle=False)
     wait_until(lambda: len(reviewer.state.matches) == 9)
