@@ -174,3 +174,10 @@ def test_a_result_without_a_fit_keeps_its_decisions_and_no_stale_outputs(plane_r
     assert set(Registration.load(saved).matches.state) == {"rejected"}
     assert not {"overlay.png", "warped.ome.tif", "report.json"} & set(contents(saved))
     assert (saved / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("content", [b"II*\0\x08\0\0\0", b"name,image\nday 1,a.tif\n"])
+def test_a_file_of_another_kind_is_not_called_damaged(tmp_path, content):
+    (tmp_path / "other").write_bytes(content)
+    with pytest.raises(InputError, match="is not a saved registration"):
+        Registration.load(tmp_path / "other")

@@ -94,7 +94,9 @@ def read_saved(
     file = latest(path)
     check_limit(path, require_file(file), MAX_RESULT_BYTES, "bytes", "It is no saved registration.")
     with reading(path):
-        saved = json.loads(file.read_bytes())
+        text = file.read_bytes()
+        # A file of another kind is not damaged just because it is no JSON.
+        saved = json.loads(text) if path.suffix == ".json" or text.startswith(b"{") else None
         if not isinstance(saved, dict) or saved.get("format") not in readers:
             if isinstance(saved, dict) and saved.get("format") == BRAIN_FORMAT:
                 raise InputError(
