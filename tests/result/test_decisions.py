@@ -165,6 +165,14 @@ def test_detected_cells_that_version_2_holds_edited_are_kept(fresh):
     assert state(new) == state(reviewed(fresh))
 
 
+def test_cells_that_version_2_read_under_other_ids_are_not_taken_for_deleted(fresh, tmp_path):
+    cells = replace(fresh.moving.cells, ids=tuple(f"row {name}" for name in fresh.moving.cells.ids))
+    old = replace(fresh, moving=replace(fresh.moving, cells=cells))
+    unsaved(replace(old, unrecorded_sides=frozenset({"moving"}))).save(tmp_path)
+    assert state(unsaved(fresh).save(tmp_path)) == state(fresh)
+    assert (tmp_path / "earlier-1").is_dir()
+
+
 def test_an_added_cell_that_the_file_has_gained_is_that_cell(fresh):
     old, cells = reviewed(fresh), fresh.moving.cells
     longer = Cells.at(np.vstack([cells.centres, cells.centres[0] + 6.5]))

@@ -19,14 +19,15 @@ from napari_neuroreg import InputError, Matches, Progress, Registration, Study, 
 from napari_neuroreg.inputs.sources import Source
 from napari_neuroreg.io.protection.fingerprints import fingerprint
 from napari_neuroreg.io.writing import folders
-from napari_neuroreg.model import Image, Reading
+from napari_neuroreg.model import Cells, Image, Reading
 from napari_neuroreg.result.files.storage import save_registration
+from napari_neuroreg.workflows.register.carryover import carried_over
 from napari_neuroreg.workflows.review.review import Review
 from napari_neuroreg.workflows.study.datasets import name_key
 from napari_neuroreg.workflows.study.folder import link_into
 from napari_neuroreg.workflows.study.review import StudyReview
 
-from .laboratory import neuron_of
+from .laboratory import DAY3, STACK, neuron_of
 
 SAMPLE = Path(__file__).parents[2] / "result" / "data" / "edited-v2"
 
@@ -139,6 +140,24 @@ def test_cells_that_were_edited_in_one_result_are_so_in_the_study(root):
 def test_a_result_of_version_2_with_a_moved_cell_can_be_linked_with_others(root):
     study = link([root / "r23", fitted(root, 1, 2)])
     assert together(study, ("d1.csv", "7"), ("d2.csv", "7"), ("d3.csv", "7"))
+
+
+def test_unrecorded_edits_in_a_volume_are_told_from_cells_far_from_the_slab(lab):
+    result = Registration.load(lab.results([(DAY3, STACK)])[0])
+    whole = lab.side(STACK, "fixed").cells
+    far = Cells.at(np.add(whole.centres[:20], (300, 0, 0)))
+    whole = replace(Cells.at(np.vstack([whole.centres, far.centres])), path=whole.path)
+    result = replace(result, fixed=replace(result.fixed, cells=whole))
+    review = Review(
+        replace(result, fixed=replace(result.fixed, cells=whole[np.arange(len(whole) - 20)]))
+    )
+    deleted, moved = np.argsort(np.abs(result.kind.depths(whole.centres)))[:2]
+    review.delete_cell("fixed", str(deleted))
+    review.move_cell("fixed", str(moved), whole.centres[moved] + 4)
+    old = replace(review.registration, other_decisions=frozenset(), unrecorded_sides={"fixed"})
+    carried = carried_over(old, result, Progress())
+    assert carried.other_decisions == review.registration.other_decisions
+    assert len(carried.fixed.cells) == len(whole) - 1
 
 
 def test_a_study_refuses_a_result_that_is_now_of_other_data(root):

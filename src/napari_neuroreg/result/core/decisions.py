@@ -115,8 +115,9 @@ def merged(ours: R, theirs: Result, base: Result | None = None) -> tuple[R, bool
     if not whole:
         edits = only_cell_edits(theirs)
         whole, theirs, base = decision_count(edits) == decision_count(theirs), edits, None
+    ours, theirs, recovered = _with_all_edits_recorded(ours, theirs)
     result, complete = _merged(ours, theirs, base)
-    return result, whole and complete
+    return result, whole and recovered and complete
 
 
 def carried_over(previous: Result, found: R) -> tuple[R, bool]:
@@ -126,6 +127,7 @@ def carried_over(previous: Result, found: R) -> tuple[R, bool]:
     """
     earlier = on_same_pixels(previous, found.moving, found.fixed)
     found = found.with_matches(with_decisions(found.matches, earlier))
+    found, previous, _ = _with_all_edits_recorded(found, previous)
     return _merged(found, previous, None)
 
 
@@ -163,9 +165,9 @@ def on_same_pixels(previous: Result, moving: Side, fixed: Side) -> Matches:
                 f"The earlier matches belong to {old.name}, of shape {old.grid.shape}, and "
                 f"{side.name} has the shape {side.grid.shape}. Start a new registration."
             )
-        if decision_count(previous) and shows_other_data(old, side):
+        if may_be_reviewed(previous) and shows_other_data(old, side):
             raise InputError(
-                f"The earlier decisions were made on {old.name}, and {side.name} holds other "
+                f"The earlier result was made from {old.name}, and {side.name} holds other "
                 "data. Register without the earlier result."
             )
         ends[role] = side.grid.to_um(old.grid.to_pixels(getattr(previous.matches, role)))
@@ -179,14 +181,19 @@ def with_decisions(found: Matches, earlier: Matches) -> Matches:
     return decided.extended(found[~_repeats(found, decided)], first_id)
 
 
-def _merged(ours: R, theirs: Result, base: Result | None) -> tuple[R, bool]:
-    """The merged result, and whether no decision was disputed or has lost its cell."""
-    lost = False
+def _with_all_edits_recorded(ours: R, theirs: Result) -> tuple[R, Result, bool]:
+    """Both results with a record of each edit that their cells show, and whether that succeeded."""
+    certain = True
     for role in ROLES:
         ours = _with_inherited_edits(ours, theirs, role)
         recovered = _unrecorded_edits(theirs, ours, role)
-        lost |= recovered is None
-        theirs = replace(theirs, other_decisions=theirs.other_decisions | (recovered or set()))
+        certain &= recovered is not None
+        theirs = replace(theirs, other_decisions=theirs.other_decisions.union(recovered or ()))
+    return ours, theirs, certain
+
+
+def _merged(ours: R, theirs: Result, base: Result | None) -> tuple[R, bool]:
+    """The merged result, and whether no decision was disputed or has lost its cell."""
     frame = _Frame(ours, theirs)
     (saved, unplaced), (unsaved, _) = frame.place(theirs), frame.place(ours)
     known = frame.place(base)[0] if base else frozenset()
@@ -196,7 +203,7 @@ def _merged(ours: R, theirs: Result, base: Result | None) -> tuple[R, bool]:
         if {one for one in decisions ^ unsaved if one.kind == MATCH}:
             ours = ours.with_matches(_decided_as(ours, pool, decisions))
         ours = _with_records(ours, decisions)
-    return ours, not (lost or unplaced or disputed)
+    return ours, not (unplaced or disputed)
 
 
 class _Frame:
@@ -348,8 +355,8 @@ def _unrecorded_edits(theirs: Result, ours: Result, role: Role) -> DecisionSet |
     if not (moved | deleted).any():
         return frozenset()
     as_read = role not in ours.unrecorded_sides and same_cell_file(old_side, side)
-    # A reader that has been corrected shifts most cells, and a person only some.
-    if not as_read or moved.sum() > unchanged.sum():
+    # A reader that has been corrected shifts or renames most cells, and a person only some.
+    if not as_read or (moved | deleted).sum() > unchanged.sum():
         return None
     edits, later = set(), edited_cells(edits_among(theirs.other_decisions, role))
     for row in np.flatnonzero(moved | deleted):
