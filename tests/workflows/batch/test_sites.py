@@ -147,3 +147,11 @@ def test_the_table_in_the_manual(sites):
     found = sites(page.split("```csv")[1].split("```")[0], progress=progress)
     assert [site.problem for site in found] == ["", "", ""] and not progress.warnings
     assert found[0].settings.fixed_spacing == (2, 0.65, 0.65)
+
+
+def test_rows_that_are_commented_out_are_no_sites(tmp_path):
+    rows = "".join(f"{name},a.tif,b.tif\n" for name in ("one", "# two", "#three"))
+    (tmp_path / "sites.csv").write_text(f"site,moving,fixed\n{rows}")
+    progress = Progress()
+    assert [site.name for site in read_sites(tmp_path / "sites.csv", progress)] == ["one"]
+    assert "line 4" in progress.warnings[0]

@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 from ...io.limits import MAX_SITES, check_limit
 from ...io.tables.decimals import TRUTH_VALUES, parse_number
-from ...io.tables.tables import Table, read_table
+from ...io.tables.tables import Table, read_table, without_commented_rows
 from ...model import InputError, Progress, Settings
 from ...model.markers import BRAIN_SUFFIXES
 from ...model.options import settings_from_text
@@ -57,7 +57,7 @@ class Site:
 
 def read_sites(path: Path, progress: Progress) -> list[Site]:
     """Read the table. A fault of a row is its site's `problem`; any other raises `InputError`."""
-    table = read_table(path, "moving", "fixed")
+    table = without_commented_rows(read_table(path, "moving", "fixed"))
     if not len(table):
         raise InputError(f"{path} lists no sites. Add a row for each two-photon field.")
     check_limit(path, len(table), MAX_SITES, "sites", "Split it.")
