@@ -51,3 +51,9 @@ def single_reading(spacing: Any, channel: int | None) -> Reading:
     except SettingError as error:
         raise SettingError(error.setting.removeprefix("fixed_"), error.problem) from None
     return replace(settings.reading("fixed"), single=True)
+
+
+def saved_settings(fields: Mapping[str, Any]) -> Settings:
+    """The saved `fields`, but with the best device here in place of a GPU that may be missing."""
+    settings = Settings(**fields)
+    return settings if settings.device == "cpu" else replace(settings, device="auto")

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..model import Array, InputError
-from ..workflows.review.archives import read_archive, write_archive
-from ..workflows.review.autosave import Autosave, Work
+from ..workflows.review.autosave import Autosave, Work, read_archive, write_archive
 from .arbor import Arbor
 
 ARBORS_FILE = "arbors.npz"

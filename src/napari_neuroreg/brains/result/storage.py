@@ -29,7 +29,7 @@ from ...io.writing.atomic import atomic_write
 from ...io.writing.folders import latest
 from ...model import Progress
 from ...model.markers import BRAIN_FILES, BRAIN_FORMAT
-from ...model.saved_settings import saved_settings
+from ...model.options import saved_settings
 from ...model.settings import roles
 from ...result.files.registration_json import (
     PlaneReader,

@@ -34,7 +34,7 @@ from ...model import (
 )
 from ...model.decisions import DecisionSet, anchors_of, decisions_from_json, decisions_to_json
 from ...model.markers import BRAIN_FORMAT
-from ...model.saved_settings import saved_settings
+from ...model.options import saved_settings
 from ..core.cell_edits import additions_by_id
 from ..core.provenance import located, relative
 from ..core.result import Result

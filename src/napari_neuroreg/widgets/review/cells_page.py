@@ -10,9 +10,8 @@ from qtpy.QtCore import Signal
 from ...model import ROLES, Array, Progress, Role
 from ...model.identities import SURE, VERDICTS, Identities
 from ...result.core.provenance import has_changed
-from ...workflows.review.cell_states import cell_queue, cell_states, fixed_owners
 from ...workflows.review.pictures import Picture
-from ...workflows.review.review import Step
+from ...workflows.review.review import Step, cell_queue, cell_states, fixed_owners
 from ...workflows.review.walk import Walk
 from ..canvas.layer_manager import position
 from ..canvas.marks import closed

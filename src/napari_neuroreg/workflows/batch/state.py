@@ -22,7 +22,7 @@ from ...io.writing.atomic import atomic_write
 from ...io.writing.folders import finish_replacing, latest, prepare_reading
 from ...model import InputError, Settings
 from ...model.markers import BATCH_FILE, REGISTRATION_FILE, WRITTEN_FILE
-from ...model.saved_settings import saved_settings
+from ...model.options import saved_settings
 from ...result.core.provenance import located, relative
 from ...result.files.storage import REPORT_FILE, files_in, is_ours
 from .fingerprints import digest

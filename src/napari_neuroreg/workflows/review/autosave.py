@@ -9,20 +9,23 @@ import json
 import secrets
 import shutil
 import time
-from collections.abc import Callable, Sequence
+import zipfile
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from platformdirs import user_state_path
 
+from ...io.writing.atomic import atomic_write
 from ...model import Array, InputError, Matches, NeuroregError
 from ...model.decisions import decisions_from_json, decisions_to_json
 from ...result.core.decisions import decision_count
 from ...result.registration import Registration, save_without_outputs
-from .archives import read_archive, write_archive
 
 #: Version 2 added `other_decisions`.
 FORMAT_VERSION = 2
@@ -176,3 +179,21 @@ def _write_decisions(path: Path, registration: Registration, base: int) -> None:
 def _read_decisions(path: Path) -> dict[str, Array]:
     needed = ("base", "title", "decisions", "cells", *(column.name for column in fields(Matches)))
     return read_archive(path, FORMAT_VERSION, needed)
+
+
+def write_archive(path: Path, version: int, **arrays: Any) -> None:
+    with atomic_write(path) as temporary:
+        np.savez(temporary, version=version, **arrays)
+
+
+def read_archive(path: Path, latest: int, needed: Iterable[str]) -> dict[str, Array]:
+    """Every array. Raises `InputError` if a `needed` one lacks, or the version is over `latest`."""
+    try:
+        with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
+            version = int(file["version"])
+            saved = {name: file[name] for name in {*needed, *file} if version <= latest}
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is damaged ({error}); open a saved result instead.") from error
+    if version > latest:
+        raise InputError(f"{path} was written by a newer napari-neuroreg; update to open it.")
+    return saved

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ...model import ROLES, Array, InputError, Matches, Role, Side, State
 from ...model.decisions import ADD_CELL, DELETE_CELL, MOVE_CELL, Anchor, Decision
+from ...model.identities import Identities
 from ...result.core.cell_edits import cell_anchors, edited_cells, edits_among, unused_id
 from ...result.core.decisions import decision_count, with_decision
 from ...result.registration import Registration
@@ -202,3 +203,21 @@ def same_fit(one: Registration, other: Registration) -> bool:
         and (one.saved_fit is None) == (other.saved_fit is None)
         and all(np.array_equal(*p) for p in (*columns, (a.moving, b.moving), (a.fixed, b.fixed)))
     )
+
+
+def cell_states(identities: Identities) -> Array:
+    """Each moving cell's verdict, with a tick after those that a person decided."""
+    return np.asarray(np.strings.add(identities.verdict, np.where(identities.decided, " ✓", "")))
+
+
+def fixed_owners(identities: Identities) -> Array:
+    """For each fixed cell, the row of the moving cell that it is paired with, or -1."""
+    owners = np.full(len(identities.fixed), -1)
+    owners[identities.partner[identities.paired]] = np.flatnonzero(identities.paired)
+    return owners
+
+
+def cell_queue(identities: Identities) -> Array:
+    """The rows of the unsure moving cells, the least certain first."""
+    order = np.argsort(identities.probability, kind="stable")
+    return np.asarray(order[identities.verdict[order] == "unsure"])
