@@ -50,7 +50,7 @@ def outcome(scenes, model):
 def main():
     with tempfile.TemporaryDirectory() as folder:
         result = finetune([curated(seed) for seed in CURATED], folder)
-        models = {"shipped": None} | ({"fine-tuned": folder} if result.improved else {})
+        models = {"shipped": None} | ({"fine-tuned": folder} if result.folder else {})
         rows = []
         for appearance in ("counterstain", "typical"):
             scenes = [simulate_pair(seed, appearance=appearance, bend_um=12) for seed in TESTED]

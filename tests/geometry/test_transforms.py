@@ -11,7 +11,6 @@ from napari_neuroreg.geometry.transforms import (
     Lifted,
     Surface,
     ThinPlateSpline,
-    fit_transform,
     resample,
     sample,
     transform_from_dict,
@@ -20,6 +19,7 @@ from napari_neuroreg.geometry.transforms.smoothing import NEIGHBOURHOOD_UM, Smoo
 from napari_neuroreg.model import FitError, Grid, Image
 
 seeds = st.integers(0, 10_000)
+KINDS = {"affine": Affine, "tps": ThinPlateSpline}
 
 
 def bent_pairs(seed, ndim=2, count=80, noise=0.0):
@@ -37,7 +37,7 @@ def bent_pairs(seed, ndim=2, count=80, noise=0.0):
 @given(seeds, st.sampled_from([1, 2, 3, 4]), st.sampled_from(["tps", "affine"]))
 def test_inverse_returns_to_the_start(seed, ndim, kind):
     source, target, _ = bent_pairs(seed, ndim)
-    transform = fit_transform(kind, source, target)
+    transform = KINDS[kind].fit(source, target)
     points = np.random.default_rng(seed).uniform(-50, 550, (40, ndim))
     assert np.abs(transform.inverse(transform(points)) - points).max() < 1e-4
 
@@ -54,7 +54,7 @@ def test_jacobian_is_the_slope(seed, ndim):
 @given(seeds, st.sampled_from(["tps", "affine"]))
 def test_saved_transform_maps_alike(seed, kind):
     source, target, _ = bent_pairs(seed)
-    transform = fit_transform(kind, source, target)
+    transform = KINDS[kind].fit(source, target)
     for original in (transform, transform.inverse):
         copy = transform_from_dict(json.loads(json.dumps(original.to_dict())))
         assert copy(source) == pytest.approx(original(source), abs=1e-9)
@@ -119,7 +119,7 @@ def test_three_pairs_give_their_affine():
 )
 def test_degenerate_points_name_their_cause(kind, points, cause):
     with pytest.raises(FitError, match=cause):
-        fit_transform(kind, points, points)
+        KINDS[kind].fit(points, points)
 
 
 @given(seeds)

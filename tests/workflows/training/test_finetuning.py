@@ -39,7 +39,7 @@ def weak_model(tmp_path_factory, shipped):
 
 def test_a_weak_model_improves_and_its_extractor_stays_frozen(plane_result, weak_model, tmp_path):
     result = finetune([plane_result], tmp_path, model=weak_model, steps=6)
-    assert result.improved
+    assert result.folder is not None
     assert result.after.inliers > result.before.inliers
     old, new = read_checkpoint(weak_model), read_checkpoint(result.folder)
     changed = {

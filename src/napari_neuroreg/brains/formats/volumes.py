@@ -15,7 +15,7 @@ from ...model import Array, InputError, Progress
 from ...model.markers import BRAIN_SUFFIXES
 from ..brain import Space, Volume
 
-_NIFTI, _MGH = BRAIN_SUFFIXES[:2], BRAIN_SUFFIXES[2:]
+_MGH = (".mgz", ".mgh")
 _UNITS_MM = {"mm": 1.0, "meter": 1000.0, "micron": 0.001}
 _MGH_TYPES = ("uint8", "int16", "int32", "float32")
 

@@ -63,7 +63,7 @@ class BrainQuality:
 
     @property
     def verdict(self) -> str:
-        """One plain sentence: the most serious warning, or else the held-out error."""
+        """One plain sentence: the worst doubt, or else the good news."""
         if self.doubts:
             return self.doubts[0]
         if self.error_um is None:

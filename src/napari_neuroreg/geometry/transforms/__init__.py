@@ -3,7 +3,7 @@
 from .affine import Affine
 from .base import Transform
 from .chain import Chain
-from .kinds import fit_transform, transform_from_dict
+from .kinds import transform_from_dict
 from .pieces import Pieces
 from .resampling import Resampler, resample, sample
 from .spline import ThinPlateSpline
@@ -20,7 +20,6 @@ __all__ = [
     "Surface",
     "ThinPlateSpline",
     "Transform",
-    "fit_transform",
     "resample",
     "sample",
     "transform_from_dict",

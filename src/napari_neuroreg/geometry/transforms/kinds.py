@@ -1,9 +1,8 @@
-"""Transforms by name: for settings and for saved files."""
+"""Reading transforms back from saved files."""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...model import Grid
 from .affine import Affine
@@ -13,13 +12,6 @@ from .pieces import Pieces
 from .spline import ThinPlateSpline
 from .surface import Lifted, Surface
 from .velocity import Diffeomorphism
-
-
-def fit_transform(
-    kind: str, source: ArrayLike, target: ArrayLike, weights: ArrayLike = 1.0
-) -> Transform:
-    """Fit a "tps" or an "affine" to (n, d) and (n, e) points. Raises `FitError`."""
-    return (Affine if kind == "affine" else ThinPlateSpline).fit(source, target, weights)
 
 
 def transform_from_dict(saved: dict[str, Any]) -> Transform:

@@ -8,7 +8,6 @@ also judged by the correlation of their images, vote for the pairs that occur in
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -37,9 +36,6 @@ _LIKENESS_ODDS = 20.0
 _MAX_CANDIDATES = 300
 _EDGES = np.array(list(itertools.combinations(range(4), 2)))
 
-#: The tetrahedra of a fixed cloud and the index of their shapes, which every scale can use.
-_indexed: WeakKeyDictionary[Cloud, dict[int, tuple[Array, KDTree]]] = WeakKeyDictionary()
-
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
@@ -60,7 +56,7 @@ class PatchSearch:
         denser = (scale * moving.spacing_um / fixed.spacing_um) ** 3
         self._own = _tetrahedra(moving, int(np.clip(few / denser, few, most)))
         neighbours = enough if denser < _DENSER else most
-        indexed = _indexed.setdefault(fixed, {})
+        indexed = fixed.shape_indexes
         if neighbours not in indexed:
             other = _tetrahedra(fixed, neighbours)
             indexed[neighbours] = other, KDTree(_shapes(fixed.points, other), balanced_tree=False)

@@ -1,6 +1,6 @@
 """Cell centres in a volume, and what the search needs to know of how they lie."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,9 @@ _MAX_SCATTER_UM = 3.0
 @dataclass(frozen=True, eq=False)
 class Cloud:
     points: Array  #: (n, 3) in µm
+    #: By the number of neighbours, the (k, 4) rows of its tetrahedra and the index of their shapes.
+    #: The search makes them once, and uses them at every scale.
+    shape_indexes: dict[int, tuple[Array, KDTree]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.points)

@@ -51,10 +51,6 @@ class FineTuning:
     folder: Path | None
 
     @property
-    def improved(self) -> bool:
-        return self.folder is not None
-
-    @property
     def summary(self) -> str:
         change = f"went from {self.before} to {self.after}"
         if self.folder is None:
