@@ -39,6 +39,7 @@ nav:
   - Start: index.md
   - Tutorials:
       - tutorial.md
+      - genes.md
       - studies.md
       - no-match.md
   - How to:

@@ -31,6 +31,27 @@ def test_the_examples_of_the_command_page_run(tmp_path, monkeypatch):
     assert (tmp_path / "edited" / "cells.csv").exists()
 
 
+def test_the_tutorial_on_genes_runs_and_shows_what_it_says(tmp_path, monkeypatch):
+    import anndata
+    import matplotlib
+
+    from napari_neuroreg.result.files.exports import export
+
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks(ROOT / "docs" / "genes.md", "python")), names)
+    cells = names["cells"]
+    order = cells.groupby("cell_type")["events_per_min"].median().sort_values().index
+    assert list(order) == ["Pyramidal", "Sst", "Vip", "Pvalb"]
+    assert (cells.verdict == "paired").mean() > 0.5 and (tmp_path / "activity.png").exists()
+    export(names["result"], "anndata", tmp_path / "cells.h5ad")
+    data = anndata.read_h5ad(tmp_path / "cells.h5ad")
+    assert (data.obsm["spks"] == names["events"][data.obs_names.astype(int)]).all()
+    assert abs(data.obsm["traces"].min() - 200) < 0.01 and data.uns["rate_hz"] == 10
+    assert list(data.var_names) == ["Slc17a7", "Gad1", "Pvalb", "Sst", "Vip"] and "npix" in data.obs
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
     for target in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text("utf-8")):

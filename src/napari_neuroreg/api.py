@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from .brains.brain import ANATOMY, Mesh, Volume
 from .brains.inputs import are_brains
 from .brains.result.result import BrainResult
-from .model import Array, InputError, Progress, Settings
+from .model import Array, Grid, InputError, Progress, Settings
 from .model.markers import BRAIN_FILES
 from .model.progress import ProgressLike
 from .result import registration as core
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .result.files.storage import ResultFormat
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Registration(core.Registration):
     """The result of `register`. It never changes: `with_matches` gives an edited one."""
 
@@ -47,7 +47,7 @@ class Registration(core.Registration):
         return (BRAINS,)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BrainRegistration(BrainResult, Registration):
     """The result of `register` for two whole brains."""
 
@@ -97,6 +97,13 @@ class BrainRegistration(BrainResult, Registration):
         from .brains.result.storage import brain_report
 
         return brain_report(self)
+
+    def _overlay(self) -> tuple[Grid, Array]:
+        from .brains.result.quality import brain_picture, picture_pixel_mm
+
+        pixels = brain_picture(self.volume("moving"), self.volume("fixed"), self.world)
+        pixel_um = 1000 * picture_pixel_mm(self.volume("moving"))
+        return Grid(pixels.shape[:2], (pixel_um, pixel_um), (0.0, 0.0)), pixels
 
 
 def register(

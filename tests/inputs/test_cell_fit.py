@@ -1,12 +1,16 @@
 """Cells that do not lie on their image are mended or named, and right ones are left alone."""
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
 from scipy import ndimage
 
+from napari_neuroreg import Matches, Registration
 from napari_neuroreg.inputs.sources import Source
-from napari_neuroreg.model import InputError, Progress, Reading
+from napari_neuroreg.io.tables.tables import read_table
+from napari_neuroreg.model import InputError, Progress, Reading, Recording
+from napari_neuroreg.result.apply.warping import map_point_file
 
 SHAPE, SIZE_UM = (150, 170), 1.6
 RNG = np.random.default_rng(0)
@@ -98,6 +102,35 @@ def test_fiji_measures_from_the_images_origin_and_in_its_unit(tmp_path):
     positions = (CELLS + 0.5 - (0, 40)) * 1600
     found, _ = measured_in_fiji(tmp_path, positions, 1600, unit="nm", xorigin=40)
     np.testing.assert_allclose(found, CELLS, atol=1e-3)
+
+
+def test_map_points_settles_fijis_unit_as_registering_does(tmp_path):
+    measured_in_fiji(tmp_path, (CELLS + 0.5) * 0.91, 0.91)
+    side = Source.open(tmp_path / "a.tif", Reading("moving")).sides(Progress())[0]
+    points = side.grid.lattice(3)
+    result = Registration(side, side, Matches.proposed(points, points + 0.91 * 10))
+    map_point_file(result, tmp_path / "Results.csv", tmp_path / "out.csv", False)
+    table = read_table(tmp_path / "out.csv", "Area")
+    assert table.header[2:] == ("X (px)", "Y (px)")
+    np.testing.assert_allclose(table.numbers(2), CELLS[:, 1] + 10.5, atol=1e-3)
+    with pytest.raises(InputError, match="does not say"):
+        measured_in_fiji(tmp_path, OTHERS[::4] * 0.8, 0.91)
+    with pytest.raises(InputError, match=r"Results.csv does not say.*X \(px\)"):
+        map_point_file(result, tmp_path / "Results.csv", tmp_path / "other.csv", False)
+
+
+@pytest.mark.parametrize(
+    ("header", "corner_um"),
+    [("Centroid Y µm,Centroid X µm,Object ID", 0), ("Position Y,Position X,Collection", 500)],
+)
+def test_only_imaris_counts_from_the_stage(tmp_path, header, corner_um):
+    with h5py.File(tmp_path / "a.ims", "w") as file:
+        file.create_group("DataSetInfo/Image").attrs.update(ExtMin0="500", ExtMin1="500", Unit="um")
+    rows = [f"{y},{x},c{n}" for n, (y, x) in enumerate((CELLS + 0.5) * SIZE_UM + corner_um)]
+    (tmp_path / "cells.csv").write_text("\n".join([header, *rows]), "utf-8")
+    pixels = picture(CELLS)[None, None, None]
+    image = Recording(pixels, (None, SIZE_UM, SIZE_UM), "a.ims", tmp_path / "a.ims")
+    np.testing.assert_allclose(opened(tmp_path / "cells.csv", image)[0], CELLS)
 
 
 def test_fijis_table_is_refused_if_the_image_cannot_tell_its_unit(tmp_path):

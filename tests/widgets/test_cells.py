@@ -96,6 +96,12 @@ def test_cells_are_confirmed_reassigned_marked_absent_and_exported(person, answe
     assert (rows[a]["fixed_id"], rows[c]["state"]) == (str(1000 + partner_b), "absent")
     renumbered = tifffile.imread(tmp_path / "labels.tif")
     assert len(np.unique(renumbered)) == page.identities.paired.sum() + 1
+    answer(tmp_path / "table.csv", tmp_path / "cells.h5ad", tmp_path / "cells.nwb")
+    for kind, message in (("table", "Wrote"), ("anndata", "Wrote"), ("nwb", "not from one")):
+        person.press(dock.export.files[kind])
+        assert message in person.message
+    rows = list(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
+    assert float(rows[a]["fixed:channel 0:mean_au"]) > 0 and not rows[c]["fixed:channel 0:mean_au"]
 
 
 def test_points_shapes_and_labels_give_cells_in_the_pixels_of_the_image():

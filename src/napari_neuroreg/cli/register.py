@@ -64,6 +64,9 @@ def register(
     region: Annotated[
         str | None, option("BOX", "Search only these fixed pixels: (z0:z1,)y0:y1,x0:x1.")
     ] = None,
+    region_um: Annotated[
+        str | None, option("BOX", "The same in µm; for a table in µm, in its own coordinates.")
+    ] = None,
     search_axis: Annotated[
         str | None, option("AXIS", "The volume's axis across the plane: z (default), y, x or any.")
     ] = None,

@@ -19,6 +19,8 @@ _BLOB_MARGIN_UM = 12.0
 #: A picture shows a soma some 12 pixels wide, unless that would take more than this many in all.
 _PIXELS_PER_RADIUS = 6
 _MAX_PICTURE_PIXELS = 2048**2
+#: More cells than this are each only a few pixels wide in that picture, and are drawn as dots.
+_MAX_OUTLINED = 20_000
 #: Sections along z still look like the cell from a slab that is tilted by up to 35°.
 _MIN_FACING = 0.82
 
@@ -35,6 +37,8 @@ def draw_blobs(centres: Array, name: str) -> Image:
 
 def draw_outlines(cells: Cells, name: str, slab: Slab | None = None) -> Image:
     """The cells as filled shapes, with NaN around their field: the stand-in for an image."""
+    if slab is None and len(cells) > _MAX_OUTLINED:
+        return _draw_dots(cells.centres, name)
     outlines = shown_outlines(cells, slab)[1]
     if slab is None:
         radius = float(np.median(radii_or_usual(cells)))
@@ -47,6 +51,17 @@ def draw_outlines(cells: Cells, name: str, slab: Slab | None = None) -> Image:
     data = scipy.ndimage.gaussian_filter(filled, 0.8, truncate=2.5).astype(np.float32)
     if slab is None:
         data[~_within_hull(grid.to_pixels(outlines.reshape(-1, 2)), grid.shape)] = np.nan
+    return Image(data, grid.spacing, grid.origin, name)
+
+
+def _draw_dots(centres: Array, name: str) -> Image:
+    low, high = centres.min(axis=0) - USUAL_RADIUS_UM, centres.max(axis=0) + USUAL_RADIUS_UM
+    grid = Grid.spanning(low, high, np.sqrt(np.prod(high - low) / _MAX_PICTURE_PIXELS))
+    pixels, data = grid.to_pixels(centres), np.zeros(grid.shape, np.float32)
+    data[*np.rint(pixels).astype(int).T] = 1
+    data = scipy.ndimage.gaussian_filter(data, max(_BLOB_UM[-1] / grid.spacing[0], 0.5))
+    data *= 255 / data.max()
+    data[~_within_hull(pixels, grid.shape)] = np.nan
     return Image(data, grid.spacing, grid.origin, name)
 
 
@@ -93,7 +108,7 @@ def radii_or_usual(cells: Cells) -> Array:
 
 def _within_hull(pixels: Array, shape: tuple[int, ...]) -> Array:
     """Mask of the field that (n, 2) points span: no more is known of where the image ended."""
-    reach = (pixels @ CIRCLE.T).max(axis=0) + _PIXELS_PER_RADIUS
+    reach = np.array([(pixels @ way).max() for way in CIRCLE]) + _PIXELS_PER_RADIUS
     # Along each row, every tangent but the two level ones bounds x from one side.
     sides = np.abs(CIRCLE[:, 1]) > 1e-6
     down, across = CIRCLE[sides].T

@@ -31,6 +31,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise, product, tee
+from pathlib import Path
 
 import numpy as np
 import scipy
@@ -38,6 +39,7 @@ import scipy
 from ..geometry.filters import block_means, blur
 from ..geometry.transforms import Affine
 from ..io.cells.columns import unit_note
+from ..io.cells.points import PointTable, read_points
 from ..io.exchange.bigwarp import fiji_calibration
 from ..model import Array, Cells, Grid, InputError, Segmentation, Side
 from ..model.cells import USUAL_RADIUS_UM
@@ -241,7 +243,7 @@ def placed_on_image(found: Segmentation, channels: Iterable[Side], own: bool) ->
     image. Raises `InputError` for cells of another image, or whose reading stays open.
     """
     # Masks that are images themselves are stored as the other images of their file are.
-    if found.doubt and not (own and found.shape):
+    if found.ambiguity and not (own and found.shape):
         channels, again = tee(channels)
         found = _settled(found, again)
     doubted, grid = False, None
@@ -281,6 +283,26 @@ def placed_on_image(found: Segmentation, channels: Iterable[Side], own: bool) ->
     return replace(found, notes=(*found.notes, note)) if doubted else found
 
 
+def read_points_on(side: Side, path: Path) -> PointTable:
+    """Read a table of points in a side's pixels. Fiji's unit is settled as for a table of cells."""
+    points = read_points(path, side.grid.ndim, side.grid.spacing)
+    if not points.layout.unit_in_doubt or side.cells_only or not len(points):
+        return points
+    given = Segmentation(
+        Cells.at(points.pixels),
+        path.name,
+        notes=points.table.notes,
+        from_corner=points.axes[-1].first > 0,
+        ambiguity="unit",
+    )
+    found = _settled(given, iter([side]))
+    header = list(points.table.header)
+    for axis in points.axes[-2:] if found.cells is not given.cells else ():
+        header[axis.column] += " (px)"
+    table = replace(points.table, header=tuple(header), notes=found.notes)
+    return replace(points, pixels=found.cells.centres, table=table)
+
+
 def _contrast(found: Segmentation, side: Side, size: float = 1.0) -> Contrast:
     """Filter the image around the cells, for somata of `size` times their radius."""
     cells, grid = found.cells, side.grid
@@ -308,14 +330,17 @@ def _settled(found: Segmentation, channels: Iterator[Side]) -> Segmentation:
         # Without a calibration, the other unit needs the evidence that any mistake needs.
         settled = must_decide or (others and _possible(found, side.grid))
         return readings[0] if readings and settled else found
-    for channel in chain([side], channels):
+    # A saved result may lack its pixels, which then decide nothing.
+    for channel in (
+        chain([side], channels) if side.volume or (side.image and side.grid.ndim == 2) else ()
+    ):
         odds = [_contrast(one, channel).evidence(one.cells.centres).log_odds for one in readings]
         second, first = np.sort(np.logaddexp(odds, _HIDDEN_ODDS))[-2:]
         if first - second >= _DECISIVE_ODDS:
             return readings[np.argmax(odds)]
     if not must_decide:
         return found
-    if found.doubt == "unit":
+    if found.ambiguity == "unit":
         raise InputError(
             f"{found.name} does not say whether its positions are in pixels or in the unit that "
             f"{side.name} is calibrated in, and the image does not show which. Fiji measures in "
@@ -334,7 +359,7 @@ def _open_readings(found: Segmentation, side: Side) -> tuple[list[tuple[str, Aff
     Also returns whether the file is to be refused if the image cannot choose.
     """
     grid, points = side.grid, found.cells.centres
-    if found.doubt == "axes":
+    if found.ambiguity == "axes":
         note = f"The masks in {found.name} fit {side.name} with y and x swapped, and were read so."
         swap = np.eye(grid.ndim)[list(_swapped(tuple(range(grid.ndim))))]
         return [(note, Affine(swap, np.zeros(grid.ndim)))], True

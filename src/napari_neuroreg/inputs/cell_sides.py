@@ -1,7 +1,8 @@
 """A side's cells in µm: beside its image, or in place of one.
 
 Moving cells at several depths are a stack, unless `--moving-plane` picks one depth. A flat list may
-be at most 20 mm across.
+be at most 20 mm across, within its region. Of a flat list of over 10,000 cells, a result keeps
+those within 200 µm of the field.
 
 Where no pixel size is known, one is assumed from the size or spacing of the cells, with a warning.
 The pairs hardly depend on it, but every figure in µm does.
@@ -14,8 +15,10 @@ import scipy
 
 from ..geometry.points import neighbour_distance
 from ..geometry.slab import Slab
+from ..geometry.transforms import Affine
 from ..io.cells.cell_tables import imaris_corner_um
-from ..model import Cells, Grid, InputError, Progress, Reading, Recording, Segmentation, Side
+from ..io.cells.makers import MERSCOPE, MOSAIC_TRANSFORM, has_makers_files, mosaic_grid
+from ..model import Array, Cells, Grid, InputError, Progress, Reading, Recording, Segmentation, Side
 from ..model.cells import MIN_PAIRS
 from .cell_drawing import draw_blobs, draw_outlines
 
@@ -27,6 +30,8 @@ _USUAL_NEIGHBOUR_UM = 14.0
 _MAX_FIELD_UM = 20_000.0
 #: Of a volume's cells, a result keeps those this close to its slab.
 _KEPT_UM = 50.0
+#: Of a flat list with more cells than this, it keeps those within this margin around the field.
+_MANY_CELLS, _MARGIN_UM = 10_000, 200.0
 
 
 def arranged(segmentation: Segmentation, reading: Reading, volume: bool | None) -> Segmentation:
@@ -71,8 +76,11 @@ def beside_image(
     if not any(segmentation.in_um):
         return segmentation
     cells, notes = segmentation.cells, segmentation.notes
-    if segmentation.from_corner and image.path is not None:
+    if segmentation.program == "Imaris" and image.path is not None:
         cells = cells.scaled(1, -imaris_corner_um(image.path)[-cells.ndim :])
+    if segmentation.program == MERSCOPE.name and (mosaic := _mosaic(image)):
+        cells = cells.scaled(1 / np.array(mosaic.spacing), mosaic.to_pixels((0, 0)))
+        return replace(segmentation, cells=cells, in_um=(False,) * 3, from_corner=False)
     if not calibrated:
         notes += (
             f"{segmentation.name} is in µm, but {image.name} states no pixel size. Give it with "
@@ -83,6 +91,19 @@ def beside_image(
         cells = cells.scaled(1, (-0.5 * segmentation.from_corner, 0, 0))
         segmentation = replace(segmentation, in_um=(False, *segmentation.in_um[1:]))
     return replace(segmentation, cells=cells, notes=notes)
+
+
+def with_mosaic_spacing(image: Recording) -> Recording:
+    """Give one of MERSCOPE's mosaics the pixel size that the file beside it states."""
+    mosaic = _mosaic(image)
+    return replace(image, spacing=(None, mosaic.spacing[0], mosaic.spacing[1])) if mosaic else image
+
+
+def _mosaic(image: Recording) -> Grid | None:
+    if image.path is None or not image.path.name.startswith("mosaic_"):
+        return None
+    transform = image.path.with_name(MOSAIC_TRANSFORM)
+    return mosaic_grid(transform, image.data.shape[-2:]) if transform.is_file() else None
 
 
 def usual_pixel_um(cells: Cells) -> float:
@@ -122,7 +143,7 @@ def drawn_side(
     last[0] = max(last[0], cells.depths.max(initial=0))
     shape = segmentation.shape or tuple((np.ceil(last).astype(int) + 1).tolist())
     grid = Grid(shape, (z or 1.0, y, x)[-cells.ndim :], (0.0,) * cells.ndim)
-    cells = _in_region(cells, reading, name).scaled(grid.spacing)
+    cells = _in_region(cells, reading, name, grid).scaled(grid.spacing)
     if len(cells) < MIN_PAIRS:
         raise InputError(
             f"{name} has only {len(cells)} cells, and at least {MIN_PAIRS} are needed to register "
@@ -135,6 +156,8 @@ def drawn_side(
         raise InputError(
             f"The cells in {name} spread over {width_um / 1000:.0f} mm, more than a mouse brain. "
             f"Check {reading.option('spacing')}, and the position of cell {farthest}."
+            + " For a whole slide, give a --region-um."
+            * (reading.role == "fixed")
         )
     return redrawn(Side(name, grid, path=cells.path, cells=cells, cells_only=True))
 
@@ -150,7 +173,9 @@ def redrawn(side: Side) -> Side:
 def with_cells(side: Side, segmentation: Segmentation, reading: Reading) -> Side:
     """Add cells, which are given in its pixels, to the side of an image."""
     cells, grid, name = segmentation.cells, side.grid, segmentation.name
-    return replace(side, cells=_in_region(cells, reading, name).scaled(grid.spacing, grid.origin))
+    return replace(
+        side, cells=_in_region(cells, reading, name, grid).scaled(grid.spacing, grid.origin)
+    )
 
 
 def project_onto_slab(side: Side, slab: Slab, progress: Progress) -> Side:
@@ -166,6 +191,45 @@ def project_onto_slab(side: Side, slab: Slab, progress: Progress) -> Side:
     if cells is not None and side.cells_only:
         return replace(side, cells=cells, image=draw_outlines(cells, side.name, slab))
     return replace(side, cells=cells, image=slab.project(side.volume, progress))
+
+
+def around_field(side: Side, field: Array, progress: Progress) -> Side:
+    """Keep a large plane's cells around the (n, 2) µm points `field`, with a maker's outlines."""
+    cells = side.cells
+    assert cells is not None
+    if len(cells) > _MANY_CELLS:
+        low, high = field.min(axis=0) - _MARGIN_UM, field.max(axis=0) + _MARGIN_UM
+        near = ((cells.centres >= low) & (cells.centres <= high)).all(axis=1)
+        cells = cells[near] if near.sum() >= MIN_PAIRS else cells
+    if has_makers_files(cells.path) and not len(cells.outlines):
+        try:
+            with progress.step("read"):
+                cells = _with_makers_outlines(cells)
+        except InputError as error:
+            progress.warn(f"The cells of {side.name} are shown without their outlines. {error}")
+    if cells is side.cells:
+        return side
+    return redrawn(replace(side, cells=cells)) if side.cells_only else replace(side, cells=cells)
+
+
+def _with_makers_outlines(cells: Cells) -> Cells:
+    """Add the outlines that lie beside the cells' table.
+
+    The radii stay unknown, since an outline that was grown from a nucleus is no soma's size.
+    """
+    # pandas is slow to import.
+    from ..io.cells.slide_files import read_outlines
+
+    found = read_outlines(cells.path, cells.ids) if cells.path else None
+    if found is None or len(found[0]) < MIN_PAIRS:
+        return cells
+    rows, shapes = found
+    # The cells may have been scaled or flipped since they were read, and their outlines follow.
+    linear = Affine.fit(shapes.centres, cells.centres[rows]).linear
+    outlines = (shapes.outlines - shapes.centres[:, None]) @ linear.T + cells.centres[rows, None]
+    return replace(
+        cells, outlines=outlines.astype(np.float32), owners=rows, depths=np.zeros(len(rows))
+    )
 
 
 def _z_step_um(segmentation: Segmentation, reading: Reading) -> float:
@@ -193,15 +257,23 @@ def _usual_step_um(cells: Cells, pixel_um: float) -> float:
     return float(f"{2 * _whole_radius(cells) * pixel_um / sections:.2g}")
 
 
-def _in_region(cells: Cells, reading: Reading, name: str) -> Cells:
-    if reading.region is None:
+def _in_region(cells: Cells, reading: Reading, name: str, grid: Grid) -> Cells:
+    """Keep the cells, which are in the pixels of `grid`, that lie in the region, if one is set."""
+    region, option, points = reading.region_um, "--region-um", grid.to_um(cells.centres)
+    if reading.region is not None:
+        region, option, points = reading.region, "--region", cells.centres + 0.5
+    if region is None:
         return cells
-    if not 2 <= len(reading.region) <= cells.ndim:
-        axes = "z,y,x"[-2 * cells.ndim + 1 :]
-        raise InputError(f"--region needs start:stop for each of {axes}, to suit {name}.")
-    low, high = np.transpose(reading.region) - 0.5
-    pixels = cells.centres[:, -len(low) :]
-    inside = ((pixels >= low) & (pixels < high)).all(axis=1)
+    axes = "z,y,x"[-2 * cells.ndim + 1 :]
+    if not 2 <= len(region) <= cells.ndim:
+        raise InputError(f"{option} needs start:stop for each of {axes}, to suit {name}.")
+    low, high = np.transpose(region)
+    inside = ((points[:, -len(low) :] >= low) & (points[:, -len(low) :] < high)).all(axis=1)
     if not inside.any():
-        raise InputError(f"None of the cells in {name} lies within --region. Give it in pixels.")
+        spans = zip(np.floor(points.min(axis=0)), np.ceil(points.max(axis=0)), strict=True)
+        raise InputError(
+            f"None of the cells in {name} lies within {option}. They span "
+            f"{','.join(f'{a:.0f}:{b:.0f}' for a, b in spans)} "
+            f"{'pixels' if reading.region else 'µm'} along {axes}."
+        )
     return cells[inside]

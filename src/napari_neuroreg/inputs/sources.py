@@ -23,7 +23,14 @@ from ..io.images.recordings import read_recording, recording_from_array
 from ..model import Grid, Image, InputError, Progress, Reading, Recording, Segmentation, Side
 from .axis_roles import is_volume, require_clear_layout, resolve_spacing, with_given_depths
 from .cell_fit import placed_on_image
-from .cell_sides import arranged, beside_image, drawn_side, usual_pixel_um, with_cells
+from .cell_sides import (
+    arranged,
+    beside_image,
+    drawn_side,
+    usual_pixel_um,
+    with_cells,
+    with_mosaic_spacing,
+)
 from .marks.cleaning import clean_volume
 from .prepare import channel_choices, prepare
 
@@ -59,7 +66,7 @@ class Source:
 
         `cells` go with an image, and are a path, an array or a `Segmentation`.
         """
-        source = given if isinstance(given, Source) else cls._opened(given, reading)
+        source = given if isinstance(given, Source) else cls._opened(given, reading)._with_region()
         if cells is None:
             return source
         if source.pixels is None:
@@ -73,6 +80,44 @@ class Source:
             found, source.pixels, reading, source.spacing_source != SpacingSource.MISSING
         )
         return replace(source, segmentation=arranged(found, reading, volume))
+
+    def _with_region(self) -> "Source":
+        """Turn an image's region in µm into pixels. That of a list of cells stays exact."""
+        if self.reading.region_um is None:
+            return self
+        known = self.spacing_source != SpacingSource.MISSING
+        if self.pixels is None:
+            assert self.segmentation is not None
+            note = (
+                f"{self.name} states no unit, so its positions were taken as µm, like those of "
+                f"--region-um. If they are pixels, give {self.reading.option('spacing')}."
+            )
+            found = self.segmentation
+            found = replace(found, spacing=(1.0, 1.0, 1.0), notes=(*found.notes, note))
+            return (
+                self
+                if known
+                else replace(self, segmentation=found, spacing_source=SpacingSource.HEADER)
+            )
+        axes = len(self.reading.region_um)
+        spacing: Any = self.reading.spacing_over(self.pixels.spacing)[-axes:]
+        if axes == 3 and not self.is_volume:
+            raise InputError(f"{self.name} is a plane, so --region-um needs only y and x.")
+        if not known or not all(spacing):
+            raise InputError(
+                f"--region-um needs the pixel size of {self.name}, which it does not state. Give "
+                f"{self.reading.option('spacing')}, or --region in pixels."
+            )
+        origin = self.origin[-axes:] or (0.0,) * axes
+        reading = self.reading.in_pixels(spacing, origin)
+        sizes = self.pixels.data.shape[-axes:]
+        if any(a >= min(b, n) for (a, b), n in zip(reading.region or (), sizes, strict=True)):
+            spans = zip(origin, np.multiply(sizes, spacing) + origin, strict=True)
+            raise InputError(
+                f"--region-um lies outside {self.name}, which spans "
+                f"{','.join(f'{a:g}:{b:g}' for a, b in spans)} µm along {','.join('zyx'[-axes:])}."
+            )
+        return replace(self, reading=reading)
 
     @property
     def recording(self) -> Recording:
@@ -118,7 +163,7 @@ class Source:
             return cls._of_cells(as_segmentation(given, reading, stack), reading)
         name = "the volume" if reading.single else f"the {reading.role} image"
         recording = as_recording(given, name, reading.scene)
-        recording = with_given_depths(recording, reading)
+        recording = with_given_depths(with_mosaic_spacing(recording), reading)
         if holds_labels(recording):
             return cls._of_cells(cells_from_recording(recording), reading)
         source = cls.of_image(recording, reading)

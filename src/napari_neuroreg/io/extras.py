@@ -20,6 +20,6 @@ def library(module: str, path: object, kind: str, extra: str = "microscopes") ->
 def install_hint(extra: str) -> str:
     """A sentence with the commands that install an extra."""
     return (
-        f'To read it, run pip install ".[{extra}]" in your clone, or if you installed from a git '
+        f'To use it, run pip install ".[{extra}]" in your clone, or if you installed from a git '
         f'URL: pip install "napari-neuroreg[{extra}]"'
     )

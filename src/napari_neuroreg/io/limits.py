@@ -23,6 +23,8 @@ MAX_TABLE_ROWS = 2_000_000
 MAX_TABLE_COLUMNS = 16_384
 #: Bounds the memory of a table, in which each value costs far more than its bytes on disk.
 MAX_TABLE_VALUES = 20_000_000
+#: The rows of an exported table times the genes or frames of one dataset: 2 GB as float32.
+MAX_JOINED_VALUES = 2**29
 #: Rows of a table of landmarks: people place hundreds, the matchers thousands.
 MAX_LANDMARKS = 20_000
 #: registration.json takes about 100 bytes for each cell and 200 for each match.

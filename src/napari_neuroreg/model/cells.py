@@ -39,6 +39,8 @@ class Cells:
     #: (n,) a table's brightness, or else its size, in the table's own unit: the larger, the more
     #: likely the cell is to be seen in another image. None where the source has neither.
     prominence: Array | None = None
+    #: For cells from a table in memory, its columns as a data frame by id. They are not saved.
+    columns: Any = None
 
     @classmethod
     def at(cls, centres: ArrayLike, radii: ArrayLike = np.nan) -> "Cells":
@@ -54,6 +56,9 @@ class Cells:
         centres = np.array(centres, float)
         ids = tuple(map(str, range(len(centres))))
         return cls(ids, centres, np.broadcast_to(np.asarray(radii, float), len(ids)).copy())
+
+    def __repr__(self) -> str:
+        return f"<Cells: {len(self):,} in {'a plane' if self.ndim == 2 else 'a volume'}>"
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -167,7 +172,9 @@ class Segmentation:
     scenes: tuple[str, ...] = ()
     #: What the file leaves open, for the image to decide: whether positions are pixels or in the
     #: image's calibration in Fiji, or which of the last two axes is y.
-    doubt: Literal["unit", "axes"] | None = None
+    ambiguity: Literal["unit", "axes"] | None = None
+    #: The program or instrument that wrote a table, where that shows.
+    program: str = ""
 
     def in_pixels(self, spacing: ArrayLike) -> "Segmentation":
         """With every axis in pixels of this size in µm, given for each of (z,) y, x."""

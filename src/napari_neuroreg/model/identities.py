@@ -39,6 +39,10 @@ class Identities:
     #: (n,) from 0 to 1: how surely the warp holds at each, and the fixed side was imaged there.
     trust: Array | float = 1.0
 
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{(self.verdict == word).sum()} {word}" for word in VERDICTS)
+        return f"<Identities of {len(self):,} cells: {counts}>"
+
     def __len__(self) -> int:
         return len(self.moving)
 

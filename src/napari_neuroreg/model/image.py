@@ -210,6 +210,12 @@ class Image:
         object.__setattr__(self, "spacing", self._per_axis("spacing"))
         object.__setattr__(self, "origin", self._per_axis("origin") or (0.0,) * len(self.spacing))
 
+    def __repr__(self) -> str:
+        sizes = " x ".join(f"{size:.4g}" for size in self.spacing)
+        return (
+            f"<Image {self.name!r}: {' x '.join(map(str, self.data.shape))} pixels of {sizes} µm>"
+        )
+
     def _per_axis(self, field: str) -> tuple[float, ...]:
         given = getattr(self, field)
         try:

@@ -100,6 +100,9 @@ class Matches:
         accepted = matches.with_state(matches.ids, State.ACCEPTED)
         return replace(accepted, manual=np.ones(len(matches), bool))
 
+    def __repr__(self) -> str:
+        return f"<Matches: {self.kept.sum():,} kept of {len(self):,}>"
+
     def __len__(self) -> int:
         return len(self.ids)
 

@@ -21,6 +21,10 @@ def _region(text: str) -> tuple[tuple[int, int], ...]:
     return tuple(map(_span, text.split(",")))
 
 
+def _region_um(text: str) -> list[list[float | None]]:
+    return [[float(end) if end.strip() else None for end in s.split(":")] for s in text.split(",")]
+
+
 #: How each setting that is no plain word is read, and an example for when that fails.
 _PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
     "moving_spacing": (_numbers, "0.91, or 1.2,0.9 (y,x) for pixels that are not square"),
@@ -28,6 +32,7 @@ _PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
     "normal": (_numbers, "0,1,0.3"),
     "frames": (_span, "0:500"),
     "region": (_region, "0:400,1000:2000,0:900"),
+    "region_um": (_region_um, "2000:3000,450:1450"),
 }
 
 

@@ -1,6 +1,7 @@
 """The one object through which long calls report, warn and are cancelled."""
 
 import inspect
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -46,6 +47,9 @@ class Progress:
         self._inner_seconds = 0.0
         self.seconds: dict[str, float] = {}
         self.warnings: list[str] = []
+
+    def __repr__(self) -> str:
+        return f"<Progress: {sum(self.seconds.values()):.1f} s, {len(self.warnings)} warnings>"
 
     @classmethod
     def of(cls, given: "ProgressLike") -> "Progress":
@@ -180,3 +184,12 @@ def _takes_two(function: Callable[..., object]) -> bool:
         # Some built-in functions do not state their arguments.
         return True
     return True
+
+
+@contextmanager
+def logging_warnings(given: ProgressLike) -> Iterator[Progress]:
+    """Yield a caller's `progress` as a `Progress`. Warnings that it cannot collect are logged."""
+    progress = Progress.of(given)
+    yield progress
+    for warning in progress.warnings if progress is not given else ():
+        logging.getLogger("napari_neuroreg").warning(warning)

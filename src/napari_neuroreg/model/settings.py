@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -18,6 +18,7 @@ Stack: TypeAlias = Literal["auto", "time", "depth"]
 SearchAxis: TypeAlias = Literal["z", "y", "x", "any"]
 Spacing: TypeAlias = float | Sequence[float]
 Region: TypeAlias = tuple[tuple[int, int], ...]
+RegionUm: TypeAlias = tuple[tuple[float, float], ...]
 
 ROLES: tuple[Role, Role] = ("moving", "fixed")
 #: Beyond this, tilts about one axis overlap those about the next; search axis "any" instead.
@@ -55,6 +56,22 @@ class Reading:
     scene: int | None = None
     #: True for the only input of a command such as `trace`, whose options do not name a role.
     single: bool = False
+    #: In place of `region`, [start, stop) in µm. For an image it is turned into `region`.
+    region_um: RegionUm | None = None
+
+    def in_pixels(self, spacing: Sequence[float], origin: Sequence[float] = ()) -> "Reading":
+        """Turn `region_um` into the `region` of the pixels whose centres lie in it.
+
+        `spacing` and `origin` are in µm along (z,) y, x.
+        """
+        if self.region_um is None:
+            return self
+        sizes, starts = (1.0, 1.0, *spacing)[::-1], (0.0, 0.0, 0.0, *origin)[::-1]
+        spans = [
+            np.ceil(np.subtract(span, start) / size - 1e-9).clip(0, TO_THE_END).astype(int).tolist()
+            for span, size, start in zip(self.region_um[::-1], sizes, starts, strict=False)
+        ]
+        return replace(self, region=tuple((a, b) for a, b in spans[::-1]), region_um=None)
 
     def option(self, setting: str) -> str:
         """The option that gives a setting for this input, such as "--fixed-spacing"."""
@@ -125,6 +142,10 @@ class Settings:
     soma_diameter_um : float, optional
         The usual diameter of a soma in the moving image, in µm from 2 to 100, for the search and
         the built-in detector. By default it is estimated from each image.
+    region_um : sequence of (float, float) or of slice, optional
+        `region` in µm, such as ``np.s_[2000:3000, 4500:5500]``. For a table in µm these are its own
+        coordinates. For an image they count from the first pixel, and its result has them as
+        `region`.
 
     Raises
     ------
@@ -157,6 +178,11 @@ class Settings:
     moving_scene: int | None = None
     fixed_scene: int | None = None
     soma_diameter_um: float | None = None
+    region_um: RegionUm | None = None
+
+    def __repr__(self) -> str:
+        given = (one.name for one in fields(self) if getattr(self, one.name) != one.default)
+        return f"Settings({', '.join(f'{name}={getattr(self, name)!r}' for name in given)})"
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -207,6 +233,8 @@ class Settings:
             given = self.region if np.iterable(self.region) else [self.region]
             spans = tuple(self._span("region", span, example) for span in given)
             object.__setattr__(self, "region", spans)
+        if self.region_um is not None:
+            self._store_region_um()
         tilt, seconds, slab = self.max_tilt_deg, self.rotation_set_seconds, self.slab_thickness_um
         if not (isinstance(tilt, Real) and 0 <= tilt <= MAX_TILT_DEG):
             self._refuse("max_tilt_deg", f"between 0 and {MAX_TILT_DEG:g}")
@@ -238,6 +266,7 @@ class Settings:
                 self.fixed_channel,
                 region=self.region,
                 scene=self.fixed_scene,
+                region_um=self.region_um,
             )
         return Reading(
             role,
@@ -250,6 +279,22 @@ class Settings:
             motion_correction=self.motion_correction,
             scene=self.moving_scene,
         )
+
+    def _store_region_um(self) -> None:
+        if self.region is not None:
+            raise SettingError("region_um", "and --region say the same thing. Give only one.")
+        given: Any = self.region_um
+        try:
+            ends = [(s.start, s.stop) if isinstance(s, slice) and not s.step else s for s in given]
+            spans = np.array(
+                [(-math.inf if a is None else a, math.inf if b is None else b) for a, b in ends],
+                float,
+            ).clip(-TO_THE_END, TO_THE_END)
+        except (TypeError, ValueError):
+            spans = np.empty((0, 2))
+        if len(spans) not in (2, 3) or not (spans[:, 0] < spans[:, 1]).all():
+            self._refuse("region_um", "start:stop in µm for (z,) y, x, such as 2000:3000,450:1450")
+        object.__setattr__(self, "region_um", tuple(map(tuple, spans.tolist())))
 
     def _span(self, name: str, span: Any, expected: str) -> tuple[int, int]:
         """[start, stop) from a pair, a slice or a range that is (part of) the field `name`."""

@@ -45,6 +45,11 @@ class Side:
     #: The input files by their role: "source" is `path`, and "cells" is the cell file.
     files: Mapping[str, InputFile] = dataclass_field(default_factory=dict)
 
+    def __repr__(self) -> str:
+        held = [] if self.cells_only else [f"{' x '.join(map(str, self.grid.shape))} pixels"]
+        held += [] if self.cells is None else [f"{len(self.cells):,} cells"]
+        return f"<Side {self.name!r}: {', '.join(held)}>"
+
     @property
     def fingerprint(self) -> str | None:
         """A digest of the content of `path`. It is None for an array or a result of format 1."""

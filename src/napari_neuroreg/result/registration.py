@@ -3,15 +3,15 @@
 The writers are imported where they run, so that the dock opens without waiting for them.
 """
 
-import logging
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from ..model import ROLES, Array, Progress
+from ..model import ROLES, Array, Grid, NeuroregError, Progress
 from ..model.markers import REGISTRATION_FILE
-from ..model.progress import ProgressLike
+from ..model.progress import ProgressLike, logging_warnings
 from .core.decisions import History, Seen
 from .core.provenance import stamped
 from .core.result import Result
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .files.storage import ResultFormat
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Registration(Result):
     """The result of `register`. It never changes: `with_matches` gives an edited one."""
 
@@ -92,6 +92,77 @@ class Registration(Result):
 
         return registration_report(self)
 
+    def to_dataframe(self, include_unsure: bool = False, progress: ProgressLike = None) -> Any:
+        """Return the table of `export --format table`: each moving cell beside its partner.
+
+        It has the verdict and probability, each channel's brightness, the columns of both cell
+        files, and the genes. Those files are read again, for the cells of the table only.
+
+        Parameters
+        ----------
+        include_unsure : bool
+            Give an `unsure` or `unknown` cell the values of its likeliest partner. By default it
+            has none.
+        progress : Progress or function, optional
+            A `Progress` collects the warnings, which say what was left out. Otherwise they are
+            logged.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It has a row for each moving cell. Ids are text.
+
+        Raises
+        ------
+        InputError
+            If a side has no cells, or its cell file is gone or now holds other cells.
+        FitError
+            If too few matches count for a warp.
+        """
+        from .files.cell_table import result_table
+
+        with logging_warnings(progress) as run:
+            return result_table(self, include_unsure, run).frame()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Show the overlay in the moving side's frame, with moving in green and fixed in magenta.
+
+        Of a stack it shows the middle section, and of two brains three cuts.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            They are in µm, with y pointing down.
+
+        Raises
+        ------
+        FitError
+            If too few matches count for a warp.
+        """
+        from .files.notebook import plot_overlay
+
+        return plot_overlay(*self._overlay(), ax)
+
+    def _repr_html_(self) -> str:
+        from .files.notebook import result_html
+
+        overlay = None
+        # A result without a warp, or without its pictures, still shows its facts.
+        with suppress(NeuroregError):
+            overlay = self._overlay()
+        return result_html(self, overlay)
+
+    def _overlay(self) -> tuple[Grid, Array]:
+        from .views.comparison import compare
+
+        comparison = compare(self)
+        return comparison.grid, comparison.picture()
+
     def save(
         self, folder: str | PathLike[str], progress: ProgressLike = None, *, overwrite: bool = False
     ) -> Self:
@@ -122,12 +193,11 @@ class Registration(Result):
         """
         from .files.storage import save_registration
 
-        run, folder = Progress.of(progress), Path(folder)
-        saved = save_registration(
-            self, folder, run, overwrite=overwrite, history=self.history, formats=self._formats()
-        )
-        for warning in run.warnings if run is not progress else ():
-            logging.getLogger("napari_neuroreg").warning(warning)
+        folder, formats = Path(folder), self._formats()
+        with logging_warnings(progress) as run:
+            saved = save_registration(
+                self, folder, run, overwrite=overwrite, history=self.history, formats=formats
+            )
         if saved is self:
             return self
         return replace(saved, history={(folder / REGISTRATION_FILE).resolve(): Seen(saved)})

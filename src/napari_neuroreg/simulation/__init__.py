@@ -14,10 +14,12 @@ drawn from the seed.
 `simulate_pair` gives a two-photon plane and an ex-vivo slab, with the true map, both sides' cells,
 which of them pair, and branch points. `simulate_block` gives the same with a whole volume, in which
 the plane lies tilted and curved. `simulate_movie` makes a calcium movie of the plane, with
-transients, shot noise and rigid motion.
+transients, shot noise and rigid motion. `write_gene_sample` writes a Suite2p folder and a table of
+genes.
 """
 
 from .deformation import Deformation
+from .genes import write_gene_sample
 from .microscopes import Appearance
 from .movie import simulate_movie
 from .scenes import SimulatedBlock, SimulatedPair, simulate_block, simulate_pair
@@ -32,4 +34,5 @@ __all__ = [
     "simulate_block",
     "simulate_movie",
     "simulate_pair",
+    "write_gene_sample",
 ]

@@ -67,6 +67,9 @@ class Arbor:
         if not all(0 <= row < count for row in self.doubtful):
             raise InputError("An arbor's doubtful junctions must be rows of its nodes.")
 
+    def __repr__(self) -> str:
+        return f"<Arbor: {len(self):,} nodes>"
+
     def __len__(self) -> int:
         return len(self.points)
 

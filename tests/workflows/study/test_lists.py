@@ -11,6 +11,7 @@ from distributed import LocalCluster
 from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.inputs.cell_drawing import draw_blobs
 from napari_neuroreg.workflows.study.plan import Entry, choose_pairs
+from tests.simulated.slides import cut_field, scattered
 
 from ...cli.test_commands import neuroreg
 from ..batch.test_workers import LOOPBACK
@@ -22,6 +23,24 @@ def test_every_chosen_pair_is_checked_by_a_loop():
     entries = [Entry(str(n), kind, None, None, {}, False) for n, kind in enumerate(kinds)]
     pairs = {a.name + b.name for a, b in choose_pairs(entries)}
     assert " ".join(sorted(pairs)) == "01 02 04 12 13 14 23 24 34 45 46 56 57 67"
+
+
+def test_a_region_is_searched_in_and_never_moved(tmp_path):
+    rng = np.random.default_rng(0)
+    slide = scattered(rng, 500)
+    fields = {"day": cut_field(rng, slide, (150, 330), 200)[1], "a": slide, "b": slide[:, ::-1]}
+    for name, points in fields.items():
+        pd.DataFrame(points, columns=["y_um", "x_um"]).to_csv(tmp_path / f"{name}.csv", index=False)
+    (tmp_path / "list.csv").write_text(
+        'kind,image,region_um\nday,day.csv,\nround,a.csv,"0:300,180:"\nround,b.csv,"180:,0:300"\n'
+    )
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster:
+        where = "--out", tmp_path / "out", "--scheduler", cluster.scheduler_address
+        assert neuroreg("link", tmp_path / "list.csv", *where).exit_code == 0
+    assert pd.read_csv(tmp_path / "out" / "pairs.csv").moving.str.endswith("day.csv").all()
+    neurons = pd.read_csv(tmp_path / "out" / "neurons.csv")
+    assert neurons["a.csv"].count() == ((slide[:, 0] < 300) & (slide[:, 1] >= 180)).sum()
+    assert (neurons["a.csv"] == neurons["b.csv"]).sum() > 0.9 * len(fields["day"])
 
 
 def test_a_list_is_registered_linked_and_resumed(lab, tmp_path):

@@ -88,8 +88,7 @@ def folds_and_coverage(world: Transform, moving: Tissue, grid: Grid, fixed: Spac
 
 def brain_picture(moving: Volume, fixed: Volume, world: Transform) -> Array:
     """Sagittal, coronal and axial cuts of the moving brain in green, and the fixed in magenta."""
-    tissue = Tissue.of(moving)
-    low, high = tissue.grid(tissue.voxel_for(2**18)).bounds
+    low, high = _picture_bounds(moving)
     whole = Grid.spanning(low, high, float((high - low).max() / _PICTURE_PX))
     # The midline would show little but the gap between the hemispheres.
     cut = low + (high - low) * (0.35, 0.5, 0.55)
@@ -105,6 +104,16 @@ def brain_picture(moving: Volume, fixed: Volume, world: Transform) -> Array:
         view = np.stack([magenta, green, magenta], axis=-1)
         views.append(np.pad(view, ((0, max(whole.shape) - len(view)), (0, _GAP_PX), (0, 0))))
     return np.asarray(np.rint(255 * np.hstack(views)[:, :-_GAP_PX]), np.uint8)
+
+
+def picture_pixel_mm(moving: Volume) -> float:
+    """Return the size of a pixel of `brain_picture`."""
+    return float(np.ptp(_picture_bounds(moving), axis=0).max() / _PICTURE_PX)
+
+
+def _picture_bounds(moving: Volume) -> Array:
+    tissue = Tissue.of(moving)
+    return tissue.grid(tissue.voxel_for(2**18)).bounds
 
 
 def _cut(volume: Volume, warp: Transform, grid: Grid) -> Array:

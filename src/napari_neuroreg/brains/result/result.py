@@ -28,7 +28,7 @@ class BrainToBrain(JobKind):
     trains_matcher = False
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BrainResult(Result):
     """As for any registration, `transform` is in µm along the arrays' axes; `world` is in mm.
 

@@ -19,6 +19,9 @@ _DIFFERENCE_UM = 1e-3
 class Transform(ABC):
     """A map from (..., d) points to (..., e) points, in µm and float64."""
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.dims[0]}D to {self.dims[1]}D, in µm>"
+
     @property
     @abstractmethod
     def dims(self) -> tuple[int, int]:
@@ -63,7 +66,7 @@ class Transform(ABC):
         return np.swapaxes(slopes, -1, -2)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class NumericalInverse(Transform):
     """Solves `forward(p) = point` by damped Gauss-Newton steps from `start(point)`."""
 

@@ -7,7 +7,7 @@ from ...model import Array
 from .base import Transform
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Chain(Transform):
     """Applies `steps` from the first to the last."""
 

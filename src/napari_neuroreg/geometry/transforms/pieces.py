@@ -14,7 +14,7 @@ from .base import Transform
 _BISECTIONS = 10
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Pieces(Transform):
     """A point takes the map that `labels` names for the nearest of the (n, d) `points`."""
 
@@ -86,7 +86,7 @@ class Pieces(Transform):
         return scipy.spatial.KDTree(self.points)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class _Rejoined(Transform):
     """The way back. A point in the gap of a tear goes to the seam, which is the nearest tissue."""
 

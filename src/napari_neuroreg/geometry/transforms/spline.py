@@ -20,7 +20,7 @@ _PIECE = 2**16
 Radial = Callable[[Any, Any, int], Any]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ThinPlateSpline(Transform):
     """`affine(p) + sum(weights[i] * kernel(|p - centres[i]| / unit_um))`."""
 

@@ -11,7 +11,7 @@ from .affine import Affine
 from .base import NumericalInverse, Transform
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Surface(Transform):
     """Slab coordinates (depth, y, x) to volume coordinates (z, y, x).
 
@@ -50,7 +50,7 @@ class Surface(Transform):
         return self.frame(np.column_stack([points[:, :1] + self.height(across), across]))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Lifted(Transform):
     """(y, x) to (z, y, x): `planar` into the slab, then onto `surface`."""
 

@@ -16,7 +16,7 @@ _STEP_STRAIN = 0.15
 _STEPS = (3, 256)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Diffeomorphism(Transform):
     """`affine(flow(p))`, where points flow for unit time. The way back negates the field.
 

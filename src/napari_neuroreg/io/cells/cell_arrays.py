@@ -45,7 +45,11 @@ def holds_points(given: Any) -> bool:
 def cells_from_array(given: Any, name: str, stack: bool | None = None) -> Segmentation:
     """Cells from a table, positions, a label image or a stack of footprints, as it suggests."""
     if is_table(given):
-        return cells_from_table(table_in_memory(given, name), Choice(stack))
+        # pandas is slow to import.
+        from .own_columns import with_own_columns
+
+        table = table_in_memory(given, name)
+        return with_own_columns(cells_from_table(table, Choice(stack)), table, given)
     if not hasattr(given, "dtype") or holds_points(given):
         return cells_from_points(given, name)
     if not isinstance(given.dtype, np.dtype):

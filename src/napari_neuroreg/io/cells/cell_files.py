@@ -16,20 +16,27 @@ from ...model import InputError
 from ...model.cells import Segmentation
 from ..failures import reading
 from ..images.recordings import read_recording
+from ..tables.tables import is_parquet
 from ..tables.workbooks import is_workbook
 from .caiman import is_caiman, read_caiman
 from .cell_arrays import cells_from_recording
-from .cell_tables import read_cell_table
+from .cell_tables import is_anndata, read_cell_table
 from .cellpose_outlines import is_cellpose_outlines, read_cellpose_outlines
 from .choices import Choice
 from .imagej_rois import holds_rois, read_rois, roi_files
 from .inscopix import inscopix_files, inscopix_sets, read_inscopix
+from .makers import tables_in
 from .matlab import is_mat, read_mat
 from .numpy_files import is_npy, read_numpy
 from .nwb import has_segmentation, read_nwb
 from .suite2p import read_suite2p, suite2p_files, suite2p_planes
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xls", ".xlsx")
+
+
+def is_table_file(path: Path) -> bool:
+    """Tell by its name whether a file is a table."""
+    return is_parquet(path) or path.name.lower().removesuffix(".gz").endswith(_TABLE_SUFFIXES)
 
 
 @dataclass(frozen=True)
@@ -45,15 +52,17 @@ class _Format:
 #: The first that claims a path reads it. Anything else is tried as a label image.
 _FORMATS = (
     _Format("a Suite2p folder", suite2p_planes, read_suite2p, suite2p_files),
+    _Format("a folder from Xenium, MERSCOPE or CosMx", tables_in, read_cell_table, tables_in),
     _Format("Inscopix's footprints", inscopix_sets, read_inscopix, inscopix_files),
     _Format("Cellpose's outlines", is_cellpose_outlines, read_cellpose_outlines),
     _Format("a .npy", is_npy, read_numpy),
     _Format("a .mat", is_mat, read_mat),
+    _Format("an .h5ad", is_anndata, read_cell_table),
     _Format("CaImAn's HDF5", is_caiman, read_caiman),
     _Format("an NWB segmentation", has_segmentation, read_nwb),
     _Format("a workbook", is_workbook, read_cell_table),
     _Format("a RoiSet.zip", holds_rois, read_rois, roi_files),
-    _Format("a CSV table", lambda path: path.suffix.lower() in _TABLE_SUFFIXES, read_cell_table),
+    _Format("a CSV or Parquet table", is_table_file, read_cell_table),
 )
 
 

@@ -3,21 +3,26 @@
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from ...geometry.outlines import CIRCLE
-from ...model import Array
+from ...model import Array, InputError
 from ...model.cells import Segmentation
 from ..images.hdf5_arrays import open_hdf5, text_of
 from ..limits import MAX_AXIS_PIXELS
-from ..tables.tables import Table, read_headerless
+from ..tables.tables import Table, is_small_text, read_headerless
 from ..units import to_um
-from .choices import Choice
-from .columns import column_named, layout_of, prominence_of, words
+from .choices import HDF5_START, Choice, starts_with
+from .columns import as_prominence, column_named, layout_of, prominence_column, words
 from .inscopix import unrejected
+from .makers import COSMX, COSMX_PIXEL_UM, tables_in
 from .points import PointTable, data_rows, open_points, points_in
 from .shapes import cells_from_points, cells_from_polygons, no_cells
+
+#: A table's points, their (n,) brightness or size if it has one, and the names of its sets.
+Points: TypeAlias = tuple[PointTable, Array | None, tuple[str, ...]]
 
 #: The columns by which CellProfiler, QuPath and Imaris tell images or time points apart.
 _IMAGE_COLUMNS = {
@@ -30,13 +35,42 @@ _QUPATH_REGIONS = ("annotation", "tma core", "image")
 _CELLPROFILER_CENTRES = ("Location_Center_X", "AreaShape_Center_X")
 
 
+def is_anndata(path: Path) -> bool:
+    if not starts_with(path, HDF5_START):
+        return False
+    with open_hdf5(path) as file:
+        return "obs" in file and (path.suffix.lower() == ".h5ad" or "var" in file or "X" in file)
+
+
 def read_cell_table(path: Path, choice: Choice) -> Segmentation:
-    return cells_from_table(open_points(path), choice)
+    """Read the cells of a table in any of its forms, or of a maker's folder."""
+    tables = tables_in(path) or [path]
+    if len(tables) > 1:
+        names = ", ".join(table.name for table in tables[:4])
+        raise InputError(f"{path} holds {len(tables)} tables of cells ({names}). Give one of them.")
+    found = _segmentation(*table_points(tables[0], choice), choice)
+    name = path.absolute().name if path.is_dir() else found.name
+    return replace(found, name=name, cells=replace(found.cells, path=tables[0]))
 
 
 def cells_from_table(table: Table, choice: Choice) -> Segmentation:
     """Read the cells of a table, with its ids, its unit, and its column of brightness or size."""
-    name = table.path.name
+    return _segmentation(*chosen_points(table, choice), choice)
+
+
+def table_points(path: Path, choice: Choice) -> Points:
+    """Read the points of a file: as `chosen_points` does, or only the columns that are needed."""
+    if (anndata := is_anndata(path)) or not is_small_text(path):
+        # pandas is slow to import.
+        from .large_tables import anndata_points, is_large_table, large_table_points
+
+        if anndata or is_large_table(path):
+            return *(anndata_points if anndata else large_table_points)(path), ()
+    return chosen_points(open_points(path), choice)
+
+
+def chosen_points(table: Table, choice: Choice) -> Points:
+    """Pick the rows of a table that are the chosen set of cells."""
     sets = {
         ", ".join(filter(None, (kind, image))): rows
         for kind, objects in _by_kind_of_object(table).items()
@@ -45,30 +79,61 @@ def cells_from_table(table: Table, choice: Choice) -> Segmentation:
     scene, chosen = choice.among(list(sets), table.path)
     table, scenes = list(sets.values())[scene], tuple(sets) * (len(sets) > 1)
     points = points_in(replace(table, notes=(*table.notes, *chosen)))
-    if not len(points):
-        raise no_cells(table.path)
     reach = np.abs(points.pixels).max(axis=1)
-    if reach.max() > MAX_AXIS_PIXELS:
+    if reach.max(initial=0) > MAX_AXIS_PIXELS:
         problem = f"the cell lies beyond {MAX_AXIS_PIXELS:,} pixels. Correct it."
         raise points.table.error(int(reach.argmax()), problem)
+    if (column := prominence_column(points.table)) is None:
+        return points, None, scenes
+    return points, as_prominence(points.table.numbers(column, blank=True)), scenes
+
+
+def holds_shapes(points: PointTable) -> bool:
+    """Tell whether the rows are the corners of napari's shapes, and not cells."""
+    return points.file_rows is None and column_named(points.table, "shapetype") is not None
+
+
+def _segmentation(
+    points: PointTable, prominence: Array | None, scenes: tuple[str, ...], choice: Choice
+) -> Segmentation:
+    table, program = points.table, points.layout.program
+    if not len(points):
+        raise no_cells(table.path)
     points, notes = _with_true_depths(points, choice.stack)
-    if (kinds := column_named(table, "shapetype")) is not None:
-        found = _shapes(points, points.table.text(kinds), name)
+    if holds_shapes(points):
+        found = _shapes(points, table.text(column_named(table, "shapetype") or 0), table.path.name)
     else:
-        found = cells_from_points(points.pixels, name, points.ids)
-        found = replace(found, cells=replace(found.cells, prominence=prominence_of(points.table)))
+        found = cells_from_points(points.pixels, table.path.name, points.ids)
+        found = replace(found, cells=replace(found.cells, prominence=prominence))
     z, y, x = (False, *(axis.unit_um is not None for axis in points.axes))[-3:]
-    in_doubt, depth = points.layout.unit_in_doubt and not z, table.header[points.axes[0].column]
+    pixel_um = _cosmx_pixel_um(table, notes) if program == COSMX.name else None
+    ambiguous, depth = points.layout.unit_in_doubt and not z, table.header[points.axes[0].column]
     return replace(
         found,
-        notes=(*points.table.notes, *notes, *found.notes),
-        spacing=(1.0 if z else None, 1.0 if y else None, 1.0 if x else None),
+        notes=(*table.notes, *notes, *found.notes),
+        spacing=(1.0 if z else None, 1.0 if y else pixel_um, 1.0 if x else pixel_um),
         in_um=(z, y, x),
-        from_corner=(x or in_doubt) and points.axes[-1].first > 0,
-        slices="slice" in depth.lower() and points.layout.program != "QuPath",
-        doubt="unit" if in_doubt else None,
+        from_corner=(x or ambiguous) and points.axes[-1].first > 0,
+        slices="slice" in depth.lower() and program != "QuPath",
+        ambiguity="unit" if ambiguous else None,
         scenes=scenes,
+        program=program,
     )
+
+
+def _cosmx_pixel_um(table: Table, notes: list[str]) -> float:
+    """Return the pixel size that a cell's area in both units shows, or else add to `notes`."""
+    if "Area" in table and "Area.um2" in table:
+        in_um2, in_px = (
+            np.nansum(table.numbers(name, blank=True)) for name in ("Area.um2", "Area")
+        )
+        if in_um2 > 0 and in_px > 0:
+            return float(f"{np.sqrt(in_um2 / in_px):.5g}")
+    notes.append(
+        f"{table.path.name} does not state its pixel size, so CosMx's usual {COSMX_PIXEL_UM} µm "
+        "was assumed. Data from its prototypes need --fixed-spacing 0.168 or 0.18."
+    )
+    return COSMX_PIXEL_UM
 
 
 def imaris_corner_um(image: Path) -> Array:

@@ -16,6 +16,7 @@
 - CellProfiler's `Location_Center_X` or `AreaShape_Center_X` is in pixels. Objects without a
   centre are left out.
 - Inscopix's `CentroidX` is in pixels. Cells whose `Status` is rejected are left out.
+- Xenium's, MERSCOPE's and CosMx's tables are read in their maker's unit, with their maker's ids.
 
 Besides `z`, a column such as `Slice`, `Z-pos`, `plane` or `depth` is the depth, and a warning says
 how it was counted. Beside a single plane, slices are its frames and are ignored.
@@ -40,6 +41,7 @@ import numpy as np
 from ...model import Array, InputError
 from ..tables.tables import Table, missing_columns
 from ..units import to_um
+from .makers import maker_of
 
 _PIXELS = re.compile(r"px|pix|pixels?|vox|voxels?")
 _ONE = re.compile(r"1([.,]0+)?")
@@ -144,6 +146,8 @@ def layout_of(table: Table) -> Layout:
     if not ranked:
         raise missing_columns(table.path, ("y", "x"), table.header)
     rank, stem = ranked[0]
+    if maker := maker_of(table.header, table.path):
+        rank, stem = -1, _parsed(words(maker.x)[0])[1]
     for columns in groups[stem].values():
         if len({words(table.header[column])[1] for column in columns}) < len(columns):
             raise InputError(
@@ -168,8 +172,10 @@ def layout_of(table: Table) -> Layout:
     return _as_written(table, Layout(axes, notes=tuple(notes)), stem)
 
 
-def ids_of(table: Table, taken: Sequence[int]) -> tuple[int | None, tuple[str, ...]]:
-    """Find the column that names the cells, if any, with a note on others that might have."""
+def ids_of(table: Table, taken: Sequence[int]) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """Find the columns that name the cells, if any, with a note on others that might have."""
+    if maker := maker_of(table.header, table.path):
+        return tuple(map(table.header.index, maker.id_columns(table.header))), ()
     keys = [words(name)[0].replace(" ", "") for name in table.header]
     candidates = [
         (rank, column)
@@ -184,7 +190,7 @@ def ids_of(table: Table, taken: Sequence[int]) -> tuple[int | None, tuple[str, .
         if rank == 0 or len(set(table.text(column)) - {""}) > len(table) / 2
     ]
     if not distinct:
-        return None, tuple(
+        return (), tuple(
             f"The column {table.header[column]!r} of {table.path.name} has few different values, "
             "so the cells are numbered by row, from 0."
             for rank, column in candidates[:1]
@@ -201,11 +207,11 @@ def ids_of(table: Table, taken: Sequence[int]) -> tuple[int | None, tuple[str, .
     ]
     used = repr(table.header[chosen]) if table.header[chosen] else "the first column"
     note = f"The ids in {table.path.name} are taken from {used}, and not from "
-    return chosen, tuple(f"{note}{other!r}." for other in others[:1])
+    return (chosen,), tuple(f"{note}{other!r}." for other in others[:1])
 
 
-def prominence_of(table: Table) -> Array | None:
-    """Return the (n,) values of a column of brightness, or else of size. A blank is the least."""
+def prominence_column(table: Table) -> int | None:
+    """Find a column of brightness, or else of size, whose values are not all alike."""
     # This parts a name such as Intensity_MeanIntensity_GFP at its capitals too.
     names = [" ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)) for name in table.header]
     for measure in _MEASURES:
@@ -217,8 +223,13 @@ def prominence_of(table: Table) -> Array | None:
                     continue
                 known = values[np.isfinite(values)]
                 if len(known) and np.ptp(known):
-                    return np.asarray(np.nan_to_num(values, nan=known.min()))
+                    return column
     return None
+
+
+def as_prominence(values: Array) -> Array:
+    """Return the (n,) values of that column, with the least of them in place of each blank."""
+    return np.asarray(np.nan_to_num(values, nan=np.nanmin(values)))
 
 
 def unit_note(name: str) -> str:
@@ -328,7 +339,12 @@ def _as_written(table: Table, layout: Layout, stem: str) -> Layout:
     axes, name, notes = dict(layout.axes), table.path.name, list(layout.notes)
     program, first, along = "", 0.0, "yx"
     area = column_named(table, "area")
-    if stem.endswith(" 1"):
+    if maker := maker_of(table.header, table.path):
+        program, first = maker.name, 0.5 * maker.in_um
+        for letter in axes if maker.in_um else ():
+            if _parsed(words(table.header[axes[letter].column])[0])[1] == stem:
+                axes[letter] = replace(axes[letter], unit_um=1.0)
+    elif stem.endswith(" 1"):
         program, first, along = "MATLAB", 1.0, "zyx"
         notes.append(f"{name} was read as MATLAB writes centroids: x first, counted from 1.")
     elif stem == "centroid" and column_named(table, *_QUPATH_COLUMNS) is not None:

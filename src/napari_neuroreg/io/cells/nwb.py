@@ -48,13 +48,7 @@ def has_segmentation(path: Path) -> bool:
 def read_nwb(path: Path, choice: Choice) -> Segmentation:
     """Read the accepted ROIs of one segmentation, under their ids, and its summary image."""
     with open_hdf5(path) as file:
-        sets = [(table, plane) for table in _segmentations(file) for plane in _planes(table)]
-        scenes = tuple(
-            table.name.rpartition("/")[2] + ("" if plane is None else f" plane {plane}")
-            for table, plane in sets
-        )
-        scene, notes = _by_plane_name(choice, scenes, path).among(scenes, path, planes=True)
-        table, plane = sets[scene]
+        table, plane, scenes, notes = _chosen(file, choice, path)
         check_limit(path, len(table["id"]), MAX_TABLE_ROWS, "ROIs", "Split them.")
         stored = table["image_mask"].shape[1:] if "image_mask" in table else ()
         pixels = int(np.prod(stored, dtype=float))
@@ -78,8 +72,27 @@ def read_nwb(path: Path, choice: Choice) -> Segmentation:
         spacing=spacing,
         recording=recording and replace(recording, spacing=spacing),
         scenes=scenes * (len(scenes) > 1),
-        doubt=None if known else "axes",
+        ambiguity=None if known else "axes",
     )
+
+
+def roi_table_name(path: Path, choice: Choice) -> str:
+    """Return the path inside an NWB file of the ROI table that `read_nwb` reads."""
+    with open_hdf5(path) as file:
+        return str(_chosen(file, choice, path)[0].name)
+
+
+def _chosen(
+    file: Any, choice: Choice, path: Path
+) -> tuple[Any, int | None, tuple[str, ...], list[str]]:
+    """Return the chosen table and its plane, the names of all sets of cells, and notes."""
+    sets = [(table, plane) for table in _segmentations(file) for plane in _planes(table)]
+    scenes = tuple(
+        table.name.rpartition("/")[2] + ("" if plane is None else f" plane {plane}")
+        for table, plane in sets
+    )
+    scene, notes = _by_plane_name(choice, scenes, path).among(scenes, path, planes=True)
+    return *sets[scene], scenes, notes
 
 
 def _segmentations(file: Any) -> list[Any]:

@@ -31,7 +31,9 @@ class PointTable:
     #: Every column of the file, as text.
     table: Table
     layout: Layout
-    id_column: int | None
+    id_columns: tuple[int, ...]
+    #: For a file too large to hold, of which `table` is only the start: each point's row in it.
+    file_rows: Array | None = None
 
     def __len__(self) -> int:
         return len(self.pixels)
@@ -111,15 +113,26 @@ def points_in(table: Table, ndim: int | None = None) -> PointTable:
     if ndim == 3 and "z" not in layout.axes:
         raise missing_columns(table.path, ("z",), table.header)
     axes = [layout.axes[axis] for axis in "zyx"[-(ndim or len(layout.axes)) :]]
-    values = [(table.numbers(axis.column), axis) for axis in axes]
-    pixels = np.column_stack([v * a.unit_um if a.unit_um else v - a.first for v, a in values])
-    column, notes = ids_of(table, [axis.column for axis in layout.axes.values()])
-    ids = list(map(str, range(len(table)))) if column is None else table.text(column)
+    pixels = np.column_stack([in_own_unit(table.numbers(axis.column), axis) for axis in axes])
+    columns, notes = ids_of(table, [axis.column for axis in layout.axes.values()])
+    ids = joined_ids([table.text(column) for column in columns], len(table))
     if all(map(_FLOAT_ID.fullmatch, ids)):
         numbers = [float(name.replace(",", ".")) for name in ids]
         ids = [f"{number:.0f}" for number in numbers] if all(n % 1 == 0 for n in numbers) else ids
     table = replace(table, notes=(*table.notes, *layout.notes, *notes))
-    return PointTable(pixels, tuple(ids), table, layout, column)
+    return PointTable(pixels, tuple(ids), table, layout, columns)
+
+
+def in_own_unit(values: Array, axis: Axis) -> Array:
+    """Convert a column of positions to µm if it is in a unit of length, or else to pixels."""
+    return values * axis.unit_um if axis.unit_um else values - axis.first
+
+
+def joined_ids(columns: Sequence[list[str]], count: int) -> list[str]:
+    """Make ids of the columns that name `count` cells. With none, they are the row numbers."""
+    if len(columns) == 1:
+        return columns[0]
+    return list(map("_".join, zip(*columns, strict=True)) if columns else map(str, range(count)))
 
 
 def write_points(
@@ -187,7 +200,7 @@ def _without_subheader(table: Table) -> Table:
 def _with_decimal_points(points: PointTable, column: int) -> list[str]:
     """Return a column's text, respelt if it is all numbers with decimal commas."""
     cells = points.table.text(column)
-    if points.table.decimal == "," and column != points.id_column:
+    if points.table.decimal == "," and column not in points.id_columns:
         with suppress(ValueError):
             values = [parse_number(cell, ",") for cell in cells]
             return [f"{v:.15g}" if "," in c else c for c, v in zip(cells, values, strict=True)]

@@ -54,23 +54,29 @@ def named(cells: Cells, name: str, notes: Sequence[str] = ()) -> Segmentation:
     if len(cells.ids) != len(cells.centres):
         raise InputError(f"{name} has {len(cells.centres)} cells but {len(cells.ids)} ids.")
     check_limit(name, len(cells), MAX_TABLE_ROWS, "cells", "Keep those near the recorded field.")
-    taken, ids, changed = set(cells.ids), list(cells.ids), []
-    seen = Counter({"": 1})
-    for row, old in enumerate(cells.ids):
-        if seen[old]:
-            while (new := f"{old or 'cell'}-{seen[old]}") in taken:
-                seen[old] += 1
-            taken.add(new)
-            ids[row] = new
-            changed.append(new)
-        seen[old] += 1
-    if changed:
+    ids = distinct_ids(cells.ids)
+    if changed := [new for old, new in zip(cells.ids, ids, strict=True) if new != old]:
         notes = [
             *notes,
             f"{name} has ids that are blank or repeated; {len(changed)} got a number added, "
             f"such as {changed[0]}.",
         ]
-    return Segmentation(replace(cells, ids=tuple(ids)), name, notes=tuple(notes))
+    return Segmentation(replace(cells, ids=ids), name, notes=tuple(notes))
+
+
+def distinct_ids(given: tuple[str, ...]) -> tuple[str, ...]:
+    """Add a number to each id that is blank, or that an earlier cell has."""
+    taken, ids, seen = set(given), list(given), Counter({"": 1})
+    if len(taken - {""}) == len(given):
+        return given
+    for row, old in enumerate(given):
+        if seen[old]:
+            while (new := f"{old or 'cell'}-{seen[old]}") in taken:
+                seen[old] += 1
+            taken.add(new)
+            ids[row] = new
+        seen[old] += 1
+    return tuple(ids)
 
 
 def no_cells(name: object) -> InputError:

@@ -110,11 +110,7 @@ def read_suite2p(path: Path, choice: Choice) -> Segmentation:
 def read_fall(path: Path, choice: Choice) -> Segmentation:
     """Read cells and image from `Fall.mat`. The ids count from 0, as in Suite2p's own window."""
     saved = read_variables(path, ("stat", "iscell", "ops"))
-    rois = saved["stat"]
-    if isinstance(rois, dict):
-        several = isinstance(rois["ypix"], list)
-        rows = zip(*rois.values(), strict=True) if several else [rois.values()]
-        rois = [dict(zip(rois, row, strict=True)) for row in rows]
+    rois = fall_rois(saved["stat"])
     flags = np.reshape(saved["iscell"], (len(rois), -1))[:, 0] if "iscell" in saved else None
     name = "/".join(path.absolute().parts[-2:])
     found = _segmentation(_Output(path, name, rois, flags, saved.get("ops", {})), choice)
@@ -129,13 +125,21 @@ def read_fall(path: Path, choice: Choice) -> Segmentation:
     return found
 
 
+def fall_rois(stat: Any) -> Sequence[dict[str, Any]]:
+    """Return the `stat` of a `Fall.mat` as a dict for each ROI, as `stat.npy` has it."""
+    if not isinstance(stat, dict):
+        return list(stat)
+    rows = zip(*stat.values(), strict=True) if isinstance(stat["ypix"], list) else [stat.values()]
+    return [dict(zip(stat, row, strict=True)) for row in rows]
+
+
 def read_traces(cells: Cells) -> Traces | None:
     """Open the traces that go with cells from Suite2p; None where there are none."""
     path = cells.path
     if path is None or cells.detected:
         return None
     with reading(path):
-        if path.name == _FALL and path.is_file():
+        if path.suffix.lower() == ".mat" and path.is_file():
             saved = read_variables(path, ("F", "Fneu", "ops"))
         elif (path / "F.npy").is_file():
             files = {key: path / f"{key}.npy" for key in ("F", "Fneu")}

@@ -3,6 +3,7 @@
 - A table is text or an `.xlsx` workbook, of which the sheet with the needed columns is read. An old
   `.xls` workbook must be saved as `.xlsx`.
 - Text may be UTF-8, UTF-16 or UTF-32. Anything else is read as Western European, with a warning.
+  It may be packed with gzip.
 - The separator is a comma, a semicolon, a tab, `|` or spaces. Excel's `sep=` line is honoured.
 - Numbers may have decimal points or commas, grouped thousands, or the form `1.2E+03`.
 - The header may be in any letter case and order, or be NumPy's `# y x`. Every column with values
@@ -18,6 +19,7 @@ an id `=1+1`, gets a leading apostrophe, which the reader removes.
 """
 
 import csv
+import gzip
 import io
 import math
 import re
@@ -50,6 +52,9 @@ _Row: TypeAlias = tuple[int, list[str]]
 #: How well a row would do as the first of a table; 0 for not at all.
 Fitness: TypeAlias = Callable[[list[str]], float]
 
+GZIP_START = b"\x1f\x8b"
+#: Up to this size any text table is read whole, in every form that a spreadsheet saves.
+_SMALL_BYTES = 2**23
 _SEPARATORS = ",;\t| "
 #: How many lines of titles and comments may stand above the header.
 _MAX_TITLE_LINES = 100
@@ -139,6 +144,16 @@ class Table:
     @cached_property
     def _keys(self) -> list[str]:
         return _column_keys(self.header)
+
+
+def is_parquet(path: Path) -> bool:
+    return path.suffix.lower() in (".parquet", ".pq")
+
+
+def is_small_text(path: Path) -> bool:
+    """Tell whether `read_table` is quick enough for a file."""
+    packed = is_parquet(path) or path.suffix.lower() == ".gz"
+    return not packed and path.stat().st_size <= _SMALL_BYTES
 
 
 def read_table(path: str | Path, *required: str) -> Table:
@@ -232,6 +247,12 @@ def decode_text(
     check_limit(path, size, MAX_TABLE_BYTES, "bytes", "Split it, or drop unused columns.")
     with reading(path):
         data = path.read_bytes()
+        if data.startswith(GZIP_START):
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_TABLE_BYTES + 1)
+            if len(data) > MAX_TABLE_BYTES:
+                raise InputError(
+                    f"{path} unpacks to over {MAX_TABLE_BYTES:,} bytes. Save it as Parquet."
+                )
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook or an archive, not {kind}. {hint}")
     found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False)

@@ -1,12 +1,28 @@
-"""How bright cells and their surroundings are in each channel of an image."""
+"""How bright cells and their surroundings are in each channel of an image.
 
+A table has two columns for each channel, which is called as the file calls it. Both are in the
+file's own grey values (arbitrary units). `NAME` is `moving`, `fixed` or a study's dataset.
+
+- `NAME:CHANNEL:mean_au` is the mean within the cell's outline, or else in a disc or a ball.
+- `NAME:CHANNEL:background_au` is the median from 1.5 to 3 radii around the cell, in the section
+  through its centre, leaving out all cells.
+
+Every image is measured that was the fixed side of a pair, that has several channels, or that lies
+beside a table from Xenium or MERSCOPE. Movies and Suite2p folders are not.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...inputs.cell_drawing import radii_or_usual
-from ...model import Array, Cells, Grid, Progress, Side
+from ...io.arrays.lazy import LazyArray
+from ...io.cells.makers import has_makers_files
+from ...model import Array, Cells, Grid, InputError, Progress, Reading, Recording, Side
+from ..core.provenance import require_unchanged
 from .cell_masks import mask_reader
+from .warping import read_like
 
 #: The background is the median over these circles, in radii, in the section through a cell's
 #: centre. Points that lie in any cell do not count.
@@ -23,6 +39,84 @@ class CellBrightness(NamedTuple):
     means: Array  #: (cells, channels) within each cell's mask
     backgrounds: Array  #: (cells, channels)
     pixels: Array  #: (cells,) how many pixels each mask has
+
+
+@dataclass(frozen=True, eq=False)
+class Brightness:
+    """The brightness of a side's cells. It is NaN for a cell that was not measured."""
+
+    channels: tuple[str, ...]
+    means: Array  #: (cells, channels)
+    backgrounds: Array  #: (cells, channels)
+
+    def columns(self, name: str, rows: Array) -> dict[str, list[float]]:
+        """Return a table's columns for the cells in `rows`, where -1 stands for no cell."""
+        columns = {}
+        for channel, label in enumerate(self.channels):
+            if self.channels.count(label) > 1:
+                label = f"{label} ({channel})"
+            for kind, values in (("mean", self.means), ("background", self.backgrounds)):
+                column = np.where(rows >= 0, values[rows, channel], np.nan)
+                columns[f"{name}:{label}:{kind}_au"] = [float(f"{v:.7g}") for v in column]
+        return columns
+
+
+def measure_side(
+    side: Side,
+    reading: Reading,
+    fixed: bool,
+    wanted: Array,
+    progress: Progress,
+    recording: Recording | None = None,
+) -> Brightness | None:
+    """Measure the cells in the rows `wanted`, or return None if the side is not of a measured kind.
+
+    `fixed` says whether it is the fixed side of any pair, and `recording` stands in for its file.
+    Raises `InputError` for an image that is gone or has changed.
+    """
+    assert side.cells is not None
+    if side.cells_only:
+        return _on_slide(side, reading, wanted, progress)
+    # Only an image of several channels is given one, and a Suite2p folder is its own cell file.
+    own_cells = side.path is not None and side.path == side.cells.path
+    if reading.plane is not None or own_cells or not (fixed or side.channel is not None):
+        return None
+    if recording is None:
+        if side.path is None:
+            raise InputError(f"{side.name} did not come from a file.")
+        require_unchanged(side)
+        recording = read_like(side, reading, side.path)
+    grid, data = side.grid, LazyArray.over(recording.data)
+    if data.shape[0] > 1 or (grid.ndim == 2 and data.shape[2] > 1):
+        return None
+    data = data[0] if grid.ndim == 3 else data[0, :, 0]
+    if data.shape[1:] != grid.shape:
+        raise InputError(f"{recording.name} now has the shape {data.shape[1:]}, not {grid.shape}.")
+    found = measure_cells(side, data, wanted, progress)
+    return Brightness(recording.channel_labels, found.means, found.backgrounds)
+
+
+def _on_slide(side: Side, reading: Reading, wanted: Array, progress: Progress) -> Brightness | None:
+    """Measure cells on the images that lie beside their maker's table, if there are any."""
+    cells = side.cells
+    if cells is None or cells.path is None or cells.ndim == 3 or not has_makers_files(cells.path):
+        return None
+    # pandas is slow to import.
+    from ...io.cells.slide_files import slide_images
+
+    # The search may have corrected the size of the table's µm.
+    factor = side.grid.spacing[-1] / (reading.spacing_over((1.0,) * 3)[-1] or 1.0)
+    channels: list[str] = []
+    parts = []
+    for image in slide_images(cells.path):
+        on_image = Side(side.name, image.grid.scaled(factor), cells=replace(cells, path=None))
+        inside = wanted[on_image.grid.contains(cells.centres[wanted])]
+        parts.append(measure_cells(on_image, image.data, inside, progress))
+        channels += image.channels
+    if not parts:
+        return None
+    means, backgrounds, _ = zip(*parts, strict=True)
+    return Brightness(tuple(channels), np.hstack(means), np.hstack(backgrounds))
 
 
 def measure_cells(side: Side, data: Any, wanted: Array, progress: Progress) -> CellBrightness:

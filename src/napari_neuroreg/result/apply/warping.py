@@ -12,8 +12,9 @@ import tifffile
 
 from ...geometry.slab import depth_step_um
 from ...inputs.axis_roles import with_given_depths
+from ...inputs.cell_fit import read_points_on
 from ...io.arrays.lazy import LazyArray
-from ...io.cells.points import read_points, write_points
+from ...io.cells.points import write_points
 from ...io.failures import reading as reading_file
 from ...io.images.ome_tiff import write_recording
 from ...io.images.recordings import read_recording
@@ -209,8 +210,8 @@ def map_point_file(
     """Map a table of pixel positions, keeping its rows and other columns. Returns their number."""
     allow_writing(registration, out, reads=points)
     progress = progress or Progress()
-    source, target = (getattr(registration, role).grid for role in roles(inverse))
-    table = read_points(points, source.ndim, source.spacing)
+    source, target = (getattr(registration, role) for role in roles(inverse))
+    table = read_points_on(source, points)
     for note in table.table.notes:
         progress.warn(note)
     mapped = registration.map_points(table.pixels, inverse)
@@ -222,7 +223,7 @@ def map_point_file(
             "field, where the warp is extrapolated."
         )
     with named_output(out, overwrite) as staged:
-        write_points(staged, table, mapped, target.spacing)
+        write_points(staged, table, mapped, target.grid.spacing)
     return len(table)
 
 

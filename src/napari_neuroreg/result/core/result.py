@@ -70,6 +70,13 @@ class Result:
     #: deleted without a record in `other_decisions`.
     unrecorded_sides: frozenset[Role] = frozenset()
 
+    def __repr__(self) -> str:
+        facts = [self.quality.grade if self.fitted else "no warp yet"]
+        if self.fitted and (cells := self.cells) is not None:
+            facts.append(f"{(cells.verdict == 'paired').sum():,} of {len(cells):,} cells paired")
+        sides = f"{self.moving.name!r} to {self.fixed.name!r}"
+        return f"<{type(self).__name__} of {sides}: {', '.join(facts)}>"
+
     @property
     def is_stack(self) -> bool:
         """Whether the moving side is a volume, as the fixed one then is too."""

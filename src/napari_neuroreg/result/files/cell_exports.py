@@ -3,7 +3,7 @@
 `cell-labels` draws each paired ex-vivo cell with its partner's in-vivo id. Ids that start at 0 get
 1 added, and names are counted from 1. A key of the same name, ending in `.csv`, is written beside
 it, and replaces only an earlier key. `cell-brightness` gives each pair's mean in every ex-vivo
-channel, with no background taken off.
+channel as `channel_N`, and the background around the cell as `background_N`.
 
 Both use your own masks if the cells came from a label image that is still in place. Otherwise they
 use outlines of 24 corners, or discs and spheres for points.
@@ -70,8 +70,9 @@ def export_brightness(
             (cells.moving_ids[row], cells.fixed.ids[partner]),
             cells.probability[row],
         )
-        rows.append([*names, probability.round(4), found.pixels[partner], *found.means[partner]])
-    channels = [f"channel_{channel}" for channel in range(data.shape[0])]
+        measured = found.pixels[partner], *found.means[partner], *found.backgrounds[partner]
+        rows.append([*names, probability.round(4), *measured])
+    channels = [f"{kind}_{n}" for kind in ("channel", "background") for n in range(data.shape[0])]
     write_table(out, ["moving_id", "fixed_id", "probability", "pixels", *channels], rows)
 
 

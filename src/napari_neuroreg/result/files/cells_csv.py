@@ -24,6 +24,12 @@ from ..core.result import Result
 
 def write_cells(path: str | Path, registration: Result) -> None:
     """Raises `InputError` where a side has no cells, and `FitError` without a warp."""
+    columns = cell_columns(registration)
+    write_table(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def cell_columns(registration: Result) -> dict[str, Any]:
+    """Return the columns of `cells.csv` by name."""
     cells = registration.require_cells()
     columns: dict[str, Any] = {
         "moving_id": cells.moving_ids,
@@ -41,4 +47,4 @@ def write_cells(path: str | Path, registration: Result) -> None:
     decision = np.where(cells.paired, "confirmed", "absent")
     columns["state"] = np.where(cells.decided, decision, "proposed")
     columns["verdict"] = cells.verdict
-    write_table(path, list(columns), zip(*columns.values(), strict=True))
+    return columns

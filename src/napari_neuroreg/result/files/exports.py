@@ -38,7 +38,10 @@ _NODE_UM = 6.0
 _MAX_NODES = 200
 
 
+#: The formats of the one table, which a study has too.
+TABLE_FORMATS = ("table", "anndata", "nwb")
 FORMATS = (
+    *TABLE_FORMATS,
     "bigwarp",
     "itk-field",
     "matches",
@@ -51,6 +54,8 @@ FORMATS = (
     "itk-affine",
     "figure",
 )
+#: The columns that an ROI table has no need of.
+_OF_ROI = ("moving_id", "moving_z", "moving_y", "moving_x")
 #: The formats that can be written for either direction.
 TWO_WAY = ("itk-field", "warped", "affine", "itk-affine")
 
@@ -65,13 +70,15 @@ def export(
     width_mm: float | None = None,
     *,
     overwrite: bool = False,
+    include_unsure: bool = False,
     write: Callable[[Path], object] | None = None,
 ) -> None:
     """Write one of `FORMATS`, atomically. `inverse` turns those of `TWO_WAY` the other way round.
 
-    `fixed` is the ex-vivo image with all its channels, for cell-brightness; by default it is read
-    from its file. `width_mm` is the printed width of a figure. `overwrite` replaces a file that has
-    other content, but never an input. `write` takes the place of the format's usual writer.
+    `fixed` is the ex-vivo image with all its channels, to measure brightness in; by default it is
+    read from its file. `width_mm` is the printed width of a figure. `overwrite` replaces a file
+    that has other content, but never an input. `include_unsure` gives a table the values of unsure
+    partners too. `write` takes the place of the format's usual writer.
 
     Raises `InputError`, which is a `FitError` if a warp is needed and there is none.
     """
@@ -81,6 +88,8 @@ def export(
         raise InputError(f"--inverse applies to {', '.join(TWO_WAY)} only; leave it out.")
     if width_mm is not None and kind != "figure":
         raise InputError("--width-mm applies to --format figure only; leave it out.")
+    if include_unsure and kind not in TABLE_FORMATS:
+        raise InputError(f"--include-unsure applies to {', '.join(TABLE_FORMATS)} only.")
     # The dock imports this module when it opens, and should not wait for the writers.
     from ...io.images.ome_tiff import write_image
     from ..apply.warping import refuse_other_image, warped_image
@@ -99,7 +108,20 @@ def export(
             refuse_other_image(out, image.data)
         write_image(path, image, run)
 
+    def write_cell_table(path: Path) -> None:
+        from .cell_table import require_ending, result_table
+
+        require_ending(kind, out)
+        table = result_table(registration, include_unsure, run, fixed)
+        table.allow(out)
+        moving = table.parts[0]
+        if kind == "nwb":
+            table.write_nwb(path, moving, [name for name in table.columns if name in _OF_ROI])
+        else:
+            table.write(path, kind, lambda: moving.positions_um)
+
     writers: dict[str, Callable[[Path], object]] = {
+        **dict.fromkeys(TABLE_FORMATS, write_cell_table),
         "bigwarp": lambda path: landmarks.write_matches(
             path,
             registration.matches,

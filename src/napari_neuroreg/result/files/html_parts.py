@@ -34,7 +34,6 @@ th { font-weight: 500; white-space: nowrap; }
 .crops div { width: 106px; font-size: .75em; line-height: 1.25; }
 .gallery figcaption { color: inherit; font-weight: 600; width: 0; min-width: 100%; }
 .key { display: inline-block; }
-.key i { display: inline-block; width: .8em; height: .8em; margin: 0 .3em 0 .1em; }
 """
 
 
@@ -56,7 +55,7 @@ def warning(text: str) -> str:
 
 def key(colour: str, text: str) -> str:
     """A swatch, and what it stands for."""
-    return f'<span class="key"><i style="background:{colour}"></i>{escape(text)}</span>'
+    return f'<span class="key"><span style="color:{colour}">■</span> {escape(text)}</span>'
 
 
 def table(rows: Iterable[tuple[str, object]]) -> str:

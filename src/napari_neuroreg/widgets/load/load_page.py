@@ -133,6 +133,8 @@ class LoadPage(Page):
             "frames": moving.frames,
             "motion_correction": moving.motion_correction,
             "region": fixed.region,
+            # A box that is drawn here replaces a result's or a site's region in µm.
+            **({"region_um": None} if fixed.region else {}),
             "slab_thickness_um": volume.slab_um[1] if volume.slab_only else None,
         }
 

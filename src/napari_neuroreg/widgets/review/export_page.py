@@ -47,7 +47,10 @@ _FILES = {
     "bigwarp": ("To BigWarp…", "landmarks.csv", "BigWarp landmarks that fit the two image files."),
     "warped": ("Warped image…", "warped.ome.tif", "The matched image on the other's pixels."),
     "itk-field": ("ITK field…", "field.mha", "A displacement field for SimpleITK, ANTs or Slicer."),
-    "cells": ("Table…", "cells.csv", "Each in-vivo cell's partner, with its probability."),
+    "table": ("Full table…", "table.csv", "Each cell with its own columns and genes; or .parquet."),
+    "anndata": ("AnnData…", "cells.h5ad", "The same for scanpy, with the traces."),
+    "nwb": ("NWB…", "identified.nwb", "A copy of the recording's NWB file, with those columns."),
+    "cells": ("Pairs…", "cells.csv", "Each in-vivo cell's partner, with its probability."),
     "cell-labels": ("Labels…", "labels.ome.tif", "Ex-vivo cells, numbered by in-vivo id."),
     "cell-brightness": ("Brightness…", "brightness.csv", "Each pair's brightness, by channel."),
 }
@@ -109,7 +112,11 @@ class ExportPage(Page):
             row(files["report"], files["figure"], files["matches"]),
             row(files["bigwarp"], self.landmarks),
         )
-        self._cells = group("Cells", row(*(b for kind, b in files.items() if "cell" in kind)))
+        self._cells = group(
+            "Cells",
+            row(files["table"], files["anndata"], files["nwb"]),
+            row(files["cells"], files["cell-labels"], files["cell-brightness"]),
+        )
         self.learning = ProgressRow(self.learner)
         self.fill(
             row(self.save, self.save_as),

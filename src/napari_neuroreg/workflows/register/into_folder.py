@@ -126,8 +126,10 @@ def _review_in(
 def _same_place(earlier: Registration, settings: Settings) -> bool:
     """Whether this run looks for the field where the earlier one has it."""
     kept = earlier.matches[earlier.matches.kept]
-    if settings.region is None or not len(kept):
+    region = settings.region or settings.region_um
+    if region is None or not len(kept):
         return settings.place == earlier.settings.place
-    middle = np.median(earlier.fixed.grid.to_pixels(kept.fixed), axis=0)
-    spans = zip(middle[::-1], settings.region[::-1], strict=False)
+    middle = np.median(kept.fixed, axis=0)
+    middle = earlier.fixed.grid.to_pixels(middle) if settings.region else middle
+    spans = zip(middle[::-1], region[::-1], strict=False)
     return settings.place == earlier.settings.place and all(a <= at < b for at, (a, b) in spans)

@@ -44,6 +44,7 @@ def register(
     with run.step("read"):
         moving = Source.open(moving, settings.reading("moving"), moving_cells)
         fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
+    settings = _with_region_of(fixed, settings)
     method = _method(moving, fixed, settings)
     with job_on(settings.device, run) as used:
         try:
@@ -80,6 +81,7 @@ def unmatched(
     run = progress.fresh()
     moving = Source.open(moving, settings.reading("moving"), moving_cells)
     fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
+    settings = _with_region_of(fixed, settings)
     moving_side, fixed_side = moving.sides(run)[0], fixed.sides(run)[0]
     if moving.is_volume:
         _require_volume(moving, fixed)
@@ -95,6 +97,13 @@ def unmatched(
     return Registration(
         moving_side, fixed_side, none, settings, slab=slab, notes=tuple(run.warnings)
     )
+
+
+def _with_region_of(fixed: Source, settings: Settings) -> Settings:
+    """Keep an image's region in pixels, which hold even if the search corrects their size."""
+    if settings.region_um is None:
+        return settings
+    return replace(settings, region=fixed.reading.region, region_um=fixed.reading.region_um)
 
 
 def _method(moving: Source, fixed: Source, settings: Settings) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...geometry.slab import Slab
 from ...geometry.transforms import Lifted, Transform
-from ...inputs.cell_sides import project_onto_slab
+from ...inputs.cell_sides import around_field, project_onto_slab
 from ...methods.cells.finding import BEYOND_SLAB_UM, with_found_cells
 from ...methods.cells.matching import fit_cell_slab, match_cells
 from ...methods.evidence.acceptance import evaluate
@@ -46,6 +46,8 @@ def match_plane(inputs: Inputs, found: Found, method: str) -> Registration:
         else:
             matches, method = _match_images(inputs, moving, fixed, pieces, method)
             matches = replace(matches, fixed=slab.surface.lift(matches.fixed)) if slab else matches
+    if slab is None and found.fixed.cells is not None:
+        fixed = around_field(fixed, around, progress)
     poses = tuple(placement.pose for placement in places)
     return Registration(
         moving, fixed, matches, settings, method, placements[place].pose, slab, poses

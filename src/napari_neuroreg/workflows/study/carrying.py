@@ -20,7 +20,8 @@ from numpy.typing import ArrayLike
 
 from ...geometry.transforms import Affine, Chain, Transform
 from ...geometry.transforms.base import NumericalInverse
-from ...io.cells.points import pixels_of, read_points, write_points
+from ...inputs.cell_fit import read_points_on
+from ...io.cells.points import pixels_of, write_points
 from ...io.limits import MAX_HELD_VOXELS, check_limit
 from ...methods.linking.network import Step, along
 from ...model import Array, Grid, InputError, Progress, Recording
@@ -67,7 +68,7 @@ class Route:
 
     def map_file(self, points: Path, out: Path, progress: Progress) -> int:
         """Map a table of pixel positions, adding the expected error. Gives the number of rows."""
-        found = read_points(points, self.source.grid.ndim, self.source.grid.spacing)
+        found = read_points_on(self.source.uses[0].with_picture(), points)
         for note in found.table.notes:
             progress.warn(note)
         error_um, table = self.expected_error_um(found.pixels), found.table

@@ -102,6 +102,11 @@ class Use:
             marks.add(name_key(side.fingerprint, scene) + f"/{plane}" * (plane is not None))
         return Content.of(side.name, marks, bool(marks) and not side.cells_only, self.unedited_px)
 
+    def with_picture(self) -> Side:
+        """Open the side again, with the picture that was matched."""
+        side: Side = getattr(self.pair.open(), self.role)
+        return side
+
     def read(self, path: Path) -> Recording:
         """Open an image file. This side's own file is understood as when it was registered."""
         return read_like(self.side, self.pair.settings.reading(self.role), path)

@@ -163,7 +163,7 @@ def save_decisions(study: Linked, folder: Path, progress: Progress) -> Linked:
     return saved
 
 
-def allow_output(study: Linked, out: Path, reads: Path) -> None:
+def allow_output(study: Linked, out: Path, reads: Path | None) -> None:
     """Raise `InputError` if the file that a user names is one that the study is made from."""
     Gate(study.gathered.inputs).allow(out)
     allow_writing(None, out, reads=reads)

@@ -13,8 +13,9 @@ from ...methods.linking.network import Edge
 from ...methods.linking.neurons import Neurons, find_neurons
 from ...model import InputError, Progress
 from ...model.decisions import DIFFERENT_NEURONS, SAME_NEURON, Anchor, DecisionSet, anchors_of
+from ...result.apply.brightness import Brightness
 from ...result.core.provenance import has_changed
-from .brightness import Brightness, measure, measurement_key
+from .brightness import measure, measurement_key
 from .datasets import StudyDataset, StudyNetwork, build_network
 from .decisions import StudyDecisions, anchor_of, find_cell
 from .pairs import Pair

@@ -1,5 +1,6 @@
 """The study's page: its figures, its conflicts, a map of its neurons and galleries of crops."""
 
+from collections import Counter
 from collections.abc import Iterator
 from html import escape
 from importlib.metadata import version
@@ -19,6 +20,7 @@ from ...result.files.html_parts import (
     wide_table,
     write_page,
 )
+from ...result.files.notebook import summary_html
 from ...result.views.cell_crops import VERDICT_COLOURS, WIDTH_RADII
 from .crops import Cropper
 from .linked import Linked
@@ -39,6 +41,17 @@ def summary(study: Linked) -> str:
         f"{len(neurons):,} neurons. {several.sum():,} are in several datasets, and "
         f"{(neurons.probability[several] > SURE).sum():,} of those have a probability over {SURE}."
     )
+
+
+def notebook_html(study: Linked) -> str:
+    """Show a study in a notebook: its figures and its registrations' grades, beside its map."""
+    grades = Counter(pair.grade for pair in study.gathered.pairs.values())
+    facts = [
+        ("Datasets", ", ".join(dataset.name for dataset in study.network.datasets)),
+        ("Grades", ", ".join(f"{count} {grade}" for grade, count in grades.items())),
+        *_figures(study),
+    ]
+    return summary_html(summary(study), facts, study.warnings, _map(study))
 
 
 def write_study_page(path: Path, study: Linked, progress: Progress) -> None:

@@ -7,6 +7,8 @@ The list has a row for each dataset, and its paths start from its own folder. A 
   folder or cell file. Only these two are required.
 - `name`, by which the tables call the dataset. The default is the file's name.
 - `cells`, `spacing`, `channel` and `scene`, as the options of `register`.
+- `region_um`, the part of a large slide or volume to search. Such a dataset is always the fixed
+  one, so two of them are not registered to each other.
 - `plane`, `projection`, `frames` and `motion_correction` for a day's movie, which is reduced to one
   picture in `summaries/`.
 - `method`, `transform`, `model`, `device`, `search_axis` and `max_tilt_deg` for the pairs in which
@@ -56,7 +58,7 @@ _OF_MOVIES = {"plane": "moving_plane"} | {
 }
 #: Options of the pairs in which a dataset is the moving side.
 _OF_PAIRS = ("method", "transform", "model", "device", "search_axis", "max_tilt_deg")
-_COLUMNS = ("name", "kind", "image", "cells", *_SIDED, *_OF_MOVIES, *_OF_PAIRS)
+_COLUMNS = ("name", "kind", "image", "cells", *_SIDED, "region_um", *_OF_MOVIES, *_OF_PAIRS)
 #: Each day or round is registered to so many after it, which closes loops that check each other.
 _AHEAD = 2
 
@@ -81,6 +83,8 @@ class Entry:
             own |= {name: self.options.get(name) for name in _OF_PAIRS}
             # Otherwise a stack that does not state its z step would be read as a movie.
             own["method"] = "rotation-set" if self.is_volume else own["method"]
+        else:
+            own["region_um"] = self.options.get("region_um")
         return own
 
 
@@ -120,7 +124,9 @@ def link_list(
         joined = [pair for name, pair in named.items() if not _objection(found[name])]
         return [found[name] for name in named], _groups(entries, joined)
 
-    pairs = choose_pairs(entries)
+    pairs = choose_pairs(entries) or _bridges(entries, [], _groups(entries, []))
+    if not pairs:
+        raise InputError(f"Every pair of {path.name} has region_um on its moving side. Remove one.")
     sites, group = run(pairs)
     if bridges := _bridges(entries, pairs, group):
         pairs += bridges
@@ -157,7 +163,16 @@ def choose_pairs(entries: list[Entry]) -> list[tuple[Entry, Entry]]:
         pairs += [(a, b) for index, a in enumerate(own) for b in own[index + 1 :][:_AHEAD]]
         pairs += [(entry, other) for entry in own for other in later[:1]]
         pairs += [(own[-1], other) for other in later[1:2]]
-    return pairs
+    return list(filter(_can_be_registered, pairs))
+
+
+def _moving_first(pair: tuple[Entry, Entry]) -> list[Entry]:
+    """A plane is found in a volume, and a whole field in a region, never the other way round."""
+    return sorted(pair, key=lambda entry: (entry.is_volume, "region_um" in entry.options))
+
+
+def _can_be_registered(pair: tuple[Entry, Entry]) -> bool:
+    return "region_um" not in _moving_first(pair)[0].options
 
 
 def _objection(site: SiteResult) -> str:
@@ -173,7 +188,7 @@ def _bridges(
     entries: list[Entry], tried: list[tuple[Entry, Entry]], group: dict[Entry, int]
 ) -> list[tuple[Entry, Entry]]:
     """Further pairs that would connect the groups: the nearest in the list, one for each entry."""
-    pairs = itertools.combinations(entries, 2)
+    pairs = filter(_can_be_registered, itertools.combinations(entries, 2))
     untried = [(a, b) for a, b in pairs if group[a] != group[b] and (a, b) not in tried]
     untried.sort(key=lambda pair: entries.index(pair[1]) - entries.index(pair[0]))
     return untried[: len(entries)]
@@ -214,7 +229,8 @@ def _entry(
         raise InputError("the image column is empty. Give an image, or a cell file alone.")
     image, cells = table.file(row["image"]), table.file(row["cells"]) if "cells" in row else None
     role: Role = "moving" if kind == "day" else "fixed"
-    fields = {name: f"{role}_{name}" for name in _SIDED} | _OF_MOVIES | {n: n for n in _OF_PAIRS}
+    fields = {name: f"{role}_{name}" for name in _SIDED} | _OF_MOVIES
+    fields |= {name: name for name in (*_OF_PAIRS, "region_um")}
     settings = settings_of_row(table, {fields[n]: text for n, text in row.items() if n in fields})
     source = Source.open(image, settings.reading(role))
     if cells is not None and not cells.exists():
@@ -222,6 +238,7 @@ def _entry(
     if kind != "day" and (given := [name for name in _OF_MOVIES if name in row]):
         raise InputError(f"{given[0]} is for the movie of a day. Leave it empty for a {kind}.")
     options = {n: _text(getattr(settings, fields[n])) for n in (*_SIDED, *_OF_PAIRS) if n in row}
+    options |= {"region_um": row["region_um"]} if "region_um" in row else {}
     name = row.get("name", image.name)
     entry = Entry(name, kind, image, cells, options, source.is_volume)
     movie = source.pixels is not None and source.pixels.data.shape[:3:2] != (1, 1)
@@ -240,7 +257,7 @@ def _summarised(
     entry: Entry, source: Source, folder: Path, gate: Gate, progress: Progress
 ) -> Entry:
     """A day with its movie reduced to one picture, which can be either side of a pair."""
-    how = {name: value for name, value in vars(source.reading).items() if name != "spacing"}
+    how = {k: v for k, v in vars(source.reading).items() if k not in ("spacing", "region_um")}
     path = folder / digest(fingerprint(entry.image), how)[:12] / f"{entry.image.stem}.ome.tif"
     if not path.exists():
         planes = [side.searched.data for side in source.sides(progress)]
@@ -274,8 +291,7 @@ def _write_pairs(
 ) -> None:
     rows = []
     for name, pair in pairs.items():
-        # A plane is found in a volume, and never the other way round.
-        sides = zip(sorted(pair, key=lambda entry: entry.is_volume), ROLES, strict=True)
+        sides = zip(_moving_first(pair), ROLES, strict=True)
         rows.append(
             {"site": name} | {k: v for e, role in sides for k, v in e.columns(role).items()}
         )

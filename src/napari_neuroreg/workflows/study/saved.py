@@ -31,8 +31,8 @@ from ...model.decisions import (
     decisions_to_json,
 )
 from ...model.markers import STUDY_FILE
+from ...result.apply.brightness import Brightness
 from ...result.core.provenance import mostly_coincide, relative
-from .brightness import Brightness
 from .contents import Content, find_contents
 from .datasets import StudyNetwork, Use
 from .decisions import StudyDecisions

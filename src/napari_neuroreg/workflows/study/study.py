@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from ...geometry.transforms import Transform
 from ...model import Array, InputError, Progress
-from ...model.progress import ProgressLike
+from ...model.progress import ProgressLike, logging_warnings
 from . import tables
 from .carrying import Route
 from .folder import link_into, open_study, save_study
 from .linked import Linked
+from .page import notebook_html
 from .pairs import Given, is_list
 
 
@@ -26,6 +27,12 @@ class Study:
 
     def __init__(self, linked: Linked) -> None:
         self._linked = linked
+
+    def __repr__(self) -> str:
+        return f"<Study of {len(self.datasets)} datasets: {len(self._linked.found):,} neurons>"
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self._linked)
 
     @classmethod
     def load(cls, folder: str | PathLike[str], progress: ProgressLike = None) -> "Study":
@@ -69,6 +76,33 @@ class Study:
     def warnings(self) -> tuple[str, ...]:
         """What must be known before relying on the tables, a sentence each."""
         return (*self._linked.warnings, *self._linked.gathered.unmeasured)
+
+    def to_dataframe(self, include_unsure: bool = False, progress: ProgressLike = None) -> Any:
+        """Return the table of `export --format table`: `neurons`, with each dataset's own columns.
+
+        Parameters
+        ----------
+        include_unsure : bool
+            Give a neuron the values of a dataset in which it is `unsure`. By default it has only
+            its id there.
+        progress : Progress or function, optional
+            A `Progress` collects the warnings, which say what was left out. Otherwise they are
+            logged.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It has a row for each neuron. Ids are text.
+
+        Raises
+        ------
+        InputError
+            If a cell file is gone, or now holds other cells.
+        """
+        from .exports import study_table
+
+        with logging_warnings(progress) as run:
+            return study_table(self._linked, include_unsure, run).frame()
 
     def confirm(self, cells: Mapping[str, object]) -> "Study":
         """The study in which these cells are one neuron.

@@ -1,7 +1,7 @@
 """The tables of a study, each as its columns by name.
 
 `links.csv` has a row for each cell of each dataset. Of a volume that only planes were registered
-to, it has the cells within 50 µm of those planes.
+to, it has the cells within 50 µm of those planes, and of a large slide those around the fields.
 
 - `neuron` is a number from 0.
 - `dataset` is the file's name, with as many of its folders as make it unique.
@@ -31,7 +31,7 @@ import numpy as np
 
 from ...model import Array
 from ...model.identities import SURE
-from .brightness import Brightness
+from ...result.apply.brightness import Brightness
 from .linked import Conflict, Linked
 
 Columns: TypeAlias = dict[str, list[Any]]
@@ -49,8 +49,10 @@ def links_table(study: Linked) -> Columns:
     }
 
 
-def neurons_table(study: Linked, brightness: Mapping[int, Brightness]) -> Columns:
-    """A row for each neuron."""
+def neurons_table(
+    study: Linked, brightness: Mapping[int, Brightness], shown: Array | None = None
+) -> Columns:
+    """A row for each neuron. The (neurons, datasets) mask `shown` limits who has a brightness."""
     network, neurons, names = study.network, study.found, _names(study)
     there = neurons.cells >= 0
     ids = np.where(there, _ids(study)[neurons.cells], np.array(None))
@@ -58,13 +60,9 @@ def neurons_table(study: Linked, brightness: Mapping[int, Brightness]) -> Column
     columns |= dict(zip(names, ids.T.tolist(), strict=True))
     columns["probability"] = neurons.probability.round(4).tolist()
     for index, measured in brightness.items():
-        rows = np.where(there[:, index], neurons.cells[:, index] - network.starts[index], 0)
-        for channel, label in enumerate(measured.channels):
-            if measured.channels.count(label) > 1:
-                label = f"{label} ({channel})"
-            for name, values in (("mean", measured.means), ("background", measured.backgrounds)):
-                column = np.where(there[:, index], values[rows, channel], np.nan)
-                columns[f"{names[index]}:{label}:{name}_au"] = [float(f"{v:.7g}") for v in column]
+        rows = neurons.cells[:, index] - network.starts[index]
+        wanted = (there if shown is None else shown)[:, index]
+        columns |= measured.columns(names[index], np.where(wanted, rows, -1))
     verdicts = zip(names, neurons.verdicts.T.tolist(), strict=True)
     return columns | {f"{name}:verdict": column for name, column in verdicts}
 

@@ -1,0 +1,77 @@
+"""Reading a side's own columns, genes and traces again, for cells that were registered earlier.
+
+The cell file is read where it now lies. If it has changed since, as when a column of cell types was
+added, it is still used as long as it has the same cells at the same positions under the same ids.
+Otherwise the export is refused. A cell that a person added has no values, and one that was moved
+keeps its own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...io.cells.activity import Traces
+from ...io.cells.cell_data import may_hold_data, open_cell_file
+from ...io.cells.choices import Choice
+from ...io.cells.own_columns import CellData, CellFile
+from ...model import Cells, InputError, Reading, Side
+from ..core.provenance import has_changed
+
+#: A table that is saved again may have its positions rounded, by no more than this.
+_ROUNDING_UM = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class OwnData:
+    """What one cell file says of some of its cells."""
+
+    data: CellData
+    #: None where the cells came from no file, or from one that holds only shapes.
+    file: CellFile | None = None
+    path: Path | None = None
+    ids: tuple[str, ...] = ()
+
+    def traces(self) -> Traces:
+        return self.file.traces(self.ids) if self.file and self.ids else Traces({})
+
+
+def read_own_data(side: Side, reading: Reading, unedited: Cells, ids: Sequence[str]) -> OwnData:
+    """Read the data of the cells `ids`. `unedited` are the side's cells before any edits, in µm.
+
+    Raises `InputError` if the cell file is gone, or no longer has those cells.
+    """
+    path = unedited.path
+    if unedited.columns is not None:
+        return OwnData(unedited.columns)
+    if path is None or unedited.detected or not may_hold_data(path):
+        return OwnData(CellData())
+    if not path.exists():
+        raise InputError(
+            f"The table needs the columns of {path}, which is gone. Put it back there, or move it "
+            "along with the result. `export --format cells` gives the pairs without it."
+        )
+    if (file := open_cell_file(path, Choice(None, "mean", reading.plane, reading.scene))) is None:
+        return OwnData(CellData())
+    wanted = tuple(name for name in ids if name in unedited.rows)
+    advice = "Put back the file that was registered, or register again."
+    if lost := [name for name in wanted if name not in file.cells.rows]:
+        raise InputError(f"{path} no longer has {len(lost)} cells, such as {lost[0]}. {advice}")
+    proven = side.cells_fingerprint and not has_changed(side, "cells")
+    if not proven and not _same_positions(unedited, file.cells):
+        raise InputError(
+            f"{path} has changed since it was registered, and its ids now name other cells. "
+            f"{advice}"
+        )
+    return OwnData(file.data(wanted), file, path, wanted)
+
+
+def _same_positions(registered: Cells, now: Cells) -> bool:
+    """Tell whether one change of unit and axes takes each cell to where it was registered."""
+    shared = [name for name in registered.ids if name in now.rows]
+    old, new = (cells.centres[[cells.rows[name] for name in shared]] for cells in (registered, now))
+    if len(shared) <= now.ndim + 1:
+        return False
+    old, new = old - old.mean(axis=0), new - new.mean(axis=0)
+    return bool(np.abs(new @ np.linalg.lstsq(new, old)[0] - old).max() <= _ROUNDING_UM)
