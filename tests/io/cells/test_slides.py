@@ -72,7 +72,9 @@ def test_a_table_reads_alike_when_packed_or_saved_by_a_spreadsheet(tmp_path, kin
     packed = table.with_suffix(".csv.gz")
     packed.write_bytes(gzip.compress(text.replace("\n", "\r\n\r\n").encode("utf-8-sig")))
     header, body = text.split("\n", 1)
-    table.write_text(f"Slide 1\n{header.replace(',', ';')}\n" + body.translate({44: ";", 46: ","}))
+    table.write_text(
+        f"Slide 1\n{header.replace(',', ';').lower()}\n" + body.translate({44: ";", 46: ","})
+    )
     for path in (table, packed):
         np.testing.assert_allclose(side_of(path).cells.centres, SLIDE.centres, atol=1e-3)
         data = open_cell_file(path, Choice()).data([ids[9]])
@@ -87,6 +89,8 @@ def test_early_tables_keep_their_ids(tmp_path):
     pd.DataFrame(SLIDE.counts, ids, GENES).to_csv(tmp_path / "cell_by_gene.csv")
     data = open_cell_file(tmp_path / "cell_metadata.csv", Choice()).data([ids[4]])
     assert data.genes.loc[ids[4]].to_dict() == dict(zip(GENES, SLIDE.counts[4], strict=True))
+    (tmp_path / "own.csv").write_text("id,y,x\n112824700230101249.0,1,2\n")
+    assert read_cells(tmp_path / "own.csv").cells.ids == ("112824700230101249",)
     table = pd.DataFrame({"cell_id": [i.encode() for i in ids], "x_centroid": x, "y_centroid": y})
     table.to_parquet(tmp_path / "cells.parquet")
     assert read_cells(tmp_path / "cells.parquet").cells.ids == tuple(ids)

@@ -41,7 +41,7 @@ import numpy as np
 from ...model import Array, InputError
 from ..tables.tables import Table, missing_columns
 from ..units import to_um
-from .makers import maker_of
+from .makers import maker_of, spelt_in
 
 _PIXELS = re.compile(r"px|pix|pixels?|vox|voxels?")
 _ONE = re.compile(r"1([.,]0+)?")
@@ -147,7 +147,8 @@ def layout_of(table: Table) -> Layout:
         raise missing_columns(table.path, ("y", "x"), table.header)
     rank, stem = ranked[0]
     if maker := maker_of(table.header, table.path):
-        rank, stem = -1, _parsed(words(maker.x)[0])[1]
+        own = _parsed(words(spelt_in(table.header, maker.x) or "")[0])[1]
+        rank, stem = (-1, own) if {"y", "x"} <= groups[own].keys() else (rank, stem)
     for columns in groups[stem].values():
         if len({words(table.header[column])[1] for column in columns}) < len(columns):
             raise InputError(

@@ -73,13 +73,14 @@ class Maker:
     def key_columns(self, header: Sequence[str]) -> list[str]:
         """Name the columns by which the rows of this maker's files are joined."""
         if self is COSMX:
-            return ["fov", "cellID" if "cellID" in header else "cell_ID"]
+            return [spelt_in(header, name) or name for name in ("fov", "cell_ID")]
         # Early MERSCOPE tables have their ids in a first column without a name.
-        return [next((name for name in ("cell_id", "EntityID") if name in header), header[0])]
+        return [spelt_in(header, "cell_id") or spelt_in(header, "EntityID") or header[0]]
 
     def id_columns(self, header: Sequence[str]) -> list[str]:
         """Name the columns whose values, joined by underscores, are a cell's id."""
-        return ["cell"] if self is COSMX and "cell" in header else self.key_columns(header)
+        joined = spelt_in(header, "cell") if self is COSMX else None
+        return [joined] if joined else self.key_columns(header)
 
 
 _XENIUM_MEASURES = ("transcript_counts", "total_counts", "cell_area", "nucleus_area")
@@ -122,14 +123,26 @@ COSMX = Maker(
 MAKERS = (XENIUM, MERSCOPE, COSMX)
 
 
+def spelt_in(header: Sequence[str], name: str) -> str | None:
+    """Find a maker's column, also where its capitals and underscores were changed."""
+    alike = (own for own in header if _letters(own) == _letters(name))
+    return name if name in header else next(alike, None)
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).lower()
+
+
 def maker_of(header: Sequence[str], path: Path) -> Maker | None:
     """Tell whose table has these columns, if anyone's."""
-    names = set(header)
+    names = set(map(_letters, header))
     # Xenium's names for a position are common ones, so something else has to confirm them.
     if path.name.endswith(("cells.csv.gz", "cells.parquet")):
-        names.add(_XENIUM_MEASURES[0])
+        names.add(_letters(_XENIUM_MEASURES[0]))
     for maker in MAKERS:
-        if any(names.issuperset((maker.y, maker.x, *marks)) for marks in maker.marks):
+        if any(
+            names.issuperset(map(_letters, (maker.y, maker.x, *marks))) for marks in maker.marks
+        ):
             return maker
     return None
 

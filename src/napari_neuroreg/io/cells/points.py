@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ _SUMMARIES = (("mean", "sd", "min", "max"), ("total",), ("sum",))
 #: TrackMate writes long names, short names and units under its header.
 _MAX_SUBHEADERS = 3
 #: A whole number that went through floating point, as in 7.0 or 7.000e+00.
-_FLOAT_ID = re.compile(r"\d+[.,](0+|\d+e\+\d+)", re.IGNORECASE)
+_FLOAT_ID = re.compile(r"\d+[.,](0+|\d+e\+\d{1,3})", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +118,10 @@ def points_in(table: Table, ndim: int | None = None) -> PointTable:
     columns, notes = ids_of(table, [axis.column for axis in layout.axes.values()])
     ids = joined_ids([table.text(column) for column in columns], len(table))
     if all(map(_FLOAT_ID.fullmatch, ids)):
-        numbers = [float(name.replace(",", ".")) for name in ids]
-        ids = [f"{number:.0f}" for number in numbers] if all(n % 1 == 0 for n in numbers) else ids
+        # A float would change the last digits of an id as long as MERSCOPE's.
+        numbers = [Decimal(name.replace(",", ".")) for name in ids]
+        if all(number == number.to_integral_value() for number in numbers):
+            ids = [f"{number:.0f}" for number in numbers]
     table = replace(table, notes=(*table.notes, *layout.notes, *notes))
     return PointTable(pixels, tuple(ids), table, layout, columns)
 
