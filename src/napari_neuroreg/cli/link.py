@@ -8,6 +8,9 @@ from typer import Argument, Exit, Option
 from .console import EXIT_NO_MATCH, command, option, refuse_given, say, warn
 from .options import Overwrite
 
+#: The cause of a pair's failure is given once, among the warnings at the end.
+_FAILURES = {"no_match": "No match.", "failed": "Failed."}
+
 
 def link(
     results: Annotated[
@@ -65,7 +68,7 @@ def link_files(
                 scheduler,
                 workers,
                 overwrite,
-                lambda pair: say(f"{pair.name}: {describe(pair)}"),
+                lambda pair: say(f"{pair.name}: {_FAILURES.get(pair.status) or describe(pair)}"),
             )
         else:
             refuse_given(

@@ -31,7 +31,7 @@ _MAX_FIELD_UM = 20_000.0
 #: Of a volume's cells, a result keeps those this close to its slab.
 _KEPT_UM = 50.0
 #: Of a flat list with more cells than this, it keeps those within this margin around the field.
-_MANY_CELLS, _MARGIN_UM = 10_000, 200.0
+MANY_CELLS, _MARGIN_UM = 10_000, 200.0
 
 
 def arranged(segmentation: Segmentation, reading: Reading, volume: bool | None) -> Segmentation:
@@ -197,7 +197,7 @@ def around_field(side: Side, field: Array, progress: Progress) -> Side:
     """Keep a large plane's cells around the (n, 2) µm points `field`, with a maker's outlines."""
     cells = side.cells
     assert cells is not None
-    if len(cells) > _MANY_CELLS:
+    if len(cells) > MANY_CELLS:
         low, high = field.min(axis=0) - _MARGIN_UM, field.max(axis=0) + _MARGIN_UM
         near = ((cells.centres >= low) & (cells.centres <= high)).all(axis=1)
         cells = cells[near] if near.sum() >= MIN_PAIRS else cells

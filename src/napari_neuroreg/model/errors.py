@@ -2,6 +2,9 @@
 
 from typing import Any
 
+#: After "no match", these words start the advice, which names options of `register`.
+ADVICE_START = "What to try:"
+
 
 class NeuroregError(Exception):
     """Base of the errors that are shown without a traceback."""

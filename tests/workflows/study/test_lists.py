@@ -25,6 +25,17 @@ def test_every_chosen_pair_is_checked_by_a_loop():
     assert " ".join(sorted(pairs)) == "01 02 04 12 13 14 23 24 34 45 46 56 57 67"
 
 
+def test_a_pair_without_a_match_is_explained_once_and_in_links_own_terms(tmp_path):
+    for seed in range(2):
+        points = np.random.default_rng(seed).uniform(0, 120, (25, 2))
+        np.savetxt(tmp_path / f"{seed}.csv", points, header="y_um x_um")
+    (tmp_path / "list.csv").write_text("kind,image\nday,0.csv\nday,1.csv\n")
+    run = neuroreg("link", tmp_path / "list.csv", "--out", tmp_path / "out", "--workers", 1)
+    assert run.exit_code == 2 and "0.csv-to-1.csv: No match.\n" in run.stdout
+    assert run.output.count("was not found") == run.output.count("by hand") == 1
+    assert " --" not in run.output
+
+
 def test_a_region_is_searched_in_and_never_moved(tmp_path):
     rng = np.random.default_rng(0)
     slide = scattered(rng, 500)
@@ -66,6 +77,7 @@ def test_a_list_is_registered_linked_and_resumed(lab, tmp_path):
         run = neuroreg("link", *words)
         assert run.exit_code == 3 and "No registration connects odd" in run.stderr, run.stderr
         assert "mon-to-tue: Registered" in run.stdout
+        assert "mon-to-odd: Failed.\n" in run.stdout and run.stderr.count("by hand") == 1
         again = neuroreg("link", *words)
     assert again.exit_code == 3 and "mon-to-tue" not in again.stdout
     links = pd.read_csv(tmp_path / "out" / "links.csv", dtype=str)

@@ -5,12 +5,14 @@ import numpy as np
 from ...geometry.posed import smoothed_for
 from ...geometry.transforms import resample
 from ...inputs.cell_drawing import draw_blobs
+from ...inputs.cell_sides import MANY_CELLS
 from ...methods.evidence.acceptance import significance
 from ...methods.search.placement import Placement
 from ...methods.search.search import MIN_FIELD_UM
 from ...methods.search.stacks import MIN_CELLS
 from ...methods.search.volume import prepared_volumes
 from ...model import ROLES, Array, Grid, NoMatchError, Side
+from ...model.errors import ADVICE_START
 from ...model.pose import Candidate
 from ...result.core.overlay import magenta_green
 from .hypotheses import Outcome, Trial
@@ -37,7 +39,7 @@ def no_match(inputs: Inputs, outcome: Outcome, method: str) -> NoMatchError:
         counts = [len(cloud) for cloud in clouds_of(inputs, inputs.views("cells")[0])]
         cause = f"Each needs at least {MIN_CELLS}." if min(counts) < MIN_CELLS else cause
         cause = f"They show {counts[0]} and {counts[1]} cells. {cause}"
-    advice = _wrong_unit(moving, fixed) or f"What to try: {_steps(inputs, method, bool(trials))}."
+    advice = _wrong_unit(moving, fixed) or f"{ADVICE_START} {_steps(inputs, method, bool(trials))}."
     error = NoMatchError(
         f"No match: {moving.name} was not found in {fixed.name}. {cause} {advice}", best
     )
@@ -118,6 +120,9 @@ def _steps(inputs: Inputs, method: str, candidates: bool) -> str:
         steps += ["check both pixel sizes"]
     else:
         steps += ["if the pixels are not square, give them as --moving-spacing y,x"]
+        steps += ["in a whole slide, narrow the search with --region-um"] * (
+            len(inputs.sizes.fixed.cells or ()) > MANY_CELLS
+        )
     if method in ("learned", "correlation"):
         steps += ["where the two stains look unlike, --method cells"]
     if candidates:

@@ -39,6 +39,7 @@ from ...io.protection.fingerprints import fingerprint
 from ...io.protection.gate import Gate
 from ...io.tables.tables import Table, read_table, without_commented_rows, write_table
 from ...model import ROLES, InputError, Progress, Recording, Role
+from ...model.errors import ADVICE_START
 from ...result.files.storage import REPORT_FILE
 from ..batch.batch import run_batch
 from ..batch.fingerprints import digest
@@ -134,10 +135,15 @@ def link_list(
     for site in sites:
         if objection := _objection(site):
             progress.warn(f"The pair {site.name} is left out. {objection}")
+    advice = (
+        f"Check the list's spacing and channel, and see {folder / PAIRS_FOLDER / 'index.html'}. "
+        f"Or place three pairs by hand with `neuroreg view {folder / PAIRS_FOLDER}`, and run this "
+        "again."
+    )
     if len(set(group.values())) == len(entries):
         raise InputError(
             f"No two datasets of {path.name} could be registered. The first pair, {sites[0].name}, "
-            f"says: {_objection(sites[0])} See {folder / PAIRS_FOLDER / 'index.html'}."
+            f"says: {_objection(sites[0])} {advice}"
         )
     largest = np.bincount(list(group.values())).argmax()
     results = [
@@ -148,8 +154,7 @@ def link_list(
     left_out = [entry.name for entry in entries if group[entry] != largest]
     note = (
         f"No registration connects {', '.join(left_out)} to the other datasets, so the tables do "
-        f"without. Place three pairs by hand with `neuroreg view {folder / PAIRS_FOLDER}`, and run "
-        "this again."
+        f"without. {advice}"
     )
     notes = [note] if left_out else []
     return link_into(results, folder, marks, overwrite, progress, notes), left_out
@@ -178,7 +183,8 @@ def _can_be_registered(pair: tuple[Entry, Entry]) -> bool:
 def _objection(site: SiteResult) -> str:
     """Why a pair does not join its datasets; empty if it does."""
     if site.status != "registered":
-        return site.message
+        # That advice names options that `link` lacks. It stays on the page of the pairs.
+        return site.message.partition(ADVICE_START)[0].strip()
     with reading(path := site.folder / REPORT_FILE):
         report = json.loads(path.read_bytes())
         return f"It is graded doubtful. {report['verdict']}" * (report.get("grade") == "doubtful")
