@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_neuroreg import register
 from napari_neuroreg.simulation import simulate_pair
-from napari_neuroreg.workflows.review.doubt import find_doubts
+from napari_neuroreg.workflows.review.priorities import find_priorities
 
 from .common import DATA, REAL_PAIRS, real_pair
 from .page import publish, table
@@ -38,12 +38,12 @@ def worked_through(registration, is_wrong, at_once=1):
 
     The queue is worked out again after every `at_once` decisions, as for someone who types fast.
     """
-    doubts, decisions = find_doubts(registration), 0
-    while len(head := doubts.queue(matches := registration.matches)[:at_once]):
+    priorities, decisions = find_priorities(registration), 0
+    while len(head := priorities.queue(matches := registration.matches)[:at_once]):
         rejected = [match_id for match_id in head if is_wrong(match_id)]
         matches = matches.with_state(head, "accepted").with_state(rejected, "rejected")
         registration, decisions = registration.with_matches(matches), decisions + len(head)
-        doubts = find_doubts(registration) if rejected else doubts
+        priorities = find_priorities(registration) if rejected else priorities
     return registration, decisions
 
 

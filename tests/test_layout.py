@@ -14,7 +14,7 @@ ORDER = {
     "": "model geometry io simulation inputs methods result workflows tracing brains api widgets "
     "cli __main__",
     "io": "units limits extras failures writing arrays tables images cells exchange protection",
-    "methods": "nets matching deform evidence search cells linking",
+    "methods": "nets evidence matching deform search cells linking",
     "result": "core views apply files registration",
     "tracing": "arbor swc autosave views volumes methods simulation training mapping single "
     "matched",

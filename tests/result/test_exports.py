@@ -124,7 +124,7 @@ def test_an_input_is_never_written_over(registration, tmp_path):
         ("matches", "matches.csv", 0, "Wrote"),
         ("report", "report.html", 0, "Wrote"),
         ("warped --inverse", "warped.ome.tif", 0, "Wrote"),
-        ("elastix", "out.txt", 2, "must be one of bigwarp, itk-field"),
+        ("elastix", "out.txt", 2, "must be one of table, anndata, nwb, bigwarp"),
         ("itk-field", "field.txt", 2, ".mha"),
         ("bigwarp --inverse", "landmarks.csv", 2, "leave it out"),
         ("cells", "cells.csv", 2, "cells"),

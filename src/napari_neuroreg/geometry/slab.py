@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from ..model import Array, Grid, Image, Progress
 from .transforms import Affine, Surface, resample
@@ -17,8 +18,9 @@ class Slab:
     surface: Surface
     grid: Grid
     thickness_um: float
-    #: How far the surface passes from where small windows match best; None if it was not fitted.
-    depth_error_um: float | None = None
+    #: The error of the surface in depth, in µm: (m, m) values from corner to corner of `grid`.
+    #: None if the surface was not fitted.
+    depth_errors_um: Array | None = None
 
     @classmethod
     def flat(cls, volume: Grid, depth_um: float, thickness_um: float) -> "Slab":
@@ -27,6 +29,18 @@ class Slab:
         return cls(
             surface, Grid(volume.shape[1:], volume.spacing[1:], volume.origin[1:]), thickness_um
         )
+
+    @property
+    def depth_error_um(self) -> float | None:
+        """The median of `depth_errors_um`."""
+        return None if self.depth_errors_um is None else float(np.median(self.depth_errors_um))
+
+    def depth_error_at(self, points: Array) -> Array:
+        """The (n,) error of the surface in depth, at (n, 2) µm points of the slab."""
+        errors = np.atleast_2d(0.0 if self.depth_errors_um is None else self.depth_errors_um)
+        low, high = self.grid.bounds
+        at = (points - low) / (high - low) * np.subtract(errors.shape, 1)
+        return np.asarray(scipy.ndimage.map_coordinates(errors, at.T, order=1, mode="nearest"))
 
     def stack(self, volume: Image, reach_um: float, progress: Progress | None = None) -> Image:
         """The volume flattened: (depth, y, x) within `reach_um` of the surface, NaN outside."""

@@ -85,6 +85,11 @@ class Cells:
         """2 for cells in a plane, and 3 for cells in a volume."""
         return int(self.centres.shape[1])
 
+    @property
+    def guided(self) -> Array:
+        """The (n,) mask of the detected cells that were found by their partners, with no radius."""
+        return np.asarray(np.isnan(self.radii) & (self.detected and np.isfinite(self.radii).any()))
+
     @cached_property
     def rows(self) -> dict[str, int]:
         """The row of each id."""

@@ -38,6 +38,8 @@ class Identities:
     decisions: Decisions = field(default_factory=dict)
     #: (n,) from 0 to 1: how surely the warp holds at each, and the fixed side was imaged there.
     trust: Array | float = 1.0
+    #: (n,) the probability that the fixed image shows a partner, if none of `fixed` is one.
+    unlisted: Array | float = 0.0
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{(self.verdict == word).sum()} {word}" for word in VERDICTS)
@@ -91,10 +93,15 @@ class Identities:
 
         It is 1 where a person decided. It falls towards a half as the warp can be trusted less.
         """
-        alone = 1 - self._chances.sum(axis=1)
+        alone = 1 - self._chances.sum(axis=1) - self.unlisted_probability
         given_warp = np.where(self.paired, self._chances.max(axis=1), alone).clip(0, 1)
         weighed = self.trust * given_warp + (1 - self.trust) * np.minimum(given_warp, 0.5)
         return np.where(self.decided, 1.0, weighed)
+
+    @property
+    def unlisted_probability(self) -> Array:
+        """That the fixed image shows a partner which is not among its cells, as if undrawn."""
+        return np.asarray((1 - self._chances.sum(axis=1)).clip(0) * self.unlisted * ~self.decided)
 
     @cached_property
     def verdict(self) -> Array:

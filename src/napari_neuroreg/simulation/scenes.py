@@ -128,11 +128,13 @@ def simulate_block(
     missing: float = 0.3,
     appearance: Appearance = "typical",
     moving_spacing: float | None = None,
+    focus_um: float | None = None,
 ) -> SimulatedBlock:
     """Simulate a two-photon field and a whole uint16 block in which it lies, tilted and curved.
 
-    `sag_um` is the amplitude of the curve in depth. The field is placed at random where it fits,
-    and centrally along an axis where it does not. The other options are those of `simulate_pair`.
+    `sag_um` is the amplitude of the curve in depth, and `focus_um` the thickness of the two-photon
+    focus at half its height. The field is placed at random where it fits, and centrally along an
+    axis where it does not. The other options are those of `simulate_pair`.
     """
     _check(kind, appearance, field_um)
     rng = np.random.default_rng(seed)
@@ -157,10 +159,10 @@ def simulate_block(
         rng, kind, lambda density, margin: truth.unplace(in_block(density * swell, 0.7 * margin))
     )
     fixed = living.deformed(truth.carry, linear)
-    scopes = (
-        two_photon(rng, living, appearance),
-        sectioning(ex_vivo(rng, living, appearance, missing), spacing[0]),
-    )
+    in_vivo = two_photon(rng, living, appearance)
+    if focus_um is not None:
+        in_vivo = replace(in_vivo, depth_um=focus_um / np.sqrt(8 * np.log(2)))
+    scopes = in_vivo, sectioning(ex_vivo(rng, living, appearance, missing), spacing[0])
     camera = Camera(rng, fixed, scopes[1], Grid(shape[1:], spacing[1:], (0.0, 0.0)))
     volume = np.empty(shape, np.uint16)
     for index in range(shape[0]):

@@ -15,7 +15,7 @@ from ..result.registration import Registration
 from ..result.views import diagnostics
 from ..result.views import diagnostics as untrusted
 from ..workflows.review.autosave import Autosave
-from ..workflows.review.doubt import Doubts, find_doubts
+from ..workflows.review.priorities import Priorities, find_priorities
 from ..workflows.review.quick_fit import quick_fit
 from ..workflows.review.review import Review, Step, same_fit, same_planes
 from .controls.worker import Worker
@@ -34,7 +34,7 @@ class Assessment:
 
     #: With its fit and figures cached.
     registration: Registration
-    doubts: Doubts
+    priorities: Priorities
     histogram: diagnostics.Histogram
     identities: "Identities | None"
     #: (k, d) moving µm: where pairs are wanted.
@@ -111,7 +111,7 @@ class ReviewState(QObject):
     def queue(self) -> Array:
         """The ids of the matches that need a decision, the most urgent first."""
         assessment = self.assessment
-        return np.empty(0, int) if assessment is None else assessment.doubts.queue(self.matches)
+        return np.empty(0, int) if assessment is None else assessment.priorities.queue(self.matches)
 
     @property
     def working(self) -> bool:
@@ -307,10 +307,10 @@ def _assess(registration: Registration, progress: Progress) -> Assessment:
     parts: list[Callable[[], Any]] = [
         lambda: (quality.grade, quality.verdict, registration.warnings),
         lambda: registration.cells,
-        lambda: find_doubts(registration, progress),
+        lambda: find_priorities(registration),
         lambda: diagnostics.residual_histogram(quality),
         lambda: untrusted.gaps(registration),
     ]
     # One by one, so that the next decision stops it soon.
-    _, identities, doubts, histogram, gaps = (part() for part in progress.each(parts))
-    return Assessment(registration, doubts, histogram, identities, gaps)
+    _, identities, priorities, histogram, gaps = (part() for part in progress.each(parts))
+    return Assessment(registration, priorities, histogram, identities, gaps)

@@ -1,7 +1,5 @@
 """The one test against chance: what it accepts, and what is no evidence."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 
@@ -15,7 +13,7 @@ from tests.simulated.artefacts import MARKS, with_anatomy
 
 
 def of_images(moving, fixed, guess):
-    return evaluate(partial(plane_tiles, moving, fixed), guess, Progress(), insist=True)
+    return evaluate(plane_tiles(moving, fixed), guess, Progress(), insist=True)
 
 
 def of_cells(moving, fixed, guess):
@@ -84,3 +82,18 @@ def test_two_animals_with_the_same_curved_layers_are_never_graded_good():
 
 def test_more_tries_need_more_evidence():
     assert evidence_needed(1e6) - evidence_needed(1e4) == pytest.approx(np.log(100))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_blob_that_lies_across_several_tiles_counts_less_than_once_for_each(seed, plane_scene):
+    rng, pixels = np.random.default_rng(seed), np.indices((340, 340)).T
+
+    def blobs():
+        gaps = ((pixels[:, :, None] - rng.uniform(0, 340, (45, 2))) ** 2).sum(axis=3)
+        return Image(
+            rng.normal(100, 3, (340, 340)) + 80 * np.exp(-gaps / 22).sum(axis=2), (1.2, 1.2)
+        )
+
+    sparse = plane_tiles(blobs(), blobs())(Affine.identity(2))
+    dense = plane_tiles(plane_scene.moving, plane_scene.fixed)(plane_scene.truth)
+    assert sparse.independence < 0.85 < dense.independence

@@ -5,7 +5,8 @@ from scipy import ndimage
 
 from napari_neuroreg import Matches, Progress
 from napari_neuroreg.geometry.transforms import Affine
-from napari_neuroreg.methods.matching.correlation import match_correlation, polish, prune_outliers
+from napari_neuroreg.methods.evidence.pairs import without_outliers
+from napari_neuroreg.methods.matching.correlation import match_correlation, polish
 
 
 def shifted(image, pixels):
@@ -35,6 +36,6 @@ def test_planted_outliers_are_pruned_and_stay_in_the_table():
     points = rng.uniform(0, 400, (200, 2))
     targets = points + 6 * np.sin(points[:, ::-1] / 70) + rng.normal(0, 0.3, points.shape)
     targets[:20] += rng.choice([-8, 8], (20, 2))
-    matches, _ = prune_outliers(Matches.proposed(points, targets), pixel_um=1.0)
+    matches, _ = without_outliers(Matches.proposed(points, targets), window_um=36.0)
     assert (matches.state[:20] == "pruned").all()
     assert matches.kept[20:].mean() > 0.97

@@ -13,8 +13,8 @@ from napari_neuroreg import Progress, register
 from napari_neuroreg.geometry import offload
 from napari_neuroreg.geometry.filters import blur, local_contrast
 from napari_neuroreg.geometry.transforms import ThinPlateSpline, resample
+from napari_neuroreg.geometry.windows import correlation_maps
 from napari_neuroreg.inputs.movie import project_movie
-from napari_neuroreg.methods.matching.windows import correlation_maps
 from napari_neuroreg.methods.nets import devices
 from napari_neuroreg.model import Image
 

@@ -125,10 +125,3 @@ def test_a_blank_volume_is_named(block_scene):
     blank = Image(np.full((20, 100, 100), 7, np.uint16), (2, 1, 1), name="empty.tif")
     with pytest.raises(InputError, match=r"empty\.tif is blank"):
         register(block_scene.moving, blank)
-
-
-def test_a_field_with_matches_in_one_part_only_warns_of_its_depth(block_result):
-    assert not block_result.warnings
-    matches = block_result.matches
-    part = block_result.with_matches(matches[matches.moving[:, 0] < 80])
-    assert "depth is a guess" in part.warnings[-1]

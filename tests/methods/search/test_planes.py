@@ -17,7 +17,7 @@ from napari_neuroreg.workflows.register.views import Inputs
 def locate(scene, settings):
     sources = (Source.open(getattr(scene, r), settings.reading(r)) for r in ("moving", "fixed"))
     found = find(Inputs(*sources, settings, Progress()), "correlation", None)
-    return found.placement(found.leads[0])
+    return found.placement(found.trials[0])
 
 
 def miss_um(scene, transform):

@@ -11,7 +11,7 @@ from napari_neuroreg.result.views import diagnostics
 from napari_neuroreg.result.views.comparison import compare
 from napari_neuroreg.result.views.planes import placement
 from napari_neuroreg.workflows.review.alignment import snap_to_peak
-from napari_neuroreg.workflows.review.doubt import find_doubts
+from napari_neuroreg.workflows.review.priorities import find_priorities
 from napari_neuroreg.workflows.review.quick_fit import quick_fit
 from napari_neuroreg.workflows.review.review import Review, same_fit
 from napari_neuroreg.workflows.review.walk import Walk
@@ -92,19 +92,19 @@ def test_imported_matches_never_take_an_id_that_was_in_use():
 def test_wrong_matches_lead_the_queue_and_decided_ones_leave_it():
     wrong = [3, 20, 21, 47, 79]
     registration = with_wrong(truthful(), wrong)
-    doubts, matches = find_doubts(registration), registration.matches
-    assert set(doubts.queue(matches)) == set(wrong)
-    assert not len(doubts.queue(matches.with_state(wrong, State.REJECTED)))
-    assert not len(find_doubts(truthful(noise_um=1.5)).queue(matches))
+    priorities, matches = find_priorities(registration), registration.matches
+    assert set(priorities.queue(matches)) == set(wrong)
+    assert not len(priorities.queue(matches.with_state(wrong, State.REJECTED)))
+    assert not len(find_priorities(truthful(noise_um=1.5)).queue(matches))
 
 
 def test_a_wrong_match_that_was_pruned_comes_last_and_needs_no_decision():
     registration = with_wrong(truthful(), [30])
     matches = registration.matches.with_state([30, 50], State.PRUNED)
-    doubts = find_doubts(registration.with_matches(matches))
-    ranked = doubts.ranked(matches).tolist()
+    priorities = find_priorities(registration.with_matches(matches))
+    ranked = priorities.ranked(matches).tolist()
     assert ranked.index(50) < 0.15 * len(ranked) and ranked[-1] == 30
-    assert not len(doubts.queue(matches))
+    assert not len(priorities.queue(matches))
 
 
 def test_the_quick_fit_after_a_decision_is_nearly_the_full_one():

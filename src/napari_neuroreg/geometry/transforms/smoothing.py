@@ -18,6 +18,8 @@ from .affine import checked_pairs
 #: With more pairs than this, only a well-spread subset carries a kernel, while all are fitted.
 #: 400 resolve bends of 50 µm in a 500 µm field and keep a refit near 0.1 s.
 MAX_CENTRES = 400
+#: A wide field gets more, until no point is farther than this from one, up to the second number.
+GAP_UM, _MOST_CENTRES = 70.0, 1000
 #: Matches closer than this share most of a correlation window, and so their errors.
 NEIGHBOURHOOD_UM = 30.0
 #: Tried by cross-validation, for points scaled to unit spread. Infinity is the affine fit.
@@ -49,17 +51,20 @@ def squared_distances(xp: Any, points: Any, centres: Any) -> Any:
     return ((points[:, None] - centres) ** 2).sum(2)
 
 
-def spread_subset(points: Array, count: int) -> Array:
-    """Indices of up to `count` distinct points, each the farthest from those before it."""
+def spread_subset(points: Array, count: int, gap_um: float = np.inf) -> Array:
+    """The rows of up to `count` distinct (n, d) points, each the farthest from those before it.
+
+    More are taken while any point is over `gap_um` from all of them, up to a thousand.
+    """
     distance = ((points - points.mean(axis=0)) ** 2).sum(axis=1)
     negligible = 1e-10 * distance.max()
     chosen = [int(distance.argmax())]
     distance = np.full(len(points), np.inf)
     columns = np.ascontiguousarray(points.T)
-    while len(chosen) < count:
+    while len(chosen) < max(count, _MOST_CENTRES):
         np.minimum(distance, ((columns - columns[:, chosen[-1], None]) ** 2).sum(0), out=distance)
         farthest = int(distance.argmax())
-        if distance[farthest] <= negligible:
+        if distance[farthest] <= (negligible if len(chosen) < count else gap_um**2):
             break
         chosen.append(farthest)
     return np.array(chosen)
@@ -73,14 +78,16 @@ class Smoother:
         source: ArrayLike,
         target: ArrayLike,
         weights: ArrayLike = 1.0,
-        centres: int = MAX_CENTRES,
+        centres: int | None = None,
     ) -> None:
         self.source, self.target, self.weights = checked_pairs(source, target, weights)
         count, ndim = self.source.shape
         centred = self.source - self.source.mean(axis=0)
         self.unit_um = float(np.sqrt((centred**2).sum(axis=1).mean()))
         points = centred / self.unit_um
-        self.centre_rows = spread_subset(points, centres)
+        self.centre_rows = spread_subset(
+            self.source, *((centres,) if centres else (MAX_CENTRES, GAP_UM))
+        )
         design = kernel(np, squared_distances(np, points, points[self.centre_rows]), ndim)
         plane = np.column_stack([np.ones(count), points])
 

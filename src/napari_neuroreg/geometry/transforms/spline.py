@@ -46,6 +46,11 @@ class ThinPlateSpline(Transform):
         return cls.solve(smoother, smoother.best_stiffness if stiffness is None else stiffness)
 
     @classmethod
+    def through(cls, source: Array, target: Array) -> "ThinPlateSpline":
+        """A quick spline of few centres through (n, e) values that are smooth already."""
+        return cls.solve(Smoother(source, target, centres=120), 1e-3)
+
+    @classmethod
     def solve(cls, smoother: Smoother, stiffness: float) -> "ThinPlateSpline":
         """The one of `smoother`'s fits that has this stiffness."""
         source, target = smoother.source, smoother.target

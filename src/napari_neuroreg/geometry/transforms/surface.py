@@ -42,6 +42,11 @@ class Surface(Transform):
         """Where the volume's (..., 3) points appear in the slab, as (..., 2)."""
         return self.frame.inverse(points)[..., 1:]
 
+    def depths(self, points: ArrayLike) -> Array:
+        """How far the volume's (..., 3) points lie from the surface, as (...) µm."""
+        local = self.frame.inverse(points)
+        return np.asarray(local[..., 0] - self.height(local[..., 1:])[..., 0])
+
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "surface", "frame": self.frame.to_dict(), "height": self.height.to_dict()}
 

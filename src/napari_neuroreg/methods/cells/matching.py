@@ -7,13 +7,11 @@ from scipy.spatial import KDTree
 
 from ...geometry.points import neighbour_distance
 from ...geometry.posed import smoothed_for
-from ...geometry.slab import Slab
 from ...geometry.transforms import Affine, ThinPlateSpline, Transform
 from ...inputs.cell_drawing import draw_blobs, draw_outlines
 from ...model import Array, FitError, Matches, Pose, Progress, Settings, Side
 from ...model.identities import pair_probabilities
 from ..matching.gccm import verify
-from ..search.surface import slab_along
 from ..search.volume import axes_across
 from .icp import Alignment, aligned, capture, icp, require_enough
 from .odds import Layout, pair_odds, typical_radius_um
@@ -29,8 +27,6 @@ _MAX_DISC_UM = 45.0
 #: The warp's error at a cell grows with its distance from the third nearest pair, at this rate.
 _ANCHORING_PAIRS, _ERROR_PER_UM = 3, 0.05
 _COMPLETING_ROUNDS = 6
-#: About one optical section of a two-photon microscope.
-_THICKNESS_UM = 6.0
 
 
 def match_cells(
@@ -45,19 +41,6 @@ def match_cells(
     except FitError:
         return Matches.proposed(np.empty((0, 2)), np.empty((0, fixed.grid.ndim)))
     return verify(matches, settings, progress)
-
-
-def fit_cell_slab(
-    moving: Side, fixed: Side, guess: Transform, settings: Settings, progress: Progress
-) -> tuple[Slab, Transform]:
-    """The slab through a volume's cells that pair up, and a guess from moving µm into it."""
-    thickness_um = settings.slab_thickness_um or _THICKNESS_UM
-    guess = followed(moving, fixed, guess, progress)
-    volume = fixed.searched
-    if fixed.cells_only:
-        # The slab takes its pixel size from the volume, and blobs are drawn coarsely.
-        volume = replace(volume, spacing=fixed.grid.spacing)
-    return slab_along(moving.searched, volume, guess, thickness_um)
 
 
 def followed(moving: Side, fixed: Side, guess: Transform, progress: Progress) -> Transform:

@@ -1,29 +1,27 @@
 """The odds that two cells are one, from distance, local error, density and likeness.
 
 A fixed cell shows among the moving ones with some probability, scattered about where the warp puts
-it. The other moving cells lie at random. The scatter, both rates and the worth of likeness are
-learnt from the two lists by expectation-maximisation. The rates are local, so where the warp is
-wrong and few cells pair up, those that do get low odds.
+it. The other moving cells lie at random. The scatter with its tails, both rates and the worth of
+likeness are learnt from the two lists by expectation-maximisation. The rates are local, so where
+the warp is wrong and few cells pair up, those that do get low odds.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import gamma
 
 from ...geometry.points import neighbour_distance
 from ...inputs.cell_drawing import radii_or_usual
 from ...model import Array, Cells
 from ...model.identities import pair_probabilities
+from ..evidence.scatter import FREEDOMS, OVERLAPPING, miss_density, miss_weight, neighbourhoods
 
 #: Candidates for each moving cell, for each coordinate beyond the first.
 _CANDIDATES = 6
 _ROUNDS = 12
 #: Rates are judged from this many cells around, as if that many more were like the whole field.
 _NEIGHBOURS, _LIKE_THE_FIELD = 24, 6.0
-#: Centres scatter with the heavy tails of Student's t.
-_FREEDOM = 7.0
 #: Before any data: the scatter along each axis as a share of a soma's radius, and in depth.
 _SCATTER_RADII, _DEPTH_UM = 0.25, 5.0
 #: These beliefs, and that likeness tells nothing, each weigh as much as this many pairs.
@@ -32,11 +30,6 @@ _PRIOR_PAIRS = 5.0
 _MAX_SCATTER_RADII = 0.45
 #: Cells deeper than this from the surface were not in the recorded plane.
 MAX_DEPTH_UM = 40.0
-#: Two somata cannot fill one space, so strangers coincide less often than random points do: only
-#: where one lies above the other. Simulated cortex gives about 0.4; this errs towards doubt.
-_OVERLAPPING = 0.6
-#: The median distance under a round Gaussian, over its deviation along an axis.
-_MEDIAN_DISTANCE = {2: 1.18, 3: 1.54}
 #: Likeness partly repeats what distance says, so its say is bounded, in log odds.
 _MAX_LIKENESS = 1.5
 
@@ -46,7 +39,7 @@ class Layout:
     """Both lists in the µm of the fixed plane, or for a stack in those of the fixed volume."""
 
     placed: Array  #: (n, d) where the warp puts each moving cell
-    error_um: Array  #: (n,) the median error of the warp there
+    error_um: Array  #: (n,) the root mean square error of the warp there
     fixed: Array  #: (m, d)
     depths: Array | None  #: (m,) how far from the plane each fixed cell lies, in a volume
     radius_um: float  #: of a typical soma
@@ -79,16 +72,15 @@ def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:
     squared = ((layout.fixed[candidates] - layout.placed[:, None]) ** 2).sum(axis=2)
     depths = np.zeros(len(layout.fixed)) if layout.depths is None else layout.depths
     ndim = layout.fixed.shape[1]
-    warp_variance = (layout.error_um[:, None] / _MEDIAN_DISTANCE[ndim]) ** 2
+    warp_variance = layout.error_um[:, None] ** 2 / ndim
     expected = (_SCATTER_RADII * layout.radius_um) ** 2 + warp_variance
     widest = (_MAX_SCATTER_RADII * layout.radius_um) ** 2 + warp_variance
-    around_moving, density = _neighbourhoods(layout.placed, layout.radius_um)
-    around_fixed, _ = _neighbourhoods(layout.fixed, layout.radius_um)
+    around_moving, density = neighbourhoods(layout.placed, _NEIGHBOURS, layout.radius_um)
+    around_fixed, _ = neighbourhoods(layout.fixed, _NEIGHBOURS, layout.radius_um)
     gap = KDTree(layout.placed).query(layout.fixed)[0]
     in_field = gap < 1.5 / np.median(density) ** (1 / ndim)
 
-    peak = gamma((_FREEDOM + ndim) / 2) / gamma(_FREEDOM / 2) / (_FREEDOM * np.pi) ** (ndim / 2)
-    variance, depth_um = expected, _DEPTH_UM
+    variance, depth_um, tails = expected, _DEPTH_UM, FREEDOMS[0]
     chances = np.where(squared < 2 * variance, 0.5, 0.0) * (np.arange(squared.shape[1]) == 0)
     likeness: Array = np.zeros(squared.shape)
     for _ in range(_ROUNDS):
@@ -96,31 +88,28 @@ def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:
         taken = np.bincount(candidates.ravel(), chances.ravel(), len(depths))
         shown = (reach * _local_rate(taken, reach * in_field, around_fixed)).clip(0, 0.97)
         lonely = _local_rate(1 - chances.sum(axis=1), np.ones(len(chances)), around_moving)
-        spread = (1 + squared / (_FREEDOM * variance)) ** (-(_FREEDOM + ndim) / 2)
-        spread *= peak / variance ** (ndim / 2)
-        odds = (shown / (1 - shown))[candidates] * spread / (lonely * density)[:, None]
-        odds *= np.exp(likeness)
+        prior = (shown / (1 - shown))[candidates] * np.exp(likeness) / (lonely * density)[:, None]
+        options = {}
+        for freedom in FREEDOMS:
+            # Each is as wide as the other in its middle, so that only their tails are compared.
+            wide = variance * (freedom / (freedom + 2)) / (tails / (tails + 2))
+            options[freedom] = (
+                wide,
+                prior * miss_density(squared / wide, wide ** (ndim / 2), ndim, freedom),
+            )
+        tails = max(options, key=lambda freedom: np.log1p(options[freedom][1].sum(axis=1)).sum())
+        variance, odds = options[tails]
 
         chances = pair_probabilities(candidates, odds, rounds=15)
         weight = chances.sum() + _PRIOR_PAIRS
-        trust = (_FREEDOM + ndim) / (_FREEDOM + squared / variance)
+        trust = miss_weight(squared / variance, ndim, tails)
         ratio = ((chances * trust * squared / expected).sum() / ndim + _PRIOR_PAIRS) / weight
         variance = np.minimum(ratio * expected, widest)
         deep = (chances * depths[candidates] ** 2).sum() + _PRIOR_PAIRS * _DEPTH_UM**2
         depth_um = float(np.sqrt(deep / weight))
         likeness = sum((_log_ratio(trait, chances) for trait in traits), np.zeros(squared.shape))
         likeness = likeness.clip(-_MAX_LIKENESS, _MAX_LIKENESS)
-    return np.asarray(odds / _OVERLAPPING)
-
-
-def _neighbourhoods(points: Array, radius_um: float) -> tuple[Array, Array]:
-    """Each point's nearest others, and the density around it in cells per µm² or µm³."""
-    count = min(_NEIGHBOURS, len(points) - 1)
-    distance, rows = KDTree(points).query(points, np.arange(count + 1) + 1)
-    reach = distance[:, -1] + radius_um
-    density = (count + 1) / (np.pi * reach**2 * (1 if points.shape[1] == 2 else 4 / 3 * reach))
-    # At the rim of the field half of the neighbourhood is missing, which is no lower density.
-    return rows[:, 1:], np.maximum(density, np.sqrt(density * np.median(density)))
+    return np.asarray(odds / OVERLAPPING)
 
 
 def _local_rate(hits: Array, tries: Array, neighbours: Array) -> Array:

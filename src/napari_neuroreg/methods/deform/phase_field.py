@@ -16,7 +16,7 @@ from ...geometry.transforms import Transform, sample
 from ...geometry.transforms.smoothing import spread_subset
 from ...model import Array, Image, Matches, Progress
 from ...model.cores import spread
-from ..matching.correlation import prune_outliers
+from ..evidence.pairs import without_outliers
 from ..nets.devices import on_device
 from .flow import positions
 from .patches import Cubes, banded
@@ -47,7 +47,7 @@ def match_by_phase(
     centres = _centres(moving, fixed, guess, cells, _APART_PX * pixel_um)
     work = partial(_iterate, banded(moving, pixel_um), banded(fixed, pixel_um))
     matches = on_device(partial(work, guess, centres, pixel_um, progress), device, progress)
-    return prune_outliers(matches, pixel_um, _APART_PX * pixel_um)[0]
+    return without_outliers(matches, 2 * _APART_PX * pixel_um)[0]
 
 
 def _centres(moving: Image, fixed: Image, guess: Transform, cells: Array, apart_um: float) -> Array:

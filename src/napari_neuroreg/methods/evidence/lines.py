@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy
+import skimage
 
 from ...geometry.filters import blur, highest_around
 from ...model import Array
@@ -29,6 +30,8 @@ def without_dark_rim(plane: Array) -> Array:
     areas = scipy.ndimage.label(dark)[0]
     # A vessel that runs in from the rim is too thin to count.
     rim = ~highest_around((areas != areas[0, 0])[1:-1, 1:-1], 5)
+    # A window is convex, so dark tissue between two bright parts is no part of the rim.
+    rim = ~skimage.morphology.convex_hull_image(~rim) if rim.any() else rim
     return np.where(highest_around(rim, 2 * _FADE_PX + 5), np.nan, plane)
 
 

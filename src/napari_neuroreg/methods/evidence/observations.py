@@ -1,12 +1,12 @@
-"""What the acceptance test listens to: small parts of the field that each speak for themselves."""
+"""What the test against chance observes: small parts of the field, each with its own likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...geometry.transforms import Affine
+from ...geometry.transforms import Affine, Transform
 from ...model import Array, Pose
 
 #: A microscope places things about this much more exactly across its axis than along it.
@@ -15,61 +15,80 @@ DEPTH_WEIGHT = 0.4
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """What observations say of places that are known only to within a Gaussian."""
+    """The likelihood of n observations, averaged over a Gaussian prediction of each one's place."""
 
     #: (n,) how much likelier each one's data are if it has a partner there than by chance.
     odds: Array
-    #: (n, e) where that partner then lies, and (n,) the variance of that along an axis.
+    #: (n, e) the offset of that partner, and its variance.
     offsets: Array
     variance: Array
 
 
 class Observations(ABC):
-    """Independent parts of the moving field, each with its odds of lying here or there.
+    """Parts of the moving field, each with its odds of lying at one offset or another.
 
-    An offset is how far one lies from where a guess puts it, in µm of the moving side. For a
-    plane in a volume, its weighted depth comes first. The odds average 1 over the offsets around
-    the guess, so an observation with no partner gains nothing in the long run, however bright or
-    crowded its surroundings are.
+    An offset is the distance from where a guess puts the part, in µm of the moving side. For a
+    plane in a volume, the depth times `DEPTH_WEIGHT` comes first. The odds average 1 over the
+    offsets around the guess, so a part with no partner gains nothing in the long run, however
+    bright or crowded its surroundings are.
     """
 
     #: (n, d) in moving µm.
     points: Array
     #: (n, e) the offsets of the guess from its own affine part.
     bends: Array
-    #: How far a partner lies from where the true warp puts it, along an axis.
-    scatter_um: float
-    #: A warp that is off by this much along an axis can still be drawn in.
+    #: (e,) how far a partner lies from where the true warp puts it, along each axis.
+    scatter_um: Array
+    #: A fit can converge from a warp that is off by this much along an axis.
     blur_um: float
-    #: Whether a faint one can be drawn onto a neighbouring cell, and then agree a little.
-    strays = False
+
+    @property
+    def independence(self) -> float:
+        """The share of an independent observation that each is."""
+        return 1.0
+
+    def blocks(self) -> Sequence["Observations"]:
+        """These observations in order, in compact parts that are few enough for one fit each."""
+        return [self]
 
     @abstractmethod
     def variants(self) -> Sequence["Observations"]:
-        """The same observations, believed more and less. The data decide which is right."""
+        """The same observations under other amounts of noise. The fit chooses among them."""
 
     @abstractmethod
     def likelihood(self, offsets: Array, variance: Array) -> Likelihood:
-        """Hear the observations, whose partners are expected at (n, e) offsets, give or take."""
+        """The likelihood where partners are predicted at (n, e) offsets and variances."""
 
     @abstractmethod
     def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
-        """At least the mean log odds of all, if that `share` has partners and the warp is so."""
+        """A lower bound on the log odds of all, averaged over a warp of this mean and variance.
+
+        `share` is the probability that an observation has a partner.
+        """
 
     @abstractmethod
     def placed(self, offsets: Array) -> Array:
-        """The fixed µm points at (n, e) offsets."""
+        """The (n, e) fixed µm points at (n, e) offsets."""
+
+
+#: Gives the observations of a pair under a guess. Raises `FitError` where there are too few.
+ObservationFactory = Callable[[Transform], Observations]
 
 
 def frame_of(points: Array, placed: Array) -> tuple[Affine, Array]:
-    """The map from offsets to fixed µm that is nearest to a guess, and the guess's bends.
+    """The affine map from offsets to fixed µm that is nearest to a guess, and the guess's bends.
 
-    The guess puts the (n, d) `points` at the (n, e) `placed`. Raises `FitError`.
+    The guess puts the (n, d) `points` at the (n, e) `placed`, and its bends are (n, e) offsets.
+    Raises `FitError`.
     """
     frame = Affine.fit(points, placed)
     if frame.dims == (2, 3):
         pose = Pose(frame.linear, frame.shift, 0.0)
         depth = pose.normal * pose.scale / DEPTH_WEIGHT
         frame = Affine(np.column_stack([depth, frame.linear]), frame.shift)
-        points = np.pad(points, ((0, 0), (1, 0)))
-    return frame, frame.inverse(placed) - points
+    return frame, offsets_in(frame, points, placed)
+
+
+def offsets_in(frame: Affine, points: Array, placed: Array) -> Array:
+    """The (n, e) offsets of fixed µm points from where `frame` puts the (n, d) moving `points`."""
+    return frame.inverse(placed) - np.pad(points, ((0, 0), (placed.shape[1] - points.shape[1], 0)))

@@ -1,255 +1,304 @@
-"""The smooth warp that observations agree on, and how much likelier that makes them than chance.
+"""The posterior over smooth warps near a guess, and its log odds against chance.
 
-Tissue departs from an affine map by a Gaussian process. Each observation either has a partner where
-that warp puts it, or has none. Expectation propagation (Minka) finds the warp. The evidence is a
-lower bound on the log odds of the data over all such warps, so every bend that the search or this
-fit has made is paid for, and only agreement beyond that counts.
+The warp f has a Gaussian process as its prior. Observation i has a partner with the probability p,
+and its data are then Lᵢ(f) times as likely as by chance. So the log odds of all the data are
+
+    log E_prior[ ∏ᵢ (1 - p + p Lᵢ(f))^w ]  ≥  w Σᵢ E_q[ log(1 - p + p Lᵢ(f)) ] - KL(q ‖ prior)
+
+for any distribution q (the evidence lower bound; Bishop 2006, section 10.1). The power w is below 1
+where neighbours are not independent. Expectation propagation (Minka 2001) finds a Gaussian q, and
+the right side is the *evidence*. Every bend that the search or this fit has made is paid for in its
+last term, so only agreement beyond that counts.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
-from ...geometry.transforms.smoothing import spread_subset
+from ...geometry.transforms.smoothing import GAP_UM
 from ...model import Array
 from .observations import Observations
+from .process import (
+    AMPLITUDES_UM,
+    MAX_KNOTS,
+    Process,
+    Regression,
+    Sites,
+    axis_groups,
+    gram_of,
+    left_out,
+    resolved,
+)
 
-#: How far the affine part of a guess may be off: its shift, and each of its slopes.
-_SHIFT_UM, _STRAIN = 15.0, 0.12
-#: Tissue bends over about this length, by one of these amounts: from none to a crumpled section.
-_BEND_UM = 200.0
-_AMPLITUDES_UM = (0.5, 3.0, 10.0, 25.0)
-#: The process is held by its values at so many observations: at a glance, and in full.
-_FEW_KNOTS, _MAX_KNOTS = 30, 200
-_OBSERVATIONS_PER_KNOT = 3
+#: A fit converges under one of these amplitudes of the bends, before the best one is chosen.
+_STIFF_UM, _SUPPLE_UM = 3.0, 10.0
+#: A quick#: A quick fit has this many knots, and a full one a knot for so many observations.
+_FEW_KNOTS, _OBSERVATIONS_PER_KNOT = 30, 3
 #: The shares of observations that may have a partner.
 _SHARES = np.array([0.1, 0.3, 0.6, 0.9])
-#: Observations are first heard through these shares of their blur, so that the warp is drawn in.
+#: The likelihoods are widened by these shares of their blur in turn, so that the fit converges.
 _BLURS = (1.0, 0.8, 0.6, 0.4, 0.4, 0.2, 0.2, 0.0)
 _DAMPING = 0.7
 #: Growth begins with one in so many of the observations, and takes in all in so many steps.
 _CORE, _GROWTH_STEPS = 6, 12
-#: A pair that a person placed is off by about this much along an axis.
-CLICK_UM = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Clicks:
-    """Pairs that a person placed: (k, d) moving points, and (k, e) offsets from the guess."""
-
-    points: Array
-    offsets: Array
-    bends: Array
 
 
 @dataclass(frozen=True, eq=False)
 class WarpPosterior:
-    """What the observations, taken together, say of a guess."""
+    """The posterior at n observations. Offsets are from the guess, in µm of the moving side."""
 
     observations: Observations
     #: The log of how much likelier they are under some smooth warp near the guess than by chance.
     evidence: float
-    #: (n, e) where that warp lies, and (n,) the variance of that along an axis.
+    #: (n, e) the mean of the warp, and its variance.
     offsets: Array
     variance: Array
     #: (n,) each one's odds of a partner where the others put it, and (n, e) where that lies.
     odds: Array
-    inliers: Array
-    share: float
+    partners: Array
+    #: (n,) the probability that each has a partner, before its own data are seen.
+    share: Array
+    #: (n, e) the precision that each adds to the warp.
+    precision: Array
+    #: That of the bends, for each group of axes.
+    amplitudes_um: tuple[float, ...]
 
     @property
     def chances(self) -> Array:
-        """(n,) the probability that each has a partner."""
+        """The (n,) probability that each has a partner."""
         return np.asarray(self.share * self.odds / (1 - self.share + self.share * self.odds))
 
 
 def fit_warp(
     observations: Observations,
-    clicks: Clicks | None = None,
-    glance: bool = False,
-    settled: bool = False,
+    known: Sites | None = None,
+    quick: bool = False,
+    finished: bool = False,
+    seeds: Sites | None = None,
 ) -> WarpPosterior:
-    """Draw a guess in. A `glance` is quick, and pays for no bend, so it can only rule a guess out.
+    """Fit the warp near the guess at which the `observations` were made.
 
-    A `settled` guess is a finished warp. Bends of it that are too fine for the process are taken
-    on trust, since in a wide field they are many and right.
+    `known` holds a person's pairs, which are no evidence. A `quick` fit pays for no bend of the
+    guess, so it can only rule the guess out. Of a `finished` warp, the bends that are too fine for
+    the knots are not paid for, since in a wide field they are many and right. `seeds` are rough
+    pairs from which a fit may grow; they are let go of at its end.
     """
-    count = len(observations.points) // _OBSERVATIONS_PER_KNOT
-    knots = _FEW_KNOTS if glance else int(np.clip(count, _FEW_KNOTS, _MAX_KNOTS))
-    model = _WarpModel(observations, clicks, knots, settled, glance)
-    blurs = _BLURS[3:] if settled else _BLURS[1::2] if glance else _BLURS
-    best = model.annealed(_AMPLITUDES_UM[1 if glance else 2], blurs, glance)
-    if best.evidence < len(observations.points) / 2 and not glance:
+    parts = [_fit_block(block, known, quick, finished, seeds) for block in observations.blocks()]
+    if len(parts) == 1:
+        return parts[0]
+    columns = {
+        name: np.concatenate([getattr(part, name) for part in parts])
+        for name in ("offsets", "variance", "odds", "partners", "share", "precision")
+    }
+    evidence, amplitudes = sum(map(_evidence, parts)), max(part.amplitudes_um for part in parts)
+    return WarpPosterior(observations, evidence, amplitudes_um=amplitudes, **columns)
+
+
+def _fit_block(
+    observations: Observations,
+    known: Sites | None,
+    quick: bool,
+    finished: bool,
+    seeds: Sites | None,
+) -> WarpPosterior:
+    model, count = _WarpModel(observations, known, quick, finished), len(observations.points)
+    blurs = _BLURS[3:] if finished else _BLURS[1::2] if quick else _BLURS
+    best = model.annealed(_STIFF_UM if quick else _SUPPLE_UM, blurs)
+    if best.evidence < count / 2 and not quick:
         # Where each observation says little, only a stiff warp gathers enough of them.
-        stiff = model.annealed(_AMPLITUDES_UM[1], blurs, glance)
-        best = max(best, stiff, key=lambda posterior: posterior.evidence)
-    if best.evidence < len(observations.points) / 2 and not (glance or settled):
-        # A guess that is right in one part only must be let go of everywhere else.
-        grown = model.grown(best)
-        best = max(best, grown, key=lambda posterior: posterior.evidence)
+        best = max(best, model.annealed(_STIFF_UM, blurs), key=_evidence)
+    if best.evidence < count / 2 and not (quick or finished):
+        best = max(best, model.grown(best), key=_evidence)
+    if best.evidence < count / 2 and seeds is not None:
+        best = max(best, model.seeded(seeds), key=_evidence)
     return best
 
 
+def _evidence(posterior: WarpPosterior) -> float:
+    return posterior.evidence
+
+
 @dataclass(frozen=True, eq=False)
-class _Belief:
-    """Each observation stands in as a Gaussian: (n,) precisions, and (n, e) means times those."""
+class _Approximation:
+    """A Gaussian site for each observation: (n, e) precisions, and means times those."""
 
     observations: Observations
     share: float
-    amplitude_um: float
+    #: For each group of axes.
+    amplitudes_um: tuple[float, ...]
     precision: Array
     pull: Array
 
 
 class _WarpModel:
-    """The prior over warps at the observations and the clicks, and the fits under it."""
+    """The prior at the observations and the known pairs, and expectation propagation under it."""
 
     def __init__(
-        self,
-        observations: Observations,
-        clicks: Clicks | None,
-        knots: int,
-        settled: bool,
-        glance: bool,
+        self, observations: Observations, known: Sites | None, quick: bool, finished: bool
     ) -> None:
-        self._variants = observations.variants()
-        self._count = len(observations.points)
-        none = observations.bends[:0]
-        self._clicks = clicks or Clicks(observations.points[:0], none, none)
-        points = np.vstack([observations.points, self._clicks.points])
-        self._bends = np.vstack([observations.bends, self._clicks.bends]) * (not glance)
-        rows = spread_subset(points, knots)
-        apart = scipy.spatial.distance.cdist(points, points[rows]) * np.sqrt(3) / _BEND_UM
-        covariance = (1 + apart) * np.exp(-apart)
-        root = np.linalg.cholesky(covariance[rows] + 1e-6 * np.eye(len(rows)))
-        bent = scipy.linalg.solve_triangular(root, covariance.T, lower=True).T
-        flat = np.column_stack(
-            [np.full(len(points), _SHIFT_UM), _STRAIN * (points - points.mean(0))]
-        )
-        self._basis, self._flat = np.hstack([flat, bent]), flat.shape[1]
-        self._bases: dict[float, Array] = {}
-        if settled:
-            gram = self._basis.T @ self._basis + 1e-6 * np.eye(self._basis.shape[1])
-            self._bends = self._basis @ np.linalg.solve(gram, self._basis.T @ self._bends)
+        self._variants, self._quick = observations.variants(), quick
+        self._independence = 1.0 if quick else observations.independence
+        points = observations.points
+        knots = _FEW_KNOTS if quick else max(len(points) // _OBSERVATIONS_PER_KNOT, _FEW_KNOTS)
+        self._process = Process(points, min(knots, MAX_KNOTS))
+        self._basis, self._bends = self._process.basis(points), observations.bends * (not quick)
+        if finished:
+            self._bends = self._basis @ resolved(self._basis, self._bends)
+        self._groups = axis_groups(self._bends.shape[1])
+        self._known = None if known is None else self._normal_equations(known)
 
-    def annealed(
-        self, amplitude_um: float, blurs: tuple[float, ...], glance: bool
-    ) -> WarpPosterior:
-        observations = self._variants[0]
-        nothing = np.zeros(self._count), np.zeros(observations.bends.shape)
-        belief = _Belief(observations, 0.5, amplitude_um, *nothing)
-        start = nothing[1], np.full(self._count, (blurs[0] * observations.blur_um) ** 2)
-        belief = self._updated(belief, start, blurs[0], damping=1.0)
-        # The guess's own bends lead the way, and are paid for once the warp is drawn in.
+    def annealed(self, amplitude_um: float, blurs: tuple[float, ...]) -> WarpPosterior:
+        """The posterior that is reached from the guess as the likelihoods narrow."""
+        sites = self._no_sites(0.5, amplitude_um)
+        start = sites.pull, sites.precision + (blurs[0] * sites.observations.blur_um) ** 2
+        sites = self._updated(sites, start, blurs[0], damping=1.0)
+        # The guess's own bends lead the way, and are paid for once the fit has converged.
         for blur in blurs[1:]:
-            cavity = self._cavity(belief, *self._fit(belief, paying=False)[:2])
+            cavity = self._cavity(sites, paying=False)
             if blur == 0:
-                belief = self._best_believed(belief, cavity)
-            belief = self._updated(belief, cavity, blur)
-        amplitudes = _AMPLITUDES_UM[1:2] if glance else _AMPLITUDES_UM
-        settled = (self._settled(replace(belief, amplitude_um=size)) for size in amplitudes)
-        return max(settled, key=lambda posterior: posterior.evidence)
+                sites = self._best_variant(sites, cavity)
+            sites = self._updated(sites, cavity, blur)
+        return self._converged(sites)
 
     def grown(self, first: WarpPosterior) -> WarpPosterior:
-        """Start afresh from the part of the field that agreed best, and hear ever more of it."""
-        points = first.observations.points
-        near = scipy.spatial.KDTree(points).query(points, 1 + len(points) // _CORE)[1]
-        gains = np.log1p(first.share * (first.odds - 1))[near.reshape(len(points), -1)].sum(axis=1)
+        """The posterior that grows from the part of the field where `first` agreed best.
+
+        A guess that is right in one part only is thus let go of everywhere else.
+        """
+        points, count = first.observations.points, len(first.odds)
+        near = scipy.spatial.KDTree(points).query(points, 1 + count // _CORE)[1]
+        gains = np.log1p(first.share * (first.odds - 1))[near.reshape(count, -1)].sum(axis=1)
         order = np.linalg.norm(points - points[gains.argmax()], axis=1).argsort().argsort()
-        nothing = np.zeros(self._count), np.zeros(first.offsets.shape)
-        belief = _Belief(self._variants[0], min(first.share, 0.6), _AMPLITUDES_UM[2], *nothing)
-        cavity = first.offsets, np.full(self._count, (first.observations.blur_um / 2) ** 2)
-        for count in np.r_[np.geomspace(1 / _CORE, 1, _GROWTH_STEPS), 1, 1] * self._count:
-            belief, within = self._updated(belief, cavity, 0.2), order < count
-            belief = replace(
-                belief, precision=belief.precision * within, pull=belief.pull * within[:, None]
-            )
-            cavity = self._cavity(belief, *self._fit(belief)[:2])
-        settled = (
-            self._settled(replace(belief, amplitude_um=size)) for size in _AMPLITUDES_UM[1:3]
-        )
-        return max(settled, key=lambda posterior: posterior.evidence)
+        sites = self._no_sites(min(first.share[0], 0.6), _SUPPLE_UM)
+        cavity = first.offsets, np.full(first.offsets.shape, (first.observations.blur_um / 2) ** 2)
+        for taken in np.r_[np.geomspace(1 / _CORE, 1, _GROWTH_STEPS), 1, 1] * count:
+            sites, within = self._updated(sites, cavity, 0.2), (order < taken)[:, None]
+            sites = replace(sites, precision=sites.precision * within, pull=sites.pull * within)
+            cavity = self._cavity(sites)
+        return self._converged(sites)
 
-    def _settled(self, belief: _Belief) -> WarpPosterior:
-        for done in range(2):
-            cavity = self._cavity(belief, *self._fit(belief)[:2])
-            if not done and self._bends.any():
-                belief = self._best_believed(belief, cavity)
-            belief = self._updated(belief, cavity, 0.0)
-        offsets, variance, cost = self._fit(belief)
-        expected, doubt = self._cavity(belief, offsets, variance)
-        observations = belief.observations
-        said = observations.likelihood(expected, doubt + observations.scatter_um**2)
-        evidence = observations.expected_log_odds(offsets, variance, belief.share) - cost
+    def seeded(self, seeds: Sites) -> WarpPosterior:
+        """The posterior that grows outwards from some pairs.
+
+        Far from them the prediction is so wide that the observations say nothing yet.
+        """
+        sites, held = self._no_sites(0.3, _SUPPLE_UM), copy(self)
+        held._known = self._normal_equations(seeds)
+        for done in range(2 * _GROWTH_STEPS):
+            cavity = held._cavity(sites)
+            sites = self._best_variant(sites, cavity) if done % 4 == 3 else sites
+            sites = self._updated(sites, cavity, 0.0)
+        return self._converged(sites)
+
+    def _normal_equations(self, known: Sites) -> tuple[Array, Array]:
+        """Those of the known pairs that lie among the observations, where there are knots."""
+        gap_um = scipy.spatial.KDTree(self._variants[0].points).query(known.points)[0]
+        basis, precision = self._process.basis(known.points), known.precision * (gap_um < GAP_UM)
+        return gram_of(basis, precision), basis.T @ (known.values * precision[:, None])
+
+    def _no_sites(self, share: float, amplitude_um: float) -> _Approximation:
+        nothing, amplitudes = np.zeros(self._bends.shape), (amplitude_um,) * len(self._groups)
+        return _Approximation(self._variants[0], share, amplitudes, nothing, nothing)
+
+    def _converged(self, sites: _Approximation) -> WarpPosterior:
+        for done in range(2 if self._quick else 4):
+            if done % 2 == 0 and not self._quick:
+                sites = self._best_amplitudes(sites)
+            cavity = self._cavity(sites)
+            if done % 2 == 0 and not self._quick:
+                sites = self._best_variant(sites, cavity)
+            sites = self._updated(sites, cavity, 0.0)
+        offsets, variance, divergence = self._fit(sites)
+        expected, unsure = left_out(offsets, variance, sites.precision, sites.pull)
+        observations, share = sites.observations, sites.share
+        seen = observations.likelihood(expected, unsure + observations.scatter_um**2)
+        gain = self._independence * observations.expected_log_odds(offsets, variance, share)
         return WarpPosterior(
-            observations, evidence, offsets, variance, said.odds, said.offsets, belief.share
+            observations,
+            gain - divergence,
+            offsets,
+            variance,
+            seen.odds,
+            seen.offsets,
+            np.full(len(offsets), share),
+            sites.precision,
+            sites.amplitudes_um,
         )
 
-    def _best_believed(self, belief: _Belief, cavity: tuple[Array, Array]) -> _Belief:
+    def _best_variant(self, sites: _Approximation, cavity: tuple[Array, Array]) -> _Approximation:
         """With the variant and the share under which the others best predict each observation."""
-        odds = np.array(
-            [v.likelihood(cavity[0], cavity[1] + v.scatter_um**2).odds for v in self._variants]
-        )
-        gains = np.log1p(_SHARES[:, None, None] * (odds - 1)).sum(axis=2)
+        expected, unsure = cavity
+        odds = [v.likelihood(expected, unsure + v.scatter_um**2).odds for v in self._variants]
+        gains = np.log1p(_SHARES[:, None, None] * (np.array(odds) - 1)).sum(axis=2)
         share, variant = np.unravel_index(gains.argmax(), gains.shape)
-        return replace(belief, observations=self._variants[variant], share=float(_SHARES[share]))
+        return replace(sites, observations=self._variants[variant], share=float(_SHARES[share]))
 
-    def _scaled(self, amplitude_um: float) -> Array:
-        if amplitude_um not in self._bases:
-            scales = np.where(np.arange(self._basis.shape[1]) < self._flat, 1, amplitude_um)
-            self._bases[amplitude_um] = np.ascontiguousarray(self._basis * scales)
-        return self._bases[amplitude_um]
+    def _best_amplitudes(self, sites: _Approximation) -> _Approximation:
+        """With the amplitudes of the highest marginal likelihood."""
+        amplitudes = []
+        for axes in self._groups:
+            equations = self._equations(sites, axes, paying=True)
+            fits = [Regression.solve(*equations, self._process.scales(a)) for a in AMPLITUDES_UM]
+            amplitudes.append(AMPLITUDES_UM[np.argmax([fit.marginal for fit in fits])])
+        return replace(sites, amplitudes_um=tuple(amplitudes))
 
-    def _fit(self, belief: _Belief, paying: bool = True) -> tuple[Array, Array, float]:
-        """The warp's (n, e) offsets and (n,) variance, and its cost in log odds."""
-        clicks, bends = self._clicks, self._bends * paying
-        basis = self._scaled(belief.amplitude_um)
-        precision = np.r_[belief.precision, np.full(len(clicks.points), CLICK_UM**-2)]
-        pull = np.vstack([belief.pull, clicks.offsets / CLICK_UM**2]) + precision[:, None] * bends
-        # Every matrix here is symmetric or triangular, which halves the work.
-        evaluation = basis * np.sqrt(precision)[:, None]
-        gram = evaluation.T @ evaluation
-        gram[np.diag_indices_from(gram)] += 1
-        root = scipy.linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
-        undo = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
-        whitened = scipy.linalg.blas.dtrmm(1.0, undo, basis.T, lower=True)
-        weights = undo.T @ (whitened @ pull)
-        offsets, variance = basis @ weights - bends, np.einsum("kn,kn->n", whitened, whitened)
-        ndim, count = bends.shape[1], self._count
-        spread = (undo**2).sum() - len(gram) + 2 * np.log(np.diag(root)).sum()
-        cost = ((weights**2).sum() + ndim * spread) / 2
-        if len(clicks.points):
-            # What the clicks alone have settled is given, and so is not paid for.
-            missed = ((offsets[count:] - clicks.offsets) ** 2).sum() + ndim * variance[count:].sum()
-            prior = basis[count:] @ basis[count:].T / CLICK_UM**2 + np.eye(len(clicks.points))
-            placed = (clicks.offsets + bends[count:]) / CLICK_UM
-            alone = np.vdot(placed, np.linalg.solve(prior, placed))
-            cost += (missed / CLICK_UM**2 - alone - ndim * np.linalg.slogdet(prior)[1]) / 2
-        return offsets[:count], variance[:count], float(cost)
+    def _equations(self, sites: _Approximation, axes: slice, paying: bool) -> tuple[Array, Array]:
+        """The normal equations of a group of axes, for the offsets from the affine part."""
+        precision = sites.precision[:, axes]
+        gram = gram_of(self._basis, precision[:, 0])
+        moments = self._basis.T @ (sites.pull[:, axes] + precision * self._bends[:, axes] * paying)
+        if self._known is None or not paying:
+            return gram, moments
+        return gram + self._known[0], moments + self._known[1][:, axes]
 
-    @staticmethod
-    def _cavity(belief: _Belief, offsets: Array, variance: Array) -> tuple[Array, Array]:
-        """Where all the others put each observation, and the variance of that."""
-        doubt = 1 / np.maximum(1 / variance - belief.precision, 1e-4)
-        return doubt[:, None] * (offsets / variance[:, None] - belief.pull), doubt
+    def _fit(self, sites: _Approximation, paying: bool = True) -> tuple[Array, Array, float]:
+        """The warp's (n, e) offsets and variance, and its divergence from the prior.
 
-    @staticmethod
+        The prior is taken as the known pairs leave it, so what they settle is not paid for.
+        """
+        offsets, variance, divergence = -self._bends * paying, np.empty(self._bends.shape), 0.0
+        for axes, amplitude_um in zip(self._groups, sites.amplitudes_um, strict=True):
+            scales = self._process.scales(amplitude_um)
+            fit = Regression.solve(*self._equations(sites, axes, paying), scales)
+            offsets[:, axes] += self._basis @ fit.weights
+            variance[:, axes] = fit.variance(self._basis)[:, None]
+            divergence += fit.divergence
+            if self._known is not None:
+                gram, moments = self._known[0], self._known[1][:, axes]
+                spread = fit.weights @ fit.weights.T + moments.shape[1] * fit.root.T @ fit.root
+                divergence += np.vdot(gram, spread) / 2 - np.vdot(fit.weights, moments)
+                divergence += Regression.solve(gram, moments, scales).marginal
+        return offsets, variance, float(divergence)
+
+    def _cavity(self, sites: _Approximation, paying: bool = True) -> tuple[Array, Array]:
+        """Where all the others put each observation, as (n, e) offsets and variances."""
+        return left_out(*self._fit(sites, paying)[:2], sites.precision, sites.pull)
+
     def _updated(
-        belief: _Belief, cavity: tuple[Array, Array], blur: float, damping: float = _DAMPING
-    ) -> _Belief:
-        observations, (expected, doubt) = belief.observations, cavity
-        total = doubt + observations.scatter_um**2 + (blur * observations.blur_um) ** 2
-        said = observations.likelihood(expected, total)
-        chance = belief.share * said.odds / (1 - belief.share + belief.share * said.odds)
-        gain, apart = doubt / total, said.offsets - expected
-        step = (chance * gain)[:, None] * apart
-        narrowed = total - said.variance - (1 - chance) * (apart**2).mean(axis=1)
-        variance = np.maximum(doubt - chance * gain**2 * narrowed, doubt * (1 - gain))
-        precision = np.maximum(1 / variance - 1 / doubt, 0)
-        pull = precision[:, None] * (expected + step) + step / doubt[:, None]
+        self,
+        sites: _Approximation,
+        cavity: tuple[Array, Array],
+        blur: float,
+        damping: float = _DAMPING,
+    ) -> _Approximation:
+        """The sites whose product with the cavity has the moments that the likelihoods give."""
+        observations, (expected, unsure) = sites.observations, cavity
+        total = unsure + observations.scatter_um**2 + (blur * observations.blur_um) ** 2
+        seen = observations.likelihood(expected, total)
+        chance = (sites.share * seen.odds / (1 - sites.share + sites.share * seen.odds))[:, None]
+        gain, apart = unsure / total, seen.offsets - expected
+        narrowed = total - seen.variance - (1 - chance) * apart**2
+        for axes in self._groups:
+            narrowed[:, axes] = narrowed[:, axes].mean(axis=1, keepdims=True)
+        variance = np.maximum(unsure - chance * gain**2 * narrowed, unsure * (1 - gain))
+        precision = np.maximum(1 / variance - 1 / unsure, 0)
+        step = chance * gain * apart
+        pull = precision * (expected + step) + step / unsure
+        precision, pull = precision * self._independence, pull * self._independence
         return replace(
-            belief,
-            precision=belief.precision + damping * (precision - belief.precision),
-            pull=belief.pull + damping * (pull - belief.pull),
+            sites,
+            precision=sites.precision + damping * (precision - sites.precision),
+            pull=sites.pull + damping * (pull - sites.pull),
         )

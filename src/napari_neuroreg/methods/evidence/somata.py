@@ -1,22 +1,25 @@
 """Observations from lists of cells: each moving cell, and the fixed ones around where it is put."""
 
+import itertools
 from copy import copy
 
 import numpy as np
 import scipy
 
 from ...geometry.transforms.affine import require_spread
-from ...geometry.transforms.smoothing import spread_subset
 from ...model import Array, FitError
 from .observations import Likelihood, Observations, frame_of
+from .scatter import density_within, miss_density
 
-#: More cells than this add time and no certainty.
-_MAX_CELLS = 1500
+#: More cells than this add time and no certainty. They are fitted in blocks of the second number.
+_MAX_CELLS, _BLOCK = 6000, 1500
 #: The fixed cells that a moving one could be. They also tell how crowded the place is.
 _CANDIDATES = 12
 #: Lengths are in spacings: the side of the square or cube that holds one fixed cell.
 #: The scatter of partners along an axis: the usual figure, then the others.
 _SCATTERS = (0.08, 0.02, 0.045, 0.13)
+#: In a volume, the scatter in depth is one of these multiples of that, up to a limit.
+_IN_DEPTH, _WIDEST = (1.0, 2.0, 4.5), 0.25
 _BLUR = 0.2
 #: However sparse the cells are, their centres are no less exact than at this spacing.
 _SPARSE_UM = 45.0
@@ -55,8 +58,9 @@ class Somata(Observations):
         spacing = typical ** (-1 / ndim)
         inside = np.flatnonzero(distance[:, 0] < _RIM * spacing)
         require_spread(moving[inside])
-        if len(inside) > _MAX_CELLS:
-            inside = inside[spread_subset(moving[inside], _MAX_CELLS)]
+        inside = np.sort(np.random.default_rng(0).permutation(inside)[:_MAX_CELLS])
+        blocks = _halved(moving, inside)
+        inside, self._ends = np.concatenate(blocks), np.cumsum([0, *map(len, blocks)])
         self.points, self.bends, self._at = moving[inside], bends[inside], at[inside]
         self._rows = rows[inside]
         self._offsets = self._fixed[self._rows] - self._at[:, None]
@@ -69,33 +73,44 @@ class Somata(Observations):
         claims = np.exp(-((distance[inside] / (_SCATTERS[-1] * self._unit_um)) ** 2) / 2)
         self._free = 1 / np.maximum(np.bincount(self._rows.ravel(), claims.ravel()), 1)[self._rows]
         self.blur_um = _BLUR * self._unit_um
-        self._decoys = self._decoy_distances(spacing)
-        self._believe(_SCATTERS[0])
+        self._decoys = self._decoy_misses(spacing)
+        self._assume(_SCATTERS[0], 1.0)
+
+    def blocks(self) -> list["Somata"]:
+        found = [copy(self) for _ in self._ends[1:]]
+        for block, start, stop in zip(found, self._ends, self._ends[1:], strict=False):
+            for name in (
+                "points",
+                "bends",
+                "_at",
+                "_rows",
+                "_offsets",
+                "_reach",
+                "_local",
+                "_free",
+            ):
+                setattr(block, name, getattr(self, name)[start:stop])
+        return found
 
     def variants(self) -> list["Somata"]:
-        others = [copy(self) for _ in _SCATTERS[1:]]
-        for other, scatter in zip(others, _SCATTERS[1:], strict=True):
-            other._believe(scatter)
-        return [self, *others]
+        ratios = _IN_DEPTH if self._at.shape[1] == 3 else _IN_DEPTH[:1]
+        return [copy(self)._assume(*both) for both in itertools.product(_SCATTERS, ratios)]
 
     def likelihood(self, offsets: Array, variance: Array) -> Likelihood:
         apart = self._offsets - offsets[:, None]
-        squared = (apart**2).sum(axis=2)
-        ndim = offsets.shape[1]
-        # Where the Gaussian reaches beyond the cells that were looked up, the odds tend to 1.
-        known = (self._reach - np.linalg.norm(offsets, axis=1)) / (2 * np.sqrt(variance))
-        known = known.clip(0, 1)
-        odds = self._free * _gaussian(squared, variance[:, None], ndim)
-        odds *= (known / self._chance)[:, None]
-        total = odds.sum(axis=1) + (1 - known) + 1e-12
-        mean = np.einsum("nk,nke->ne", odds, apart) / total[:, None]
-        spread = ((odds * squared).sum(axis=1) / ndim + (1 - known) * variance) / total
-        return Likelihood(total, offsets + mean, (spread - (mean**2).mean(axis=1)).clip(0))
+        squared = apart**2
+        # Where the prediction reaches beyond the cells that were looked up, the odds tend to 1.
+        room = self._reach - np.linalg.norm(offsets, axis=1)
+        known = (room / (2 * np.sqrt(variance.mean(axis=1)))).clip(0, 1)
+        odds = self._odds(squared, variance) * known[:, None]
+        total = (odds.sum(axis=1) + (1 - known) + 1e-12)[:, None]
+        mean = (odds[:, None] @ apart)[:, 0] / total
+        spread = ((odds[:, None] @ squared)[:, 0] + (1 - known)[:, None] * variance) / total
+        return Likelihood(total[:, 0], offsets + mean, (spread - mean**2).clip(0))
 
     def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
-        ndim = offsets.shape[1]
-        squared = ((self._offsets - offsets[:, None]) ** 2).sum(axis=2) + ndim * variance[:, None]
-        sharp = self._free * _gaussian(squared, self.scatter_um**2, ndim) / self._chance[:, None]
+        squared = (self._offsets - offsets[:, None]) ** 2 + variance[:, None]
+        sharp = self._odds(squared, self.scatter_um[None] ** 2)
         odds = share / (1 - share) * sharp.sum(axis=1)
         # A warp may pile many cells onto one. Beyond a doublet, they share a single gain.
         partners = self._rows[np.arange(len(sharp)), sharp.argmax(axis=1)]
@@ -105,21 +120,33 @@ class Somata(Observations):
     def placed(self, offsets: Array) -> Array:
         return self._frame(self._at + offsets)
 
-    def _believe(self, scatter: float) -> None:
-        self.scatter_um = scatter * self._unit_um
-        distance, density = self._decoys
-        met = _gaussian(distance**2, self.scatter_um**2, self._fixed.shape[1]).sum()
+    def _odds(self, squared: Array, variance: Array) -> Array:
+        """The (n, k) odds of candidates with (n, k, e) squared misses, at an (n, e) variance."""
+        deviations = (squared @ (1 / variance)[..., None])[..., 0]
+        density = miss_density(
+            deviations, np.sqrt(variance.prod(axis=1))[:, None], squared.shape[2]
+        )
+        return np.asarray(self._free * density / self._chance[:, None])
+
+    def _assume(self, scatter: float, in_depth: float) -> "Somata":
+        """Set the scatter of partners, and the density of strangers that goes with it."""
+        (misses, density), ndim = self._decoys, self._at.shape[1]
+        widths = scatter * self._unit_um * np.array([in_depth, 1, 1][-ndim:])
+        self.scatter_um = np.minimum(widths, _WIDEST * self._unit_um)
+        squared = np.r_[0, ((misses / self.scatter_um) ** 2).sum(axis=1)]
+        met = miss_density(squared, self.scatter_um.prod(), ndim)
         # So many chance hits are added to both counts, as a few would be mostly noise.
-        few = 3 * _gaussian(np.zeros(1), self.scatter_um**2, self._fixed.shape[1])[0]
-        self._chance = self._local * max((met + few) / (density.sum() + few), 1.0)
+        crowding = (met[1:].sum() + 3 * met[0]) / (density.sum() + 3 * met[0])
+        self._chance = self._local * max(crowding, 1.0)
+        return self
 
     def _density(self, points: Array, own: int) -> Array:
         """Fixed cells per µm² or µm³ around points, which with `own` = 1 are such cells."""
         count, ndim = min(_CANDIDATES, len(self._fixed) - own), points.shape[1]
         reach = self._tree.query(points, [count + own])[0][:, 0] + 1e-6
-        return np.asarray(count / (np.pi * reach**2 * (1 if ndim == 2 else 4 / 3 * reach)))
+        return density_within(count, reach, ndim)
 
-    def _decoy_distances(self, spacing: float) -> tuple[Array, Array]:
+    def _decoy_misses(self, spacing: float) -> tuple[Array, Array]:
         """How near fixed cells come to others when moved by the step between two neighbours.
 
         Cells in sheets, rows or a regular packing meet by chance more often than their density
@@ -129,7 +156,15 @@ class Somata(Observations):
         ranks = np.arange(2, min(_DECOY_NEIGHBOURS + 2, len(self._fixed) + 1))
         steps = np.diff(self._fixed[self._tree.query(some, ranks)[1]], axis=1)
         decoys = (some[:, None] + steps)[np.linalg.norm(steps, axis=2) > spacing / 2]
-        return self._tree.query(decoys)[0], self._density(decoys, own=0)
+        return self._fixed[self._tree.query(decoys)[1]] - decoys, self._density(decoys, own=0)
+
+
+def _halved(points: Array, rows: Array) -> list[Array]:
+    """The `rows` of (n, d) points, cut across their longest side until each part is one block."""
+    if len(rows) <= _BLOCK:
+        return [rows]
+    order = rows[np.argsort(points[rows, np.ptp(points[rows], axis=0).argmax()])]
+    return [block for half in np.array_split(order, 2) for block in _halved(points, half)]
 
 
 def _overall_density(points: Array) -> float:
@@ -137,7 +172,3 @@ def _overall_density(points: Array) -> float:
         return float(len(points) / scipy.spatial.ConvexHull(points).volume)
     except scipy.spatial.QhullError as error:
         raise FitError("The fixed cells lie on a line or in a plane.") from error
-
-
-def _gaussian(squared: Array, variance: Array | float, ndim: int) -> Array:
-    return np.asarray(np.exp(-squared / (2 * variance)) / (2 * np.pi * variance) ** (ndim / 2))

@@ -1,4 +1,8 @@
-"""Where the observations bear a warp out, where they contradict it, and where they are silent."""
+"""Where the observations support a warp, where they contradict it, and where they are silent.
+
+A warp can hold in one part of a field and fail in another, as beyond a tear. So each observation is
+predicted from all the others, and its log odds are summed with those of its neighbours.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,88 +14,94 @@ import scipy
 from ...model import Array
 from .posterior import WarpPosterior
 
-#: A place is judged by as many observations as give these log odds where the warp is right. So a
-#: sharp pair is judged in fine detail and a faint one coarsely, each by its own standard.
-_TELLING = 6.0
-_FEWEST, _FAINT, _MOST = 4, 16, 60
+#: A place is judged by as many observations as give these log odds where the warp is right, within
+#: these limits. So a sharp pair is judged in fine detail, and a faint one coarsely.
+_TYPICAL_ODDS, _COUNTS = 6.0, (4, 60)
 #: No one observation outweighs several that contradict it.
 _MAX_GAIN = 2.5
-#: An observation is sure only if those around it have these log odds too.
-_COMPANY = 1.0
+_MAX_SHARE = 0.9
+#: The log odds that a fit can gain by chance, over the root of the number of observations.
+_CHANCE = 0.8
 #: A guess that is off by about this much along an axis still holds.
 _SLACK_UM = 1.5
-_MAX_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Support:
     posterior: WarpPosterior
 
+    @property
+    def points(self) -> Array:
+        """The (n, d) places of the observations, in moving µm."""
+        return self.posterior.observations.points
+
+    @property
+    def total(self) -> float:
+        """The log odds of all the observations, each as the others alone predict it."""
+        return float(self._gains.sum())
+
     def at(self, points: Array) -> Array:
         """The log odds, from the observations around (..., d) points, that the warp holds there."""
-        distance, rows = self._tree.query(points, np.arange(min(3 * self._heard, self._tree.n)) + 1)
+        distance, rows = self._tree.query(points, np.arange(min(3 * self._count, self._tree.n)) + 1)
         weights = np.exp(-((distance / self._reach_um) ** 2))
         return np.asarray((weights * self._gains[rows]).sum(axis=-1))
 
+    def holds(self, points: Array) -> Array:
+        """The (...) mask of the (..., d) points around which a smooth warp beats chance.
+
+        A fit can bend towards more chance agreement where it takes more observations to judge.
+        """
+        return np.asarray(self.at(points) > _CHANCE * np.sqrt(self._count))
+
+    def of_guess(self) -> "Support":
+        """The same for the guess itself, where the rest speaks of any smooth warp near it."""
+        observations, offsets = self.posterior.observations, np.zeros_like(self.posterior.offsets)
+        odds = observations.likelihood(
+            offsets, offsets + observations.scatter_um**2 + _SLACK_UM**2
+        ).odds
+        return Support(replace(self.posterior, odds=odds))
+
     def by_its_best(self) -> "Support":
-        """With the share of partners that the parts have which agree, and not the whole field.
+        """With the share of partners of those parts that agree, and not that of the whole field.
 
         Otherwise a wide part with no partners would excuse their absence anywhere.
         """
         support = self
         for _ in range(3):
             posterior = support.posterior
-            around = support.at(posterior.observations.points) - support._gains
-            weights = scipy.special.expit(around - _TELLING / 2) + 1e-6
+            weights = scipy.special.expit(support.of_neighbours - _TYPICAL_ODDS / 2) + 1e-6
             share = min(np.average(posterior.chances, weights=weights), _MAX_SHARE)
-            support = Support(replace(posterior, share=max(share, posterior.share)))
+            support = Support(replace(posterior, share=np.maximum(share, posterior.share)))
         return support
 
-    def of_guess(self) -> "Support":
-        """The same for the guess itself, where `at` speaks of any smooth warp near it."""
-        observations = self.posterior.observations
-        variance = np.full(len(observations.points), observations.scatter_um**2 + _SLACK_UM**2)
-        odds = observations.likelihood(np.zeros_like(self.posterior.offsets), variance).odds
-        return Support(replace(self.posterior, odds=odds))
-
-    def misses(self, points: Array) -> tuple[Array, Array]:
-        """How far the observations put (..., d) points from the guess, and the variance of that."""
-        posterior = self.posterior
-        distance, rows = self._tree.query(points, np.arange(min(4, self._tree.n)) + 1)
-        weights = 1 / (distance**2 + 1)
-        weights /= weights.sum(axis=-1, keepdims=True)
-        offsets = (weights[..., None] * posterior.offsets[rows]).sum(axis=-2)
-        variance = (weights * posterior.variance[rows]).sum(axis=-1) * posterior.offsets.shape[1]
-        return np.linalg.norm(offsets, axis=-1), variance
-
-    @property
-    def faintness(self) -> float:
-        """From 0 where each observation tells much, to 1 where it takes many to judge one place."""
-        return min((self._heard - _FEWEST) / (_FAINT - _FEWEST), 1.0)
+    @cached_property
+    def of_neighbours(self) -> Array:
+        """The (n,) log odds at each observation, without its own."""
+        return np.asarray(self.at(self.points) - self._gains)
 
     @cached_property
-    def sure(self) -> Array:
-        """Mask of the observations that have a partner, among others that have too."""
+    def inliers(self) -> Array:
+        """The (n,) mask of the observations that have a partner, among others that have too."""
         posterior = self.posterior
-        around = self.at(posterior.observations.points) - self._gains
-        return np.asarray((posterior.chances > 0.5) & (posterior.odds > 2) & (around > _COMPANY))
-
-    @cached_property
-    def _gains(self) -> Array:
-        """Each observation's log odds, from where the others alone put it."""
         return np.asarray(
-            np.minimum(np.log1p(self.posterior.share * (self.posterior.odds - 1)), _MAX_GAIN)
+            (posterior.chances > 0.5) & (posterior.odds > 2) & (self.of_neighbours > 1)
         )
 
     @cached_property
-    def _heard(self) -> int:
-        return int(np.clip(_TELLING / max(self._gains.mean(), 1e-3), _FEWEST, _MOST))
+    def _gains(self) -> Array:
+        """Each observation's (n,) log odds, where the others alone put it."""
+        gains = np.log1p(self.posterior.share * (self.posterior.odds - 1))
+        return np.asarray(np.minimum(gains, _MAX_GAIN))
+
+    @cached_property
+    def _count(self) -> int:
+        return int(np.clip(_TYPICAL_ODDS / max(self._gains.mean(), 1e-3), *_COUNTS))
 
     @cached_property
     def _reach_um(self) -> float:
-        ranks = [min(self._heard + 1, self._tree.n)]
+        ranks = [min(self._count + 1, self._tree.n)]
         return float(np.median(self._tree.query(self._tree.data, ranks)[0])) + 1e-6
 
     @cached_property
     def _tree(self) -> Any:
-        return scipy.spatial.KDTree(self.posterior.observations.points)
+        return scipy.spatial.KDTree(self.points)

@@ -1,27 +1,29 @@
 """Observations from images: tiles of about two cells, and how each correlates at every shift."""
 
 from copy import copy
-from dataclasses import replace
-from functools import cached_property
-from weakref import WeakKeyDictionary
+from functools import cache, cached_property, partial
 
 import numpy as np
+import scipy
 
 from ...geometry.bands import DETAIL, SOMATA, Band
 from ...geometry.filters import blur, compress, highest_around, squares_of
 from ...geometry.posed import smoothed_for
 from ...geometry.transforms import Transform, resample
+from ...geometry.windows import sliding_sums
 from ...model import Array, Grid, Image
-from ..matching.windows import sliding_sums
 from .lines import without_dark_rim, without_lines
-from .observations import DEPTH_WEIGHT, Likelihood, Observations, frame_of
+from .observations import DEPTH_WEIGHT, Likelihood, ObservationFactory, Observations, frame_of
 
 #: The least and the greatest side of a tile, and how far it is shifted each way, in pixels.
 _TILE_PX, _REACH_PX = (12, 18), 10
-#: In a volume: the shifts across, the layers to either side of the guess, and their distance.
-_VOLUME_REACH_PX, _LAYERS, _LAYER_UM = 6, 4, 5.0
-#: Layers are blended by this much, since the two-photon image is no thin section either.
-_DEPTH_BLUR_UM = 5.0
+#: In a volume: the shifts across, and the layers to either side of the guess.
+_VOLUME_REACH_PX, _LAYERS = 6, 4
+#: Layers lie one deviation of the focus apart, and are blended by as much: the usual figure, and
+#: the limits of one that is taken from the slab's thickness.
+_FOCUS_UM, _FOCI_UM = 5.0, (4.0, 12.0)
+#: A peak is placed to these shares of a pixel, and of a layer.
+_SCATTER_PX, _SCATTER_LAYERS = 0.55, 0.8
 #: Tiles grow to keep to the first number. Beyond the second, they lie apart.
 _USUAL_TILES, _MAX_TILES = 400, 900
 #: Filters ring for so many pixels along the edge of the data, alike in any two images.
@@ -30,47 +32,72 @@ _RIM_PX = 3
 _FILLED = 0.3
 #: The log odds that one deviation of correlation is worth: the usual figure, then the others.
 _GAINS = (2.0, 1.0, 3.5)
+#: A soma shows in a focus that passes well beside its centre, so depth may scatter this much more.
+_IN_DEPTH = (1.0, 2.0)
+#: A correlation of this many deviations is high.
+_HIGH_SCORE = 1.5
 #: A peak is compared with the correlation so many pixels from it, along the tile's main direction.
 _RIDGE_STEPS_PX = (-7, -3.5, 3.5, 7)
-#: Reading between pixels lowers the crest of a ridge by about this factor.
-_RIDGE_WEIGHT = 1.1
 #: Shifts of the whole field beyond this many pixels are wrong placements of the same pair.
 _RIVAL_PX = 4
 
-#: Each image is heard under many guesses, and prepared only once.
-_prepared: WeakKeyDictionary[Image, dict[Band | float, Image]] = WeakKeyDictionary()
-
 
 class Tiles(Observations):
-    """`seen` is (layers, y, x) on the pixels of `own`, with a margin of `reach` pixels.
+    """`seen` is (layers, y, x) on the pixels of `moving`, with a margin of `reach` pixels.
 
     Both are contrasts, with 0 for no data. Raises `FitError` where they hardly overlap.
     """
 
-    strays = True
+    #: The odds at each shift, less 1, which `variants` works out for each gain.
+    _excess: Array
 
-    def __init__(self, own: Image, seen: Array, reach: int, guess: Transform) -> None:
-        corners, side = _tiling(own.data, seen[len(seen) // 2, reach:-reach, reach:-reach])
-        self.points = own.grid.to_um(corners + (side - 1) / 2)
+    def __init__(
+        self, moving: Image, seen: Array, reach: int, guess: Transform, focus_um: float = 0.0
+    ) -> None:
+        corners, side = _tiling(moving.data, seen[len(seen) // 2, reach:-reach, reach:-reach])
+        self.points = moving.grid.to_um(corners + (side - 1) / 2)
         self._frame, self.bends = frame_of(self.points, guess(self.points))
         self._guess = guess
-        pixel_um = own.spacing[0]
-        self.scatter_um, self.blur_um = 0.55 * pixel_um, 5.0
+        pixel_um, layer = moving.spacing[0], DEPTH_WEIGHT * focus_um
+        self.scatter_um, self.blur_um = (
+            np.r_[[_SCATTER_LAYERS * layer][: len(seen) - 1], [_SCATTER_PX * pixel_um] * 2],
+            5.0,
+        )
         across = pixel_um * np.arange(-reach, reach + 1)
-        depths = DEPTH_WEIGHT * _LAYER_UM * (np.arange(len(seen)) - len(seen) // 2)
+        depths = layer * (np.arange(len(seen)) - len(seen) // 2)
         self._axes = [depths, across, across] if len(seen) > 1 else [across, across]
-        scores = _without_ridges(_correlations(own.data, seen, corners, side, reach))
-        scores = (scores - scores.mean()) / (scores.std() + 1e-9)
-        # The tiles come last from here on, since NumPy is slow along a short axis.
-        self._scores = np.moveaxis(scores if len(seen) > 1 else scores[:, 0], 0, -1).copy()
-        self._gain = _GAINS[0]
+        self._scores = _scores(moving.data, seen, corners, side, reach)
+        self._corners, self._side = corners, side
+
+    @cached_property
+    def independence(self) -> float:
+        """A cell that lies across several tiles makes them all agree with the same stranger.
+
+        Adjoining tiles then score high at the same wrong shifts more often than tiles one further
+        apart. That excess says how many count as one, as the design effect of a clustered sample.
+        """
+        side = len(self._axes[-1])
+        wrong = np.hypot(*(np.indices((side, side)) - side // 2)) > _RIVAL_PX
+        high = (self._scores[..., wrong, :] - _HIGH_SCORE).clip(0).reshape(-1, len(self.points))
+        together = high.T @ high
+        steps = np.rint(
+            scipy.spatial.distance.cdist(self._corners, self._corners, "chebyshev") / self._side
+        )
+        if not ((steps == 1).any() and (steps == 2).any()):
+            return 1.0
+        excess = (together[steps == 1].mean() - together[steps == 2].mean()) * np.sum(steps == 1)
+        return float(1 / (1 + max(excess, 0) / (np.trace(together) + 1e-9)))
 
     def variants(self) -> list["Tiles"]:
-        others = [copy(self) for _ in _GAINS[1:]]
-        for other, gain in zip(others, _GAINS[1:], strict=True):
-            other._gain = gain
-            vars(other).pop("_excess", None)
-        return [self, *others]
+        found = []
+        for gain in _GAINS:
+            tiles = copy(self)
+            tiles._excess = _excess_odds(self._scores, gain)
+            for in_depth in _IN_DEPTH if len(self._axes) == 3 else ():
+                found.append(copy(tiles))
+                found[-1].scatter_um = self.scatter_um * (in_depth, 1, 1)
+            found += [tiles] * (len(self._axes) == 2)
+        return found
 
     def likelihood(self, offsets: Array, variance: Array) -> Likelihood:
         # Beyond the shifts that were tried the odds are 1, so only their excess over 1 is summed.
@@ -82,7 +109,7 @@ class Tiles(Observations):
             for power in (1, 2)
         )
         mean = first / odds[:, None]
-        spread = (variance + second.mean(axis=1)) / odds - (mean**2).mean(axis=1)
+        spread = (variance + second) / odds[:, None] - mean**2
         return Likelihood(odds, offsets + mean, spread.clip(0, 4 * variance))
 
     def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
@@ -95,17 +122,11 @@ class Tiles(Observations):
         depth = offsets[:, :-2] @ self._frame.linear[:, :-2].T
         return np.asarray(self._guess(self.points + offsets[:, -2:]) + depth)
 
-    @cached_property
-    def _excess(self) -> Array:
-        """The odds at each shift, less 1. The null is the same tile at all its other shifts."""
-        shifts = tuple(range(self._scores.ndim - 1))
-        odds = np.exp(self._gain * (self._scores - self._scores.max(shifts, keepdims=True)))
-        return np.asarray(odds / odds.mean(shifts, keepdims=True) - 1)
-
     def _sums(self, maps: Array, offsets: Array, variance: Array, powers: int) -> Array:
         """(n, powers, ...): each map's moments under its Gaussian, about that Gaussian's middle."""
-        width = variance.astype(np.float32)
-        for shifts, middle in zip(self._axes, offsets.T, strict=True):
+        for shifts, middle, width in zip(
+            self._axes, offsets.T, variance.T.astype(np.float32), strict=True
+        ):
             apart = (shifts[:, None] - middle).astype(np.float32)
             terms = np.empty((powers, *apart.shape), np.float32)
             weights = np.exp(np.maximum(apart * apart / (-2 * width), -40), out=terms[0])
@@ -137,47 +158,64 @@ class Tiles(Observations):
         return float(totals[apart > _RIVAL_PX].max())
 
 
-def plane_tiles(moving: Image, fixed: Image, guess: Transform, sign: int | None = 1) -> Tiles:
-    """The observations of two planes. With no `sign`, either may show its cells dark on bright."""
-    own = _own(moving, DETAIL)
-    grid = _widened(own.grid, _REACH_PX)
-    slopes = guess.jacobian(own.grid.lattice(3))
-    scale = np.sqrt(np.median(np.abs(np.linalg.det(slopes))) + 1e-6)
-    pixel_um = DETAIL.pixel_um * 2 ** (round(2 * np.log2(scale)) / 2)
-    seen = _contrast(resample(_smoothed(fixed, pixel_um), guess, grid), DETAIL)
-    if sign is None:
-        inner = seen[_REACH_PX:-_REACH_PX, _REACH_PX:-_REACH_PX]
-        sign = -1 if np.vdot(own.data, inner) < 0 else 1
-    return Tiles(own, sign * seen[None], _REACH_PX, guess)
+def plane_tiles(plane: Image, fixed: Image, sign: int | None = 1) -> ObservationFactory:
+    """The tiles of a moving `plane` in a fixed one. With no `sign`, either may be inverted."""
+    moving, smoothed = _moving_contrast(plane, DETAIL), cache(partial(smoothed_for, fixed))
+    grid = _widened(moving.grid, _REACH_PX)
+
+    def observe(guess: Transform) -> Tiles:
+        slopes = guess.jacobian(moving.grid.lattice(3))
+        scale = np.sqrt(np.median(np.abs(np.linalg.det(slopes))) + 1e-6)
+        pixel_um = DETAIL.pixel_um * 2 ** (round(2 * np.log2(scale)) / 2)
+        seen = _contrast(resample(smoothed(pixel_um), guess, grid), DETAIL)
+        agreement = sign or np.vdot(moving.data, seen[_REACH_PX:-_REACH_PX, _REACH_PX:-_REACH_PX])
+        return Tiles(moving, -seen[None] if agreement < 0 else seen[None], _REACH_PX, guess)
+
+    return observe
 
 
-def volume_tiles(moving: Image, other: Image, guess: Transform) -> Tiles:
-    """The observations of a plane in a volume's contrast."""
-    own = _own(moving, SOMATA)
-    points = own.grid.lattice()
-    layer = frame_of(points, guess(points))[0].linear[:, 0] * DEPTH_WEIGHT
-    grid = _widened(own.grid, _VOLUME_REACH_PX).stacked(_LAYERS * _LAYER_UM, _LAYER_UM)
+def volume_tiles(plane: Image, contrast: Image) -> ObservationFactory:
+    """The tiles of a moving `plane` in a volume's contrast, at the size of somata."""
+    moving = _moving_contrast(plane, SOMATA)
+
+    def observe(guess: Transform) -> Tiles:
+        seen = _layers(moving, contrast, guess, _FOCUS_UM, fill=0.0)
+        return Tiles(moving, seen, _VOLUME_REACH_PX, guess, _FOCUS_UM)
+
+    return observe
+
+
+def detail_tiles(plane: Image, volume: Image, thickness_um: float) -> ObservationFactory:
+    """The same in the volume itself and in finer detail, for a guess that is already close."""
+    moving = _moving_contrast(plane, DETAIL)
+    focus_um = float(np.clip(thickness_um / np.sqrt(8 * np.log(2)), *_FOCI_UM))
+
+    def observe(guess: Transform) -> Tiles:
+        layers = _layers(moving, volume, guess, focus_um, fill=np.nan)
+        seen = np.array([_contrast(layer, DETAIL) for layer in layers])
+        return Tiles(moving, seen, _VOLUME_REACH_PX, guess, focus_um)
+
+    return observe
+
+
+def _layers(plane: Image, volume: Image, guess: Transform, focus_um: float, fill: float) -> Array:
+    """(layers, y, x): the volume on the plane's pixels, as a focus at each depth would see it."""
+    points = plane.grid.lattice()
+    normal = frame_of(points, guess(points))[0].linear[:, 0] * DEPTH_WEIGHT
+    grid = _widened(plane.grid, _VOLUME_REACH_PX).stacked(_LAYERS * focus_um, focus_um)
     # Every layer of nodes is the same but for its depth.
-    seen = resample(other, lambda at: guess(at[0, ..., 1:]) + at[..., :1] * layer, grid, fill=0)
-    return Tiles(own, blur(seen, (_DEPTH_BLUR_UM / _LAYER_UM, 0, 0)), _VOLUME_REACH_PX, guess)
+    seen = resample(
+        volume, lambda at: guess(at[0, ..., 1:]) + at[..., :1] * normal, grid, fill=fill
+    )
+    return blur(seen, (1, 0, 0))
 
 
-def _own(image: Image, band: Band) -> Image:
+def _moving_contrast(image: Image, band: Band) -> Image:
     """The moving plane's contrast. What is taken out of one side cannot agree with the other."""
-    made = _prepared.setdefault(image, {})
-    if band not in made:
-        low, high = image.grid.bounds
-        grid = Grid.spanning(low, high, band.pixel_um)
-        data = without_dark_rim(resample(smoothed_for(image, band.pixel_um), lambda at: at, grid))
-        made[band] = Image(without_lines(_contrast(data, band)), grid.spacing, grid.origin)
-    return made[band]
-
-
-def _smoothed(image: Image, pixel_um: float) -> Image:
-    made = _prepared.setdefault(image, {})
-    if pixel_um not in made:
-        made[pixel_um] = replace(smoothed_for(image, pixel_um))
-    return made[pixel_um]
+    low, high = image.grid.bounds
+    grid = Grid.spanning(low, high, band.pixel_um)
+    data = without_dark_rim(resample(smoothed_for(image, band.pixel_um), lambda at: at, grid))
+    return Image(without_lines(_contrast(data, band)), grid.spacing, grid.origin)
 
 
 def _contrast(data: Array, band: Band) -> Array:
@@ -192,9 +230,9 @@ def _widened(grid: Grid, margin_px: int) -> Grid:
     return Grid(tuple(shape.tolist()), grid.spacing, tuple(origin.tolist()))
 
 
-def _tiling(own: Array, seen: Array) -> tuple[Array, int]:
+def _tiling(moving: Array, seen: Array) -> tuple[Array, int]:
     """The (n, 2) first pixel of each tile that has data on both sides, and the side of a tile."""
-    both = (own != 0) & (seen != 0)
+    both = (moving != 0) & (seen != 0)
     side = int(np.clip(np.sqrt(both.sum() / _USUAL_TILES), *_TILE_PX))
     step = max(side, int(np.ceil(np.sqrt(both.sum() / _MAX_TILES))))
     if min(both.shape) < side:
@@ -204,9 +242,26 @@ def _tiling(own: Array, seen: Array) -> tuple[Array, int]:
     return start + step * np.argwhere(tiles.mean(axis=(2, 3)) >= _FILLED), side
 
 
-def _correlations(own: Array, seen: Array, corners: Array, side: int, reach: int) -> Array:
+def _scores(moving: Array, seen: Array, corners: Array, side: int, reach: int) -> Array:
+    """((layers,) shifts, shifts, n): each tile's correlation at each shift, in deviations.
+
+    The tiles come last, since NumPy is slow along a short axis.
+    """
+    scores = _without_ridges(_correlations(moving, seen, corners, side, reach))
+    scores = (scores - scores.mean()) / (scores.std() + 1e-9)
+    return np.moveaxis(scores if len(seen) > 1 else scores[:, 0], 0, -1).copy()
+
+
+def _excess_odds(scores: Array, gain: float) -> Array:
+    """The odds at each shift, less 1. The null is the same tile at all its other shifts."""
+    shifts = tuple(range(scores.ndim - 1))
+    odds = np.exp(gain * (scores - scores.max(shifts, keepdims=True)))
+    return np.asarray(odds / odds.mean(shifts, keepdims=True) - 1)
+
+
+def _correlations(moving: Array, seen: Array, corners: Array, side: int, reach: int) -> Array:
     """(n, layers, shifts, shifts). Faint tiles are held down, as theirs are mostly noise."""
-    tiles = squares_of(own, side)[*corners.T][:, None]
+    tiles = squares_of(moving, side)[*corners.T][:, None]
     areas = squares_of(seen, side + 2 * reach)[:, *corners.T].swapaxes(0, 1)
     products, power = sliding_sums(tiles, areas, np.ones(side, np.float32))
     power *= (tiles**2).sum(axis=(2, 3), keepdims=True)
@@ -237,5 +292,5 @@ def _without_ridges(maps: Array) -> Array:
         moved = far[0][:, None] @ maps @ far[1][:, None].swapaxes(2, 3)
         np.fmin(low, moved, out=low)
         np.fmax(high, moved, out=high)
-    line = _RIDGE_WEIGHT * (low.clip(0, 1) + high.clip(-1, 0))
+    line = low.clip(0, 1) + high.clip(-1, 0)
     return np.where(np.isfinite(low), maps - line, 0)

@@ -1,38 +1,44 @@
-"""The one map of trust: how far off a warp is at each place, by its matches and by the inputs.
+"""How far off a finished warp is at each place, and which of its matches are outliers.
 
-Matches can only tell the error where matching worked. So the tiles or the cells are
-heard again under the finished warp. They say where it holds, how far off it is where it does not,
-and where nothing is known.
+Both come from the posterior over warps. The tiles or the cells are observed again under the
+finished warp, and alone give its evidence, because matches were chosen for agreeing. The matches
+and a person's pairs are then added as observations. The expected error is the root mean square
+distance between the finished warp and the posterior, in every axis.
+
+Observations count only where the tiles or cells around them beat chance.
+
+The posterior knows only smooth warps. Where the tiles or cells contradict it, the tissue may be
+torn or the matches wrong together, and the error grows fast with the distance from the last place
+that they support.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
 from ...geometry.transforms import Affine, Pieces, Transform
-from ...geometry.transforms.smoothing import NEIGHBOURHOOD_UM, Smoother
-from ...model import Array
+from ...model import Array, Matches
+from .acceptance import CLICK_UM, Evaluation
+from .observations import DEPTH_WEIGHT, offsets_in
+from .pairs import PairPosterior, Pairs, fit_pairs, independent_shares
 from .posterior import WarpPosterior
+from .process import LEAST_AMPLITUDE_UM, Process, Regression, Sites, axis_groups, gram_of, resolved
 from .support import Support
+from .tiles import Tiles
 
 #: A soma's radius. With a larger error, a position no longer says which cell is meant.
 SOMA_RADIUS_UM = 5.0
-_NEARBY_PROBES = 8
-#: µm of error for each µm of distance from the matches that hold: at least the first where nothing
-#: is known, and the second more where the inputs contradict the warp, up to the last figure.
-_UNKNOWN_STRAIN, _WRONG_STRAIN, _MAX_WRONG_UM = 0.05, 0.5, 50.0
-#: In log odds: a warp is taken to hold until the first speaks against it, and is borne out from
-#: the second.
-_BENEFIT, _BORNE_OUT = 3.0, 2.0
-#: It must also have this share of the log odds that the best parts of the field have.
-_OF_THE_BEST = 0.45
-#: The share of a soma's radius that is added where a faint pair does not bear the warp out.
-_ASTRAY = 0.6
-#: Curved layers that two animals share have given three quarters of this evidence.
+#: Two microscopes agree on the centre of a cell no better than this, however exact the warp.
+_CENTRE_UM = 1.1
+#: With log odds below these, the tiles or cells contradict the warp.
+_CONTRADICTED = -3.0
+#: It is then off by this share of the distance from where it is supported, up to a limit.
+_LOST_STRAIN, _MAX_LOST_UM = 0.5, 50.0
+#: Thin curved layers that two animals share have given up to three quarters of this evidence. The
+#: tiles cannot tell them from a few long vessels, which are real evidence.
 _BY_ANATOMY = 30.0
 #: A seam may lie anywhere between two pieces' matches, and a window sees this far across it.
 _SEAM_UM = 12.0
@@ -40,23 +46,28 @@ _SEAM_UM = 12.0
 
 @dataclass(frozen=True, eq=False)
 class Trust:
-    """Of `transform`, which is the fit of `smoother` at `stiffness` or was made from that."""
+    """The posterior near `transform`, which maps moving µm to those of the matched fixed image."""
 
-    smoother: Smoother
-    stiffness: float
     transform: Transform
-    #: Mask of the smoother's pairs that a person placed.
-    manual: Array
-    #: None where there are neither images nor cells to ask.
-    posterior: WarpPosterior | None
+    #: All matches, with their fixed ends in that image. Only the kept ones are observations.
+    matches: Matches
+    #: (m, d) points that are spread over the moving field.
+    field: Array
+    #: Given the tiles alone and given the cells alone, as far as there are any; the best first.
+    posteriors: tuple[WarpPosterior, ...]
     #: How many placements the warp was chosen from.
     placements: float
 
     @cached_property
+    def frame(self) -> Affine:
+        """The affine part of the warp, with any tear closed."""
+        points = self.matches.moving[self.matches.kept]
+        return Affine.fit(points, self._whole(points))
+
+    @cached_property
     def scale(self) -> float:
-        """Size on the fixed side over size on the moving one."""
-        linear = Affine.fit(self.smoother.source, self.smoother.target).linear
-        return float(abs(np.linalg.det(linear)) ** (1 / len(linear)))
+        """The size on the fixed side over the size on the moving one."""
+        return float(abs(np.linalg.det(self.frame.linear)) ** (1 / len(self.frame.linear)))
 
     @property
     def limit_um(self) -> float:
@@ -66,69 +77,69 @@ class Trust:
     @cached_property
     def real(self) -> float:
         """The probability that the two inputs show the same tissue at all."""
-        if self.posterior is None:
+        if not self.posteriors:
             return 1.0
-        return float(scipy.special.expit(self.posterior.evidence - np.log(self.placements)))
+        return float(scipy.special.expit(self.posteriors[0].evidence - np.log(self.placements)))
 
     @property
     def slight(self) -> bool:
-        """Whether two images agree no better than those of two animals now and then do."""
-        posterior = self.posterior
-        return (
-            posterior is not None
-            and posterior.observations.strays
-            and posterior.evidence < _BY_ANATOMY
+        """Whether only images agree, and no better than the layers of two animals can."""
+        return bool(self.posteriors) and all(
+            isinstance(p.observations, Tiles) and p.evidence < _BY_ANATOMY for p in self.posteriors
         )
 
     @cached_property
-    def held_out_um(self) -> Array:
-        """How far matches are missed when their neighbourhood is hidden; may be empty."""
-        return self._misses[np.isfinite(self._misses)]
+    def evidence(self) -> float:
+        """The log odds of the finished warp itself, which are at most those of any warp near it."""
+        both = (min(near.posterior.evidence, itself.total) for near, itself in self._supports)
+        return max(both, default=0.0)
 
-    def error_um(self, points: ArrayLike) -> Array:
-        """The median error to expect at (..., d) moving points; NaN where none can be told."""
-        points = np.asarray(points, float)
-        finite = np.isfinite(points).all(axis=-1)
-        error = np.full(points.shape[:-1], np.nan)
-        if len(self.held_out_um) or self.posterior is not None:
-            error[finite] = self._error_um(points[finite])
-        return error
+    @property
+    def scatter_um(self) -> float:
+        """How far inlying matches lie from the warp along an axis of the image, in fixed µm."""
+        return self.scale * self._fits[-1].scatter_um
 
-    def _error_um(self, points: Array) -> Array:
-        gap = self._anchors.query(points)[0] if self._anchors.n else np.full(len(points), np.inf)
-        beyond = np.maximum(gap - NEIGHBOURHOOD_UM, 0)
-        error = self._near_matches_um(points) + np.minimum(self._growth * beyond, _MAX_WRONG_UM)
-        if self._support is not None:
-            odds = self._support.at(points)
-            borne_out = self.real * scipy.special.expit(odds - self._standard)
-            wrong = 1 - self.real * scipy.special.expit(odds + _BENEFIT)
-            # The warp may go wrong anywhere between the last match and a contradiction.
-            nearness = (np.minimum(gap, _MAX_WRONG_UM) + _SEAM_UM) / (
+    @cached_property
+    def outlier_probability(self) -> Array:
+        """For each match, the probability that it is wrong, by all the other observations."""
+        return np.asarray(1 - np.prod([fit.inliers for fit in self._fits], axis=0))
+
+    @cached_property
+    def expected(self) -> Array:
+        """(n, d): where all the other observations put the fixed end of each match."""
+        missed = self._values - np.hstack([fit.expected for fit in self._fits])
+        return np.asarray(self.matches.fixed - missed @ self.frame.linear.T)
+
+    def error_um(self, points: Array) -> Array:
+        """The (n,) error to expect at (n, d) moving points, in µm of the fixed side."""
+        basis = self._process.basis(points)
+        means, variances = zip(*(fit.at(basis) for fit in self._fits), strict=True)
+        offsets = (np.hstack(means) - basis @ self._bends) @ self.frame.linear.T
+        stretches = [(self.frame.linear[:, axes] ** 2).sum() for axes in self._axes]
+        error = np.sqrt((offsets**2).sum(axis=1) + np.dot(stretches, variances))
+        if self.posteriors:
+            gap_um = np.minimum(self._anchors.query(points)[0] + _SEAM_UM, 2 * _MAX_LOST_UM)
+            # The warp may fail anywhere between the last support and a contradiction.
+            nearness = np.minimum(gap_um, _MAX_LOST_UM) / (
                 self._contradicted.query(points)[0] + 1e-6
             )
-            wrong = np.maximum(wrong, (2 * nearness - 1).clip(0, 1))
-            miss, variance = self._support.misses(points)
-            # Where the observations are sure, their own scatter is no error of the warp.
-            off = np.sqrt(np.maximum(miss**2 + (1 - 2 * borne_out) * variance, 0))
-            error = np.maximum(error, self.scale * off)
-            if self._support.posterior.observations.strays:
-                error += self._support.faintness * (1 - borne_out) * _ASTRAY * self.limit_um
-            error += self.scale * wrong * np.minimum(_WRONG_STRAIN * gap, _MAX_WRONG_UM)
+            lost = np.maximum((2 * nearness - 1).clip(0, 1), 1 - self.real)
+            error += self.scale * lost * _LOST_STRAIN * gap_um
         return np.asarray(np.maximum(error, self._at_seams_um(points)))
 
-    def _near_matches_um(self, points: Array) -> Array:
-        """The held-out error of the nearest matches, drawn halfway to that of all."""
-        if not len(self.held_out_um):
-            return np.zeros(len(points))
-        tested = self.smoother.source[self.smoother.probes[np.isfinite(self._misses)]]
-        ranks = np.arange(min(_NEARBY_PROBES, len(tested))) + 1
-        distance, rows = scipy.spatial.KDTree(tested).query(points, ranks)
-        weights = 1 / (distance + NEIGHBOURHOOD_UM) ** 2
-        local = (self.held_out_um[rows] * weights).sum(axis=1) / weights.sum(axis=1)
-        return np.asarray((local + np.median(self.held_out_um)) / 2)
+    def with_centring(self, error_um: Array) -> Array:
+        """Errors of the warp, with that by which two microscopes differ on a cell's centre."""
+        return np.asarray(np.hypot(error_um, _CENTRE_UM * max(self.scale, 1.0)))
+
+    def _supported(self, points: Array) -> Array:
+        """The (n,) mask of the (n, d) points at which the tiles or cells support the warp."""
+        supported = np.full(len(points), not self.posteriors)
+        for near, itself in self._supports:
+            supported |= near.holds(points) & (itself.at(points) > _CONTRADICTED)
+        return supported & (self.real > 0.5)
 
     def _at_seams_um(self, points: Array) -> Array:
-        """Half of the jump, where it is in doubt which piece a point is in."""
+        """Half of the jump, at those of the (n, d) points that could lie in another piece."""
         torn, error = self.transform, np.zeros(len(points))
         if isinstance(torn, Pieces):
             distances = torn.distances(points)
@@ -140,46 +151,104 @@ class Trust:
         return error
 
     @cached_property
-    def _support(self) -> Support | None:
-        return Support(self.posterior).by_its_best() if self.posterior else None
+    def _fits(self) -> list[PairPosterior]:
+        """The posterior given all observations, for each group of `_axes`."""
+        matches, points = self.matches, self.matches.moving
+        weights, judged = np.zeros(len(matches)), matches.kept & ~matches.manual
+        weights[judged] = independent_shares(points[judged]) * self._supported(points[judged])
+        prior = np.where(matches.decided & matches.kept, 1.0, 0.9)
+        placed, fits = matches.kept & matches.manual, []
+        for axes in self._axes:
+            values = self._values[:, axes]
+            known = Sites(points[placed], values[placed], np.full(placed.sum(), CLICK_UM**-2))
+            known = reduce(Sites.joined, self._observed if values.shape[1] == 2 else (), known)
+            fits.append(fit_pairs(self._process, Pairs(points, values, weights, prior), known))
+        return fits
 
     @cached_property
-    def _standard(self) -> float:
-        """The log odds that bear the warp out. Chance gives a few, so the pair sets its own bar."""
-        assert self._support is not None
-        odds = self._support.at(self._support.posterior.observations.points)
-        return max(_BORNE_OUT, _OF_THE_BEST * float(np.percentile(odds, 85)))
+    def _observed(self) -> list[Sites]:
+        """What the tiles and the cells say of y and x."""
+        found = []
+        for near, _ in self._supports:
+            posterior, points = near.posterior, near.points
+            values = self._process.basis(points) @ self._bends[:, -2:] + posterior.partners[:, -2:]
+            found.append(
+                Sites(
+                    points,
+                    values,
+                    posterior.precision[:, -1] * near.holds(points) * (self.real > 0.5),
+                )
+            )
+        return found
+
+    @cached_property
+    def _values(self) -> Array:
+        """(n, d): the offset of each match from the affine part, but for the finest bends."""
+        points = self.matches.moving
+        missed = (self.matches.fixed - self.transform(points)) @ self.frame.inverse.linear.T
+        return np.asarray(self._process.basis(points) @ self._bends + missed)
+
+    @cached_property
+    def _bends(self) -> Array:
+        """The (k, d) weights of the process that come nearest to the warp."""
+        bends = offsets_in(self.frame, self._points, self._whole(self._points))
+        return resolved(self._process.basis(self._points), bends)
+
+    @cached_property
+    def _process(self) -> Process:
+        return Process(self.matches.moving[self.matches.kept], beyond=self._points)
+
+    @cached_property
+    def _points(self) -> Array:
+        return np.vstack([self.matches.moving, self.field])
+
+    @property
+    def _axes(self) -> list[slice]:
+        return axis_groups(self.field.shape[1])
+
+    @property
+    def _whole(self) -> Transform:
+        return self.transform.maps[0] if isinstance(self.transform, Pieces) else self.transform
+
+    @cached_property
+    def _supports(self) -> list[tuple[Support, Support]]:
+        """By each posterior: the support for any smooth warp near this one, and for this itself."""
+        supports = (Support(posterior).by_its_best() for posterior in self.posteriors)
+        return [(support, support.of_guess()) for support in supports]
 
     @cached_property
     def _contradicted(self) -> Any:
-        """The places where the inputs speak against the warp itself."""
-        assert self._support is not None
-        points = self._support.posterior.observations.points
-        return scipy.spatial.KDTree(points[self._support.of_guess().at(points) < -_BENEFIT])
+        """The places where the tiles or cells speak against the warp, and neither supports it."""
+        points = np.vstack([s.points[s.at(s.points) < _CONTRADICTED] for _, s in self._supports])
+        return scipy.spatial.KDTree(points[~self._supported(points)])
 
     @cached_property
     def _anchors(self) -> Any:
-        """The places where the warp is known to hold: a person's pairs, and matches borne out."""
-        points = self.smoother.source
-        if self.posterior is not None and self._support is not None:
-            real = self.real > 0.5
-            least = self._standard - _BORNE_OUT
-            held = self.manual | (real & (self._support.at(points) > least))
-            sure = self.posterior.observations.points[self._support.sure & real]
-            sure = sure[self._support.at(sure) > least]
-            points = np.vstack([points[held], sure])
-        return scipy.spatial.KDTree(points)
+        """The places where the warp is known to hold: a person's pairs, and supported ones."""
+        kept = self.matches[self.matches.kept]
+        points = np.vstack(
+            [kept.moving, *(near.points[near.inliers] for near, _ in self._supports)]
+        )
+        return scipy.spatial.KDTree(
+            np.vstack([kept.moving[kept.manual], points[self._supported(points)]])
+        )
 
-    @cached_property
-    def _misses(self) -> Array:
-        return self.smoother.held_out(self.stiffness)
 
-    @cached_property
-    def _growth(self) -> float:
-        """µm of error for each µm of distance: as much as hiding a wider hole adds."""
-        # Wide holes are costly and overlap, so some thirty of them say as much as all.
-        every = 1 + len(self.smoother.probes) // 40
-        wide = self.smoother.held_out(self.stiffness, 3 * NEIGHBOURHOOD_UM, every)
-        wide = wide[np.isfinite(wide)]
-        rise = np.median(wide) - np.median(self.held_out_um) if len(wide) else 0.0
-        return max(float(rise) / (2 * NEIGHBOURHOOD_UM), _UNKNOWN_STRAIN * self.scale)
+def depth_errors_um(surface: Evaluation, placed: Matches | None, points: Array) -> Array:
+    """The (n,) error in depth of a plane's surface in a volume, at (n, 2) moving points.
+
+    It is the deviation of the posterior, given the observations where the warp holds and the pairs
+    that a person has `placed`. Both it and the points are in µm of the moving side.
+    """
+    seen, precision, amplitude_um = points[:0], np.zeros(0), DEPTH_WEIGHT * LEAST_AMPLITUDE_UM
+    if placed is not None:
+        seen, precision = placed.moving, np.full(len(placed), (DEPTH_WEIGHT * CLICK_UM) ** -2)
+    if (posterior := surface.posterior) is not None:
+        observed = posterior.observations.points
+        holds = Support(posterior).holds(observed)
+        seen, precision = np.r_[seen, observed], np.r_[precision, posterior.precision[:, 0] * holds]
+        amplitude_um = max(amplitude_um, posterior.amplitudes_um[0])
+    process = Process(np.vstack([seen, points]))
+    gram, scales = gram_of(process.basis(seen), precision), process.scales(amplitude_um)
+    fit = Regression.solve(gram, np.zeros((len(gram), 1)), scales)
+    return np.sqrt(fit.variance(process.basis(points))) / DEPTH_WEIGHT

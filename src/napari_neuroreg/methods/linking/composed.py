@@ -7,23 +7,19 @@ two lists.
 """
 
 import numpy as np
-from scipy.special import gamma
 
 from ...model import Array
 from ...model.identities import pair_probabilities
+from ..evidence.scatter import OVERLAPPING, miss_density, miss_weight
 from .network import Dataset
 from .tabulated import MappedPoints
 
 _CANDIDATES = {2: 3, 3: 4}
 _ROUNDS, _PROPAGATIONS = 5, 4
-#: The degrees of freedom of Student's t.
-_FREEDOM = 7.0
 #: The scatter in radii before any data, and its upper limit; then the same two in depth.
 _SCATTER, _MAX_SCATTER, _DEPTH, _MAX_DEPTH = 0.3, 0.45, 0.7, 1.2
 #: The priors above weigh as much as this many pairs, and the whole field as this many neighbours.
 _PRIOR_PAIRS, _LIKE_THE_FIELD = 5.0, 6.0
-#: Somata exclude one another, so unrelated cells coincide less often than random points do.
-_OVERLAPPING = 0.6
 
 
 def composed_chances(
@@ -37,7 +33,6 @@ def composed_chances(
     ranks = np.arange(min(_CANDIDATES[ndim], len(target.cells))) + 1
     rows = target.tree.query(placed.points, ranks)[1]
     misses = target.cells.centres[rows] - placed.points[:, None]
-    # The expected error is a median distance; along one axis, the deviation is a little less.
     variance = (_SCATTER * radius) ** 2 + placed.variance / ndim
     typical = np.median(variance)
     widening = (variance / typical)[:, None]
@@ -49,21 +44,19 @@ def composed_chances(
 
     neighbours = source.surroundings[0][seen]
     tries = seen[neighbours].sum(axis=1) + _LIKE_THE_FIELD
-    density = _density(target)[rows]
-    peak = gamma((_FREEDOM + ndim) / 2) / gamma(_FREEDOM / 2) / (_FREEDOM * np.pi) ** (ndim / 2)
-    height = peak / widening ** (ndim / 2) / density / _OVERLAPPING
+    strangers = target.surroundings[1][rows] * OVERLAPPING
     scatter, shown, lonely = prior, np.full(len(rows), 0.3), 1.0
     for _ in range(_ROUNDS):
         spreads, axes = np.linalg.eigh(scatter)
         spreads = np.minimum(spreads, widest)
         squared = (misses.reshape(-1, ndim) @ axes) ** 2 @ (1 / spreads)
-        tail = 1 + squared.reshape(rows.shape) / widening / _FREEDOM
-        odds = height * tail ** (-(_FREEDOM + ndim) / 2) / np.sqrt(spreads.prod())
+        squared = squared.reshape(rows.shape) / widening
+        odds = miss_density(squared, np.sqrt(widening**ndim * spreads.prod()), ndim) / strangers
         odds *= (shown / (1 - shown) / lonely)[:, None]
         chances = pair_probabilities(rows, odds, _PROPAGATIONS)
 
         paired = chances.sum()
-        weights = chances * (1 + ndim / _FREEDOM) / tail / widening
+        weights = chances * miss_weight(squared, ndim) / widening
         moments = (misses * weights[..., None]).reshape(-1, ndim).T @ misses.reshape(-1, ndim)
         scatter = (moments + _PRIOR_PAIRS * prior) / (paired + _PRIOR_PAIRS)
         # The share is local, so where a warp is off and few cells pair up, those get low odds.
@@ -73,11 +66,3 @@ def composed_chances(
         shown = ((hits[neighbours].sum(axis=1) + _LIKE_THE_FIELD * overall) / tries).clip(0, 0.97)
         lonely = max(1 - paired / (max(rivals, paired) + _PRIOR_PAIRS), 0.05)
     return rows, chances
-
-
-def _density(dataset: Dataset) -> Array:
-    """The cells per µm² or µm³ around each cell, raised where the field's edge lowers it."""
-    others, reach = dataset.surroundings
-    ball = np.pi * reach**2 * (1 if dataset.grid.ndim == 2 else 4 / 3 * reach)
-    density = (others.shape[1] + 1) / ball
-    return np.asarray(np.maximum(density, np.sqrt(density * np.median(density))))

@@ -1,7 +1,7 @@
 """Finding the registration that is wrong, where others lead from the same start to the same end.
 
-Every registration of a loop that does not close disagrees with the rest of it equally. The cells
-tell which is to blame: only for the wrong one does the way round put more cells on cells.
+Every registration of a loop that does not close disagrees with the rest of it equally. The blame
+goes to the one with the weakest evidence, if every other of its loop has twice as much.
 
 Each registration is compared with the best other path between its two datasets. They disagree if,
 in a quarter of the field, they end over a soma's radius apart (1.5 radii in a volume) and over
@@ -13,19 +13,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...model import Array, Progress
+from ...model import Progress
 from .network import Dataset, Edge, Network, along
-from .tabulated import MappedPoints
 
 #: Two ways disagree at a point if they end this many radii apart, in a plane and in a volume,
 #: and by this many times their expected error.
 _APART_RADII, _APART_ERRORS = {2: 1.0, 3: 1.5}, 3.0
 #: A loop is open if they disagree on this share of the points, of which there must be so many.
 _OPEN_SHARE, _MIN_POINTS = 0.25, 8
-#: A point is on a cell within this many radii.
-_HIT_RADII = {2: 0.5, 3: 0.8}
-#: The way round must hit more cells by this many standard deviations of chance.
-_CLEAR = 3.0
+#: The other way must have this many times the evidence.
+_CLEAR = 2.0
 _MAX_POINTS = 1000
 
 
@@ -39,8 +36,8 @@ class OpenLoop:
     #: The median distance between the two, and the share of the field, where they disagree.
     apart_um: float
     share: float
-    #: How clearly the other way puts more cells on cells, in standard deviations.
-    blame: float
+    #: The least evidence of a registration on the other way.
+    rival: float
     #: It is the one to blame, and the study does without it.
     wrong: bool = False
 
@@ -57,8 +54,8 @@ class OpenLoop:
                 "out. Review it in napari, or register it again."
             )
         return (
-            f"The registration {self.edge.name} is {found}, and the cells do not tell which "
-            "registration of that loop is wrong. Review each in napari."
+            f"The registration {self.edge.name} is {found}, and the evidence does not tell "
+            "which registration of that loop is wrong. Review each in napari."
         )
 
 
@@ -67,17 +64,12 @@ def open_loops(network: Network[Dataset], progress: Progress) -> list[OpenLoop]:
     wrong: list[OpenLoop] = []
     with progress.step("check loops"):
         while loops := _disagreeing(network, progress):
-            worst = max(loops, key=lambda loop: loop.blame)
-            if worst.blame < _CLEAR:
-                # A registration is also to blame if it alone is in every loop that is open.
-                culprits = [
-                    loop
-                    for loop in loops
-                    if not _disagreeing(network.without([loop.edge]), progress)
-                ]
-                if len(culprits) != 1:
-                    break
-                worst = culprits[0]
+            culprits = [
+                loop for loop in loops if not _disagreeing(network.without([loop.edge]), progress)
+            ]
+            worst = min(culprits or loops, key=lambda loop: loop.edge.evidence)
+            if len(culprits) != 1 and worst.rival < _CLEAR * worst.edge.evidence:
+                break
             wrong.append(replace(worst, wrong=True))
             network = network.without([worst.edge])
     return wrong + loops
@@ -108,16 +100,11 @@ def _open_loop(network: Network[Dataset], edge: Edge) -> OpenLoop | None:
     off = judged & (apart_um > np.maximum(least_um, _APART_ERRORS * np.sqrt(limit_um2)))
     if off.sum() < max(_OPEN_SHARE * judged.sum(), _MIN_POINTS):
         return None
-    direct_hits, indirect_hits = (_hits(mapped[off], target).sum() for mapped in (direct, indirect))
+    others = [e for e in network.edges if any(s is e.forward or s is e.backward for s in way)]
     return OpenLoop(
         edge,
         tuple(network.datasets[passed.target].name for passed in way[:-1]),
         float(np.median(apart_um[off])),
         float(off.sum() / judged.sum()),
-        float((indirect_hits - direct_hits) / np.sqrt(indirect_hits + direct_hits + 1)),
+        min(other.evidence for other in others),
     )
-
-
-def _hits(mapped: MappedPoints, target: Dataset) -> Array:
-    distance = target.tree.query(mapped.points)[0]
-    return np.asarray(distance < _HIT_RADII[target.grid.ndim] * target.radius_um)

@@ -13,6 +13,7 @@ from ...geometry.transforms import Transform
 from ...model import Array, Cells, Grid, InputError
 from ...model.cells import USUAL_RADIUS_UM
 from ..cells.odds import typical_radius_um
+from ..evidence.scatter import neighbourhoods
 from ..evidence.trust import SOMA_RADIUS_UM
 from .tabulated import MappedPoints, TabulatedWarp
 
@@ -43,10 +44,9 @@ class Dataset:
 
     @cached_property
     def surroundings(self) -> tuple[Array, Array]:
-        """(n, k) rows of each cell's nearest others, and the (n,) distance to the last of them."""
-        ranks = np.arange(min(_NEIGHBOURS + 1, max(len(self.cells), 1))) + 1
-        distance, rows = self.tree.query(self.cells.centres, ranks)
-        return rows[:, 1:].astype(np.int32), distance[:, -1] + self.radius_um
+        """(n, k) rows of each cell's nearest others, and the (n,) cells per µm² or µm³ there."""
+        rows, density = neighbourhoods(self.cells.centres, _NEIGHBOURS, self.radius_um)
+        return rows.astype(np.int32), density
 
 
 D_co = TypeVar("D_co", bound=Dataset, covariant=True)
@@ -70,6 +70,8 @@ class Edge:
     name: str
     #: Whether it is graded doubtful.
     doubtful: bool
+    #: The log odds of its warp against chance.
+    evidence: float
     forward: Step
     backward: Step
     #: The number in the study of each of its moving cells, and of each of its fixed ones.
@@ -172,7 +174,9 @@ class Network(Generic[D_co]):
         if not len(dataset.cells):
             return np.zeros_like(sure)
         # Cells may have been outlined, or kept, in only a part of the image.
-        reach_um = np.median(dataset.surroundings[1])
+        reach_um = (_NEIGHBOURS / np.pi / np.median(dataset.surroundings[1])) ** (
+            1 / dataset.grid.ndim
+        )
         gap = dataset.tree.query(mapped.points[sure], distance_upper_bound=reach_um)[0]
         sure[sure] = np.isfinite(gap)
         return np.asarray(sure)

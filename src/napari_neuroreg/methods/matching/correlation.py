@@ -6,11 +6,11 @@ import numpy as np
 
 from ...geometry.filters import blur, local_contrast
 from ...geometry.posed import PosedPair, pose_pair
-from ...geometry.transforms import Affine, ThinPlateSpline, Transform, resample
-from ...geometry.transforms.smoothing import Smoother
+from ...geometry.transforms import Affine, Transform, resample
+from ...geometry.windows import correlation_maps, peaks, structured_points
 from ...model import Array, FitError, Image, Matches, Progress
 from ...model.cores import spread
-from .windows import correlation_maps, peaks, structured_points
+from ..evidence.pairs import without_outliers
 
 #: (window, search reach, distance between windows) in µm. A round starts from the last one's fit.
 _ROUNDS = ((64, 16, 36), (48, 9, 26), (36, 6, 16))
@@ -23,12 +23,6 @@ _MIN_HALF_WINDOW_PX = 10
 _MAX_WINDOWS = 2500
 #: A window counts when it scores above this percentile of windows paired with wrong places.
 _CHANCE_PERCENTILE = 90
-#: A match's consistency falls to `_PRUNE_BELOW` where it misses the fit of the others by this
-#: many times the median miss; but a miss of under a pixel is never held against it.
-_OUTLIER_MEDIANS = 3.5
-_PRUNE_BELOW = 0.5
-#: Enough spline centres to judge matches by, at a tenth of the final fit's cost.
-_CENTRES = 150
 
 
 def match_correlation(moving: Image, fixed: Image, guess: Transform, progress: Progress) -> Matches:
@@ -49,9 +43,8 @@ def match_correlation(moving: Image, fixed: Image, guess: Transform, progress: P
         source = pair.grid.to_um(centres[found])
         target = correction(pair.grid.to_um((centres + offsets)[found]))
         try:
-            matches, correction = prune_outliers(
-                Matches.proposed(source, target, score[found]), pixel_um, window_um / 2
-            )
+            matches = Matches.proposed(source, target, score[found])
+            matches, correction = without_outliers(matches, window_um)
         except FitError:
             return Matches.proposed(np.empty((0, 2)), np.empty((0, 2)))
     return replace(matches, fixed=guess(matches.fixed))
@@ -93,29 +86,6 @@ def matches_at(
     )
     offsets, score = _correlate(pair, centres, centres, window_um, reach_um)
     return pair.matches(centres, centres + offsets, score)
-
-
-def prune_outliers(
-    matches: Matches, pixel_um: float, shared_um: float = 18.0
-) -> tuple[Matches, Transform]:
-    """Prune the matches that a smooth fit of the others misses, and give the fit of the rest.
-
-    Matches within `shared_um` of each other share their errors. Raises `FitError` where too few
-    remain.
-    """
-    # A stiff first fit cannot bend towards a clump of wrong matches.
-    for preset in (1.0, 0.1, None):
-        kept = matches.kept
-        smoother = Smoother(matches.moving[kept], matches.fixed[kept], centres=_CENTRES)
-        stiffness = smoother.stiffness_across(shared_um) if preset is None else preset
-        fit = ThinPlateSpline.solve(smoother, stiffness)
-        miss = np.linalg.norm(fit(matches.moving) - matches.fixed, axis=1)
-        miss[kept] = np.linalg.norm(smoother.left_out(stiffness)[0], axis=1)
-        limit = max(_OUTLIER_MEDIANS * np.median(miss[kept]), pixel_um)
-        matches = matches.verified(_PRUNE_BELOW ** ((miss / limit) ** 2), _PRUNE_BELOW)
-    kept = matches.kept
-    smoother = Smoother(matches.moving[kept], matches.fixed[kept], centres=_CENTRES)
-    return matches, ThinPlateSpline.solve(smoother, stiffness)
 
 
 def _contrasts(moving: Image, fixed: Image, guess: Transform, margin_um: float) -> PosedPair:

@@ -7,18 +7,21 @@ from functools import reduce
 import numpy as np
 import scipy
 
-from ...geometry.transforms import Affine, ThinPlateSpline, Transform
-from ...geometry.transforms.tears import find_tears
+from ...geometry.transforms import ThinPlateSpline, Transform
 from ...model import Array, FitError, Grid, Image, Matches, Progress, Settings, State
+from ..evidence.observations import frame_of, offsets_in
+from ..evidence.pairs import Pairs, fit_pairs
+from ..evidence.process import Process
+from ..evidence.tears import find_tears
 from .correlation import match_correlation, matches_at
 
-#: A match agrees with an inlier if the step between them is as expected to within this many µm,
-#: plus this share of its length. It is compared with so many inliers, up to so far away.
-_TOLERANCE_UM, _STRAIN = 6.0, 0.25
-_NEAREST, _REACH_UM = 6, 60.0
-#: An inlier is met if two of the three nearest matches agree with it by this stricter measure.
-#: Matches between unlike stains stay on their keypoints, and are often right but not that exact.
-_EXACT_UM, _EXACT_STRAIN = 3.0, 0.1
+#: A match has an error of its own, of about this much along an axis.
+_MATCH_UM = 1.5
+#: The probability that a match is right, before the tiles are compared with it. Correlation finds a
+#: peak in any window, so its matches count only where the tiles speak for them.
+_RIGHT = {"learned": 0.9, "correlation": 0.1}
+#: A match is in the piece that most of so many inliers around it are in.
+_VOTERS = 7
 #: A matcher has done its job if it meets the first share of the inliers, and has found mere
 #: clumps of chance matches under the second.
 _ENOUGH, _LEAST = 0.6, 0.3
@@ -46,7 +49,7 @@ def match_planes(
         """By the vote of the inliers around: each piece has a few in the others by chance."""
         if len(pieces) == 1:
             return matches
-        rows = scipy.spatial.KDTree(seen).query(matches.moving, min(_NEAREST + 1, len(seen)))[1]
+        rows = scipy.spatial.KDTree(seen).query(matches.moving, min(_VOTERS, len(seen)))[1]
         return matches[(owners[rows] == number).mean(axis=1) > 0.5]
 
     parts, methods, sure = [], [], []
@@ -63,8 +66,7 @@ def match_planes(
     matches = reduce(Matches.extended, parts)
     if settings.method != "learned":
         inliers = reduce(Matches.extended, sure)
-        gap = scipy.spatial.KDTree(matches.moving[matches.kept]).query(inliers.moving)[0]
-        matches = matches.extended(inliers[gap > _HOLE_UM])
+        matches = matches.extended(inliers[in_holes(matches, inliers.moving)])
     with suppress(FitError):
         for _ in range(_SEAM_ROUNDS):
             count, matches = len(matches), _up_to_seams(moving, fixed, matches)
@@ -73,10 +75,17 @@ def match_planes(
     return matches, methods[0]
 
 
+def in_holes(matches: Matches, points: Array) -> Array:
+    """The (n,) mask of the (n, 2) moving points near which no match is kept."""
+    return np.asarray(
+        scipy.spatial.KDTree(matches.moving[matches.kept]).query(points)[0] > _HOLE_UM
+    )
+
+
 def _up_to_seams(moving: Image, fixed: Image, matches: Matches) -> Matches:
     """With matches along a tear, where one smooth guess has distorted both sides of it."""
     kept = matches[matches.kept]
-    tears = find_tears(kept.moving, kept.fixed, np.ones(len(kept)))
+    tears = find_tears(kept.moving, kept.fixed)
     if tears is None:
         return matches
     torn = tears.opened(ThinPlateSpline.fit(kept.moving, tears.closed(kept.fixed), stiffness=0.05))
@@ -124,7 +133,7 @@ def _matched(
         from .learned import match_learned
 
         found = match_learned(moving, fixed, guess, settings, progress)
-        options.append((*_held_to(found, inliers, needs_inlier=False), "learned"))
+        options.append((*_held_to(found, inliers, "learned"), "learned"))
         if settings.method == "learned":
             matches, share, _ = options[0]
             if share < _LEAST:
@@ -133,40 +142,40 @@ def _matched(
     if not options or options[0][1] < _ENOUGH:
         # Such as for an activity image of filled discs, beside a stain that shows rings.
         found = match_correlation(moving, fixed, guess, progress)
-        options.append((*_held_to(found, inliers, needs_inlier=True), "correlation"))
+        options.append((*_held_to(found, inliers, "correlation"), "correlation"))
     matches, share, used = max(options, key=lambda option: option[1])
     if share < _ENOUGH and len(inliers) > matches.kept.sum():
         return inliers, "correlation"
     return matches, used
 
 
-def _held_to(matches: Matches, inliers: Matches, needs_inlier: bool) -> tuple[Matches, float]:
-    """With those pruned that the inliers contradict, and the share of these that is met.
-
-    Correlation finds a peak in any window, so its matches also need an inlier to speak for them.
-    """
+def _held_to(matches: Matches, inliers: Matches, method: str) -> tuple[Matches, float]:
+    """With those pruned that are outliers by the tiles' `inliers`, and the share of these that
+    has two matches nearby."""
     try:
-        back = Affine.fit(inliers.moving, inliers.fixed).inverse
+        frame = frame_of(inliers.moving, inliers.fixed)[0]
     except FitError:
+        matches = matches.with_state(
+            matches.ids[: len(matches) * (method != "learned")], State.PRUNED
+        )
         return matches, float(matches.kept.any())
-    miss, distance = _compared(matches, inliers, back, _NEAREST)
-    agreed = (miss < _TOLERANCE_UM + _STRAIN * distance).any(axis=1)
-    wrong = ~agreed & (needs_inlier | (np.isfinite(miss).sum(axis=1) >= _NEAREST // 2))
+    both, tiles = inliers.extended(matches), np.arange(len(inliers) + len(matches)) < len(inliers)
+    values = offsets_in(frame, both.moving, both.fixed)
+    pairs = Pairs(
+        both.moving,
+        values,
+        1.0 * tiles,
+        np.where(tiles, 0.9, _RIGHT[method]),
+        ~tiles * _MATCH_UM**2,
+    )
+    wrong = fit_pairs(Process(inliers.moving, beyond=matches.moving), pairs).inliers[~tiles] < 0.5
+    if method == "learned":
+        # Away from the inliers the tissue may be torn, and only GCCM can judge.
+        wrong &= (
+            scipy.spatial.KDTree(inliers.moving).query(matches.moving, [3])[0][:, 0]
+            < 1.5 * _HOLE_UM
+        )
     matches = replace(matches, consistency=np.where(wrong, 0.0, matches.consistency))
     matches = matches.with_state(matches.ids[wrong], State.PRUNED)
-    miss, distance = _compared(inliers, matches[matches.kept], back, 3)
-    return matches, float(np.mean((miss < _EXACT_UM + _EXACT_STRAIN * distance).sum(axis=1) >= 2))
-
-
-def _compared(asked: Matches, others: Matches, back: Transform, count: int) -> tuple[Array, Array]:
-    """(n, k): by how much the nearest `others` disagree with each pair, and how far away they are.
-
-    Those out of reach disagree infinitely.
-    """
-    if not len(others):
-        return np.empty((len(asked), 0)), np.empty((len(asked), 0))
-    ranks = np.arange(min(count, len(others))) + 1
-    distance, rows = scipy.spatial.KDTree(others.moving).query(asked.moving, ranks)
-    moving, fixed = (back(pairs.fixed) - pairs.moving for pairs in (asked, others))
-    miss = np.linalg.norm(fixed[rows] - moving[:, None], axis=2)
-    return np.where(distance < _REACH_UM, miss, np.inf), distance
+    gap = scipy.spatial.KDTree(matches.moving[matches.kept]).query(inliers.moving, [2])[0]
+    return matches, float(np.mean(gap < 1.5 * _HOLE_UM))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...model import Array
+from ..evidence.scatter import density_within
 
 #: Density is judged from this many cells around each.
 _DENSITY_NEIGHBOURS = 8
@@ -40,7 +41,7 @@ class Cloud:
         count = min(_DENSITY_NEIGHBOURS, len(self) - 1)
         reach = self.tree.query(self.points, [count + 1])[0][:, 0]
         reach = np.maximum(reach, 0.3 * np.median(reach) + 1e-6)
-        return np.asarray(count / (4 / 3 * np.pi * reach**3))
+        return density_within(count, reach, 3)
 
     @cached_property
     def spacing_um(self) -> float:

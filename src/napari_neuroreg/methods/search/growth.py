@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import expit, gamma
+from scipy.special import expit
 
 from ...model import Array, Progress
 from ...model.identities import pair_probabilities
+from ..evidence.scatter import miss_density, miss_weight
 from .clouds import Cloud, restrained_fit
 
 #: Tissue departs from an affine map by about this strain, over about this many cell spacings.
@@ -23,13 +24,11 @@ _ANCHORS, _CANDIDATES = 14, 3
 _FRONT_SHARE, _MIN_FRONT = 0.3, 8
 #: The share of cells that is taken to have a partner. A low figure forgives sparse labelling.
 _SHARED = 0.4
-#: Misses have the heavy tails of Student's t.
-_FREEDOM = 4.0
 #: The expected scatter weighs as much as this many pairs. No scatter is wider than this share of
 #: the cells' spacing, which would explain any two clouds as partners.
 _PRIOR_PAIRS, _MAX_SCATTER_SHARE = 12.0, 0.25
 #: A pair counts only if this many cells around it, taken together, speak for the placement.
-_WITNESSES = 14
+_NEIGHBOURS = 14
 #: Growth that has gained no evidence from this many cells began at a wrong place.
 _PATIENCE = 60
 #: Once every cell is tested, rounds go on while they add pairs, but only so many.
@@ -61,13 +60,13 @@ def grow(moving: Cloud, fixed: Cloud, source: Array, target: Array, progress: Pr
         rows = np.flatnonzero(tested)
         points = moving.points[rows]
 
-        placed, doubt = _placed(points, source, target, moving, fixed)
-        partners, misses, odds = _odds(placed, doubt, scatter, fixed)
+        placed, widening = _placed(points, source, target, moving, fixed)
+        partners, misses, odds = _odds(placed, widening, scatter, fixed)
         gains = np.log(1 - _SHARED + _SHARED * odds.sum(axis=1))
         total += gains[np.searchsorted(rows, front)].sum()
 
         chances = pair_probabilities(partners, odds, rounds=15)
-        around = KDTree(points).query(points, np.arange(min(_WITNESSES, len(rows))) + 1)[1]
+        around = KDTree(points).query(points, np.arange(min(_NEIGHBOURS, len(rows))) + 1)[1]
         support = expit(gains[around].sum(axis=1) / 2)
         own, which = np.nonzero((chances > 0.5) & (support > 0.5)[:, None])
         pairs = np.column_stack([rows[own], partners[own, which]])
@@ -105,34 +104,34 @@ def _placed(
     return placed, np.sqrt(1 + (bend**2 - (weights * towards).sum(axis=1)).clip(0))
 
 
-def _odds(placed: Array, doubt: Array, scatter: Array, fixed: Cloud) -> tuple[Array, Array, Array]:
-    """Each point's nearest fixed cells, their misses over `doubt`, and their odds over chance."""
+def _odds(
+    placed: Array, widening: Array, scatter: Array, fixed: Cloud
+) -> tuple[Array, Array, Array]:
+    """Each point's nearest fixed cells, their misses over `widening`, and their odds."""
     whiten = np.linalg.inv(np.linalg.cholesky(scatter))
-    peak = gamma((_FREEDOM + 3) / 2) / gamma(_FREEDOM / 2) / (_FREEDOM * np.pi) ** 1.5
-    peak *= np.linalg.det(whiten)
 
-    def near(points: Array, doubt: Array) -> tuple[Array, Array, Array]:
+    def near(points: Array, widening: Array) -> tuple[Array, Array, Array]:
         rows = fixed.tree.query(points, _CANDIDATES)[1]
-        misses = (fixed.points[rows] - points[:, None]) / doubt[:, None, None]
+        misses = (fixed.points[rows] - points[:, None]) / widening[:, None, None]
         squared = ((misses @ whiten.T) ** 2).sum(axis=2)
-        likelihood = peak / doubt[:, None] ** 3 * (1 + squared / _FREEDOM) ** (-(_FREEDOM + 3) / 2)
+        likelihood = miss_density(squared, widening[:, None] ** 3 / np.linalg.det(whiten), 3)
         return rows, misses, likelihood
 
-    rows, misses, likelihood = near(placed, doubt)
+    rows, misses, likelihood = near(placed, widening)
     # Cells that lie in sheets or rows meet by chance more often than their density says. Decoys,
     # moved by the step between two cells nearby, stay in such a sheet and show by how much.
     some = slice(None, None, 1 + len(placed) // 200)
     around = fixed.points[fixed.neighbours(_DECOYS + 1, rows[some, 0])]
     steps = np.diff(around, axis=1)
     own, which = np.nonzero(np.linalg.norm(steps, axis=2) > fixed.spacing_um / 2)
-    met, _, by_chance = near(placed[some][own] + steps[own, which], doubt[some][own])
+    met, _, by_chance = near(placed[some][own] + steps[own, which], widening[some][own])
     crowding = by_chance.sum() / (fixed.density[met[:, 0]].sum() + 1e-12)
     return rows, misses, likelihood / fixed.density[rows] / max(crowding, 1.0)
 
 
 def _scatter(misses: Array, last: Array, fixed: Cloud) -> Array:
     """(3, 3): the scatter of partners, which in most stacks is widest along the light's path."""
-    trust = (_FREEDOM + 3) / (_FREEDOM + (misses @ np.linalg.inv(last) * misses).sum(axis=1))
+    trust = miss_weight((misses @ np.linalg.inv(last) * misses).sum(axis=1), 3)
     total = (trust * misses.T) @ misses + _PRIOR_PAIRS * fixed.scatter_um**2 * np.eye(3)
     variance, axes = np.linalg.eigh(total / (len(misses) + _PRIOR_PAIRS))
     widest = (_MAX_SCATTER_SHARE * fixed.spacing_um) ** 2

@@ -12,7 +12,7 @@ from ...model.cores import spread
 from ..nets.devices import on_device
 from .discs import DiscMatcher, Discs, Hits
 from .peaks import find_blobs
-from .volume import orientations, search_normals, search_volume, seen_along
+from .volume import orientations, search_normals, seen_along
 from .voting import placements
 
 #: Wider than a mouse brain, and narrower than three cells.
@@ -32,7 +32,7 @@ _UNSTRETCHED = np.eye(2)
 
 
 class DiscSearch:
-    """Looks for the `moving` plane in the `fixed` plane or volume, at any turn and mirroring.
+    """Looks for the `moving` plane in a `fixed` plane or a volume's contrast, at any pose.
 
     The scales are those of `discs.SCALE_RANGE`. Unless `thorough`, a wide field is looked for by
     no more blobs than a usual one. Raises `InputError` for an input too large to search.
@@ -53,7 +53,7 @@ class DiscSearch:
         if fixed.ndim == 2:
             self.fixed, self.moving = spread(discs.band.of_plane, (fixed, moving))
         else:
-            self.fixed, self.moving = search_volume(fixed, progress), discs.band.of_plane(moving)
+            self.fixed, self.moving = fixed, discs.band.of_plane(moving)
         most = _MAX_ANCHORS if thorough else _ANCHORS
         count = np.clip(_ANCHORS * np.prod(self.moving.grid.size_um / 500), _ANCHORS, most)
         narrowest_um = min(moving.grid.size_um.min(), np.sort(fixed.grid.size_um)[-2])

@@ -1,49 +1,60 @@
 """From a placement in a volume to the curved slab that shows what the two-photon microscope saw."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
-from ...geometry.bands import SOMATA
-from ...geometry.filters import blur
+from ...geometry.bands import DETAIL, SOMATA
 from ...geometry.slab import Slab
 from ...geometry.transforms import Affine, Surface, ThinPlateSpline, Transform, resample
-from ...geometry.transforms.smoothing import Smoother
-from ...model import Array, FitError, Grid, Image, Matches, Progress
-from ..matching.correlation import prune_outliers
-from ..matching.windows import correlation_maps, peaks, structured_points
+from ...model import Array, Grid, Image, Matches, Progress
+from ..evidence.acceptance import Evaluation, evaluate
+from ..evidence.tiles import detail_tiles
 from .placement import Placement
-from .volume import axes_across, search_volume
+from .volume import axes_across, binned
 
-#: (window, reach across, reach in depth, distance between windows) in µm, round by round.
-_ROUNDS = ((108, 15, 24, 42), (84, 9, 15, 33), (72, 6, 12, 27))
-_LAYER_UM = 3.0
-#: Layers are blended by this much, since the two-photon image is no thin section either.
-_BLEND_UM = 4.0
-_MAX_WINDOWS = 600
-#: Windows closer than this share of their width overlap enough to share their errors.
-_SHARED = 0.7
-#: Windows that score under this share of a good one's score lie where there is no signal.
-_WEAK = 0.5
 #: From one optical section of sparse-labelled cortex to the 70 µm that layer 5 needs.
 _THICKNESSES_UM = (6.0, 12.0, 18.0, 24.0, 30.0, 42.0, 54.0, 72.0)
+_LAYER_UM = 3.0
 #: Tissue that is shown around the field, so that matchers and people see its rim.
 _MARGIN_UM = 30.0
 _MAX_SLAB_PIXELS = 2048**2
+#: The surface and its error in depth are worked out at so many points along each side.
+_NODES = 24
 
 
-def follow_surface(
-    moving: Image, volume: Image, guess: Transform, progress: Progress
-) -> tuple[Transform, float, float | None]:
-    """A closer map into the volume, the best thickness of its slab, and its error in depth."""
-    moving_contrast, fixed_contrast = SOMATA.of_plane(moving), search_volume(volume, progress)
-    normal, depth_error_um = Placement.over(moving.grid, guess, 0.0).pose.normal, None
-    for sizes in progress.each(_ROUNDS):
-        try:
-            guess, depth_error_um = _followed(
-                moving_contrast, fixed_contrast, guess, normal, *sizes
-            )
-        except FitError:
-            break
-    return guess, _best_thickness(moving_contrast, fixed_contrast, guess, normal), depth_error_um
+def best_thickness(moving: Image, contrast: Image, guess: Transform) -> float:
+    """The µm of a volume's `contrast` whose projection correlates best with the moving plane."""
+    plane, normal = SOMATA.of_plane(moving), Placement.over(moving.grid, guess, 0.0).pose.normal
+    grid = plane.grid.stacked(_THICKNESSES_UM[-1] / 2, _LAYER_UM)
+    # Every layer of nodes is the same but for its depth.
+    stack = resample(
+        contrast, lambda at: guess(at[0, ..., 1:]) + at[..., :1] * normal, grid, fill=0
+    )
+    distance = np.abs(np.arange(len(stack)) - len(stack) // 2) * _LAYER_UM
+    scores = []
+    for thickness_um in _THICKNESSES_UM:
+        projected = stack[distance <= thickness_um / 2].sum(axis=0)
+        scores.append((projected * plane.data).sum() / max(np.linalg.norm(projected), 1e-9))
+    return _THICKNESSES_UM[int(np.argmax(scores))]
+
+
+def in_detail(
+    moving: Image,
+    volume: Image,
+    guess: Transform,
+    thickness_um: float,
+    placed: Matches | None,
+    progress: Progress,
+) -> Evaluation:
+    """A close guess from a plane into a volume, corrected by the volume's own voxels."""
+    reached, margin_um = guess(moving.grid.lattice()), _MARGIN_UM + thickness_um
+    near = volume.within([reached.min(axis=0) - margin_um, reached.max(axis=0) + margin_um])
+    scale = Placement.over(moving.grid, guess, 0.0).pose.scale
+    near = binned(near, DETAIL.pixel_um * scale, progress)
+    observe = detail_tiles(moving, near, thickness_um / scale)
+    return evaluate(observe, guess, progress, placed, insist=True)
 
 
 def slab_along(
@@ -66,51 +77,7 @@ def slab_along(
     return slab, ThinPlateSpline.fit(points, across, stiffness=1e-4)
 
 
-def _followed(
-    moving: Image,
-    fixed: Image,
-    guess: Transform,
-    normal: Array,
-    window_um: float,
-    reach_um: float,
-    depth_um: float,
-    step_um: float,
-) -> tuple[Transform, float | None]:
-    """A closer guess, from where windows correlate best in 3D, and its held-out error in depth."""
-    pixel_um = moving.spacing[0]
-    stack = _stack(moving, fixed, guess, normal, depth_um + 2 * _LAYER_UM)
-    stack = blur(stack, (_BLEND_UM / _LAYER_UM, 0, 0))[2:-2]
-    step = max(step_um / pixel_um, np.sqrt(moving.data.size / _MAX_WINDOWS))
-    centres = structured_points(blur(moving.data, 1.0) * stack.any(axis=0), round(step))
-    if not len(centres):
-        raise FitError("The field lies outside the volume.")
-    half, reach = round(window_um / pixel_um / 2), round(reach_um / pixel_um)
-    offsets, score = peaks(correlation_maps(moving.data, stack, centres, centres, half, reach))
-    found = score > max(_WEAK * np.percentile(score, 85), 0)
-    targets = (
-        guess(moving.grid.to_um(centres + offsets[:, 1:])) + _LAYER_UM * offsets[:, :1] * normal
-    )
-    matches = Matches.proposed(moving.grid.to_um(centres), targets)[found]
-    matches, closer = prune_outliers(matches, pixel_um, _SHARED * window_um)
-    kept = matches[matches.kept]
-    depths = Smoother(kept.moving, kept.fixed @ normal[:, None], centres=100)
-    missed = depths.held_out(depths.stiffness_across(window_um), _SHARED * window_um)
-    return closer, float(np.nanmedian(missed)) if np.isfinite(missed).any() else None
-
-
-def _best_thickness(moving: Image, fixed: Image, guess: Transform, normal: Array) -> float:
-    """The thickness whose projection correlates best with the two-photon image."""
-    stack = _stack(moving, fixed, guess, normal, _THICKNESSES_UM[-1] / 2)
-    distance = np.abs(np.arange(len(stack)) - len(stack) // 2) * _LAYER_UM
-    scores = []
-    for thickness_um in _THICKNESSES_UM:
-        projected = stack[distance <= thickness_um / 2].sum(axis=0)
-        scores.append((projected * moving.data).sum() / max(np.linalg.norm(projected), 1e-9))
-    return _THICKNESSES_UM[int(np.argmax(scores))]
-
-
-def _stack(moving: Image, fixed: Image, guess: Transform, normal: Array, depth_um: float) -> Array:
-    """(depth, y, x): the volume's contrast on the moving pixels, at depths around the guess."""
-    grid = moving.grid.stacked(depth_um, _LAYER_UM)
-    # Every layer of nodes is the same but for its depth.
-    return resample(fixed, lambda at: guess(at[0, ..., 1:]) + at[..., :1] * normal, grid, fill=0)
+def with_depth_errors(slab: Slab, planar: Transform, errors_at: Callable[[Array], Array]) -> Slab:
+    """The slab with its errors in depth, from a function of (n, 2) moving points."""
+    errors_um = errors_at(planar.inverse(slab.grid.lattice(_NODES)))
+    return replace(slab, depth_errors_um=errors_um.reshape(_NODES, _NODES).round(2))

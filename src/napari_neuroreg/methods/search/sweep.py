@@ -7,11 +7,12 @@ field can, and the correlation maps of its parts add up to that of the whole und
 import itertools
 
 import numpy as np
+import scipy
 
 from ...geometry.filters import squares_of
 from ...geometry.transforms import Affine, Chain, Transform, resample
+from ...geometry.windows import correlation_maps
 from ...model import Grid, Image
-from ..matching.windows import correlation_maps
 
 #: The field is cut into at most so many windows each way, none narrower than this.
 _WINDOWS, _NARROWEST_UM = 8, 60.0
@@ -37,6 +38,19 @@ def swept(moving: Image, fixed: Image, guess: Transform, count: int) -> list[Tra
         start = Chain((Affine(linear, middle - linear @ middle), guess))
         found += _around(moving, fixed, start, count)
     return [closer for _, closer in sorted(found, key=lambda scored: -scored[0])[:count]]
+
+
+def shifted(moving: Image, fixed: Image, guess: Affine, reach_um: float) -> Transform:
+    """The guess at the shift of up to `reach_um` at which two planes' contrasts agree best.
+
+    The moving one is 0 but for the part of the field that is sought.
+    """
+    (low, high), pixel_um = moving.grid.bounds, moving.spacing[0]
+    reach = round(reach_um / pixel_um)
+    wide = Grid.spanning(low - reach * pixel_um, high + reach * pixel_um, pixel_um)
+    sums = scipy.signal.correlate(resample(fixed, guess, wide, fill=0), moving.data, "valid", "fft")
+    shift = (np.array(np.unravel_index(sums.argmax(), sums.shape)) - reach) * pixel_um
+    return Chain((Affine(np.eye(2), shift), guess))
 
 
 def _around(

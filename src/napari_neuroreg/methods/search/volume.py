@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import replace
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import ndimage
@@ -28,24 +27,19 @@ _TILT_STEP_DEG = 16.0
 #: A blur along the normal, as deep as a two-photon microscope's; it also forgives that tilt.
 _DEPTH_BLUR_UM = 6.0
 
-#: What `search_volume` has made. A study fills it from disk, to prepare each volume only once.
-prepared_volumes: WeakKeyDictionary[Image, Image] = WeakKeyDictionary()
-
 
 def search_volume(volume: Image, progress: Progress) -> Image:
-    """The volume's contrast in the band `SOMATA`, kept for as long as `volume` lives.
+    """The volume's contrast in the band `SOMATA`.
 
     Raises `InputError`, before anything is read, where the volume is too large to search.
     """
-    if volume not in prepared_volumes:
-        require_searchable(volume)
-        with progress.step("read volume"):
-            small = binned(volume, _VOXEL_UM, progress)
-        require_contrast(small)
-        with progress.step("filter volume"):
-            compress(small.data)
-            prepared_volumes[volume] = _contrast(small, progress)
-    return prepared_volumes[volume]
+    require_searchable(volume)
+    with progress.step("read volume"):
+        small = binned(volume, _VOXEL_UM, progress)
+    require_contrast(small)
+    with progress.step("filter volume"):
+        compress(small.data)
+        return _contrast(small, progress)
 
 
 def seen_along(contrast: Image, normal: Array, progress: Progress) -> Image:

@@ -11,6 +11,7 @@ from ...geometry.transforms import Pieces, Transform, sample
 from ...geometry.transforms.smoothing import Smoother
 from ...methods.evidence.trust import Trust
 from ...model import Array, Matches, Side
+from .kinds import JobKind
 
 #: Parts of the field farther than this from every match count as not covered.
 SUPPORT_UM = 50.0
@@ -19,8 +20,6 @@ _GOOD_FRACTION, _DOUBTFUL_FRACTION = 0.85, 0.2
 #: A hand-placed pair is flagged if the others miss it by so many soma radii, and by so many times
 #: what they miss each other by.
 _FAR_RADII, _FAR_ERRORS = 2.5, 4.0
-#: Two microscopes agree on the centre of a cell no better than this, however exact the warp.
-_CENTRE_UM = 1.1
 _FIELD_SAMPLES = {2: 48, 3: 16}
 
 
@@ -30,28 +29,27 @@ class Quality:
 
     trust: Trust
     moving: Side
-    #: The matches that count, with their fixed ends in the fixed side's matched image.
-    kept: Matches
+    kind: JobKind
+    #: The fits of the matches at every stiffness, with any tear closed.
+    smoother: Smoother
+    #: That of the warp; infinity for an affine one.
+    stiffness: float
 
-    @property
-    def smoother(self) -> Smoother:
-        """The fits of the matches at every stiffness, with any tear closed."""
-        return self.trust.smoother
-
-    @property
-    def stiffness(self) -> float:
-        """That of the fit; infinity for an affine one."""
-        return self.trust.stiffness
+    @cached_property
+    def kept(self) -> Matches:
+        """The matches that count, with their fixed ends in the fixed side's matched image."""
+        return self.trust.matches[self.trust.matches.kept]
 
     @property
     def transform(self) -> Transform:
         """The warp that is judged, from moving µm to those of the fixed side's matched image."""
         return self.trust.transform
 
-    @property
+    @cached_property
     def held_out_um(self) -> Array:
         """How far matches are missed when their neighbourhood is hidden; may be empty."""
-        return self.trust.held_out_um
+        misses = self.smoother.held_out(self.stiffness)
+        return np.asarray(misses[np.isfinite(misses)])
 
     @property
     def error_um(self) -> float | None:
@@ -67,12 +65,12 @@ class Quality:
     @cached_property
     def folded_fraction(self) -> float:
         """The share of the moving field in which the warp turns the tissue over."""
-        return float(self.folded(self._field_points).mean())
+        return float(self.folded(self.trust.field).mean())
 
     @cached_property
     def coverage(self) -> float:
         """The share of the moving field that has a match within 50 µm."""
-        gap_um = scipy.spatial.KDTree(self.kept.moving).query(self._field_points)[0]
+        gap_um = scipy.spatial.KDTree(self.kept.moving).query(self.trust.field)[0]
         return float((gap_um <= SUPPORT_UM).mean())
 
     @property
@@ -88,7 +86,7 @@ class Quality:
     @cached_property
     def trusted_fraction(self) -> float:
         """The share of the moving field whose expected error is under `trust_limit_um`."""
-        return float(self.trusted(self._field_points).mean())
+        return float((self._field_errors_um < self.trust_limit_um).mean())
 
     def folded(self, points: ArrayLike) -> Array:
         """Whether the warp turns the tissue over.
@@ -106,10 +104,10 @@ class Quality:
         return np.asarray(np.linalg.det(self.transform.jacobian(points)) * np.sign(usual) <= 0)
 
     def expected_error_um(self, points: ArrayLike) -> Array:
-        """The median error to expect of the warp.
+        """How far off the warp is expected to be. In a volume, that is in all three axes.
 
-        Near matches that the inputs bear out, it is how far those are missed when they are hidden.
-        It grows with the distance from them, and fast where the inputs contradict the warp.
+        It grows with the distance from what was observed, and fast where the inputs contradict the
+        warp.
 
         Parameters
         ----------
@@ -119,9 +117,13 @@ class Quality:
         Returns
         -------
         (...) array
-            In µm of the fixed side; NaN where there is nothing to tell it from.
+            In µm of the fixed side.
         """
-        return np.hypot(self.trust.error_um(points), _CENTRE_UM * max(self.trust.scale, 1.0))
+        points = np.asarray(points, float)
+        error_um, finite = np.full(points.shape[:-1], np.nan), np.isfinite(points).all(axis=-1)
+        depth_um = self.kind.depth_error_um(self.transform, points[finite])
+        error_um[finite] = np.hypot(self.trust.error_um(points[finite]), depth_um)
+        return self.trust.with_centring(error_um)
 
     def trusted(self, points: ArrayLike) -> Array:
         """Whether the warp is good enough to say which cell is meant.
@@ -161,7 +163,7 @@ class Quality:
             )
         if self.error_um is None:
             found.append("There are too few matches to estimate the error; add more.")
-        elif self.error_um > self.trust_limit_um:
+        elif self.trust.scatter_um > self.trust_limit_um:
             found.append(
                 f"The error of {self.error_um:.1f} µm is too large to tell neighbouring cells "
                 "apart; review the matches."
@@ -208,18 +210,20 @@ class Quality:
         if self.doubts:
             return self.doubts[0]
         return (
-            f"Good to about {self.error_um:.1f} µm, well within a cell body, with "
-            f"{self.trusted_fraction:.0%} of the field trusted and no folds."
+            f"Good to about {np.median(self._field_errors_um):.1f} µm, well within a cell body, "
+            f"with {self.trusted_fraction:.0%} of the field trusted and no folds."
         )
 
     @cached_property
-    def _field_points(self) -> Array:
-        """An even sample of the part of the moving field that holds data."""
-        grid, cells = self.moving.grid, self.moving.cells
-        if grid.ndim == 3 and self.moving.cells_only and cells is not None:
-            return cells.centres[:: 1 + len(cells) // _FIELD_SAMPLES[3] ** 3]
-        points = grid.lattice(_FIELD_SAMPLES[grid.ndim])
-        if self.moving.image is None:
-            return points
-        seen = np.isfinite(sample(self.moving.image, points))
-        return np.asarray(points[seen]) if seen.any() else self.kept.moving
+    def _field_errors_um(self) -> Array:
+        return self.expected_error_um(self.trust.field)
+
+
+def field_points(moving: Side) -> Array:
+    """An even (n, d) sample in µm of the part of the moving field that holds data."""
+    grid, cells = moving.field if moving.cells_only else moving.grid, moving.cells
+    if grid.ndim == 3 and moving.cells_only and cells is not None:
+        return cells.centres[:: 1 + len(cells) // _FIELD_SAMPLES[3] ** 3]
+    points = grid.lattice(_FIELD_SAMPLES[grid.ndim])
+    seen = np.zeros(0, bool) if moving.image is None else np.isfinite(sample(moving.image, points))
+    return np.asarray(points[seen]) if seen.any() else points

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,14 +10,16 @@ from ...geometry.points import rows_at
 from ...geometry.transforms import Affine, ThinPlateSpline, Transform
 from ...geometry.transforms.affine import checked_pairs, require_spread
 from ...geometry.transforms.smoothing import Smoother
-from ...geometry.transforms.tears import Tears, find_tears
 from ...methods.evidence.acceptance import BY_HAND, placements_in
+from ...methods.evidence.tears import Tears, find_tears
 from ...methods.evidence.trust import Trust
 from ...model import Array, Matches, Progress, Settings, Side
-from ...model.identities import Identities
-from .assessment import Quality
-from .kinds import JobKind
+from .assessment import Quality, field_points
+from .kinds import JobKind, PlaneInVolume
 from .validation import validated
+
+if TYPE_CHECKING:
+    from ...methods.cells.identify import Pairing
 
 #: A pair that a person placed outweighs this many automatic ones around it.
 _MANUAL_WEIGHT = 10.0
@@ -66,24 +69,38 @@ class Fit:
     @cached_property
     def quality(self) -> Quality:
         moving, fixed, kept = self.moving, self.fixed, self.matches[self.matches.kept]
-        posterior = validated(
-            moving, fixed, self.kind, self.transform, kept[kept.manual], lambda: self._cells_placed
-        )
+        posteriors = validated(moving, fixed, self.kind, self.transform, kept[kept.manual])
         by_hand = self.by_hand or kept.manual.sum() >= self.kind.seed_pairs
         placements = BY_HAND if by_hand else placements_in(moving.field, fixed.field)
-        trust = Trust(
-            self._smoother, self._stiffness, self.transform, kept.manual, posterior, placements
-        )
+        field = field_points(moving)
+        matches = replace(self.matches, fixed=self.kind.flatten(self.matches.fixed))
+        trust = Trust(self.transform, matches, field, posteriors, placements)
         side = replace(moving, grid=moving.field) if moving.cells_only else moving
-        return Quality(trust, side, replace(kept, fixed=self.pairs[1]))
+        return Quality(trust, side, self.kind, self._smoother, self._stiffness)
 
     @cached_property
-    def identities(self) -> Identities:
-        """The program's word on which cell is which, for two sides that both have cells."""
-        from .identify import identify
+    def pairing(self) -> "Pairing":
+        """Which cell is which by the program's word, for two sides that both have cells."""
+        from ...methods.cells.identify import Pairing
 
-        sides = self.moving, self.fixed
-        return identify(*sides, self.matches, self.kind, self.quality, self._cells_placed)
+        slab = self.kind.slab if isinstance(self.kind, PlaneInVolume) else None
+        grid, region = self.fixed.grid, (self.settings.region or ())[-self.fixed.grid.ndim :]
+        # A region of y and x alone takes every depth.
+        spans = np.transpose(
+            [*((0, size) for size in grid.shape[: grid.ndim - len(region)]), *region]
+        )
+        bounds = grid.to_um(np.minimum(spans, grid.shape) - 0.5)
+        trust, sides = self.quality.trust, (self.moving, self.fixed)
+        return Pairing(*sides, self.matches, trust, slab, self._cells_placed, bounds)
+
+    def with_sides(self, moving: Side, fixed: Side) -> "Fit":
+        """The same warp and quality, for sides that differ only in their guided cells."""
+        if moving is self.moving and fixed is self.fixed:
+            return self
+        other = replace(self, moving=moving, fixed=fixed)
+        kept = vars(self).keys() - {"moving", "fixed", "pairing", "_cells_placed"}
+        vars(other).update({name: vars(self)[name] for name in kept})
+        return other
 
     @cached_property
     def _cells_placed(self) -> Array:
@@ -98,7 +115,7 @@ class Fit:
 
     @cached_property
     def _tears(self) -> Tears | None:
-        return find_tears(*self.pairs) if self.settings.transform == "tps" else None
+        return find_tears(*self.pairs[:2]) if self.settings.transform == "tps" else None
 
     @cached_property
     def _smoother(self) -> Smoother:

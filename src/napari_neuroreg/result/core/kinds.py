@@ -14,9 +14,6 @@ from ...geometry.slab import Slab
 from ...geometry.transforms import Lifted, Transform
 from ...model import Array, Grid
 
-#: Where less of a plane in a volume lies near a match, the user is warned about its depth.
-_FULL_COVERAGE = 0.75
-
 
 class JobKind:
     """The defaults, for a job in which the fixed side's matched image is the fixed side itself.
@@ -52,6 +49,10 @@ class JobKind:
         """Return the (...) depths in µm of fixed points below the matched image, or else None."""
         return None
 
+    def depth_error_um(self, fitted: Transform, points: Array) -> Array:
+        """The (n,) error in depth of the matched image, where `fitted` puts (n, d) points."""
+        return np.zeros(len(points))
+
     def full_transform(self, fitted: Transform) -> Transform:
         """Extend the map into the matched image to a map into fixed µm."""
         return fitted
@@ -59,10 +60,6 @@ class JobKind:
     def output_grid(self, fixed: Grid) -> Grid:
         """Return the pixels onto which a moving image is warped, given the fixed side's."""
         return fixed
-
-    def warnings(self, coverage: float) -> tuple[str, ...]:
-        """Return what this job must warn of when a share `coverage` of the field has matches."""
-        return ()
 
 
 class PlaneToPlane(JobKind):
@@ -85,21 +82,16 @@ class PlaneInVolume(JobKind):
         return self.slab.surface.lift(np.asarray(image_points, float), depth_um)
 
     def depths(self, fixed_points: ArrayLike) -> Array:
-        local = self.slab.surface.frame.inverse(fixed_points)
-        return np.asarray(local[..., 0] - self.slab.surface.height(local[..., 1:])[..., 0])
+        return self.slab.surface.depths(fixed_points)
+
+    def depth_error_um(self, fitted: Transform, points: Array) -> Array:
+        return self.slab.depth_error_at(fitted(points))
 
     def full_transform(self, fitted: Transform) -> Transform:
         return Lifted(fitted, self.slab.surface)
 
     def output_grid(self, fixed: Grid) -> Grid:
         return self.slab.grid
-
-    def warnings(self, coverage: float) -> tuple[str, ...]:
-        warning = (
-            "Where there are no matches, the plane's depth is a guess too, and can be tens of "
-            "µm off. Do not rely on the cells there."
-        )
-        return (warning,) if coverage < _FULL_COVERAGE else ()
 
 
 class StackInVolume(JobKind):

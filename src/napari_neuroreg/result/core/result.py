@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -95,6 +95,18 @@ class Result:
         sides, by_hand = (self.moving, self.fixed), self.placed_by in ("pairs", "alignment")
         return Fit(*sides, self.matches, self.kind, self.settings, self.saved_fit, by_hand)
 
+    def keeping_fit(self, **changes: Any) -> Self:
+        """Return the result with other values in fields on which the warp does not depend.
+
+        Parameters
+        ----------
+        **changes
+            Fields of the result. A side may differ only in cells that its partners pointed to.
+        """
+        changed = replace(self, **changes)
+        vars(changed)["fit"] = self.fit.with_sides(changed.moving, changed.fixed)
+        return changed
+
     @property
     def planar(self) -> Transform:
         """The map from moving µm to µm of `fixed.image`, which for a volume is its slab."""
@@ -116,7 +128,7 @@ class Result:
         moving, fixed = self.moving.cells, self.fixed.cells
         if moving is None or fixed is None or not len(moving):
             return None
-        return self.fit.identities.with_decisions(self.cell_decisions)
+        return self.fit.pairing.identities.with_decisions(self.cell_decisions)
 
     def require_cells(self) -> Identities:
         """Return `cells`, for a caller that cannot do without them.
@@ -153,7 +165,6 @@ class Result:
         return (
             *self.notes,
             *quality.doubts,
-            *self.kind.warnings(quality.coverage),
             *quality.warnings,
             *self._far_decisions(),
             *(note for note in self.fit.notes if note not in self.notes),
@@ -217,10 +228,7 @@ class Result:
             for moving_id, fixed_id in self.cell_decisions.items()
             if moving_id not in dropped and fixed_id not in taken
         }
-        decided = replace(self, cell_decisions=kept | decisions)
-        # The warp does not depend on these decisions, so it is shared rather than fitted again.
-        vars(decided)["fit"] = self.fit
-        return decided
+        return self.keeping_fit(cell_decisions=kept | decisions)
 
     def flatten(self, fixed_points: ArrayLike) -> Array:
         """Project fixed points, such as `matches.fixed`, into `fixed.image`, in µm.

@@ -1,19 +1,18 @@
-"""WarpPosterior the images and the cells of a result under its finished warp."""
+"""Observing the images and the cells of a result again, under its finished warp."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 from ...geometry.transforms import Pieces, Transform
-from ...methods.evidence.acceptance import clicks_of
+from ...methods.evidence.acceptance import BY_HAND, as_sites, evidence_needed
 from ...methods.evidence.observations import Observations, frame_of
 from ...methods.evidence.posterior import WarpPosterior, fit_warp
 from ...methods.evidence.somata import Somata
 from ...methods.evidence.tiles import plane_tiles
-from ...model import Array, FitError, Matches, Side
+from ...model import FitError, Matches, Side
 from .kinds import JobKind, PlaneToPlane
 
-#: With this much evidence from the images, the cells need not be asked.
+#: With this much evidence from the images, cells that were detected in them add nothing.
 _AMPLE = 40.0
 
 
@@ -23,34 +22,42 @@ def validated(
     kind: JobKind,
     warp: Transform,
     manual: Matches,
-    cells_placed: Callable[[], Array],
-) -> WarpPosterior | None:
-    """By the images or by the cells, whichever say more; None where neither can be asked.
+) -> tuple[WarpPosterior, ...]:
+    """The posteriors by the images and by the cells: the better, and the other if it beats chance.
 
-    `warp` and the places of the moving cells lie in the fixed side's matched image.
+    `warp` leads into the fixed side's matched image.
     """
     posteriors: list[WarpPosterior] = []
     drawn = moving.cells_only or fixed.cells_only
     if moving.image and fixed.image and moving.image.ndim == 2 and not drawn:
         with suppress(FitError):
-            tiles = plane_tiles(moving.image, fixed.image, warp, sign=None)
+            tiles = plane_tiles(moving.image, fixed.image, sign=None)(warp)
             flat = replace(manual, fixed=kind.flatten(manual.fixed))
-            posteriors.append(_heard(tiles, PlaneToPlane(), warp, flat))
-    if moving.cells and fixed.cells and not (posteriors and posteriors[0].evidence > _AMPLE):
+            posteriors.append(_near(warp, tiles, PlaneToPlane(), flat))
+    ample = posteriors and posteriors[0].evidence > _AMPLE
+    if (
+        moving.cells
+        and fixed.cells
+        and not (ample and (moving.cells.detected or fixed.cells.detected))
+    ):
         with suppress(FitError):
-            somata = Somata(moving.cells.centres, kind.lift(cells_placed()), fixed.cells.centres)
-            posteriors.append(_heard(somata, kind, warp, manual))
-    return max(posteriors, key=lambda posterior: posterior.evidence, default=None)
+            # A cell that was found by the warp is no evidence for it.
+            centres, others = (c.centres[~c.guided] for c in (moving.cells, fixed.cells))
+            somata = Somata(centres, kind.full_transform(warp)(centres), others)
+            posteriors.append(_near(warp, somata, kind, manual))
+    posteriors.sort(key=lambda posterior: -posterior.evidence)
+    return (*posteriors[:1], *(p for p in posteriors[1:] if p.evidence > evidence_needed(BY_HAND)))
 
 
-def _heard(
-    observations: Observations, kind: JobKind, warp: Transform, manual: Matches
+def _near(
+    warp: Transform, observations: Observations, kind: JobKind, manual: Matches
 ) -> WarpPosterior:
-    clicks = clicks_of(manual, kind.full_transform(warp), observations)
+    points, whole = observations.points, kind.full_transform(warp)
     if isinstance(warp, Pieces):
         # A tear is no bend, and costs nothing.
-        whole = kind.full_transform(warp.maps[0])
-        observations.bends = frame_of(observations.points, whole(observations.points))[1]
-        closed = clicks_of(manual, whole, observations)
-        clicks = clicks and closed and replace(clicks, bends=closed.bends)
-    return fit_warp(observations, clicks, settled=True)
+        torn, whole = whole, kind.full_transform(warp.maps[0])
+        observations.bends = frame_of(points, whole(points))[1]
+        manual = replace(manual, fixed=manual.fixed + whole(manual.moving) - torn(manual.moving))
+    # The warp may have been fitted to these very cells, so with them every bend is paid for.
+    finished = not isinstance(observations, Somata)
+    return fit_warp(observations, as_sites(manual, points, whole(points)), finished=finished)

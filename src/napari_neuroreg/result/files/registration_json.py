@@ -62,7 +62,7 @@ def write_registration(path: Path, registration: Result, folder: Path) -> None:
         "pose": registration.pose and asdict(registration.pose),
         "places": [asdict(place) for place in registration.places],
         "rotation_set": registration.rotation_set and asdict(registration.rotation_set),
-        "slab": slab and {**asdict(slab), "surface": slab.surface.to_dict()},
+        "slab": slab and _slab_fields(slab),
         "fit": registration.planar.to_dict() if registration.fitted else None,
         "matches": asdict(registration.matches),
         "cell_decisions": dict(registration.cell_decisions),
@@ -272,8 +272,16 @@ def _slab(saved: dict[str, Any]) -> Slab:
     surface = transform_from_dict(saved["surface"])
     if not isinstance(surface, Surface):
         raise ValueError("its slab has no surface")
-    error_um = saved["depth_error_um"] and float(read_numbers(saved["depth_error_um"]))
-    return Slab(surface, _grid(saved["grid"]), float(read_numbers(saved["thickness_um"])), error_um)
+    # Up to version 2, one error stood for the whole slab.
+    errors = saved["depth_errors_um"] if "depth_errors_um" in saved else saved["depth_error_um"]
+    errors_um = None if errors is None else read_numbers(errors, len(np.atleast_1d(errors)), -1)
+    thickness_um = float(read_numbers(saved["thickness_um"]))
+    return Slab(surface, _grid(saved["grid"]), thickness_um, errors_um)
+
+
+def _slab_fields(slab: Slab) -> dict[str, Any]:
+    errors = None if slab.depth_errors_um is None else slab.depth_errors_um.tolist()
+    return {**asdict(slab), "surface": slab.surface.to_dict(), "depth_errors_um": errors}
 
 
 def read_matches(saved: dict[str, Any], dims: tuple[int, int]) -> Matches:

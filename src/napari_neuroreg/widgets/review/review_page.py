@@ -230,7 +230,7 @@ class ReviewPage(ScenePage):
         assessment, matches, queue = self.state.assessment, self.state.matches, self.state.queue
         if assessment is None or len(queue):
             return queue
-        ranked = assessment.doubts.ranked(matches)
+        ranked = assessment.priorities.ranked(matches)
         return np.asarray(ranked[np.isin(ranked, matches.ids[self.scene.matches.listed])])
 
     def _next(self) -> None:
@@ -289,7 +289,7 @@ class ReviewPage(ScenePage):
             if self.state.review is not None and self.state.review.next_undo is not None:
                 self._reveal()
 
-    def _of_doubts(self, ids: Array, values: Array) -> Array:
+    def _by_match(self, ids: Array, values: Array) -> Array:
         """`values` that go with `ids`, for each match; NaN for one that has none yet."""
         found = np.full((len(self.state.matches), *values.shape[1:]), np.nan)
         _, rows, others = np.intersect1d(self.state.matches.ids, ids, return_indices=True)
@@ -303,10 +303,10 @@ class ReviewPage(ScenePage):
         turns = misses = np.full(len(matches), np.nan)
         listed = self.scene.matches.listed
         if assessment is not None:
-            ranked = assessment.doubts.ranked(matches)
+            ranked = assessment.priorities.ranked(matches)
             ranked = ranked[np.isin(ranked, matches.ids[listed])]
-            turns = self._of_doubts(ranked, np.arange(1.0, len(ranked) + 1))
-            misses = self._of_doubts(assessment.doubts.ids, assessment.doubts.miss_um)
+            turns = self._by_match(ranked, np.arange(1.0, len(ranked) + 1))
+            misses = self._by_match(assessment.priorities.ids, assessment.priorities.miss_um)
         states = np.where(matches.state == State.PRUNED, STATE_NAMES[State.PRUNED], matches.state)
         states = np.where(np.isin(matches.ids, queue), _TO_CHECK, states)
         columns = turns, matches.ids, states, confidence(matches), misses
@@ -359,8 +359,8 @@ class ReviewPage(ScenePage):
         match = state.matches[current : current + 1]
         text, expected = f"Match {match.ids[0]} ({STATE_NAMES[State(match.state[0])]})", None
         if state.assessment is not None:
-            doubts = state.assessment.doubts
-            expected = next(iter(doubts.expected[doubts.ids == match.ids[0]]), None)
+            priorities = state.assessment.priorities
+            expected = next(iter(priorities.expected[priorities.ids == match.ids[0]]), None)
         if expected is not None:
             miss_um = np.linalg.norm(state.registration.flatten(match.fixed[0]) - expected)
             text += f" lies {miss_um:.1f} µm from where the other matches predict it"

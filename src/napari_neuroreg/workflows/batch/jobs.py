@@ -57,7 +57,6 @@ def register_site(
 
     `review` is an earlier result of the site, whose decisions carry over if they still apply.
     """
-    from ...methods.search.volume import prepared_volumes
     from ..register.into_folder import register_for
 
     progress = _while_run_lasts(marker)
@@ -66,7 +65,7 @@ def register_site(
         fixed = Source.open(site.fixed, site.settings.reading("fixed"), site.fixed_cells)
         for volume, path in _volumes(fixed, prepared):
             if (contrast := _load(path, volume)) is not None:
-                prepared_volumes[volume] = contrast
+                fixed.contrasts[volume] = contrast
         with suppress(NoMatchError):
             found = register_for(
                 site.moving,

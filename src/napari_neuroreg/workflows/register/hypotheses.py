@@ -11,11 +11,11 @@ import numpy as np
 from ...geometry.transforms import Transform
 from ...methods.evidence.acceptance import (
     Evaluation,
-    ObservationFactory,
     evaluate,
     evidence_needed,
     placements_in,
 )
+from ...methods.evidence.observations import ObservationFactory
 from ...model import Matches, Progress, RotationSet
 from ...model.cores import ahead
 from .views import View

@@ -1,14 +1,17 @@
 """Where the field is: the search's answer or a person's, at the sizes that fit."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
+from ...geometry.bands import SOMATA
 from ...geometry.transforms import Affine, Chain, Transform
 from ...methods.evidence.acceptance import evaluate
 from ...methods.search.placement import Placement
+from ...methods.search.sweep import shifted
 from ...model import ROLES, InputError, Matches, RotationSet, Side
 from .hypotheses import Hypothesis, Outcome, Trial, search
 from .no_match import distinct, no_match, unconfirmed
@@ -23,9 +26,9 @@ from .views import Inputs, View
 _BUDGET, _PER_CHANNELS = 26.0, 0.4
 #: When the images are tried first: the penalty of given cells, and of cells that must be detected.
 _GIVEN_CELLS, _DETECTED_CELLS = 1.2, 3.2
-#: A piece of a torn field is looked for if this share of the observations is this far from any that
-#: is sure. It has most of its own sure ones there, and has moved and turned by no more than this.
-_UNEXPLAINED, _EXPLAINED_UM = 0.1, 40.0
+#: A piece of a torn field is looked for if this share of the observations is this far from any
+#: inlier. It has so many inliers there, and has moved and turned by no more than this.
+_UNEXPLAINED, _EXPLAINED_UM, _MIN_PIECE = 0.1, 40.0, 6
 _MAX_TEAR_UM, _MAX_TEAR_STRAIN = 400.0, 0.6
 #: A place within these log odds of the best is shown too, even if it would not pass alone.
 _RIVAL = 4.0
@@ -45,6 +48,8 @@ class Found:
     #: Whether the first stands clear of chance. Only a person's word goes on without that.
     confirmed: bool
     placed_by: str
+    #: The pairs that a person placed, in the µm of `view`.
+    placed: Matches | None = None
 
     @property
     def rotation_set(self) -> RotationSet | None:
@@ -165,13 +170,26 @@ def _further(best: Trial, outcome: Outcome, inputs: Inputs) -> list[Trial]:
         return distinct([best, *rivals])[1:]
     found, rest = [best], _rest(best, outcome, inputs)
     while (
-        view.by != "cells" and _unexplained(found, _observation_points(best)).mean() >= _UNEXPLAINED
+        view.by != "cells"
+        and len(best.evaluation.inliers) >= _MIN_PIECE
+        and _unexplained(found, _observation_points(best)).mean() >= _UNEXPLAINED
     ):
-        if (trial := next(rest, None)) is None:
+        # The votes of a piece that has only shifted go to the first guess, so it is sought apart.
+        trials = itertools.chain([_shifted_piece(found, inputs)], rest)
+        pieces = (t for t in trials if t.evidence >= outcome.needed and _is_piece(t, found))
+        if (piece := next(pieces, None)) is None:
             break
-        if trial.evidence >= outcome.needed and _is_piece(trial, found):
-            found.append(trial)
+        found.append(piece)
     return found[1:]
+
+
+def _shifted_piece(pieces: list[Trial], inputs: Inputs) -> Trial:
+    """The best shift of the first piece's map, for the part of the field that no piece explains."""
+    proposal, first = pieces[0].proposal, pieces[0].evaluation.inliers
+    moving, fixed = (inputs.once(SOMATA.of_plane, side) for side in inputs.pictures(proposal.view))
+    moving = replace(moving, data=moving.data * _unexplained(pieces, moving.grid.points()))
+    guess = shifted(moving, fixed, Affine.fit(first.moving, first.fixed), _MAX_TEAR_UM / 2)
+    return Trial(replace(proposal, guess=guess), evaluate(proposal.observe, guess, inputs.progress))
 
 
 def _rest(best: Trial, outcome: Outcome, inputs: Inputs) -> Iterator[Trial]:
@@ -194,9 +212,9 @@ def _unexplained(pieces: list[Trial], points: np.ndarray) -> np.ndarray:
 
 
 def _is_piece(trial: Trial, pieces: list[Trial]) -> bool:
-    own: Matches = trial.evaluation.inliers
-    new = own[_unexplained(pieces, own.moving)]
-    if len(new) < 0.25 * len(own) or len(new) < 6:
+    inliers: Matches = trial.evaluation.inliers
+    new = inliers[_unexplained(pieces, inliers.moving)]
+    if len(new) < 0.25 * len(inliers) or len(new) < _MIN_PIECE:
         return False
     first = pieces[0].evaluation.inliers
     whole, part = (Affine.fit(pairs.moving, pairs.fixed) for pairs in (first, new))

@@ -10,7 +10,6 @@ from ...methods.evidence.acceptance import significance
 from ...methods.search.placement import Placement
 from ...methods.search.search import MIN_FIELD_UM
 from ...methods.search.stacks import MIN_CELLS
-from ...methods.search.volume import prepared_volumes
 from ...model import ROLES, Array, Grid, NoMatchError, Side
 from ...model.errors import ADVICE_START
 from ...model.pose import Candidate
@@ -83,7 +82,7 @@ def _candidate(inputs: Inputs, trial: Trial) -> Candidate:
     else:
         moving, fixed = (side.searched for side in inputs.sides(view))
         moving = smoothed_for(moving, grid.spacing[0])
-        fixed = prepared_volumes.get(fixed, fixed)
+        fixed = inputs.pictures(view)[1] if fixed.ndim == 3 and view.by == "images" else fixed
 
     def lifted(points: Array) -> Array:
         """A stack is shown by its middle section."""

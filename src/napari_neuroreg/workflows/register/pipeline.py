@@ -56,7 +56,7 @@ def register(
             raise
         # The times are filled in as they come, so that the fit is made only once.
         notes = tuple(run.warnings)
-        registration = replace(registration, seconds=run.seconds, notes=notes, device=used())
+        registration = registration.keeping_fit(seconds=run.seconds, notes=notes, device=used())
         with run.step("fit"):
             _ = registration.fitted and registration.quality.doubts
         with run.step("identify"):

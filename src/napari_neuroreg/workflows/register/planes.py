@@ -1,24 +1,29 @@
 """A plane that has been found in a plane or a volume: project and match."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from ...geometry.slab import Slab
-from ...geometry.transforms import Lifted, Transform
+from ...geometry.transforms import Lifted, ThinPlateSpline, Transform
 from ...inputs.cell_sides import around_field, project_onto_slab
-from ...methods.cells.finding import BEYOND_SLAB_UM, with_found_cells
-from ...methods.cells.matching import fit_cell_slab, match_cells
+from ...methods.cells.finding import with_found_cells
+from ...methods.cells.matching import match_cells
 from ...methods.evidence.acceptance import evaluate
 from ...methods.evidence.tiles import plane_tiles
-from ...methods.matching.planes import match_planes
+from ...methods.evidence.trust import depth_errors_um
+from ...methods.matching.planes import in_holes, match_planes
 from ...methods.search.placement import Placement
-from ...methods.search.surface import follow_surface, slab_along
-from ...model import InputError, Matches, Side
+from ...methods.search.surface import best_thickness, in_detail, slab_along, with_depth_errors
+from ...model import Array, Cells, FitError, InputError, Matches, Progress, Side
 from ...result.registration import Registration
 from .locating import Found
-from .views import Inputs
+from .views import Inputs, among_cells
+
+#: The thickness of a slab that is found by its cells: about that of a two-photon focus.
+_OPTICAL_SECTION_UM = 6.0
+#: The volume is read this far beyond the slab, as the surface may still move and cells lie there.
+_BEYOND_UM = 40.0
 
 
 def match_plane(inputs: Inputs, found: Found, method: str) -> Registration:
@@ -46,6 +51,8 @@ def match_plane(inputs: Inputs, found: Found, method: str) -> Registration:
         else:
             matches, method = _match_images(inputs, moving, fixed, pieces, method)
             matches = replace(matches, fixed=slab.surface.lift(matches.fixed)) if slab else matches
+            if settings.method == "auto" and found.fixed.cells and found.moving.cells:
+                matches = _with_cell_pairs(matches, found.moving.cells, fixed.cells, progress)
     if slab is None and found.fixed.cells is not None:
         fixed = around_field(fixed, around, progress)
     poses = tuple(placement.pose for placement in places)
@@ -76,31 +83,55 @@ def _project(
     """The volume as a plane with cells, its slab, and a guess into that."""
     settings, progress, fixed = inputs.settings, inputs.progress, found.fixed
     assert fixed.volume is not None
-    guess, scale = (
-        found.trials[place].evaluation.guess,
-        found.placement(found.trials[place]).pose.scale,
-    )
+    surface, view = found.trials[place].evaluation, found.view
+    # The surface is fitted at the sizes at which the field was found and the volume prepared.
+    moving_factor, fixed_factor = np.divide(found.factors, view.factors)
+    scale, start = found.placement(found.trials[place]).pose.scale, surface.guess
+    # A slab takes its pixel size from the volume, and a list's blobs are drawn coarsely.
+    voxels = replace(fixed.volume, spacing=fixed.grid.spacing) if fixed.cells_only else fixed.volume
+
+    def slab_of(guess: Transform) -> tuple[Slab, Transform]:
+        slab_um = settings.slab_thickness_um or round(thickness_um * fixed_factor, 1)
+        return slab_along(moving.searched, voxels, found.rescaled(guess), slab_um)
+
+    def errors_at(points: Array) -> Array:
+        errors_um = depth_errors_um(surface, found.placed, points / moving_factor)
+        return np.asarray(scale * moving_factor * errors_um)
+
     with progress.step("project"):
-        if found.view.by == "cells" and fixed.cells is not None:
-            slab, guess = fit_cell_slab(moving, fixed, found.rescaled(guess), settings, progress)
-        else:
-            # The volume has been prepared at the sizes at which the field was found.
-            moving_image, fixed_image = (side.searched for side in inputs.sides(found.view))
-            guess, thickness_um, error_um = follow_surface(
-                moving_image, fixed_image, guess, progress
-            )
-            grown = found.factors[1] / found.view.factors[1]
-            thickness_um = settings.slab_thickness_um or round(thickness_um * grown, 1)
-            slab, guess = slab_along(
-                moving.searched, fixed.volume, found.rescaled(guess), thickness_um
-            )
-            slab = replace(slab, depth_error_um=error_um and error_um * grown)
-        near = fixed.volume
+        by_cells, near = view.by == "cells" and fixed.cells is not None, fixed.volume
+        thickness_um = (
+            _OPTICAL_SECTION_UM if by_cells else best_thickness(*inputs.pictures(view), start)
+        )
         if not fixed.cells_only:
-            near = slab.load_region(near, slab.thickness_um / 2 + BEYOND_SLAB_UM)
+            rough = slab_of(start)[0]
+            near = rough.load_region(near, rough.thickness_um / 2 + _BEYOND_UM * max(scale, 1))
+        if not by_cells:
+            plane, volume = inputs.sides(view)[0].searched, near.moved(1 / fixed_factor)
+            closer = in_detail(plane, volume, start, thickness_um, found.placed, progress)
+            surface = max(surface, closer, key=lambda evaluation: evaluation.evidence)
+        surface = surface.unless_chance(start)
+        slab, guess = slab_of(surface.guess)
+        slab = with_depth_errors(slab, guess, errors_at)
         seen = project_onto_slab(replace(fixed, volume=near), slab, progress)
     seen = with_found_cells(seen, settings, progress, slab=slab, scale=scale)
     return replace(seen, volume=fixed.volume), slab, guess
+
+
+def _with_cell_pairs(
+    matches: Matches, moving: Cells, fixed: Cells | None, progress: Progress
+) -> Matches:
+    """With pairs of the given cells where the images have no match."""
+    kept = matches[matches.kept]
+    if not (fixed and in_holes(matches, moving.centres).any()):
+        return matches
+    try:
+        guess = ThinPlateSpline.through(kept.moving, kept.fixed)
+    except FitError:
+        return matches
+    evaluation = evaluate(among_cells(moving.centres, fixed.centres), guess, progress)
+    pairs = evaluation.unless_chance(guess).inliers
+    return matches.extended(pairs[in_holes(matches, pairs.moving)])
 
 
 def _match_images(
@@ -111,12 +142,12 @@ def _match_images(
     method: str,
 ) -> tuple[Matches, str]:
     """A guess into a slab has no inliers yet, and gets them here."""
-    images, sighted = (moving.matched, fixed.matched), []
+    images, observed = (moving.matched, fixed.matched), []
     for guess, inliers in pieces:
         if inliers is None:
             evaluation = evaluate(
-                partial(plane_tiles, *images), guess, inputs.progress, insist=True
-            )
+                plane_tiles(*images), guess, inputs.progress, insist=True
+            ).unless_chance(guess)
             guess, inliers = evaluation.guess, evaluation.inliers
-        sighted.append((guess, inliers))
-    return match_planes(*images, sighted, method, inputs.settings, inputs.progress)
+        observed.append((guess, inliers))
+    return match_planes(*images, observed, method, inputs.settings, inputs.progress)

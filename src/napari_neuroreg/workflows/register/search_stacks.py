@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...geometry.transforms import ThinPlateSpline
-from ...geometry.transforms.smoothing import spread_subset
 from ...inputs.sources import SpacingSource
 from ...methods.cells.finding import with_cells_in_volume
 from ...methods.deform.patches import PatchCorrelation, banded
@@ -28,7 +27,7 @@ _BAND_PIXEL_UM = 2.0
 #: The detector takes about a minute for this, and is not sent through more on the off chance.
 _MAX_DETECTED_UM3 = 1e9
 #: More pairs than this add nothing to a spline, and only slow every refit.
-_MAX_PAIRS = 3000
+_MAX_PAIRS = 5000
 #: (penalty, scale across, further stretch in depth), as fixed over moving size. Fixation shrinks
 #: tissue a little. Clearing and expansion swell it, and mostly more in depth. A scale of None is
 #: the one at which the two sides' cells lie equally dense.
@@ -72,17 +71,17 @@ def of_stacks(inputs: Inputs, view: View) -> Iterator[Hypothesis]:
             yield Hypothesis(penalty + more, passes, _COSTS)
 
 
-def grown_from(inputs: Inputs, view: View, source: Array, target: Array) -> Proposal:
-    """What grows from four or more rough pairs; failing that, their own map."""
+def grown_from(inputs: Inputs, view: View, source: Array, target: Array) -> list[Proposal]:
+    """What grows from four or more rough (k, 3) pairs, if anything does; and their own map."""
     moving, fixed = (seen.cloud for seen in _both(inputs, view, False, None))
-    grown = None
-    if min(len(moving), len(fixed)) >= MIN_CELLS:
-        grown = _proposal(
-            view, moving, fixed, grow(moving, fixed, source, target, inputs.progress), None
-        )
     # A spline through a handful of clicks would swing far out beyond them.
     guess = ThinPlateSpline.fit(source, target, stiffness=1.0)
-    return grown or Proposal(view, guess, among_cells(moving.points, fixed.points))
+    own = Proposal(view, guess, among_cells(moving.points, fixed.points))
+    if min(len(moving), len(fixed)) < MIN_CELLS:
+        return [own]
+    growth = grow(moving, fixed, source, target, inputs.progress)
+    grown = _proposal(view, moving, fixed, growth, None)
+    return [grown, own] if grown else [own]
 
 
 def clouds_of(inputs: Inputs, view: View) -> tuple[Array, Array]:
@@ -130,8 +129,7 @@ def _proposal(
     pairs = replace(
         Matches.proposed(source, target, growth.probability), consistency=growth.support
     )
-    if len(pairs) > _MAX_PAIRS:
-        pairs = pairs[np.sort(spread_subset(source, _MAX_PAIRS))]
+    pairs = pairs[np.sort(np.random.default_rng(0).permutation(len(pairs))[:_MAX_PAIRS])]
     try:
         guess = ThinPlateSpline.fit(pairs.moving, pairs.fixed)
     except FitError:

@@ -14,7 +14,6 @@ from ...methods.cells.matching import followed
 from ...methods.evidence.acceptance import BY_HAND, evaluate, evidence_needed
 from ...methods.search.placement import Placement
 from ...methods.search.sweep import swept
-from ...methods.search.volume import search_volume
 from ...model import FitError, InputError, Matches, Pose
 from ...result.core.decisions import on_same_pixels
 from ...result.registration import Registration
@@ -84,7 +83,8 @@ def from_start(inputs: Inputs, method: str, start: Start) -> Found:
                 trial = _best([trial, *_swept(inputs, trial.proposal.view, trial.proposal.guess)])
             if view not in dark or trial.evidence >= needed:
                 trials.append(trial)
-    return settled(inputs, [_best(trials)], _best(trials).evidence >= needed, start.placed_by)
+    found = settled(inputs, [_best(trials)], _best(trials).evidence >= needed, start.placed_by)
+    return replace(found, placed=pairs[pairs.manual])
 
 
 def _best(trials: Iterable[Trial]) -> Trial:
@@ -100,9 +100,10 @@ def _spread(pairs: Matches, name: str) -> Matches:
 
 
 def _trial(inputs: Inputs, view: View, pairs: Matches) -> Trial:
+    """The best that grows from a person's pairs, or their own map where nothing beats chance."""
     placed, progress = pairs[pairs.manual], inputs.progress
     if view.moving.grid.ndim == 3:
-        proposals = [grown_from(inputs, view, pairs.moving, pairs.fixed)]
+        proposals = grown_from(inputs, view, pairs.moving, pairs.fixed)
     else:
         guesses: list[Transform] = [
             ThinPlateSpline.fit(pairs.moving, pairs.fixed, stiffness=_STIFFNESS)
@@ -113,10 +114,16 @@ def _trial(inputs: Inputs, view: View, pairs: Matches) -> Trial:
             sides = inputs.with_cells(moving), inputs.with_cells(fixed)
             guesses.append(followed(*sides, guesses[0], progress))
         proposals = [Proposal(view, guess, inputs.observe(view)) for guess in guesses]
-    trials = (
-        Trial(p, evaluate(p.observe, p.guess, progress, placed, insist=True)) for p in proposals
-    )
-    return _best(trials)
+    trials: list[Trial] = []
+    for proposal in proposals:
+        evaluation = evaluate(
+            proposal.observe, proposal.guess, progress, placed, insist=True, seeds=pairs
+        )
+        trials.append(Trial(proposal, evaluation.unless_chance(proposal.guess)))
+        if proposal.pairs is not None and evaluation.evidence >= _AMPLE:
+            break
+    # Of those with no evidence, the one that has no pairs of its own is the person's.
+    return _best(sorted(trials, key=lambda trial: trial.proposal.pairs is not None))
 
 
 def _swept(inputs: Inputs, view: View, guess: Transform) -> Iterator[Trial]:
@@ -126,15 +133,12 @@ def _swept(inputs: Inputs, view: View, guess: Transform) -> Iterator[Trial]:
     if fixed.ndim == 2:
         fixed_contrast = SOMATA.of_plane(fixed)
     else:
-        fixed_contrast, normal = (
-            search_volume(fixed, progress),
-            Placement.over(moving_contrast.grid, guess, 0).pose.normal,
-        )
+        fixed_contrast, normal = fixed, Placement.over(moving_contrast.grid, guess, 0).pose.normal
         starts += [Chain((guess, Affine(np.eye(3), depth * normal))) for depth in _DEPTHS_UM]
     observe = inputs.observe(view)
+    count = _SWEPT if fixed.ndim == 2 else 1
     for start in starts:
-        for closer in swept(
-            moving_contrast, fixed_contrast, start, _SWEPT if fixed.ndim == 2 else 1
-        ):
+        for closer in swept(moving_contrast, fixed_contrast, start, count):
             evaluation = evaluate(observe, closer, progress, insist=True)
+            evaluation = evaluation.unless_chance(guess, tries=count * len(starts))
             yield Trial(Proposal(view, closer, observe), evaluation)

@@ -4,8 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...geometry.transforms import Affine
-from ...model import ROLES, Matches, Pose
+from ...model import ROLES, Matches, Pose, State
+from ...model.identities import SURE
 from ...result.core.decisions import with_decisions
 from ...result.registration import Registration
 from .carryover import carried_over, is_seeded
@@ -43,8 +46,33 @@ def registered(
         (moving, fixed), pairs = found.factors, start.pairs
         pairs = replace(pairs, moving=pairs.moving * moving, fixed=pairs.fixed * fixed)
         matches = with_decisions(matches, pairs)
-    registration = registration.with_matches(matches)
+    with inputs.progress.step("fit"):
+        registration = _without_outliers(registration.with_matches(matches))
+    with inputs.progress.step("identify"):
+        registration = _with_guided_cells(registration)
     return carried_over(previous, registration, inputs.progress) if previous else registration
+
+
+def _without_outliers(registration: Registration) -> Registration:
+    """With the matches pruned that all else contradicts, if any of them bends the warp."""
+    if not registration.fitted:
+        return registration
+    matches, trust = registration.matches, registration.quality.trust
+    wrong = matches.kept & ~matches.decided & (trust.outlier_probability > SURE)
+    bent_um = np.linalg.norm(trust.transform(matches.moving[wrong]) - trust.expected[wrong], axis=1)
+    if not (bent_um > trust.limit_um / 2).any():
+        return registration
+    pruned = registration.with_matches(matches.with_state(wrong, State.PRUNED))
+    return pruned if pruned.fitted else registration
+
+
+def _with_guided_cells(registration: Registration) -> Registration:
+    """With the somata that the detector missed, where their partners show that they must lie."""
+    cells = registration.moving.cells, registration.fixed.cells
+    if not (all(cells) and any(side and side.detected for side in cells) and registration.fitted):
+        return registration
+    moving, fixed = registration.fit.pairing.with_guided_cells()
+    return registration.keeping_fit(moving=moving, fixed=fixed)
 
 
 def _upright(registration: Registration, inputs: Inputs, found: Found) -> Registration:
@@ -76,7 +104,7 @@ def _posed(registration: Registration, inputs: Inputs, found: Found) -> Registra
         placement = found.placement(found.trials[inputs.settings.place * bool(registration.places)])
         points = registration.moving.field.lattice(3)
         lattice = Matches.proposed(points, placement.guess(points), 0.0)
-        # The networks get no credit for what the test against chance has sighted.
+        # The networks get no credit for what the test against chance has found.
         method = "correlation" if registration.method == "learned" else registration.method
         registration = replace(
             registration.with_matches(placement.inliers or lattice), method=method

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -12,11 +11,11 @@ from ...inputs.cell_drawing import draw_blobs
 from ...inputs.sources import Source
 from ...io.arrays.lazy import LazyArray
 from ...methods.cells.finding import with_found_cells
-from ...methods.evidence.acceptance import ObservationFactory
+from ...methods.evidence.observations import ObservationFactory
 from ...methods.evidence.somata import Somata
 from ...methods.evidence.tiles import plane_tiles, volume_tiles
 from ...methods.search.looks import skew
-from ...methods.search.volume import prepared_volumes, require_searchable, search_volume
+from ...methods.search.volume import require_searchable, search_volume
 from ...model import Array, Image, Progress, Settings, Side
 from .sizes import AS_STATED, Factors, Sizes
 
@@ -49,6 +48,7 @@ class Inputs:
         self.sizes = Sizes(
             self.channels[0][0], self.channels[1][0], moving.spacing_source, fixed.spacing_source
         )
+        self._contrasts = fixed.contrasts
         self._made: dict[tuple[Any, ...], Any] = {}
 
     def once(self, make: Callable[..., T], *arguments: Any) -> T:
@@ -100,12 +100,20 @@ class Inputs:
         return self.once(with_found_cells, side, self.settings, self.progress)
 
     def pictures(self, view: View) -> tuple[Image, Image]:
-        """What the search of images looks at. By cells, those that were given are drawn."""
+        """What the search of images looks at: given cells as blobs, and a volume as contrast."""
         moving, fixed = (
             self.once(_as_blobs, side) if view.by == "cells" else side.searched
             for side in self.sides(view)
         )
-        return moving, fixed
+        return moving, fixed if fixed.ndim == 2 else self._contrast(view, fixed)
+
+    def _contrast(self, view: View, volume: Image) -> Image:
+        """A volume is read and filtered only once, whichever way up it is tried."""
+        if view.dark[1]:
+            return self.once(_negative, self.pictures(replace(view, dark=(False, False)))[1])
+        if volume not in self._contrasts:
+            self._contrasts[volume] = search_volume(volume, self.progress)
+        return self._contrasts[volume]
 
     def observe(self, view: View) -> ObservationFactory:
         """The observations of a moving plane."""
@@ -115,9 +123,7 @@ class Inputs:
             assert moving is not None and fixed is not None
             return among_cells(moving.centres, fixed.centres)
         first, second = self.pictures(view)
-        if second.ndim == 2:
-            return partial(plane_tiles, first, second)
-        return partial(volume_tiles, first, search_volume(second, self.progress))
+        return self.once(plane_tiles if second.ndim == 2 else volume_tiles, first, second)
 
 
 def among_cells(moving: Array, fixed: Array) -> ObservationFactory:
@@ -127,8 +133,6 @@ def among_cells(moving: Array, fixed: Array) -> ObservationFactory:
 def inverted(side: Side) -> Side:
     """The side with bright and dark swapped."""
     image, volume = (part and _negative(part) for part in (side.image, side.volume))
-    if volume and side.volume and side.volume in prepared_volumes:
-        prepared_volumes[volume] = _negative(prepared_volumes[side.volume])
     return replace(side, image=image, volume=volume)
 
 

@@ -184,7 +184,16 @@ def _edge(
             pairings[number] = int(fixed_cells[pair.fixed.cells.rows[partner]])
     cells = moving_cells[held[0]], fixed_cells[held[1]]
     votes = candidates[kept], pair.probabilities[kept]
-    return Edge(pair.name, pair.grade == "doubtful", forward, backward, *cells, *votes, pairings)
+    return Edge(
+        pair.name,
+        pair.grade == "doubtful",
+        pair.evidence,
+        forward,
+        backward,
+        *cells,
+        *votes,
+        pairings,
+    )
 
 
 def name_key(fingerprint: str | None, scene: int) -> str:

@@ -51,6 +51,8 @@ class Pair:
     error_um: float | None
     grade: str
     trusted_fraction: float
+    #: The log odds of the warp against chance.
+    evidence: float
 
     @property
     def label(self) -> str:
@@ -151,6 +153,7 @@ def _pair(source: Path | Result) -> Pair:
         result.quality.error_um,
         result.quality.grade,
         result.quality.trusted_fraction,
+        result.quality.trust.evidence,
     )
 
 

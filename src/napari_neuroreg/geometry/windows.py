@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ...geometry.filters import squares_of
-from ...geometry.offload import fft_of, like, offloaded, pieces
-from ...model import Array
-from ...model.cores import spread
+from ..model import Array
+from ..model.cores import spread
+from .filters import squares_of
+from .offload import fft_of, like, offloaded, pieces
 
 #: The pixels of the windows that are cut out at once, and of those whose spectra fit the cache.
 _CUT_PIXELS, _PIECE_PIXELS = 2**23, 2**17
