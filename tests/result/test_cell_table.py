@@ -342,7 +342,7 @@ def test_a_result_is_at_home_in_a_notebook(original):
     result = replace(result, fixed=replace(result.fixed, name="<b>"))
     parts = [result, result.moving, result.moving.image, result.moving.cells, result.cells]
     parts += [result.matches, result.transform, result.transform.inverse, result.settings]
-    parts += [result.pose, Progress(), napari_neuroreg.Settings(seed=1)]
+    parts += [result.quality, result.pose, Progress(), napari_neuroreg.Settings(seed=1)]
     for part in parts:
         assert len(repr(part)) < 250 and " at 0x" not in repr(part), type(part)
     html = result._repr_html_()

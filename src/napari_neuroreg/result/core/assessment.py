@@ -35,6 +35,9 @@ class Quality:
     #: That of the warp; infinity for an affine one.
     stiffness: float
 
+    def __repr__(self) -> str:
+        return f"<Quality: {self.grade}, with {self.trusted_fraction:.0%} of the field trusted>"
+
     @cached_property
     def kept(self) -> Matches:
         """The matches that count, with their fixed ends in the fixed side's matched image."""
