@@ -76,6 +76,13 @@ def test_cells_are_confirmed_reassigned_marked_absent_and_exported(person, answe
     person.key("Shift+C")
     person.click(spot := person.on_canvas("fixed", scene.fixed_cells[partner_d]), RIGHT)
     assert page.identities.fixed_ids[d] != str(1000 + partner_d)
+    page.select(d)
+    assert "but the image may show one" in page.detail.text() and page.add.isVisible()
+    person.key("Shift+A")
+    assert page.identities.fixed_ids[d] == "added-1" and page.identities.decided[d]
+    assert not page.add.isVisible()
+    person.key("Ctrl+Z")
+    assert not page.identities.paired[d] and "added-1" not in page.identities.fixed.ids
     person.click(spot)
     assert page.identities.fixed_ids[d] == "added-1"
     start = person.on_canvas("moving", scene.moving_cells[e])

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 from napari_neuroreg import Image, InputError, Matches, NoMatchError, Registration, register
 from napari_neuroreg.cli import app
+from napari_neuroreg.model import Grid, Side
 from napari_neuroreg.simulation import simulate_pair
 from napari_neuroreg.workflows.register import locating
 from tests.simulated.artefacts import torn
@@ -103,6 +104,24 @@ class TestATear:
                 app, ["export", str(tmp_path), "--format", form, "--out", str(out)]
             )
             assert done.exit_code == 0 and out.stat().st_size
+
+
+def test_points_in_a_fold_are_marked_and_the_affine_part_is_said_to_miss(tmp_path):
+    source = np.random.default_rng(0).uniform(0, 400, (400, 2))
+    side = Side("field", Grid((400, 400), (1.0, 1.0), (0.0, 0.0)))
+    folded = Matches.proposed(source, source - np.outer(source[:, 1] > 200, (0, 40)))
+    Registration(side, side, folded).save(tmp_path / "result")
+    (tmp_path / "in.csv").write_text("y,x\n200,50\n200,180\n200,220\n200,350\n")
+
+    def said(*arguments):
+        return " ".join(CliRunner().invoke(app, list(map(str, arguments))).output.split())
+
+    mapping = "map-points", tmp_path / "result", tmp_path / "in.csv", "--out", tmp_path / "out.csv"
+    assert "2 of the 4 points in in.csv lie in a fold" in said(*mapping)
+    with (tmp_path / "out.csv").open() as file:
+        assert [row["seam"] for row in csv.DictReader(file)] == ["", "fold", "fold", ""]
+    export = "export", tmp_path / "result", "--format", "affine", "--out", tmp_path / "affine.txt"
+    assert "The affine part misses the warp" in said(*export)
 
 
 class TestTrust:

@@ -43,6 +43,11 @@ class Pieces(Transform):
         trees = (scipy.spatial.KDTree(self._own(piece)) for piece in range(len(self.maps)))
         return np.stack([tree.query(points)[0] for tree in trees], axis=-1)
 
+    def arrivals(self, mapped: Array) -> Array:
+        """How many pieces arrive at each (n, e) point: none in a tear, and two in a fold."""
+        parts = enumerate(self.maps)
+        return np.sum([self.piece_of(part.inverse(mapped)) == n for n, part in parts], axis=0)
+
     def jacobian(self, points: Any) -> Array:
         points = np.asarray(points, float)
         slopes = np.empty((*points.shape[:-1], *self.dims[::-1]))

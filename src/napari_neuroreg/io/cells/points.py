@@ -139,12 +139,17 @@ def joined_ids(columns: Sequence[list[str]], count: int) -> list[str]:
 
 
 def write_points(
-    path: str | Path, points: PointTable, new_pixels: Array, spacing: Sequence[float] | None = None
+    path: str | Path,
+    points: PointTable,
+    new_pixels: Array,
+    spacing: Sequence[float] | None = None,
+    added: Sequence[tuple[str, Array]] = (),
 ) -> None:
     """Write `points` at `new_pixels` (n, 2 or 3), keeping the row order and the other columns.
 
     The positions keep the table's names, origin and unit, for which `spacing` is the new pixels'
-    size. Where the number of axes changes, they become z, y and x in pixels.
+    size. Where the number of axes changes, they become z, y and x in pixels. The `added`
+    columns come last, in place of any of the same names.
     """
     table, axes = points.table, points.layout.axes
     columns: list[tuple[str, list[str] | Array]] = [
@@ -166,6 +171,7 @@ def write_points(
         columns.insert(y if y < x else y + 1, ("z", new["z"]))
     elif "z" not in new and renamed:
         del columns[axes["z"].column]
+    columns = [column for column in columns if column[0] not in dict(added)] + [*added]
     header, values = zip(*columns, strict=True)
     write_table(path, header, zip(*values, strict=True))
 

@@ -5,8 +5,7 @@ case. That covers images, cell files, each section of a folder, and a saved resu
 `registration.json` and matched planes. A new TIFF in a folder of sections is refused too, since it
 would be read as a section.
 
-A file that the user names outright is otherwise replaced. For the names that NeuroReg chooses, what
-is already there decides, before the work starts:
+For the names that NeuroReg chooses, what is already there decides, before the work starts:
 
 - a file that NeuroReg wrote, and that is as it was written, is replaced;
 - one that it wrote, but that has or may have been edited, is first kept in `earlier-N`;

@@ -8,6 +8,7 @@ there is added to them. Such a cell has no radius, and its pair is only as proba
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count, islice
 
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
@@ -264,11 +265,14 @@ def _with_somata(side: Side, centres: Array, radius_um: float) -> Side:
     centres = np.delete(
         centres, KDTree(centres).query_pairs(radius_um, output_type="ndarray")[:, 1], 0
     )
-    both = Cells.at(
-        np.vstack([cells.centres, centres.round(2)]),
-        np.r_[cells.radii, np.full(len(centres), np.nan)],
+    free = (name for name in map(str, count(len(cells))) if name not in cells.rows)
+    cells = replace(
+        cells,
+        ids=(*cells.ids, *islice(free, len(centres))),
+        centres=np.vstack([cells.centres, centres.round(2)]),
+        radii=np.r_[cells.radii, np.full(len(centres), np.nan)],
     )
-    return replace(side, cells=replace(both, detected=True))
+    return replace(side, cells=cells)
 
 
 def _with_round_scatter(layout: Layout) -> Layout:

@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 
 from ...geometry.slab import depth_step_um
+from ...geometry.transforms import Pieces
 from ...inputs.axis_roles import with_given_depths
 from ...inputs.cell_fit import read_points_on
 from ...io.arrays.lazy import LazyArray
@@ -222,8 +223,18 @@ def map_point_file(
             f"{outside} of the {len(table)} points in {points.name} lie outside the registered "
             "field, where the warp is extrapolated."
         )
+    added = []
+    if isinstance(torn := registration.planar, Pieces):
+        fixed_um = registration.fixed.grid.to_um(table.pixels if inverse else mapped)
+        arrivals = torn.arrivals(registration.flatten(fixed_um))
+        added = [("seam", np.array(["gap", "", "fold"])[arrivals.clip(0, 2)])]
+        if count := int(np.sum(arrivals != 1)):
+            progress.warn(
+                f"{count} of the {len(table)} points in {points.name} lie in a fold or in the gap "
+                "of a tear, and cannot be mapped back to one place. The column `seam` marks them."
+            )
     with named_output(out, overwrite) as staged:
-        write_points(staged, table, mapped, target.grid.spacing)
+        write_points(staged, table, mapped, target.grid.spacing, added)
     return len(table)
 
 

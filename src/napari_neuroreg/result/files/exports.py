@@ -137,8 +137,8 @@ def export(
         "cells": lambda path: write_cells(path, registration),
         "cell-labels": lambda path: export_labels(registration, path, run),
         "cell-brightness": lambda path: export_brightness(registration, path, run, fixed),
-        "affine": lambda path: write_matrix(path, registration, inverse),
-        "itk-affine": lambda path: write_itk_affine(path, registration, inverse),
+        "affine": lambda path: write_matrix(path, registration, inverse, run),
+        "itk-affine": lambda path: write_itk_affine(path, registration, inverse, run),
         "figure": lambda path: write_figure(path, registration, width_mm),
     }
     allow = partial(allow_writing, registration)

@@ -118,6 +118,9 @@ class CellsPage(ScenePage):
         self.runner_up = keyed(
             "Next best", "Q", "Pair it with the orange cell.", lambda: self._take("runner_up")
         )
+        self.add = keyed(
+            "Add its partner", "Shift-A", "Add the cell that shows ex vivo, and pair it.", self._add
+        )
         self.edit = keyed("Edit cells", "Shift-C", _EDITING, lambda: self._on_tool(self.edit), True)
         self.zoom = keyed("Zoom", "G", "Zoom to the current cell, and out again.", self._zoom)
         self.arbor = keyed("Trace", "Shift-T", "Trace its arbor in the volume.", self._trace_arbor)
@@ -128,6 +131,7 @@ class CellsPage(ScenePage):
             self.summary,
             self.crops,
             self.detail,
+            self.add,
             self.trace,
             row(self.confirm, self.absent, self.reset),
             row(self.reassign, self.runner_up, self.edit),
@@ -175,6 +179,12 @@ class CellsPage(ScenePage):
         self.state.edit(lambda review: review.pair_cell(identities.moving.ids[cell], name))
         more = walking and self._walk.upcoming is not None
         self.select(self._walk.forward() if more else cell, reveal=more)
+
+    def _add(self) -> None:
+        identities, cell = self.identities, self.current
+        if identities is not None and cell is not None and _shows_partner(identities, cell):
+            name, centre = identities.moving.ids[cell], identities.placed[cell]
+            self.state.edit(lambda review: review.add_partner(name, centre))
 
     def _reset(self) -> None:
         if self.identities is not None and self.current is not None:
@@ -321,6 +331,9 @@ class CellsPage(ScenePage):
         for pressed in (self.confirm, self.absent, self.reset, self.reassign, self.runner_up):
             pressed.setEnabled(chosen)
         self.edit.setEnabled(identities is not None)
+        self.add.setVisible(
+            identities is not None and cell is not None and _shows_partner(identities, cell)
+        )
         self.arbor.setVisible(identities is not None and identities.fixed.ndim == 3)
         self.arbor.setEnabled(bool(identities and cell is not None and identities.paired[cell]))
         self.table.show_selection([cell] if cell is not None and chosen else [])
@@ -349,6 +362,12 @@ class CellsPage(ScenePage):
             self.scene.mark_pair(marks, missing=bool(partner < 0))
 
 
+def _shows_partner(identities: Identities, cell: int) -> bool:
+    """Whether the fixed image may show a partner for an unsure cell that has none in the list."""
+    unsure = identities.verdict[cell] == "unsure" and not identities.paired[cell]
+    return bool(unsure and identities.unlisted_probability[cell] > 1 - SURE)
+
+
 def _describe(identities: Identities, cell: int) -> str:
     partner, runner_up = identities.fixed_ids[cell], identities.runner_up_ids[cell]
     answer = "has no partner" if partner is None else f"is ex-vivo cell {partner}"
@@ -356,6 +375,11 @@ def _describe(identities: Identities, cell: int) -> str:
     text = f"Cell {identities.moving_ids[cell]} {answer} ({sure})."
     if identities.verdict[cell] == "unknown":
         return f"Cell {identities.moving_ids[cell]} lies outside the trusted or the imaged part."
+    if _shows_partner(identities, cell):
+        text = (
+            f"Cell {identities.moving_ids[cell]} has no partner among the ex-vivo cells, but the "
+            f"image may show one ({identities.unlisted_probability[cell]:.0%})."
+        )
     if runner_up is not None:
         text += f" The next best is {runner_up} ({identities.runner_up_probability[cell]:.0%})."
     return text

@@ -49,7 +49,7 @@ def registered(
     with inputs.progress.step("fit"):
         registration = _without_outliers(registration.with_matches(matches))
     with inputs.progress.step("identify"):
-        registration = _with_guided_cells(registration)
+        registration = _with_guided_cells(registration, found)
     return carried_over(previous, registration, inputs.progress) if previous else registration
 
 
@@ -66,13 +66,15 @@ def _without_outliers(registration: Registration) -> Registration:
     return pruned if pruned.fitted else registration
 
 
-def _with_guided_cells(registration: Registration) -> Registration:
-    """With the somata that the detector missed, where their partners show that they must lie."""
-    cells = registration.moving.cells, registration.fixed.cells
-    if not (all(cells) and any(side and side.detected for side in cells) and registration.fitted):
+def _with_guided_cells(registration: Registration, found: Found) -> Registration:
+    """With the somata that this run's detector missed, where their partners show them to lie."""
+    detected = [role for role in ROLES if getattr(found, role).cells is None]
+    if not (
+        detected and registration.moving.cells and registration.fixed.cells and registration.fitted
+    ):
         return registration
-    moving, fixed = registration.fit.pairing.with_guided_cells()
-    return registration.keeping_fit(moving=moving, fixed=fixed)
+    sides = dict(zip(ROLES, registration.fit.pairing.with_guided_cells(), strict=True))
+    return registration.keeping_fit(**{role: sides[role] for role in detected})
 
 
 def _upright(registration: Registration, inputs: Inputs, found: Found) -> Registration:

@@ -154,6 +154,19 @@ class Review:
         self._edit_cells(ADD_CELL, role, Anchor.at(role, side.grid.to_pixels(centre), name))
         return name
 
+    def add_partner(self, cell: str, centre: ArrayLike) -> None:
+        """Add a fixed cell at a µm point as the partner of a moving cell, in one step to undo."""
+        before = self.registration
+        name = unused_id(
+            before.require_cells().fixed.rows,
+            edited_cells(edits_among(before.other_decisions, "fixed")),
+        )
+        anchor = Anchor.at("fixed", before.fixed.grid.to_pixels(centre), name)
+        after = with_decision(before, Decision(ADD_CELL, (anchor,))).with_cell_decisions(
+            {cell: name}
+        )
+        self._take(Step(f"add a partner for cell {cell}", before, after, cell=cell, edited="fixed"))
+
     def move_cell(self, role: Role, cell: str, centre: ArrayLike) -> None:
         """Put a cell's centre at a µm point of its side. Its outline goes with it."""
         target = Anchor.at(role, getattr(self.registration, role).grid.to_pixels(centre))
