@@ -1,6 +1,6 @@
 """How often inputs that have nothing in common are reported as registered.
 
-Numbers after the module's name say how many real pairs, planes, blocks and lists are tried.
+Numbers after the module's name say how many real pairs, planes, blobs, blocks and lists are tried.
 """
 
 import csv
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from scipy import ndimage
 
 from napari_neuroreg import Image, NoMatchError, register
 from napari_neuroreg.simulation import simulate_block, simulate_pair
@@ -21,8 +22,8 @@ from .common import DATA
 from .page import publish, table
 
 KINDS = ("dense", "sparse")
-#: Real pairs, and simulated planes, blocks and lists.
-COUNTS = (182, 600, 100, 300)
+#: Real pairs, and simulated planes, blobs, blocks and lists.
+COUNTS = (182, 450, 150, 100, 300)
 
 
 def outcome(moving: Any, fixed: Any, **options: Any) -> tuple[bool, float]:
@@ -66,6 +67,18 @@ def _planes() -> Iterator[tuple[bool, float]]:
             yield _marked(one.moving, other.fixed, seed)
 
 
+def _blobs() -> Iterator[tuple[bool, float]]:
+    """A few dozen equal blobs on flat noise, each of which lies across several tiles."""
+    for seed in itertools.count(6000):
+        rng = np.random.default_rng(seed)
+        side, images = int(rng.uniform(200, 400) / 1.2), []
+        for _ in range(2):
+            marks = rng.random((side, side)) < rng.uniform(2e-4, 6e-4)
+            blobs = ndimage.gaussian_filter(marks * 80.0 * 2 * np.pi * 3.3**2, 3.3)
+            images.append(Image(blobs + rng.normal(100, 3, blobs.shape), (1.2, 1.2)))
+        yield outcome(*images)
+
+
 def _blocks() -> Iterator[tuple[bool, float]]:
     size = {"field_um": 240, "shape": (50, 250, 250), "spacing": (2.0, 1.1, 1.1)}
     for first in itertools.count(7000, 3):
@@ -90,9 +103,15 @@ def _lists() -> Iterator[tuple[bool, float]]:
 
 def main() -> None:
     counts = [int(word) for word in sys.argv[1:]] or COUNTS
-    names = "Real fields", "Simulated planes", "Simulated planes in blocks", "Simulated cell lists"
+    cases = {
+        "Real fields": _real,
+        "Simulated planes": _planes,
+        "Simulated sparse blobs": _blobs,
+        "Simulated planes in blocks": _blocks,
+        "Simulated cell lists": _lists,
+    }
     rows = []
-    for name, count, outcomes in zip(names, counts, (_real, _planes, _blocks, _lists), strict=True):
+    for (name, outcomes), count in zip(cases.items(), counts, strict=True):
         if count:
             rows.append(summary(name, list(itertools.islice(outcomes(), count))))
             print(rows[-1], flush=True)
