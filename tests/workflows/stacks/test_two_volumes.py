@@ -138,11 +138,22 @@ def test_chunks_give_the_same_volume_and_read_only_parts(stack_scene, stack_resu
 
 
 def test_every_export(folder, stack_scene, tmp_path):
+    import anndata
+
     result = Registration.load(folder / "result")
     endings = {"itk-field": "mha", "warped": "tif", "cell-labels": "tif", "report": "html"}
-    endings |= {"itk-affine": "tfm", "figure": "png"}
+    endings |= {"itk-affine": "tfm", "figure": "png", "anndata": "h5ad"}
     for kind in FORMATS:
-        export(result, kind, tmp_path / f"{kind}.{endings.get(kind, 'csv')}")
+        if kind != "nwb":
+            export(result, kind, tmp_path / f"{kind}.{endings.get(kind, 'csv')}")
+    with pytest.raises(InputError, match="ROI table of an NWB file"):
+        export(result, "nwb", tmp_path / "cells.nwb")
+    assert not (tmp_path / "cells.nwb").exists()
+    with (tmp_path / "table.csv").open(encoding="utf-8-sig", newline="") as table:
+        rows = list(csv.DictReader(table))
+    assert (
+        len(anndata.read_h5ad(tmp_path / "anndata.h5ad")) == len(rows) >= result.cells.paired.sum()
+    )
     assert "Maximum Rotation Set" in (tmp_path / "report.html").read_text("utf-8")
     labels = tifffile.imread(tmp_path / "cell-labels.tif")
     assert len(np.unique(labels)) - 1 == result.cells.paired.sum()
