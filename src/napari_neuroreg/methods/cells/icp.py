@@ -47,7 +47,7 @@ class Alignment:
 
     moving_rows: Array
     fixed_rows: Array
-    #: A paired point is placed by the other pairs, so that no pair can vouch for itself.
+    #: A paired point is placed by the other pairs, so that no pair can confirm itself.
     placed: Array
 
     def resembles(self, other: "Alignment") -> bool:

@@ -54,7 +54,7 @@ class Support:
         return np.asarray(self.at(points) > _CHANCE * np.sqrt(self._count))
 
     def of_guess(self) -> "Support":
-        """The same for the guess itself, where the rest speaks of any smooth warp near it."""
+        """The support for the guess itself, and not for any smooth warp near it."""
         observations, offsets = self.posterior.observations, np.zeros_like(self.posterior.offsets)
         odds = observations.likelihood(
             offsets, offsets + observations.scatter_um**2 + _SLACK_UM**2

@@ -218,7 +218,7 @@ class Trust:
 
     @cached_property
     def _contradicted(self) -> Any:
-        """The places where the tiles or cells speak against the warp, and neither supports it."""
+        """The places where the tiles or cells contradict the warp, and neither supports it."""
         points = np.vstack([s.points[s.at(s.points) < _CONTRADICTED] for _, s in self._supports])
         return scipy.spatial.KDTree(points[~self._supported(points)])
 

@@ -26,7 +26,7 @@ MIN_MATCHES = 6
 #: The largest sets in training.
 MAX_MATCHES = 2000
 #: Partners come from this many neighbours: all the nearest, then ever fewer out to `_FARTHEST`,
-#: so that a clump of wrong matches cannot vouch for itself.
+#: so that a clump of wrong matches cannot confirm itself.
 _CANDIDATES = 40
 _FARTHEST = 120
 _HIDDEN = 64
@@ -74,7 +74,7 @@ class Gccm(nn.Sequential):
 def verify(matches: Matches, settings: Settings, progress: Progress) -> Matches:
     """Give every match its consistency, and prune the undecided ones below `THRESHOLD`.
 
-    Rejected matches vouch for no other. With fewer than `MIN_MATCHES` others, none is pruned.
+    Rejected matches confirm no other. With fewer than `MIN_MATCHES` others, none is pruned.
     """
 
     def judge(device: torch.device) -> Matches:

@@ -48,7 +48,7 @@ def match_learned(
 ) -> Matches:
     """Matches between two planes that `guess` aligns to some tens of µm.
 
-    Those that GCCM doubts are `pruned`, and so are all if they are no more than chance gives.
+    Those that GCCM finds inconsistent are `pruned`, as are all if chance gives as many.
     Raises `InputError` for a model that cannot be loaded.
     """
 

@@ -18,7 +18,7 @@ from .correlation import match_correlation, matches_at
 #: A match has an error of its own, of about this much along an axis.
 _MATCH_UM = 1.5
 #: The probability that a match is right, before the tiles are compared with it. Correlation finds a
-#: peak in any window, so its matches count only where the tiles speak for them.
+#: peak in any window, so its matches count only where the tiles support them.
 _RIGHT = {"learned": 0.9, "correlation": 0.1}
 #: A match is in the piece that most of so many inliers around it are in.
 _VOTERS = 7

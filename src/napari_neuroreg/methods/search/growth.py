@@ -27,7 +27,7 @@ _SHARED = 0.4
 #: The expected scatter weighs as much as this many pairs. No scatter is wider than this share of
 #: the cells' spacing, which would explain any two clouds as partners.
 _PRIOR_PAIRS, _MAX_SCATTER_SHARE = 12.0, 0.25
-#: A pair counts only if this many cells around it, taken together, speak for the placement.
+#: A pair counts only if this many cells around it, taken together, support the placement.
 _NEIGHBOURS = 14
 #: Growth that has gained no evidence from this many cells began at a wrong place.
 _PATIENCE = 60

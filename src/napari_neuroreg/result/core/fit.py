@@ -37,7 +37,7 @@ class Fit:
     saved: Transform | None = None
     #: A person said where the field is, so the warp is not the best of many placements.
     by_hand: bool = False
-    #: What the user must hear of the fitting so far, such as that a GPU failed at it.
+    #: Warnings from the fitting so far, such as that a GPU failed at it.
     notes: list[str] = field(default_factory=list, init=False)
 
     @cached_property
@@ -104,7 +104,7 @@ class Fit:
 
     @cached_property
     def _cells_placed(self) -> Array:
-        """Where each moving cell lands. A match that was made from a cell may not vouch for it."""
+        """The (n, d) place of each moving cell in the matched image, leaving its own match out."""
         cells = self.moving.cells
         assert cells is not None
         placed, own = self.transform(cells.centres), rows_at(self.pairs[0], cells.centres)

@@ -28,7 +28,7 @@ _AHEAD = 3
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A guess in the µm of a view, and who can speak to it."""
+    """A candidate transform in the µm of a view, and the observations that can test it."""
 
     view: View
     guess: Transform
@@ -36,7 +36,7 @@ class Proposal:
     #: For a stack: the pairs of cells that the guess was fitted to, and the set they grew from.
     pairs: Matches | None = None
     rotation_set: RotationSet | None = None
-    #: Whether it is followed up even if it looks hopeless at a glance.
+    #: Whether it is followed up even if a quick fit finds it hopeless.
     insist: bool = False
 
 
@@ -54,6 +54,8 @@ class Hypothesis:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    """A proposal, and what the test against chance found of it."""
+
     proposal: Proposal
     evaluation: Evaluation
 

@@ -48,8 +48,8 @@ def no_match(inputs: Inputs, outcome: Outcome, method: str) -> NoMatchError:
 
 def unconfirmed(outcome: Outcome) -> list[Trial]:
     """The best of the refused placements, each in another place."""
-    heard = [trial for trial in outcome.refused if trial.evaluation.posterior is not None]
-    return distinct(sorted(heard, key=lambda trial: -trial.evidence), _CANDIDATES)
+    tested = [trial for trial in outcome.refused if trial.evaluation.posterior is not None]
+    return distinct(sorted(tested, key=lambda trial: -trial.evidence), _CANDIDATES)
 
 
 def distinct(trials: list[Trial], count: int | None = None) -> list[Trial]:
