@@ -23,6 +23,14 @@ def damaged(path: object, cause: object) -> InputError:
     return InputError(f"{path} is cut off or damaged ({cause}). Copy or export it again.")
 
 
+def unknown_compression(path: object, codec: str, hint: str = "") -> InputError:
+    """The error for a sound file whose `codec` is missing here. `hint` says how to install it."""
+    return InputError(
+        f"{path} is stored with {codec}, which is not installed. Save it again with gzip "
+        f"compression, or install the package that provides it. {hint}".strip()
+    )
+
+
 @contextmanager
 def reading(path: str | Path) -> Iterator[None]:
     """Raise `InputError`, naming `path`, for any failure in the block."""

@@ -77,7 +77,7 @@ def zipped_zarr(path, root=""):
         Path(shutil.make_archive(path, "zip", folder)).rename(path)
 
 
-def imaris(path):
+def imaris(path, spacing=SPACING):
     def characters(value):
         return np.frombuffer(str(value).encode(), "S1")
 
@@ -89,7 +89,7 @@ def imaris(path):
             for axis, length in zip("ZYX", data.shape, strict=True):
                 channel.attrs[f"ImageSize{axis}"] = characters(length)
         info = file.create_group("DataSetInfo/Image")
-        for axis, extent in zip("210", np.multiply(VOLUME.shape, SPACING), strict=True):
+        for axis, extent in zip("210", np.multiply(VOLUME.shape, spacing), strict=True):
             info.attrs[f"ExtMin{axis}"] = characters(-100)
             info.attrs[f"ExtMax{axis}"] = characters(extent - 100)
 
@@ -326,12 +326,44 @@ def test_the_fields_of_a_plate_are_scenes(tmp_path):
     assert (recording.scenes, recording.channel_names) == (("A/1/9", "A/1/10"), ("GFP",))
 
 
-def test_imaris_without_its_extra_says_what_to_install(tmp_path, monkeypatch):
-    imaris(tmp_path / "brain.ims")
+@pytest.mark.parametrize(
+    ("stated", "read"), [((1, 1, 1), (None,) * 3), ((2, 1, 1), (2, 1, 1)), ((1.01,) * 3,) * 2]
+)
+def test_imaris_voxels_of_exactly_one_micrometre_are_uncalibrated(tmp_path, stated, read):
+    imaris(tmp_path / "brain.ims", stated)
+    recording = read_recording(tmp_path / "brain.ims")
+    assert recording.spacing == pytest.approx(read)
+    assert ["taken as unknown" in note for note in recording.notes] == [True] * (read[0] is None)
+
+
+def test_an_hdf5_filter_that_is_not_installed_is_no_damage(tmp_path, monkeypatch):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        options = {"chunks": (20, 20), "compression": 40123, "allow_unknown_filter": True}
+        file.create_dataset("a", (20, 20), "u1", **options).id.write_direct_chunk((0, 0), b"packed")
+    with pytest.raises(InputError, match=r"a\.h5 is stored with the HDF5 filter 40123.*it\.$"):
+        np.asarray(read_recording(tmp_path / "a.h5").data)
     monkeypatch.setitem(sys.modules, "hdf5plugin", None)
-    monkeypatch.setattr(h5py.h5z, "filter_avail", lambda code: False)
     with pytest.raises(InputError, match=r"napari-neuroreg\[imaris\]"):
-        np.asarray(read_recording(tmp_path / "brain.ims").data)
+        np.asarray(read_recording(tmp_path / "a.h5").data)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("given", ["", "image", "image/0"])
+def test_a_zarr_codec_that_is_not_installed_is_no_damage(tmp_path, version, given):
+    if not hasattr(zarr.errors, "UnknownCodecError"):
+        pytest.skip("This zarr has no error of its own for an unknown codec.")
+    image = zarr.open_group(tmp_path, mode="w", zarr_format=version).create_group("image")
+    image.attrs["multiscales"] = [{"axes": ["z", "y", "x"], "datasets": [{"path": "0"}]}]
+    image.create_array("0", data=VOLUME)
+    file = tmp_path / "image" / "0" / (".zarray" if version == 2 else "zarr.json")
+    metadata = json.loads(file.read_text())
+    if version == 2:
+        metadata["compressor"] = {"id": "squeeze"}
+    else:
+        metadata["codecs"][-1] = {"name": "squeeze"}
+    file.write_text(json.dumps(metadata))
+    with pytest.raises(InputError, match="the Zarr codec squeeze, which is not installed"):
+        read_recording(tmp_path / given)
 
 
 @pytest.mark.parametrize("slot", ["filters", "compressor"])

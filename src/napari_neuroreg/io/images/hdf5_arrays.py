@@ -1,8 +1,9 @@
 """Arrays and attributes in HDF5 files, with no file left open in between."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,8 @@ import numpy as np
 from ...model import Array
 from ..arrays.chunks import check_chunks
 from ..arrays.lazy import Box, LazyArray
-from ..extras import library
-from ..failures import locked, reading
+from ..extras import install_hint
+from ..failures import locked, reading, unknown_compression
 
 
 @contextmanager
@@ -21,6 +22,11 @@ def open_hdf5(path: Path) -> Iterator[Any]:
     # h5py is slow to import.
     import h5py
 
+    # Importing this extra adds its filters, such as LZ4, to HDF5.
+    hint = f"The filter may be in an extra. {install_hint('imaris')}"
+    with suppress(ImportError):
+        import_module("hdf5plugin")
+        hint = ""
     with reading(path):
         try:
             file = h5py.File(path, "r")
@@ -31,7 +37,24 @@ def open_hdf5(path: Path) -> Iterator[Any]:
             h5py.File(path, "r", locking=False).close()
             raise locked(path) from error
         with file:
-            yield file
+            try:
+                yield file
+            except OSError as error:
+                if error.errno or not (missing := file.visititems(_missing_filter)):
+                    raise
+                raise unknown_compression(path, missing, hint) from error
+
+
+def _missing_filter(_: str, node: Any) -> str | None:
+    """Name a filter that a dataset is stored with and that HDF5 lacks here, if there is one."""
+    from h5py import h5z
+
+    if getattr(node, "chunks", None):
+        layout = node.id.get_create_plist()
+        for code, *_settings in map(layout.get_filter, range(layout.get_nfilters())):
+            if not h5z.filter_avail(code):
+                return f"the HDF5 filter {code}"
+    return None
 
 
 def text_of(node: Any, name: str) -> str:
@@ -56,14 +79,8 @@ def lazy_dataset(path: Path, dataset: Any) -> LazyArray:
 
 def read_dataset(path: Path, dataset: Any, box: Box) -> Array:
     """A box of a dataset of the open file `path`."""
-    from h5py import h5z
-
     if dataset.chunks:
         check_chunks(path, dataset.chunks, dataset.dtype.itemsize, box)
-        layout = dataset.id.get_create_plist()
-        filters = (layout.get_filter(index)[0] for index in range(layout.get_nfilters()))
-        if not all(map(h5z.filter_avail, filters)):
-            library("hdf5plugin", path, "compressed in a way that needs a plug-in", "imaris")
     return np.asarray(dataset[box])
 
 

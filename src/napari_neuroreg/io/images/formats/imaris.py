@@ -49,7 +49,8 @@ def _read(file: Any, path: Path, number: str) -> Recording:
     names = [name.replace("(name not specified)", "") for name in names]
     spacing = _spacing(info.get("Image"), levels[0].shape[2:])
     notes = []
-    if spacing == (1, 1, 1):
+    # The extents are rounded, so a size of 1 need not come out exactly.
+    if np.allclose(np.array(spacing, float), 1, rtol=0, atol=1e-6):
         spacing = UNCALIBRATED
         notes.append(
             f"{path.name} states voxels of 1 µm, as an uncalibrated Imaris file does, so their "

@@ -20,7 +20,7 @@ import numpy as np
 from ....model import Array, InputError, Recording
 from ...arrays.chunks import check_chunks
 from ...arrays.lazy import Box, LazyArray
-from ...failures import reading
+from ...failures import reading, unknown_compression
 from ...units import to_um
 from ..axes import arrange
 from ..folder_files import ZARR_FILES, files_below
@@ -106,7 +106,7 @@ def _opened(path: Path, node: str) -> Iterator[Any]:
     # zarr is slow to import.
     import zarr
 
-    with reading(path):
+    with reading(path), _naming_codecs(path):
         if path.is_dir():
             store: Any = zarr.storage.LocalStore(path.absolute(), read_only=True)
             yield zarr.open(store, path=node, mode="r")
@@ -115,6 +115,19 @@ def _opened(path: Path, node: str) -> Iterator[Any]:
             opened: Any = zarr.open(zarr.storage.ZipStore(path, mode="r"), path=node, mode="r")
             with closing(opened.store):
                 yield opened
+
+
+@contextmanager
+def _naming_codecs(path: Path) -> Iterator[None]:
+    """Raise `InputError` for a codec that is not installed, since that is no damage."""
+    try:
+        yield
+    except ValueError as error:
+        # zarr and numcodecs each have an error of this name, but not in all their versions.
+        if type(error).__name__ != "UnknownCodecError":
+            raise
+        codec = str(error).rpartition(": ")[2].strip("'\"")
+        raise unknown_compression(path, f"the Zarr codec {codec}") from error
 
 
 def _ome(group: Any) -> Any:
