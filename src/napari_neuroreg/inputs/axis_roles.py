@@ -2,7 +2,7 @@
 
 | The file holds | As MOVING it is | As FIXED it is |
 |---|---|---|
-| A stack with no label or no z step | A movie, with a warning | A volume (neither: a warning) |
+| A stack with no label or no z step | A movie, with a warning | A volume |
 | A stack with a z step | A stack; with `--frames 0:`, a movie | A volume |
 | Time points | A movie | Their mean, with a warning |
 | Time points of several planes | Refused without `--moving-plane` | Their mean, with a warning |
@@ -80,7 +80,8 @@ def settled_axes(level: Any, recording: Recording, reading: Reading) -> Any:
         if not 0 <= reading.plane < depths:
             has = "only plane 0" if depths == 1 else f"planes 0 to {depths - 1}"
             raise InputError(f"--moving-plane is {reading.plane}, but {recording.name} has {has}.")
-        return level[:, :, reading.plane : reading.plane + 1]
+        z = (recording.stored_planes or range(depths))[reading.plane]
+        return level[:, :, z : z + 1]
     return level.transpose([2, 1, 0, 3, 4]) if _stack_is_time(recording, reading) else level
 
 
@@ -95,23 +96,20 @@ def assumptions(recording: Recording, reading: Reading) -> list[str]:
     """All that is guessed or ignored in reading a side, as far as its headers tell."""
     name, depths, role = recording.name, recording.data.shape[2], reading.role
     notes = list(recording.notes)
-    if reading.stack == "auto" and reading.plane is None:
-        if _stack_is_time(recording, reading) and reading.frames is None:
-            notes = file_assumptions(recording)
-            planes = f"{name} labels its {depths} planes as depth, but they"
-            notes.append(
-                f"{f'The planes of {name}' if recording.unlabelled_stack else planes} were taken "
-                "as frames of a movie. To use one alone, give --moving-plane; if they are a "
-                "z-stack, give --moving-spacing z,y,x."
-            )
-        elif role == "fixed" and reading.spacing_over(recording.spacing)[0] is None:
-            notes = file_assumptions(recording)
-            if recording.unlabelled_stack:
-                notes.append(f"The planes of {name} were taken as sections of a volume.")
-    spacing = resolve_spacing(recording, reading)
-    if spacing and len(spacing) == 3 and reading.spacing_over(recording.spacing)[0] is None:
+    if reading.stack == "auto" and reading.frames is None and _stack_is_time(recording, reading):
+        notes = file_assumptions(recording)
+        planes = f"{name} labels its {depths} planes as depth, but they"
         notes.append(
-            f"{name} does not state its z step; {spacing[0]:g} µm was assumed. "
+            f"{f'The planes of {name}' if recording.unlabelled_stack else planes} were taken "
+            "as frames of a movie. To use one alone, give --moving-plane; if they are a "
+            "z-stack, give --moving-spacing z,y,x."
+        )
+    spacing = resolve_spacing(recording, reading)
+    no_step = is_volume(recording, reading) and reading.spacing_over(recording.spacing)[0] is None
+    if no_step and (spacing or (reading.stack == "auto" and recording.unlabelled_stack)):
+        assumed = f"{spacing[0]:g} µm" if spacing else "the size of a pixel"
+        notes.append(
+            f"{name} does not state its z step; {assumed} was assumed. "
             f"Give it with {reading.option('spacing')} z,y,x."
         )
     frames = settled_axes(recording.data, recording, reading).shape[0]
@@ -131,14 +129,14 @@ def require_clear_layout(recording: Recording, reading: Reading) -> None:
     if recording.scene_in_doubt and reading.scene is None:
         scenes = "; ".join(f"{index}: {label}" for index, label in enumerate(recording.scenes))
         raise InputError(
-            f"{recording.name} does not say whether its planes come first or last. Choose with "
+            f"{recording.name} does not say in which order its pixels are stored. Choose with "
             f"--{reading.role}-scene ({scenes})."
         )
     chosen = reading.frames or reading.motion_correction or reading.projection != "mean"
     guessed = reading.stack == "auto" and not chosen and _stack_is_time(recording, reading)
-    if guessed and _changes_with_depth(
-        recording.data[0, (reading.channel or 0) % recording.channels]
-    ):
+    channels = range(recording.channels) if reading.channel is None else [reading.channel]
+    stacks = (recording.data[0, channel % recording.channels] for channel in channels)
+    if guessed and any(map(_changes_with_depth, stacks)):
         raise InputError(
             f"{recording.name} states no z step, but its {recording.data.shape[2]} planes change "
             "as those of a z-stack do. If it is one, give --moving-spacing z,y,x, or choose a "

@@ -301,6 +301,8 @@ class Recording:
     scene: int = 0
     #: The scenes read one array in different orders, and neither the file nor the user has chosen.
     scene_in_doubt: bool = False
+    #: For each plane as the file stores them, its index along z. It is empty if the two agree.
+    stored_planes: tuple[int, ...] = ()
 
     @property
     def channels(self) -> int:

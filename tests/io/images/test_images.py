@@ -193,6 +193,7 @@ def test_stage_positions_are_scenes_and_wavelengths_are_channels(path):
         ([0, 3, 6, 9, 12], {}, 3, ""),
         ([0, 1, 2, 7, 12], {}, 3, "unevenly"),
         ([0, 3, 6, 9, 12], {"PhysicalSizeZ": 1}, 1, "3 µm apart"),
+        ([0.02, 0, 0.04, 0.01, 0.03], {"PhysicalSizeZ": 1}, 1, "0.01 µm apart"),
     ],
 )
 def test_ome_plane_positions_give_or_check_the_z_step(path, depths, stated, step, note):
@@ -200,6 +201,7 @@ def test_ome_plane_positions_give_or_check_the_z_step(path, depths, stated, step
     metadata = {"axes": "ZYX", "PhysicalSizeX": 1, "Plane": planes} | stated
     tifffile.imwrite(path, STACK, ome=True, metadata=metadata)
     recording = read_recording(path)
+    np.testing.assert_array_equal(recording.data[0, 0], STACK)
     assert recording.spacing[0] == step
     assert [note in text for text in recording.notes] == [True] * bool(note)
 

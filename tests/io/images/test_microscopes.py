@@ -33,6 +33,22 @@ def czi(path):
         file.write_metadata(channel_names=names, scale_x=25e-8, scale_y=5e-7, scale_z=2e-6)
 
 
+def test_a_czi_that_is_split_over_several_files_is_refused(tmp_path):
+    czi(first := tmp_path / "scan.czi")
+    whole, later = first.read_bytes(), tmp_path / "scan(1).czi"
+    later.write_bytes(whole)
+    assert read_recording(first).data.shape == read_recording(later).data.shape
+    later.write_bytes(whole[:80] + struct.pack("<i", 1) + whole[84:])
+    for path in (first, later):
+        with pytest.raises(InputError, match="split over several"):
+            read_recording(path)
+    later.unlink()
+    part = whole.index(b"ZISRAWDIRECTORY") + 160 + 14
+    first.write_bytes(whole[:part] + struct.pack("<i", 1) + whole[part + 4 :])
+    with pytest.raises(InputError, match="split over several"):
+        read_recording(first)
+
+
 def lif_image(data, axes, channels, extra=""):
     """An image's XML and bytes. `axes` has each one's DimID, or 0 for the channels."""
     steps = {1: 25e-8, 2: 5e-7, 3: -2e-6}

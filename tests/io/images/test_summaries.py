@@ -83,3 +83,18 @@ def test_each_array_of_a_plain_file_is_a_scene(tmp_path):
     recording = read_recording(tmp_path / "a.h5")
     np.testing.assert_array_equal(recording.data[0, 0], MOVIE)
     assert (len(recording.scenes), recording.scene, recording.spacing) == (2, 1, (2, 0.5, 0.25))
+
+
+def test_each_plane_of_an_nwb_group_of_summaries_is_a_scene(tmp_path):
+    planes = np.random.default_rng(0).random((2, 16, 20))
+    with h5py.File(tmp_path / "a.nwb", "w") as file:
+        file.attrs["nwb_version"] = "2.7"
+        images = file.create_group("processing/ophys/SegmentationImages")
+        images.attrs["neurodata_type"] = "Images"
+        for index, plane in enumerate(planes):
+            images[f"MeanImageChan1Plane{index}"] = plane
+    assert "holds 2 scenes" in read_recording(tmp_path / "a.nwb").notes[0]
+    for scene, plane in enumerate(planes):
+        np.testing.assert_array_equal(
+            read_recording(tmp_path / "a.nwb", scene).data[0, 0, 0], plane
+        )

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 import tifffile
 
+from napari_neuroreg.inputs.sources import Source
 from napari_neuroreg.io.images.recordings import read_recording
 from napari_neuroreg.io.protection.fingerprints import fingerprint
-from napari_neuroreg.model import InputError
+from napari_neuroreg.model import InputError, Progress, Reading
 
 #: (t, z, c, y, x), as it is stored.
 FRAMES = np.random.default_rng(0).integers(0, 8000, (4, 3, 2, 16, 20), np.uint16)
@@ -41,13 +42,19 @@ def test_the_raw_file_is_the_recording_and_not_the_preview(tmp_path):
         (FRAMES[:, 0], 'enable="1" frames="4" flybackFrames="1"', 3, FRAMES[:, :1]),
         (FRAMES[:, 0, 1], 'enable="1" frames="4"', 2, FRAMES[:, :1, 1:]),
         (FRAMES[:, 0], 'enable="1" frames="4"', 2, FRAMES[:, :1]),
-        (FRAMES[:, [0, 1, 2, 0]], 'enable="1" zFastEnable="1" flybackFrames="1"', 3, FRAMES),
+        (
+            FRAMES[:, [0, 1, 2, 0]],
+            'enable="1" zFastEnable="1" flybackFrames="1" frames="16"',
+            3,
+            FRAMES,
+        ),
     ],
     ids=["stack", "stale stack", "one channel", "unused channel saved", "flyback"],
 )
 def test_raw_layouts(tmp_path, raw, streaming, mask, expected):
     size = 'pixelSizeUM="2.93" pixelWidthUM="0,25" heightUM="8"'
-    experiment(tmp_path, raw, f"{STACK}<Streaming {streaming}/>", mask, size)
+    settings = f'{STACK}<Timelapse timepoints="4"/><Streaming {streaming}/>'
+    experiment(tmp_path, raw, settings, mask, size)
     recording = read_recording(tmp_path)
     np.testing.assert_array_equal(recording.data, expected.swapaxes(1, 2))
     assert recording.spacing == (5, 0.5, 0.25)
@@ -56,7 +63,7 @@ def test_raw_layouts(tmp_path, raw, streaming, mask, expected):
 
 def test_a_raw_file_that_does_not_fit_its_header_is_announced(tmp_path):
     experiment(tmp_path, FRAMES.ravel()[:-7], '<Streaming enable="1" frames="12"/>')
-    recording = read_recording(tmp_path)
+    recording = read_recording(tmp_path, 0)
     assert len(recording.data) == 11
     assert "part-way" in recording.notes[0] and "lists 12" in recording.notes[1]
 
@@ -94,6 +101,42 @@ def test_the_channels_that_are_on_go_by_their_letters(tmp_path, letters, stated,
     recording = read_recording(channels(tmp_path, four if blanks else FRAMES[:, 0], letters, more))
     np.testing.assert_array_equal(recording.data[:, :, 0], FRAMES[:, 0])
     assert recording.channel_names == tuple(f"Chan{letter}" for letter in letters)
+
+
+def test_a_stopped_recording_that_does_not_say_its_channels_must_be_chosen(tmp_path):
+    channels(tmp_path, FRAMES[:, 0], "AC", '<Streaming enable="1" frames="900"/>')
+    with pytest.raises(InputError, match=r"--moving-scene \(0: .*ChanA \+ ChanC; 1: .*ChanD"):
+        Source.open(tmp_path, Reading("moving")).sides(Progress())
+    for scene, expected in enumerate((FRAMES[:, 0], FRAMES[:, 0, 0].reshape(2, 2, 16, 20))):
+        source = Source.open(tmp_path, Reading("moving", scene=scene))
+        np.testing.assert_array_equal(source.recording.data[:, :, 0], expected)
+        assert len(source.sides(Progress())) == 2
+
+
+@pytest.mark.parametrize("planned", [8, 900], ids=["half-way", "early"])
+def test_blank_frames_tell_the_channels_of_a_stopped_recording(tmp_path, planned):
+    four = np.zeros((4, 4, 16, 20), np.uint16)
+    four[:, ::2] = FRAMES[:, 0]
+    channels(tmp_path, four, "AC", f'<Streaming enable="1" frames="{planned}"/>')
+    recording = read_recording(tmp_path)
+    np.testing.assert_array_equal(recording.data[:, :, 0], FRAMES[:, 0])
+    assert not recording.scenes
+
+
+def test_a_multi_area_raw_file_is_refused_but_stale_areas_are_ignored(tmp_path):
+    areas = '<ScanArea IsEnable="true" SizeX="20" SizeY="8"/>' * 2
+    areas = f"<TemplateScans><ScanInfo><ScanAreas>{areas}</ScanAreas></ScanInfo></TemplateScans>"
+    channels(tmp_path, FRAMES[:, 0, 0], "A", f'<Modality detectorLSMType="2"/>{areas}')
+    with pytest.raises(InputError, match=r"multi-area scan.*OME-TIFF"):
+        read_recording(tmp_path)
+    channels(tmp_path, FRAMES[:, 0, 0], "A", f'<Modality detectorLSMType="0"/>{areas}')
+    np.testing.assert_array_equal(read_recording(tmp_path).data[:, 0, 0], FRAMES[:, 0, 0])
+
+
+def test_the_planes_of_a_remote_focus_are_put_in_order(tmp_path):
+    focus = '<RemoteFocus IsRemoteFocus="1" customSequence="2:3:1"/>'
+    recording = read_recording(channels(tmp_path, FRAMES[:, :, 0], "A", STACK + focus))
+    np.testing.assert_array_equal(recording.data[:, 0], FRAMES[:, [2, 0, 1], 0])
 
 
 def test_a_bleaching_series_ignores_the_settings_of_other_modes(tmp_path):

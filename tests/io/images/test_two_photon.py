@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import tifffile
 
+from napari_neuroreg.inputs.prepare import prepare
 from napari_neuroreg.io.images.recordings import read_recording
-from napari_neuroreg.model import InputError
+from napari_neuroreg.model import InputError, Reading
 
 #: (t, c, z, y, x), signed as ScanImage's values are.
 MOVIE = np.random.default_rng(0).integers(-300, 3000, (4, 2, 3, 16, 20), np.int16)
@@ -119,6 +120,25 @@ def test_the_listed_depths_overrule_a_stale_z_step(tmp_path, depths, step, note)
     recording = read_recording(scanimage(tmp_path / "scan.tif", PAGES, settings))
     assert (recording.spacing[0], recording.channel_names) == (step, ("G", "R"))
     assert [note in text for text in recording.notes] == [True] * bool(note)
+
+
+@pytest.mark.parametrize("maker", ["ScanImage", "Bruker", "OME"])
+def test_planes_scanned_out_of_order_are_sorted_but_chosen_as_scanned(tmp_path, maker):
+    path, depths = tmp_path / "scan.tif", [50, 100, 0]
+    if maker == "ScanImage":
+        scanimage(path, PAGES, NEW | {"SI.hStackManager.zs": "[50 100 0]"})
+    elif maker == "Bruker":
+        path = tmp_path
+        bruker(path, MOVIE.swapaxes(1, 2), "ZSeries", at=lambda _, z: position(5, 0, depths[z]))
+    else:
+        planes = {"PositionZ": depths * 8, "PositionZUnit": ["µm"] * 24}
+        tifffile.imwrite(path, MOVIE, ome=True, metadata={"axes": "TCZYX", "Plane": planes})
+    recording = read_recording(path)
+    np.testing.assert_array_equal(recording.data, MOVIE[:, :, [2, 0, 1]])
+    assert recording.spacing[0] == 50
+    for z in range(3):
+        plane = prepare(recording, Reading("moving", channel=0, plane=z))
+        np.testing.assert_allclose(plane.data, MOVIE[:, 0, z].mean(axis=0))
 
 
 def test_depths_typed_one_by_one_overrule_a_stale_count(tmp_path):

@@ -8,19 +8,21 @@ spectral scan, each wavelength is a channel. Pixels stay as they are stored, as 
 that asks a viewer to turn or mirror the picture is not applied.
 
 Where a file lists the depth of each plane (ScanImage, Bruker, OIR), the z step comes from that
-list, because the step that was typed into the microscope may be an old one. Uneven depths are taken
-as even, with a warning that gives them.
+list, because the step that was typed into the microscope may be an old one. Planes that were
+scanned out of order are put in order of depth, though `--moving-plane` counts them as they were
+scanned. Uneven depths are taken as even, with a warning that gives them.
 """
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ...model import InputError, Recording
-from ..arrays.lazy import stacked
+from ..arrays.lazy import LazyArray, stacked
 from ..limits import MAX_AXIS_PIXELS, MAX_PLANES, check_limit
 
 Sizes: TypeAlias = tuple[float | None, float | None, float | None]
@@ -114,18 +116,43 @@ def z_step(depths: Sequence[float], name: str, notes: list[str]) -> float | None
     if len(depths) < 2 or not 0 < np.ptp(depths) < np.inf:
         return None
     step = float(f"{np.ptp(depths) / (len(depths) - 1):.6g}")
-    gaps = np.diff(depths)
+    gaps = np.diff(ordered := np.sort(depths))
     where = f"The planes of {name} lie at {listed([f'{depth:g}' for depth in depths])} µm"
-    if gaps.min() < 0 < gaps.max():
-        notes.append(f"{where}, out of order, so they are no stack. Use one at a time.")
-    elif np.abs(depths - np.linspace(depths[0], depths[-1], len(depths))).max() > (
+    if np.abs(ordered - np.linspace(ordered[0], ordered[-1], len(depths))).max() > (
         _EVEN_DEPTHS * step
     ):
         notes.append(
-            f"{where}: unevenly, in steps of {np.abs(gaps).min():g} to {np.abs(gaps).max():g} µm. "
+            f"{where}: unevenly, in steps of {gaps.min():g} to {gaps.max():g} µm. "
             f"They were taken as {step:g} µm apart."
         )
     return step
+
+
+def in_depth_order(recording: Recording, depths: Sequence[float]) -> Recording:
+    """Sort the planes by their `depths`, unless they already run from one end to the other.
+
+    Nothing changes unless there is a depth for each plane.
+    """
+    gaps = np.diff(depths)
+    if len(depths) != recording.data.shape[2] or not ((gaps < 0).any() and (gaps > 0).any()):
+        return recording
+    order = np.argsort(depths, kind="stable").tolist()
+    data, *pyramid = (
+        stacked([LazyArray.over(level)[:, :, z] for z in order]).transpose([1, 2, 0, 3, 4])
+        for level in (recording.data, *recording.pyramid)
+        if level.shape[2] == len(order)
+    )
+    note = (
+        f"The planes of {recording.name} were scanned out of order, and are now sorted by depth. "
+        "Only --moving-plane counts them as they were scanned."
+    )
+    return replace(
+        recording,
+        data=data,
+        pyramid=tuple(pyramid),
+        notes=(*recording.notes, note),
+        stored_planes=tuple(np.argsort(order).tolist()),
+    )
 
 
 def listed(names: Sequence[str], separator: str = ", ", most: int = NAMED) -> str:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ...geometry.posed import smoothed_for
 from ...geometry.slab import mean_of_finite, project_stack
 from ...geometry.transforms import Affine, resample, sample
-from ...inputs.axis_roles import is_volume, resolve_spacing
+from ...inputs.axis_roles import is_volume, resolve_spacing, settled_axes
 from ...inputs.prepare import channel_choices, prepare
 from ...io.arrays.lazy import LazyArray
 from ...model import Array, Grid, Image, InputError, Progress, Reading, Recording
@@ -58,7 +58,7 @@ def preview(
         volume = prepare(first, replace(reading, frames=None), progress)
         return _slab(volume, depth_um, thickness_um, progress)
     data = LazyArray.over(recording.data)
-    data = data if reading.plane is None else data[:, :, reading.plane : reading.plane + 1]
+    data = data if reading.plane is None else settled_axes(data, recording, reading)
     data = data[slice(*reading.frames or (None,))]
     (top, bottom), (left, right) = reading.region or ((0, n) for n in data.shape[3:])
     stride = _stride((bottom - top, right - left))

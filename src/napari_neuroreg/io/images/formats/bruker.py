@@ -23,7 +23,7 @@ from ....model import InputError, Recording
 from ...failures import damaged, reading
 from ...limits import MAX_METADATA_BYTES, check_limit
 from ...units import to_um
-from ..axes import arrange, z_step
+from ..axes import arrange, in_depth_order, z_step
 from ..folder_files import MAX_LISTED_FILES
 from ..scenes import read_scene, scene_label
 from ..tiff_pages import Page, all_pages, open_tiff, paged_array
@@ -197,12 +197,14 @@ def _read(xml: Path, volumes: list[list[_Frame]], notes: list[str]) -> Recording
     with open_tiff(pages[0].path) as tiff:
         data = paged_array(pages, (len(whole), depth, len(kept)), tiff.pages.first)
     y, x = (to_um(first.state.get(key), "um") for key in _PIXEL_SIZES)
-    z = z_step([frame.position("Z") for frame in volumes[0]], xml.stem, notes)
+    depths = [frame.position("Z") for frame in volumes[0]]
+    z = z_step(depths, xml.stem, notes)
     spacing = z or to_um(first.state.get("micronsPerPixel_ZAxis"), "um"), y, x
     if not (y and x) or (depth > 1 and not spacing[0]):
         spacing = completed_spacing(spacing, [page.path for page in pages], data.shape[5:7])
     names = [file.channel_name for file in first.files if file.channel in kept]
-    return arrange([data[:, :, :, 0, 0, :, :, 0]], "TZCYX", spacing, xml.parent, notes, names)
+    recording = arrange([data[:, :, :, 0, 0, :, :, 0]], "TZCYX", spacing, xml.parent, notes, names)
+    return in_depth_order(recording, depths)
 
 
 def _parse(xml: Path) -> tuple[list[_Site], list[str]]:

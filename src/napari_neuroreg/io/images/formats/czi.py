@@ -1,13 +1,15 @@
 """Zeiss CZI, through Zeiss's own pylibCZIrw, which puts the tiles of a scene in their places.
 
 The pixel size is the file's scaling. Each scene of the file, and each view or side of illumination
-of a light sheet, counts as a scene. Raw Airyscan or Apotome data should be processed first.
+of a light sheet, counts as a scene. Raw Airyscan or Apotome data should be processed first. A
+document that ZEN has split over several files is refused, since the library reads only one file.
 """
 
 import itertools
+import struct
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +24,7 @@ from ...failures import damaged, reading
 from ...units import to_um
 from ..axes import arrange
 from ..scenes import read_scene, scene_label
+from .marks import first_bytes
 
 #: Each value of these dimensions is another look at the specimen, and so a scene of its own.
 _VIEWS = {"V": "view", "I": "illumination", "R": "rotation", "B": "block"}
@@ -36,6 +39,13 @@ _TYPES = {
 #: A thinned-out box is read in bands of at most this many pixels.
 _BAND_PIXELS = 2**25
 _DIMENSIONS = "Metadata/Information/Image/Dimensions"
+#: From the start of a file: the id of its document, which part of that it is, and where its
+#: directory lies.
+_HEADER = struct.Struct("<48x16s16xiq")
+#: The directory's name and its number of entries.
+_DIRECTORY = struct.Struct("<16s16xi124x")
+#: An entry gives the part that holds its tile, and how many dimensions of 20 bytes follow.
+_ENTRY, _DIMENSION_BYTES = struct.Struct("<14xi10xI"), 20
 
 
 class _Scene(NamedTuple):
@@ -49,6 +59,11 @@ class _Scene(NamedTuple):
 
 def read_czi(path: Path, scene: int | None) -> Recording:
     """One scene, lazily: a box costs the tiles that it touches."""
+    if _is_split(path):
+        raise InputError(
+            f"{path} is one file of a CZI document that is split over several. Open the whole "
+            "document in ZEN or Fiji, and save it as a single CZI file or as OME-TIFF."
+        )
     with _opened(path) as czi:
         header = ElementTree.fromstring(czi.raw_metadata or "<none/>")
         scenes = _scenes(czi)
@@ -61,6 +76,26 @@ def read_czi(path: Path, scene: int | None) -> Recording:
             words = [names.get(str(number)), *(f"{_VIEWS[a]} {i}" for a, i in view.items())]
             labels.append(scene_label(" ".join(filter(None, words)), {"Y": height, "X": width}))
         return read_scene(path, labels, scene, lambda i: _read(czi, header, path, scenes[i]))
+
+
+def _is_split(path: Path) -> bool:
+    """Whether a file is a later part of a document, or has later parts beside it or listed."""
+    document, part, directory = _HEADER.unpack_from(first_bytes(path))
+    # ZEN calls the later parts name(1).czi, name(2).czi and so on.
+    for other in (file for file in path.parent.iterdir() if file.name.startswith(path.stem)):
+        with suppress(OSError, struct.error):
+            its_document, its_part, _ = _HEADER.unpack_from(start := first_bytes(other))
+            if start.startswith(b"ZISRAWFILE") and its_document == document and its_part > 0:
+                return True
+    with path.open("rb") as handle:
+        handle.seek(directory)
+        name, count = _DIRECTORY.unpack(handle.read(_DIRECTORY.size).ljust(_DIRECTORY.size))
+        for _ in range(count if name.startswith(b"ZISRAWDIRECTORY") else 0):
+            holder, dimensions = _ENTRY.unpack(handle.read(_ENTRY.size))
+            if holder != part:
+                return True
+            handle.seek(dimensions * _DIMENSION_BYTES, 1)
+    return False
 
 
 @contextmanager

@@ -1,8 +1,8 @@
 """HDF5 that is not Imaris's: NWB, CaImAn's results, or plain arrays.
 
-An NWB file gives its summary images and movies. Each group of summary images is a scene, and then
-each movie. The pixel size is `grid_spacing`, except for the 2 µm that Suite2p writes into every
-file, which counts as unknown.
+An NWB file gives its summary images and movies. Each group of summary images is a scene, then
+each movie, and then each further plane of a group. The pixel size is `grid_spacing`, except for the
+2 µm that Suite2p writes into every file, which counts as unknown.
 
 CaImAn's file states no pixel size, and has an image only if `estimates.Cn` was set before saving.
 In any other file, each array that is large enough is an image, and `element_size_um` is its pixel
@@ -20,6 +20,7 @@ from ..scenes import read_scene
 from ..summaries import (
     caiman_image,
     from_neuroconv,
+    number_after,
     nwb_file_spacing,
     nwb_objects,
     nwb_spacing,
@@ -46,12 +47,16 @@ def read_hdf5(path: Path, scene: int | None) -> Recording:
 
 
 def _read_nwb(file: Any, path: Path, scene: int | None) -> Recording:
-    """Each group of summary images is a scene, and after them each movie."""
+    """The scenes are the groups of summary images, the movies, and the groups' further planes."""
     spacing = nwb_file_spacing(file)
-    found = {
-        group.name: nwb_summary(path, group, "mean", spacing)
-        for group in nwb_objects(file, ("Images",))
-    }
+    found: dict[str, Recording | None] = {}
+    further: dict[str, Recording | None] = {}
+    for group in nwb_objects(file, ("Images",)):
+        numbers = sorted({n for name in group if (n := number_after("plane", name)) is not None})
+        planes = [f"plane {n}" for n in numbers] if len(numbers) > 1 else [""]
+        for index, near in enumerate(planes):
+            summary = nwb_summary(path, group, "mean", spacing, near=near)
+            (further if index else found)[f"{group.name} {near}".strip()] = summary
     for series in nwb_objects(file, _NWB_MOVIES):
         data, plane = series.get("data"), series.get("imaging_plane")
         # A movie may be kept in other files, and then has no data here.
@@ -59,7 +64,7 @@ def _read_nwb(file: Any, path: Path, scene: int | None) -> Recording:
             sizes = spacing if plane is None else nwb_spacing(plane)
             axes = ("TXYZ" if from_neuroconv(file) else "TYXZ")[: data.ndim]
             found[series.name] = arrange([lazy_dataset(path, data)], axes, sizes, path)
-    scenes = {name.lstrip("/"): one for name, one in found.items() if one is not None}
+    scenes = {name.lstrip("/"): one for name, one in (found | further).items() if one is not None}
     return read_scene(path, list(scenes), scene, list(scenes.values()).__getitem__)
 
 

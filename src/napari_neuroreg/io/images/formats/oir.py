@@ -19,7 +19,7 @@ from ...arrays.lazy import Box, LazyArray, box_shape, indices
 from ...extras import library
 from ...failures import damaged, reading
 from ...units import to_um
-from ..axes import WAVELENGTHS, arrange, z_step
+from ..axes import WAVELENGTHS, arrange, in_depth_order, z_step
 
 #: The file, offset and length of each block of a plane.
 _Blocks: TypeAlias = list[tuple[Path, int, int]]
@@ -78,10 +78,12 @@ def read_oir(path: Path) -> Recording:
     ]
     shape = (len(times), len(channels), len(bands), len(depths), sizes["Y"], sizes["X"])
     data = LazyArray(partial(_read_box, planes, shape, dtype), shape, dtype)
-    step = z_step(list(coordinates.get("Z", ()))[: len(depths)], path.name, notes)
+    positions = list(coordinates.get("Z", ()))[: len(depths)]
+    step = z_step(positions, path.name, notes)
     spacing = step, to_um(scales.get("Y"), "um"), to_um(scales.get("X"), "um")
     axes = ["T", "S" if "S" in sizes else "C", WAVELENGTHS, "Z", "Y", "X"]
-    return arrange([data], axes, spacing, path, notes, map(named.get, channels))
+    recording = arrange([data], axes, spacing, path, notes, map(named.get, channels))
+    return in_depth_order(recording, positions)
 
 
 def _first_file(path: Path) -> Path:

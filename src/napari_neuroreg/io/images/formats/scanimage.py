@@ -23,7 +23,7 @@ import numpy as np
 from ....model import InputError, Recording
 from ...failures import damaged
 from ...units import to_um
-from ..axes import arrange, listed, z_step
+from ..axes import arrange, in_depth_order, listed, z_step
 from ..scenes import read_scene, scene_label
 from ..tiff_pages import all_pages, open_tiff, paged_array
 from .scanimage_rois import Area, scanned_areas
@@ -98,7 +98,9 @@ def read_scanimage(path: Path, header: Header, scene: int | None) -> Recording:
             )
         step = _z_step(header, area.slices, slices, path.name, own)
         sizes = step, *area.pixel_um
-        return arrange([area.data], "TCZYX", sizes, path, own, _channel_names(header))
+        recording = arrange([area.data], "TCZYX", sizes, path, own, _channel_names(header))
+        depths = _depths(header)
+        return in_depth_order(recording, [depths[z] for z in area.slices if len(depths) >= slices])
 
     return read_scene(path, [_label(area, slices, beams, header) for area in areas], scene, read)
 

@@ -3,6 +3,9 @@
 The XML keeps the settings of modes that were not used, so its capture mode says which count, and
 the files decide how many frames there are. A raw file is 16-bit, and runs, fastest first: channel,
 plane, flyback frames, time. It holds the enabled channels, or all four with the others blank.
+Old versions do not say which. If neither blank frames nor the length of the file tell, as when a
+recording was stopped early, each possible reading is a scene, and `register` stops until one is
+chosen. A multi-area scan is read only from its OME-TIFF files.
 
 Give the folder, its XML, its raw file or any of its TIFF files. The pixel size comes from the XML,
 or else from the TIFF files. The preview is not used as the recording. Each raw file, well or tile
@@ -10,12 +13,12 @@ is a scene; tiles are not joined.
 """
 
 import itertools
+import math
 import re
 from collections import defaultdict
-from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -26,7 +29,7 @@ from ...arrays.raw import packed_strides, raw_array
 from ...failures import damaged, reading
 from ...limits import MAX_METADATA_BYTES, check_limit
 from ...units import to_um
-from ..axes import Sizes, arrange
+from ..axes import Sizes, arrange, in_depth_order
 from ..scenes import read_scene
 from ..tiff_pages import Page, open_tiff, paged_array
 from .marks import first_bytes
@@ -45,6 +48,17 @@ _PIXEL = np.dtype("<u2")
 _CHANNELS = ["ChanA", "ChanB", "ChanC", "ChanD"]
 #: ThorImage's capture modes. The others take one plane, again and again.
 _Z_AND_T, _STREAMING = 0, 1
+#: The only kind of scanner that visits several areas. The others may list stale ones.
+_RESONANT_GALVO_GALVO = 2
+
+
+class _RawReading(NamedTuple):
+    """One way to read a raw file."""
+
+    path: Path
+    #: The channels that it stores, and those of them that are not blank.
+    stored: list[str]
+    used: list[str]
 
 
 def is_thorlabs(path: Path) -> bool:
@@ -97,18 +111,38 @@ def read_thorlabs(path: Path, scene: int | None) -> Recording:
         y, x = _spacing(root)[1:]
     if not (y and x) or (shape[2] > 1 and not z):
         z, y, x = completed_spacing((z, y, x), tiffs_in(folder), shape[3:])
-    return replace(recording, spacing=(z, y, x))
+    return in_depth_order(replace(recording, spacing=(z, y, x)), _remote_planes(root))
+
+
+def _remote_planes(root: Any) -> list[float]:
+    """The numbers of the planes that a remote focus visits, if the user typed in their order."""
+    focus = root.find(".//RemoteFocus[@IsRemoteFocus='1'][@customSequence]")
+    numbers = [] if focus is None else re.findall(r"\d+", focus.get("customSequence"))
+    return list(map(float, numbers))
+
+
+def _is_multi_area(root: Any) -> bool:
+    """Whether the scan visits other areas than the one frame that its settings describe."""
+    areas = root.iterfind(".//TemplateScans//ScanArea[@IsEnable='true']")
+    shapes = [(int(area.get("SizeY", 0)), int(area.get("SizeX", 0))) for area in areas]
+    scanner = _number(root, "Modality", "detectorLSMType")
+    visits = scanner == _RESONANT_GALVO_GALVO and not _is_camera(root)
+    return visits and shapes not in ([], [_frame_shape(root)])
 
 
 def _read_pixels(path: Path, folder: Path, root: Any, scene: int | None) -> Recording:
     if _WHOLE.fullmatch(path.name):
         return read_tiff(path, scene)
-    raws = _raw_files(folder)
+    raws, tiffs = _raw_files(folder), _tiff_files(folder)
+    if _is_multi_area(root) and (raws or len(tiffs) > 1):
+        raise InputError(
+            f"{folder} holds a multi-area scan, which is read only from OME-TIFF. Export the area "
+            "from ThorImage as OME-TIFF, and give that file."
+        )
     if path in raws and len(raws) > 1:
-        return replace(_read_raw(path, root), path=path)
+        return replace(_read_raws(folder, [path], root, scene), path=path)
     if raws:
-        return read_scene(folder, [f.name for f in raws], scene, lambda i: _read_raw(raws[i], root))
-    tiffs = _tiff_files(folder)
+        return _read_raws(folder, raws, root, scene)
     if not tiffs:
         raise InputError(
             f"{folder} holds ThorImage's settings, but at most a preview of the recording. Copy "
@@ -177,37 +211,56 @@ def _frame_counts(root: Any) -> tuple[int, int, int]:
     return steps, steps + int(_number(root, "Streaming", "flybackFrames")), planned
 
 
-def _stored_channels(root: Any, per_frame: Collection[float]) -> tuple[list[str], list[str]]:
-    """The channels of a raw file, and those of them that are not blank.
-
-    `per_frame` is how many channels there would be if the file held all the planned frames.
-    """
-    listed = [one.get("name", "") for one in root.iter("Wavelength")] or [""]
-    mask = int(_number(root, "ChannelEnable", "Set", -1))
-    slots = _CHANNELS if mask > 0 and set(listed) <= set(_CHANNELS) else listed
-    enabled = [name for bit, name in enumerate(slots) if mask >> bit & 1] or listed
-    only_enabled = _number(root, "RawData", "onlyEnabledChannels", -1)
-    # Old versions do not say which they saved, but the length of a whole file does.
-    layouts = {1: [enabled], 0: [slots, enabled] if len(enabled) > 1 else [enabled, slots]}.get(
-        int(only_enabled), [enabled, listed, slots]
-    )
-    stored = next((names for names in layouts if len(names) in per_frame), layouts[0])
-    return stored, stored if stored == listed else enabled
-
-
-def _read_raw(path: Path, root: Any) -> Recording:
+def _stored_frame(path: Path, root: Any) -> tuple[int, int, int]:
+    """The (planes, y, x) shape of one channel's frame in a raw file."""
     height, width = _frame_shape(root)
     if min(height, width) < 1:
         raise damaged(path.with_name(_XML), "it does not give the size of a frame")
     # A three-photon scan stores the planes that it takes at once one below the other.
     at_once = _number(root, "LSM", "ThreePhotonEnable") and _number(root, "LSM", "NumberOfPlanes")
-    at_once = max(int(at_once), 1)
+    return max(int(at_once), 1), height, width
+
+
+def _raw_readings(path: Path, root: Any) -> list[_RawReading]:
+    """The ways in which a raw file may hold its channels. There is one if the files can say."""
+    listed = [one.get("name", "") for one in root.iter("Wavelength")] or [""]
+    mask = int(_number(root, "ChannelEnable", "Set", -1))
+    slots = _CHANNELS if mask > 0 and set(listed) <= set(_CHANNELS) else listed
+    enabled = [name for bit, name in enumerate(slots) if mask >> bit & 1] or listed
+    # ThorImage stores a single channel alone, and several among all four unless told otherwise.
+    usual = slots if len(enabled) > 1 else enabled
+    stated = int(_number(root, "RawData", "onlyEnabledChannels", -1))
+    likely = {1: [enabled], 0: [usual]}.get(stated, [enabled, listed, usual])
+    possible = likely if stated == 1 else [*likely, enabled, slots]
+    frame = _stored_frame(path, root)
+    frames = path.stat().st_size // (math.prod(frame) * _PIXEL.itemsize)
+    depths, cycle, planned = _frame_counts(root)
+    whole = [s for s in possible if frames / len(s) in (planned, planned // depths * cycle)]
+    layouts = whole[:1] or list({len(names): names for names in reversed(likely)}.values())
+    if stated != 1 and frames >= len(slots) > len(enabled):
+        first = np.asarray(raw_array(path, 0, (len(slots), *frame), _PIXEL))
+        if [name for name, one in zip(slots, first, strict=True) if np.ptp(one)] == enabled:
+            layouts = [slots]
+    return [_RawReading(path, s, s if s == listed else enabled) for s in sorted(layouts, key=len)]
+
+
+def _read_raws(folder: Path, raws: list[Path], root: Any, scene: int | None) -> Recording:
+    """Each file is a scene. Further readings of those that are in doubt come after them."""
+    by_file = [_raw_readings(path, root) for path in raws]
+    readings = [own[0] for own in by_file] + [other for own in by_file for other in own[1:]]
+    labels = [f"{one.path.name}, storing {' + '.join(one.stored)}" for one in readings]
+    recording = read_scene(folder, labels, scene, lambda index: _read_raw(readings[index], root))
+    return replace(recording, scene_in_doubt=scene is None and len(by_file[0]) > 1)
+
+
+def _read_raw(layout: _RawReading, root: Any) -> Recording:
+    path, names, used = layout
+    at_once, height, width = _stored_frame(path, root)
     stored, spare = divmod(path.stat().st_size, at_once * height * width * _PIXEL.itemsize)
     depths, cycle, planned = _frame_counts(root)
     if min(at_once, depths) > 1:
         raise InputError(f"{path} is a stack of multi-plane frames. Export it as OME-TIFF.")
     whole = (planned, planned // depths * cycle)
-    names, used = _stored_channels(root, [stored / frames for frames in whole if frames])
     channels = len(names)
     times = (stored // channels + cycle - depths) // cycle
     if times < 1:

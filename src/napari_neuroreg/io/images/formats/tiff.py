@@ -30,7 +30,7 @@ from ...arrays.raw import raw_array
 from ...failures import damaged
 from ...limits import MAX_PLANE_PIXELS, MAX_PLANES, check_limit
 from ...units import to_um
-from ..axes import UNCALIBRATED, WAVELENGTHS, Sizes, arrange, guess_axes, z_step
+from ..axes import UNCALIBRATED, WAVELENGTHS, Sizes, arrange, guess_axes, in_depth_order, z_step
 from ..plain_arrays import planes_last
 from ..scenes import read_scene, scene_label
 from ..tiff_pages import all_pages, is_colour, locate, open_tiff, page_offsets, paged_array
@@ -138,33 +138,40 @@ def _read(tiff: Any, path: Path, series: Any, place: tuple[int, ...]) -> Recordi
     names = (tiff.imagej_metadata or {}).get("Labels", ())
     if tiff.is_lsm:
         names = (tiff.lsm_metadata.get("ChannelColors") or {}).get("ColorNames", ())
+    depths: list[float] = []
     for pixels in _ome_pixels(tiff)[image : image + 1]:
         names = [one.get("Name") or one.get("Fluor") for one in pixels.findall("{*}Channel")]
-        z = _ome_z_step(pixels, z, path.name, notes)
+        z, depths = _ome_depths(pixels, z, path.name, notes)
         listed = math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "TZ")
         if series.kind != "ome" and listed > len(series):
             notes.append(f"{path.name} holds {len(series)} of the {listed} planes that it lists.")
-    return arrange(
-        levels, labels, (z, y, x), path, notes, [names] if isinstance(names, str) else names
-    )
+    names = [names] if isinstance(names, str) else names
+    return in_depth_order(arrange(levels, labels, (z, y, x), path, notes, names), depths)
 
 
-def _ome_z_step(pixels: Any, stated: float | None, name: str, notes: list[str]) -> float | None:
-    """The stated step, or else the one between the planes' positions, which may be uneven."""
+def _ome_depths(
+    pixels: Any, stated: float | None, name: str, notes: list[str]
+) -> tuple[float | None, list[float]]:
+    """The z step, and each plane's depth in µm. The `stated` step is used if there is one.
+
+    Positions that contradict it give no depths, since they may be those of a stage at rest.
+    """
     depths = {
         int(plane.get("TheZ", 0)): float(plane.get("PositionZ")) * um
         for plane in pixels.findall("{*}Plane[@PositionZ][@TheT='0'][@TheC='0']")
         if (um := to_um(1, plane.get("PositionZUnit")))
     }
     if len(depths) != int(pixels.get("SizeZ", 1)):
-        return stated
-    measured = z_step([depths[z] for z in sorted(depths)], name, notes)
+        return stated, []
+    positions = [depths[z] for z in sorted(depths)]
+    measured = z_step(positions, name, notes)
     if measured and stated and not math.isclose(measured, stated, rel_tol=0.1):
         notes.append(
             f"{name} states a z step of {stated:g} µm, which was used, but its planes' positions "
             f"are {measured:g} µm apart."
         )
-    return stated or measured
+        return stated, []
+    return stated or measured, positions
 
 
 def _check_imagej_count(tiff: Any, path: Path, pages: int) -> None:
