@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 from napari_neuroreg import Matches, NoMatchError, Progress, Settings, register
 from napari_neuroreg.geometry.filters import without_padding
 from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline
-from napari_neuroreg.methods.matching.correlation import prune_outliers
 from napari_neuroreg.methods.matching.learned import Matcher
 from napari_neuroreg.methods.matching.networks import load_networks
 from napari_neuroreg.methods.nets.devices import choose_device
+from napari_neuroreg.workflows.register.pipeline import unmatched
 
 from .common import REAL_PAIRS, at_random_pose, bent, peer_matches, real_pair
 from .page import publish, table
@@ -42,8 +42,9 @@ def peer_cell(pair):
     """The peer is spared the black border of a bend, and its outliers are pruned before the fit."""
     data = without_padding(pair.moving.data)
     moving = replace(pair.moving, data=np.nan_to_num(data, nan=np.nanmedian(data)))
-    matches, _ = prune_outliers(Matches.proposed(*peer_matches(replace(pair, moving=moving))), 1.0)
-    kept = matches[matches.kept]
+    matches = Matches.proposed(*peer_matches(replace(pair, moving=moving)))
+    fitted = unmatched(moving, pair.fixed, Settings(), Progress()).with_matches(matches)
+    kept = matches[fitted.quality.trust.outlier_probability < 0.5]
     return f"{pair.error_um(ThinPlateSpline.fit(kept.moving, kept.fixed)):.2f}, {len(kept)}"
 
 

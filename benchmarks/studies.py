@@ -135,7 +135,7 @@ def simulated_rows(seed: int, folder: Path) -> list[list[str]]:
         truth |= {(name, str(row)): neuron for row, neuron in enumerate(dataset.neurons)}
     write_table(folder / "datasets.csv", ["name", "kind", "image", "spacing"], listed)
     found, _ = link_list(folder / "datasets.csv", folder / "study", Progress(), workers=1)
-    results = [edge.pair.open() for edge in found.gathered.whole.edges]
+    results = [pair.open() for pair in found.gathered.pairs.values()]
     neuron_of, links, neurons = linked(Study(found)), Study(found).links, Study(found).neurons
     members = _members(neuron_of)
     sizes = Counter(truth.values())

@@ -34,7 +34,7 @@ from .process import (
 
 #: A fit converges under one of these amplitudes of the bends, before the best one is chosen.
 _STIFF_UM, _SUPPLE_UM = 3.0, 10.0
-#: A quick#: A quick fit has this many knots, and a full one a knot for so many observations.
+#: A quick fit has this many knots, and a full one a knot for so many observations.
 _FEW_KNOTS, _OBSERVATIONS_PER_KNOT = 30, 3
 #: The shares of observations that may have a partner.
 _SHARES = np.array([0.1, 0.3, 0.6, 0.9])
