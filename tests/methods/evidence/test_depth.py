@@ -1,6 +1,7 @@
 """The expected error covers depth, and a cell's own depth is no error of the warp."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -91,3 +92,12 @@ def test_more_cells_than_one_fit_takes_are_judged_block_by_block():
         np.mean((result.cells.partner == np.arange(3200)) & (result.cells.verdict == "paired"))
         > 0.9
     )
+
+
+def test_a_result_of_version_3_keeps_its_error_in_depth():
+    saved = Path(__file__).parents[2] / "result" / "data" / "volume-v3" / "registration.json"
+    result, points = Registration.load(saved), np.array([[10.0, 10], [60, 90]])
+    expected = [[16.642, 112.498, 29.56], [16.841, 70.298, 62.218]]
+    np.testing.assert_allclose(result.map_points(points), expected, atol=0.01)
+    errors_um = result.slab.depth_error_at(result.planar(points))
+    np.testing.assert_allclose(errors_um, [2.277, 1.092], atol=0.01)
