@@ -1,6 +1,6 @@
 """One input of a registration: the moving side or the fixed side."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from dataclasses import field as dataclass_field
 from pathlib import Path
@@ -22,6 +22,8 @@ class InputFile:
     fingerprint: str | None = None
     #: Where else it lies after a study was copied. Those files are not written over either.
     copies: tuple[Path, ...] = ()
+    #: Raises `InputError` if the file is now read otherwise than by the release that registered it.
+    check: Callable[[], None] | None = dataclass_field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,10 +60,16 @@ def has_changed(side: Side, kind: str = "source") -> bool:
 
 
 def require_unchanged(side: Side, kind: str = "source") -> None:
-    """Raise `InputError` if it `has_changed`. Call this before reading an input again."""
-    if not has_changed(side, kind):
+    """Raise `InputError` if it `has_changed`, or if it is no longer read as it was then.
+
+    Call this before reading an input again.
+    """
+    if (file := side.files.get(kind)) is None:
         return
-    file = side.files[kind]
+    if not has_changed(side, kind):
+        if file.check is not None:
+            file.check()
+        return
     if file.fingerprint and only_times_differ(file.fingerprint, file.path):
         raise InputError(
             f"{file.path} may have changed since it was registered: its time of change differs, "

@@ -38,10 +38,11 @@ from ...model.options import saved_settings
 from ..core.cell_edits import additions_by_id
 from ..core.provenance import located, relative
 from ..core.result import Result
+from .earlier_readings import with_reading_check
 
 FORMAT = "napari-neuroreg registration"
 #: Version 2 added each side's `files`, `placed_by`, `device`, and a fit in pieces. Version 3 added
-#: `other_decisions` and `unrecorded_sides`.
+#: `other_decisions`, `read_earlier` and `unrecorded_sides`.
 VERSION = 3
 
 #: Gives the saved plane of a side on the given grid, or None where its file is gone.
@@ -68,6 +69,11 @@ def write_registration(path: Path, registration: Result, folder: Path) -> None:
         "cell_decisions": dict(registration.cell_decisions),
         "other_decisions": decisions_to_json(registration.other_decisions),
         "unrecorded_sides": sorted(registration.unrecorded_sides),
+        "read_earlier": [
+            role
+            for role in ROLES
+            if any(file.check for file in getattr(registration, role).files.values())
+        ],
         "notes": registration.notes,
         "seconds": dict(registration.seconds),
         "placed_by": registration.placed_by,
@@ -172,7 +178,11 @@ def read_registration(saved: dict[str, Any], path: Path, read_plane: PlaneReader
         other_decisions=_other_decisions(saved, moving, fixed),
         unrecorded_sides=frozenset(role for role in ROLES if _is_unrecorded(saved, role)),
     )
-    return registration.with_cell_decisions(saved["cell_decisions"])
+    earlier = ROLES if saved["version"] < 3 else saved.get("read_earlier", ())
+    checked: dict[str, Any] = {
+        r: with_reading_check(registration, r) for r in ROLES if r in earlier
+    }
+    return replace(registration, **checked).with_cell_decisions(saved["cell_decisions"])
 
 
 def _is_unrecorded(saved: dict[str, Any], role: Role) -> bool:
