@@ -96,7 +96,7 @@ def _shows(image: Image, saved: Image) -> bool:
     if image.ndim == 3:
         bounds = points[0, 0] - saved.spacing, points[-1, -1] + saved.spacing
         image = binned(image.within(bounds), saved.spacing[-1], Progress())
-    planes = np.array([values[z, *box], sample(image, points)])
+    planes = np.array([values[z, box[0], box[1]], sample(image, points)])
     # A margin without data is the same in both, and must not count as a likeness.
     seen = np.isfinite(planes).all(axis=0)
     if not seen.any():
