@@ -101,3 +101,17 @@ def test_a_result_of_version_3_keeps_its_error_in_depth():
     np.testing.assert_allclose(result.map_points(points), expected, atol=0.01)
     errors_um = result.slab.depth_error_at(result.planar(points))
     np.testing.assert_allclose(errors_um, [2.277, 1.092], atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(2, 5))
+def test_a_stack_is_paired_beyond_a_band_with_no_partners(seed):
+    rng = np.random.default_rng(seed)
+    living = rng.uniform(0, (60, 200, 700), (500, 3))
+    fixed = living + 6 * np.sin(living[:, ::-1] / 120) + rng.normal(0, 1.3, living.shape)
+    lost = np.abs(living[:, 2] - 350) < 70
+    fixed[lost] = rng.uniform((0, 0, 280), (60, 200, 420), (lost.sum(), 3))
+    fixed = np.r_[fixed, rng.uniform(-30, (90, 230, 730), (2000, 3))]
+    near = np.flatnonzero(living[:, 2] < 200)[:12]
+    cells = register(living, fixed, start=(living[near], fixed[near]), **IN_UM).cells
+    right = (cells.partner == np.arange(500)) & (cells.verdict == "paired")
+    assert right[living[:, 2] > 450].mean() > 0.8

@@ -118,8 +118,12 @@ def test_points_in_a_fold_are_marked_and_the_affine_part_is_said_to_miss(tmp_pat
 
     mapping = "map-points", tmp_path / "result", tmp_path / "in.csv", "--out", tmp_path / "out.csv"
     assert "2 of the 4 points in in.csv lie in a fold" in said(*mapping)
-    with (tmp_path / "out.csv").open() as file:
-        assert [row["seam"] for row in csv.DictReader(file)] == ["", "fold", "fold", ""]
+    assert np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1)[:, 2].tolist() == [
+        1,
+        2,
+        2,
+        1,
+    ]
     export = "export", tmp_path / "result", "--format", "affine", "--out", tmp_path / "affine.txt"
     assert "The affine part misses the warp" in said(*export)
 

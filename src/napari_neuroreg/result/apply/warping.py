@@ -227,11 +227,12 @@ def map_point_file(
     if isinstance(torn := registration.planar, Pieces):
         fixed_um = registration.fixed.grid.to_um(table.pixels if inverse else mapped)
         arrivals = torn.arrivals(registration.flatten(fixed_um))
-        added = [("seam", np.array(["gap", "", "fold"])[arrivals.clip(0, 2)])]
+        added = [("pieces_at_point", arrivals)]
         if count := int(np.sum(arrivals != 1)):
             progress.warn(
                 f"{count} of the {len(table)} points in {points.name} lie in a fold or in the gap "
-                "of a tear, and cannot be mapped back to one place. The column `seam` marks them."
+                "of a tear, and cannot be mapped back to one place. For them, the column "
+                "`pieces_at_point` is not 1."
             )
     with named_output(out, overwrite) as staged:
         write_points(staged, table, mapped, target.grid.spacing, added)

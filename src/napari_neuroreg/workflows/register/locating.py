@@ -58,11 +58,12 @@ class Found:
     def placement(self, trial: Trial) -> Placement:
         """In the µm of `moving` and `fixed`."""
         moving, fixed = np.divide(self.factors, self.view.factors)
-        pairs = trial.proposal.pairs or trial.evaluation.inliers
+        pairs, guess = trial.evaluation.inliers, trial.evaluation.guess
+        # The test takes a sample of a large stack, and reaches beyond the growth in a faint one.
+        if trial.proposal.pairs is not None and len(trial.proposal.pairs) >= len(pairs):
+            pairs, guess = trial.proposal.pairs, trial.proposal.guess
         pairs = replace(pairs, moving=pairs.moving * moving, fixed=pairs.fixed * fixed)
-        guess = self.rescaled(
-            trial.proposal.guess if trial.proposal.pairs else trial.evaluation.guess
-        )
+        guess = self.rescaled(guess)
         return Placement.over(self.moving.field, guess, trial.evaluation.significance, pairs)
 
     def rescaled(self, guess: Transform) -> Transform:
