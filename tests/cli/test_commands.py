@@ -14,7 +14,8 @@ from napari_neuroreg import Registration
 from napari_neuroreg.cli import app
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_movie
-from napari_neuroreg.workflows.demo import sample_scene
+from napari_neuroreg.workflows import demo
+from napari_neuroreg.workflows.register import locating
 
 
 def neuroreg(*arguments):
@@ -115,7 +116,7 @@ def test_a_movie_is_reduced_over_the_chosen_frames(plane_scene, files, tmp_path)
     assert np.median(np.linalg.norm(miss, axis=1)) < 1.2
 
 
-def test_no_match_exits_with_3_and_spares_an_earlier_result(run, files, tmp_path):
+def test_no_match_exits_with_3_and_spares_an_earlier_result(run, files, tmp_path, monkeypatch):
     noise = np.random.default_rng(0).poisson(40, (120, 120)).astype(np.uint16)
     tifffile.imwrite(tmp_path / "noise.tif", noise)
     arguments = "register", tmp_path / "noise.tif", tmp_path / "noise.png", "--out"
@@ -125,6 +126,8 @@ def test_no_match_exits_with_3_and_spares_an_earlier_result(run, files, tmp_path
     assert json.loads((tmp_path / "empty" / "report.json").read_text())["status"] == "no_match"
     assert "found no match" in neuroreg("warp", tmp_path / "empty", files[0], "--out", "x").stderr
 
+    # The whole search has just found nothing, so a short one will do.
+    monkeypatch.setattr(locating, "_BUDGET", 2.0)
     earlier = shutil.copytree(run[0], tmp_path / "earlier")
     outcome = neuroreg(*arguments, earlier)
     assert (outcome.exit_code, "still holds an earlier result" in outcome.stderr) == (3, True)
@@ -182,10 +185,11 @@ def test_an_output_that_cannot_be_written_is_refused_before_the_work(files):
 def test_without_a_display_the_demo_prints_its_result(tmp_path, monkeypatch):
     for name in ("DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(name, raising=False)
+    scene = demo.sample_scene()
+    monkeypatch.setattr(demo, "sample_scene", lambda: scene)
     outcome = neuroreg("demo", "--out", tmp_path)
     assert outcome.exit_code == 0
     assert str(tmp_path / "overlay.png") in outcome.stdout
-    scene = sample_scene()
     miss = Registration.load(tmp_path).transform(scene.moving_cells) - scene.truth(
         scene.moving_cells
     )

@@ -88,7 +88,9 @@ def finished(tmp_path_factory):
         rows = [(f"{name}-{row}", y, x) for row, (y, x) in enumerate(pixels)]
         write_table(folder / f"{name}.csv", ["id", "y", "x"], rows)
     (folder / "cut.tif").write_bytes((folder / "field.tif").read_bytes()[:5000])
-    run_batch(table(folder, ROWS), folder / "out", Progress())
+    # The unrelated site would use up a whole search, and the others need far less.
+    with mock.patch("napari_neuroreg.workflows.register.locating._BUDGET", 8.0):
+        run_batch(table(folder, ROWS), folder / "out", Progress())
     return folder
 
 

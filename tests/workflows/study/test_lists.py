@@ -14,7 +14,7 @@ from napari_neuroreg.workflows.study.plan import Entry, choose_pairs
 from tests.simulated.slides import cut_field, scattered
 
 from ...cli.test_commands import neuroreg
-from ..batch.test_workers import LOOPBACK
+from ..batch.test_workers import LOOPBACK, THREADS
 from .laboratory import DAY1, DAY2, pairs_in
 
 
@@ -45,7 +45,7 @@ def test_a_region_is_searched_in_and_never_moved(tmp_path):
     (tmp_path / "list.csv").write_text(
         'kind,image,region_um\nday,day.csv,\nround,a.csv,"0:300,180:"\nround,b.csv,"180:,0:300"\n'
     )
-    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster:
+    with LocalCluster(n_workers=1, **THREADS) as cluster:
         where = "--out", tmp_path / "out", "--scheduler", cluster.scheduler_address
         assert neuroreg("link", tmp_path / "list.csv", *where).exit_code == 0
     assert pd.read_csv(tmp_path / "out" / "pairs.csv").moving.str.endswith("day.csv").all()
