@@ -7,10 +7,18 @@ from hypothesis import settings
 from napari_neuroreg import register
 from napari_neuroreg.model import Grid
 from napari_neuroreg.simulation import simulate_block, simulate_pair
+from tests.remembering import remembered
 from tests.simulated.stacks import simulate_stacks
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+#: The folders that take more than a few seconds, the longest first.
+SLOW = (
+    *("widgets", "tracing", "result", "brains", "search", "tests", "evidence", "batch", "cells"),
+    *("training", "stacks", "cli", "matching", "workflows", "study", "register", "model", "deform"),
+)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -19,11 +27,26 @@ def pytest_collection_modifyitems(items):
 
     The longest folders go first, so that no process is left to finish one of them alone.
     """
-    order = {"widgets": 0, "tracing": 1, "brains": 2, "batch": 3, "tests": 4}
+    order = {folder: rank for rank, folder in enumerate(SLOW)}
     items.sort(key=lambda item: order.get(item.path.parent.name, len(order)))
     for item in items:
         folder = item.path.parent.name
         item.add_marker(pytest.mark.xdist_group(folder))
+
+
+@pytest.fixture(scope="session")
+def known_results():
+    return {}
+
+
+@pytest.fixture(scope="module")
+def shared_overlays(known_results):
+    """Each side of an overlay is evened out only once, however often a result is saved."""
+    from napari_neuroreg.result.core import overlay
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(overlay, "evened", remembered(overlay.evened, known_results))
+        yield
 
 
 @pytest.fixture(scope="session")

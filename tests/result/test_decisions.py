@@ -38,6 +38,8 @@ from napari_neuroreg.workflows.review.review import Review
 
 from .test_lost_work import SPACING, neuroreg
 
+pytestmark = pytest.mark.usefixtures("shared_overlays")
+
 DATA = Path(__file__).parent / "data"
 LISTS = DATA / "edited-v2"
 SIZES = {"moving_spacing": 1, "fixed_spacing": 1}

@@ -24,6 +24,8 @@ from napari_neuroreg.workflows import demo
 from napari_neuroreg.workflows.register import into_folder
 from tests.simulated.cell_lists import simulate_cell_lists
 
+pytestmark = pytest.mark.usefixtures("shared_overlays")
+
 DATA = Path(__file__).parent / "data"
 SPACING = "--moving-spacing", 1, "--fixed-spacing", 1
 

@@ -1,28 +1,15 @@
-import hashlib
-
 import pytest
 import torch
 
 from napari_neuroreg.tracing.methods import blocks
 from napari_neuroreg.tracing.methods.network import segment
-
-
-@pytest.fixture(scope="session")
-def segmented():
-    return {}
+from tests.remembering import remembered
 
 
 @pytest.fixture
-def shared_segmentation(segmented, monkeypatch):
+def shared_segmentation(known_results, monkeypatch):
     """The network runs once on each window, however many tests trace the same volume."""
-
-    def remembered(network, window):
-        key = network, window.shape, hashlib.sha1(window.tobytes()).digest()
-        if key not in segmented:
-            segmented[key] = segment(network, window)
-        return segmented[key].copy()
-
-    monkeypatch.setattr(blocks, "segment", remembered)
+    monkeypatch.setattr(blocks, "segment", remembered(segment, known_results))
 
 
 @pytest.fixture(scope="session")
