@@ -115,3 +115,16 @@ def test_a_stack_is_paired_beyond_a_band_with_no_partners(seed):
     cells = register(living, fixed, start=(living[near], fixed[near]), **IN_UM).cells
     right = (cells.partner == np.arange(500)) & (cells.verdict == "paired")
     assert right[living[:, 2] > 450].mean() > 0.8
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_among_crowded_cells_a_partner_with_a_misplaced_centre_is_seldom_absent(seed):
+    rng = np.random.default_rng(seed)
+    living = rng.uniform(0, (100, 350, 350), (800, 3))
+    steps = rng.normal(size=(10, 3))
+    fixed = living + rng.normal(0, 1.3, living.shape)
+    fixed[:10] = living[:10] + 7 * steps / np.linalg.norm(steps, axis=1, keepdims=True)
+    fixed = np.r_[fixed[:500], rng.uniform(-20, (120, 370, 370), (2200, 3))]
+    cells = register(living, fixed, start=(living[40:80], fixed[40:80]), **IN_UM).cells
+    absent = cells.verdict == "absent"
+    assert absent[:10].mean() < 0.5 < absent[500:].mean()

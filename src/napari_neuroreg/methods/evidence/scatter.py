@@ -12,8 +12,9 @@ import scipy
 from ...model import Array
 
 #: Misses have the heavy tails of Student's t, with this many degrees of freedom. Where the
-#: pairs show that they have next to none, as exact centres do, the second number is taken.
-FREEDOMS = (7.0, 40.0)
+#: pairs show lighter ones, the second number is taken, and none higher: among crowded cells a long
+#: miss looks like a stranger, so real tails seem lighter than they are, and partners `absent`.
+FREEDOMS = (7.0, 10.0)
 #: Two somata cannot fill one space, so strangers coincide less often than random points do: only
 #: where one lies above the other. Simulated cortex gives about 0.4; this errs on the safe side.
 OVERLAPPING = 0.6
