@@ -119,7 +119,7 @@ class CellsPage(ScenePage):
             "Next best", "Q", "Pair it with the orange cell.", lambda: self._take("runner_up")
         )
         self.add = keyed(
-            "Add its partner", "Shift-A", "Add the cell that shows ex vivo, and pair it.", self._add
+            "Add its partner", "Shift-Q", "Add the cell that shows ex vivo, and pair it.", self._add
         )
         self.edit = keyed("Edit cells", "Shift-C", _EDITING, lambda: self._on_tool(self.edit), True)
         self.zoom = keyed("Zoom", "G", "Zoom to the current cell, and out again.", self._zoom)
