@@ -42,7 +42,7 @@ def test_an_unlabelled_stack_is_time_when_moving_and_depth_when_fixed():
     assert "time or depth" in warnings and "taken as frames" in warnings
     volume, warnings = prepared(STACK, "fixed")
     np.testing.assert_array_equal(volume.data, STACK)
-    assert "time or depth" not in warnings and "does not state its z step" in warnings
+    assert "time or depth" in warnings and "does not state its z step" in warnings
     assert prepared(STACK, stack="depth")[0].ndim == 3
     plane, warnings = prepared(STACK, "fixed", stack="time")
     assert plane.ndim == 2 and "time or depth" not in warnings

@@ -2,7 +2,7 @@
 
 | The file holds | As MOVING it is | As FIXED it is |
 |---|---|---|
-| A stack with no label or no z step | A movie, with a warning | A volume |
+| A stack with no label or no z step | A movie, with a warning | A volume, with a warning |
 | A stack with a z step | A stack; with `--frames 0:`, a movie | A volume |
 | Time points | A movie | Their mean, with a warning |
 | Time points of several planes | Refused without `--moving-plane` | Their mean, with a warning |
@@ -107,6 +107,7 @@ def assumptions(recording: Recording, reading: Reading) -> list[str]:
     spacing = resolve_spacing(recording, reading)
     no_step = is_volume(recording, reading) and reading.spacing_over(recording.spacing)[0] is None
     if no_step and (spacing or (reading.stack == "auto" and recording.unlabelled_stack)):
+        notes = file_assumptions(recording) if reading.stack == "auto" else notes
         assumed = f"{spacing[0]:g} µm" if spacing else "the size of a pixel"
         notes.append(
             f"{name} does not state its z step; {assumed} was assumed. "

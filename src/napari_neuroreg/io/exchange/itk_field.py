@@ -61,7 +61,7 @@ def write_field(
         # NIfTI is written out of order, which a gzip stream does not allow.
         with (
             tempfile.TemporaryFile(dir=temporary.parent) as plain,
-            gzip.GzipFile("", "wb", compresslevel=1, fileobj=handle) as packed,
+            gzip.GzipFile("", "wb", compresslevel=1, fileobj=handle, mtime=0) as packed,
         ):
             _write_nifti(plain, grid, strips)
             plain.seek(0)
