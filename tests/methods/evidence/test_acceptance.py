@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
-from napari_neuroreg import Image, Progress, register
+from napari_neuroreg import Image, NoMatchError, Progress, register
 from napari_neuroreg.geometry.transforms import Affine, Chain, ThinPlateSpline
 from napari_neuroreg.methods.evidence.acceptance import evaluate, evidence_needed, placements_in
 from napari_neuroreg.methods.evidence.somata import Somata
@@ -97,3 +98,17 @@ def test_a_blob_that_lies_across_several_tiles_counts_less_than_once_for_each(se
     sparse = plane_tiles(blobs(), blobs())(Affine.identity(2))
     dense = plane_tiles(plane_scene.moving, plane_scene.fixed)(plane_scene.truth)
     assert sparse.independence < 0.85 < dense.independence
+
+
+def test_blobs_that_pass_by_chance_give_no_sure_pair():
+    rng = np.random.default_rng(6004)
+    side, images = int(rng.uniform(200, 400) / 1.2), []
+    for _ in range(2):
+        marks = rng.random((side, side)) < rng.uniform(2e-4, 6e-4)
+        blobs = ndimage.gaussian_filter(marks * 80.0 * 2 * np.pi * 3.3**2, 3.3)
+        images.append(Image(blobs + rng.normal(100, 3, blobs.shape), (1.2, 1.2)))
+    try:
+        verdicts = set(register(*images).cells.verdict)
+    except NoMatchError:
+        verdicts = set()
+    assert verdicts <= {"unsure", "unknown"}

@@ -141,7 +141,8 @@ class Pairing:
         """(n,) from 0 to 1: how surely the warp is within a soma's radius at each moving cell."""
         depth_um = self.slab.depth_error_at(self.landed) if self.slab else 0.0
         error_um = self.trust.with_centring(np.hypot(self._error_um, depth_um))
-        return np.asarray(expit((1 - error_um / self.trust.limit_um) / _SOFTNESS))
+        # No pair is likelier than that the two inputs show the same tissue at all.
+        return np.asarray(self.trust.real * expit((1 - error_um / self.trust.limit_um) / _SOFTNESS))
 
     @cached_property
     def _listed(self) -> tuple[Array, Array]:
