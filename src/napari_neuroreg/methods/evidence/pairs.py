@@ -96,9 +96,7 @@ def fit_pairs(
         basis = np.hstack([basis, *moves])
     known_gram = known_moments = np.zeros(1)
     if known is not None:
-        at_known = process.basis(known.points)
-        known_gram = gram_of(at_known, known.precision)
-        known_moments = at_known.T @ (known.values * known.precision[:, None])
+        known_gram, known_moments = known.normal_equations(process)
     scales = {size: _scales(process, size, basis.shape[1]) for size in AMPLITUDES_UM}
     prior_odds = pairs.prior / (1 - pairs.prior + 1e-9) * _OUTLIER_SPAN_UM**ndim
     scatter, trust = _SCATTER_UM**2, np.broadcast_to(pairs.prior, len(basis))

@@ -195,8 +195,8 @@ class _WarpModel:
     def _normal_equations(self, known: Sites) -> tuple[Array, Array]:
         """Those of the known pairs that lie among the observations, where there are knots."""
         gap_um = scipy.spatial.KDTree(self._variants[0].points).query(known.points)[0]
-        basis, precision = self._process.basis(known.points), known.precision * (gap_um < GAP_UM)
-        return gram_of(basis, precision), basis.T @ (known.values * precision[:, None])
+        near = replace(known, precision=known.precision * (gap_um < GAP_UM))
+        return near.normal_equations(self._process)
 
     def _no_sites(self, share: float, amplitude_um: float) -> _Approximation:
         nothing, amplitudes = np.zeros(self._bends.shape), (amplitude_um,) * len(self._groups)

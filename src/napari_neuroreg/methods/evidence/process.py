@@ -73,6 +73,11 @@ class Sites:
     values: Array  #: (n, e) in µm from the affine guess
     precision: Array  #: (n,) along each axis, in 1/µm²
 
+    def normal_equations(self, process: Process) -> tuple[Array, Array]:
+        """The (k, k) Bᵀ P B and the (k, e) Bᵀ P y, in the basis of the process."""
+        basis = process.basis(self.points)
+        return gram_of(basis, self.precision), basis.T @ (self.values * self.precision[:, None])
+
     def joined(self, other: "Sites") -> "Sites":
         return Sites(
             *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
