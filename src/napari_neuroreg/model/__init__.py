@@ -4,6 +4,7 @@ from .cells import Cells, Segmentation
 from .errors import Cancelled, FitError, InputError, NeuroregError, NoMatchError
 from .image import Array, Grid, Image, Recording
 from .matches import Matches, State
+from .parts import Part
 from .pose import Pose, RotationSet
 from .progress import Progress
 from .settings import ROLES, Reading, Role, Settings
@@ -22,6 +23,7 @@ __all__ = [
     "Matches",
     "NeuroregError",
     "NoMatchError",
+    "Part",
     "Pose",
     "Progress",
     "Reading",

@@ -41,6 +41,8 @@ class Cells:
     prominence: Array | None = None
     #: For cells from a table in memory, its columns as a data frame by id. They are not saved.
     columns: Any = None
+    #: (n,) the number of the plane or section of each, on a side that has such parts.
+    parts: Array | None = None
 
     @classmethod
     def at(cls, centres: ArrayLike, radii: ArrayLike = np.nan) -> "Cells":
@@ -78,6 +80,7 @@ class Cells:
             owners=owners[owners >= 0],
             depths=self.depths[owners >= 0],
             prominence=None if self.prominence is None else self.prominence[rows],
+            parts=None if self.parts is None else self.parts[rows],
         )
 
     @property

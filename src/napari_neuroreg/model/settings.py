@@ -146,6 +146,10 @@ class Settings:
         `region` in µm, such as ``np.s_[2000:3000, 4500:5500]``. For a table in µm these are its own
         coordinates. For an image they count from the first pixel, and its result has them as
         `region`.
+    section_um : float, optional
+        Says that the fixed side is a series of separately mounted sections, this many µm apart.
+    moving_depths : sequence of float, optional
+        The depth of each recorded plane in µm, where the steps between them are uneven.
 
     Raises
     ------
@@ -179,6 +183,8 @@ class Settings:
     fixed_scene: int | None = None
     soma_diameter_um: float | None = None
     region_um: RegionUm | None = None
+    section_um: float | None = None
+    moving_depths: tuple[float, ...] | None = None
 
     def __repr__(self) -> str:
         given = (one.name for one in fields(self) if getattr(self, one.name) != one.default)
@@ -245,6 +251,12 @@ class Settings:
         soma = self.soma_diameter_um
         if soma is not None and not (isinstance(soma, Real) and 2 <= soma <= 100):
             self._refuse("soma_diameter_um", "a diameter from 2 to 100 µm, such as 12")
+        section = self.section_um
+        if section is not None and not (isinstance(section, Real) and 1 <= section <= 2000):
+            self._refuse("section_um", "the distance between sections in µm, from 1 to 2000")
+        depths = self._numbers("moving_depths", float)
+        if depths is not None and len(depths) < 2:
+            self._refuse("moving_depths", "a depth in µm for each plane, such as 100,130,170")
 
     def reading(self, role: Role) -> Reading:
         """The settings that say how one side is read.

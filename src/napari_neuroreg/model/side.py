@@ -10,6 +10,7 @@ import numpy as np
 from .cells import Cells
 from .errors import InputError
 from .image import Grid, Image
+from .parts import Part
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,9 @@ class Side:
     cells_only: bool = False
     #: The input files by their role: "source" is `path`, and "cells" is the cell file.
     files: Mapping[str, InputFile] = dataclass_field(default_factory=dict)
+    #: Its planes or sections, if it has several. `grid`, the images and the cells are then in the
+    #: frame in which they all lie.
+    parts: tuple[Part, ...] = ()
 
     def __repr__(self) -> str:
         held = [] if self.cells_only else [f"{' x '.join(map(str, self.grid.shape))} pixels"]
