@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from .console import EXIT_NO_MATCH, command, option, refuse_given, say, warn
+from .console import EXIT_BAD_INPUT, EXIT_NO_MATCH, command, option, refuse_given, say, warn
 from .options import Overwrite
 
 #: The cause of a pair's failure is given once, among the warnings at the end.
@@ -36,10 +36,12 @@ def link(
     or round) and image. It may also have name, cells, spacing and channel. From such a list the
     pairs are chosen and registered first; run it again to resume.
 
-    Exit status: 0 linked, 2 bad input, 3 a dataset of the list matched no other.
+    Exit status: 0 every pair is registered; 3 a dataset of the list matched no other; else 2 bad
+    input, or some pair failed or was not run; else 3 some pair has no trusted match. The tables are
+    still written from the other pairs.
     """
-    if link_files(results, out, scheduler, workers, overwrite):
-        raise Exit(EXIT_NO_MATCH)
+    if status := link_files(results, out, scheduler, workers, overwrite):
+        raise Exit(status)
 
 
 def link_files(
@@ -48,20 +50,19 @@ def link_files(
     scheduler: str | None = None,
     workers: int | None = None,
     overwrite: bool = False,
-) -> list[str]:
-    """Link, save, and print the summary. Gives the datasets of a list that were left out."""
-    left_out: list[str] = []
+) -> int:
+    """Link, save, and print the summary. Return the exit status."""
     with command() as progress:
         from ..model.markers import STUDY_FILE
         from ..workflows.batch.contact_sheet import describe
         from ..workflows.study import folder
         from ..workflows.study.page import summary
-        from ..workflows.study.pairs import is_list
+        from ..workflows.study.pairs import Omissions, is_list
         from ..workflows.study.plan import link_list
 
         first, *others = results
         if is_list(first) and not others:
-            study, left_out = link_list(
+            study, omitted = link_list(
                 first,
                 out,
                 progress,
@@ -75,10 +76,13 @@ def link_files(
                 "results that are already registered", scheduler=scheduler, workers=workers
             )
             study = folder.link_into(results, out, {}, overwrite, progress)
+            omitted = Omissions.of_batches(results)
     warn(study.warnings)
-    say(summary(study))
+    say(f"{summary(study)} {omitted.summary}".strip())
     say(f"  Neurons    {out / folder.NEURONS_FILE}\n  Links      {out / folder.LINKS_FILE}")
     say(f"  Conflicts  {len(study.conflict_rows)}, in {out / folder.CONFLICTS_FILE}")
     say(f"  Page       {out / folder.PAGE_FILE}")
     say(f"  Review     neuroreg view {out / STUDY_FILE}")
-    return left_out
+    if not omitted.summary:
+        return 0
+    return EXIT_BAD_INPUT if omitted.failed and not omitted.datasets else EXIT_NO_MATCH

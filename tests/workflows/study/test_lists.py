@@ -1,5 +1,6 @@
 """One command from a list of days and rounds to the table."""
 
+import json
 import re
 
 import numpy as np
@@ -8,14 +9,17 @@ import pytest
 import tifffile
 from distributed import LocalCluster
 
+from napari_neuroreg import Registration
 from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.inputs.cell_drawing import draw_blobs
+from napari_neuroreg.workflows.batch import batch
+from napari_neuroreg.workflows.review.worker_process import WorkerProcess
 from napari_neuroreg.workflows.study.plan import Entry, choose_pairs
 from tests.simulated.slides import cut_field, scattered
 
 from ...cli.test_commands import neuroreg
 from ..batch.test_workers import LOOPBACK, THREADS
-from .laboratory import DAY1, DAY2, pairs_in
+from .laboratory import DAY1, DAY2, DAY3, pairs_in
 
 
 def test_every_chosen_pair_is_checked_by_a_loop():
@@ -103,3 +107,30 @@ def test_a_fault_in_the_list_stops_it_before_any_work(lab, tmp_path, row, cause)
     run = neuroreg("link", tmp_path / "list.csv", "--out", tmp_path / "out")
     assert run.exit_code == 2 and re.search(cause, run.stderr)
     assert not (tmp_path / "out" / "pairs").exists()
+
+
+def test_a_pair_that_a_connected_study_lacks_sets_the_exit_status(lab, tmp_path, monkeypatch):
+    done = lab.results([(DAY1, DAY2), (DAY2, DAY3)])
+
+    def register_site(site, folder, *_):
+        if site.name == "a-to-c":
+            return "The disk is full."
+        Registration.load(done[site.name == "b-to-c"]).save(folder)
+        return ""
+
+    monkeypatch.setattr(batch, "register_site", register_site)
+    monkeypatch.setattr(WorkerProcess, "call", lambda _, work, progress: work(progress))
+    days = zip("abc", (DAY1, DAY2, DAY3), strict=True)
+    rows = [f"{name},day,{lab.folder / day},1.2" for name, day in days]
+    (tmp_path / "list.csv").write_text("\n".join(["name,kind,image,spacing", *rows]))
+    out = tmp_path / "out"
+    run = neuroreg("link", tmp_path / "list.csv", "--out", out, "--workers", 1)
+    assert run.exit_code == 2 and "incomplete: 1 pair failed or did not run." in run.stdout
+    assert "a-to-c is left out. The disk is full." in (out / "study.html").read_text("utf-8")
+    assert {"a", "b", "c"} <= set(pd.read_csv(out / "neurons.csv"))
+
+    report = json.loads((out / "pairs/sites/a-to-b/report.json").read_bytes())
+    (unmatched := out / "pairs/sites/a-to-c").mkdir(exist_ok=True)
+    (unmatched / "report.json").write_text(json.dumps(report | {"status": "no_match"}))
+    run = neuroreg("link", out / "pairs", "--out", tmp_path / "again")
+    assert run.exit_code == 3 and "incomplete: 1 pair had no trusted match." in run.stdout

@@ -82,11 +82,17 @@ def gallery(entries: Iterable[tuple[str, Sequence[Crop]]]) -> str:
 
 
 def _crop(crop: Crop) -> str:
-    dashes = "" if crop.found else ' stroke-dasharray="3 3"'
+    shapes = {
+        cell: f'<polygon points="{" ".join(f"{x:.0f},{y:.0f}" for y, x in 400 * outline)}"/>'
+        for cell, outline in crop.outlines.items()
+    }
+    own = shapes.pop(crop.cell, f'<circle cx="200" cy="200" r="{400 * crop.ring:.0f}"/>')
+    dashes = "" if crop.found else ' stroke-dasharray="12 12"'
     return (
-        f'<div><svg viewBox="0 0 100 100" role="img"><image width="100" height="100" '
-        f'href="{_encoded(crop.pixels)}"/><circle cx="50" cy="50" r="{100 * crop.ring:.1f}" '
-        f'fill="none" stroke="{VERDICT_COLOURS[crop.verdict]}" stroke-width="1.3"{dashes}/></svg>'
+        f'<div><svg viewBox="0 0 400 400" role="img" fill="none"><image width="400" height="400" '
+        f'href="{_encoded(crop.pixels)}"/><g stroke="#bbb" stroke-width="2.5">'
+        f'{"".join(shapes.values())}</g><g stroke="{VERDICT_COLOURS[crop.verdict]}" '
+        f'stroke-width="6"{dashes}>{own}</g></svg>'
         f"{escape(crop.title)}<br>{escape(crop.note)}</div>"
     )
 

@@ -1,6 +1,6 @@
 """Small pictures of one cell, turned so that those of different images lie the same way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,6 +37,11 @@ class Crop:
     found: bool
     #: The radius of the ring that marks it, as a share of the width.
     ring: float = _RING_RADII / WIDTH_RADII
+    #: By the cell's number, the (corners, 2) y, x outline of each cell in the picture, as shares
+    #: of the width.
+    outlines: dict[int, Array] = field(default_factory=dict)
+    #: The number of the cell in the middle, or -1. If it has an outline, that replaces the ring.
+    cell: int = -1
 
 
 def crop_points(centre: Array, axes: Array, radius_um: float) -> Array:
@@ -49,4 +54,9 @@ def crop_pixels(image: Image | None, points: Array) -> Array:
     """The image at `crop_points`, as uint8; black where there is none."""
     if image is None:
         return np.zeros((CROP_PX, CROP_PX), np.uint8)
-    return np.asarray(np.rint(255 * stretched(sample(image, points)) ** _GAMMA), np.uint8)
+    return crop_grey(sample(image, points))
+
+
+def crop_grey(values: Array) -> Array:
+    """Stretch the values of a crop to uint8."""
+    return np.asarray(np.rint(255 * stretched(values) ** _GAMMA), np.uint8)

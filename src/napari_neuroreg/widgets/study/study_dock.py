@@ -192,14 +192,16 @@ class StudyDock(QWidget):
             self._painter.cancel()
             self.heading.setText("Pick a neuron in the table.")
         else:
-            cropper = self.review.cropper
+            from ...workflows.study.crops import neuron_crops
+
+            frame = self.review.frame
             self.heading.setText(
                 f"Neuron {neuron}, probability {study.found.probability[neuron]:.3f}. Click the "
                 "crops that are another cell, and split them off."
             )
 
             def work(progress: Progress) -> list[Crop]:
-                return cropper.crops(study, [neuron], progress)[0]
+                return neuron_crops(frame, study, [neuron], progress)[0]
 
             self._painter.run(work, self._show_crops)
         self._enable()

@@ -22,7 +22,8 @@ from ...result.files.html_parts import (
 )
 from ...result.files.notebook import summary_html
 from ...result.views.cell_crops import VERDICT_COLOURS, WIDTH_RADII
-from .crops import Cropper
+from .crops import neuron_crops
+from .frame import Frame
 from .linked import Linked
 
 #: Neurons in each of the two galleries, and conflicts that are listed.
@@ -158,17 +159,18 @@ def _map(study: Linked) -> str:
 
 
 def _galleries(study: Linked, progress: Progress) -> Iterator[str]:
-    neurons, cropper = study.found, Cropper(study.network, keep=False)
+    neurons, frame = study.found, Frame(study.network, keep=False)
     doubtful, rest = neurons.queue[:_SHOWN], neurons.queue[_SHOWN:]
     rest = rest[np.unique(np.linspace(0, len(rest) - 1, min(_SHOWN, len(rest))).astype(int))]
     shown = [*doubtful.tolist(), *rest.tolist()]
     if not shown:
         return
     captions = (f"Neuron {n}: probability {neurons.probability[n]:.3f}" for n in shown)
-    entries = list(zip(captions, cropper.crops(study, shown, progress), strict=True))
+    entries = list(zip(captions, neuron_crops(frame, study, shown, progress), strict=True))
     yield (
-        f"<h2>The most doubtful neurons</h2><p>Each crop is {WIDTH_RADII * cropper.radius_um:.0f} "
-        "µm wide, and all are turned the same way. A dashed ring marks where a missing cell "
+        f"<h2>The most doubtful neurons</h2><p>Each crop is {WIDTH_RADII * frame.radius_um:.0f} "
+        "µm wide, and all are turned the same way. The neuron's cell has a coloured outline, and "
+        "its neighbours have grey ones. A dashed ring marks where a missing cell "
         f"should be.</p>{gallery(entries[: len(doubtful)])}"
     )
     if len(rest):

@@ -24,7 +24,7 @@ from ...result.core.provenance import stamped
 from ...result.core.result import Result
 from ...result.files.storage import CELLS_FILE
 from ...result.registration import Registration
-from ..batch.state import is_batch, list_sites
+from ..batch.state import SiteResult, is_batch, list_sites
 
 Given: TypeAlias = Result | str | PathLike[str]
 
@@ -73,6 +73,37 @@ class Pair:
         return Registration.load(self.source) if isinstance(self.source, Path) else self.source
 
 
+@dataclass(frozen=True)
+class Omissions:
+    """The pairs and the datasets that a study was asked to use, and had to do without."""
+
+    pairs: list[SiteResult]
+    #: The names of the datasets that no registration connects to the others.
+    datasets: list[str]
+
+    @classmethod
+    def of_batches(cls, results: Iterable[Path]) -> "Omissions":
+        """Find the sites that are not registered, in those of the `results` that are batches."""
+        sites = (s for f in map(_folder, results) if is_batch(f) for s in list_sites(f))
+        return cls([site for site in sites if site.status != "registered"], [])
+
+    @property
+    def failed(self) -> int:
+        """How many of the pairs failed or were not run. The others have no trusted match."""
+        return sum(pair.status in ("failed", "pending") for pair in self.pairs)
+
+    @property
+    def summary(self) -> str:
+        """One sentence that says what is left out. It is empty if nothing is."""
+        counts = {
+            "failed or did not run": self.failed,
+            "had no trusted match": len(self.pairs) - self.failed,
+        }
+        parts = [f"{n} pair{'s' * (n > 1)} {what}" for what, n in counts.items() if n]
+        parts += [f"the tables lack {', '.join(self.datasets)}"] * bool(self.datasets)
+        return f"The study is incomplete: {', and '.join(parts)}." if parts else ""
+
+
 def read_pairs(results: Given | Iterable[Given], progress: Progress) -> list[Pair]:
     """Read registrations, their folders, and folders of batches. Each result counts once."""
     given = [results] if isinstance(results, Result | str | PathLike) else list(results)
@@ -97,12 +128,16 @@ def is_list(path: Path) -> bool:
     return path.is_file() and path.suffix.lower() != ".json"
 
 
+def _folder(path: Path) -> Path:
+    return path.parent if path.name in (REGISTRATION_FILE, BATCH_FILE) else path
+
+
 def _folders(path: Path, progress: Progress) -> list[Path]:
     if is_list(path):
         raise InputError(
             f"{path} is no saved result. Give the folders of results, or a single list."
         )
-    folder = path.parent if path.name in (REGISTRATION_FILE, BATCH_FILE) else path
+    folder = _folder(path)
     if (path / STUDY_FILE).exists() or path.name == STUDY_FILE:
         raise InputError(f"{path} is a linked study. Give the folders of its results.")
     if not is_batch(folder):

@@ -48,6 +48,7 @@ from ..batch.state import SiteResult
 from .datasets import name_key
 from .folder import PAIRS_FOLDER, claim, is_written, link_into
 from .linked import Linked
+from .pairs import Omissions
 
 _PAIRS_FILE, _SUMMARIES_FOLDER = "pairs.csv", "summaries"
 KINDS = ("day", "stack", "round")
@@ -97,8 +98,8 @@ def link_list(
     workers: int | None = None,
     overwrite: bool = False,
     on_pair: Callable[[SiteResult], None] = lambda result: None,
-) -> tuple[Linked, list[str]]:
-    """Register the pairs that are left, and link. Also returns the datasets that matched none.
+) -> tuple[Linked, Omissions]:
+    """Register the pairs that are left, and link. Also returns what the study does without.
 
     Raises `InputError` for a fault in the list, before any pair is registered.
     """
@@ -122,7 +123,7 @@ def link_list(
         found = {
             s.name: s for s in run_batch(*places, progress, scheduler, workers, on_pair, overwrite)
         }
-        joined = [pair for name, pair in named.items() if not _objection(found[name])]
+        joined = [pair for name, pair in named.items() if not objection(found[name])]
         return [found[name] for name in named], _groups(entries, joined)
 
     pairs = choose_pairs(entries) or _bridges(entries, [], _groups(entries, []))
@@ -132,9 +133,7 @@ def link_list(
     if bridges := _bridges(entries, pairs, group):
         pairs += bridges
         sites, group = run(pairs)
-    for site in sites:
-        if objection := _objection(site):
-            progress.warn(f"The pair {site.name} is left out. {objection}")
+    unused = [site for site in sites if objection(site)]
     advice = (
         f"Check the list's spacing and channel, and see {folder / PAIRS_FOLDER / 'index.html'}. "
         f"Or place three pairs by hand with `neuroreg view {folder / PAIRS_FOLDER}`, and run this "
@@ -143,21 +142,23 @@ def link_list(
     if len(set(group.values())) == len(entries):
         raise InputError(
             f"No two datasets of {path.name} could be registered. The first pair, {sites[0].name}, "
-            f"says: {_objection(sites[0])} {advice}"
+            f"says: {objection(sites[0])} {advice}"
         )
     largest = np.bincount(list(group.values())).argmax()
     results = [
         site.folder
         for site, (first, _) in zip(sites, pairs, strict=True)
-        if not _objection(site) and group[first] == largest
+        if not objection(site) and group[first] == largest
     ]
     left_out = [entry.name for entry in entries if group[entry] != largest]
     note = (
         f"No registration connects {', '.join(left_out)} to the other datasets, so the tables do "
         f"without. {advice}"
     )
-    notes = [note] if left_out else []
-    return link_into(results, folder, marks, overwrite, progress, notes), left_out
+    notes = [f"The pair {site.name} is left out. {objection(site)}" for site in unused]
+    notes += [note] if left_out else []
+    study = link_into(results, folder, marks, overwrite, progress, notes)
+    return study, Omissions(unused, left_out)
 
 
 def choose_pairs(entries: list[Entry]) -> list[tuple[Entry, Entry]]:
@@ -180,8 +181,8 @@ def _can_be_registered(pair: tuple[Entry, Entry]) -> bool:
     return "region_um" not in _moving_first(pair)[0].options
 
 
-def _objection(site: SiteResult) -> str:
-    """Why a pair does not join its datasets; empty if it does."""
+def objection(site: SiteResult) -> str:
+    """Return why a pair does not join its datasets, or an empty string if it does."""
     if site.status != "registered":
         # That advice names options that `link` lacks. It stays on the page of the pairs.
         return site.message.partition(ADVICE_START)[0].strip()

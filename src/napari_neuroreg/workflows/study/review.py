@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from ...model import Progress
 from ...model.decisions import DecisionSet, merge
-from .crops import Cropper
 from .folder import open_study, save_decisions
+from .frame import Frame
 from .linked import Linked
 
 
@@ -32,7 +32,7 @@ class StudyReview:
         self.study.find(progress)
         # This reads the cell files, which the dock's own thread must not wait for.
         _ = self.study.warnings
-        self.cropper = Cropper(self.study.network, keep=True)
+        self.frame = Frame(self.study.network, keep=True)
         #: What the user must hear of the last step's save.
         self.warnings: list[str] = []
         self._done: list[_Step] = []
