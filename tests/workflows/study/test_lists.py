@@ -9,7 +9,7 @@ import pytest
 import tifffile
 from distributed import LocalCluster
 
-from napari_neuroreg import Registration
+from napari_neuroreg import Registration, Study
 from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.inputs.cell_drawing import draw_blobs
 from napari_neuroreg.workflows.batch import batch
@@ -127,6 +127,7 @@ def test_a_pair_that_a_connected_study_lacks_sets_the_exit_status(lab, tmp_path,
     run = neuroreg("link", tmp_path / "list.csv", "--out", out, "--workers", 1)
     assert run.exit_code == 2 and "incomplete: 1 pair failed or did not run." in run.stdout
     assert "a-to-c is left out. The disk is full." in (out / "study.html").read_text("utf-8")
+    assert "The pair a-to-c is left out. The disk is full." in Study.load(out).warnings
     assert {"a", "b", "c"} <= set(pd.read_csv(out / "neurons.csv"))
 
     report = json.loads((out / "pairs/sites/a-to-b/report.json").read_bytes())

@@ -14,12 +14,13 @@ from ...model.decisions import merge
 from ...model.markers import REGISTRATION_FILE, STUDY_FILE
 from ...result.core.provenance import allow_writing
 from ...result.files.storage import save_registration
+from ..batch.state import SiteResult, is_batch, list_sites
 from . import tables
 from .brightness import measurement_key
 from .decisions import StudyDecisions
 from .linked import Gathered, Linked
 from .page import write_study_page
-from .pairs import Given, Pair, read_pairs
+from .pairs import Given, Pair, left_out_note, objection, read_pairs
 from .saved import (
     BRIGHTNESS_FILE,
     DECISIONS_FILE,
@@ -81,7 +82,16 @@ def open_study(path: Path, progress: Progress) -> Linked:
     saved = read_study(folder)
     pairs = read_pairs(saved.results, run)
     require_same_results(saved, pairs, folder)
+    sites = planned_pairs(folder)
+    if {site.folder.resolve() for site in sites} >= {result.resolve() for result in saved.results}:
+        for site in filter(objection, sites):
+            run.warn(left_out_note(site))
     return _with_saved(Gathered.of(pairs, saved.names, run), folder)
+
+
+def planned_pairs(folder: Path) -> list[SiteResult]:
+    """The pairs that were chosen from the list of a study, worst first, if it had a list."""
+    return list_sites(folder / PAIRS_FOLDER) if is_batch(folder / PAIRS_FOLDER) else []
 
 
 def _with_saved(gathered: Gathered, folder: Path) -> Linked:

@@ -1,6 +1,7 @@
 """What a study keeps of each registration. Its pictures stay on disk, to save memory."""
 
 import hashlib
+import json
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -12,17 +13,19 @@ from typing import TypeAlias
 import numpy as np
 
 from ...geometry.transforms import Transform
+from ...io.failures import reading
 from ...io.protection.fingerprints import file_fingerprint
 from ...io.protection.gate import written
 from ...io.tables.tables import Table, read_table
 from ...methods.linking.tabulated import TabulatedWarp, tabulate
 from ...model import ROLES, Array, InputError, Progress, Role, Settings, Side
 from ...model.decisions import DecisionSet
+from ...model.errors import ADVICE_START
 from ...model.identities import Decisions
 from ...model.markers import BATCH_FILE, REGISTRATION_FILE, STUDY_FILE
 from ...result.core.provenance import stamped
 from ...result.core.result import Result
-from ...result.files.storage import CELLS_FILE
+from ...result.files.storage import CELLS_FILE, REPORT_FILE
 from ...result.registration import Registration
 from ..batch.state import SiteResult, is_batch, list_sites
 
@@ -102,6 +105,20 @@ class Omissions:
         parts = [f"{n} pair{'s' * (n > 1)} {what}" for what, n in counts.items() if n]
         parts += [f"the tables lack {', '.join(self.datasets)}"] * bool(self.datasets)
         return f"The study is incomplete: {', and '.join(parts)}." if parts else ""
+
+
+def objection(site: SiteResult) -> str:
+    """Return why a pair does not join its datasets, or an empty string if it does."""
+    if site.status != "registered":
+        # That advice names options that `link` lacks. It stays on the page of the pairs.
+        return site.message.partition(ADVICE_START)[0].strip()
+    with reading(path := site.folder / REPORT_FILE):
+        report = json.loads(path.read_bytes())
+        return f"It is graded doubtful. {report['verdict']}" * (report.get("grade") == "doubtful")
+
+
+def left_out_note(site: SiteResult) -> str:
+    return f"The pair {site.name} is left out. {objection(site)}"
 
 
 def read_pairs(results: Given | Iterable[Given], progress: Progress) -> list[Pair]:

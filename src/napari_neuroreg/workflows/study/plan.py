@@ -24,7 +24,6 @@ that is graded doubtful is left out. If a dataset matches no other, the largest 
 
 import difflib
 import itertools
-import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -33,14 +32,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ...inputs.sources import Source
-from ...io.failures import reading
 from ...io.images.ome_tiff import write_recording
 from ...io.protection.fingerprints import fingerprint
 from ...io.protection.gate import Gate
 from ...io.tables.tables import Table, read_table, without_commented_rows, write_table
 from ...model import ROLES, InputError, Progress, Recording, Role
-from ...model.errors import ADVICE_START
-from ...result.files.storage import REPORT_FILE
 from ..batch.batch import run_batch
 from ..batch.fingerprints import digest
 from ..batch.sites import settings_of_row
@@ -48,7 +44,7 @@ from ..batch.state import SiteResult
 from .datasets import name_key
 from .folder import PAIRS_FOLDER, claim, is_written, link_into
 from .linked import Linked
-from .pairs import Omissions
+from .pairs import Omissions, left_out_note, objection
 
 _PAIRS_FILE, _SUMMARIES_FOLDER = "pairs.csv", "summaries"
 KINDS = ("day", "stack", "round")
@@ -155,7 +151,7 @@ def link_list(
         f"No registration connects {', '.join(left_out)} to the other datasets, so the tables do "
         f"without. {advice}"
     )
-    notes = [f"The pair {site.name} is left out. {objection(site)}" for site in unused]
+    notes = list(map(left_out_note, unused))
     notes += [note] if left_out else []
     study = link_into(results, folder, marks, overwrite, progress, notes)
     return study, Omissions(unused, left_out)
@@ -179,16 +175,6 @@ def _moving_first(pair: tuple[Entry, Entry]) -> list[Entry]:
 
 def _can_be_registered(pair: tuple[Entry, Entry]) -> bool:
     return "region_um" not in _moving_first(pair)[0].options
-
-
-def objection(site: SiteResult) -> str:
-    """Return why a pair does not join its datasets, or an empty string if it does."""
-    if site.status != "registered":
-        # That advice names options that `link` lacks. It stays on the page of the pairs.
-        return site.message.partition(ADVICE_START)[0].strip()
-    with reading(path := site.folder / REPORT_FILE):
-        report = json.loads(path.read_bytes())
-        return f"It is graded doubtful. {report['verdict']}" * (report.get("grade") == "doubtful")
 
 
 def _bridges(
