@@ -19,6 +19,8 @@ MATCH = "match"
 PAIRING = "pairing"
 #: The first anchor is the cell. A move has the new position as its second anchor.
 CELL_EDITS = ADD_CELL, MOVE_CELL, DELETE_CELL = "add cell", "move cell", "delete cell"
+#: A person has seen that the warp is right in a region. See `checked_parts` for the anchors.
+CHECKED_REGION = "checked region"
 #: The anchors are cells of a study that are one neuron. A lone cell is in no other dataset.
 SAME_NEURON = "same neuron"
 #: The anchors are two cells of a study that are different neurons.
@@ -67,6 +69,19 @@ DecisionSet: TypeAlias = frozenset[Decision]
 
 def anchors_of(decisions: Iterable[Decision]) -> set[Anchor]:
     return {anchor for decision in decisions for anchor in decision.anchors}
+
+
+def checked_parts(check: Decision) -> tuple[tuple[Anchor, ...], ...]:
+    """The moving corners of a checked region, moving points over it, and where those landed.
+
+    Raises `ValueError` if the anchors are not those three, in that order.
+    """
+    anchors, sides = check.anchors, [anchor.dataset for anchor in check.anchors]
+    count = sides.count("fixed")
+    corners = len(anchors) - 2 * count
+    if not count or corners < 3 or sides[: corners + count] != ["moving"] * (corners + count):
+        raise ValueError("a checked region lacks its corners or its points")
+    return anchors[:corners], anchors[corners:-count], anchors[-count:]
 
 
 def contradict(first: Decision, second: Decision) -> bool:
@@ -146,4 +161,6 @@ def decisions_from_json(saved: Iterable[Mapping[str, Any]]) -> DecisionSet:
         needed = 2 if one.kind in (MATCH, MOVE_CELL, DIFFERENT_NEURONS) else len(one.anchors)
         if not one.anchors or len(one.anchors) != needed:
             raise ValueError(f"a decision of the kind {one.kind!r} has {len(one.anchors)} anchors")
+        if one.kind == CHECKED_REGION:
+            checked_parts(one)
     return decisions

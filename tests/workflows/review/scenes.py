@@ -1,11 +1,12 @@
 """Registrations of small simulated scenes, made from the truth and so without any matching."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from napari_neuroreg import Matches, Registration
-from napari_neuroreg.model import Side
+from napari_neuroreg.model import Cells, Side
 from napari_neuroreg.simulation import simulate_pair
 
 
@@ -26,6 +27,21 @@ def truthful(scene=None, count=80, noise_um=0.3):
     sides = [Side(image.name, image.grid, image) for image in (scene.moving, scene.fixed)]
     matches = Matches.proposed(moving, fixed, rng.uniform(0.3, 1, count))
     return Registration(*sides, matches, method="correlation")
+
+
+@cache
+def unconfirmed():
+    """A right warp that nothing confirms: the images are unlike, and only a few cells are shared.
+
+    Those are the first cells of both sides.
+    """
+    scene, result, rng = small_pair(), truthful(), np.random.default_rng(3)
+    own, others = rng.uniform(15, 225, (2, 30, 2))
+    own[:5] = others[:5] = [(40, 40), (80, 90), (120, 30), (160, 80), (200, 45)]
+    noise = replace(scene.fixed, data=rng.random(scene.fixed.data.shape, np.float32))
+    moving = replace(result.moving, cells=replace(Cells.at(own, 4), detected=True))
+    cells = replace(Cells.at(scene.truth(others), 4), detected=True)
+    return replace(result, moving=moving, fixed=replace(result.fixed, image=noise, cells=cells))
 
 
 def with_wrong(registration, rows, miss_um=12.0):

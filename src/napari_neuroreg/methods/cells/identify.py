@@ -142,7 +142,8 @@ class Pairing:
         depth_um = self.slab.depth_error_at(self.landed) if self.slab else 0.0
         error_um = self.trust.with_centring(np.hypot(self._error_um, depth_um))
         # No pair is likelier than that the two inputs show the same tissue at all.
-        return np.asarray(self.trust.real * expit((1 - error_um / self.trust.limit_um) / _SOFTNESS))
+        real = np.where(self.trust.vouched(_cells(self.moving).centres), 1.0, self.trust.real)
+        return np.asarray(real * expit((1 - error_um / self.trust.limit_um) / _SOFTNESS))
 
     @cached_property
     def _listed(self) -> tuple[Array, Array]:

@@ -10,9 +10,12 @@ Observations count only where the tiles or cells around them beat chance.
 The posterior knows only smooth warps. Where the tiles or cells contradict it, the tissue may be
 torn or the matches wrong together, and the error grows fast with the distance from the last place
 that they support.
+
+In a region that a person has checked by eye, their word stands in for that support. The error there
+is that of the fit to the matches, together with how far the warp has moved since they looked.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -21,6 +24,7 @@ import scipy
 
 from ...geometry.transforms import Affine, Pieces, Transform
 from ...model import Array, Matches
+from ...model.identities import SURE
 from .acceptance import CLICK_UM, Evaluation
 from .observations import DEPTH_WEIGHT, offsets_in
 from .pairs import PairPosterior, Pairs, fit_pairs, independent_shares
@@ -28,6 +32,7 @@ from .posterior import WarpPosterior
 from .process import LEAST_AMPLITUDE_UM, Process, Regression, Sites, axis_groups, gram_of, resolved
 from .support import Support
 from .tiles import Tiles
+from .vouching import CheckedRegion
 
 #: A soma's radius. With a larger error, a position no longer says which cell is meant.
 SOMA_RADIUS_UM = 5.0
@@ -57,6 +62,8 @@ class Trust:
     posteriors: tuple[WarpPosterior, ...]
     #: How many placements the warp was chosen from.
     placements: float
+    #: Where a person has seen that the warp is right.
+    checked: tuple[CheckedRegion, ...] = ()
 
     @cached_property
     def frame(self) -> Affine:
@@ -112,6 +119,31 @@ class Trust:
 
     def error_um(self, points: Array) -> Array:
         """The (n,) error to expect at (n, d) moving points, in µm of the fixed side."""
+        return np.minimum(*self._errors_um(points))
+
+    def vouched(self, points: Array) -> Array:
+        """The (n,) mask of the (n, d) moving points that are trusted only on a person's word."""
+        if not self.checked:
+            return np.zeros(len(points), bool)
+        return np.asarray(np.isfinite(self._errors_um(points)[1]))
+
+    def _errors_um(self, points: Array) -> tuple[Array, Array]:
+        """The (n,) errors by the inputs, and by a person's word. That is infinite where it is not
+        needed, or does not bring the error under the limit."""
+        by_inputs = self._by_inputs_um(points)
+        if not self.checked:
+            return by_inputs, np.full(len(points), np.inf)
+        moved_um = np.min([region.moved_at(points) for region in self.checked], axis=0)
+        by_eye = np.hypot(self._of_matches.error_um(points), moved_um)
+        shown, held = (self.with_centring(e) < self.limit_um for e in (by_inputs, by_eye))
+        return by_inputs, np.where(held & ~(shown & (self.real > SURE)), by_eye, np.inf)
+
+    @cached_property
+    def _of_matches(self) -> "Trust":
+        """The posterior given the matches alone, none of which needs support."""
+        return replace(self, posteriors=(), checked=())
+
+    def _by_inputs_um(self, points: Array) -> Array:
         basis = self._process.basis(points)
         means, variances = zip(*(fit.at(basis) for fit in self._fits), strict=True)
         offsets = (np.hstack(means) - basis @ self._bends) @ self.frame.linear.T

@@ -91,6 +91,27 @@ class Quality:
         """The share of the moving field whose expected error is under `trust_limit_um`."""
         return float((self._field_errors_um < self.trust_limit_um).mean())
 
+    @cached_property
+    def vouched_fraction(self) -> float:
+        """The share of the moving field that is trusted only because a person checked it by eye."""
+        return float(self.vouched(self.trust.field).mean())
+
+    def vouched(self, points: ArrayLike) -> Array:
+        """Whether the warp is trusted only because a person has checked it by eye.
+
+        Parameters
+        ----------
+        points : (n, d) array
+            Moving positions in µm.
+
+        Returns
+        -------
+        (n,) bool array
+        """
+        points = np.asarray(points, float)
+        vouched = self.trust.vouched(points)
+        return np.asarray(vouched & self.trusted(points)) if vouched.any() else vouched
+
     def folded(self, points: ArrayLike) -> Array:
         """Whether the warp turns the tissue over.
 
@@ -146,7 +167,8 @@ class Quality:
     @property
     def grade(self) -> str:
         """One word for the whole result: "good", "partial" or "doubtful"."""
-        if self.trust.real < 0.5 or self.trusted_fraction < _DOUBTFUL_FRACTION:
+        unproven = self.trust.real < 0.5 and self.vouched_fraction < _DOUBTFUL_FRACTION
+        if unproven or self.trusted_fraction < _DOUBTFUL_FRACTION:
             return "doubtful"
         return "partial" if self.doubts else "good"
 
@@ -154,10 +176,15 @@ class Quality:
     def doubts(self) -> tuple[str, ...]:
         """What a user must know before relying on this warp, a sentence each."""
         found = []
+        if self.vouched_fraction:
+            found.append(
+                f"{self.vouched_fraction:.0%} of the field is trusted only because a person "
+                "checked it by eye and vouched for it."
+            )
         if self.trust.real < 0.5:
             found.append(
-                "The two sides agree no better than chance under this warp, so nothing shows that "
-                "it is right."
+                "The two sides agree no better than chance under this warp, so nothing "
+                f"{'else ' * bool(self.vouched_fraction)}shows that it is right."
             )
         elif self.trust.slight:
             found.append(
@@ -170,6 +197,15 @@ class Quality:
             found.append(
                 f"The error of {self.error_um:.1f} µm is too large to tell neighbouring cells "
                 "apart; review the matches."
+            )
+        moved_um = (r.moved_um[r.contains(r.probes)].max(initial=0) for r in self.trust.checked)
+        if (
+            self.trusted_fraction < _GOOD_FRACTION
+            and max(moved_um, default=0) > self.trust_limit_um
+        ):
+            found.append(
+                "The warp has moved in a region since it was checked by eye. The check no longer "
+                "counts there; look at the overlay, and mark the region again."
             )
         if self.pieces > 1:
             found.append(

@@ -43,6 +43,7 @@ from .cell_edits import (
 )
 from .provenance import same_cell_file, shows_other_data
 from .result import Result
+from .vouching import checks_among
 
 #: Ends of two matches that differ by less than this differ by rounding.
 _EXACT_UM = 1e-3
@@ -297,7 +298,7 @@ def _with_records(result: R, decisions: DecisionSet) -> R:
     }
     others = frozenset(one for one in decisions if one.kind not in (MATCH, PAIRING))
     changed = replace(result, cell_decisions=pairings, other_decisions=others, **changes)
-    if not changes:
+    if not changes and checks_among(others) == result.fit.checks:
         # The warp does not depend on these decisions, so it is shared rather than fitted again.
         vars(changed)["fit"] = result.fit
     return changed

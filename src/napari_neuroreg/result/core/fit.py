@@ -14,9 +14,11 @@ from ...methods.evidence.acceptance import BY_HAND, placements_in
 from ...methods.evidence.tears import Tears, find_tears
 from ...methods.evidence.trust import Trust
 from ...model import Array, Matches, Progress, Settings, Side
+from ...model.decisions import DecisionSet
 from .assessment import Quality, field_points
 from .kinds import JobKind, PlaneInVolume
 from .validation import validated
+from .vouching import checked_region
 
 if TYPE_CHECKING:
     from ...methods.cells.identify import Pairing
@@ -37,6 +39,8 @@ class Fit:
     saved: Transform | None = None
     #: A person said where the field is, so the warp is not the best of many placements.
     by_hand: bool = False
+    #: The records of the regions that a person has checked by eye.
+    checks: DecisionSet = frozenset()
     #: Warnings from the fitting so far, such as that a GPU failed at it.
     notes: list[str] = field(default_factory=list, init=False)
 
@@ -74,7 +78,9 @@ class Fit:
         placements = BY_HAND if by_hand else placements_in(moving.field, fixed.field)
         field = field_points(moving)
         matches = replace(self.matches, fixed=self.kind.flatten(self.matches.fixed))
-        trust = Trust(self.transform, matches, field, posteriors, placements)
+        frame = moving.grid, fixed.grid, self.kind.full_transform(self.transform)
+        checked = tuple(checked_region(check, *frame) for check in sorted(self.checks))
+        trust = Trust(self.transform, matches, field, posteriors, placements, checked)
         side = replace(moving, grid=moving.field) if moving.cells_only else moving
         return Quality(trust, side, self.kind, self._smoother, self._stiffness)
 

@@ -27,6 +27,7 @@ from ...model.identities import Decisions, Identities
 from .assessment import Quality
 from .fit import Fit
 from .kinds import JobKind, PlaneInVolume, PlaneToPlane, StackInVolume
+from .vouching import checks_among, record_check
 
 #: A cell that a person chose is flagged from this many soma radii, or expected errors, away.
 _FAR_CELL = 3.0
@@ -93,7 +94,8 @@ class Result:
     def fit(self) -> Fit:
         """The warp, its quality and the cells' identities, each computed on first use."""
         sides, by_hand = (self.moving, self.fixed), self.placed_by in ("pairs", "alignment")
-        return Fit(*sides, self.matches, self.kind, self.settings, self.saved_fit, by_hand)
+        checks = checks_among(self.other_decisions)
+        return Fit(*sides, self.matches, self.kind, self.settings, self.saved_fit, by_hand, checks)
 
     def keeping_fit(self, **changes: Any) -> Self:
         """Return the result with other values in fields on which the warp does not depend.
@@ -229,6 +231,37 @@ class Result:
             if moving_id not in dropped and fixed_id not in taken
         }
         return self.keeping_fit(cell_decisions=kept | decisions)
+
+    def with_checked_region(
+        self, outline: ArrayLike, sections: tuple[float, float] | None = None
+    ) -> Self:
+        """Return a copy in which you vouch that the warp is right within an outline.
+
+        Use it where the two sides share too little for the program to confirm the warp, and you
+        have seen in the overlay that single cells coincide. The cells there are then paired with
+        the error of the fit, and `cells.csv` and the reports say that a person vouched for them.
+        Wherever a later warp moves away from this one, your word stops counting.
+
+        Parameters
+        ----------
+        outline : (k, 2) array
+            The corners of a polygon, as y, x in the pixels of the moving input.
+        sections : (first, last), optional
+            For a moving stack, which needs it: the sections that you have checked, from 0.
+
+        Raises
+        ------
+        InputError
+            If the outline is no polygon, or lies outside the moving input.
+        FitError
+            If too few matches count for a warp.
+        """
+        check = record_check(self.moving.grid, self.fixed.grid, self.transform, outline, sections)
+        return replace(self, other_decisions=self.other_decisions | {check}, saved_fit=self.planar)
+
+    def without_checked_regions(self) -> Self:
+        """Return a copy in which nobody vouches for any region. The warp stays the same."""
+        return replace(self, other_decisions=self.other_decisions - self.fit.checks)
 
     def flatten(self, fixed_points: ArrayLike) -> Array:
         """Project fixed points, such as `matches.fixed`, into `fixed.image`, in µm.

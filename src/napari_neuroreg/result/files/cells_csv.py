@@ -8,7 +8,8 @@
   volume.
 - (`moving_z`,) `moving_y`, `moving_x`, (`fixed_z`,) `fixed_y` and `fixed_x` are the centres.
 - `runner_up_id` and `runner_up_probability` give the likeliest other fixed cell, if there is one.
-- `state` is `proposed`, or a person's `confirmed` or `absent`.
+- `state` is `proposed`, or a person's `confirmed` or `absent`. It is `vouched` where the program
+  gave the answer, but could do so only because a person checked the region by eye.
 - `verdict` is `paired`, `absent`, `unsure` or `unknown`. An `unknown` cell has a probability of
   about a half, and its `fixed_id`, if it has one, is a guess.
 """
@@ -45,6 +46,7 @@ def cell_columns(registration: Result) -> dict[str, Any]:
     chance = cells.runner_up_probability.round(4)
     columns["runner_up_probability"] = np.where(cells.runner_up < 0, np.nan, chance)
     decision = np.where(cells.paired, "confirmed", "absent")
-    columns["state"] = np.where(cells.decided, decision, "proposed")
+    vouched = registration.quality.vouched(cells.moving.centres) & (cells.verdict != "unknown")
+    columns["state"] = np.select([cells.decided, vouched], [decision, "vouched"], "proposed")
     columns["verdict"] = cells.verdict
     return columns

@@ -38,6 +38,8 @@ def cells_section(registration: Result, comparison: Comparison) -> Iterator[str]
         ("Grade", quality.grade),
         ("Trusted share of the field", f"{quality.trusted_fraction:.0%}"),
     ]
+    if quality.vouched_fraction:
+        rows.append(("Trusted only on a check by eye", f"{quality.vouched_fraction:.0%}"))
     if cells is not None:
         rows.append(("In-vivo cells", len(cells)))
         rows += [(text, (cells.verdict == name).sum()) for name, text in _MEANINGS.items()]
@@ -75,7 +77,13 @@ def _trust_map(registration: Result, comparison: Comparison) -> str:
     caption = "The map of trust. " + key(
         f"rgb{_UNTRUSTED_TINT}", f"The expected error is over {quality.trust_limit_um:.0f} µm."
     )
-    marks = ""
+    outlines = [region.corners[:, -2:] for region in quality.trust.checked]
+    caption += " A person vouched for what is outlined in white." * bool(outlines)
+    marks = "".join(
+        f'<polygon fill="none" stroke="#fff" stroke-width="{grid.size_um.max() / 300:.2f}" '
+        f'points="{" ".join(f"{x:.1f},{y:.1f}" for y, x in outline)}"/>'
+        for outline in outlines
+    )
     if cells is not None:
         centres, radius_um = cells.moving.centres, 0.5 * typical_radius_um(cells.moving)
         shown = np.ones(len(cells), bool)

@@ -82,6 +82,11 @@ def _methods(registration: Result) -> str:
             f"The median error {spline}was {quality.error_um:.2f} µm, measured at matches that "
             f"were held out of the fit together with all others within {NEIGHBOURHOOD_UM:.0f} µm."
         )
+    if quality.vouched_fraction:
+        sentences.append(
+            f"In {quality.vouched_fraction:.0%} of the field, the warp could not be confirmed "
+            "automatically, and was accepted after a person had checked it by eye."
+        )
     if (cells := registration.cells) is not None:
         sentences.append(
             f"Of {len(cells)} in-vivo cells, {cells.paired.sum()} were paired with an ex-vivo "

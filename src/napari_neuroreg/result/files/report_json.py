@@ -5,6 +5,8 @@
 - `method` made the matches, `transform` was fitted to them, and `matches` is how many count.
 - `error_um` is the held-out median error; for a volume, across the plane.
 - `grade` is `good`, `partial` or `doubtful`, and `trusted_fraction` the trusted share of the field.
+- `vouched_fraction` is the share that is trusted only because a person checked it by eye, and
+  `checked_regions` gives the corners of each such region, in moving pixels.
 - `significance` is how far the placement stands above chance.
 - `placed_by` is `search`, or how a person placed the field: `pairs`, `alignment` or `candidate`.
 - `coverage` is the share of the field within 50 µm of a match, and `folded_fraction` the share in
@@ -58,6 +60,11 @@ def registration_report(registration: Result) -> dict[str, Any]:
         "verdict": quality.verdict,
         "grade": quality.grade,
         "trusted_fraction": rounded(quality.trusted_fraction),
+        "vouched_fraction": rounded(quality.vouched_fraction),
+        "checked_regions": [
+            registration.moving.grid.to_pixels(region.corners).round(1).tolist()
+            for region in quality.trust.checked
+        ],
         "placed_by": registration.placed_by,
         "device": registration.device,
         "transform": registration.settings.transform,

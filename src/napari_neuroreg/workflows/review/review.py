@@ -11,6 +11,7 @@ from ...model.decisions import ADD_CELL, DELETE_CELL, MOVE_CELL, Anchor, Decisio
 from ...model.identities import Identities
 from ...result.core.cell_edits import cell_anchors, edited_cells, edits_among, unused_id
 from ...result.core.decisions import decision_count, with_decision
+from ...result.core.vouching import checks_among
 from ...result.registration import Registration
 
 #: A step holds little more than a column of states, so this is some tens of megabytes at most.
@@ -213,6 +214,7 @@ def same_fit(one: Registration, other: Registration) -> bool:
     columns = (a.ids, b.ids), (a.kept, b.kept), (a.manual, b.manual)
     return (
         (one.moving, one.fixed) == (other.moving, other.fixed)
+        and checks_among(one.other_decisions) == checks_among(other.other_decisions)
         and (one.saved_fit is None) == (other.saved_fit is None)
         and all(np.array_equal(*p) for p in (*columns, (a.moving, b.moving), (a.fixed, b.fixed)))
     )
