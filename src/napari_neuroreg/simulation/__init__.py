@@ -15,11 +15,13 @@ drawn from the seed.
 which of them pair, and branch points. `simulate_block` gives the same with a whole volume, in which
 the plane lies tilted and curved. `simulate_movie` makes a calcium movie of the plane, with
 transients, shot noise and rigid motion. `write_gene_sample` writes a Suite2p folder and a table of
-genes.
+genes. `simulate_experiment` gives several planes and a series of sections, and
+`write_section_sample` writes them as files.
 """
 
 from .deformation import Deformation
-from .genes import write_gene_sample
+from .experiments import SimulatedExperiment, simulate_experiment
+from .genes import write_gene_sample, write_section_sample
 from .microscopes import Appearance
 from .movie import simulate_movie
 from .scenes import SimulatedBlock, SimulatedPair, simulate_block, simulate_pair
@@ -30,9 +32,12 @@ __all__ = [
     "Deformation",
     "Kind",
     "SimulatedBlock",
+    "SimulatedExperiment",
     "SimulatedPair",
     "simulate_block",
+    "simulate_experiment",
     "simulate_movie",
     "simulate_pair",
     "write_gene_sample",
+    "write_section_sample",
 ]

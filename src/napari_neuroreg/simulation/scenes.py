@@ -254,6 +254,13 @@ def _forks(living: Tissue, scopes: tuple[Microscope, Microscope], grid: Grid) ->
     return points[labelled & in_focus & grid.contains(points[:, 1:]), 1:]
 
 
+def in_focus(tissue: Tissue, scope: Microscope, z_um: float) -> Array:
+    """Return the (n,) mask of the somata that reach far enough into a plane to be outlined."""
+    # A lone soma on a dark ground shows from much further out of focus.
+    reach = scope.depth_um * (SECTION_REACH / 2 if tissue.kind == "sparse" else 0.5)
+    return np.asarray(abs(tissue.somata.centres[:, 0] - z_um) < 0.7 * tissue.somata.radii + reach)
+
+
 def _cells(
     living: Tissue,
     fixed: Tissue,
@@ -267,9 +274,7 @@ def _cells(
         somata = tissue.somata
         visible = scope.labelled & grid.contains(somata.centres[:, -grid.ndim :])
         if grid.ndim == 2:
-            # A lone soma on a dark ground shows from much further out of focus.
-            reach = scope.depth_um * (SECTION_REACH / 2 if tissue.kind == "sparse" else 0.5)
-            visible &= np.abs(somata.centres[:, 0]) < 0.7 * somata.radii + reach
+            visible &= in_focus(tissue, scope, 0.0)
         shown.append(np.flatnonzero(visible))
         centres.append(somata.centres[visible, -grid.ndim :])
         radii.append(somata.radii[visible])

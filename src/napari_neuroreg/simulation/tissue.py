@@ -70,12 +70,17 @@ class Tissue:
         )
 
 
-def grow_tissue(rng: np.random.Generator, kind: Kind, scatter: Scatter) -> Tissue:
-    """Packed somata in neuropil ("dense"), or a few neurons with their whole arbors ("sparse")."""
+def grow_tissue(
+    rng: np.random.Generator, kind: Kind, scatter: Scatter, centres: Array | None = None
+) -> Tissue:
+    """Packed somata in neuropil ("dense"), or a few neurons with their whole arbors ("sparse").
+
+    The somata lie at those of the (n, 3) `centres` that do not overlap, if any are given.
+    """
     radius = rng.uniform(5.2, 6.9)
-    if kind == "dense":
+    if centres is None and kind == "dense":
         centres = scatter(rng.uniform(1.6e5, 4.5e5), 10.0)
-    else:
+    elif centres is None:
         centres = scatter(rng.uniform(700, 2000), ARBOR_REACH_UM)
     overlapping = KDTree(centres).query_pairs(1.6 * radius, output_type="ndarray")
     centres = np.delete(centres, overlapping[:, 1], axis=0)
