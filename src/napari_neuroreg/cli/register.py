@@ -23,7 +23,7 @@ def register(
         option(
             "UM",
             "µm per pixel, such as 0.91; y,x if pixels are not square, such as 1.69,1.3; z,y,x for "
-            "a stack. Default: the file's.",
+            "a stack or several planes. Default: the file's.",
         ),
     ] = None,
     fixed_spacing: Annotated[
@@ -52,7 +52,19 @@ def register(
         str | None, option("NAME", "tps (default), affine or diffeomorphic.")
     ] = None,
     moving_plane: Annotated[
-        int | None, option("N", "Which plane of a recording with several depths, from 0.")
+        int | None, option("N", "Use only this plane of a recording with several, from 0.")
+    ] = None,
+    moving_depths: Annotated[
+        str | None,
+        option("UM,UM,…", "The depth of each recorded plane, where their steps are uneven."),
+    ] = None,
+    section_um: Annotated[
+        float | None,
+        option(
+            "UM",
+            "FIXED is a series of separately mounted sections, this far apart: a table with a "
+            "section column, or a folder with a file for each.",
+        ),
     ] = None,
     projection: Annotated[
         str | None, option("NAME", "How a movie is reduced: mean (default), max or correlation.")

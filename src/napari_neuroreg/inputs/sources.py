@@ -272,15 +272,22 @@ class Source:
         return replace(side, image=replace(image, data=without_padding(np.asarray(image.data))))
 
 
-def as_segmentation(given: Any, reading: Reading, stack: bool | None) -> Segmentation:
-    """Read the cells of a path or an array, in pixels. `stack` says if they lie in a volume."""
+def as_segmentation(
+    given: Any, reading: Reading, stack: bool | None, parts: str = ""
+) -> Segmentation:
+    """Read the cells of a path or an array, in pixels. `stack` says if they lie in a volume.
+
+    `parts` is "plane" or "section", to have a table's cells told apart by that column.
+    """
     if isinstance(given, Segmentation):
         if not given.scenes or given.cells.path is None or reading.plane is reading.scene is None:
             return given
         given = given.cells.path
     if isinstance(given, str | PathLike):
-        return read_cells(Path(given), stack, reading.projection, reading.plane, reading.scene)
-    return cells_from_array(given, f"the {reading.role} cell array", stack)
+        return read_cells(
+            Path(given), stack, reading.projection, reading.plane, reading.scene, parts
+        )
+    return cells_from_array(given, f"the {reading.role} cell array", stack, parts)
 
 
 def as_recording(given: Any, name: str, scene: int | None = None) -> Recording:

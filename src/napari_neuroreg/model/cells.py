@@ -18,10 +18,16 @@ USUAL_RADIUS_UM = 5.5
 MIN_PAIRS = 5
 
 
+def part_id(number: int, own_id: str) -> str:
+    """Return the id of a cell of a plane or section, which no cell of another part has."""
+    return f"{number}:{own_id}"
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """A table with a row for each cell of one side, in µm (in a `Segmentation`, in pixels)."""
 
+    #: No two are the same. In a plane or section of several, the id 17 of part 2 becomes "2:17".
     ids: tuple[str, ...]
     centres: Array  #: (n, 2) or (n, 3)
     radii: Array  #: (n,) of a disc as large as the widest section; NaN where unknown
@@ -97,6 +103,38 @@ class Cells:
     def rows(self) -> dict[str, int]:
         """The row of each id."""
         return {name: row for row, name in enumerate(self.ids)}
+
+    @cached_property
+    def own_ids(self) -> tuple[str, ...]:
+        """The ids as the user's files have them, which may repeat from one part to the next."""
+        if self.parts is None:
+            return self.ids
+        pairs = zip(self.ids, self.parts.tolist(), strict=True)
+        return tuple(name.removeprefix(part_id(number, "")) for name, number in pairs)
+
+    def of_part(self, number: int) -> "Cells":
+        """The cells of one plane or section, under their own ids.
+
+        Parameters
+        ----------
+        number : int
+            The part's number in `parts`.
+        """
+        own = self[np.asarray(self.parts == number)]
+        return replace(own, ids=own.own_ids, parts=None)
+
+    def parts_with(self, centres: Array) -> Array | None:
+        """Return `parts` with further cells appended, each in the part of the nearest in depth.
+
+        Parameters
+        ----------
+        centres : (k, 3) array
+            The further cells, in µm.
+        """
+        if self.parts is None:
+            return None
+        nearest = [np.abs(self.centres[:, 0] - depth).argmin() for depth in centres[:, 0]]
+        return np.append(self.parts, self.parts[np.array(nearest, int)])
 
     def scaled(self, factors: ArrayLike, shift: ArrayLike = 0.0) -> "Cells":
         """The same cells, with positions and sizes multiplied and then shifted.

@@ -26,7 +26,11 @@ _NEGLIGIBLE = 5e-4
 
 @dataclass(frozen=True, eq=False)
 class Identities:
-    """A table of the n moving cells. A partner is a fixed cell that is more likely than not."""
+    """A table of the n moving cells. A partner is a fixed cell that is more likely than not.
+
+    No two cells of one plane or stack have the same partner. A soma that shows in two neighbouring
+    planes is a cell of each, and both may have it.
+    """
 
     moving: Cells
     fixed: Cells
@@ -49,7 +53,7 @@ class Identities:
         return len(self.moving)
 
     def with_decisions(self, decisions: Decisions) -> "Identities":
-        """Return the table under other decisions. A fixed cell that they assign has no other pair.
+        """Return the table under other decisions. They take a partner from the rest of its plane.
 
         Parameters
         ----------
@@ -128,6 +132,18 @@ class Identities:
         centres[self.paired] = self.fixed.centres[self.partner[self.paired]]
         return centres
 
+    @cached_property
+    def duplicate(self) -> Array:
+        """The (n,) row of the nearest cell of another plane with the same partner; -1 for none."""
+        rows = np.full(len(self), -1)
+        partners, counts = np.unique(self.partner[self.paired], return_counts=True)
+        for partner in partners[counts > 1]:
+            own = np.flatnonzero(self.partner == partner)
+            apart = np.abs(np.subtract.outer(*[self.moving.centres[own, 0]] * 2))
+            np.fill_diagonal(apart, np.inf)
+            rows[own] = own[apart.argmin(axis=1)]
+        return rows
+
     @property
     def runner_up(self) -> Array:
         """The row of the most probable fixed cell that is not the partner; -1 for none."""
@@ -158,8 +174,17 @@ class Identities:
 
     @cached_property
     def _chances(self) -> Array:
-        settled = self.decided[:, None] | np.isin(self.candidates, self._given)
-        return pair_probabilities(self.candidates, np.where(settled, 0.0, self.odds))
+        claims = self._claims(self.candidates, np.arange(len(self))[:, None])
+        given = self._claims(self._given, np.flatnonzero(self.decided))[self._given >= 0]
+        settled = self.decided[:, None] | np.isin(claims, given)
+        return pair_probabilities(claims, np.where(settled, 0.0, self.odds))
+
+    def _claims(self, fixed_rows: Array, moving_rows: Array) -> Array:
+        """Number what a pair takes from the other cells: its fixed cell, within its own plane."""
+        if self.moving.parts is None:
+            return fixed_rows
+        numbers, planes = np.unique(self.moving.parts, return_inverse=True)
+        return np.asarray(fixed_rows * len(numbers) + planes[moving_rows])
 
     @property
     def _others(self) -> Array:

@@ -30,6 +30,7 @@ _PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
     "moving_spacing": (_numbers, "0.91, or 1.2,0.9 (y,x) for pixels that are not square"),
     "fixed_spacing": (_numbers, "0.57, or 0.6,0.5 (y,x), or 2,0.65,0.65 (z,y,x)"),
     "normal": (_numbers, "0,1,0.3"),
+    "moving_depths": (_numbers, "100,130,170"),
     "frames": (_span, "0:500"),
     "region": (_region, "0:400,1000:2000,0:900"),
     "region_um": (_region_um, "2000:3000,450:1450"),
@@ -37,7 +38,7 @@ _PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
 
 
 def settings_from_text(values: Mapping[str, Any]) -> Settings:
-    """`Settings`, with spacings, frames, region and normal given as text. None is the default."""
+    """`Settings`, with spacings, depths, frames, region and normal as text. None is the default."""
     fields = {name: value for name, value in values.items() if value is not None}
     for name, (parse, example) in _PARSERS.items():
         if isinstance(fields.get(name), str):

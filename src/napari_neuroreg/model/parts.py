@@ -5,12 +5,14 @@ joins the frames of the two sides. A recorded plane lies at its stated depth. A 
 in its own way, so it also has a pose, which the search finds.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .cells import Cells, part_id
 from .image import Array, Grid
 
 
@@ -63,6 +65,12 @@ class Part:
         depth = (points[..., :1] - self.depth_um) / self.depth_scale + self._middle_um
         return across if self.flat else np.concatenate([depth, across], -1)
 
+    def scaled(self, factor: float) -> "Part":
+        """Return the part with every length multiplied. A section is scaled before it is placed."""
+        assert self.pose is None
+        depth_um = self.depth_um * factor
+        return replace(self, grid=self.grid.scaled(factor), depth_um=depth_um)
+
     @property
     def _middle_um(self) -> float:
         return float(self.grid.bounds[:, 0].mean())
@@ -72,3 +80,68 @@ def nearest_parts(parts: tuple[Part, ...], depths_um: ArrayLike) -> Array:
     """Return the (...) rows in `parts` of those whose middles are nearest to frame depths."""
     middles = np.array([part.depth_um if part.found else np.inf for part in parts])
     return np.asarray(np.abs(np.asarray(depths_um)[..., None] - middles).argmin(axis=-1))
+
+
+def joined_cells(parts: Sequence[Part], cells: Sequence[Cells | None]) -> Cells | None:
+    """Join the cells of each part, in its own µm and under its own ids, into those of the frame.
+
+    Parts that were not found are left out. Returns None if no other has cells.
+    """
+    placed = [_in_frame(own, p) for p, own in zip(parts, cells, strict=True) if p.found and own]
+    if not placed:
+        return None
+    starts = np.cumsum([0, *map(len, placed[:-1])])
+
+    def joined(name: str) -> Any:
+        columns = [getattr(own, name) for own in placed]
+        return None if any(column is None for column in columns) else np.concatenate(columns)
+
+    paths = {own.path for own in placed}
+    return Cells(
+        tuple(name for own in placed for name in own.ids),
+        owners=np.concatenate([own.owners + n for own, n in zip(placed, starts, strict=True)]),
+        path=paths.pop() if len(paths) == 1 else None,
+        columns=placed[0].columns,
+        detected=all(own.detected for own in placed),
+        **{n: joined(n) for n in ("centres", "radii", "outlines", "depths", "prominence", "parts")},
+    )
+
+
+def _in_frame(cells: Cells, part: Part) -> Cells:
+    corners = cells.outlines
+    if not part.flat:
+        corners = np.insert(corners, 0, cells.depths[:, None], axis=-1)
+    corners = part.to_frame(corners)
+    return replace(
+        cells,
+        ids=tuple(part_id(part.number, name) for name in cells.ids),
+        centres=part.to_frame(cells.centres),
+        outlines=corners[..., 1:].astype(np.float32),
+        depths=corners[:, 0, 0],
+        parts=np.full(len(cells), part.number),
+    )
+
+
+def plane_numbers(planes: Sequence[Part], depths_um: Array) -> Array:
+    """Return the (...) plane numbers at frame depths, with fractions between and beyond planes.
+
+    Where the planes are not numbered in the order of their depths, it is the nearest one's number.
+    """
+    depths, numbers = np.array(sorted((plane.depth_um, plane.number) for plane in planes)).T
+    if abs(np.sign(np.diff(numbers)).sum()) == len(planes) - 1:
+        return _extrapolated(depths_um, depths, numbers)
+    nearest = np.abs(depths_um[..., None] - depths).argmin(axis=-1)
+    return np.where(np.isfinite(depths_um), numbers[nearest], np.nan)
+
+
+def plane_depths(planes: Sequence[Part], numbers: Array) -> Array:
+    """Return the (...) frame depths in µm at plane numbers, which may have fractions."""
+    known, depths = np.array(sorted((plane.number, plane.depth_um) for plane in planes)).T
+    return _extrapolated(numbers, known, depths)
+
+
+def _extrapolated(at: Array, knots: Array, values: Array) -> Array:
+    """Interpolate linearly between rising knots, and continue the outer steps beyond them."""
+    step = (np.searchsorted(knots, at) - 1).clip(0, len(knots) - 2)
+    share = (at - knots[step]) / (knots[step + 1] - knots[step])
+    return np.asarray(values[step] * (1 - share) + values[step + 1] * share)

@@ -6,11 +6,12 @@ from dataclasses import field as dataclass_field
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .cells import Cells
 from .errors import InputError
-from .image import Grid, Image
-from .parts import Part
+from .image import Array, Grid, Image
+from .parts import Part, nearest_parts, plane_depths, plane_numbers
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,98 @@ class Side:
             )
         return self.image
 
+    @property
+    def part_name(self) -> str:
+        """What its parts are: "plane", "section", or empty where it has none."""
+        if len(self.parts) > 1 and all(p.pose is None and p.found and p.flat for p in self.parts):
+            return "plane"
+        return "section" if self.parts else ""
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the coordinates that `to_pixels` gives.
+
+        They are (z,) y, x. In a series they are a section's own, and "section" comes before them.
+        """
+        if self.part_name != "section":
+            return tuple("zyx"[-self.grid.ndim :])
+        ndim = max(part.grid.ndim for part in self.parts)
+        return (*["section"] * (len(self.parts) > 1), *"zyx"[-ndim:])
+
+    def parts_at(self, points: ArrayLike) -> Array:
+        """Return the (...) numbers of the planes or sections that are nearest to points.
+
+        Parameters
+        ----------
+        points : (..., 3) array
+            In µm. Where one is NaN, so is its number.
+        """
+        depths = np.asarray(points, float)[..., 0]
+        numbers = np.array([part.number for part in self.parts], float)
+        return np.where(np.isfinite(depths), numbers[nearest_parts(self.parts, depths)], np.nan)
+
+    def to_pixels(self, points: ArrayLike, numbers: ArrayLike | None = None) -> Array:
+        """Convert positions in µm to the pixels of the user's files, along `axes`.
+
+        Of several planes, z is the plane's number. In a series, a position is a section's number
+        and the pixel in that section.
+
+        Parameters
+        ----------
+        points : (..., 2) or (..., 3) array
+            In µm.
+        numbers : (...) array, optional
+            In a series, the section of each point. By default it is the nearest that was found.
+        """
+        points = np.asarray(points, float)
+        if self.part_name != "section":
+            pixels = self.grid.to_pixels(points)
+            if self.parts:
+                pixels[..., 0] = plane_numbers(self.parts, points[..., 0])
+            return pixels
+        numbers = self.parts_at(points) if numbers is None else np.asarray(numbers)
+        pixels = np.full((*numbers.shape, 4), np.nan)
+        for part in self.parts:
+            if (own := numbers == part.number).any():
+                pixels[own] = part.number, 0, 0, 0
+                pixels[own, -part.grid.ndim :] = part.grid.to_pixels(part.from_frame(points[own]))
+        return pixels[..., [("section", "z", "y", "x").index(axis) for axis in self.axes]]
+
+    def to_um(self, pixels: ArrayLike) -> Array:
+        """Convert the pixels of the user's files to positions in µm. It reverses `to_pixels`.
+
+        Parameters
+        ----------
+        pixels : (..., k) array
+            Along `axes`. A pixel of a section that has no place gives NaN.
+        """
+        pixels = np.asarray(pixels, float)
+        if self.part_name != "section":
+            points = self.grid.to_um(pixels)
+            if self.parts:
+                points[..., 0] = plane_depths(self.parts, pixels[..., 0])
+            return points
+        points = np.full((*pixels.shape[:-1], 3), np.nan)
+        for part in self.parts:
+            own = (pixels[..., 0] == part.number) | (len(self.parts) == 1)
+            if part.found and own.any():
+                points[own] = part.to_frame(part.grid.to_um(pixels[own][..., -part.grid.ndim :]))
+        return points
+
+    def cell_name(self, row: int) -> str:
+        """Return what the user calls a cell, such as "17", or "17 of plane 2".
+
+        Parameters
+        ----------
+        row : int
+            Its row in `cells`.
+        """
+        assert self.cells is not None
+        name, numbers = self.cells.own_ids[row], self.cells.parts
+        if numbers is None or len(self.parts) < 2:
+            return name
+        return f"{name} of {self.part_name} {numbers[row]}"
+
     def scaled(self, factor: float) -> "Side":
         """The same input with pixels `factor` times as large.
 
@@ -105,4 +198,5 @@ class Side:
             return self
         image, volume = (part and part.moved(factor) for part in (self.image, self.volume))
         cells = None if self.cells is None else self.cells.scaled(factor)
-        return replace(self, grid=self.grid.scaled(factor), image=image, volume=volume, cells=cells)
+        grid, parts = self.grid.scaled(factor), tuple(part.scaled(factor) for part in self.parts)
+        return replace(self, grid=grid, image=image, volume=volume, cells=cells, parts=parts)

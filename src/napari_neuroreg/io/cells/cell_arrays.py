@@ -42,14 +42,16 @@ def holds_points(given: Any) -> bool:
     return narrow or is_table(given)
 
 
-def cells_from_array(given: Any, name: str, stack: bool | None = None) -> Segmentation:
+def cells_from_array(
+    given: Any, name: str, stack: bool | None = None, parts: str = ""
+) -> Segmentation:
     """Cells from a table, positions, a label image or a stack of footprints, as it suggests."""
     if is_table(given):
         # pandas is slow to import.
         from .own_columns import with_own_columns
 
-        table = table_in_memory(given, name)
-        return with_own_columns(cells_from_table(table, Choice(stack)), table, given)
+        table, choice = table_in_memory(given, name), Choice(stack, parts=parts)
+        return with_own_columns(cells_from_table(table, choice), table, given, choice)
     if not hasattr(given, "dtype") or holds_points(given):
         return cells_from_points(given, name)
     if not isinstance(given.dtype, np.dtype):

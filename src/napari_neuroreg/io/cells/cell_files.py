@@ -87,17 +87,19 @@ def read_cells(
     projection: str = "mean",
     plane: int | None = None,
     scene: int | None = None,
+    parts: str = "",
 ) -> Segmentation:
     """Open the cells that a segmenter wrote, a table, or a label image.
 
     `stack` says whether the cells lie in a volume, where the caller knows. `projection` picks the
-    summary image, and `plane` or `scene` one set of cells of several. Raises `InputError` for a
-    file that is missing, damaged or without cells.
+    summary image, and `plane` or `scene` one set of cells of several. With `parts` as "plane" or
+    "section", a table's column of that name gives `Cells.parts`, and is no depth. Raises
+    `InputError` for a file that is missing, damaged or without cells.
     """
     path = Path(path)
     with reading(path):
         known = _format_of(path)
-        choice = Choice(stack, projection, plane, scene)
+        choice = Choice(stack, projection, plane, scene, parts)
         found = _read_labels(path, choice) if known is None else known.read(path, choice)
     return replace(found, cells=replace(found.cells, path=(found.cells.path or path).absolute()))
 

@@ -15,10 +15,10 @@ from ..limits import MAX_AXIS_PIXELS
 from ..tables.tables import Table, is_small_text, read_headerless
 from ..units import to_um
 from .choices import HDF5_START, Choice, starts_with
-from .columns import as_prominence, column_named, layout_of, prominence_column, words
+from .columns import as_prominence, column_named, layout_of, part_column, prominence_column, words
 from .inscopix import unrejected
 from .makers import COSMX, COSMX_PIXEL_UM, tables_in
-from .points import PointTable, data_rows, open_points, points_in
+from .points import PointTable, data_rows, in_parts, open_points, points_in
 from .shapes import cells_from_points, cells_from_polygons, no_cells
 
 #: A table's points, their (n,) brightness or size if it has one, and the names of its sets.
@@ -65,7 +65,7 @@ def table_points(path: Path, choice: Choice) -> Points:
         from .large_tables import anndata_points, is_large_table, large_table_points
 
         if anndata or is_large_table(path):
-            return *(anndata_points if anndata else large_table_points)(path), ()
+            return *(anndata_points if anndata else large_table_points)(path, choice.parts), ()
     return chosen_points(open_points(path), choice)
 
 
@@ -78,7 +78,9 @@ def chosen_points(table: Table, choice: Choice) -> Points:
     }
     scene, chosen = choice.among(list(sets), table.path)
     table, scenes = list(sets.values())[scene], tuple(sets) * (len(sets) > 1)
-    points = points_in(replace(table, notes=(*table.notes, *chosen)))
+    part = part_column(table, choice.parts)
+    points = points_in(replace(table, notes=(*table.notes, *chosen)), part=part)
+    points = points if part is None else in_parts(points, part, points.table.text(part))
     reach = np.abs(points.pixels).max(axis=1)
     if reach.max(initial=0) > MAX_AXIS_PIXELS:
         problem = f"the cell lies beyond {MAX_AXIS_PIXELS:,} pixels. Correct it."
@@ -104,7 +106,8 @@ def _segmentation(
         found = _shapes(points, table.text(column_named(table, "shapetype") or 0), table.path.name)
     else:
         found = cells_from_points(points.pixels, table.path.name, points.ids)
-        found = replace(found, cells=replace(found.cells, prominence=prominence))
+        cells = replace(found.cells, prominence=prominence, parts=points.parts)
+        found = replace(found, cells=cells)
     z, y, x = (False, *(axis.unit_um is not None for axis in points.axes))[-3:]
     pixel_um = _cosmx_pixel_um(table, notes) if program == COSMX.name else None
     ambiguous, depth = points.layout.unit_in_doubt and not z, table.header[points.axes[0].column]

@@ -19,6 +19,8 @@ class Choice:
     #: Which plane of a recording, and which set of cells, each from 0.
     plane: int | None = None
     scene: int | None = None
+    #: "plane" or "section", to tell a table's cells apart by that column, if it has one.
+    parts: str = ""
 
     def among(
         self, scenes: Sequence[str], path: Path, planes: bool = False, first: int = 0

@@ -63,9 +63,8 @@ _NO_POSITION = re.compile(
     r"^(mean|median|stdev) .+ (location|areashape) center$"
 )
 #: Columns that count planes or give a depth, without the letter z.
-_DEPTHS = re.compile(
-    r"(z ?|i)?(slice|plane|section|depth|stack)( ?(number|num|no|nr|index|idx|id))?"
-)
+_COUNTING = r"(z ?|i)?({})( ?(number|num|no|nr|index|idx|id))?"
+_DEPTHS = re.compile(_COUNTING.format("slice|plane|section|depth|stack"))
 #: Columns that are not taken as a depth, but may be one.
 _MAYBE_DEPTH = re.compile(r"^(frame|layer|level)$|\b(z(?! ?scor)|slice|plane|depth)\b")
 #: Columns that may name the cells, the surest first, and last those that only count the rows.
@@ -139,8 +138,11 @@ def axis_of(name: str) -> str:
     return _parsed(words(name)[0])[0]
 
 
-def layout_of(table: Table) -> Layout:
-    """Find the positions. Raises `InputError` where no columns, or several alike, hold them."""
+def layout_of(table: Table, part: int | None = None) -> Layout:
+    """Find the positions. Raises `InputError` where no columns, or several alike, hold them.
+
+    The column `part` numbers planes or sections, and is not taken as a depth.
+    """
     groups, name = _groups(table.header), table.path.name
     ranked = _ranked(groups)
     if not ranked:
@@ -162,10 +164,11 @@ def layout_of(table: Table) -> Layout:
         notes.append(f"The columns {y!r} and {x!r} of {name} were taken as the cells' positions.")
     if "t" in found and len(set(table.text(extra := found.pop("t")))) > 1:
         notes.append(f"{name} has more than three axes; {table.header[extra]!r} was ignored.")
-    if "z" not in found and (depth := _depth_column(table)) is not None:
+    if "z" not in found and (depth := _depth_column(table, part)) is not None:
         found["z"] = depth
     for column, title in enumerate(() if "z" in found else table.header):
-        if _MAYBE_DEPTH.search(words(title)[0]) and len(set(table.text(column))) > 1:
+        unused = column != part and _MAYBE_DEPTH.search(words(title)[0])
+        if unused and len(set(table.text(column))) > 1:
             notes.append(
                 f"The column {title!r} of {name} was ignored. If it is the depth, name it z."
             )
@@ -173,8 +176,13 @@ def layout_of(table: Table) -> Layout:
     return _as_written(table, Layout(axes, notes=tuple(notes)), stem)
 
 
-def ids_of(table: Table, taken: Sequence[int]) -> tuple[tuple[int, ...], tuple[str, ...]]:
-    """Find the columns that name the cells, if any, with a note on others that might have."""
+def ids_of(
+    table: Table, taken: Sequence[int], part: int | None = None
+) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """Find the columns that name the cells, if any, with a note on others that might have.
+
+    An id need only differ from those of the cells that agree in the column `part`.
+    """
     if maker := maker_of(table.header, table.path):
         return tuple(map(table.header.index, maker.id_columns(table.header))), ()
     keys = [words(name)[0].replace(" ", "") for name in table.header]
@@ -184,11 +192,16 @@ def ids_of(table: Table, taken: Sequence[int]) -> tuple[tuple[int, ...], tuple[s
         for column, key in enumerate(keys)
         if re.fullmatch(pattern, key) and column not in taken and (key or not column)
     ]
+    parts = [""] * len(table) if part is None else table.text(part)
+
+    def different(column: int) -> int:
+        return len({pair for pair in zip(table.text(column), parts, strict=True) if pair[0]})
+
     # A column such as label or ROI may also hold a class, which many cells share.
     distinct = [
         (rank, column)
         for rank, column in candidates
-        if rank == 0 or len(set(table.text(column)) - {""}) > len(table) / 2
+        if rank == 0 or different(column) > len(table) / 2
     ]
     if not distinct:
         return (), tuple(
@@ -209,6 +222,13 @@ def ids_of(table: Table, taken: Sequence[int]) -> tuple[tuple[int, ...], tuple[s
     used = repr(table.header[chosen]) if table.header[chosen] else "the first column"
     note = f"The ids in {table.path.name} are taken from {used}, and not from "
     return (chosen,), tuple(f"{note}{other!r}." for other in others[:1])
+
+
+def part_column(table: Table, name: str) -> int | None:
+    """Find the column that numbers each cell's part, whose `name` is "plane" or "section"."""
+    spelt = [words(title)[0] for title in table.header] if name else []
+    found = (c for c, title in enumerate(spelt) if re.fullmatch(_COUNTING.format(name), title))
+    return next(found, None)
 
 
 def prominence_column(table: Table) -> int | None:
@@ -298,7 +318,7 @@ def _plainest(table: Table, columns: list[int]) -> int:
     return min(columns, key=lambda column: bool(_length_um(words(table.header[column])[1])))
 
 
-def _depth_column(table: Table) -> int | None:
+def _depth_column(table: Table, part: int | None) -> int | None:
     spelt = [words(name)[0] for name in table.header]
     depth = rf"|{_JOINED}|level|stack|depth|step|value|{_POSITIONS[2]}"
     columns = [
@@ -307,6 +327,7 @@ def _depth_column(table: Table) -> int | None:
         if axis == "z" and re.fullmatch(depth, stem)
     ]
     columns += [column for column, name in enumerate(spelt) if _DEPTHS.fullmatch(name)]
+    columns = [column for column in columns if column != part]
     # A section or a plane may also be a name, such as "left 3".
     return next((c for c in columns if spelt[c] == "z" or _is_numeric(table, c)), None)
 

@@ -24,9 +24,16 @@ from ..limits import MAX_TABLE_ROWS, check_limit
 from ..tables import frames
 from ..tables.tables import Table, is_parquet
 from . import h5ad
-from .columns import as_prominence, ids_of, layout_of, position_fitness, prominence_column
+from .columns import (
+    as_prominence,
+    ids_of,
+    layout_of,
+    part_column,
+    position_fitness,
+    prominence_column,
+)
 from .makers import maker_of
-from .points import PointTable, in_own_unit, joined_ids
+from .points import PointTable, in_own_unit, in_parts, joined_ids
 from .shapes import no_cells
 
 #: The meaning of a table's columns is judged by this many of its first rows.
@@ -39,7 +46,7 @@ def is_large_table(path: Path) -> bool:
     return is_parquet(path) or bool(maker_of(frames.column_names(path), path))
 
 
-def large_table_points(path: Path) -> tuple[PointTable, Any]:
+def large_table_points(path: Path, parts: str = "") -> tuple[PointTable, Any]:
     """Return the points of a large table, and their (n,) prominence or None."""
 
     def read(names: Sequence[str], numeric: Sequence[str]) -> Any:
@@ -50,10 +57,10 @@ def large_table_points(path: Path) -> tuple[PointTable, Any]:
         return pd.concat(parts, ignore_index=True)
 
     head = frames.rows_at(path, range(_HEAD_ROWS))
-    return _points(frames.as_table(head, path), read)
+    return _points(frames.as_table(head, path), read, parts)
 
 
-def anndata_points(path: Path) -> tuple[PointTable, Any]:
+def anndata_points(path: Path, parts: str = "") -> tuple[PointTable, Any]:
     """Return the points of an `.h5ad` file under its `obs_names`, and their prominence or None."""
     with open_hdf5(path) as file:
         obs = file["obs"]
@@ -69,6 +76,8 @@ def anndata_points(path: Path) -> tuple[PointTable, Any]:
             if stored.shape not in ((len(ids), 2), (len(ids), 3)):
                 raise InputError(f"The {key} of {path} needs x, y and perhaps z for each cell.")
             frame = pd.DataFrame(stored[()], columns=list("xyz")[: stored.shape[1]])
+            if (part := part_column(Table(path, tuple(header), [], []), parts)) is not None:
+                frame = frame.join(h5ad.read_frame(obs, [header[part]]))
         elif position_fitness(header) >= 2:
             frame = h5ad.read_frame(obs, header)
         else:
@@ -76,22 +85,26 @@ def anndata_points(path: Path) -> tuple[PointTable, Any]:
                 f'{path} has no positions. Put the x and y of each cell into obsm["spatial"].'
             )
     head = frames.as_table(frame[:_HEAD_ROWS], path)
-    return _points(head, lambda names, numeric: frame, ids)
+    return _points(head, lambda names, numeric: frame, parts, ids)
 
 
 def _points(
-    head: Table, read: Callable[[list[str], list[str]], Any], ids: list[str] | None = None
+    head: Table,
+    read: Callable[[list[str], list[str]], Any],
+    parts: str,
+    ids: list[str] | None = None,
 ) -> tuple[PointTable, Any]:
     """Read the columns that a table's first rows show to be needed. `read` gives a data frame."""
     if not len(head):
         raise no_cells(head.path)
-    layout, header = layout_of(head), head.header
+    part = part_column(head, parts)
+    layout, header = layout_of(head, part), head.header
     axes = [layout.axes[letter] for letter in "zyx" if letter in layout.axes]
     taken, measure = [axis.column for axis in axes], prominence_column(head)
     numeric = [header[column] for column in (*taken, measure) if column is not None]
-    id_columns, notes = ((), ()) if ids else ids_of(head, taken)
+    id_columns, notes = ((), ()) if ids else ids_of(head, taken, part)
     named = [header[column] for column in id_columns]
-    frame = read([*numeric, *named], numeric)
+    frame = read([*numeric, *named, *([] if part is None else [header[part]])], numeric)
     ids = ids or joined_ids([frames.as_text(frame[name]) for name in named], len(frame))
     pixels = np.column_stack(
         [in_own_unit(frame[header[a.column]].to_numpy(float, na_value=np.nan), a) for a in axes]
@@ -105,4 +118,7 @@ def _points(
         values = frame[header[measure]].to_numpy(float, na_value=np.nan)
         prominence = as_prominence(values)[rows]
     head = replace(head, notes=(*layout.notes, *notes))
-    return PointTable(pixels[rows], tuple(ids), head, layout, id_columns, rows), prominence
+    points = PointTable(pixels[rows], tuple(ids), head, layout, id_columns, rows)
+    if part is not None:
+        points = in_parts(points, part, frames.as_text(frame[header[part]].iloc[rows]))
+    return points, prominence

@@ -68,9 +68,9 @@ class CellFile:
     roi_table: str | None = None
 
 
-def with_own_columns(found: Segmentation, table: Table, given: Any) -> Segmentation:
+def with_own_columns(found: Segmentation, table: Table, given: Any, choice: Choice) -> Segmentation:
     """Keep the columns of a table in memory with its cells. `table` is `given` as text."""
-    points = chosen_points(table, Choice())[0]
+    points = chosen_points(table, choice)[0]
     if holds_shapes(points):
         return found
     frame = frames.typed(points.table, points.id_columns)
@@ -96,6 +96,7 @@ def open_table_file(path: Path, choice: Choice) -> CellFile | None:
     if holds_shapes(points):
         return None
     cells = Cells(distinct_ids(points.ids), points.pixels, np.full(len(points), np.nan))
+    cells = replace(cells, parts=points.parts)
     file_rows = np.arange(len(points)) if points.file_rows is None else points.file_rows
     if is_anndata(path):
         return CellFile(cells, lambda ids: _anndata(path, file_rows[rows_of(cells, ids)], ids))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...model import Array, InputError
+from ...model.cells import part_id
 from ..tables.decimals import parse_number
 from ..tables.tables import Table, missing_columns, read_fittest, write_table
 from .columns import Axis, Layout, axis_of, ids_of, layout_of, position_fitness, words
@@ -21,6 +22,8 @@ _SUMMARIES = (("mean", "sd", "min", "max"), ("total",), ("sum",))
 _MAX_SUBHEADERS = 3
 #: A whole number that went through floating point, as in 7.0 or 7.000e+00.
 _FLOAT_ID = re.compile(r"\d+[.,](0+|\d+e\+\d{1,3})", re.IGNORECASE)
+#: A plane or section, as in 3, 3.0, plane3 or slide2_03.
+_PART_NUMBER = re.compile(r"(|.*?[^\W\d].*?)(\d{1,6})(?:[.,]0+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class PointTable:
     id_columns: tuple[int, ...]
     #: For a file too large to hold, of which `table` is only the start: each point's row in it.
     file_rows: Array | None = None
+    #: (n,) the plane or section of each point, where `in_parts` has told them apart.
+    parts: Array | None = None
 
     def __len__(self) -> int:
         return len(self.pixels)
@@ -107,15 +112,18 @@ def data_rows(table: Table) -> Table:
     return _without_subheader(_without_summary(table))
 
 
-def points_in(table: Table, ndim: int | None = None) -> PointTable:
-    """Read the points of a table, as the program that wrote it means them."""
+def points_in(table: Table, ndim: int | None = None, part: int | None = None) -> PointTable:
+    """Read the points of a table, as the program that wrote it means them.
+
+    `part` is the column of their planes or sections, if that is not to be taken as a depth.
+    """
     table = data_rows(table)
-    layout = layout_of(table)
+    layout = layout_of(table, part)
     if ndim == 3 and "z" not in layout.axes:
         raise missing_columns(table.path, ("z",), table.header)
     axes = [layout.axes[axis] for axis in "zyx"[-(ndim or len(layout.axes)) :]]
     pixels = np.column_stack([in_own_unit(table.numbers(axis.column), axis) for axis in axes])
-    columns, notes = ids_of(table, [axis.column for axis in layout.axes.values()])
+    columns, notes = ids_of(table, [axis.column for axis in layout.axes.values()], part)
     ids = joined_ids([table.text(column) for column in columns], len(table))
     if all(map(_FLOAT_ID.fullmatch, ids)):
         # A float would change the last digits of an id as long as MERSCOPE's.
@@ -124,6 +132,25 @@ def points_in(table: Table, ndim: int | None = None) -> PointTable:
             ids = [f"{number:.0f}" for number in numbers]
     table = replace(table, notes=(*table.notes, *layout.notes, *notes))
     return PointTable(pixels, tuple(ids), table, layout, columns)
+
+
+def in_parts(points: PointTable, column: int, names: Sequence[str]) -> PointTable:
+    """Tell points apart by their part, whose number is the last in each of the column's `names`."""
+    numbers = {}
+    for name in dict.fromkeys(names):
+        if not (found := _PART_NUMBER.fullmatch(name.strip())):
+            raise InputError(
+                f"The column {points.table.header[column]!r} of {points.table.path} holds "
+                f"{name!r}. Give each cell a whole number there, from 0 or 1."
+            )
+        numbers[name] = int(found[2]), found[1]
+    if len({number for number, _ in numbers.values()}) < len(set(numbers.values())):
+        raise InputError(
+            f"The column {points.table.header[column]!r} of {points.table.path} has different "
+            "names that end in the same number. Number them through, in their order."
+        )
+    parts = [numbers[name][0] for name in names]
+    return replace(points, ids=tuple(map(part_id, parts, points.ids)), parts=np.array(parts, int))
 
 
 def in_own_unit(values: Array, axis: Axis) -> Array:

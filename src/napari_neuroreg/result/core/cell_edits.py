@@ -89,10 +89,12 @@ def _with_points(cells: Cells, grid: Grid, anchors: list[Anchor]) -> Cells:
         known = values[np.isfinite(values)]
         return np.append(values, np.full(len(anchors), np.median(known) if len(known) else np.nan))
 
+    centres = positions_um(anchors, grid)
     return replace(
         cells,
         ids=(*cells.ids, *(anchor.cell for anchor in anchors)),
-        centres=np.vstack([cells.centres, positions_um(anchors, grid)]),
+        centres=np.vstack([cells.centres, centres]),
+        parts=cells.parts_with(centres),
         radii=padded(cells.radii),
         prominence=None if cells.prominence is None else padded(cells.prominence),
         # A label image would show the cells as they were before the edits.

@@ -26,6 +26,7 @@ from ...model import (
     InputError,
     InputFile,
     Matches,
+    Part,
     Pose,
     Role,
     RotationSet,
@@ -42,8 +43,9 @@ from .earlier_readings import with_reading_check
 
 FORMAT = "napari-neuroreg registration"
 #: Version 2 added each side's `files`, `placed_by`, `device`, and a fit in pieces. Version 3 added
-#: `other_decisions`, `read_earlier` and `unrecorded_sides`.
-VERSION = 3
+#: `other_decisions`, `read_earlier` and `unrecorded_sides`. Version 4 added the `parts` of a side
+#: and of its cells. A side of an earlier version has none.
+VERSION = 4
 
 #: Gives the saved plane of a side on the given grid, or None where its file is gone.
 PlaneReader = Callable[[Role, Grid], Any]
@@ -135,7 +137,12 @@ def saved_side(side: Side, folder: Path) -> dict[str, Any]:
         "drawn": side.cells_only,
         "cells": None if side.cells is None else _cells(side.cells),
         "files": {kind: _file(file, folder) for kind, file in side.files.items()},
+        "parts": [_part(part) for part in side.parts],
     }
+
+
+def _part(part: Part) -> dict[str, Any]:
+    return asdict(replace(part, pose=None)) | {"pose": part.pose and part.pose.to_dict()}
 
 
 def _file(file: InputFile, folder: Path) -> dict[str, Any]:
@@ -150,6 +157,7 @@ def _cells(cells: Cells) -> dict[str, Any]:
         "ids": cells.ids,
         "centres": cells.centres,
         "radii": np.nan_to_num(cells.radii),
+        "parts": cells.parts,
     }
 
 
@@ -230,7 +238,23 @@ def read_side(
         raise ValueError("a side has neither an image nor cells")
     if "cells" in files:
         cells = replace(cells, path=files["cells"].path)
-    return Side(name, grid, image, None, path, channel, cells, bool(saved["drawn"]), files)
+    parts = tuple(map(_read_part, saved.get("parts", ())))
+    numbers = {part.number for part in parts}
+    if len(numbers) < len(parts) or (parts and (grid.ndim == 2 or not any(p.found for p in parts))):
+        raise ValueError("the planes or sections of a side do not make a volume")
+    if cells and set(() if cells.parts is None else cells.parts.tolist()) - numbers:
+        raise ValueError("a cell lies in a plane or section that its side lacks")
+    return Side(name, grid, image, None, path, channel, cells, bool(saved["drawn"]), files, parts)
+
+
+def _read_part(saved: dict[str, Any]) -> Part:
+    pose = None if saved["pose"] is None else transform_from_dict(saved["pose"])
+    lengths = ("depth_um", "thickness_um", "depth_scale")
+    depth_um, thickness_um, depth_scale = (float(read_numbers(saved[key])) for key in lengths)
+    if (pose and pose.dims != (2, 2)) or thickness_um <= 0 or not depth_scale:
+        raise ValueError("it holds an impossible plane or section")
+    number, grid = int(saved["number"]), _grid(saved["grid"])
+    return Part(number, grid, depth_um, thickness_um, pose, depth_scale, bool(saved["found"]))
 
 
 def _read_files(side: dict[str, Any], folder: Path) -> dict[str, InputFile]:
@@ -247,12 +271,13 @@ def _read_cells(saved: dict[str, Any], ndim: int) -> Cells:
     ids = tuple(map(str, saved["ids"]))
     if len(set(ids)) < len(ids):
         raise ValueError("two cells share an id")
-    radii = read_numbers(saved["radii"], len(ids))
+    radii, parts = read_numbers(saved["radii"], len(ids)), saved.get("parts")
     return Cells(
         ids,
         read_numbers(saved["centres"], len(ids), ndim),
         np.where(radii > 0, radii, np.nan),
         detected=bool(saved["detected"]),
+        parts=None if parts is None else read_numbers(parts, len(ids)).astype(int),
     )
 
 

@@ -52,13 +52,13 @@ class Start:
 
     @classmethod
     def of_alignment(cls, inputs: Inputs, pixels: Any) -> "Start":
-        grids = inputs.sizes.moving.grid, inputs.sizes.fixed.grid
+        sides = inputs.sizes.moving, inputs.sizes.fixed
         try:
-            ends = [grid.to_um(end) for grid, end in zip(grids, pixels, strict=True)]
+            ends = [side.to_um(end) for side, end in zip(sides, pixels, strict=True)]
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"`start` must be two arrays of pixels, of shapes (n, {grids[0].ndim}) and "
-                f"(n, {grids[1].ndim})."
+                f"`start` must be two arrays of pixels, of shapes (n, {len(sides[0].axes)}) and "
+                f"(n, {len(sides[1].axes)})."
             ) from error
         return cls(_spread(Matches.proposed(*ends), "The pairs of `start`"), "alignment")
 
