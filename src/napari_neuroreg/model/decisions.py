@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 #: The anchors are the moving and the fixed end. The value is "accepted", "rejected" or "placed".
 MATCH = "match"
 #: The anchors are a moving cell and its fixed partner. A cell that is absent has no second anchor.
+#: Of several planes, the value is the moving cell's plane, as each may have the same partner once.
 PAIRING = "pairing"
 #: The first anchor is the cell. A move has the new position as its second anchor.
 CELL_EDITS = ADD_CELL, MOVE_CELL, DELETE_CELL = "add cell", "move cell", "delete cell"
@@ -93,6 +94,8 @@ def contradict(first: Decision, second: Decision) -> bool:
         return ADD_CELL not in kinds
     if len(kinds) == 2:
         return kinds == {SAME_NEURON, DIFFERENT_NEURONS} and len(shared) == 2
+    if kinds == {PAIRING} and first.value != second.value:
+        return first.anchors[0] in shared
     # An accepted match settles both of its points, and a rejected one only that pair of them.
     accepted = first.kind == MATCH and "rejected" not in (first.value, second.value)
     exclusive = accepted or first.kind in (PAIRING, MOVE_CELL, SAME_NEURON)

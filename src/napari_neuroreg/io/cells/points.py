@@ -14,7 +14,7 @@ from ...model import Array, InputError
 from ...model.cells import part_id
 from ..tables.decimals import parse_number
 from ..tables.tables import Table, missing_columns, read_fittest, write_table
-from .columns import Axis, Layout, axis_of, ids_of, layout_of, position_fitness, words
+from .columns import Axis, Layout, axis_of, ids_of, layout_of, part_column, position_fitness, words
 
 #: What the last rows are called after Fiji's Results > Summarize, or a spreadsheet's AutoSum.
 _SUMMARIES = (("mean", "sd", "min", "max"), ("total",), ("sum",))
@@ -100,11 +100,23 @@ def table_in_memory(given: Any, name: str) -> Table:
     return Table(Path(name), tuple(header), rows, list(range(1, len(rows) + 1)))
 
 
-def pixels_of(given: Any, ndim: int) -> Any:
-    """Return the (n, `ndim`) pixels of a table in memory, and anything else unchanged."""
+def pixels_of(given: Any, axes: Sequence[str]) -> Any:
+    """Return the pixels of a table in memory along a side's `axes`, and anything else unchanged."""
     if not is_table(given):
         return given
-    return _in_pixels(points_in(table_in_memory(given, "the table of points"), ndim), None).pixels
+    table = table_in_memory(given, "the table of points")
+    if axes[0] != "section":
+        return _in_pixels(points_in(table, len(axes)), None).pixels
+    points = _in_pixels(points_in_sections(table, len(axes) - 1), None)
+    return np.c_[points.parts, points.pixels]
+
+
+def points_in_sections(table: Table, ndim: int) -> PointTable:
+    """Read points that each lie in the section which the table's column of that name gives."""
+    if (column := part_column(table, "section")) is None:
+        raise missing_columns(table.path, ("section",), table.header)
+    points = points_in(table, ndim, column)
+    return in_parts(points, column, points.table.text(column))
 
 
 def data_rows(table: Table) -> Table:

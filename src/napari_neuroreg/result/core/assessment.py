@@ -89,7 +89,12 @@ class Quality:
     @cached_property
     def trusted_fraction(self) -> float:
         """The share of the moving field whose expected error is under `trust_limit_um`."""
-        return float((self._field_errors_um < self.trust_limit_um).mean())
+        return float(self.field_trusted.mean())
+
+    @property
+    def field_trusted(self) -> Array:
+        """The (n,) mask of the trusted ones among the points that sample the moving field."""
+        return np.asarray(self._field_errors_um < self.trust_limit_um)
 
     @cached_property
     def vouched_fraction(self) -> float:
@@ -167,10 +172,22 @@ class Quality:
     @property
     def grade(self) -> str:
         """One word for the whole result: "good", "partial" or "doubtful"."""
-        unproven = self.trust.real < 0.5 and self.vouched_fraction < _DOUBTFUL_FRACTION
-        if unproven or self.trusted_fraction < _DOUBTFUL_FRACTION:
+        if self.grade_of(self.trusted_fraction) == "doubtful":
             return "doubtful"
         return "partial" if self.doubts else "good"
+
+    def grade_of(self, trusted_fraction: float) -> str:
+        """The grade of some of the field, such as one plane: "good", "partial" or "doubtful".
+
+        Parameters
+        ----------
+        trusted_fraction : float
+            The share of it that is trusted.
+        """
+        unproven = self.trust.real < 0.5 and self.vouched_fraction < _DOUBTFUL_FRACTION
+        if unproven or trusted_fraction < _DOUBTFUL_FRACTION:
+            return "doubtful"
+        return "partial" if trusted_fraction < _GOOD_FRACTION else "good"
 
     @cached_property
     def doubts(self) -> tuple[str, ...]:
@@ -264,5 +281,8 @@ def field_points(moving: Side) -> Array:
     if grid.ndim == 3 and moving.cells_only and cells is not None:
         return cells.centres[:: 1 + len(cells) // _FIELD_SAMPLES[3] ** 3]
     points = grid.lattice(_FIELD_SAMPLES[grid.ndim])
+    if moving.parts:
+        side = round(np.sqrt(len(points) / len(moving.parts)))
+        points = np.vstack([plane.to_frame(plane.grid.lattice(side)) for plane in moving.parts])
     seen = np.zeros(0, bool) if moving.image is None else np.isfinite(sample(moving.image, points))
     return np.asarray(points[seen]) if seen.any() else points

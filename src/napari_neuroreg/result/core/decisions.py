@@ -75,10 +75,16 @@ def decisions_of(result: Result) -> DecisionSet:
         edits = edits_among(result.other_decisions, role)
         ends[role] = {at.cell: at for at in cell_anchors(getattr(result, role), role, edits, ids)}
     paired = (
-        Decision(PAIRING, (ends["moving"][cell], *([ends["fixed"][partner]] if partner else [])))
+        pairing(result, ends["moving"][cell], *([ends["fixed"][partner]] if partner else []))
         for cell, partner in pairings.items()
     )
     return result.other_decisions.union(paired, _match_decisions(result.matches, result).values())
+
+
+def pairing(result: Result, *cells: Anchor) -> Decision:
+    """The record that a moving cell of `result` has a fixed cell as its partner, or has none."""
+    plane = result.plane_of(cells[0].cell)
+    return Decision(PAIRING, cells, "" if plane is None else str(plane))
 
 
 def decision_count(result: Result) -> int:

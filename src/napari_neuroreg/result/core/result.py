@@ -27,6 +27,7 @@ from ...model.identities import Decisions, Identities
 from .assessment import Quality
 from .fit import Fit
 from .kinds import JobKind, PlaneInVolume, PlaneToPlane, StackInVolume
+from .part_grades import PartGrade, graded_parts
 from .vouching import checks_among, record_check
 
 #: A cell that a person chose is flagged from this many soma radii, or expected errors, away.
@@ -182,8 +183,9 @@ class Result:
         # A plane places a cell less exactly in depth than across.
         far = (np.linalg.norm(offsets, axis=1) > limit_um) | (cells.distance_um > 2 * limit_um)
         return tuple(
-            f"Cell {cells.moving_ids[row]} was given to cell {cells.fixed_ids[row]}, which is "
-            f"{cells.distance_um[row]:.0f} µm from where the warp puts it. That was kept; check it."
+            f"Cell {self.moving.cell_name(row)} was given to cell "
+            f"{self.fixed.cell_name(cells.partner[row])}, which is {cells.distance_um[row]:.0f} µm "
+            "from where the warp puts it. That was kept; check it."
             for row in np.flatnonzero(far & cells.decided & cells.paired)
         )
 
@@ -203,7 +205,8 @@ class Result:
         Parameters
         ----------
         decisions : dict
-            By moving id, the fixed id, which is taken from whichever cell had it; None is "absent".
+            By moving id, the fixed id, which is taken from whichever cell had it in that plane.
+            None is "absent". On a side with several parts, cell 17 of part 2 is "2:17".
         forget : str or iterable of str
             Moving ids that are the program's to decide again.
 
@@ -222,15 +225,44 @@ class Result:
             for name in names:
                 if side.cells is None or name not in side.cells.rows:
                     raise InputError(f"{side.name} has no cell {name!r} in the registered field.")
-        taken, dropped = set(given), set(map(str, forget))
+        taken = {(self.plane_of(cell), to) for cell, to in decisions.items() if to is not None}
+        dropped = set(map(str, forget))
         if len(taken) < len(given):
             raise InputError("Two moving cells cannot be the same fixed cell; give it to one.")
         kept = {
             moving_id: fixed_id
             for moving_id, fixed_id in self.cell_decisions.items()
-            if moving_id not in dropped and fixed_id not in taken
+            if moving_id not in dropped and (self.plane_of(moving_id), fixed_id) not in taken
         }
         return self.keeping_fit(cell_decisions=kept | decisions)
+
+    def plane_of(self, moving_id: str) -> int | None:
+        """Return the number of a moving cell's plane, or None unless there are several planes.
+
+        Parameters
+        ----------
+        moving_id : str
+            One of `moving.cells.ids`.
+        """
+        cells = self.moving.cells
+        if cells is None or cells.parts is None:
+            return None
+        return int(cells.parts[cells.rows[moving_id]])
+
+    def part_grades(self, role: Role) -> tuple[PartGrade, ...]:
+        """Return the grade of each plane or section of a side, in the order of its `parts`.
+
+        Parameters
+        ----------
+        role : {"moving", "fixed"}
+            The side. One without parts gives an empty tuple.
+
+        Raises
+        ------
+        FitError
+            If too few matches count for a warp.
+        """
+        return graded_parts(self.quality, getattr(self, role), role, self.cells)
 
     def with_checked_region(
         self, outline: ArrayLike, sections: tuple[float, float] | None = None
@@ -289,7 +321,8 @@ class Result:
         Parameters
         ----------
         pixels : (..., 2) or (..., 3) array
-            In pixels of the whole input, from 0, as (z,) y, x.
+            In pixels of the whole input, from 0, as (z,) y, x. Of several planes, z is the plane's
+            number. In a series of sections, the section's number comes before its own pixels.
         inverse : bool
             Go from the fixed pixels to the moving ones.
 
@@ -300,10 +333,11 @@ class Result:
         FitError
             If too few matches count for a warp.
         """
-        source, target, transform = self.moving.grid, self.fixed.grid, self.transform
+        source, target, transform = self.moving, self.fixed, self.transform
         if inverse:
             source, target, transform = target, source, transform.inverse
-        pixels = pixels_of(pixels, source.ndim)
-        if np.shape(pixels)[-1:] != (source.ndim,):
-            raise InputError(f"Points must have shape (n, {source.ndim}), not {np.shape(pixels)}.")
+        count = len(source.axes)
+        pixels = pixels_of(pixels, source.axes)
+        if np.shape(pixels)[-1:] != (count,):
+            raise InputError(f"Points must have shape (n, {count}), not {np.shape(pixels)}.")
         return target.to_pixels(transform(source.to_um(pixels)))

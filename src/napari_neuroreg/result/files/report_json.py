@@ -12,7 +12,10 @@
 - `coverage` is the share of the field within 50 µm of a match, and `folded_fraction` the share in
   which the warp folds.
 - `pose` has the field's centre in fixed pixels, and its rotation, mirroring, scale and tilt.
-- `moving` and `fixed` give the pixel sizes and channels that were used.
+- `moving` and `fixed` give the pixel sizes and channels that were used. Under `planes` or
+  `sections` they list each part's `number`, `depth_um`, `grade` and `trusted_fraction`, and its
+  `matches`, recorded `cells`, and those of them that are `paired`. A section's grade may also be
+  `not found`, or `outside` the recorded field.
 - `cells` has the counts `moving`, `fixed`, `paired`, `decided` and `verdicts`, the sides that were
   `detected`, and `expected_false_pairs`, which is the sum of 1 - probability over all pairs. Of a
   volume's cells, a result keeps and counts only those within about 50 µm of the slab.
@@ -39,6 +42,7 @@ from ...model import ROLES, Array, NoMatchError, Pose, Side
 from ...model.identities import VERDICTS
 from ...model.pose import Candidate
 from ..core.kinds import PlaneInVolume, StackInVolume
+from ..core.part_grades import PartGrade
 from ..core.result import Result
 
 VERSION = 1
@@ -84,6 +88,9 @@ def registration_report(registration: Result) -> dict[str, Any]:
             "decided": int(cells.decided.sum()),
             "detected": [role for role in ROLES if getattr(cells, role).detected],
         }
+    for role in ROLES:
+        if (side := getattr(registration, role)).parts:
+            report[role][f"{side.part_name}s"] = list(map(_part, registration.part_grades(role)))
     match registration.kind:
         case PlaneInVolume(slab):
             report["slab_thickness_um"] = slab.thickness_um
@@ -118,6 +125,19 @@ def write_report(path: Path, report: dict[str, Any]) -> None:
 
 def _side(side: Side) -> dict[str, Any]:
     return {"name": side.name, "spacing_um": list(side.grid.spacing), "channel": side.channel}
+
+
+def _part(graded: PartGrade) -> dict[str, Any]:
+    part = graded.part
+    return {
+        "number": part.number,
+        "depth_um": rounded(part.depth_um if part.found else None),
+        "grade": graded.grade,
+        "trusted_fraction": rounded(graded.trusted_fraction),
+        "matches": graded.matches,
+        "cells": graded.cells,
+        "paired": graded.paired,
+    }
 
 
 def _pose(pose: Pose, registration: Result) -> dict[str, Any]:

@@ -165,7 +165,7 @@ class Route:
 
     def _in_um(self, pixels: ArrayLike) -> Array:
         grid = self.source.grid
-        pixels = pixels_of(pixels, grid.ndim)
+        pixels = pixels_of(pixels, "zyx"[-grid.ndim :])
         if np.shape(pixels)[-1:] != (grid.ndim,):
             raise InputError(
                 f"Points of {self.source.name} must have shape (n, {grid.ndim}), not "
