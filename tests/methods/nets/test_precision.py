@@ -171,3 +171,21 @@ def test_coarse_products_are_off_until_the_last_work_ends(kind, switch, coarse, 
         assert switch.fp32_precision == "ieee"
         raise ZeroDivisionError
     assert switch.fp32_precision == coarse
+
+
+def switches():
+    backends = torch.backends
+    newer = backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul, backends.mkldnn.matmul
+    older = backends.cudnn.allow_tf32, backends.cuda.matmul.allow_tf32
+    return (*older, torch.get_float32_matmul_precision(), *(one.fp32_precision for one in newer))
+
+
+@pytest.mark.parametrize("kinds", [("cuda", "cpu"), ("cpu", "cuda")])
+@pytest.mark.parametrize("products", ["highest", "high", "medium"])
+def test_other_code_can_read_the_older_switches_during_work_on_a_card(products, kinds, request):
+    request.addfinalizer(partial(torch.set_float32_matmul_precision, "highest"))
+    torch.set_float32_matmul_precision(products)
+    before = switches()
+    with full_precision(torch.device(kinds[0])), full_precision(torch.device(kinds[1])):
+        assert switches() == (False, False, "highest", "ieee", "ieee", "ieee", "ieee")
+    assert switches() == before and before[0]

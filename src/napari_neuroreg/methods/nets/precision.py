@@ -5,43 +5,71 @@ bfloat16 or TF32, some thousandths, is enough to change those choices.
 """
 
 import threading
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 
+
+class _Switch(NamedTuple):
+    """A global setting of torch, and the value at which it computes in plain float32."""
+
+    read: Callable[[], Any]
+    write: Callable[[Any], None]
+    exact: Any
+
+
+def _attribute(owner: Any, name: str = "fp32_precision", exact: Any = "ieee") -> _Switch:
+    return _Switch(partial(getattr, owner, name), partial(setattr, owner, name), exact)
+
+
 _BACKENDS: Any = torch.backends
 #: What lets torch round float32 products further. CUDA's convolutions do so by default, and any
-#: other plugin in the same napari may turn on the rest.
-_SWITCHES = {
-    "cuda": (_BACKENDS.cudnn.conv, _BACKENDS.cuda.matmul),
-    "cpu": (_BACKENDS.mkldnn.conv, _BACKENDS.mkldnn.matmul),
-}
-#: All threads share the switches, so the last user of a kind of device puts them back.
+#: other plugin in the same napari may turn on the rest. Torch has an older and a newer set of
+#: switches, and reading an older one raises while they disagree, so both are set. The older ones
+#: come first, because writing one also writes some of the newer.
+_SWITCHES = (
+    _attribute(_BACKENDS.cudnn, "allow_tf32", False),
+    _Switch(torch.get_float32_matmul_precision, torch.set_float32_matmul_precision, "highest"),
+    _attribute(_BACKENDS.cudnn.conv),
+    _attribute(_BACKENDS.cudnn.rnn),
+    _attribute(_BACKENDS.cuda.matmul),
+    _attribute(_BACKENDS.mkldnn.conv),
+    _attribute(_BACKENDS.mkldnn.matmul),
+)
+#: The CPU has only the last two.
+_CPU_SWITCHES = _SWITCHES[-2:]
+#: All threads share the switches, so the last user puts back the values that were found.
 _lock = threading.Lock()
-_users: Counter[str] = Counter()
-_previous: dict[str, list[tuple[Any, str]]] = {}
+_users: set[object] = set()
+_found: dict[_Switch, Any] = {}
 
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Compute in float32 on `device`, and leave torch's settings as they were found."""
-    kind = device.type
+    user = object()
     with _lock:
-        if not _users[kind]:
-            found = [(switch, switch.fp32_precision) for switch in _SWITCHES.get(kind, ())]
-            _previous[kind] = [pair for pair in found if pair[1] in ("tf32", "bf16")]
-            for switch, _ in _previous[kind]:
-                switch.fp32_precision = "ieee"
-        _users[kind] += 1
+        _users.add(user)
+        for switch in _SWITCHES if device.type == "cuda" else _CPU_SWITCHES:
+            # An older switch cannot be read if the caller has set only the newer ones.
+            with suppress(RuntimeError):
+                _found.setdefault(switch, switch.read())
+        _write({switch: switch.exact for switch in _found})
     try:
-        with torch.autocast(kind, enabled=False):
+        with torch.autocast(device.type, enabled=False):
             yield
     finally:
         with _lock:
-            _users[kind] -= 1
-            if not _users[kind]:
-                for switch, value in _previous.pop(kind):
-                    switch.fp32_precision = value
+            _users.remove(user)
+            if not _users:
+                _write(_found)
+                _found.clear()
+
+
+def _write(values: dict[_Switch, Any]) -> None:
+    for switch in _SWITCHES:
+        if switch in values:
+            switch.write(values[switch])
