@@ -55,7 +55,8 @@ def _read(xp: Any, flat: Any, shape: tuple[int, ...], pixels: list[Any]) -> Any:
 def _between(xp: Any, flat: Any, corner: Any, steps: list[Any], shares: list[Any]) -> Any:
     """The values at `shares` of each of the `steps` from `corner`, one axis after another."""
     if not steps:
-        return cast(xp, flat.take(corner), xp.float32)
+        # NumPy's `take` is faster than its indexing, but Apple's GPU has no kernel for torch's.
+        return cast(xp, flat.take(corner) if xp is np else flat[corner], xp.float32)
     near, far = (
         _between(xp, flat, at, steps[1:], shares[1:]) for at in (corner, corner + steps[0])
     )
