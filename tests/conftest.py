@@ -10,6 +10,9 @@ from napari_neuroreg.simulation import simulate_block, simulate_pair
 from tests.remembering import remembered
 from tests.simulated.stacks import simulate_stacks
 
+# The answers that tests expect are the CPU's, and GitHub's Macs list a GPU that does not work.
+os.environ["NEUROREG_CPU_ONLY"] = "1"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

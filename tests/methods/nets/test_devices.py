@@ -10,8 +10,16 @@ import pytest
 import torch
 
 from napari_neuroreg import Cancelled, InputError, NoMatchError, Progress, register
+from napari_neuroreg.geometry.offload import has_gpu
 from napari_neuroreg.methods.nets import probe
-from napari_neuroreg.methods.nets.devices import choose_device, devices_used, gpu_hint, on_device
+from napari_neuroreg.methods.nets.devices import (
+    choose_device,
+    cuda_count,
+    devices_used,
+    gpu_hint,
+    job_on,
+    on_device,
+)
 
 CPU = torch.device("cpu")
 EXERCISE = probe._exercise
@@ -21,6 +29,7 @@ pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="a real GPU wo
 @pytest.fixture
 def listed(monkeypatch):
     """Torch lists a card that it cannot use."""
+    monkeypatch.delenv("NEUROREG_CPU_ONLY")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
@@ -64,6 +73,17 @@ def test_a_refit_that_leaves_a_failing_gpu_says_so(plane_result, listed):
         plane_result, settings=replace(plane_result.settings, transform="diffeomorphic")
     )
     assert sum("so the CPU was used" in warning for warning in result.warnings) == 1
+
+
+def test_a_variable_hides_every_gpu(listed, monkeypatch):
+    monkeypatch.setenv("NEUROREG_CPU_ONLY", "1")
+    progress = Progress()
+    with job_on("auto", progress):
+        assert not has_gpu()
+        assert on_device(str, "auto", progress) == "cpu"
+    assert (progress.warnings, cuda_count()) == ([], 0)
+    with pytest.raises(InputError, match="NEUROREG_CPU_ONLY hides"):
+        choose_device("mps")
 
 
 def test_a_card_with_wrong_answers_is_not_used(listed, monkeypatch):

@@ -61,6 +61,7 @@ def in_torch():
 @pytest.fixture
 def gpu(monkeypatch):
     """Torch lists both kinds of GPU, and they pass their probe."""
+    monkeypatch.delenv("NEUROREG_CPU_ONLY")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)

@@ -105,8 +105,8 @@ def test_workers_take_the_gpus_in_turn(two_workers, tmp_path):
         (tmp_path / str(os.getpid())).touch()
         while len(list(tmp_path.iterdir())) < 2:
             time.sleep(0.01)
-        torch = SimpleNamespace(cuda=SimpleNamespace(device_count=lambda: 2))
-        with mock.patch.dict(sys.modules, torch=torch):
+        devices = SimpleNamespace(cuda_count=lambda: 2)
+        with mock.patch.dict(sys.modules, {"napari_neuroreg.methods.nets.devices": devices}):
             return f"{worker_device('auto')} {worker_device('cuda:1')}"
 
     said = outcomes(two_workers, [Job(name, devices_among_two_gpus) for name in "ab"])

@@ -1,5 +1,6 @@
 """Where tensors live: choosing a device, and going on with the CPU when a GPU fails."""
 
+import os
 import shutil
 import threading
 from collections.abc import Callable, Iterator
@@ -23,6 +24,8 @@ _CPU = torch.device("cpu")
 #: Two threads that use Apple's GPU at once can abort the process.
 _MPS_TURN = threading.RLock()
 _POLL_S = 0.1
+#: This variable hides every GPU, also from child processes. Torch has none that hides Apple's.
+_CPU_ONLY = "NEUROREG_CPU_ONLY"
 _used: ContextVar[set[str]] = ContextVar("devices used")
 
 
@@ -39,14 +42,23 @@ def choose_device(name: str = "auto") -> torch.device:
     if (
         device is None
         or device.type not in usable
-        or (device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count())
+        or (device.type == "cuda" and (device.index or 0) >= cuda_count())
     ):
         advice = f"There is no device {name!r} here; set --device to auto or {' or '.join(usable)}."
+        if os.environ.get(_CPU_ONLY):
+            advice += f" The variable {_CPU_ONLY} hides every GPU."
         raise InputError(f"{advice} {gpu_hint()}".strip())
     return device
 
 
+def cuda_count() -> int:
+    """The number of NVIDIA cards that a job may use."""
+    return 0 if os.environ.get(_CPU_ONLY) else torch.cuda.device_count()
+
+
 def _usable() -> list[str]:
+    if os.environ.get(_CPU_ONLY):
+        return ["cpu"]
     available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
     return [*(kind for kind, present in available.items() if present), "cpu"]
 

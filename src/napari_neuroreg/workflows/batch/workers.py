@@ -135,9 +135,9 @@ def default_workers() -> int:
 
 def worker_device(name: str) -> str:
     """The device for a job on this worker. The workers of a computer take its GPUs in turn."""
-    import torch
+    from ...methods.nets.devices import cuda_count
 
-    count = torch.cuda.device_count() if name in ("auto", "cuda") else 0
+    count = cuda_count() if name in ("auto", "cuda") else 0
     return f"cuda:{_worker_number() % count}" if count > 1 else name
 
 
