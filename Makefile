@@ -14,7 +14,7 @@ LOWEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= 3.14
 UV ?= $(BIN)/uv
 
-.PHONY: demo test test-plain test-lowest test-newest lint docs install-check benchmarks screen
+.PHONY: demo test test-plain test-lowest test-newest test-gpu lint docs install-check benchmarks screen
 
 demo: $(READY)
 	@if [ -n "$$DISPLAY$$WAYLAND_DISPLAY" ]; then sh scripts/screen.sh || true; fi
@@ -39,6 +39,9 @@ test-newest: $(UV) screen
 	$(UV) venv --quiet --clear --python $(NEWEST_PYTHON) $(NEWEST)
 	$(UV) pip install --quiet --python $(NEWEST) --editable ".[test]"
 	$(call PYTEST,$(NEWEST)/$(SCRIPTS))
+
+test-gpu: $(READY)
+	$(BIN)/python -m scripts.check_gpu $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

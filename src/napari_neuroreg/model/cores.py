@@ -2,7 +2,8 @@
 
 NumPy's filters run on one core, and torch's own threads gain little on small arrays and stall each
 other on a busy computer. So a job hands whole pieces of work to threads, and divides torch's
-threads among those. How the work is cut never depends on timing, so a run repeats exactly.
+threads among those. How the work is cut never depends on timing, so a run on the CPU repeats
+exactly.
 """
 
 import os
