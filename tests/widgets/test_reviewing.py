@@ -253,7 +253,7 @@ def test_the_views_of_the_warp_and_their_end_with_the_last_match(
     reviewer.key("Ctrl+Z")
     monkeypatch.setattr(warped_layers, "_PAUSE_MS", 1200)
     answer(tmp_path / "other.csv", tmp_path / "warped.tif")
-    reviewer.press(dock.export.landmarks, settle=False)
+    dock.load.bigwarp.replacing.trigger()
     wait_until(lambda: len(reviewer.state.matches) == 9)
     reviewer.press(dock.export.files["warped"])
     np.testing.assert_allclose(tifffile.imread(tmp_path / "warped.tif"), other.warp(), atol=0.5)
@@ -267,7 +267,8 @@ def test_the_views_of_the_warp_and_their_end_with_the_last_match(
     reviewer.press(dock.export.warp_file)
     x, y = map(float, (tmp_path / "mapped.csv").read_text().split(",")[-2:])
     assert (y, x) == pytest.approx(other.map_points([100, 30]), abs=0.01)
-    reviewer.press(dock.export.landmarks)
+    dock.load.bigwarp.replacing.trigger()
+    reviewer.settle()
     assert "warped.tif" in reviewer.message and len(reviewer.state.matches) == 9
     (tmp_path / "result" / "matched-fixed.ome.tif").unlink()
     reviewer.drop(tmp_path / "result" / "registration.json", dock)

@@ -133,16 +133,21 @@ def require_clear_layout(recording: Recording, reading: Reading) -> None:
             f"{recording.name} does not say in which order its pixels are stored. Choose with "
             f"--{reading.role}-scene ({scenes})."
         )
-    chosen = reading.frames or reading.motion_correction or reading.projection != "mean"
-    guessed = reading.stack == "auto" and not chosen and _stack_is_time(recording, reading)
-    channels = range(recording.channels) if reading.channel is None else [reading.channel]
-    stacks = (recording.data[0, channel % recording.channels] for channel in channels)
-    if guessed and any(map(_changes_with_depth, stacks)):
+    if may_be_z_stack(recording, reading):
         raise InputError(
             f"{recording.name} states no z step, but its {recording.data.shape[2]} planes change "
             "as those of a z-stack do. If it is one, give --moving-spacing z,y,x, or choose a "
             "plane with --moving-plane. To average them as a movie, give --frames 0:."
         )
+
+
+def may_be_z_stack(recording: Recording, reading: Reading) -> bool:
+    """Whether planes that would be taken for frames on a guess change as a z-stack's do."""
+    chosen = reading.frames or reading.motion_correction or reading.projection != "mean"
+    guessed = reading.stack == "auto" and not chosen and _stack_is_time(recording, reading)
+    channels = range(recording.channels) if reading.channel is None else [reading.channel]
+    stacks = (recording.data[0, channel % recording.channels] for channel in channels)
+    return guessed and any(map(_changes_with_depth, stacks))
 
 
 def _changes_with_depth(stack: Any) -> bool:

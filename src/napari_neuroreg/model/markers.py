@@ -1,5 +1,7 @@
 """The files by which a folder is known to be a result, a batch or a study."""
 
+from pathlib import Path
+
 REGISTRATION_FILE = "registration.json"
 BATCH_FILE = "batch.json"
 STUDY_FILE = "study.json"
@@ -13,3 +15,9 @@ EARLIER_PREFIX = "earlier-"
 BRAIN_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
 BRAIN_FORMAT = "napari-neuroreg brain registration"
 BRAIN_FILES = ("surfaces.npz", "warped.nii.gz", "warped.surf.gii", "sphere.reg.surf.gii")
+
+
+def holds_result(path: Path) -> bool:
+    """Whether this is the folder of a result or a batch, or the file that marks one."""
+    markers = REGISTRATION_FILE, BATCH_FILE
+    return path.name in markers or any((path / name).is_file() for name in markers)

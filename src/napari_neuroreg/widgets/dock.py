@@ -11,12 +11,13 @@ from qtpy.QtWidgets import QDockWidget, QSizePolicy, QWidget
 from ..brains.autosave import UNSAVED_BRAINS
 from ..brains.formats.volumes import is_brain_volume
 from ..model import Role
+from ..model.markers import holds_result
 from ..tracing.autosave import UNSAVED_ARBORS
 from ..workflows.review.autosave import REVIEW, Recoverable, Work
 from .canvas.arbor_layers import files_of
 from .controls.factories import column, dropped_paths, main_window, timer
 from .controls.status import Message, ProgressRow
-from .file_readers import holds_result, holds_tracings
+from .file_readers import holds_tracings
 from .load.recovery import Recovery
 from .page import Page
 from .session import Session
@@ -59,6 +60,7 @@ class _Dock(QWidget):
         self.recovery.wanted.connect(self._recover)
         self.state.announced.connect(self.message.say)
         self.state.edited.connect(self.message.clear)
+        self.state.result_chosen.connect(self._open_result)
         self._body.destroyed.connect(session.abandon)
         session.keep_keys_in(self._body)
         self.take_canvas()
@@ -160,6 +162,11 @@ class _Dock(QWidget):
                 return
             next(iter(docks.values())).take_canvas()
         self._body.setParent(None)
+
+    def _open_result(self, path: Path) -> None:
+        # Every dock hears of it, and the first one acts.
+        if self is next(iter(self.session.docks.values()), None):
+            RegistrationDock.open_in(self.viewer).open(path)
 
     def _recover(self, work: Recoverable) -> None:
         if work.job == "arbors":

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ..model.markers import BATCH_FILE, REGISTRATION_FILE
-
 Reader: TypeAlias = Callable[[str | list[str]], list[tuple[Any, ...]]]
 
 
@@ -16,12 +14,6 @@ def get_tracing_reader(path: str | list[str]) -> Reader | None:
 def get_brain_reader(path: str | list[str]) -> Reader | None:
     """The manifest has chosen by name; a file that holds something else gets a clear error."""
     return _read_brains if not any(map(Path.is_dir, _paths(path))) else None
-
-
-def holds_result(path: Path) -> bool:
-    """Whether this is the folder of a result or a batch, or the file that marks one."""
-    markers = REGISTRATION_FILE, BATCH_FILE
-    return path.name in markers or any((path / name).is_file() for name in markers)
 
 
 def holds_tracings(path: Path) -> bool:

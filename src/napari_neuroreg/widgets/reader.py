@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..model import InputError
-from .file_readers import holds_result
+from ..model.markers import holds_result
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[tuple[None]]] | None:

@@ -66,6 +66,8 @@ class ReviewState(QObject):
     saved = Signal()
     #: Unsaved work other than the review may have been put aside, or taken up again.
     set_aside = Signal()
+    #: The path of a saved result or a batch that the user wants to open.
+    result_chosen = Signal(object)
     closed = Signal()
 
     def __init__(self) -> None:

@@ -16,6 +16,7 @@ from ..result.core.provenance import has_changed
 from ..result.registration import Registration
 from ..result.views.comparison import planes
 from ..workflows.review.autosave import recover
+from ..workflows.review.recent import remember
 from .controls.factories import column, row, tooltip
 from .controls.preload import import_libraries
 from .load.align_page import AlignPage
@@ -90,9 +91,18 @@ class Steps(Keyed):
         folder = path if path.is_dir() else path.parent
         self.sites.put_away()
         if (folder / BATCH_FILE).is_file() and (path.is_dir() or path.name == BATCH_FILE):
+            remember(folder)
             self.sites.open(folder)
         else:
             self._open_saved(path, folder)
+
+    def start_anew(self) -> None:
+        """Put the review and its inputs away. What was unsaved of it stays recoverable."""
+        self.sites.put_away()
+        self.go_to(self.load)
+        self.state.end()
+        self.match.clear()
+        self.state.announced.emit("", False)
 
     def recover(self, folder: Path) -> None:
         """Go on with the review in an autosave folder."""
@@ -106,9 +116,14 @@ class Steps(Keyed):
         self.session.turned.connect(self._on_turned)
         self.view.volume.left.connect(self.take_canvas)
         for page in self.pages.values():
-            page.finished.connect(partial(self._advance, page))
+            # Load is left only once a run starts, so that a wrong input can be mended there.
+            if page is not self.load:
+                page.finished.connect(partial(self._advance, page))
         self.load.finished.connect(self.match.run)
         self.load.changed.connect(self._on_edited)
+        self.load.results.cleared.connect(self.start_anew)
+        state.opened.connect(self._remember)
+        state.saved.connect(self._remember)
         self.match.launched.connect(partial(self.go_to, self.match))
         self.match.registered.connect(self._on_registered)
         self.match.placing.connect(self._on_placing)
@@ -149,6 +164,11 @@ class Steps(Keyed):
             chooser.choose(None)
             self.brain_chosen.emit(role, path)
 
+    def _remember(self) -> None:
+        # A batch is listed once, and not site by site.
+        if self.state.folder is not None and self.sites.site is None:
+            remember(self.state.folder)
+
     def _on_registered(self, sources: dict[Role, Input | None]) -> None:
         self.session.results.sources = sources
 
@@ -169,6 +189,7 @@ class Steps(Keyed):
         for index, page in enumerate(self.pages.values()):
             self.tabs.setTabEnabled(index, page.available or page is self.page)
         self.load.register.setEnabled(idle)
+        self.load.bigwarp.replacing.setEnabled(self.match.same_inputs())
         for pressed, step, key in (
             (self.undo, review and review.next_undo, "Ctrl+Z"),
             (self.redo, review and review.next_redo, "Ctrl+Shift+Z"),
@@ -198,6 +219,7 @@ class Steps(Keyed):
         def done(found: tuple[Registration, SavedInputs, list[str]]) -> None:
             registration, inputs, changed = found
             if isinstance(registration, api.BrainRegistration):
+                remember(folder)
                 self.brains_opened.emit(registration, folder)
                 return
             # Stepping through sites keeps the step that the user is at.

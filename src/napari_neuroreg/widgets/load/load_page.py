@@ -24,6 +24,8 @@ from ..scene.gestures import dragged
 from ..sources.brain_layers import is_brain_layer
 from ..sources.inputs import Input, SavedInputs, cell_file_input, file_input, holds_cells
 from ..state import ReviewState
+from .bigwarp_import import BigWarpImport
+from .result_bar import ResultBar
 from .side_form import SideForm
 
 #: A smaller box is a slip of the mouse.
@@ -67,14 +69,13 @@ class LoadPage(Page):
         self.previewing = QCheckBox("Preview side by side")
         self.previewing.setChecked(True)
         self.previewing.setToolTip(tooltip("Untick to see your own layers as you placed them."))
-        self.help = label(
-            "Nothing to register yet? Try File > Open Sample > NeuroReg. "
-            "To go on with a saved result, drop its folder here."
-        )
+        self.help = label("Nothing to register yet? Try File > Open Sample > NeuroReg.")
+        self.results, self.bigwarp = ResultBar(state), BigWarpImport(state)
         self.register = primary(
             button("Register", "Find the in-vivo field in the ex-vivo data.", self.finished.emit)
         )
-        self.fill(*self.sides.values(), self.previewing, self.help, None)
+        last = row(self.previewing, self.bigwarp)
+        self.fill(self.results, *self.sides.values(), last, self.help, None)
         self.footer = self.register
         self.previewing.toggled.connect(self._draw)
         for side in self.sides.values():
@@ -110,6 +111,8 @@ class LoadPage(Page):
                 )
             if side.content is None:
                 raise InputError(side.about.text())
+            if side.question:
+                raise InputError(side.question)
         moving, fixed = self.sources.values()
         if moving is not None and moving.same_content(fixed):
             raise InputError(
@@ -160,6 +163,10 @@ class LoadPage(Page):
                 reading,
             )
 
+    def clear(self) -> None:
+        for role, side in self.sides.items():
+            side.adopt(None, None, Reading(role))
+
     def enter(self) -> None:
         super().enter()
         self._framed = None
@@ -193,6 +200,7 @@ class LoadPage(Page):
     def _on_changed(self) -> None:
         fixed = self.sides["fixed"]
         self.help.setVisible(None in self.sources.values())
+        self.bigwarp.setVisible(None not in self.sources.values())
         self._box_row.setVisible(fixed.recording is not None)
         self.whole.setEnabled(fixed.box is not None)
         self._draw()

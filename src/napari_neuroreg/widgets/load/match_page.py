@@ -107,6 +107,7 @@ class MatchPage(ScenePage):
         task.failed.connect(self._on_failed)
         load.changed.connect(self._on_inputs)
         self.places.chosen.connect(self.run)
+        load.bigwarp.chosen.connect(lambda path: self.run(landmarks=path))
         self.candidates.chosen.connect(lambda index: self.run(candidate=index))
         self.candidates.selected.connect(self._draw)
         self.candidates.adjusted.connect(self.aligning)
@@ -150,7 +151,7 @@ class MatchPage(ScenePage):
     def run(self, place: int | None = None, **start: Any) -> None:
         """Register the inputs that Load has; in a volume, perhaps at another of its places.
 
-        `start` may hold the `start` or the `candidate` that `register` takes.
+        `start` may hold the `start`, the `landmarks` or the `candidate` that `register` takes.
         """
         self._start(partial(self._run, place, start))
 
@@ -160,6 +161,14 @@ class MatchPage(ScenePage):
         self.reviewed, self.scene.recordings = self.load.sources, {}
         self.device.setText("")
         self._set_expert(registration.settings)
+
+    def clear(self) -> None:
+        """Forget the inputs, the settings and the outcome of the last run."""
+        self.load.clear()
+        self.reviewed, self.scene.recordings, self._site = {}, {}, None
+        self.device.setText("")
+        self._set_expert(Settings())
+        self._say(_NOT_RUN)
 
     def adopt_site(self, site: "SiteResult") -> None:
         """Take the inputs and settings of a batch's site that has no result, and say why not."""

@@ -14,7 +14,7 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 from superqt.utils import signals_blocked
 
-from ...inputs.axis_roles import is_volume
+from ...inputs.axis_roles import is_volume, may_be_z_stack
 from ...model import Array, Image, NeuroregError, Progress, Reading, Recording, Role
 from ...model.cells import Segmentation
 from ...model.settings import Projection, Region
@@ -49,6 +49,7 @@ _TITLES = {
 }
 #: The preview waits until a slider has rested this long.
 _REST_MS = 60
+_UNDECIDED = "choose…", None
 Choices: TypeAlias = Callable[[Any], list[tuple[str, int | None]]]
 
 #: How far from the chosen depth a volume is searched, in µm; 0 is the slab alone.
@@ -78,24 +79,33 @@ class SideForm(QWidget):
         #: The (y, x) pixels to which the search is kept.
         self.box: Region | None = None
         self._source: Input | None = None
+        self._state = state
+        #: The image that was chosen last, and its layer.
+        self._last_image: tuple[Input | None, Any] = None, None
+        #: The cells that were chosen last, and whether they came ahead of their image.
+        self._last_cells: Input | None = None
+        self._cells_wait = False
+        #: Whether the planes might be depths as well as frames, so that the user must say.
+        self._stack_in_doubt = False
         self._preset: Reading | None = None
         self._stated = (0.0, 0.0)
         self.reader, self.previewer = state.new_worker(False), state.new_worker(False)
         self._rest = timer(_REST_MS, self._start_preview)
         tip = "A layer of this viewer, with its scale, or a file, which is read only as needed."
         layers = LayerList(viewer, (ImageLayer,), tip)
-        self.chooser = Chooser(layers, "No image", partial(layer_input, role), file_input)
+        chooser = partial(Chooser, open_result=state.result_chosen.emit)
+        self.chooser = chooser(layers, "No image", partial(layer_input, role), file_input)
         tip = "Your own cells: Suite2p, Cellpose, ImageJ ROIs, CSV, or a layer. Their ids are kept."
         layers = LayerList(viewer, (Points, Labels, Shapes), tip)
-        self.cells = Chooser(layers, "Cells: find them", cell_layer_input, cell_file_input)
+        self.cells = chooser(layers, "Cells: find them", cell_layer_input, cell_file_input)
         self.about = label()
-        self.fields = side_fields(self._channels, self._scenes)
+        self.fields = side_fields(self._channels, self._scenes, self._stacks)
         self.first, self.last = self.fields.frames
         self.parts = column(self.chooser, self.cells, self.about, form(self.fields))
         self.setLayout(column(group(title or _TITLES[role], self.parts)))
         self.setAcceptDrops(True)
-        self.chooser.changed.connect(self._on_source)
-        self.cells.changed.connect(self._on_source)
+        self.chooser.changed.connect(self._on_image)
+        self.cells.changed.connect(self._on_cells)
         self.fields.scene.changed.connect(self._on_scene)
         self.fields.in_um.changed.connect(self._on_in_um)
         self.fields.changed.connect(self._on_fields)
@@ -128,6 +138,20 @@ class SideForm(QWidget):
     def sized(self) -> bool:
         """Whether the pixel size is known."""
         return bool(self.fields.pixel.value)
+
+    @property
+    def question(self) -> str:
+        """What the user must say before the input can be registered; empty if nothing."""
+        if (recording := self.recording) is None:
+            return ""
+        if recording.scene_in_doubt:
+            return f"{recording.name} can be read in several ways. Choose its Scene."
+        if self.fields.movie.value is None:
+            return (
+                f"{recording.name} states no z step, but its planes change as those of a z-stack "
+                "do. Choose what the stack is."
+            )
+        return ""
 
     @property
     def settled(self) -> bool:
@@ -200,11 +224,13 @@ class SideForm(QWidget):
             self.cells.choose(cells)
         self.pin()
         self._preset, self._source, self.content = reading, None, None
+        self._last_image, self._last_cells = (image, None), cells
         self._on_source()
 
     def pin(self) -> None:
         self.chooser.pin()
         self.cells.pin()
+        self._cells_wait = False
 
     def set_box(self, box: Region | None) -> None:
         self.box = box
@@ -225,11 +251,18 @@ class SideForm(QWidget):
 
     def _scenes(self, _: Any) -> list[tuple[str, int | None]]:
         names = () if self.recording is None else self.recording.scenes
-        return [(f"{index}: {name}", index) for index, name in enumerate(names)]
+        in_doubt = self.recording is not None and self.recording.scene_in_doubt
+        return [*[_UNDECIDED] * in_doubt, *((f"{i}: {name}", i) for i, name in enumerate(names))]
+
+    def _stacks(self, _: Any) -> list[tuple[str, int | None]]:
+        kinds = ("frames of a movie", True), ("planes in depth", False)
+        return [*[_UNDECIDED] * self._stack_in_doubt, *kinds]
 
     def _on_scene(self, scene: int | None) -> None:
         recording = self.recording
-        if recording and recording.path and scene is not None and scene != recording.scene:
+        if not (recording and recording.path) or scene is None:
+            return
+        if scene != recording.scene or recording.scene_in_doubt:
             self._source = None
             self.chooser.choose(file_input(recording.path, scene))
 
@@ -257,6 +290,32 @@ class SideForm(QWidget):
         depths = max(middle - reach, 0), min(middle + reach + 1, sections)
         return depths, *(self.box or ((0, length) for length in across))
 
+    def _on_image(self) -> None:
+        """Cells go with one image, so they are put aside when another takes its place."""
+        image, layer = self.chooser.source, self.chooser.layer
+        if image is not None:
+            before, on_layer = self._last_image
+            same = image.same_content(before) or (layer is not None and layer is on_layer)
+            if (cells := self.cells.source) is not None and not (same or self._cells_wait):
+                self.cells.pin()
+                with signals_blocked(self.cells):
+                    self.cells.choose(None)
+                self._state.announced.emit(
+                    f"{cells.name} went with the image before, and is no longer chosen. It is "
+                    "still in the list of cells.",
+                    False,
+                )
+            self._last_image, self._cells_wait = (image, layer), self._cells_wait and same
+            self._last_cells = self.cells.source
+        self._on_source()
+
+    def _on_cells(self) -> None:
+        before, self._last_cells = self._last_cells, self.cells.source
+        if self._last_cells is not None and not self._last_cells.same_content(before):
+            # Cells that replace others may be the first half of a new pair of files.
+            self._cells_wait = self.chooser.source is None or before is not None
+        self._on_source()
+
     def _on_source(self) -> None:
         source, before = self.source, self._source
         if source is not None and source is before:
@@ -275,12 +334,13 @@ class SideForm(QWidget):
             self._preset = self.box = None
             self._show_fields()
         else:
-            self.reader.run(partial(_read, source), partial(self._on_read, old))
+            unset = self.role == "moving" and self._preset is None
+            self.reader.run(partial(_read, source, unset), lambda read: self._on_read(old, *read))
         self.changed.emit()
 
-    def _on_read(self, old: Any, content: Recording | Segmentation) -> None:
+    def _on_read(self, old: Any, content: Recording | Segmentation, stack_in_doubt: bool) -> None:
         preset, self._preset = self._preset or Reading(self.role), None
-        self.content, fields = content, self.fields
+        self.content, fields, self._stack_in_doubt = content, self.fields, stack_in_doubt
         if old is not None and old.spacing != content.spacing:
             preset = replace(preset, spacing=None)
         recording = self.recording
@@ -289,7 +349,7 @@ class SideForm(QWidget):
             with fields.scene.changed.blocked(), fields.in_um.changed.blocked():
                 fields.scene.reset_choices()
                 if recording is not None and recording.scenes:
-                    fields.scene.value = recording.scene
+                    fields.scene.value = None if recording.scene_in_doubt else recording.scene
                 fields.in_um.value = bool(np.all(np.equal(preset.spacing or 0, 1)))
             fields.step.value, _, fields.pixel.value = (size or 0 for size in content.spacing)
             if not fields.step.value and planes > 1 and (layer := self.chooser.layer) is not None:
@@ -308,7 +368,8 @@ class SideForm(QWidget):
             in_depth = recording is not None and is_volume(
                 recording, replace(preset, role="moving", plane=None)
             )
-            fields.movie.value = preset.plane is None and not in_depth
+            fields.movie.reset_choices()
+            fields.movie.value = None if stack_in_doubt else preset.plane is None and not in_depth
             single = recording is not None and recording.data.shape[0] == 1
             fields.whole.value = preset.plane is None and in_depth and single
             fields.plane.max = planes - 1
@@ -398,7 +459,7 @@ class SideForm(QWidget):
 
     def _on_previewed(self, found: tuple[Image, Array, str]) -> None:
         self.image, self.outlines, about = found
-        self.about.setText(in_dock_words(about))
+        self.about.setText(f"⚠ {self.question}" if self.question else in_dock_words(about))
         self.changed.emit()
 
     def _on_failed(self, error: NeuroregError) -> None:
@@ -408,12 +469,15 @@ class SideForm(QWidget):
         self.changed.emit()
 
 
-def _read(source: Input, _: Progress) -> Any:
+def _read(source: Input, check_stack: bool, _: Progress) -> tuple[Any, bool]:
+    """What an input holds, and whether its planes may be depths though they pass for frames."""
     import_libraries()
-    return source.data
+    content = source.data
+    unclear = check_stack and isinstance(content, Recording)
+    return content, unclear and may_be_z_stack(content, Reading("moving"))
 
 
-def side_fields(channels: Choices, scenes: Choices) -> Container:
+def side_fields(channels: Choices, scenes: Choices, stacks: Choices) -> Container:
     """`frames` holds the first and the last frame."""
     frames: dict[str, Any] = {
         "max": 0,
@@ -427,7 +491,6 @@ def side_fields(channels: Choices, scenes: Choices) -> Container:
         label="Frames",
     )
     span.margins = (0, 0, 0, 0)
-    stacks = [("frames of a movie", True), ("planes in depth", False)]
     return Container(
         widgets=[
             ComboBox(name="scene", label="Scene", choices=scenes),

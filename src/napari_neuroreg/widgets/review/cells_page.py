@@ -34,7 +34,7 @@ _COLUMNS = (
         colours=CELL_COLOURS,
     ),
     Column("Prob.", "The probability that this answer is right, be it a partner or none.", ".2f"),
-    Column("Gap", "In µm, from where the warp puts the cell to its partner's centre.", ".1f"),
+    Column("Gap, µm", "From where the warp puts the cell to its partner's centre.", ".1f"),
 )
 _LEGEND = "Blue: paired.   Pink: unsure.   Grey: absent.   Orange: unknown.   Yellow, red: yours."
 _EDITING = "Click to add a cell, drag one to move it, and right-click one to delete it."

@@ -11,7 +11,7 @@ from napari.layers import Labels, Points
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QPushButton
 
-from ...model import InputError, Matches, Progress, Recording
+from ...model import InputError, Progress, Recording
 from ...result.registration import Registration
 from ...tracing.mapping import map_swc_file
 from ...tracing.swc import is_swc
@@ -76,9 +76,6 @@ class ExportPage(Page):
             kind: button(text, tip, partial(self._export, kind))
             for kind, (text, _, tip) in _FILES.items()
         }
-        self.landmarks = button(
-            "From BigWarp…", "Replace the matches by BigWarp's. It can be undone.", self._import
-        )
         ways = [("in vivo onto ex vivo", False), ("ex vivo onto in vivo", True)]
         self.options = Container(
             widgets=[ComboBox(name="inverse", label="Direction", choices=ways)]
@@ -109,8 +106,8 @@ class ExportPage(Page):
         )
         self._tables = group(
             "Matches",
-            row(files["report"], files["figure"], files["matches"]),
-            row(files["bigwarp"], self.landmarks),
+            row(files["report"], files["figure"]),
+            row(files["matches"], files["bigwarp"]),
         )
         self._cells = group(
             "Cells",
@@ -229,25 +226,6 @@ class ExportPage(Page):
 
     def _tell(self, news: str, warnings: list[str]) -> None:
         self.state.announced.emit(" ".join((news, *warnings)), bool(warnings))
-
-    def _import(self) -> None:
-        path = ask_open(self, "BigWarp landmarks", "Landmarks (*.csv);;All files (*)")
-        if path is None:
-            return
-
-        def read(result: Registration, progress: Progress) -> tuple[Matches, list[str]]:
-            from ...result.files import exports
-
-            return exports.import_landmarks(result, path, progress), progress.warnings
-
-        def done(found: tuple[Matches, list[str]]) -> None:
-            matches, warnings = found
-            self.state.edit(lambda review: review.replace_matches(f"import {path.name}", matches))
-            self._tell(
-                f"The matches are now the {len(matches)} landmarks of {path.name}.", warnings
-            )
-
-        self.state.run_on_result(read, done)
 
     def _warp_layer(self) -> None:
         try:

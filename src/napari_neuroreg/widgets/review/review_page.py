@@ -17,7 +17,7 @@ from .close_up import CloseUp
 
 _TO_CHECK = "to check"
 _COLUMNS = (
-    Column("Turn", "The order in which Next visits the undecided matches.", ".0f"),
+    Column("Order", "The order in which Next visits the undecided matches.", ".0f"),
     Column("Id", "The match's number in every export."),
     Column(
         "State",

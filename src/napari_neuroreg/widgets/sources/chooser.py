@@ -8,6 +8,7 @@ from napari.layers import Layer
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QMenu, QSizePolicy, QWidget
 
+from ...model.markers import holds_result
 from ..canvas.layer_queue import is_ours
 from ..controls.factories import ask_folder, ask_open, button, row, tame, tooltip
 from .inputs import Input
@@ -59,8 +60,11 @@ class Chooser(QWidget):
         from_layer: Callable[[Layer], Input],
         from_file: Callable[[Path], Input],
         folders: bool = True,
+        open_result: Callable[[Path], None] | None = None,
     ) -> None:
+        """`open_result` gets a saved result that is chosen where an input was expected."""
         super().__init__()
+        self._open_result = open_result
         self.list, self._nothing = layers, nothing
         self._from_layer, self._from_file = from_layer, from_file
         self.source: Input | None = None
@@ -82,6 +86,9 @@ class Chooser(QWidget):
         self._refresh()
 
     def choose(self, entry: Layer | Input | Path | None) -> None:
+        if self._open_result and isinstance(entry, Path) and holds_result(entry):
+            self._open_result(entry)
+            return
         self._watch(entry if isinstance(entry, Layer) else None)
         if isinstance(entry, Layer):
             entry = self._from_layer(entry)

@@ -116,7 +116,7 @@ class Recoverable:
     """Work that ended without being saved."""
 
     folder: Path
-    #: The names of its inputs.
+    #: The names of its inputs, and where they lie.
     title: str
     #: How many decisions a review has, or how many arbors were traced.
     decisions: int
@@ -168,12 +168,19 @@ def _write_decisions(path: Path, registration: Registration, base: int) -> None:
         path,
         FORMAT_VERSION,
         base=base,
-        title=f"{registration.moving.name} and {registration.fixed.name}",
+        title=_title(registration),
         decisions=decision_count(registration),
         cells=json.dumps(dict(registration.cell_decisions)),
         other_decisions=json.dumps(decisions_to_json(registration.other_decisions)),
         **{column.name: getattr(matches, column.name) for column in fields(Matches)},
     )
+
+
+def _title(registration: Registration) -> str:
+    """The two inputs with their folders, since every animal's files may have the same names."""
+    sides = registration.moving, registration.fixed
+    first, second = (f" in {side.path.absolute().parent}" if side.path else "" for side in sides)
+    return f"{sides[0].name}{first * (first != second)} and {sides[1].name}{second}"
 
 
 def _read_decisions(path: Path) -> dict[str, Array]:
