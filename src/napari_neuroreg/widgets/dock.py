@@ -1,4 +1,4 @@
-"""The plugin's docks: Register, Trace and Brain. A viewer has at most one of each."""
+"""The plugin's docks Register, Trace and Brain, and their base. A viewer has one of each."""
 
 from functools import partial
 from pathlib import Path
@@ -28,7 +28,7 @@ from .steps import Steps
 _WIDTH_PX, _WIDTH_SHARE = 360, 0.23
 
 
-class _Dock(QWidget):
+class Dock(QWidget):
     """A frame around `content`, whose attributes it passes on.
 
     The content belongs to the session, and outlasts the frame for as long as another dock is open.
@@ -148,6 +148,13 @@ class _Dock(QWidget):
                 break
         frame.visibilityChanged.connect(self._on_shown)
 
+    def _watch_canvas(self) -> None:
+        """Have `eventFilter` see what is dropped on the canvas."""
+        if (window := main_window(self)) is not None:
+            for widget in window.centralWidget().findChildren(QWidget):
+                if widget.acceptDrops():
+                    widget.installEventFilter(self)
+
     def _on_shown(self, shown: bool) -> None:
         if shown and self.session.docks.get(type(self)) is self:
             self.take_canvas()
@@ -179,7 +186,7 @@ class _Dock(QWidget):
             kind.open_in(self.viewer).content.recover(work.folder)
 
 
-class RegistrationDock(_Dock):
+class RegistrationDock(Dock):
     """The steps of a registration."""
 
     title, jobs = "Register", (REVIEW, UNSAVED_ARBORS, UNSAVED_BRAINS)
@@ -213,10 +220,7 @@ class RegistrationDock(_Dock):
 
     def _on_docked(self) -> None:
         super()._on_docked()
-        if (window := main_window(self)) is not None:
-            for widget in window.centralWidget().findChildren(QWidget):
-                if widget.acceptDrops():
-                    widget.installEventFilter(self)
+        self._watch_canvas()
 
     def _on_inserted(self, event: Any) -> None:
         if files_of(event.value) is not None or is_brain_layer(event.value):
@@ -233,7 +237,7 @@ class RegistrationDock(_Dock):
             BrainDock.open_in(self.viewer)
 
 
-class TraceDock(_Dock):
+class TraceDock(Dock):
     """From a matched cell, or a clicked point, to its arbor."""
 
     title, jobs = "Trace", (UNSAVED_ARBORS,)
@@ -252,7 +256,7 @@ class TraceDock(_Dock):
             super()._take(paths)
 
 
-class BrainDock(_Dock):
+class BrainDock(Dock):
     """Two whole brains."""
 
     title, jobs = "Brain", (UNSAVED_BRAINS,)

@@ -96,6 +96,11 @@ class Steps(Keyed):
         else:
             self._open_saved(path, folder)
 
+    def open_site(self, site: "SiteResult") -> None:
+        """Open one site by itself, without the list of its batch."""
+        self.sites.put_away()
+        self._open_site(site)
+
     def start_anew(self) -> None:
         """Put the review and its inputs away. What was unsaved of it stays recoverable."""
         self.sites.put_away()
