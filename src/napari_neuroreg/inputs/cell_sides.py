@@ -125,6 +125,24 @@ def drawn_side(
     stated: tuple[float | None, ...],
     progress: Progress,
 ) -> Side:
+    """Make a side of cells alone, with their picture. The arguments are those of `listed_side`."""
+    side = listed_side(segmentation, reading, stated, progress)
+    assert side.cells is not None
+    if len(side.cells) < MIN_PAIRS:
+        raise InputError(
+            f"{side.name} has only {len(side.cells)} cells, and at least {MIN_PAIRS} are needed to "
+            f"register from cells. Give the image as well, and the cells with "
+            f"{reading.option('cells')}."
+        )
+    return redrawn(side)
+
+
+def listed_side(
+    segmentation: Segmentation,
+    reading: Reading,
+    stated: tuple[float | None, ...],
+    progress: Progress,
+) -> Side:
     """Make a side of cells alone. `stated` is its (z, y, x) pixel size in µm, where known."""
     # Without an image there is no pixel whose centre could be half a pixel from the corner.
     sizes = [size or 1.0 for size in stated][-segmentation.cells.ndim :]
@@ -144,11 +162,6 @@ def drawn_side(
     shape = segmentation.shape or tuple((np.ceil(last).astype(int) + 1).tolist())
     grid = Grid(shape, (z or 1.0, y, x)[-cells.ndim :], (0.0,) * cells.ndim)
     cells = _in_region(cells, reading, name, grid).scaled(grid.spacing)
-    if len(cells) < MIN_PAIRS:
-        raise InputError(
-            f"{name} has only {len(cells)} cells, and at least {MIN_PAIRS} are needed to register "
-            f"from cells. Give the image as well, and the cells with {reading.option('cells')}."
-        )
     width_um = np.ptp(cells.centres, axis=0).max()
     if (cells.ndim == 2 or reading.role == "moving") and width_um > _MAX_FIELD_UM:
         away = np.abs(cells.centres - np.median(cells.centres, axis=0)).max(axis=1)
@@ -159,7 +172,7 @@ def drawn_side(
             + " For a whole slide, give a --region-um."
             * (reading.role == "fixed")
         )
-    return redrawn(Side(name, grid, path=cells.path, cells=cells, cells_only=True))
+    return Side(name, grid, path=cells.path, cells=cells, cells_only=True)
 
 
 def redrawn(side: Side) -> Side:

@@ -1,5 +1,6 @@
 """One input of a registration: the moving side or the fixed side."""
 
+import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from dataclasses import field as dataclass_field
@@ -46,7 +47,8 @@ class Side:
     cells: Cells | None = None
     #: The input is only cells, and `image` and `volume` are pictures of them.
     cells_only: bool = False
-    #: The input files by their role: "source" is `path`, and "cells" is the cell file.
+    #: The input files by their role: "source" is `path`, and "cells" is the cell file. In a
+    #: folder of sections, each file has its own entry too, such as "source/section_01.tif".
     files: Mapping[str, InputFile] = dataclass_field(default_factory=dict)
     #: Its planes or sections, if it has several. `grid`, the images and the cells are then in the
     #: frame in which they all lie.
@@ -60,12 +62,28 @@ class Side:
     @property
     def fingerprint(self) -> str | None:
         """A digest of the content of `path`. It is None for an array or a result of format 1."""
-        return self.files["source"].fingerprint if "source" in self.files else None
+        return self._fingerprint("source")
 
     @property
     def cells_fingerprint(self) -> str | None:
         """A digest of the cell file. It is None where the cells came from no file."""
-        return self.files["cells"].fingerprint if "cells" in self.files else None
+        return self._fingerprint("cells") or (self.fingerprint if self.cells_only else None)
+
+    def files_of(self, kind: str) -> list[InputFile]:
+        """Return an input file, or a folder of sections and the files in it.
+
+        Parameters
+        ----------
+        kind : str
+            Its role, such as "source" or "cells".
+        """
+        return [file for own, file in sorted(self.files.items()) if own.split("/")[0] == kind]
+
+    def _fingerprint(self, kind: str) -> str | None:
+        marks = [file.fingerprint for file in self.files_of(kind) if file.fingerprint]
+        if len(marks) < 2:
+            return marks[0] if marks else None
+        return hashlib.sha256(" ".join(marks).encode()).hexdigest()[:32]
 
     @property
     def field(self) -> Grid:

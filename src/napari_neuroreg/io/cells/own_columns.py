@@ -39,6 +39,7 @@ _DESCRIPTIVE = re.compile(
     r"plane|depth|fov|tile|round|batch|total|n|score|probability|confidence|umap|tsne)s?($|[\W_])",
     re.IGNORECASE,
 )
+_FRAMES = ("columns", "genes", "numbers")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,26 @@ class CellData:
     #: The maker's files that lie beside the cell file.
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
+
+    def renamed(self, ids: Sequence[str], names: Sequence[str]) -> "CellData":
+        """Keep the cells `ids`, and give them the `names` in that order."""
+        new = dict(zip(ids, names, strict=True))
+        own = (frame[frame.index.isin(ids)].rename(index=new) for frame in self._frames)
+        return replace(self, **dict(zip(_FRAMES, own, strict=True)))
+
+    def joined(self, others: Sequence["CellData"]) -> "CellData":
+        """Append the cells of other files. A column that a file lacks is empty for its cells."""
+        every, own = (self, *others), {}
+        for name, alike in zip(_FRAMES, zip(*(d._frames for d in every), strict=True), strict=True):
+            filled = [frames.with_gaps_allowed(frame) for frame in alike if frame.shape[1]]
+            own[name] = pd.concat(filled or alike[:1])
+        files = tuple(file for data in every for file in data.files)
+        notes = tuple(dict.fromkeys(note for data in every for note in data.notes))
+        return CellData(**own, files=files, notes=notes)
+
+    @property
+    def _frames(self) -> list[Any]:
+        return [getattr(self, name) for name in _FRAMES]
 
 
 @dataclass(frozen=True, eq=False)

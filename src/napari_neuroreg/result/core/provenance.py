@@ -52,10 +52,11 @@ def _fingerprint(path: Path) -> str | None:
 
 def has_changed(side: Side, kind: str = "source") -> bool:
     """Whether a file of `side` is there, but no longer holds what was registered."""
-    file = side.files.get(kind)
-    if file is None or file.fingerprint is None:
-        return False
-    now = _fingerprint(file.path)
+    return any(map(_has_changed, side.files_of(kind)))
+
+
+def _has_changed(file: InputFile) -> bool:
+    now = file.fingerprint and _fingerprint(file.path)
     return now is not None and not same_content(now, file.fingerprint)
 
 
@@ -64,9 +65,12 @@ def require_unchanged(side: Side, kind: str = "source") -> None:
 
     Call this before reading an input again.
     """
-    if (file := side.files.get(kind)) is None:
-        return
-    if not has_changed(side, kind):
+    for file in side.files_of(kind):
+        _require_unchanged(file)
+
+
+def _require_unchanged(file: InputFile) -> None:
+    if not _has_changed(file):
         if file.check is not None:
             file.check()
         return
@@ -218,12 +222,14 @@ def mostly_coincide(pixels: Array, others: Array, within_px: float = SAME_PX) ->
 
 
 def _same_image(old: Side, new: Side) -> bool:
-    if old.cells_only != new.cells_only or old.grid.shape != new.grid.shape:
+    # The frame of a series depends on where a run has placed its sections.
+    series = "section" in (old.part_name, new.part_name)
+    if old.cells_only != new.cells_only or not (series or old.grid.shape == new.grid.shape):
         return False
     if old.fingerprint and new.fingerprint:
         return same_content(old.fingerprint, new.fingerprint)
     # Arrays and results of format 1 are told by what the result holds of them.
-    if old.cells_only and old.cells and new.cells:
+    if old.cells_only and old.cells and new.cells and not series:
         return mostly_coincide(
             old.grid.to_pixels(old.cells.centres), new.grid.to_pixels(new.cells.centres)
         )
@@ -231,7 +237,7 @@ def _same_image(old: Side, new: Side) -> bool:
 
 
 def _same_picture(old: Side, new: Side) -> bool:
-    if old.grid.ndim == 3 or old.image is None or new.image is None:
+    if 3 in (old.grid.ndim, new.grid.ndim) or old.image is None or new.image is None:
         return old.name == new.name
     first, second = np.asarray(old.image.data), np.asarray(new.image.data)
     if first.shape != second.shape or (seen := np.isfinite(first + second)).sum() < 2:

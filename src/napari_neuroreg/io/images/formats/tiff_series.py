@@ -55,7 +55,7 @@ def read_sections(folder: Path, scene: int | None) -> Recording:
         notes = [f"Left out of {folder.name}, as no part of its OME-TIFF: {listed(others)}."]
         notes = [*recording.notes, *notes * bool(others)]
         return replace(recording, name=folder.absolute().name, path=folder, notes=tuple(notes))
-    channels, notes = _channels(folder, files)
+    channels, notes = numbered_stacks(folder, files)
     files = [stack[number] for stack in channels for number in sorted(stack)]
     with open_tiff(files[0]) as tiff:
         like, header = tiff.pages.first, scanimage_header(tiff)
@@ -109,7 +109,7 @@ def natural_order(text: str) -> list[Any]:
     return [Decimal(part) if i % 2 else part for i, part in enumerate(_NUMBER.split(text.lower()))]
 
 
-def _channels(folder: Path, files: list[Path]) -> tuple[list[_Stack], list[str]]:
+def numbered_stacks(folder: Path, files: list[Path]) -> tuple[list[_Stack], list[str]]:
     """The numbered stack of each channel, and a note on the files that belong to none."""
     families: dict[tuple[Any, ...], dict[Path, list[Decimal]]] = defaultdict(dict)
     for path in files:
