@@ -64,7 +64,9 @@ def prepare(recording: Recording, reading: Reading, progress: Progress | None = 
     if volume and reading.role == "moving" and reading.stack == "auto" and times > 1:
         raise InputError(
             f"{recording.name} is a movie of {depths} planes; choose one, from 0, with "
-            "--moving-plane, or register them all as a stack with --method rotation-set."
+            "--moving-plane. To register them together, give their z step with --moving-spacing "
+            "z,y,x, or their depths with --moving-depths. If they are under 10 µm apart, register "
+            "them as a z-stack with --method rotation-set."
         )
     z_step = reading.spacing_over(recording.spacing)[0] or 1.0
     spacing = resolve_spacing(recording, reading) or (z_step, 1.0, 1.0)[-2 - volume :]

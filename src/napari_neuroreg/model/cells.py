@@ -221,6 +221,10 @@ class Segmentation:
     ambiguity: Literal["unit", "axes"] | None = None
     #: The program or instrument that wrote a table, where that shows.
     program: str = ""
+    #: The numbers of the recorded planes that the file tells apart; empty where it has one.
+    planes: tuple[int, ...] = ()
+    #: The (z, y, x) label image, perhaps lazy, where the cells are from one.
+    layers: Any = None
 
     def in_pixels(self, spacing: ArrayLike) -> "Segmentation":
         """With every axis in pixels of this size in µm, given for each of (z,) y, x."""

@@ -25,6 +25,10 @@ class SettingError(InputError):
         return f"--{self.setting.replace('_', '-')} {self.problem}"
 
 
+class NoCellsError(InputError):
+    """A cell file is sound, but holds no cells."""
+
+
 class FitError(InputError):
     """The matches that count are too few, or too badly spread, to define a transform."""
 

@@ -303,6 +303,8 @@ class Recording:
     scene_in_doubt: bool = False
     #: For each plane as the file stores them, its index along z. It is empty if the two agree.
     stored_planes: tuple[int, ...] = ()
+    #: The depth in µm of each plane as the file stores them, where it states them.
+    depths_um: tuple[float, ...] = ()
 
     @property
     def channels(self) -> int:

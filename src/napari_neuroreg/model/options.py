@@ -31,6 +31,7 @@ _PARSERS: dict[str, tuple[Callable[[str], Any], str]] = {
     "fixed_spacing": (_numbers, "0.57, or 0.6,0.5 (y,x), or 2,0.65,0.65 (z,y,x)"),
     "normal": (_numbers, "0,1,0.3"),
     "moving_depths": (_numbers, "100,130,170"),
+    "fixed_depths": (_numbers, "100,130,170"),
     "frames": (_span, "0:500"),
     "region": (_region, "0:400,1000:2000,0:900"),
     "region_um": (_region_um, "2000:3000,450:1450"),

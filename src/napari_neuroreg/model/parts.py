@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .cells import Cells, part_id
-from .image import Array, Grid
+from .image import Array, Grid, Image
 
 
 class PointMap(Protocol):
@@ -120,6 +120,13 @@ def _in_frame(cells: Cells, part: Part) -> Cells:
         depths=corners[:, 0, 0],
         parts=np.full(len(cells), part.number),
     )
+
+
+def plane_image(volume: Image, plane: Part) -> Image:
+    """Return the (y, x) picture of a recorded plane, out of the volume that holds them all."""
+    layer = round((plane.depth_um - volume.origin[0]) / volume.spacing[0])
+    data = np.asarray(volume.data[min(max(layer, 0), volume.grid.shape[0] - 1)])
+    return Image(data, volume.spacing[1:], volume.origin[1:], volume.name)
 
 
 def plane_numbers(planes: Sequence[Part], depths_um: Array) -> Array:

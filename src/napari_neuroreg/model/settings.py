@@ -25,6 +25,8 @@ ROLES: tuple[Role, Role] = ("moving", "fixed")
 MAX_TILT_DEG = 45.0
 #: Pixels that seem longer than this many times their width come from a decimal comma.
 _MAX_ASPECT = 4.0
+#: No two recorded planes are farther apart than this.
+_MAX_DEPTH_UM = 5000.0
 #: The stop of a span that runs to the end of its axis.
 TO_THE_END = 2**31
 
@@ -58,6 +60,8 @@ class Reading:
     single: bool = False
     #: In place of `region`, [start, stop) in µm. For an image it is turned into `region`.
     region_um: RegionUm | None = None
+    #: The depth in µm of each of several recorded planes.
+    depths: tuple[float, ...] | None = None
 
     def in_pixels(self, spacing: Sequence[float], origin: Sequence[float] = ()) -> "Reading":
         """Turn `region_um` into the `region` of the pixels whose centres lie in it.
@@ -93,7 +97,8 @@ class Settings:
     ----------
     moving_spacing, fixed_spacing : float or sequence of float, optional
         µm per pixel, in place of what the file states: one number, (y, x) for pixels that are not
-        square, or (z, y, x). Three numbers also say that the planes of a stack are depths.
+        square, or (z, y, x). Three numbers also say that the planes of a stack are depths, and
+        that several recorded planes are registered together.
     moving_channel, fixed_channel : int, optional
         The channel to use, from 0. By default each is tried.
     moving_plane : int, optional
@@ -150,6 +155,9 @@ class Settings:
         Says that the fixed side is a series of separately mounted sections, this many µm apart.
     moving_depths : sequence of float, optional
         The depth of each recorded plane in µm, where the steps between them are uneven.
+    fixed_depths : sequence of float, optional
+        Says that the fixed side is several recorded planes too, as of another day, and gives the
+        depth of each in µm.
 
     Raises
     ------
@@ -185,6 +193,7 @@ class Settings:
     region_um: RegionUm | None = None
     section_um: float | None = None
     moving_depths: tuple[float, ...] | None = None
+    fixed_depths: tuple[float, ...] | None = None
 
     def __repr__(self) -> str:
         given = (one.name for one in fields(self) if getattr(self, one.name) != one.default)
@@ -254,9 +263,10 @@ class Settings:
         section = self.section_um
         if section is not None and not (isinstance(section, Real) and 1 <= section <= 2000):
             self._refuse("section_um", "the distance between sections in µm, from 1 to 2000")
-        depths = self._numbers("moving_depths", float)
-        if depths is not None and len(depths) < 2:
-            self._refuse("moving_depths", "a depth in µm for each plane, such as 100,130,170")
+        for name in ("moving_depths", "fixed_depths"):
+            depths = self._numbers(name, float)
+            if depths is not None and not (len(depths) > 1 and np.ptp(depths) <= _MAX_DEPTH_UM):
+                self._refuse(name, "a depth in µm for each plane, such as 100,130,170")
 
     def reading(self, role: Role) -> Reading:
         """The settings that say how one side is read.
@@ -279,17 +289,19 @@ class Settings:
                 region=self.region,
                 scene=self.fixed_scene,
                 region_um=self.region_um,
+                depths=self.fixed_depths,
             )
         return Reading(
             role,
             self.moving_spacing,
             self.moving_channel,
             self.moving_plane,
-            "depth" if self.method == "rotation-set" else "auto",
+            "depth" if self.method == "rotation-set" or self.moving_depths else "auto",
             projection=self.projection,
             frames=self.frames,
             motion_correction=self.motion_correction,
             scene=self.moving_scene,
+            depths=self.moving_depths,
         )
 
     def _store_region_um(self) -> None:

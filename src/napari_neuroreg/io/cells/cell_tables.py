@@ -111,8 +111,11 @@ def _segmentation(
     z, y, x = (False, *(axis.unit_um is not None for axis in points.axes))[-3:]
     pixel_um = _cosmx_pixel_um(table, notes) if program == COSMX.name else None
     ambiguous, depth = points.layout.unit_in_doubt and not z, table.header[points.axes[0].column]
+    counted = points.axes[0].column == part_column(table, "plane") and not z
+    planes = np.unique(points.pixels[:, 0]).astype(int) if counted and found.cells.ndim == 3 else ()
     return replace(
         found,
+        planes=tuple(map(int, planes)),
         notes=(*table.notes, *notes, *found.notes),
         spacing=(1.0 if z else None, 1.0 if y else pixel_um, 1.0 if x else pixel_um),
         in_um=(z, y, x),

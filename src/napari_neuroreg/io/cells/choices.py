@@ -39,6 +39,8 @@ class Choice:
             return first, [
                 f"{path.name} holds {len(scenes)} sets of cells ({listed}), and only the first "
                 f"was used. Choose another with {option}."
+                + " To use all planes, give a z step in --moving-spacing, or --moving-depths."
+                * planes
             ]
         if chosen >= len(scenes):
             raise InputError(

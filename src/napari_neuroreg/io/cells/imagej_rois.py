@@ -8,7 +8,8 @@ volume, or as FIXED if there are more than four.
 The sets in a folder are ordered by the number in their names, and the first is plane 0. Beside a
 volume the numbers are its slices, from 1 unless one is 0. Sections that overlap from plane to plane
 are linked into one cell, whose id is `file:ROI name` of the widest. One plane may be missing, and a
-chain with a narrow waist is split in two.
+chain with a narrow waist is split in two. As several recorded planes, nothing is linked, and each
+ROI keeps its name.
 """
 
 import re
@@ -24,7 +25,7 @@ from roifile import ROI_TYPE, ImagejRoi
 
 from ...geometry.outlines import CIRCLE, Sections
 from ...model import Array, InputError
-from ...model.cells import Segmentation
+from ...model.cells import Segmentation, part_id
 from ..failures import reading, require_file
 from ..images.folder_files import entries
 from ..images.formats import is_zipped_zarr
@@ -59,7 +60,7 @@ def holds_rois(path: Path) -> bool:
 
 def read_rois(path: Path, choice: Choice) -> Segmentation:
     by_plane = path.is_dir() and _roi_files(path, ".zip")
-    return (_read_planes if by_plane else _read_set)(path, choice.stack)
+    return (_read_planes if by_plane else _read_set)(path, choice)
 
 
 def roi_files(path: Path) -> list[Path]:
@@ -74,11 +75,13 @@ def _roi_files(folder: Path, suffix: str) -> list[Path]:
     return sorted(file for file in files if not file.name.startswith("."))
 
 
-def _read_set(path: Path, stack: bool | None) -> Segmentation:
-    """Cells named as their ROIs. `stack` says whether slices are depths; None judges by number."""
+def _read_set(path: Path, choice: Choice) -> Segmentation:
+    """Cells named as their ROIs. Unless `choice` says, their number tells if slices are depths."""
     shapes, notes = _shapes(_roi_files(path, ".roi") if path.is_dir() else [path], path.name)
     positions = {shape.position for shape in shapes}
-    if stack is None:
+    if choice.parts == "plane" and len(positions) > 1 and 0 not in positions:
+        return _by_plane(shapes, path, notes)
+    if (stack := choice.stack) is None:
         stack = len(positions) > _MAX_CHANNELS
     if stack and 0 in positions:
         raise InputError(
@@ -92,16 +95,16 @@ def _read_set(path: Path, stack: bool | None) -> Segmentation:
     return _segmentation(shapes, stack, path, notes)
 
 
-def _read_planes(folder: Path, stack: bool | None) -> Segmentation:
+def _read_planes(folder: Path, choice: Choice) -> Segmentation:
     """Cells in a volume, from sets that are numbered by plane. An id is `file:ROI name`.
 
     The first set is plane 0; but beside a `stack`, the numbers are that stack's slices.
     """
     files = _roi_files(folder, ".zip")
     if len(files) == 1:
-        return _read_set(files[0], stack)
-    numbers = _plane_numbers(files)
-    if stack:
+        return _read_set(files[0], choice)
+    numbers, apart = _plane_numbers(files), choice.parts == "plane"
+    if choice.stack:
         planes = numbers - min(numbers.min(), 1)
     else:
         planes = (numbers - numbers.min()) // np.gcd.reduce(numbers - numbers.min())
@@ -110,9 +113,18 @@ def _read_planes(folder: Path, stack: bool | None) -> Segmentation:
         notes.append(f"{folder.name} has no ROIs for {missing} planes between its first and last.")
     for plane, file in sorted(zip(planes.tolist(), files, strict=True)):
         found, skipped = _shapes([file], file.name)
-        shapes += [_Shape(f"{file.stem}:{s.name}", s.corners, plane + 1) for s in found]
+        prefix = "" if apart else f"{file.stem}:"
+        shapes += [_Shape(prefix + s.name, s.corners, plane + 1) for s in found]
         notes += skipped
-    return _segmentation(shapes, True, folder, notes)
+    return _by_plane(shapes, folder, notes) if apart else _segmentation(shapes, True, folder, notes)
+
+
+def _by_plane(shapes: list[_Shape], path: Path, notes: list[str]) -> Segmentation:
+    """Make a cell of every ROI, in the recorded plane of its slice."""
+    named = [replace(shape, name=part_id(shape.position - 1, shape.name)) for shape in shapes]
+    found = _segmentation(named, False, path, notes)
+    parts = np.array([shape.position - 1 for shape in shapes])
+    return replace(found, cells=replace(found.cells, parts=parts))
 
 
 def _plane_numbers(files: list[Path]) -> Array:

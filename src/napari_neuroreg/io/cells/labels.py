@@ -114,7 +114,7 @@ def cells_from_labels(labels: Any, name: str) -> Segmentation:
         # Exports look a cell up by its id, which needs each value to be one cell's own.
         if not notes and (found.values % 1 == 0).all() and (found.values > 0).all():
             cells = replace(cells, labels=labels)
-    return replace(named(cells, name, notes), shape=shape)
+    return replace(named(cells, name, notes), shape=shape, layers=labels if stack else None)
 
 
 def _reader(

@@ -72,6 +72,7 @@ def read_nwb(path: Path, choice: Choice) -> Segmentation:
         spacing=spacing,
         recording=recording and replace(recording, spacing=spacing),
         scenes=scenes * (len(scenes) > 1),
+        planes=_plane_numbers(scenes),
         ambiguity=None if known else "axes",
     )
 
@@ -115,13 +116,26 @@ def _planes(table: Any) -> list[int | None]:
     return [None]
 
 
-def _by_plane_name(choice: Choice, scenes: tuple[str, ...], path: Path) -> Choice:
-    """Turn a plane's number into its place among the sets, where their names give numbers."""
-    numbers = [number_after("plane", scene) for scene in scenes]
-    if choice.plane is None or len(scenes) == 1 or None in numbers:
-        return choice
+def _named_planes(scenes: tuple[str, ...]) -> list[int]:
+    """Return the plane of each set of cells, from 0, if all their names give one."""
+    numbers = [n for scene in scenes if (n := number_after("plane", scene)) is not None]
+    if len(numbers) < len(scenes):
+        return []
     # Names that count from 1 are not the planes' numbers, which count from 0.
     if 0 not in numbers and not any(re.search(r" plane \d", scene) for scene in scenes):
+        return [list(dict.fromkeys(numbers)).index(number) for number in numbers]
+    return numbers
+
+
+def _plane_numbers(scenes: tuple[str, ...]) -> tuple[int, ...]:
+    numbers = tuple(sorted(set(_named_planes(scenes))))
+    return numbers if len(numbers) > 1 else ()
+
+
+def _by_plane_name(choice: Choice, scenes: tuple[str, ...], path: Path) -> Choice:
+    """Turn a plane's number into its place among the sets, where their names give numbers."""
+    numbers = _named_planes(scenes)
+    if choice.plane is None or len(scenes) == 1 or not numbers:
         return choice
     if choice.plane not in numbers:
         raise InputError(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ...geometry.outlines import Sections
 from ...model import Array, InputError
 from ...model.cells import Cells, Segmentation
+from ...model.errors import NoCellsError
 from ..limits import MAX_AXIS_PIXELS, MAX_TABLE_ROWS, check_limit
 
 
@@ -80,7 +81,7 @@ def distinct_ids(given: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def no_cells(name: object) -> InputError:
-    return InputError(f"{name} holds no cells. Check that the segmentation was saved.")
+    return NoCellsError(f"{name} holds no cells. Check that the segmentation was saved.")
 
 
 def _checked_points(pixels: ArrayLike, name: str) -> Array:

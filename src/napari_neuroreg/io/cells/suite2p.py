@@ -4,10 +4,11 @@ Give a plane's folder, a folder above it, `stat.npy` or `Fall.mat`. A cell's id 
 `stat`, from 0. Only the ROIs that `iscell` marks are used; if it marks none, all are, with a
 warning. The parts of a merged ROI are left out. `--projection` chooses the image.
 
-`combined` lays the planes side by side, so `--moving-plane` takes one plane out of it. The ids stay
-the rows of `combined`, so they fit its traces. Planes keep the numbers of their folders, also where
+With a z step or `--moving-depths`, the folder above the planes, or `combined`, gives them all.
+`combined` lays them side by side, and `--moving-plane` takes one out of it. The ids stay the rows
+of `combined`, so they fit its traces. Planes keep the numbers of their folders, also where
 `ignore_flyback` left some out. The strips of a mesoscope at one depth stay one field, and
-`--moving-plane` then counts depths.
+the planes then count depths.
 
 Suite2p saves your choice of cells only in the folder that you had open. If a plane's folder and
 `combined` differ, or `Fall.mat` and the `iscell.npy` beside it, the one that you gave is used and a
@@ -80,6 +81,20 @@ def suite2p_planes(path: Path) -> list[Path]:
         if found:
             return sorted(found, key=lambda folder: (_plane_number(folder) or 0, folder))
     return []
+
+
+def plane_folders(path: Path) -> tuple[int, ...]:
+    """Return the numbers of the imaged planes, where `path` is above the folders of several.
+
+    The strips of a mesoscope at one depth count as one plane.
+    """
+    folders = suite2p_planes(path)
+    if len(folders) < 2 or _plane_number(folders[0]) is None:
+        return ()
+    options = _options(folders[0])
+    numbers = {_plane_number(folder) or 0 for folder in folders} - _flyback(folders[0], options)
+    planes = tuple(sorted({number // _strips(options) for number in numbers}))
+    return planes if len(planes) > 1 else ()
 
 
 def suite2p_files(path: Path) -> list[Path]:
@@ -167,9 +182,12 @@ def _chosen_folder(path: Path, choice: Choice) -> Path:
     options = _options(folders[0])
     flyback, strips = _flyback(folders[0], options), _strips(options)
     numbered = {_plane_number(folder) or 0: folder for folder in folders}
+    combined = folders[0].parent / "combined"
+    if wanted is None and 1 < len(folders) == strips and combined.is_dir():
+        return combined
     if wanted is not None and 1 < strips <= max(numbered):
         # A mesoscope has a folder for each strip at each depth, and only `combined` joins them.
-        if (combined := folders[0].parent / "combined").is_dir():
+        if combined.is_dir():
             return combined
         raise InputError(
             f"{path} holds {strips} strips of a mesoscope at each depth, and no combined folder "
@@ -182,8 +200,9 @@ def _chosen_folder(path: Path, choice: Choice) -> Path:
     first = next(iter(imaged.values()))
     if len(imaged) > 1 and wanted not in imaged:
         raise InputError(
-            f"{path} holds {len(imaged)} Suite2p planes. Give one of them, such as {first}, "
-            "or its number with --moving-plane."
+            f"{path} holds {len(imaged)} Suite2p planes. To register them together, give their "
+            "z step with --moving-spacing z,y,x, or their depths with --moving-depths. Or give one "
+            f"of them, such as {first}, or its number with --moving-plane."
         )
     return first if len(imaged) == 1 or wanted is None else imaged[wanted]
 
@@ -229,6 +248,7 @@ def _segmentation(output: _Output, choice: Choice) -> Segmentation:
         shape=None if recording is None else tuple(recording.data.shape[-2:]),
         recording=recording and replace(recording, name=output.name),
         scenes=scenes,
+        planes=tuple(np.unique(planes).tolist()) if np.ptp(planes) else (),
     )
 
 

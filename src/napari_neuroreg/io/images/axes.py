@@ -129,12 +129,15 @@ def z_step(depths: Sequence[float], name: str, notes: list[str]) -> float | None
 
 
 def in_depth_order(recording: Recording, depths: Sequence[float]) -> Recording:
-    """Sort the planes by their `depths`, unless they already run from one end to the other.
+    """Note the planes' `depths` in µm, and sort by them unless they run from one end to the other.
 
     Nothing changes unless there is a depth for each plane.
     """
     gaps = np.diff(depths)
-    if len(depths) != recording.data.shape[2] or not ((gaps < 0).any() and (gaps > 0).any()):
+    if len(depths) != recording.data.shape[2]:
+        return recording
+    recording = replace(recording, depths_um=tuple(depths) if gaps.any() else ())
+    if not ((gaps < 0).any() and (gaps > 0).any()):
         return recording
     order = np.argsort(depths, kind="stable").tolist()
     data, *pyramid = (

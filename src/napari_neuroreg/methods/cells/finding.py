@@ -7,6 +7,7 @@ import numpy as np
 
 from ...geometry.slab import Slab
 from ...model import Array, Cells, Grid, Image, Progress, Settings, Side
+from ...model.parts import joined_cells, plane_image
 from ..search.volume import binned
 from .detection import USUAL_DIAMETER_UM, detect_cells
 from .network import PIXEL_UM
@@ -34,6 +35,8 @@ def with_found_cells(
     if side.cells is not None:
         return side
     with progress.step("find cells"):
+        if side.part_name == "plane":
+            return replace(side, cells=_in_planes(side, settings, scale, progress))
         if slab is None:
             image = side.searched
             if around is not None:
@@ -60,6 +63,8 @@ def with_cells_in_volume(
     """
     if side.cells is not None:
         return side
+    if side.part_name == "plane":
+        return with_found_cells(side, settings, progress, scale=scale)
     volume = side.searched.within(bounds)
     low, size = volume.grid.bounds[0] - np.divide(volume.spacing, 2), volume.grid.size_um
     found = []
@@ -77,6 +82,15 @@ def with_cells_in_volume(
     radii = np.concatenate([cells.radii for cells in found])
     order = np.lexsort(centres.T[::-1])
     return replace(side, cells=replace(Cells.at(centres[order], radii[order]), detected=True))
+
+
+def _in_planes(side: Side, settings: Settings, scale: float, progress: Progress) -> Cells:
+    """Find the cells of several recorded planes in each by itself, at the same size of soma."""
+    images = [plane_image(side.searched, plane) for plane in side.parts]
+    diameter_um = _diameter_um(images[len(images) // 2], settings, scale, progress)
+    found = [detect_cells(i, progress, settings.device, diameter_um) for i in progress.each(images)]
+    none = replace(Cells.at(np.empty((0, 3))), detected=True, parts=np.empty(0, int))
+    return joined_cells(side.parts, found) or none
 
 
 def _diameter_um(image: Image, settings: Settings, scale: float, progress: Progress) -> float:

@@ -29,6 +29,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...inputs.cell_sides import redrawn
+from ...inputs.planes import open_source
 from ...inputs.sources import Source
 from ...io.cells.cell_outlines import with_outlines, write_outlines
 from ...io.failures import reading
@@ -323,13 +324,17 @@ def _reopened(registration: Result, role: Role) -> Side:
         raise InputError(f"{side.name} did not come from a file; open it and register again.")
     require_unchanged(side)
     how = replace(registration.settings.reading(role), spacing=side.grid.spacing)
-    opened = Source.open(side.path, how).side(side.channel, Progress())
+    if side.part_name == "plane":
+        how = replace(how, depths=tuple(plane.depth_um for plane in side.parts))
+        opened = open_source(side.path, how).side(side.channel, Progress())
+    else:
+        opened = Source.open(side.path, how).side(side.channel, Progress())
     if opened.grid.shape != side.grid.shape:
         raise InputError(
             f"{side.path} now has the shape {opened.grid.shape}, not {side.grid.shape}. Put the "
             "volume that was registered back there."
         )
-    volume: Image = opened.searched.moved(shift=side.grid.origin)
+    volume: Image = opened.searched.moved(shift=np.subtract(side.grid.origin, opened.grid.origin))
     return replace(side, volume=volume)
 
 

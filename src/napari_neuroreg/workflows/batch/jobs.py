@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...inputs.planes import open_source
 from ...inputs.prepare import is_volume
 from ...inputs.sources import Source
 from ...io.failures import reading
@@ -27,11 +28,11 @@ def prepare_volume(site: Site, prepared: Path, marker: Path) -> str:
     from ...methods.search.volume import search_volume
 
     with suppress(NeuroregError):
-        if Source.open(site.moving, site.settings.reading("moving")).is_volume:
+        if open_source(site.moving, site.settings.reading("moving")).is_volume:
             # A stack is found by its cells, and has no use for this.
             return ""
     with suppress(NeuroregError):
-        fixed = Source.open(site.fixed, site.settings.reading("fixed"))
+        fixed = open_source(site.fixed, site.settings.reading("fixed"))
         for volume, path in _volumes(fixed, prepared):
             if _load(path, volume) is None:
                 contrast = search_volume(volume, _while_run_lasts(marker))
@@ -62,7 +63,7 @@ def register_site(
     progress = _while_run_lasts(marker)
     try:
         progress.update(0.0)
-        fixed = Source.open(site.fixed, site.settings.reading("fixed"), site.fixed_cells)
+        fixed = open_source(site.fixed, site.settings.reading("fixed"), site.fixed_cells)
         for volume, path in _volumes(fixed, prepared):
             if (contrast := _load(path, volume)) is not None:
                 fixed.contrasts[volume] = contrast

@@ -157,7 +157,7 @@ def _option(table: Table, name: str, cell: str) -> Any:
     if name in _MODELS:
         folder = table.file(cell)
         return str(folder) if os.path.isdir(folder) else cell  # noqa: PTH112 - never raises
-    if name.endswith("_spacing") or name in ("normal", "moving_depths"):
+    if name.endswith(("_spacing", "_depths")) or name == "normal":
         return _number_list(name, cell, table.separator)
     if bool in _OPTIONS[name]:
         if cell.lower() not in TRUTH_VALUES:
@@ -179,7 +179,7 @@ def _number_list(name: str, cell: str, separator: str) -> str:
         return ",".join(number.replace(",", ".") for number in numbers)
     if not (pair := re.fullmatch(r"(\d+),(\d+)", numbers[0])):
         return numbers[0]
-    if name == "moving_depths":
+    if name.endswith("_depths"):
         return numbers[0]
     if int(pair[1]) and (separator == "," or pair[1] == pair[2]):
         raise InputError(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...inputs.planes import open_source
 from ...inputs.sources import Source
 from ...io.images.ome_tiff import write_png
 from ...io.protection.gate import Gate
@@ -52,8 +53,8 @@ def register_for(
     """
     given = [moving, fixed, moving_cells, fixed_cells, *others.values()]
     with progress.step("read"):
-        moving = Source.open(moving, settings.reading("moving"), moving_cells)
-        fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
+        moving = open_source(moving, settings.reading("moving"), moving_cells)
+        fixed = open_source(fixed, settings.reading("fixed"), fixed_cells)
     with claimed(folder, given + moving.paths + fixed.paths, overwrite):
         previous = _review_in(review or folder, moving, fixed, settings, progress)
         # Given a new start, the old review may be of another place. The save will tell.

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ...geometry.slab import Slab
 from ...inputs.cell_sides import project_onto_slab
+from ...inputs.planes import open_source
 from ...inputs.sources import Source
 from ...methods.search.overlap import with_matched_volume
 from ...model import InputError, Matches, NoMatchError, Progress, Settings
@@ -42,8 +43,8 @@ def register(
         raise InputError("Give only one of --landmarks, --candidate and `start`.")
     run = progress.fresh()
     with run.step("read"):
-        moving = Source.open(moving, settings.reading("moving"), moving_cells)
-        fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
+        moving = open_source(moving, settings.reading("moving"), moving_cells)
+        fixed = open_source(fixed, settings.reading("fixed"), fixed_cells)
     settings = _with_region_of(fixed, settings)
     method = _method(moving, fixed, settings)
     with job_on(settings.device, run) as used:
@@ -79,8 +80,8 @@ def unmatched(
     Beside a plane, a volume is shown as `slab`, by default a flat one through its middle.
     """
     run = progress.fresh()
-    moving = Source.open(moving, settings.reading("moving"), moving_cells)
-    fixed = Source.open(fixed, settings.reading("fixed"), fixed_cells)
+    moving = open_source(moving, settings.reading("moving"), moving_cells)
+    fixed = open_source(fixed, settings.reading("fixed"), fixed_cells)
     settings = _with_region_of(fixed, settings)
     moving_side, fixed_side = moving.sides(run)[0], fixed.sides(run)[0]
     if moving.is_volume:

@@ -85,15 +85,19 @@ class Inputs:
             yield replace(view, dark=(True, True)), view.by == "cells"
 
     def sides(self, view: View) -> tuple[Side, Side]:
-        """At the view's sizes, and with cells bright on dark."""
+        """At the view's sizes, and with cells bright on dark. Several planes have their cells."""
         moving, fixed = (
             self.once(Side.scaled, side, factor)
             for side, factor in zip((view.moving, view.fixed), view.factors, strict=True)
         )
-        return (
-            self.once(inverted, moving) if view.dark[0] else moving,
-            self.once(inverted, fixed) if view.dark[1] else fixed,
+        moving, fixed = (
+            self.once(inverted, side) if dark else side
+            for side, dark in zip((moving, fixed), view.dark, strict=True)
         )
+        moving, fixed = (
+            self.with_cells(side) if side.part_name == "plane" else side for side in (moving, fixed)
+        )
+        return moving, fixed
 
     def with_cells(self, side: Side) -> Side:
         """A plane with its given cells, or else with the detector's."""

@@ -111,7 +111,9 @@ def read_thorlabs(path: Path, scene: int | None) -> Recording:
         y, x = _spacing(root)[1:]
     if not (y and x) or (shape[2] > 1 and not z):
         z, y, x = completed_spacing((z, y, x), tiffs_in(folder), shape[3:])
-    return in_depth_order(replace(recording, spacing=(z, y, x)), _remote_planes(root))
+    ordered = in_depth_order(replace(recording, spacing=(z, y, x)), _remote_planes(root))
+    # Those are the numbers of the planes, and no µm.
+    return replace(ordered, depths_um=())
 
 
 def _remote_planes(root: Any) -> list[float]:
