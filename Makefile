@@ -14,7 +14,7 @@ LOWEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= 3.14
 UV ?= $(BIN)/uv
 
-.PHONY: demo test test-plain test-lowest test-newest test-gpu lint docs install-check benchmarks screen
+.PHONY: demo test test-plain test-lowest test-newest test-gpu lint reference docs install-check benchmarks screen
 
 demo: $(READY)
 	@if [ -n "$$DISPLAY$$WAYLAND_DISPLAY" ]; then sh scripts/screen.sh || true; fi
@@ -47,6 +47,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+reference: $(READY)
+	$(BIN)/python -m scripts.make_reference $(ARGS)
 
 docs: $(READY)
 	$(BIN)/pip install --quiet --editable ".[docs]"

@@ -14,25 +14,6 @@ markdown_extensions:
   - pymdownx.highlight: { noclasses: true }
   - pymdownx.superfences
   - toc: { permalink: true }
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [src]
-          options:
-            docstring_style: numpy
-            docstring_section_style: list
-            # The signature above each entry has the types.
-            docstring_options: { warn_missing_types: false }
-            filters: ["!^_"]
-            inherited_members: true
-            show_if_no_docstring: true
-            show_source: false
-            show_bases: false
-            show_root_toc_entry: false
-            separate_signature: true
-            show_signature_annotations: true
 
 # A page that is not listed here goes under "More".
 nav:

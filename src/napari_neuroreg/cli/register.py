@@ -147,7 +147,7 @@ def register(
     """Find a two-photon field in an ex-vivo image or volume, and fit the warp.
 
     By default a plane is matched by the learned method, or by cells if a side has no image, and a
-    stack by rotation-set. The same inputs and --seed give the same result.
+    stack by rotation-set. On the CPU, the same inputs and --seed give the same result.
 
     Two NIfTI or MGZ volumes are registered as whole brains, with their surfaces if given. Options
     for cells, channels and pixel sizes are then refused.
