@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_neuroreg import Matches, Progress, Registration, Settings
+from napari_neuroreg.geometry.transforms import Affine, Chain
 from napari_neuroreg.inputs.series import assembled, open_series
 from napari_neuroreg.inputs.sources import Source
 from napari_neuroreg.methods.search.overlap import with_matched_volume
@@ -37,3 +38,17 @@ def placed_result(scene, fixed, cells=None, missed=(), moving=None, **options):
     )
     matches = Matches.proposed(living, scene.truth.carry(living))
     return Registration(*sides, matches, settings, "rotation-set")
+
+
+def in_another_frame(scene):
+    """The same experiment with the block turned and shifted, as another run might place it."""
+    move = Affine(np.array([[1, 0, 0], [0, 0.6, -0.8], [0, 0.8, 0.6]]), np.array([40.0, 90, -30]))
+    across = Affine(move.linear[1:, 1:], move.shift[1:])
+    parts = tuple(
+        replace(part, depth_um=part.depth_um + move.shift[0], pose=Chain((part.pose, across)))
+        for part in scene.parts
+    )
+    truth = replace(
+        scene.truth, linear=move.linear @ scene.truth.linear, shift=move(scene.truth.shift)
+    )
+    return replace(scene, parts=parts, truth=truth, somata=move(scene.somata))

@@ -30,7 +30,8 @@ from ..io.images.formats.tiff_series import read_sections
 from ..io.images.recordings import read_recording
 from ..io.tables.workbooks import is_workbook
 from ..model import InputError, Reading, Recording, Segmentation
-from .sources import Source, as_segmentation
+from .axis_roles import with_given_depths
+from .sources import Source, as_recording, as_segmentation
 
 
 @dataclass(frozen=True)
@@ -66,16 +67,35 @@ class Listing:
     path: Path | None = None
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def files(self) -> dict[str, Path]:
+        """The sections' own files in a folder, by their paths within it."""
+        paths = (path for section in self.sections.values() for path in section.files)
+        return {path.relative_to(self.path or "").as_posix(): path for path in paths}
 
-def list_sections(given: Any, reading: Reading, section_um: float, cells: bool = False) -> Listing:
-    """Split an input into its sections. With `cells`, it is what `--fixed-cells` gives."""
+
+def list_sections(
+    given: Any, reading: Reading, section_um: float, cells: bool = False, as_images: bool = False
+) -> Listing:
+    """Split an input into its sections.
+
+    With `cells`, a folder gives its cell files rather than its images. With `as_images`, a stack
+    of labels stays pixels.
+    """
+
+    def opened(given: Any) -> Source:
+        if as_images:
+            recording = as_recording(given, "The image", reading.scene)
+            return Source.of_image(with_given_depths(recording, reading), reading)
+        return Source.open(given, reading)
+
     if is_table(given):
         return _by_column(as_segmentation(given, reading, None, "section"))
     if isinstance(given, Mapping | list | tuple) and len(given):
         numbered = given.items() if isinstance(given, Mapping) else enumerate(given)
         return Listing("the sections", {int(n): Section(own) for n, own in sorted(numbered)})
     if not isinstance(given, str | PathLike):
-        return _planes(Source.open(given, reading), section_um)
+        return _planes(opened(given), section_um)
     path = Path(given).absolute()
     with reading_file(path):
         if is_section_table(path):
@@ -84,7 +104,7 @@ def list_sections(given: Any, reading: Reading, section_um: float, cells: bool =
             files, notes = numbered_files(path, cells)
             sections = {n: Section(files=tuple(own)) for n, own in files.items()}
             return Listing(path.name, sections, path, notes)
-    source = Source.open(path, reading)
+    source = opened(path)
     if source.pixels is not None and source.pixels.scenes and reading.scene is None:
         scenes = range(len(source.pixels.scenes))
         return Listing(path.name, {n: Section(path, scene=n) for n in scenes}, path)

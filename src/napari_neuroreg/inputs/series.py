@@ -5,17 +5,18 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..io.arrays.lazy import Box, LazyArray
-from ..io.images.axes import listed
 from ..io.protection.fingerprints import fingerprint
 from ..model import Array, Cells, Image, InputError, InputFile, Part, Progress, Reading, Side
 from ..model.cells import part_id
-from ..model.parts import joined_cells
+from ..model.parts import joined_cells, named_sections
 from .cell_sides import listed_side, redrawn
+from .planes import open_source
 from .prepare import channel_choices
 from .section_sources import Listing, Section, list_sections
 from .section_volume import covered_bounds, frame_grid, section_volume
@@ -59,6 +60,12 @@ class Series:
         return self._model.spacing_source
 
     @property
+    def paths(self) -> list[Path]:
+        """The files and folders that it is read from."""
+        listings = [one for one in (self.listing, self.cell_listing) if one]
+        return [p for one in listings for p in (one.path, *one.files.values()) if p is not None]
+
+    @property
     def cells_only(self) -> bool:
         return self._model.pixels is None
 
@@ -95,7 +102,11 @@ class Series:
         for warning in (*self._notes, *run.warnings):
             kind = re.sub(r"\d+", "", warning)
             progress.warn(self._warnings.setdefault(kind, warning))
-        return self._with_files(number, side)
+        return self._with_files(side)
+
+    def sides(self, progress: Progress) -> list[Side]:
+        """Read the first section. Like a `Source`'s first side, it has all the input's files."""
+        return [self.side(self.numbers[0], progress)]
 
     def source(self, number: int) -> Source:
         """Open one section, without the cells that were given beside it."""
@@ -154,20 +165,23 @@ class Series:
         source = replace(self._held(number), segmentation=None)
         return np.asarray(source.side(self.channels[0], Progress()).searched.data[box])
 
-    def _with_files(self, number: int, side: Side) -> Side:
-        """Give a section the paths of the series, and a fingerprint of each of its own files."""
-        files = {}
-        for kind, listing in (("source", self.listing), ("cells", self.cell_listing)):
-            for path in listing.sections.get(number, Section()).files if listing else ():
-                assert listing and listing.path
-                # The folder has no fingerprint, since it may come to hold other things too.
-                files[kind] = InputFile(listing.path)
-                own = f"{kind}/{path.relative_to(listing.path).as_posix()}"
-                files[own] = InputFile(path, fingerprint(path))
+    def _with_files(self, side: Side) -> Side:
+        """Give a section the paths and fingerprints of the whole series."""
         cells, path = side.cells, (self.cell_listing or self.listing).path
         if cells is not None:
             cells = replace(cells, labels=None, path=path or cells.path)
-        return replace(side, path=self.listing.path or side.path, cells=cells, files=files)
+        return replace(side, path=self.listing.path or side.path, cells=cells, files=self._files)
+
+    @cached_property
+    def _files(self) -> dict[str, InputFile]:
+        files = {}
+        for kind, listing in (("source", self.listing), ("cells", self.cell_listing)):
+            if listing and listing.path and listing.files:
+                # The folder has no fingerprint, since it may come to hold other things too.
+                files[kind] = InputFile(listing.path)
+                for name, path in listing.files.items():
+                    files[f"{kind}/{name}"] = InputFile(path, fingerprint(path))
+        return files
 
     @cached_property
     def _notes(self) -> list[str]:
@@ -185,6 +199,13 @@ class Series:
         if self.cell_listing and (bare := set(self.numbers) - set(self.cell_listing.sections)):
             notes.append(f"{self.cell_listing.name} has no cells in {named_sections(bare)}.")
         return notes
+
+
+def open_fixed(given: Any, reading: Reading, cells: Any = None) -> Source | Series:
+    """Open the fixed side: as a series if the reading says so, and otherwise like `open_source`."""
+    if reading.section_um is None:
+        return open_source(given, reading, cells)
+    return open_series(given, reading, reading.section_um, cells)
 
 
 def open_series(
@@ -230,13 +251,6 @@ def _cells_beside(images: Listing, cells: Any, reading: Reading, section_um: flo
     return found
 
 
-def named_sections(numbers: set[int]) -> str:
-    """Name sections for a message, as in "section 4" or "sections 0 to 3, 7"."""
-    starts, ends = (sorted(n for n in numbers if n + step not in numbers) for step in (-1, 1))
-    runs = [f"{a}" if a == b else f"{a} to {b}" for a, b in zip(starts, ends, strict=True)]
-    return f"section{'s' * (len(numbers) > 1)} {listed(runs, most=20)}"
-
-
 def assembled(name: str, sections: Sequence[Side], parts: Sequence[Part]) -> Side:
     """Return the sections as one volume with cells, in the frame where their `parts` put them.
 
@@ -244,7 +258,6 @@ def assembled(name: str, sections: Sequence[Side], parts: Sequence[Part]) -> Sid
     lazy volume, which is NaN wherever no placed section has data.
     """
     first, cells = sections[0], joined_cells(parts, [section.cells for section in sections])
-    files = {kind: file for section in sections for kind, file in section.files.items()}
     placed = [(part, own) for part, own in zip(parts, sections, strict=True) if part.found]
     if cells is not None:
         tables = [
@@ -263,5 +276,5 @@ def assembled(name: str, sections: Sequence[Side], parts: Sequence[Part]) -> Sid
         grid = frame_grid(parts, covered_bounds(parts, images), pixel_um)
         volume = section_volume(name, parts, images, grid)
     side = replace(first, name=name, grid=grid, image=None, volume=volume, cells=cells)
-    side = replace(side, files=files, parts=tuple(parts))
+    side = replace(side, parts=tuple(parts))
     return redrawn(side) if side.cells_only else side

@@ -152,3 +152,16 @@ def _extrapolated(at: Array, knots: Array, values: Array) -> Array:
     step = (np.searchsorted(knots, at) - 1).clip(0, len(knots) - 2)
     share = (at - knots[step]) / (knots[step + 1] - knots[step])
     return np.asarray(values[step] * (1 - share) + values[step + 1] * share)
+
+
+def named_sections(numbers: set[int]) -> str:
+    """Name sections for a message, as in "section 4" or "sections 0 to 3, 7"."""
+    starts, ends = (sorted(n for n in numbers if n + step not in numbers) for step in (-1, 1))
+    runs = [f"{a}" if a == b else f"{a} to {b}" for a, b in zip(starts, ends, strict=True)]
+    return f"section{'s' * (len(numbers) > 1)} {', '.join(runs)}"
+
+
+def lost_sections(parts: Sequence[Part]) -> set[int]:
+    """Return the gaps in the numbers of a series."""
+    numbers = {part.number for part in parts}
+    return set(range(min(numbers), max(numbers))) - numbers

@@ -62,6 +62,8 @@ class Reading:
     region_um: RegionUm | None = None
     #: The depth in µm of each of several recorded planes.
     depths: tuple[float, ...] | None = None
+    #: The distance in µm between the sections of a series.
+    section_um: float | None = None
 
     def in_pixels(self, spacing: Sequence[float], origin: Sequence[float] = ()) -> "Reading":
         """Turn `region_um` into the `region` of the pixels whose centres lie in it.
@@ -290,6 +292,7 @@ class Settings:
                 scene=self.fixed_scene,
                 region_um=self.region_um,
                 depths=self.fixed_depths,
+                section_um=self.section_um,
             )
         return Reading(
             role,

@@ -12,6 +12,7 @@ import numpy as np
 from ..geometry.transforms import Surface, Transform
 from ..geometry.transforms.base import NumericalInverse
 from ..model import Array, InputError, Progress
+from ..result.apply.sections import refuse_series
 from ..result.core.assessment import SUPPORT_UM
 from ..result.core.kinds import PlaneInVolume
 from ..result.core.provenance import allow_writing
@@ -60,6 +61,7 @@ def map_swc_file(
 ) -> int:
     """Map a tracing, keeping its nodes' ids, types and parents. Gives the number of nodes."""
     allow_writing(registration, out, reads=path)
+    refuse_series(registration.fixed, "A tracing", "Map its nodes as a table of points.")
     if not is_swc(out):
         raise InputError(f"{path.name} is a tracing, so --out must end in {SUFFIXES[0]}.")
     arbor = map_arbor(registration, read_swc(path), inverse, progress, path.name)

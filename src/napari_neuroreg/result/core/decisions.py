@@ -41,6 +41,7 @@ from .cell_edits import (
     with_edits,
     without_edits,
 )
+from .frames import in_frame_of
 from .provenance import same_cell_file, shows_other_data
 from .result import Result
 from .vouching import checks_among
@@ -118,6 +119,7 @@ def merged(ours: R, theirs: Result, base: Result | None = None) -> tuple[R, bool
     Also returns whether nothing of `theirs` is lost by that. Where the two disagree, `ours` stands.
     If they put the field at different places, only the edits of cells are taken over.
     """
+    theirs, base = in_frame_of(theirs, ours.fixed), base and in_frame_of(base, ours.fixed)
     whole = not decision_count(theirs) or placed_alike(ours, theirs)
     if not whole:
         edits = only_cell_edits(theirs)
@@ -132,6 +134,7 @@ def carried_over(previous: Result, found: R) -> tuple[R, bool]:
 
     The earlier decisions about matches outrank any that the run was given.
     """
+    previous = in_frame_of(previous, found.fixed)
     earlier = on_same_pixels(previous, found.moving, found.fixed)
     found = found.with_matches(with_decisions(found.matches, earlier))
     found, previous, _ = _with_all_edits_recorded(found, previous)
@@ -140,6 +143,7 @@ def carried_over(previous: Result, found: R) -> tuple[R, bool]:
 
 def withdraws(ours: Result, base: Result) -> bool:
     """Whether `ours` lacks a decision of `base`, and has no other in its place."""
+    base = in_frame_of(base, ours.fixed)
     # A placed pair that has kept its id was moved, however far.
     moved = np.isin(base.matches.ids, ours.matches.ids[ours.matches.manual])
     frame = _Frame(ours, base)
@@ -162,7 +166,7 @@ def on_same_pixels(previous: Result, moving: Side, fixed: Side) -> Matches:
 
     Raises `InputError` if `previous` was made from other data.
     """
-    ends = {}
+    ends, previous = {}, in_frame_of(previous, fixed)
     for role, side in (("moving", moving), ("fixed", fixed)):
         old: Side = getattr(previous, role)
         # The extent of a bare list of cells changes with every cell that is added at its rim.

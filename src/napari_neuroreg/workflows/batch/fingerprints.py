@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...inputs.section_sources import list_sections
 from ...io.cells.suite2p import suite2p_planes
 from ...io.failures import reading, require_file
 from ...io.protection.fingerprints import earlier_fingerprints, fingerprint
@@ -65,7 +66,20 @@ def _of_site(site: Site, of_content: Callable[[Path], str]) -> str:
         options["model"] = of_content(Path(site.settings.model))
     if site.candidate is not None:
         options["candidate"] = site.candidate
-    return digest(options, {role: of_content(path) for role, path in site.inputs.items()})
+    marks = {}
+    for role, path in site.inputs.items():
+        files = _section_files(site, role)
+        own = {name: of_content(file) for name, file in files.items()}
+        marks[role] = digest(own) if files else of_content(path)
+    return digest(options, marks)
+
+
+def _section_files(site: Site, role: str) -> dict[str, Path]:
+    """The files of an input that is a folder of sections, by name. Nothing else in it counts."""
+    how, path = site.settings.reading("fixed"), site.inputs[role]
+    if how.section_um is None or not role.startswith("fixed") or not path.is_dir():
+        return {}
+    return list_sections(path, how, how.section_um, role == "fixed_cells").files
 
 
 def digest(*values: object) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...inputs.planes import open_source
 from ...inputs.prepare import is_volume
+from ...inputs.series import Series, open_fixed
 from ...inputs.sources import Source
 from ...io.failures import reading
 from ...io.writing.atomic import atomic_write
@@ -32,7 +33,7 @@ def prepare_volume(site: Site, prepared: Path, marker: Path) -> str:
             # A stack is found by its cells, and has no use for this.
             return ""
     with suppress(NeuroregError):
-        fixed = open_source(site.fixed, site.settings.reading("fixed"))
+        fixed = open_fixed(site.fixed, site.settings.reading("fixed"))
         for volume, path in _volumes(fixed, prepared):
             if _load(path, volume) is None:
                 contrast = search_volume(volume, _while_run_lasts(marker))
@@ -63,9 +64,9 @@ def register_site(
     progress = _while_run_lasts(marker)
     try:
         progress.update(0.0)
-        fixed = open_source(site.fixed, site.settings.reading("fixed"), site.fixed_cells)
+        fixed = open_fixed(site.fixed, site.settings.reading("fixed"), site.fixed_cells)
         for volume, path in _volumes(fixed, prepared):
-            if (contrast := _load(path, volume)) is not None:
+            if isinstance(fixed, Source) and (contrast := _load(path, volume)) is not None:
                 fixed.contrasts[volume] = contrast
         with suppress(NoMatchError):
             found = register_for(
@@ -102,9 +103,9 @@ def _while_run_lasts(marker: Path) -> Progress:
     return Progress(check)
 
 
-def _volumes(fixed: Source, prepared: Path) -> Iterator[tuple[Image, Path]]:
+def _volumes(fixed: Source | Series, prepared: Path) -> Iterator[tuple[Image, Path]]:
     """Yield each channel of a fixed volume, and the file that it is prepared in."""
-    if fixed.pixels is not None and is_volume(fixed.pixels, fixed.reading):
+    if isinstance(fixed, Source) and fixed.pixels and is_volume(fixed.pixels, fixed.reading):
         for side in fixed.sides(Progress()):
             yield side.searched, prepared / f"channel-{side.channel}.npz"
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...inputs.planes import open_source
+from ...inputs.series import Series, open_fixed
 from ...inputs.sources import Source
 from ...io.images.ome_tiff import write_png
 from ...io.protection.gate import Gate
@@ -54,7 +55,7 @@ def register_for(
     given = [moving, fixed, moving_cells, fixed_cells, *others.values()]
     with progress.step("read"):
         moving = open_source(moving, settings.reading("moving"), moving_cells)
-        fixed = open_source(fixed, settings.reading("fixed"), fixed_cells)
+        fixed = open_fixed(fixed, settings.reading("fixed"), fixed_cells)
     with claimed(folder, given + moving.paths + fixed.paths, overwrite):
         previous = _review_in(review or folder, moving, fixed, settings, progress)
         # Given a new start, the old review may be of another place. The save will tell.
@@ -111,7 +112,7 @@ def _report_no_match(error: NoMatchError, folder: Path, gate: Gate) -> tuple[str
 
 
 def _review_in(
-    folder: Path, moving: Source, fixed: Source, settings: Settings, progress: Progress
+    folder: Path, moving: Source, fixed: Source | Series, settings: Settings, progress: Progress
 ) -> Registration | None:
     """The result in `folder`, if it is of these images and may hold decisions."""
     with suppress(InputError):
@@ -128,7 +129,7 @@ def _same_place(earlier: Registration, settings: Settings) -> bool:
     """Whether this run looks for the field where the earlier one has it."""
     kept = earlier.matches[earlier.matches.kept]
     region = settings.region or settings.region_um
-    if region is None or not len(kept):
+    if region is None or not len(kept) or earlier.fixed.part_name == "section":
         return settings.place == earlier.settings.place
     middle = np.median(kept.fixed, axis=0)
     middle = earlier.fixed.grid.to_pixels(middle) if settings.region else middle

@@ -1,0 +1,229 @@
+"""A result's sections, read again from their files: each alone, or all in the frame of the series.
+
+A series can be warped only into the in-vivo frame, and its points are given with their section.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...geometry.transforms.resampling import as_type
+from ...inputs.section_sources import Listing, Section, list_sections
+from ...inputs.section_volume import covered_bounds, frame_grid, section_volume
+from ...inputs.series import open_series
+from ...inputs.sources import as_recording
+from ...io.arrays.lazy import LazyArray, stacked
+from ...io.cells.points import PointTable, open_points, points_in, points_in_sections, write_points
+from ...model import Array, Grid, Image, InputError, Part, Progress, Reading, Recording, Side
+from ...model.parts import named_sections
+from ..core.provenance import require_unchanged
+from ..core.result import Result
+from .resampling import Warp, warped_recording
+
+#: Sections are read this far around the recorded field, which covers any slab and its reach.
+_AROUND_UM = 40.0
+
+
+def refuse_series(side: Side, what: str, instead: str) -> None:
+    """Raise `InputError` if `side` is a series, for which `what` has no meaning."""
+    if side.part_name == "section":
+        raise InputError(
+            f"{what} needs the fixed side as one image, but each section of {side.name} has its "
+            f"own pixels and its own pose. {instead}"
+        )
+
+
+def reopened_sections(side: Side, reading: Reading) -> Image:
+    """Return the lazy volume of a loaded series. Raises `InputError` if a file has changed."""
+    require_unchanged(side)
+    series = open_series(side.path, replace(reading, channel=side.channel), reading.section_um)
+    images = {}
+    for part in _placed(side, set(series.numbers)):
+        own = series.side(part.number, Progress())
+        _require_shape(own.name, own.grid.shape, part)
+        # The search may have corrected the pixel size.
+        images[part.number] = own.searched.moved(part.grid.spacing[-1] / own.grid.spacing[-1])
+    return section_volume(side.name, side.parts, images, side.grid)
+
+
+def own_sides(side: Side) -> Iterator[tuple[Part, Array, Side]]:
+    """Yield each section that has cells, their rows, and the section as a side in its own µm."""
+    cells = side.cells
+    assert cells is not None and cells.parts is not None
+    for part in side.parts:
+        if len(rows := np.flatnonzero(cells.parts == part.number)):
+            own = cells[rows]
+            corners = part.from_frame(np.insert(own.outlines, 0, own.depths[:, None], axis=-1))
+            own = replace(
+                own,
+                ids=own.own_ids,
+                centres=part.from_frame(own.centres),
+                outlines=corners[..., -2:].astype(np.float32),
+                depths=corners[:, 0, 0] * (not part.flat),
+                parts=None,
+            )
+            name = f"section {part.number} of {side.name}"
+            yield part, rows, replace(side, name=name, grid=part.grid, cells=own, parts=())
+
+
+def sections_in(given: Any, side: Side, reading: Reading, cells: bool = False) -> Listing:
+    """List what `given` holds of each section of `side`. With `cells`, labels come before images.
+
+    One of the series' own files stands for its section alone.
+    """
+    path = Path(given).absolute() if isinstance(given, str | PathLike) else None
+    name = path.name if path else "The image"
+    if path is not None and not path.exists():
+        raise InputError(f"{path} does not exist. Put it there, or move it along with the result.")
+    if reading.section_um is None or (len(side.parts) == 1 and not (path and path.is_dir())):
+        return Listing(name, {side.parts[0].number: Section(given)})
+    for kind in ("source", "cells"):
+        folder, *files = [file.path for file in side.files_of(kind)] or [None]
+        if path is not None and path.resolve() in (file.resolve() for file in files if file):
+            every = list_sections(folder, reading, reading.section_um, kind == "cells").sections
+            own = {n: one for n, one in every.items() if any(map(path.samefile, one.files))}
+            return Listing(name, own)
+    return list_sections(given, reading, reading.section_um, cells, as_images=True)
+
+
+def section_recording(listing: Listing, number: int, reading: Reading) -> Recording:
+    """Open all the channels of one section."""
+    if number not in listing.sections:
+        raise InputError(f"{listing.name} no longer has section {number}. Put its file back.")
+    return as_recording(listing.sections[number].content(reading), listing.name, reading.scene)
+
+
+def warped_sections(
+    result: Result,
+    given: Any,
+    labels: bool,
+    reach_um: float | None,
+    warp_from: Callable[[Grid], Warp],
+    progress: Progress,
+) -> tuple[Recording, Warp]:
+    """Warp every channel of any images of the sections, lazily, and keep their type.
+
+    `warp_from` gives the warp into the in-vivo frame from voxels of the series' frame.
+    """
+    side, reading = result.fixed, result.settings.reading("fixed")
+    listing = sections_in(given, side, reading, labels)
+    if side.path is not None and listing.path is not None and listing.path.samefile(side.path):
+        require_unchanged(side)
+    if stray := set(listing.sections) - {part.number for part in side.parts}:
+        raise InputError(
+            f"{listing.name} holds {named_sections(stray)}, but {side.name} has "
+            f"{named_sections({part.number for part in side.parts})}. Give a folder with a file "
+            "for each section, numbered alike. In-vivo images cannot be warped onto a series."
+        )
+    parts = [part for part in side.parts if part.found and part.number in listing.sections]
+    if not parts:
+        raise InputError(f"{listing.name} holds none of the sections that were found.")
+    if bare := {part.number for part in side.parts if part.found} - set(listing.sections):
+        progress.warn(f"{listing.name} lacks {named_sections(bare)}, where the result is 0.")
+    if labels and len(parts) > 1:
+        progress.warn("Labels keep their values, so cells of different sections may share one.")
+    opened = {part.number: section_recording(listing, part.number, reading) for part in parts}
+    first = opened[parts[0].number]
+    planes = {part.number: _planes(opened[part.number], part, side, first) for part in parts}
+
+    def channel(index: int) -> dict[int, Image]:
+        return {
+            part.number: Image(planes[part.number][index], part.grid.spacing, part.grid.origin)
+            for part in parts
+        }
+
+    pixel_um = min(min(part.grid.spacing[-2:]) for part in parts)
+    grid = frame_grid(side.parts, covered_bounds(parts, channel(0)), pixel_um)
+    volumes = [
+        section_volume(listing.name, parts, channel(index), grid, labels)
+        for index in range(first.channels)
+    ]
+    volumes = [around_field(result, volume, reach_um or 0.0) for volume in volumes]
+    warp, dtype = warp_from(volumes[0].grid), np.result_type(*{p.dtype for p in planes.values()})
+    joined = replace(first, data=stacked([volume.data for volume in volumes])[None])
+    warped = warped_recording(joined, 3, warp, progress)
+    data = LazyArray(
+        lambda box: as_type(np.asarray(warped.data[box]), dtype), warped.data.shape, dtype
+    )
+    return replace(warped, data=warped.data if labels else data, name=listing.name), warp
+
+
+def around_field(result: Result, volume: Image, reach_um: float = 0.0) -> Image:
+    """Crop a lazy volume in the fixed side's frame to the recorded field and its surroundings."""
+    placed, margin_um = result.transform(result.moving.grid.lattice()), _AROUND_UM + reach_um
+    return volume.within([placed.min(axis=0) - margin_um, placed.max(axis=0) + margin_um])
+
+
+def read_section_points(side: Side, path: Path) -> tuple[PointTable, Array]:
+    """Read a table of points in a series. Also returns their pixels along the side's `axes`."""
+    table, ndim = open_points(path), side.parts[0].grid.ndim
+    several = "section" in side.axes
+    points = points_in_sections(table, ndim) if several else points_in(table, ndim)
+    numbers = points.parts if several else np.full(len(points), side.parts[0].number)
+    assert numbers is not None
+    if stray := set(numbers.tolist()) - {part.number for part in side.parts}:
+        raise InputError(
+            f"{path} has points in {named_sections(stray)}, which {side.name} does not have. "
+            "Correct the column named section."
+        )
+    in_um = [axis.unit_um is not None for axis in points.axes]
+    firsts = [axis.first for axis in points.axes]
+    pixels = np.where(in_um, points.pixels / _spacings(side, numbers) - firsts, points.pixels)
+    return points, np.c_[numbers, pixels] if several else pixels
+
+
+def write_section_points(path: Path, points: PointTable, mapped: Array, side: Side) -> None:
+    """Write points at their `mapped` pixels along the `axes` of a series, with their section."""
+    first = side.parts[0].grid
+    if "section" not in side.axes:
+        return write_points(path, points, mapped, first.spacing)
+    numbers, pixels = mapped[:, 0], mapped[:, 1:]
+    if len(points.axes) == first.ndim:
+        # A position that the table gives in µm stays so, whatever its section's pixel size.
+        in_um = [axis.unit_um is not None for axis in points.axes]
+        pixels = np.where(in_um, pixels * _spacings(side, numbers) / first.spacing, pixels)
+    names = np.array(["" if np.isnan(number) else f"{number:.0f}" for number in numbers])
+    return write_points(path, points, pixels, first.spacing, [("section", names)])
+
+
+def _spacings(side: Side, numbers: Array) -> Array:
+    """Return the (n, ndim) pixel size in µm of each of the (n,) sections; NaN for no section."""
+    sizes = np.full((len(numbers), side.parts[0].grid.ndim), np.nan)
+    for part in side.parts:
+        sizes[numbers == part.number] = part.grid.spacing
+    return sizes
+
+
+def _placed(side: Side, present: set[int]) -> list[Part]:
+    parts = [part for part in side.parts if part.found]
+    if gone := {part.number for part in parts} - present:
+        raise InputError(f"{side.path} no longer has {named_sections(gone)}. Put the files back.")
+    return parts
+
+
+def _planes(recording: Recording, part: Part, side: Side, like: Recording) -> Any:
+    """Return a section's lazy (channels, (z,) y, x) pixels, if they fit its place."""
+    data = LazyArray.over(recording.data)
+    if data.shape[0] > 1 or recording.channels != like.channels:
+        raise InputError(
+            f"{recording.name} has several time points, or other channels than {like.name}. Give "
+            "one picture of each section, with the same channels."
+        )
+    data = data[0, :, 0] if part.flat and data.shape[2] == 1 else data[0]
+    # Cells do not say how large their image was, so any that holds them may be it.
+    holds = side.cells_only and len(data.shape[1:]) == part.grid.ndim
+    if not (holds and np.greater_equal(data.shape[1:], np.multiply(part.grid.shape, 0.9)).all()):
+        _require_shape(recording.name, data.shape[1:], part)
+    return data
+
+
+def _require_shape(name: str, shape: tuple[int, ...], part: Part) -> None:
+    if tuple(shape) != part.grid.shape:
+        raise InputError(
+            f"{name} has the shape {tuple(shape)}, but section {part.number} had "
+            f"{part.grid.shape}. Give an image with the same pixels."
+        )
