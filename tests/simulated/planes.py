@@ -1,11 +1,63 @@
 """Several recorded planes, in the files that segmenters write for them."""
 
+from dataclasses import dataclass
+
 import h5py
 import numpy as np
+import pandas as pd
 from scipy import ndimage
+from scipy.spatial import KDTree
 from skimage.draw import disk
 
 FRAMES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Somata in living tissue. Ex vivo they are turned and shrunk, in voxels of 2 µm."""
+
+    somata: np.ndarray
+    #: The pixels of a recorded plane, which are 1 µm wide.
+    shape = (240, 240)
+
+    @classmethod
+    def grown(cls, seed):
+        points = np.random.default_rng(seed).uniform((0, 8, 8), (120, 232, 232), (620, 3))
+        crowded = KDTree(points).query_pairs(14, output_type="ndarray")[:, 1]
+        return cls(np.delete(points, crowded, axis=0))
+
+    def carry(self, points):
+        return 0.9 * points[:, [0, 2, 1]] * (1, 1, -1) + (10, 12, 228)
+
+    def recorded(self, depths):
+        """By plane, the rows of the somata that it shows, and their (n, 2) pixels."""
+        rows = {n: np.flatnonzero(abs(self.somata[:, 0] - z) < 9) for n, z in enumerate(depths)}
+        return rows, {plane: self.somata[own, 1:] for plane, own in rows.items()}
+
+    def listed(self, depths):
+        """The recorded cells as a table, in which each plane counts its own from 0."""
+        rows = [
+            (number, plane, *self.somata[soma, 1:], soma)
+            for plane, own in self.recorded(depths)[0].items()
+            for number, soma in enumerate(own)
+        ]
+        return pd.DataFrame(rows, columns=["id", "plane", "y", "x", "soma"])
+
+    def start(self, depths):
+        pixels = np.array(
+            [[n, y, x] for n in range(len(depths)) for y in (40, 200) for x in (9, 200)]
+        )
+        return pixels, self.carry(np.c_[np.take(depths, pixels[:, 0]), pixels[:, 1:]]) / 2
+
+    def table(self):
+        table = pd.DataFrame(self.carry(self.somata) / 2, columns=["z", "y", "x"])
+        return table.assign(id=table.index, Gad1=10 * table.index)
+
+    def volume(self):
+        volume = np.zeros((64, 120, 120), np.float32)
+        volume[*np.rint(self.carry(self.somata) / 2).astype(int).T] = 1e4
+        noise = np.random.default_rng(0).normal(20, 1, volume.shape)
+        return (ndimage.gaussian_filter(volume, (2, 1.4, 1.4)) + noise).astype(np.uint16)
 
 
 def label_image(centres, shape):

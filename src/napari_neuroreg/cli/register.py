@@ -58,6 +58,9 @@ def register(
         str | None,
         option("UM,UM,…", "The depth of each recorded plane, where their steps are uneven."),
     ] = None,
+    fixed_depths: Annotated[
+        str | None, option("UM,UM,…", "Likewise, if FIXED is the planes of another day.")
+    ] = None,
     section_um: Annotated[
         float | None,
         option(
@@ -215,6 +218,14 @@ def _summarise(registration: "Registration") -> None:
             f"{cells.paired.sum()} of {len(cells)} have a partner, of which "
             f"{cells.expected_false_pairs:.1f} are expected to be false; verdicts: {counts}"
         )
+    for role in ("moving", "fixed"):
+        by_grade: dict[str, list[str]] = {}
+        for graded in registration.part_grades(role):
+            by_grade.setdefault(graded.grade, []).append(str(graded.part.number))
+        if by_grade:
+            label = f"{getattr(registration, role).part_name.capitalize()}s"
+            text = "; ".join(f"{grade}: {', '.join(own)}" for grade, own in by_grade.items())
+            lines.setdefault(label, text)
     if count := decision_count(registration):
         lines["Review"] = f"{count} decisions of yours are part of this result"
     quality = registration.quality

@@ -8,6 +8,8 @@ Landmarks are read and written in that calibration, so exported ones fit the two
 opens them. A side that has no image file gets µm. If the calibration was changed in Fiji and not
 saved, or the ex-vivo image was BigWarp's moving one, the images around the pairs tell that, and a
 warning says so. A few wrong pairs do not change how the file is read.
+
+Of several planes, a slice's index is the plane's number. Their µm are those of the planes' depths.
 """
 
 from contextlib import suppress
@@ -119,7 +121,7 @@ def write_matches(
                 )
             ends.append(points)
             continue
-        pixels = side.grid.to_pixels(points)
+        pixels = side.to_pixels(points)
         if side is moving and pixels.shape[1] < matches.fixed.shape[1]:
             pixels = np.insert(pixels, 0, settings.moving_plane or 0, axis=1)
         sizes, origin = (values[-pixels.shape[1] :] for values in stated)
@@ -128,7 +130,7 @@ def write_matches(
 
 
 def _calibration(side: Side, scene: int | None) -> tuple[Array, Array] | None:
-    if side.path is not None and not side.cells_only:
+    if side.path is not None and not side.cells_only and len(side.axes) == side.grid.ndim:
         with suppress(InputError):
             return fiji_calibration(side.path, scene)
     return None
@@ -138,7 +140,7 @@ def _units(side: Side, scene: int | None) -> list[_Unit]:
     """List the distinct units that a side's landmarks may have, the usual one first."""
     grid = side.grid
     pixels = Grid(grid.shape, (1.0,) * grid.ndim, (0.0,) * grid.ndim)
-    units = [_Unit("µm", grid), _Unit("pixels", pixels)]
+    units = [_Unit("µm", grid), *[_Unit("pixels", pixels)] * (len(side.axes) == grid.ndim)]
     if calibration := _calibration(side, scene):
         sizes, origin = (tuple(values[-grid.ndim :].tolist()) for values in calibration)
         stated = Grid(grid.shape, sizes, origin)
@@ -163,7 +165,7 @@ def _suits(points: Array, side: Side) -> bool:
 
 def _to_um(points: Array, unit: _Unit, side: Side) -> Array:
     points = points[:, -side.grid.ndim :]
-    return points if unit.grid is side.grid else side.grid.to_um(unit.grid.to_pixels(points))
+    return points if unit.grid is side.grid else side.to_um(unit.grid.to_pixels(points))
 
 
 def _inside(matches: Matches, moving: Side, fixed: Side) -> Array:

@@ -82,6 +82,8 @@ class Planes(Source):
         grid, cells = _frame(parts), joined_cells(parts, [side.cells for side in sides])
         if cells is not None:
             cells = replace(cells, path=self.cells_path)
+            if cells.columns and cells.ids[0] not in cells.columns.columns.index:
+                cells = replace(cells, columns=cells.columns.renamed(cells.own_ids, cells.ids))
         joined = Side(self.name, grid, path=self.path, channel=channel, cells=cells, parts=parts)
         if self.pixels is None:
             return redrawn(replace(joined, cells_only=True))

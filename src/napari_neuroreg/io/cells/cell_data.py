@@ -1,7 +1,12 @@
 """Opening any cell file again, for its own columns, genes and traces."""
 
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
+from ...model.cells import part_id
+from ...model.errors import NoCellsError
 from ..arrays.mat_files import variable_names
 from ..failures import reading
 from ..tables.workbooks import is_workbook
@@ -13,7 +18,8 @@ from .cellpose_outlines import is_cellpose_outlines
 from .choices import Choice
 from .matlab import is_mat
 from .nwb import has_segmentation, roi_table_name
-from .own_columns import CellData, CellFile, open_table_file, rows_of
+from .own_columns import CellData, CellFile, joined_file, open_table_file, rows_of
+from .planes import recorded_planes
 from .suite2p import suite2p_planes
 
 #: Files with these endings hold only shapes, so nothing is lost when they are gone.
@@ -27,6 +33,8 @@ def may_hold_data(path: Path) -> bool:
 
 def open_cell_file(path: Path, choice: Choice) -> CellFile | None:
     """Open a cell file as it was read for registering; None if its kind holds only shapes."""
+    if choice.parts == "plane" and (numbers := recorded_planes(path)):
+        return _of_planes(path, numbers, choice)
     with reading(path):
         if is_anndata(path) or is_workbook(path) or is_table_file(path):
             return None if is_cellpose_outlines(path) else open_table_file(path, choice)
@@ -38,7 +46,7 @@ def open_cell_file(path: Path, choice: Choice) -> CellFile | None:
     if suite2p:
         return CellFile(
             cells,
-            lambda ids: CellData(activity.suite2p_columns(path, ids)),
+            lambda ids: CellData(activity.suite2p_columns(cells.path or path, ids)),
             lambda ids: activity.suite2p_traces(cells[rows_of(cells, ids)]),
         )
     if nwb:
@@ -47,10 +55,19 @@ def open_cell_file(path: Path, choice: Choice) -> CellFile | None:
             cells,
             lambda ids: CellData(activity.nwb_columns(path, name, ids)),
             lambda ids: activity.nwb_traces(path, name, ids),
-            roi_table=name,
+            {(name, own): own for own in cells.ids},
         )
     return CellFile(
         cells,
         lambda ids: CellData(activity.caiman_columns(path, ids)),
         lambda ids: activity.caiman_traces(path, ids),
     )
+
+
+def _of_planes(path: Path, numbers: Iterable[int], choice: Choice) -> CellFile | None:
+    files = []
+    for number in numbers:
+        with suppress(NoCellsError):
+            if file := open_cell_file(path, replace(choice, plane=number, parts="")):
+                files.append((file, {part_id(number, own): own for own in file.cells.ids}))
+    return joined_file(files) if files else None

@@ -10,7 +10,8 @@ or `score`.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -85,8 +86,38 @@ class CellFile:
     #: Each takes ids that `cells` has.
     data: Callable[[Sequence[str]], CellData]
     traces: Callable[[Sequence[str]], activity.Traces] = lambda ids: activity.Traces({})
-    #: For an NWB file, the path of the ROI table inside it.
-    roi_table: str | None = None
+    #: For an NWB file, the id of each cell by the path of its ROI table and its id there.
+    rois: Mapping[tuple[str, str], str] = field(default_factory=dict)
+
+
+def joined_file(files: Sequence[tuple[CellFile, Mapping[str, str]]]) -> CellFile:
+    """Join the files of several parts. With each goes its own id of each of the whole's cells."""
+
+    def each(ids: Sequence[str]) -> Iterator[tuple[CellFile, list[str], list[str]]]:
+        for file, own_id in files:
+            if held := [name for name in ids if name in own_id]:
+                yield file, [own_id[name] for name in held], held
+
+    def data(ids: Sequence[str]) -> CellData:
+        found = [file.data(own).renamed(own, held) for file, own, held in each(ids)]
+        return found[0].joined(found[1:]) if found else CellData()
+
+    def traces(ids: Sequence[str]) -> activity.Traces:
+        series, rate_hz = defaultdict(list), None
+        for file, own, held in each(ids):
+            found = file.traces(own)
+            rate_hz = rate_hz or found.rate_hz
+            for key, frame in found.series.items():
+                series[key].append(frame.rename(index=dict(zip(own, held, strict=True))))
+        return activity.Traces({key: pd.concat(own) for key, own in series.items()}, rate_hz)
+
+    centres = np.vstack([f.cells.centres[rows_of(f.cells, [*own.values()])] for f, own in files])
+    cells = replace(Cells.at(centres), ids=tuple(name for _, own in files for name in own))
+    rois = {}
+    for file, own_id in files:
+        whole_id = {own: name for name, own in own_id.items()}
+        rois |= {roi: whole_id[own] for roi, own in file.rois.items() if own in whole_id}
+    return CellFile(cells, data, traces, rois)
 
 
 def with_own_columns(found: Segmentation, table: Table, given: Any, choice: Choice) -> Segmentation:

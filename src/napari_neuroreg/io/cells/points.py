@@ -61,6 +61,11 @@ def read_points(
     return _in_pixels(points_in(open_points(Path(path)), ndim), spacing)
 
 
+def read_points_in_sections(path: Path, spacing: Sequence[float]) -> PointTable:
+    """Read points in the pixels of their sections, whose size along (z,) y, x is `spacing`."""
+    return _in_pixels(points_in_sections(open_points(path), len(spacing)), spacing)
+
+
 def _in_pixels(points: PointTable, spacing: Sequence[float] | None) -> PointTable:
     for axis in points.axes:
         if axis.unit_um and spacing is None:
@@ -208,7 +213,7 @@ def write_points(
     if "z" in new and "z" not in axes:
         y, x = axes["y"].column, axes["x"].column
         columns.insert(y if y < x else y + 1, ("z", new["z"]))
-    elif "z" not in new and renamed:
+    elif "z" not in new and "z" in axes and renamed:
         del columns[axes["z"].column]
     columns = [column for column in columns if column[0] not in dict(added)] + [*added]
     header, values = zip(*columns, strict=True)

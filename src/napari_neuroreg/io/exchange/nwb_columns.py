@@ -1,4 +1,4 @@
-"""A copy of an NWB file with further columns in one of its ROI tables.
+"""A copy of an NWB file with further columns in its ROI tables.
 
 The columns are added in HDF5 itself, so the rest of the file stays as it is, whichever version of
 the schema and whichever extensions it uses. A name loses any `/` or `:`, which NWB forbids, and
@@ -12,7 +12,7 @@ A table cannot list much over 4,000 columns. So more than 1,000 genes go into th
 import re
 import shutil
 import uuid
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -36,26 +36,34 @@ _RESERVED = (
 )
 
 
-def write_nwb_copy(path: Path, source: Path, table_name: str, columns: Any, genes: Any) -> None:
-    """Copy `source` to `path`, and add two data frames that are indexed by the ROIs' ids."""
+def write_nwb_copy(
+    path: Path, source: Path, rois: Mapping[tuple[str, str], str], columns: Any, genes: Any
+) -> None:
+    """Copy `source` to `path`, and add two data frames that are indexed by the cells' ids.
+
+    `rois` gives the cell of each ROI, by the path of the ROI's table and its id there.
+    """
     with atomic_write(path) as temporary:
         shutil.copyfile(source, temporary)
         with h5py.File(temporary, "r+") as file:
-            table = file[table_name]
-            ids = list(map(str, table["id"][()].tolist()))
-            namespace = text_of(table["id"], "namespace") or "hdmf-common"
-            columns, genes = columns.reindex(ids), genes.reindex(ids)
-            if genes.shape[1] <= _MAX_GENE_COLUMNS:
-                columns = pd.concat([columns, genes], axis=1)
-            added = [(name, _values(column), name) for name, column in columns.items()]
-            if genes.shape[1] > _MAX_GENE_COLUMNS:
-                listed = _list_genes(file.require_group("analysis"), genes.columns, namespace)
-                added.append(("genes", genes.to_numpy(np.float32), f"the genes in {listed}"))
-            names = frame_columns(table, "colnames")
-            for name, values, meaning in added:
-                names.append(_unused(re.sub(r"[/:]|^\.$", "_", name), table))
-                _add_column(table, names[-1], values, f"From napari-neuroreg: {meaning}", namespace)
-            table.attrs["colnames"] = np.array(names, h5py.string_dtype())
+            for name in dict.fromkeys(table for table, _ in rois):
+                ids = [rois.get((name, str(own)), "") for own in file[name]["id"][()].tolist()]
+                _add_columns(file[name], columns.reindex(ids), genes.reindex(ids))
+
+
+def _add_columns(table: Any, columns: Any, genes: Any) -> None:
+    namespace = text_of(table["id"], "namespace") or "hdmf-common"
+    if genes.shape[1] <= _MAX_GENE_COLUMNS:
+        columns = pd.concat([columns, genes], axis=1)
+    added = [(name, _values(column), name) for name, column in columns.items()]
+    if genes.shape[1] > _MAX_GENE_COLUMNS:
+        listed = _list_genes(table.file.require_group("analysis"), genes.columns, namespace)
+        added.append(("genes", genes.to_numpy(np.float32), f"the genes in {listed}"))
+    names = frame_columns(table, "colnames")
+    for name, values, meaning in added:
+        names.append(_unused(re.sub(r"[/:]|^\.$", "_", name), table))
+        _add_column(table, names[-1], values, f"From napari-neuroreg: {meaning}", namespace)
+    table.attrs["colnames"] = np.array(names, h5py.string_dtype())
 
 
 def _values(column: Any) -> Array:

@@ -11,6 +11,7 @@ from .volume import binned, require_searchable
 
 #: A matched volume has about this many voxels at most, and none finer than somata need.
 _MATCHED_VOXELS, _FINEST_UM = 2**23, 2.0
+_PLANE_VOXELS = 2**24
 #: Kept around the overlap: half a correlation cube, and room for the warp to change.
 _MARGIN_UM = 40.0
 _SAMPLES = 25
@@ -32,9 +33,17 @@ def overlapping(moving: Side, fixed: Side, guess: Transform) -> tuple[Array, Arr
 
 
 def with_matched_volume(side: Side, bounds: Array, progress: Progress) -> Side:
-    """`side` with what its volume holds within (2, 3) µm `bounds` as its `image`."""
+    """`side` with what its volume holds within (2, 3) µm `bounds` as its `image`.
+
+    Several planes are kept whole, and in their own pixels unless those are very many.
+    """
     if side.cells_only:
         return replace(side, image=side.volume)
+    if side.part_name == "plane":
+        volume = side.searched
+        if np.prod(volume.grid.shape) <= _PLANE_VOXELS:
+            return replace(side, image=replace(volume, data=np.asarray(volume.data)))
+        return replace(side, image=reduced(volume, _PLANE_VOXELS, progress))
     return replace(side, image=reduced(side.searched.within(bounds), _MATCHED_VOXELS, progress))
 
 

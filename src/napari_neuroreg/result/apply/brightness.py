@@ -22,6 +22,7 @@ from ...io.cells.makers import has_makers_files
 from ...model import Array, Cells, Grid, InputError, Progress, Reading, Recording, Side
 from ..core.provenance import require_unchanged
 from .cell_masks import mask_reader
+from .plane_warps import stored_grid, stored_recording
 from .warping import read_like
 
 #: The background is the median over these circles, in radii, in the section through a cell's
@@ -86,7 +87,7 @@ def measure_side(
             raise InputError(f"{side.name} did not come from a file.")
         require_unchanged(side)
         recording = read_like(side, reading, side.path)
-    grid, data = side.grid, LazyArray.over(recording.data)
+    grid, data = stored_grid(side), LazyArray.over(stored_recording(side, recording).data)
     if data.shape[0] > 1 or (grid.ndim == 2 and data.shape[2] > 1):
         return None
     data = data[0] if grid.ndim == 3 else data[0, :, 0]
@@ -126,6 +127,8 @@ def measure_cells(side: Side, data: Any, wanted: Array, progress: Progress) -> C
     """
     cells, grid = side.cells, side.grid
     assert cells is not None
+    if side.part_name == "plane":
+        return _in_planes(side, data, wanted, progress)
     masks = mask_reader(side, np.arange(1, len(cells) + 1, dtype=np.int32))
     means, backgrounds = np.full((2, len(cells), data.shape[0]), np.nan)
     sizes, (low, high) = np.zeros(len(cells), int), _extents(cells, grid)
@@ -150,6 +153,23 @@ def measure_cells(side: Side, data: Any, wanted: Array, progress: Progress) -> C
             means[rows, channel] = np.where(counts, sums, np.nan) / np.maximum(counts, 1)
             backgrounds[rows, channel] = _medians(np.where(free, pixels[at], np.nan))
     return CellBrightness(means, backgrounds, sizes)
+
+
+def _in_planes(side: Side, data: Any, wanted: Array, progress: Progress) -> CellBrightness:
+    """Measure each cell in its own plane. `data` is (channels, planes, y, x)."""
+    cells = side.cells
+    assert cells is not None
+    means, backgrounds = np.full((2, len(cells), data.shape[0]), np.nan)
+    whole = CellBrightness(means, backgrounds, np.zeros(len(cells), int))
+    for layer, plane in enumerate(side.parts):
+        rows = np.flatnonzero(cells.parts == plane.number)
+        flat = Side(side.name, plane.grid, cells=replace(cells[rows].in_plane(None), path=None))
+        own = np.flatnonzero(np.isin(rows, wanted))
+        for column, values in zip(
+            whole, measure_cells(flat, data[:, layer], own, progress), strict=True
+        ):
+            column[rows] = values
+    return whole
 
 
 def _extents(cells: Cells, grid: Grid) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ keeps its own.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from ...io.cells.activity import Traces
 from ...io.cells.cell_data import may_hold_data, open_cell_file
 from ...io.cells.choices import Choice
-from ...io.cells.own_columns import CellData, CellFile
+from ...io.cells.own_columns import CellData, CellFile, joined_file
 from ...model import Cells, InputError, Reading, Side
 from ..core.provenance import has_changed
 
@@ -52,19 +52,37 @@ def read_own_data(side: Side, reading: Reading, unedited: Cells, ids: Sequence[s
             f"The table needs the columns of {path}, which is gone. Put it back there, or move it "
             "along with the result. `export --format cells` gives the pairs without it."
         )
-    if (file := open_cell_file(path, Choice(None, "mean", reading.plane, reading.scene))) is None:
+    parts = side.part_name * (len(side.parts) > 1)
+    choice = Choice(None, "mean", reading.plane, reading.scene, parts)
+    if (file := open_cell_file(path, choice)) is None:
         return OwnData(CellData())
+    if side.parts and file.cells.rows.keys().isdisjoint(unedited.ids):
+        # The file does not name the parts, so its ids differ throughout.
+        pairs = zip(unedited.ids, unedited.own_ids, strict=True)
+        file = joined_file([(file, {name: own for name, own in pairs if own in file.cells.rows})])
     wanted = tuple(name for name in ids if name in unedited.rows)
     advice = "Put back the file that was registered, or register again."
     if lost := [name for name in wanted if name not in file.cells.rows]:
         raise InputError(f"{path} no longer has {len(lost)} cells, such as {lost[0]}. {advice}")
     proven = side.cells_fingerprint and not has_changed(side, "cells")
-    if not proven and not _same_positions(unedited, file.cells):
+    if not proven and not _unchanged(side, unedited, file.cells):
         raise InputError(
             f"{path} has changed since it was registered, and its ids now name other cells. "
             f"{advice}"
         )
     return OwnData(file.data(wanted), file, path, wanted)
+
+
+def _unchanged(side: Side, registered: Cells, now: Cells) -> bool:
+    """Tell whether the cells of each part that has enough of them still lie where they did."""
+    if registered.parts is None:
+        return _same_positions(registered, now)
+    checks = []
+    for part in side.parts:
+        own = registered[registered.parts == part.number]
+        if len(own) > now.ndim + 1:
+            checks.append(_same_positions(replace(own, centres=part.from_frame(own.centres)), now))
+    return bool(checks) and all(checks)
 
 
 def _same_positions(registered: Cells, now: Cells) -> bool:

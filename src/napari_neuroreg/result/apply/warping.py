@@ -13,7 +13,6 @@ import tifffile
 from ...geometry.slab import depth_step_um
 from ...geometry.transforms import Pieces
 from ...inputs.axis_roles import with_given_depths
-from ...inputs.cell_fit import read_points_on
 from ...io.arrays.lazy import LazyArray
 from ...io.cells.points import write_points
 from ...io.failures import reading as reading_file
@@ -26,6 +25,15 @@ from ...model.settings import roles
 from ..core.kinds import PlaneInVolume, StackInVolume
 from ..core.provenance import allow_writing, require_unchanged, require_unchanged_if_input
 from ..core.result import Result
+from .part_points import as_written, read_side_points
+from .plane_warps import (
+    SEEN_UM,
+    FromPlanes,
+    OntoPlanes,
+    stored_grid,
+    stored_image,
+    stored_recording,
+)
 from .resampling import PlaneWarp, StackWarp, Warp, warped_recording
 
 #: A result folder holds a warped stack on the other side's own pixels if they are at most so many.
@@ -46,7 +54,8 @@ def _warp(
     if isinstance(kind, StackInVolume):
         if reach_um is not None:
             raise InputError("--reach-um is for a plane in a volume; a stack is warped whole.")
-        return StackWarp(planar.inverse if inverse else planar, source, grid, labels, crop)
+        target = registration.moving if inverse else registration.fixed
+        return _between_volumes(registration, source, target, inverse, labels, crop)
     if reach_um is not None and (source.ndim == 2 or not 0 <= reach_um <= 1000):
         raise InputError("--reach-um needs a fixed volume, and a reach from 0 to 1000 µm.")
     if not inverse:
@@ -64,6 +73,26 @@ def _warp(
         reach_um = 0.0 if labels else kind.slab.thickness_um / 2
     layers = grid.stacked(reach_um, depth_step_um(source, kind.slab.surface))
     return PlaneWarp(source, into_volume, grid if averaged else layers, labels, layers)
+
+
+def _between_volumes(
+    registration: Result,
+    source: Grid,
+    target: Side,
+    inverse: bool,
+    labels: bool,
+    crop: bool = False,
+) -> Warp:
+    side = registration.fixed if inverse else registration.moving
+    transform = registration.planar.inverse if inverse else registration.planar
+
+    def onward(grid: Grid) -> Warp:
+        if target.part_name != "plane":
+            return StackWarp(transform, grid, target.grid, labels, crop)
+        thickness_um = registration.settings.slab_thickness_um or SEEN_UM
+        return OntoPlanes(grid, transform.inverse, target, labels, thickness_um)
+
+    return FromPlanes(source, side, onward) if side.part_name == "plane" else onward(source)
 
 
 def _in_memory(warp: Warp, data: Any, progress: Progress) -> Array:
@@ -89,12 +118,12 @@ def warp_array(
         side = registration.fixed if inverse or reach_um is not None else registration.moving
         if side.grid.ndim == 3 and reach_um is not None and side.volume is None:
             raise InputError(f"A stack needs the volume itself; pass {side.name} as the image.")
-        matched = _with_pixels(side).searched
+        matched = stored_image(side, _with_pixels(side).searched)
         warp = _warp(registration, matched.grid, side is registration.fixed, labels, reach_um)
         return _in_memory(warp, matched.data, progress)
     data = image.data if isinstance(image, Image) else image
     data = LazyArray.over(data if hasattr(data, "shape") else np.asarray(data))
-    grids = (registration.moving.grid, registration.fixed.grid)
+    grids = (stored_grid(registration.moving), stored_grid(registration.fixed))
     colour = data.shape[-1] in (3, 4) and all(data.shape[-2:] != g.shape[-2:] for g in grids)
     if colour:
         data = data.transpose([data.ndim - 1, *range(data.ndim - 1)])
@@ -162,7 +191,8 @@ def refuse_other_image(out: Path, data: Any) -> None:
 def warps_back(registration: Result) -> bool:
     """Whether the fixed image goes onto the moving pixels, unless a user asks otherwise."""
     moving, fixed = registration.moving, registration.fixed
-    return moving.cells_only or (registration.kind.warps_back and not fixed.cells_only)
+    flat = registration.kind.warps_back or moving.part_name == "plane"
+    return moving.cells_only or (flat and not fixed.cells_only)
 
 
 def warped_image(
@@ -189,14 +219,15 @@ def _with_pixels(side: Side) -> Side:
 
 
 def _warped_stack(registration: Result, inverse: bool, progress: Progress, coarse: bool) -> Image:
-    side, target, transform = registration.moving, registration.fixed, registration.transform
-    if inverse:
-        side, target, transform = target, side, transform.inverse
-    source, grid = _with_pixels(side).searched, target.grid
-    if coarse or math.prod(grid.shape) > _MAX_RESULT_VOXELS:
-        source, grid = side.image or source, (target.image or target.searched).grid
-    data = StackWarp(transform, source.grid, grid, labels=False)(source.data, progress)
-    return Image(data, grid.spacing, grid.origin, side.name)
+    side, target = (getattr(registration, role) for role in roles(inverse))
+    source = _with_pixels(side).searched
+    if coarse or math.prod(target.grid.shape) > _MAX_RESULT_VOXELS:
+        source = side.image or source
+        target = replace(target, grid=(target.image or target.searched).grid)
+    source = stored_image(side, source)
+    warp = _between_volumes(registration, source.grid, target, inverse, False)
+    data = warp(source.data, progress)
+    return Image(data, warp.grid.spacing, warp.grid.origin, side.name)
 
 
 def map_point_file(
@@ -212,22 +243,26 @@ def map_point_file(
     allow_writing(registration, out, reads=points)
     progress = progress or Progress()
     source, target = (getattr(registration, role) for role in roles(inverse))
-    table = read_points_on(source, points)
+    table, pixels = read_side_points(source, points)
     for note in table.table.notes:
         progress.warn(note)
-    mapped = registration.map_points(table.pixels, inverse)
-    field = registration.moving.grid
-    outside = int((~field.contains(field.to_um(mapped if inverse else table.pixels))).sum())
-    if outside:
+    given_um, transform = source.to_um(pixels), registration.transform
+    mapped_um = (transform.inverse if inverse else transform)(given_um)
+    moving_um, fixed_um = (mapped_um, given_um) if inverse else (given_um, mapped_um)
+    if lost := int(np.isnan(given_um).any(axis=1).sum()):
+        progress.warn(
+            f"{lost} of the {len(table)} points in {points.name} lie in a section that has no "
+            "place, and are left empty."
+        )
+    if outside := int((~registration.moving.grid.contains(moving_um)).sum()) - lost:
         progress.warn(
             f"{outside} of the {len(table)} points in {points.name} lie outside the registered "
             "field, where the warp is extrapolated."
         )
-    added = []
+    written, mapped, spacing, added = as_written(table, source, target, mapped_um)
     if isinstance(torn := registration.planar, Pieces):
-        fixed_um = registration.fixed.grid.to_um(table.pixels if inverse else mapped)
         arrivals = torn.arrivals(registration.flatten(fixed_um))
-        added = [("pieces_at_point", arrivals)]
+        added.append(("pieces_at_point", arrivals))
         if count := int(np.sum(arrivals != 1)):
             progress.warn(
                 f"{count} of the {len(table)} points in {points.name} lie in a fold or in the gap "
@@ -235,7 +270,7 @@ def map_point_file(
                 "`pieces_at_point` is not 1."
             )
     with named_output(out, overwrite) as staged:
-        write_points(staged, table, mapped, target.grid.spacing, added)
+        write_points(staged, written, mapped, spacing, added)
     return len(table)
 
 
@@ -251,7 +286,8 @@ def _warp_recording(
     """The file warped, as a recording whose planes are computed when they are read."""
     require_unchanged_if_input(registration, path)
     role: Role = "fixed" if inverse or _is_file_of(registration.fixed, path) else "moving"
-    recording = read_like(getattr(registration, role), registration.settings.reading(role), path)
+    side = getattr(registration, role)
+    recording = stored_recording(side, read_like(side, registration.settings.reading(role), path))
     source, inverse = _source_grid(registration, recording.data.shape, inverse, path)
     warp = _warp(registration, source, inverse, labels, reach_um, crop)
     return warped_recording(recording, source.ndim, warp, progress), warp
@@ -272,13 +308,17 @@ def _source_grid(
     registration: Result, shape: tuple[int, ...], inverse: bool, name: object
 ) -> tuple[Grid, bool]:
     """The grid that an image of this shape lies on, and whether it goes from fixed to moving."""
-    moving, fixed, kind = registration.moving, registration.fixed, registration.kind
+    moving, fixed = (
+        replace(side, grid=stored_grid(side)) for side in (registration.moving, registration.fixed)
+    )
+    kind = registration.kind
 
     def fits(grid: Grid) -> bool:
         return tuple(shape[-grid.ndim :]) == grid.shape
 
     # A volume can go only one way.
-    if fits(fixed.grid) and (inverse or kind.warps_back):
+    onto_planes = moving.parts and not fixed.parts and not fits(moving.grid)
+    if fits(fixed.grid) and (inverse or kind.warps_back or onto_planes):
         return fixed.grid, True
     if inverse and fits(output := kind.output_grid(fixed.grid)):
         return output, True
@@ -288,7 +328,8 @@ def _source_grid(
     if source.cells_only and source.cells and len(shape) >= source.grid.ndim:
         # Cells do not say how large their image was, so any that holds them may be it.
         grid = replace(source.grid, shape=tuple(shape[-source.grid.ndim :]))
-        if grid.contains(source.cells.centres).mean() > 0.9:
+        layered = source.part_name != "plane" or grid.shape[0] == len(source.parts)
+        if layered and grid.contains(source.cells.centres).mean() > 0.9:
             return grid, inverse
     hint = "Give an image with the same pixels."
     if fits(target.grid):

@@ -1,9 +1,10 @@
 """What follows from knowing which cell is which: renumbered labels, and ex-vivo brightness.
 
 `cell-labels` draws each paired ex-vivo cell with its partner's in-vivo id. Ids that start at 0 get
-1 added, and names are counted from 1. A key of the same name, ending in `.csv`, is written beside
-it, and replaces only an earlier key. `cell-brightness` gives each pair's mean in every ex-vivo
-channel as `channel_N`, and the background around the cell as `background_N`.
+1 added, and names, or the cells of several planes, are counted from 1. A key of the same name,
+ending in `.csv`, is written beside it, and replaces only an earlier key. `cell-brightness` gives
+each pair's mean in every ex-vivo channel as `channel_N`, and the background around the cell as
+`background_N`.
 
 Both use your own masks if the cells came from a label image that is still in place. Otherwise they
 use outlines of 24 corners, or discs and spheres for points.
@@ -24,9 +25,9 @@ from ..apply.cell_masks import mask_reader
 from ..apply.warping import read_like
 from ..core.provenance import require_unchanged
 from ..core.result import Result
+from .cells_csv import pair_columns
 
 _MAX_LABEL = 2**32 - 2
-_KEY_COLUMNS = ("label", "moving_id", "fixed_id", "probability")
 
 
 def export_labels(registration: Result, out: Path, progress: Progress) -> None:
@@ -42,14 +43,13 @@ def export_labels(registration: Result, out: Path, progress: Progress) -> None:
     numbers = _numbers(cells.moving_ids)
     values = np.zeros(len(cells.fixed), np.uint16 if numbers.max() < 2**16 else np.uint32)
     values[cells.partner[cells.paired]] = numbers[cells.paired]
-    grid = side.grid
+    paired, grid = np.flatnonzero(cells.paired), side.grid
     with progress.step("write"):
         labels = LazyArray(mask_reader(side, values), grid.shape, values.dtype)
         write_image(out, Image(labels, grid.spacing, grid.origin, side.name), progress)
-        rows = zip(
-            numbers, cells.moving_ids, cells.fixed_ids, cells.probability.round(4), strict=True
-        )
-        write_table(key, _KEY_COLUMNS, (row for row in rows if row[2] is not None))
+        # A soma that shows in two planes has one label for both.
+        columns = {"label": values[cells.partner[paired]], **pair_columns(registration, paired)}
+        write_table(key, list(columns), zip(*columns.values(), strict=True))
 
 
 def export_brightness(
@@ -64,16 +64,11 @@ def export_brightness(
     paired = np.flatnonzero(cells.paired)
     with progress.step("measure"):
         found = measure_cells(side, data, cells.partner[paired], progress)
-    rows = []
-    for row, partner in zip(paired, cells.partner[paired], strict=True):
-        names, probability = (
-            (cells.moving_ids[row], cells.fixed.ids[partner]),
-            cells.probability[row],
-        )
-        measured = found.pixels[partner], *found.means[partner], *found.backgrounds[partner]
-        rows.append([*names, probability.round(4), *measured])
-    channels = [f"{kind}_{n}" for kind in ("channel", "background") for n in range(data.shape[0])]
-    write_table(out, ["moving_id", "fixed_id", "probability", "pixels", *channels], rows)
+    partners = cells.partner[paired]
+    columns = pair_columns(registration, paired) | {"pixels": found.pixels[partners]}
+    for kind, values in (("channel", found.means), ("background", found.backgrounds)):
+        columns |= {f"{kind}_{n}": column for n, column in enumerate(values[partners].T)}
+    write_table(out, list(columns), zip(*columns.values(), strict=True))
 
 
 def _numbers(ids: tuple[str, ...]) -> Array:

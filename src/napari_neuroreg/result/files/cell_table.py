@@ -15,15 +15,17 @@ If it is `unsure` in all, the first keeps its values. `--include-unsure` fills i
 `anndata` has the genes as `X`, with NaN in a row that has none, and all other columns as `obs`.
 `obsm["spatial"]` holds x, y and any z in µm, in the frame of the moving side or of a study's first
 dataset, and `obsm["fixed:spatial"]` and so on hold each side's own. `obsm["traces"]` has a column
-for each frame, and `uns["rate_hz"]` is the frame rate. A `/` in a name becomes `_`.
+for each frame, and `uns["rate_hz"]` is the frame rate. A `/` in a name becomes `_`. Of several
+planes, cell 17 of plane 2 is the row `2:17`, and a trace that is a frame shorter ends in NaN.
 
-`nwb` is a copy of the recording's NWB file, with the table's columns added to its ROI table.
+`nwb` is a copy of the recording's NWB file, with the table's columns added to its ROI table, or
+to that of each plane.
 """
 
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +82,8 @@ class CellTable:
     parts: Sequence[Part]
     #: The names in `columns` that each part gave.
     names_of: dict[str, list[str]]
+    #: What tells the rows apart, where the first column may not.
+    row_names: Sequence[str] = ()
 
     @classmethod
     def joined(cls, answers: Any, parts: Sequence[Part], progress: Progress) -> "CellTable":
@@ -127,7 +131,7 @@ class CellTable:
                 obsm[prefix + name] = part.aligned(series).to_numpy(np.float32)
             if found.rate_hz:
                 uns[f"{prefix}rate_hz"] = found.rate_hz
-        obs = self.columns.set_axis(list(map(str, self.columns.iloc[:, 0])))
+        obs = self.columns.set_axis(list(map(str, self.row_names or self.columns.iloc[:, 0])))
         obs.columns = _without_slashes(obs.columns)
         obsm = dict(zip(_without_slashes(obsm), obsm.values(), strict=True))
         uns = dict(zip(_without_slashes(uns), uns.values(), strict=True))
@@ -136,7 +140,7 @@ class CellTable:
     def write_nwb(self, path: Path, part: Part, without: Collection[str] = ()) -> None:
         """Write a copy of the NWB file of `part`, with all columns but its own and `without`."""
         file, source = part.own.file, part.own.path
-        if file is None or file.roi_table is None or source is None:
+        if file is None or not file.rois or source is None:
             raise InputError(
                 "--format nwb adds columns to the ROI table of an NWB file, and the cells of "
                 f"{source or part.name} are not from one. Register with the NWB file as MOVING or "
@@ -145,7 +149,7 @@ class CellTable:
         rows = np.flatnonzero(pd.notna(part.ids))
         columns = self.columns.drop(columns=[*self.names_of[part.name], *without])
         columns, genes = (f.iloc[rows].set_axis(part.ids[rows]) for f in (columns, self.genes))
-        write_nwb_copy(path, source, file.roi_table, columns, genes)
+        write_nwb_copy(path, source, file.rois, columns, genes)
 
 
 def result_table(
@@ -158,10 +162,9 @@ def result_table(
     """
     cells, columns = result.require_cells(), cell_columns(result)
     shown = cells.paired & ((cells.verdict == "paired") | include_unsure)
-    first = ("moving_id", "fixed_id", "verdict", "probability")
-    answers = pd.DataFrame({name: columns[name] for name in (*first, *columns)})
-    answers = answers.drop(columns=["runner_up_id", "runner_up_probability"])
-    of_partner = [name for name in answers if name.startswith("fixed_") or name == "distance_um"]
+    first = [*list(columns)[: list(columns).index("probability")], "verdict"]
+    answers = pd.DataFrame({n: columns[n] for n in (*first, *columns) if "runner_up" not in n})
+    of_partner = [n for n in answers if n.startswith(("fixed_", "duplicate_", "distance_um"))]
     answers[of_partner] = answers[of_partner].where(pd.Series(shown), axis=0)
     parts = []
     brightness: dict[str, list[float]] = {}
@@ -184,7 +187,8 @@ def result_table(
             brightness |= measured.columns(role, rows) if measured else {}
         except InputError as error:
             progress.warn(f"{side.name} has no brightness columns: {error}")
-    return CellTable.joined(_beside([answers, pd.DataFrame(brightness)]), parts, progress)
+    table = CellTable.joined(_beside([answers, pd.DataFrame(brightness)]), parts, progress)
+    return replace(table, row_names=cells.moving_ids)
 
 
 def cells_in_rows(ids: Sequence[str], centres: Array, rows: Array) -> tuple[Array, Array]:

@@ -103,31 +103,21 @@ def _pairs(
     source = registration.quality.smoother.source
     turn = Affine.fit(source, registration.planar(source)).linear
     axes, radius_um = np.eye(len(turn))[:, -2:], typical_radius_um(cells.moving)
-    others, verdicts, names = (
-        registration.flatten(cells.fixed_centres[rows]),
-        cells.verdict,
-        cells.fixed_ids,
-    )
+    others, verdicts = registration.flatten(cells.fixed_centres[rows]), cells.verdict
     for row, other in zip(rows, others, strict=True):
         sides = (
-            (
-                registration.moving,
-                cells.moving.centres[row],
-                axes,
-                "in vivo",
-                cells.moving_ids[row],
-            ),
-            (registration.fixed, other, turn @ axes, "ex vivo", names[row]),
+            (registration.moving, cells.moving.centres[row], axes, "in vivo", row),
+            (registration.fixed, other, turn @ axes, "ex vivo", cells.partner[row]),
         )
         crops = [
             Crop(
                 crop_pixels(side.image, crop_points(centre, along, radius_um)),
                 title,
-                f"cell {name}",
+                f"cell {side.cell_name(own)}",
                 verdicts[row],
                 found=True,
             )
-            for side, centre, along, title, name in sides
+            for side, centre, along, title, own in sides
         ]
         said = (
             "Confirmed by hand"

@@ -15,6 +15,7 @@ from ..views import diagnostics
 from ..views.comparison import Comparison, compare
 from .html_parts import dots, picture, table, warning, write_page
 from .report_cells import cells_section
+from .report_parts import parts_section
 
 #: Viridis, at five even steps.
 _ERROR_COLOURS = np.array(
@@ -46,6 +47,7 @@ def write_report(path: Path, registration: Result, progress: Progress) -> None:
         f'<p class="verdict">{escape(quality.verdict)}</p>',
         *map(warning, warnings),
         f'<div class="figures">{"".join(_figures(registration, comparison, progress))}</div>',
+        *parts_section(registration),
         *cells_section(registration, comparison),
         f"<h2>For a methods section</h2><p>{escape(_methods(registration))}</p>",
         f"<h2>Figures</h2>{table(_numbers(registration))}",
@@ -66,6 +68,9 @@ def _methods(registration: Result) -> str:
             f"The volume was averaged over {slab.thickness_um:.0f} µm around the surface on which "
             "the imaged plane was found."
         )
+    if planes := registration.moving.parts:
+        depths = ", ".join(f"{plane.depth_um:g}" for plane in planes)
+        sentences.append(f"Its {len(planes)} planes, at depths of {depths} µm, shared one warp.")
     how = "by hand" if matches.manual.all() else _METHODS.get(registration.method, "automatically")
     sentences.append(f"Corresponding points were found {how}.")
     if matches.decided.any() and not matches.manual.all():
@@ -121,6 +126,9 @@ def _inputs(registration: Result) -> Iterable[tuple[str, object]]:
         shape = " × ".join(map(str, side.grid.shape))
         spacing = " × ".join(f"{size:.4g}" for size in side.grid.spacing)
         channel = "" if side.channel is None else f", channel {side.channel}"
+        if side.part_name == "plane":
+            shape = f"{len(side.parts)} planes of {shape.partition(' × ')[2]}"
+            spacing = spacing.partition(" × ")[2]
         return f"{side.name}: {shape} pixels of {spacing} µm{channel}"
 
     yield "In vivo (moving)", describe(registration.moving)

@@ -5,10 +5,11 @@ are pixels of each input, from 0; with `--region` they still refer to the whole 
 
 - `cells.csv`, `matches.csv` and `report.json` hold the cells, the matches and the figures.
 - `overlay.png` shows both images in the moving one's frame, with their brightness evened out. For a
-  stack it shows three slabs through the middle: y-x, with z-x below and y-z to the right.
+  stack it shows three slabs through the middle: y-x, with z-x below and y-z to the right. Several
+  planes are shown side by side.
 - `warped.ome.tif` is the moving image on the fixed pixels, or a volume's slab on the moving pixels.
   A stack goes onto the fixed voxels, or onto the matched ones if the fixed volume has over 134
-  million.
+  million. For several planes it is the fixed volume at each.
 - `registration.json` holds the fitted transform itself, so points map the same in every release
   until a match is edited, and also after the inputs have moved.
 - `matched-*.ome.tif` and `outlines-*.npy` are the two planes that were matched and the cells'
@@ -55,6 +56,7 @@ from ..core.decisions import (
 from ..core.overlay import overlay_picture
 from ..core.provenance import has_changed, input_paths, require_unchanged, same_images, same_inputs
 from ..core.result import Result
+from ..views.plane_overlays import plane_overlays
 from .cells_csv import write_cells
 from .matches_csv import write_matches
 from .registration_json import (
@@ -238,7 +240,10 @@ def _write_outputs(registration: Result, folder: Path, progress: Progress) -> No
     moving, fixed = registration.moving.image, registration.fixed.image
     if moving is not None and fixed is not None:
         progress.update(0.3)
-        with beside(partial(overlay_picture, moving, fixed, registration.planar)) as picture:
+        draw = partial(overlay_picture, moving, fixed, registration.planar)
+        if registration.moving.parts:
+            draw = partial(plane_overlays, registration)
+        with beside(draw) as picture:
             _write_warped(registration, folder / WARPED_FILE, progress)
             progress.update(0.8)
             write_png(folder / OVERLAY_FILE, picture())

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...geometry.transforms import Affine, Transform, resample
 from ...model import Array, Grid, Image, Role
+from ...model.parts import nearest_parts, plane_image
 from ..core.kinds import StackInVolume
 from ..core.overlay import evened
 from ..core.result import Result
@@ -64,14 +65,21 @@ def compare(
 ) -> Comparison:
     """Bring the other plane into the frame of one. Raises `FitError` where there is no warp.
 
-    Of a stack, the section at `depth_um` is compared, by default the middle one.
+    Of a stack, the section at `depth_um` is compared, by default the middle one. Of several planes,
+    the nearest to that is.
     """
     moving, fixed = planes(registration)
     warp, section_um = registration.planar, None
     if isinstance(registration.kind, StackInVolume):
         moving_slab = section(registration, "moving", depth_um)
+        if parts := registration.moving.parts:
+            plane = parts[int(nearest_parts(parts, depth_of(moving_slab)))]
+            moving_slab = section(registration, "moving", plane.depth_um)
         fixed_slab, warp = warped_section(registration, moving_slab)
-        moving, fixed = moving_slab.project(moving), fixed_slab.project(fixed)
+        # A slab would blend in the neighbouring planes.
+        own = parts and not registration.moving.cells_only
+        moving = plane_image(moving, plane) if own else moving_slab.project(moving)
+        fixed = fixed_slab.project(fixed)
         section_um = depth_of(moving_slab)
     around = around_field(moving.grid, warp)
     green, magenta = evened_part(moving, moving.grid.bounds), evened_part(fixed, around)
