@@ -28,7 +28,7 @@ contributions:
       title: Simulate a two-photon movie and an ex-vivo volume
       python_name: napari_neuroreg.widgets.samples:movie_and_volume
     - id: napari-neuroreg.study_dock
-      title: Review the neurons of a linked study
+      title: Link days, stacks and rounds, and review their neurons
       python_name: napari_neuroreg.widgets.study.study_dock:StudyDock
     - id: napari-neuroreg.read_study
       title: Open a linked study
@@ -40,7 +40,7 @@ contributions:
     - command: napari-neuroreg.dock
       display_name: Register
     - command: napari-neuroreg.study_dock
-      display_name: Review a study
+      display_name: Study
     - command: napari-neuroreg.trace_dock
       display_name: Trace
     - command: napari-neuroreg.brain_dock

@@ -1,1 +1,1 @@
-"""The dock in which the neurons of a linked study are reviewed."""
+"""The dock in which the datasets of a study are linked, and its neurons are reviewed."""

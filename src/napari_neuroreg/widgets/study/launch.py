@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ...model import InputError
 from ...model.markers import STUDY_FILE
@@ -17,22 +17,17 @@ def open_study_dock(viewer: "Viewer") -> "StudyDock":
     """The viewer's dock for studies, which is added if it is not there yet."""
     from .study_dock import StudyDock
 
-    docks = viewer.window.dock_widgets.values()
-    dock = next((dock for dock in docks if isinstance(dock, StudyDock)), None) or StudyDock()
-    if dock.parent() is None:
-        # Under the name that napari's menu looks for, so that the menu adds no second one.
-        viewer.window.add_dock_widget(dock, name="Review a study (NeuroReg)")
-    frame: Any = dock.parent()
-    frame.show()
-    frame.raise_()
-    return dock
+    return StudyDock.open_in(viewer)
 
 
 def show_study(folder: Path) -> None:
     """Open napari on a study, and return when its window is closed."""
     import napari
 
-    open_study_dock(napari.Viewer(title="NeuroReg")).open(folder)
+    dock = open_study_dock(napari.Viewer(title="NeuroReg"))
+    dock.open(folder)
+    if window := dock.window():
+        window.showMaximized()
     napari.run()
 
 

@@ -1,315 +1,174 @@
-"""The study's dock: every neuron in a table, and the chosen one in every dataset."""
+"""The Study dock: from days, stacks and rounds to a reviewed table of neurons."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from qtpy.QtCore import QSize, Qt
-from qtpy.QtGui import QKeySequence
-from qtpy.QtWidgets import QLineEdit, QPushButton, QShortcut, QSizePolicy, QSplitter, QWidget
+from napari import Viewer
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QStackedWidget, QTabBar, QWidget
 
-from ...model import Array, NeuroregError, Progress
-from ...result.views.cell_crops import VERDICT_COLOURS, Crop
-from ...workflows.review.walk import Walk
-from ..controls.factories import (
-    ask_folder,
-    button,
-    column,
-    dropped_path,
-    label,
-    primary,
-    row,
-    tooltip,
-)
-from ..controls.status import Message, ProgressRow
-from ..controls.table import Column, IdTable
-from ..controls.worker import Worker
-from .crop_grid import CropGrid
+from ...model.markers import STUDY_FILE
+from ..controls.factories import column, dropped_paths
+from ..dock import Dock, RegistrationDock
+from ..page import Page
+from ..session import Session
+from .datasets_page import DatasetsPage
+from .neurons_page import NeuronsPage
 
 if TYPE_CHECKING:
-    from ...workflows.study.linked import Linked
+    from ...workflows.batch.state import SiteResult
     from ...workflows.study.review import StudyReview
 
-_WIDTH_PX = 440
-#: Of the table, and of two rows of crops with their heading.
-_HEIGHTS_PX = [200, 320]
-_STATES = {
-    "linked": VERDICT_COLOURS["paired"],
-    "unsure": VERDICT_COLOURS["unsure"],
-    "alone": VERDICT_COLOURS["unknown"],
-    "confirmed": "#f0e442",
-}
-_COLUMNS = (
-    Column("Neuron", "Its number in neurons.csv.", "d"),
-    Column("Cells", "In how many datasets it has a cell.", "d"),
-    Column("Prob.", "The probability that all its cells belong together.", ".3f"),
-    Column("State", "Confirmed is your word; the others are the program's.", colours=_STATES),
-    Column("First cell", "Its cell in the first dataset that has one."),
-)
+DATASETS, NEURONS, CONFLICTS = range(3)
 
 
-class StudyDock(QWidget):
-    """A neuron is followed by one of its cells, since neurons are numbered anew after a split."""
+class StudySteps(QWidget):
+    """The three tabs of the dock, and the way from a pair to the Register dock and back."""
 
-    def __init__(self) -> None:
+    def __init__(self, session: Session) -> None:
         super().__init__()
-        self.review: StudyReview | None = None
-        self.neuron: int | None = None
-        #: The study whose neurons are on show, and the one whose tables are on disk.
-        self._shown: Linked | None = None
-        self._written: Linked | None = None
-        self._linker, self._painter, self._writer = Worker(), Worker(), Worker()
-        self._walk = Walk(self._queue)
-        self.summary = label("Open the folder that `neuroreg link` wrote, or drop it here.")
-        self.heading, self.saved = label(), label()
-        self.table, self.crops, self.message = IdTable(_COLUMNS, sort_by=2), CropGrid(), Message()
-        self.search = QLineEdit()
-        self.search.setPlaceholderText("Find a cell, such as: day1 17")
-        self.search.setToolTip(tooltip("A part of a dataset's name, and then a cell's id."))
-        self.open_button = button("Open a study…", "Choose a study's folder.", self._ask)
-        self.confirm = primary(
-            self._keyed("Confirm (K)", "K", "These cells are one neuron.", self._confirm)
-        )
-        self.split = self._keyed(
-            "Split off (J)", "J", "The crops that you clicked are not this neuron.", self._split
-        )
-        self.back = self._keyed("Back (⇧N)", "Shift+N", "The neuron before.", self._back)
-        self.next = self._keyed("Next (N)", "N", "The most doubtful that is left.", self._next)
-        self.undo = self._keyed("Undo", "Ctrl+Z", "Take back a decision.", self._undo)
-        self.redo = self._keyed("Redo", "Ctrl+Shift+Z", "Make it again.", self._redo)
-        self._lay_out()
-        for worker in (self._linker, self._painter, self._writer):
-            worker.failed.connect(self._complain)
-            worker.busy_changed.connect(self._enable)
-        self._linker.cancelled.connect(self._relink)
-        self.destroyed.connect(partial(_abandon, self._linker, self._painter, self._writer))
-        self.table.picked.connect(lambda ids: self._show_neuron(ids[-1] if ids else None))
-        self.crops.itemSelectionChanged.connect(self._enable)
-        self.search.returnPressed.connect(self._find)
-        self._enable()
+        self.session, self.state = session, session.state
+        self.datasets = DatasetsPage(session.state, session.stage)
+        self.neurons = NeuronsPage(session.state, session.stage)
+        self.tabs, self._pages = QTabBar(), QStackedWidget()
+        for title in ("Datasets", "Neurons", "Conflicts"):
+            self.tabs.setTabEnabled(self.tabs.addTab(title), title == "Datasets")
+        self._pages.addWidget(self.datasets)
+        self._pages.addWidget(self.neurons)
+        self.setLayout(column(self.tabs, self._pages))
+        #: Whether one of the study's pairs has been saved since the study was read.
+        self._outdated = False
+        #: The folder of the pair that is being opened, and the id of the moving cell to show.
+        self._sought: tuple[Path, str] | None = None
+        self.tabs.currentChanged.connect(self._on_tab)
+        self.datasets.linked.connect(self._on_linked)
+        self.datasets.pair_wanted.connect(self._open_site)
+        self.neurons.pair_wanted.connect(self._open_pair)
+        self.neurons.counted.connect(lambda n: self.tabs.setTabText(CONFLICTS, f"Conflicts ({n})"))
+        self.state.saved.connect(self._on_saved)
+        self.state.assessed.connect(self._show_sought)
 
     @property
-    def settled(self) -> bool:
-        """Whether all that was started has ended."""
-        return not (self._linker.busy or self._painter.busy or self._writer.busy)
+    def page(self) -> Page:
+        return self.datasets if self.tabs.currentIndex() == DATASETS else self.neurons
 
     def open(self, path: Path) -> None:
         """Review the study in this folder."""
+        self.datasets.open_study(path)
 
-        def work(progress: Progress) -> "StudyReview":
-            from ...workflows.study.review import StudyReview
+    def take_canvas(self) -> None:
+        """Show the page, with whatever has been saved meanwhile in one of the study's pairs."""
+        self.session.turn_to(self.page)
+        if self._outdated and self.neurons.review and not self.state.task.busy:
+            self._outdated = False
+            self.open(self.neurons.review.folder)
+        elif self._has_unsaved_pair:
+            self.state.warn("The study takes in your changes to the pair once you save them.")
 
-            return StudyReview(path, progress)
+    def _on_tab(self, index: int) -> None:
+        self._pages.setCurrentWidget(self.page)
+        if not self.page.active:
+            self.session.turn_to(self.page)
+        if index != DATASETS:
+            self.neurons.list_conflicts(index == CONFLICTS)
 
-        self.message.say("")
-        self._linker.run(work, self._opened)
+    def _on_linked(self, review: "StudyReview") -> None:
+        self._outdated = False
+        self.neurons.open(review)
+        for index in (NEURONS, CONFLICTS):
+            self.tabs.setTabEnabled(index, True)
+        if self.neurons.active:
+            self.session.turn_to(self.neurons)
+        self.tabs.setCurrentIndex(self.tabs.currentIndex() or NEURONS)
+        self.state.announced.emit(" ".join(review.study.warnings), True)
 
-    def sizeHint(self) -> QSize:
-        return QSize(_WIDTH_PX, super().sizeHint().height())
+    def _is_own(self, folder: Path | None) -> bool:
+        """Whether this is the folder of one of the study's pairs."""
+        review = self.neurons.review
+        pairs = review.study.gathered.pairs.values() if review else ()
+        known = [*(Path(p.label) for p in pairs), *(site.folder for site in self.datasets.sites)]
+        return folder is not None and folder.resolve() in map(Path.resolve, known)
 
-    def dragEnterEvent(self, event: Any) -> None:
-        if dropped_path(event):
-            event.acceptProposedAction()
+    @property
+    def _has_unsaved_pair(self) -> bool:
+        review = self.state.review
+        return review is not None and review.changed and self._is_own(self.state.folder)
+
+    def _on_saved(self) -> None:
+        self._outdated |= self._is_own(self.state.folder)
+
+    def _after_saving(self, then: Callable[[], None]) -> None:
+        """Like stepping through a batch, opening a pair first saves the review of another."""
+        if self._has_unsaved_pair and self.state.folder is not None:
+            self.state.save(self.state.folder, then)
+        else:
+            then()
+
+    def _open_site(self, site: "SiteResult") -> None:
+        steps = RegistrationDock.open_in(self.session.viewer).content
+        self._after_saving(partial(steps.open_site, site))
+
+    def _open_pair(self, folder: Path, cell: str | None) -> None:
+        steps = RegistrationDock.open_in(self.session.viewer).content
+        self._sought = None if cell is None else (folder, cell)
+        if self.state.folder != folder:
+            self._after_saving(partial(steps.open, folder))
+        else:
+            self._show_sought()
+
+    def _show_sought(self) -> None:
+        assessment, register = self.state.assessment, self.session.docks.get(RegistrationDock)
+        if not (self._sought and assessment and assessment.identities and register):
+            return
+        (folder, cell), self._sought = self._sought, None
+        if folder == self.state.folder:
+            register.content.go_to(register.content.cells)
+            register.content.cells.select(assessment.identities.moving.rows.get(cell), True)
+
+
+class StudyDock(Dock):
+    """Days, stacks and rounds, linked into neurons."""
+
+    title, jobs = "Study", ()
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        # Letters that are typed there are the name of a dataset, and not the review's keys.
+        self.content.neurons.search.removeEventFilter(self.session)
+
+    @property
+    def settled(self) -> bool:
+        return super().settled and not self.content.neurons.writing
+
+    def take_canvas(self) -> None:
+        if not self.content.page.active:
+            self.content.take_canvas()
 
     def dropEvent(self, event: Any) -> None:
-        if path := dropped_path(event):
-            event.acceptProposedAction()
-            self.open(path)
-
-    def _lay_out(self) -> None:
-        below, parts = QWidget(), QSplitter(Qt.Orientation.Vertical)
-        below.setLayout(column(self.heading, self.crops))
-        parts.addWidget(self.table)
-        parts.addWidget(below)
-        parts.setChildrenCollapsible(False)
-        parts.setSizes(_HEIGHTS_PX)
-        parts.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
-        layout = column(
-            row(self.open_button, self.search),
-            self.summary,
-            parts,
-            row(self.confirm, self.split),
-            row(self.back, self.next, self.undo, self.redo),
-            self.saved,
-            self.message,
-            ProgressRow(self._linker),
-        )
-        layout.setContentsMargins(4, 4, 4, 4)
-        self.setLayout(layout)
-        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
-        self.setAcceptDrops(True)
-        self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
-
-    def _keyed(self, text: str, key: str, tip: str, action: Callable[[], Any]) -> QPushButton:
-        """The keys act while this dock has the focus, and so never take those of napari."""
-        widget = button(text, f"{tip} Key: {key}.", action)
-        widget.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        shortcut = QShortcut(QKeySequence(key), self)
-        shortcut.setContext(Qt.ShortcutContext.WidgetWithChildrenShortcut)
-        shortcut.activated.connect(widget.click)
-        return widget
-
-    def _ask(self) -> None:
-        if folder := ask_folder(self, "The folder of a study"):
-            self.open(folder)
-
-    def _opened(self, review: "StudyReview") -> None:
-        self.review, self._written = review, None
-        self._walk.restart()
-        self._show_study(review.study, None)
-        self.table.resort()
-        self.message.say(" ".join(review.study.warnings), wrong=True)
-        self.setFocus()
-
-    def _show_study(self, study: "Linked", cell: int | None) -> None:
-        """Go to the neuron of `cell`, or else to the most doubtful that is left."""
-        from ...workflows.study.page import summary
-        from ...workflows.study.tables import review_columns
-
-        self._shown = study
-        self.table.set_rows(np.arange(len(study.found)), review_columns(study))
-        self.summary.setText(f"{summary(study)} Confirmed: {study.found.confirmed.sum()}.")
-        self._go(self._walk.forward() if cell is None else cell)
-        self._write()
-
-    def _queue(self) -> Array:
-        assert self._shown is not None
-        return self._shown.found.first_cells[self._shown.found.queue]
-
-    def _go(self, cell: int | None) -> None:
-        assert self._shown is not None
-        neuron = None if cell is None else int(self._shown.found.neuron_of[cell])
-        self.table.show_selection([] if neuron is None else [neuron])
-        self._show_neuron(neuron)
-
-    def _show_neuron(self, neuron: int | None) -> None:
-        self.neuron, study = neuron, self._shown
-        self.crops.show_crops(())
-        if neuron is None or study is None or self.review is None:
-            self._painter.cancel()
-            self.heading.setText("Pick a neuron in the table.")
+        paths, steps = dropped_paths(event), self.content
+        event.acceptProposedAction()
+        if self.state.task.busy:
+            self.message.say("Wait for the running step to end, or cancel it.")
+        elif len(paths) == 1 and (paths[0].name == STUDY_FILE or (paths[0] / STUDY_FILE).exists()):
+            steps.open(paths[0])
         else:
-            from ...workflows.study.crops import neuron_crops
+            steps.tabs.setCurrentIndex(DATASETS)
+            steps.datasets.add(paths)
 
-            frame = self.review.frame
-            self.heading.setText(
-                f"Neuron {neuron}, probability {study.found.probability[neuron]:.3f}. Click the "
-                "crops that are another cell, and split them off."
-            )
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        """While the datasets are being listed, files that are dropped on the canvas are more."""
+        listing = self.parent() is not None and self.content.datasets.active
+        if event.type() != QEvent.Type.Drop or not listing or not dropped_paths(event):
+            return False
+        self.dropEvent(event)
+        return True
 
-            def work(progress: Progress) -> list[Crop]:
-                return neuron_crops(frame, study, [neuron], progress)[0]
+    def _make(self) -> tuple[Any, QWidget]:
+        steps = StudySteps(self.session)
+        return steps, steps
 
-            self._painter.run(work, self._show_crops)
-        self._enable()
-
-    def _show_crops(self, crops: list[Crop]) -> None:
-        self.crops.show_crops(crops)
-        self._enable()
-
-    def _cells(self) -> Array:
-        """The chosen neuron's cell in each dataset, or -1."""
-        assert self._shown is not None and self.neuron is not None
-        return np.asarray(self._shown.found.cells[self.neuron])
-
-    def _confirm(self) -> None:
-        cells = self._cells()
-        self._decide(lambda review: review.confirm(cells[cells >= 0].tolist()))
-
-    def _split(self) -> None:
-        cells, marked = self._cells(), self.crops.marked
-        rest = np.delete(cells, marked)
-
-        def split(review: "StudyReview") -> int:
-            review.split(cells[marked].tolist())
-            return int(rest[rest >= 0][0])
-
-        self._decide(split)
-
-    def _undo(self) -> None:
-        self._decide(lambda review: review.undo())
-
-    def _redo(self) -> None:
-        self._decide(lambda review: review.redo())
-
-    def _decide(self, change: Callable[["StudyReview"], int | None]) -> None:
-        """Apply `change`. It returns the cell to show next, or None for the next in the queue."""
-        assert self.review is not None
-        self.message.say("")
-        try:
-            self._relink(change(self.review))
-            self.message.say(" ".join(self.review.warnings), wrong=True)
-        except NeuroregError as error:
-            self._complain(error)
-
-    def _relink(self, cell: int | None = None) -> None:
-        if self.review is not None and (study := self.review.study) is not self._shown:
-            self._linker.run(study.find, lambda _: self._show_study(study, cell))
-
-    def _write(self) -> None:
-        """Bring the tables up to date. The decisions themselves are on disk already."""
-        from ...workflows.study.folder import is_up_to_date, write_tables
-
-        assert self.review is not None and self._shown is not None
-        study, folder, just_opened = self._shown, self.review.folder, self._written is None
-
-        def work(progress: Progress) -> list[str]:
-            if not (just_opened and is_up_to_date(study, folder)):
-                write_tables(study, folder, False, progress)
-            return progress.warnings
-
-        self._writer.run(work, partial(self._wrote, study))
-
-    def _wrote(self, study: "Linked", warnings: list[str]) -> None:
-        self._written = study
-        if warnings:
-            self.message.say(" ".join([*study.warnings, *warnings]), wrong=True)
-        self._enable()
-
-    def _next(self) -> None:
-        self._go(self._walk.forward())
-
-    def _back(self) -> None:
-        assert self._shown is not None
-        here = None if self.neuron is None else int(self._shown.found.first_cells[self.neuron])
-        self._go(self._walk.back(here))
-
-    def _find(self) -> None:
-        assert self._shown is not None
-        try:
-            self._go(self._shown.network.search(self.search.text()))
-            self.message.say("")
-            self.setFocus()
-        except NeuroregError as error:
-            self._complain(error)
-
-    def _complain(self, error: Exception) -> None:
-        self.message.say(str(error), wrong=True)
-
-    def _enable(self) -> None:
-        review, crops = self.review, self.crops.crops
-        ready = review is not None and not self._linker.busy
-        for widget in (self.back, self.next, self.search):
-            widget.setEnabled(ready)
-        # Nothing is confirmed before it has been seen.
-        self.confirm.setEnabled(ready and bool(crops) and not self.crops.marked)
-        self.split.setEnabled(ready and 0 < len(self.crops.marked) < sum(c.found for c in crops))
-        self.undo.setEnabled(ready and review is not None and review.can_undo)
-        self.redo.setEnabled(ready and review is not None and review.can_redo)
-        if review is not None:
-            tables = "up to date" if self._written is review.study else "not up to date"
-            tables = "being updated" if self._writer.busy or self._linker.busy else tables
-            self.saved.setText(f"Decisions are saved at once. The tables are {tables}.")
-
-
-def _abandon(linker: Worker, painter: Worker, writer: Worker, *_: object) -> None:
-    """The dock is gone, so nothing may call it. Tables that are being written are finished."""
-    # When Python itself ends, Qt may have deleted the workers first.
-    with suppress(RuntimeError):
-        for worker in (linker, painter, writer):
-            worker.blockSignals(True)
-        linker.cancel()
-        painter.cancel()
+    def _on_docked(self) -> None:
+        super()._on_docked()
+        self._watch_canvas()

@@ -56,7 +56,7 @@ _OF_MOVIES = {"plane": "moving_plane"} | {
 }
 #: Options of the pairs in which a dataset is the moving side.
 _OF_PAIRS = ("method", "transform", "model", "device", "search_axis", "max_tilt_deg")
-_COLUMNS = ("name", "kind", "image", "cells", *_SIDED, "region_um", *_OF_MOVIES, *_OF_PAIRS)
+COLUMNS = ("name", "kind", "image", "cells", *_SIDED, "region_um", *_OF_MOVIES, *_OF_PAIRS)
 #: Each day or round is registered to so many after it, which closes loops that check each other.
 _AHEAD = 2
 
@@ -190,13 +190,13 @@ def _bridges(
 def _entries(table: Table, folder: Path, gate: Gate, progress: Progress) -> list[Entry]:
     if len(table) < 2:
         raise InputError(f"{table.path} lists fewer than two datasets. Add a row for each.")
-    used = {table.index(name) for name in _COLUMNS if name in table}
+    used = {table.index(name) for name in COLUMNS if name in table}
     for index, name in enumerate(table.header):
         if name and index not in used:
-            near = difflib.get_close_matches(name.lower(), _COLUMNS, 1, 0.75)
+            near = difflib.get_close_matches(name.lower(), COLUMNS, 1, 0.75)
             hint = f" Did you mean {near[0]}?" if near else ""
             progress.warn(f"The column {name!r} of {table.path.name} is not used.{hint}")
-    columns = {name: table.text(name) for name in _COLUMNS if name in table}
+    columns = {name: table.text(name) for name in COLUMNS if name in table}
     entries: list[Entry] = []
     for index in progress.each(range(len(table))):
         row = {name: cells[index] for name, cells in columns.items() if cells[index]}

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ...model import Progress
+from ...model import InputError, Progress
 from ...model.decisions import DecisionSet, merge
 from .folder import open_study, save_decisions
 from .frame import Frame
@@ -26,13 +26,14 @@ class StudyReview:
     cannot be saved, it raises `InputError` and nothing changes.
     """
 
-    def __init__(self, path: Path, progress: Progress) -> None:
+    def __init__(self, path: Path, progress: Progress, linked: Linked | None = None) -> None:
+        """Open the study at `path`, unless it has just been `linked` there."""
         self.folder = path if path.is_dir() else path.parent
-        self.study = open_study(path, progress)
+        self.study = linked or open_study(path, progress)
         self.study.find(progress)
-        # This reads the cell files, which the dock's own thread must not wait for.
-        _ = self.study.warnings
         self.frame = Frame(self.study.network, keep=True)
+        # These take a while the first time, which the dock's own thread must not wait for.
+        _ = self.study.warnings, self.frame.outlines(self.frame.cells_in(0.0))
         #: What the user must hear of the last step's save.
         self.warnings: list[str] = []
         self._done: list[_Step] = []
@@ -51,6 +52,20 @@ class StudyReview:
 
     def split(self, cells: Collection[int]) -> None:
         self._decide(self.study.splitting(cells), min(cells))
+
+    def join(self, cells: Collection[int], others: Collection[int]) -> None:
+        """Make two neurons one. Raises `InputError` if both have a cell in the same dataset."""
+        if objection := objection_to_joining(self.study, cells, others):
+            raise InputError(objection)
+        self._decide(self.study.confirming([*cells, *others]), min(cells))
+
+    def choose(self, cells: Collection[int], other: int) -> None:
+        """Give the neuron of these cells another, in place of any that it has in that dataset."""
+        dataset_of = self.study.network.dataset_of
+        kept = [cell for cell in cells if dataset_of[cell] != dataset_of[other]]
+        if not kept:
+            raise InputError("That is in the same dataset as the neuron's only cell.")
+        self._decide(self.study.confirming([*kept, other]), min(kept))
 
     def undo(self) -> int:
         """Take back the last decision, and return a cell that it was about."""
@@ -80,3 +95,11 @@ class StudyReview:
         progress = Progress()
         self.study = save_decisions(study, self.folder, progress)
         self.warnings = progress.warnings
+
+
+def objection_to_joining(study: Linked, cells: Collection[int], others: Collection[int]) -> str:
+    """Return why two neurons cannot be one, or an empty string if they can."""
+    network = study.network
+    shared = sorted({*network.dataset_of[list(cells)]} & {*network.dataset_of[list(others)]})
+    names = ", ".join(network.datasets[index].name for index in shared)
+    return names and f"The two neurons cannot be joined, since each has a cell in {names}."

@@ -25,7 +25,7 @@ these cells belong together.
 """
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -95,6 +95,40 @@ def review_columns(study: Linked) -> list[Array]:
     )
     cells = _names(study)[study.network.dataset_of[first]] + " " + _ids(study)[first]
     return [np.arange(len(neurons)), neurons.sizes, neurons.probability, states, cells.astype(str)]
+
+
+class ConflictList(NamedTuple):
+    """The rows of `Linked.conflict_rows`, as a review needs them."""
+
+    #: (n,) a number for each conflict that stays the same from one decision to the next.
+    keys: Array
+    #: (n, 2) its moving and its fixed cell, or -1 where it is about a whole registration.
+    cells: Array
+    #: (n,) bool: a person has ruled on it.
+    decided: Array
+    #: Its two ends as text, its probability and its state.
+    columns: list[Array]
+
+
+def conflict_list(study: Linked) -> ConflictList:
+    network, rows, constraints = study.network, study.conflict_rows, study.constraints
+    cells, labels = np.full((len(rows), 2), -1), []
+    for own, row in zip(cells, rows, strict=True):
+        ends = (row.dataset, row.cell_id), (row.other_dataset, row.other_cell_id)
+        labels.append([f"{name} {cell or ''}".strip() for name, cell in ends])
+        for side, (name, cell) in enumerate(ends):
+            if cell is not None:
+                index = network.index(name)
+                own[side] = network.starts[index] + network.datasets[index].cells.rows[cell]
+    whole = cells[:, 0] < 0
+    keys = np.where(whole, -1 - np.arange(len(rows)), cells @ (network.starts[-1], 1))
+    apart = np.concatenate([constraints.apart, constraints.apart[:, ::-1]])
+    ruled = constraints.confirmed[cells].any(axis=1)
+    decided = ~whole & (ruled | np.isin(keys, apart @ (network.starts[-1], 1)))
+    states = np.select([whole, decided], ["warp", "decided"], "open")
+    chances = np.array([row.probability for row in rows], float)
+    first, second = np.array(labels, str).reshape(-1, 2).T
+    return ConflictList(keys, cells, decided, [first, second, chances, states])
 
 
 def _names(study: Linked) -> Array:
