@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,7 +13,7 @@ from napari.utils.color import ColorArray
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 
-from ...model import Array, Image, Progress, State
+from ...model import Array, Image, InputError, Progress, State
 from ..canvas.layer_manager import LayerManager
 from ..controls.colours import STATE_COLOURS
 from ..controls.factories import (
@@ -82,6 +83,7 @@ class DatasetsPage(Page):
         self._registered.connect(self._show_pairs)
         self._reader.failed.connect(self._on_unreadable)
         state.task.busy_changed.connect(self._enable)
+        state.task.failed.connect(self._on_failed)
         self._enable()
 
     @property
@@ -109,8 +111,9 @@ class DatasetsPage(Page):
             return with_files(listed, paths, progress), progress.warnings
 
         def done(found: tuple[list["Listed"], list[str]]) -> None:
-            if not listed:
-                # These are not the datasets of a study that is open, which Link would replace.
+            linked = {path.resolve() for s in self.sites for path in (s.moving, s.fixed)}
+            if not listed and linked.isdisjoint(new.image.resolve() for new in found[0]):
+                # These are not the datasets of the study that is open, which Link would replace.
                 self.folder = None
                 self._show_pairs([])
             self._set_list(found[0], min(len(listed), len(found[0]) - 1))
@@ -133,6 +136,13 @@ class DatasetsPage(Page):
 
         self.state.announced.emit("", False)
         self.state.task.run(work, self._on_linked)
+
+    def list_pairs(self) -> None:
+        """Show how the pairs stand in the study's folder."""
+        from ...workflows.study.folder import planned_pairs
+
+        with suppress(InputError):
+            self._show_pairs(planned_pairs(self.folder) if self.folder else [])
 
     def _build(self) -> None:
         self.add_files = button("Add files…", "Images, movies or cell files.", self._ask_files)
@@ -295,6 +305,10 @@ class DatasetsPage(Page):
         corners = outlines.reshape(-1, 2) if image is None else image.grid.bounds
         if len(corners):
             self.stage.camera.frame(np.array([corners.min(axis=0), corners.max(axis=0)]))
+
+    def _on_failed(self) -> None:
+        if self.active:
+            self.list_pairs()
 
     def _on_unreadable(self, error: Exception) -> None:
         self.about.setText(in_dock_words(f"⚠ {error}"))

@@ -61,9 +61,11 @@ class StudySteps(QWidget):
     def take_canvas(self) -> None:
         """Show the page, with whatever has been saved meanwhile in one of the study's pairs."""
         self.session.turn_to(self.page)
-        if self._outdated and self.neurons.review and not self.state.task.busy:
+        if self._outdated and not self.state.task.busy:
             self._outdated = False
-            self.open(self.neurons.review.folder)
+            self.datasets.list_pairs()
+            if (review := self.neurons.review) is not None:
+                self.state.task.run(partial(type(review), review.folder), self._show_review)
         elif self._has_unsaved_pair:
             self.state.warn("The study takes in your changes to the pair once you save them.")
 
@@ -76,12 +78,15 @@ class StudySteps(QWidget):
 
     def _on_linked(self, review: "StudyReview") -> None:
         self._outdated = False
-        self.neurons.open(review)
         for index in (NEURONS, CONFLICTS):
             self.tabs.setTabEnabled(index, True)
+        self._show_review(review)
+        self.tabs.setCurrentIndex(self.tabs.currentIndex() or NEURONS)
+
+    def _show_review(self, review: "StudyReview") -> None:
+        self.neurons.open(review)
         if self.neurons.active:
             self.session.turn_to(self.neurons)
-        self.tabs.setCurrentIndex(self.tabs.currentIndex() or NEURONS)
         self.state.announced.emit(" ".join(review.study.warnings), True)
 
     def _is_own(self, folder: Path | None) -> bool:

@@ -132,8 +132,8 @@ def link_list(
     unused = [site for site in sites if objection(site)]
     advice = (
         f"Check the list's spacing and channel, and see {folder / PAIRS_FOLDER / 'index.html'}. "
-        f"Or place three pairs by hand with `neuroreg view {folder / PAIRS_FOLDER}`, and run this "
-        "again."
+        "Or open a pair, in napari's Study dock or with "
+        f"`neuroreg view {folder / PAIRS_FOLDER}`, place it by hand, and link again."
     )
     if len(set(group.values())) == len(entries):
         raise InputError(
