@@ -1,7 +1,7 @@
 """Use the dock on simulated samples, and write the manual's pictures to docs/images.
 
 Run it from the project's folder, with a display: python -m scripts.make_screenshots
-To make only some, add their names: walk, no_match, untrusted, datasets, study, trace or brain.
+To make only some, add their names: walk, no_match, pairs, untrusted, datasets, study, trace, brain.
 """
 
 import os
@@ -22,12 +22,13 @@ from napari_neuroreg.simulation import simulate_block, simulate_pair
 from napari_neuroreg.workflows.demo import write_sample
 from napari_neuroreg.workflows.study.sample import sample_study, write_sample_study
 from tests.simulated.brains import phantom, warped_copy
+from tests.workflows.review.scenes import spread_pairs
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 #: With a palette, a screenshot takes a quarter of the space and its text stays sharp.
 _COLOURS = 256
 #: The turn in degrees and the size in percent that docs/no-match.md tells the reader to type.
-_SAMPLE_POSE = 125, 88
+_SAMPLE_POSE = {"turn": 125, "width": 88, "height": 88}
 #: How far down and to the right the field must then be dragged.
 _SAMPLE_DRAG_UM = 19, -23
 
@@ -94,13 +95,31 @@ def no_match(folder):
     moving.list.setCurrentText("two-photon sample [1]")
     person.settle()
     person.go_to("Align")
-    person.press(dock.align.fields.flipped)
-    dock.align.fields.turn.value, dock.align.fields["size"].value = _SAMPLE_POSE
-    centre = np.array(dock.align.alignment.centre)
+    page = dock.align.overlay
+    person.press(page.fields.flipped)
+    for name, value in _SAMPLE_POSE.items():
+        person.type(page.fields[name], value)
+    centre = np.array(page.alignment.centre)
     person.drag([centre, centre + 20, centre + _SAMPLE_DRAG_UM])
     shoot(person, "align")
-    person.press(dock.align.refine)
+    person.press(page.refine)
     assert person.state.registration.quality.grade == "good"
+    person.viewer.close()
+
+
+def pairs(folder):
+    """A steeply tilted plane, placed by six pairs."""
+    block = {"field_um": 260, "shape": (100, 280, 280), "spacing": (2.0, 1.3, 1.3)}
+    scene, person = simulate_block(1, tilt_deg=25, rotation_deg=160, **block), newcomer()
+    for role, side in person.dock.load.sides.items():
+        write_image(folder / f"{role}.ome.tif", getattr(scene, role))
+        person.drop(folder / f"{role}.ome.tif", side)
+    person.go_to("Align")
+    person.press(person.dock.align.by_pairs)
+    for ends in zip(*spread_pairs(scene), strict=True):
+        person.place_pair(*ends)
+    person.key("Q")
+    shoot(person, "pairs")
     person.viewer.close()
 
 
@@ -119,7 +138,7 @@ def untrusted(folder):
     person.go_to("Align")
     points = scene.moving.grid.lattice(3) * (1, 0.4)
     person.align(points, scene.truth(points), slip_um=1)
-    person.press(dock.align.refine)
+    person.press(dock.align.overlay.refine)
     person.go_to("Review")
     shoot(person, "untrusted")
     person.viewer.close()
@@ -189,7 +208,7 @@ def main():
     with tempfile.TemporaryDirectory() as home:
         # Neither the user's napari settings nor their unsaved reviews belong in the pictures.
         os.environ.update(dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), home))
-        for scene in (walk, no_match, untrusted, datasets, study, trace, brain):
+        for scene in (walk, no_match, pairs, untrusted, datasets, study, trace, brain):
             if scene.__name__ in (sys.argv[1:] or [scene.__name__]):
                 scene(Path(home))
 

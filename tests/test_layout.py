@@ -19,8 +19,8 @@ ORDER = {
     "tracing": "arbor swc autosave views volumes methods simulation training mapping single "
     "matched",
     "brains": "brain meshes tissue views formats inputs methods result register autosave training",
-    "widgets": "controls canvas sources state page scene session load review tracing brain steps "
-    "file_readers dock launch reader samples study",
+    "widgets": "controls canvas sources state page scene session load align review tracing brain "
+    "steps file_readers dock launch reader samples study",
 }
 VIEWER_LIBRARIES = {"napari", "qtpy", "magicgui", "superqt", "vispy", "PyQt6", "PySide6"}
 MODULES = {

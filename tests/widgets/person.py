@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 from qtpy.QtCore import QEvent, QEventLoop, QMimeData, QPoint, QPointF, Qt, QTimer, QUrl
-from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeySequence, QMouseEvent
+from qtpy.QtGui import QDragEnterEvent, QDropEvent, QKeySequence, QMouseEvent, QWheelEvent
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QScrollArea
 
@@ -16,6 +16,7 @@ LEFT, RIGHT, NO_BUTTON = (
     Qt.MouseButton.NoButton,
 )
 NO_KEY = Qt.KeyboardModifier.NoModifier
+SHIFT, CTRL = Qt.KeyboardModifier.ShiftModifier, Qt.KeyboardModifier.ControlModifier
 
 
 def pause(milliseconds):
@@ -114,11 +115,11 @@ class Person:
 
     def align(self, moving_um, fixed_um, slip_um=0.0, slip_deg=0.0, resize=True):
         """Under Align, drag the field onto where these points lie, as exactly as a hand does."""
-        page = self.dock.align
+        page = self.dock.align.overlay
         wanted = page.alignment.through(moving_um, fixed_um)
         if wanted.flipped != page.alignment.flipped:
             self.press(page.fields.flipped)
-        centre, handle = np.array(page.alignment.centre), page.handles[4]
+        centre, handle = np.array(page.alignment.centre), page.handles[-1]
         angle = np.arctan2(*(handle - centre))
         angle -= np.radians(wanted.turn_deg + slip_deg - page.alignment.turn_deg)
         near = centre + 0.5 * np.linalg.norm(handle - centre) * np.array(
@@ -129,9 +130,39 @@ class Person:
             self.dock.stage.camera.frame(
                 np.array([page.handles.min(0) - 30, page.handles.max(0) + 30])
             )
-            corner = page.handles[0]
-            self.drag([corner, centre + (corner - centre) * wanted.scale / page.alignment.scale])
+            for axis, factor in enumerate(np.divide(wanted.stretch, page.alignment.stretch)):
+                side = page.handles[4 + axis]
+                self.drag([side, (side + centre) / 2, centre + (side - centre) * factor])
         self.drag([centre, centre + 20, np.add(wanted.centre, slip_um / np.sqrt(2))])
+
+    def in_view(self, role, point_um):
+        """(y, x, view): where a point of one side shows while pairs are placed."""
+        view = self.dock.align.pairs.views[role].viewpoint
+        return np.append(view.to_world(point_um), role == "fixed")
+
+    def scroll(self, world, notches, modifiers=NO_KEY):
+        self.look()
+        at = self._on_screen(world)
+        turned = QPoint(), QPoint(0, round(120 * notches))
+        rest = NO_BUTTON, modifiers, Qt.ScrollPhase.NoScrollPhase, False
+        QApplication.sendEvent(
+            self.canvas, QWheelEvent(at, self.canvas.mapToGlobal(at), *turned, *rest)
+        )
+        self.settle()
+
+    def type(self, field, text):
+        """Replace the number in a field."""
+        self.key("Ctrl+A", field.native, settle=False)
+        QTest.keyClicks(field.native, str(text))
+        self.key("Return", field.native)
+
+    def place_pair(self, moving_um, fixed_um):
+        """Under Align, click both ends, each after scrolling its slice to about its depth."""
+        for role, point in (("moving", moving_um), ("fixed", fixed_um)):
+            view = self.dock.align.pairs.views[role].viewpoint
+            if notches := round(float(view.below_um(point)) / (0.2 * view.thickness_um)):
+                self.scroll((0, 0, role == "fixed"), notches, SHIFT)
+            self.click(self.in_view(role, point))
 
     def click_row(self, table, row):
         table.scrollTo(index := table.model().index(row, 0))
@@ -171,12 +202,15 @@ class Person:
         self.look()
         assert self.window.grab().save(str(path))
 
-    def _mouse(self, kind, world, button, held, modifiers):
+    def _on_screen(self, world):
         camera, size = self.viewer.scene.camera, self.dock.stage.camera.view_px
         y, x = (np.asarray(world[:2]) - camera.center[-2:]) * camera.zoom + size / 2
         assert 0 <= y < size[0] and 0 <= x < size[1], f"{world} is out of view"
         if len(world) > 2 and world[2]:
             x += self.viewer.canvas.size[1] - size[1]
-        local = QPointF(round(x), round(y))
+        return QPointF(round(x), round(y))
+
+    def _mouse(self, kind, world, button, held, modifiers):
+        local = self._on_screen(world)
         event = QMouseEvent(kind, local, self.canvas.mapToGlobal(local), button, held, modifiers)
         QApplication.sendEvent(self.canvas, event)

@@ -89,7 +89,7 @@ def test_cells_stay_with_their_image_and_landmarks_come_from_bigwarp(
     person.drop(tmp_path / "slice.ome.tif", fixed)
     export(truthful(count=4), "bigwarp", tmp_path / "landmarks.csv")
     answer(tmp_path / "landmarks.csv")
-    choose(person, load.bigwarp, "Register from them…")
+    choose(person, load.bigwarp, "Register from its landmarks…")
     result = person.state.registration
     assert result.matches.manual.sum() == 4 and error_um(result, scene) < 1.5
     person.reopen()

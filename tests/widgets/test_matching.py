@@ -159,12 +159,12 @@ def test_cancel_then_three_pairs_by_hand(person):
     assert dock.match.outcome.text() == "Cancelled." and person.state.review is None
 
     person.press(dock.match.by_hand)
-    assert dock.page is dock.review and not dock.review.seed.isVisible()
+    assert dock.page is dock.align and not dock.align.pairs.find_rest.isEnabled()
+    person.press(dock.align.pairs.snap)
     for point in ((60, 60), (70, 190), (190, 110)):
-        person.click(person.on_canvas("moving", point))
-        person.click(person.on_canvas("fixed", scene.truth(point)))
+        person.place_pair(point, scene.truth(point))
     assert dock.match.outcome.text() == "3 pairs placed by hand."
-    person.press(dock.review.seed)
+    person.press(dock.align.pairs.find_rest)
     matches = person.state.matches
     assert matches.manual.sum() == 3 and matches.kept[matches.manual].all() and len(matches) > 20
     assert error_um(person.state.registration, scene) < 1.5

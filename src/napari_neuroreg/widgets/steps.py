@@ -17,9 +17,9 @@ from ..result.registration import Registration
 from ..result.views.comparison import planes
 from ..workflows.review.autosave import recover
 from ..workflows.review.recent import remember
+from .align.align_page import AlignPage
 from .controls.factories import column, row, tooltip
 from .controls.preload import import_libraries
-from .load.align_page import AlignPage
 from .load.load_page import LoadPage
 from .load.match_page import MatchPage
 from .load.sites import Sites
@@ -131,8 +131,8 @@ class Steps(Keyed):
         state.saved.connect(self._remember)
         self.match.launched.connect(partial(self.go_to, self.match))
         self.match.registered.connect(self._on_registered)
-        self.match.placing.connect(self._on_placing)
-        self.match.aligning.connect(partial(self.go_to, self.align))
+        self.match.placing.connect(partial(self._align_by, self.align.pairs))
+        self.match.aligning.connect(partial(self._align_by, self.align.overlay))
         self.review.rerun.connect(self.match.run)
         self.export.learned.connect(self.match.model.offer)
         for role, side in self.load.sides.items():
@@ -177,9 +177,9 @@ class Steps(Keyed):
     def _on_registered(self, sources: dict[Role, Input | None]) -> None:
         self.session.results.sources = sources
 
-    def _on_placing(self) -> None:
-        self.go_to(self.review)
-        self.review.use("add")
+    def _align_by(self, way: Page) -> None:
+        self.align.use(way)
+        self.go_to(self.align)
 
     def _on_replaced(self) -> None:
         if self.page.available:

@@ -4,8 +4,10 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from napari_neuroreg import Matches, Registration
+from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.model import Cells, Side
 from napari_neuroreg.simulation import simulate_pair
 
@@ -50,6 +52,18 @@ def with_wrong(registration, rows, miss_um=12.0):
     angles = np.random.default_rng(1).uniform(0, 2 * np.pi, len(rows))
     matches.fixed[rows] += miss_um * np.column_stack([np.sin(angles), np.cos(angles)])
     return registration.with_matches(matches)
+
+
+def spread_pairs(scene):
+    """Both ends of six pairs that a person might choose: the brighter cells, far apart."""
+    own, other = scene.moving_cells[scene.pairs[:, 0]], scene.fixed_cells[scene.pairs[:, 1]]
+    brightness = sample(scene.moving, own) * sample(scene.fixed, other)
+    bright = brightness > np.nanmedian(brightness)
+    own, other = own[bright], other[bright]
+    shares = [(0.2, 0.2), (0.2, 0.8), (0.8, 0.5), (0.8, 0.15), (0.8, 0.85), (0.45, 0.5)]
+    apart = np.linalg.norm(own[:, None] - shares * scene.moving.grid.size_um, axis=2)
+    rows = linear_sum_assignment(apart.T)[1]
+    return own[rows], other[rows]
 
 
 def error_um(registration, scene):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...geometry.transforms import Affine
 from ...model import Array, Grid
 
 #: Contrast limits are taken from about this many pixels along each side.
@@ -13,6 +14,11 @@ _CONTRAST_SAMPLES = 256
 def placed(grid: Grid) -> dict[str, Any]:
     """The properties that put an image layer on `grid`."""
     return {"scale": grid.spacing, "translate": grid.origin}
+
+
+def as_matrix(warp: Affine) -> Array:
+    """A map of the plane as the (3, 3) `affine` of a layer."""
+    return np.block([[warp.linear, warp.shift[:, None]], [np.eye(1, 3, 2)]])
 
 
 def contrast(data: Array) -> dict[str, Any]:

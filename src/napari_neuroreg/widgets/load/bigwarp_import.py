@@ -1,6 +1,7 @@
 """The button that takes in pairs which were placed in BigWarp."""
 
 from pathlib import Path
+from typing import Any
 
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QMenu, QPushButton
@@ -16,12 +17,14 @@ class BigWarpImport(QPushButton):
     chosen = Signal(object)
 
     def __init__(self, state: ReviewState) -> None:
-        super().__init__("Landmarks from BigWarp")
+        super().__init__("From BigWarp")
         self.state = state
         self.setToolTip(tooltip("Pairs that you placed in BigWarp, on these two images."))
         menu = QMenu(self)
-        menu.addAction("Register from them…", self._register)
-        self.replacing = menu.addAction("Replace this result's matches by them…", self._replace)
+        menu.addAction("Register from its landmarks…", self._register)
+        self.replacing: Any = menu.addAction(
+            "Replace this result's matches by its landmarks…", self._replace
+        )
         self.setMenu(menu)
         state.task.busy_changed.connect(self.setDisabled)
 

@@ -18,6 +18,7 @@ from ...model import InputError, NeuroregError, NoMatchError, Progress, Recordin
 from ...model.settings import MAX_TILT_DEG, Method, SearchAxis, TransformKind
 from ...result.registration import Registration
 from ...workflows.register.carryover import for_another_place
+from ...workflows.review.alignment import only_pairs
 from ...workflows.review.models import own_models
 from ..canvas.plane_layers import OVERLAY_LEGEND
 from ..controls.factories import Folded, button, form, headline, in_dock_words, label, primary, row
@@ -80,7 +81,7 @@ class MatchPage(ScenePage):
         )
         self.by_hand = button(
             "Place pairs",
-            "Click three cells that you recognise in both images, and start from them.",
+            "Click some cells that you recognise in both images, and start from them.",
             self.start_by_hand,
         )
         self.expert = self._build_expert()
@@ -154,6 +155,10 @@ class MatchPage(ScenePage):
         `start` may hold the `start`, the `landmarks` or the `candidate` that `register` takes.
         """
         self._start(partial(self._run, place, start))
+
+    def run_from_pairs(self) -> None:
+        """Register from the hand-placed pairs alone, wherever any other matches put the field."""
+        self._start(partial(self._run, None, {}, by_pairs=True))
 
     def adopt(self, registration: Registration, inputs: SavedInputs) -> None:
         """Take the inputs and settings of a result that was opened."""
@@ -256,7 +261,7 @@ class MatchPage(ScenePage):
     def _chosen_site(self) -> "SiteResult | None":
         return self._site[0] if self._site and self.load.shows(self._site[1]) else None
 
-    def _run(self, place: int | None, start: dict[str, Any]) -> None:
+    def _run(self, place: int | None, start: dict[str, Any], by_pairs: bool = False) -> None:
         inputs, settings = self.load.inputs(), self._settings()
         previous = replace(self.state.registration) if self.same_inputs() else None
         edited = self._edited_cells()
@@ -264,6 +269,8 @@ class MatchPage(ScenePage):
             # Decisions about one place say nothing of another. Undo brings them back.
             previous = previous and for_another_place(previous)
             settings = replace(settings, place=place or 0)
+        elif by_pairs and previous is not None:
+            previous = only_pairs(previous)
         elif previous is not None and previous.settings.region != settings.region:
             settings = replace(settings, place=0)
 
@@ -283,15 +290,10 @@ class MatchPage(ScenePage):
 
     def start_by_hand(self) -> None:
         """Have a review in which the user can place pairs."""
-        if self.same_inputs() and not self._other_slab():
+        if self.same_inputs():
             self.placing.emit()
         else:
             self._start(self._open_unmatched)
-
-    def _other_slab(self) -> bool:
-        """Whether Load may show a better slab than the review, which has no pairs to lose."""
-        moving, fixed = self.load.sides.values()
-        return fixed.is_volume and not moving.has_depth and not len(self.state.matches)
 
     def _open_unmatched(self) -> None:
         inputs, settings = self.load.inputs(), self._settings()

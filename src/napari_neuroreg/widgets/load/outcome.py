@@ -38,6 +38,8 @@ def describe_registration(registration: Registration, assessment: Assessment | N
     if assessment is not None:
         quality = assessment.registration.quality
         judged = [f"{assessment.grade} {quality.verdict}"]
+        if quality.grade == "doubtful":
+            judged.append("Look at the overlay under Judge. If it is right, vouch for it there.")
         warnings = tuple(w for w in assessment.registration.warnings if w != quality.verdict)
     return Outcome(
         f"Registered, with {registration.matches.kept.sum()} matches.",
@@ -65,7 +67,7 @@ def _describe_placed_pairs(registration: Registration) -> Outcome:
     kept, needed = int(registration.matches.kept.sum()), registration.kind.seed_pairs
     condition = registration.kind.seed_condition
     spread = f", {condition}," if condition else ""
-    todo = f"Place {needed}{spread} under Review, then" if kept < needed else "Now"
+    todo = f"Place {needed}{spread} under Align, then" if kept < needed else "Now"
     return Outcome(
         f"{kept or 'No'} pair{'s' * (kept != 1)} placed by hand.",
         (f"{todo} press Register again.", *_marked(registration.notes)),

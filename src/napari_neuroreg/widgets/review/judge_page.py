@@ -20,6 +20,7 @@ from ..controls.colours import SELECTED, WARNING
 from ..controls.factories import SIDE_NAMES, form, headline, label, slider, timer, tooltip
 from ..controls.plots import ColourScale, HistogramPlot
 from ..scene.review_scene import ReviewScene, ScenePage, Showing
+from .vouching import HINT, Vouching
 
 ERRORS = "expected error"
 
@@ -64,7 +65,11 @@ class JudgePage(ScenePage):
         self._flickering: Role = "moving"
         self._flicker = timer(_FLICKER_MS, self._on_flicker, repeat=True)
         self.state.closed.connect(self._flicker.stop)
-        self.fill(self.verdict, self.figures, self.histogram, form(self.options), self.scale, None)
+        self.vouching = Vouching(scene)
+        self.keys |= self.vouching.keys
+        said = self.verdict, self.figures, self.vouching
+        self.fill(*said, self.histogram, form(self.options), self.scale, None)
+        self.vouching.toggled.connect(self._on_options)
         self.footer = self.next_button("use the result")
         self.options.errors.changed.connect(self._on_errors)
         self.options.changed.connect(self._on_options)
@@ -81,6 +86,7 @@ class JudgePage(ScenePage):
         super().leave()
         self._flicker.stop()
         self._examiner.cancel()
+        self.vouching.mark.setChecked(False)
         self.scene.planes.mask = None
 
     def _on_errors(self, shown: bool) -> None:
@@ -95,6 +101,8 @@ class JudgePage(ScenePage):
         if not self.active:
             return
         self.stage.on_press = self._swipe if view == "swipe" else None
+        if self.vouching.mark.isChecked():
+            self.stage.on_press = self.vouching.on_press
         (self._flicker.start if view == "flicker" else self._flicker.stop)()
         self.scene.planes.mask = None if view == "overlay" else self._mask
         self.scene.set_look(evened=options.evened.value)
@@ -162,6 +170,7 @@ class JudgePage(ScenePage):
 
     def _showing(self) -> Showing:
         caption = self.state.unfitted or _VIEWS[self.options.view.value]
+        caption = HINT if self.vouching.mark.isChecked() else caption
         return Showing("overlay", caption=caption, frame=self.options.frame.value)
 
     def _draw(self) -> None:
@@ -169,6 +178,7 @@ class JudgePage(ScenePage):
             return
         showing, marks = self._showing(), self.stage.marks
         marks.clear("grid", "folds")
+        self.vouching.draw()
         if self._found is not None and self._found[0] is self.picture:
             _, errors, lines, folds = self._found
             if self.options.errors.value:

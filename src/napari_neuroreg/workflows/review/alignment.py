@@ -1,14 +1,20 @@
 """Placing by hand: the whole field by dragging and turning it, and a pair by clicking."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from ...geometry.bands import SOMATA
 from ...geometry.transforms import Affine, sample
-from ...model import Array, Grid, Image, Pose
+from ...model import Array, FitError, Grid, Image, Matches, Pose
+from ...result.core.decisions import placed_alike
+from ...result.registration import Registration
 from ...result.views.planes import similarity
+from ..register.carryover import for_another_place
+from .viewpoints import Viewpoint, swept_deg, turning
 
 #: Tissue is neither shrunk nor expanded beyond this, even where a pixel size is not known.
 SCALES = (0.05, 20.0)
@@ -19,6 +25,10 @@ SNAP_REACH_UM = 7.0
 #: Blurred this much, a soma has one peak, and even a ring-shaped one has it near its centre.
 _SOMA_BLUR_UM = 3.0
 _SNAP_STEP_UM = 0.25
+#: The best of some thousand wrong alignments has about this `Agreement`.
+CHANCE = 4.0
+#: The most pixels along a side that are compared, so that the score keeps up with the mouse.
+_COMPARED_PX = 256
 
 
 @dataclass(frozen=True)
@@ -30,7 +40,8 @@ class Alignment:
     centre: tuple[float, float]
     #: Anticlockwise on screen, after any left-right flip.
     turn_deg: float = 0.0
-    scale: float = 1.0
+    #: The size ex vivo over that in vivo, along the field's own y and x.
+    stretch: tuple[float, float] = (1.0, 1.0)
     flipped: bool = False
 
     @classmethod
@@ -38,52 +49,121 @@ class Alignment:
         return cls(_pair(moving.bounds.mean(axis=0)), _pair(fixed.bounds.mean(axis=0)))
 
     @property
+    def scale(self) -> float:
+        """The geometric mean of the two stretches."""
+        return float(np.sqrt(np.prod(self.stretch)))
+
+    @property
     def transform(self) -> Affine:
-        cos, sin = np.cos(np.radians(self.turn_deg)), np.sin(np.radians(self.turn_deg))
-        linear = self.scale * np.array([[cos, -sin], [sin, cos]]) * (1, -1 if self.flipped else 1)
+        linear = turning(self.turn_deg, self.flipped) * self.stretch
         return Affine(linear, np.subtract(self.centre, linear @ self.middle))
 
     def through(self, moving: Array, fixed: Array) -> "Alignment":
         """The nearest alignment to (n, 2) pairs of µm points; this one if they are seen edge-on."""
-        if (fit := similarity(moving, fixed)) is None:
+        if (turn := similarity(moving, fixed)) is None:
             return self
-        pose = Pose(fit.linear, fit.shift, 0.0)
+        pose, fit = Pose(turn.linear, turn.shift, 0.0), Affine.fit(moving, fixed)
+        stretch = np.diag(turning(pose.rotation_deg, pose.mirrored).T @ fit.linear).clip(*SCALES)
         centre = _pair(fit(self.middle))
-        return Alignment(self.middle, centre, pose.rotation_deg, pose.scale, pose.mirrored)
+        return Alignment(self.middle, centre, pose.rotation_deg, _pair(stretch), pose.mirrored)
 
     def shifted(self, step: Array) -> "Alignment":
         return replace(self, centre=_pair(self.centre + step))
 
     def turned(self, start: Array, end: Array) -> "Alignment":
         """Turned about its centre, as far as a drag goes round that."""
-        before, after = (np.degrees(np.arctan2(*(at - self.centre))) for at in (start, end))
-        return replace(self, turn_deg=float((self.turn_deg + before - after) % 360))
+        swept = swept_deg(start - self.centre, end - self.centre)
+        return replace(self, turn_deg=(self.turn_deg + swept) % 360)
 
-    def scaled(self, start: Array, end: Array) -> "Alignment":
-        """Scaled about its centre, as much as a drag goes away from that."""
-        before, after = (np.linalg.norm(at - self.centre) for at in (start, end))
-        return replace(self, scale=float(np.clip(self.scale * after / max(before, 1e-6), *SCALES)))
+    def stretched(self, start: Array, end: Array, axes: list[int]) -> "Alignment":
+        """Stretched about its centre along these of its own axes, as a drag goes away from it."""
+        directions = turning(self.turn_deg, self.flipped)[:, axes]
+        before, after = np.linalg.norm((np.array([start, end]) - self.centre) @ directions, axis=1)
+        stretch = np.array(self.stretch)
+        stretch[axes] *= after / max(before, 1e-6)
+        return replace(self, stretch=_pair(stretch.clip(*SCALES)))
 
     def pairs(
-        self, field: Grid, depths_um: tuple[float | None, float | None], upside_down: bool = False
+        self, field: Grid, cut: Viewpoint | None, depth_um: float | None, depth_stretch: float
     ) -> tuple[Array, Array]:
         """µm points of the moving side, and where they lie in the fixed one.
 
-        `depths_um` are those of the two previews, or None for a side that is a plane. Depth runs
-        the other way in two volumes of which one is `upside_down`.
+        `cut` is the slice that is shown of a fixed volume. Its middle keeps its own y and x in the
+        preview. `depth_um` is that of a moving stack's section. `depth_stretch` is below 0 if depth
+        runs the other way in the two volumes.
         """
         moving = field.lattice(3)
-        fixed, (moving_um, fixed_um) = self.transform(moving), depths_um
-        if fixed_um is None:
+        fixed = self.transform(moving)
+        if cut is None:
             return moving, fixed
-        if moving_um is None:
-            return moving, np.insert(fixed, 0, fixed_um, axis=1)
-        below_um = np.repeat([0.0, _DEPTH_UM], len(moving))
-        landed_um = fixed_um + below_um * self.scale * (-1 if upside_down else 1)
+        fixed = cut.to_side(fixed - cut.centre[1:])
+        if depth_um is None:
+            return moving, fixed
+        below_um = np.repeat([[0.0], [_DEPTH_UM]], len(moving), axis=0)
         return (
-            np.column_stack([moving_um + below_um, np.tile(moving, (2, 1))]),
-            np.column_stack([landed_um, np.tile(fixed, (2, 1))]),
+            np.hstack([depth_um + below_um, np.tile(moving, (2, 1))]),
+            np.tile(fixed, (2, 1)) + below_um * depth_stretch * cut.axes[:, 0],
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """Scores how well the somata of two planes coincide under an alignment."""
+
+    #: The contrast of each plane, from `of`.
+    moving: Image
+    fixed: Image
+
+    @classmethod
+    def of(cls, moving: Image, fixed: Image) -> "Agreement":
+        # A plane of unknown pixel size, or of some millimetres, is not compared any finer.
+        bands = (
+            replace(SOMATA, pixel_um=max(SOMATA.pixel_um, one.grid.size_um.max() / most))
+            for one, most in ((moving, _COMPARED_PX), (fixed, 8 * _COMPARED_PX))
+        )
+        return cls(*(band.of_plane(one) for band, one in zip(bands, (moving, fixed), strict=True)))
+
+    def __call__(self, warp: Affine) -> float:
+        """Their correlation, in standard deviations of that which they have at other shifts."""
+        seen = sample(self.fixed, warp(self.moving.grid.points()), fill=0)
+        spectrum = self._spectrum * scipy.fft.rfft2(seen - seen.mean()).conj()
+        by_shift = scipy.fft.irfft2(spectrum, seen.shape)
+        return float(by_shift[0, 0] / by_shift.std()) if by_shift.any() else 0.0
+
+    @cached_property
+    def _spectrum(self) -> Array:
+        return np.asarray(scipy.fft.rfft2(self.moving.data))
+
+
+def affine_through(pairs: Matches) -> Affine | None:
+    """The affine map that best fits hand-placed pairs, or None while they are too few."""
+    try:
+        return Affine.fit(pairs.moving, pairs.fixed)
+    except FitError:
+        return None
+
+
+def only_pairs(registration: Registration) -> Registration:
+    """What a run that starts from the hand-placed pairs may take over from `registration`.
+
+    That is all of it if its warp follows them. Otherwise it lies elsewhere, and only the pairs and
+    the edited cells hold.
+    """
+    matches = registration.matches
+    pairs = matches[matches.manual & matches.kept]
+    others = registration.with_matches(matches[~matches.manual])
+    if placed_alike(others, registration.with_matches(pairs)):
+        return registration
+    return for_another_place(registration).with_matches(pairs)
+
+
+def misses_um(pairs: Matches) -> Array:
+    """The (n,) distance of each fixed end from where the other pairs put it; NaN if they cannot."""
+    fits = (affine_through(pairs[pairs.ids != left_out]) for left_out in pairs.ids)
+    ends = zip(fits, pairs.moving, pairs.fixed, strict=True)
+    return np.array(
+        [np.linalg.norm(fit(own) - other) if fit else np.nan for fit, own, other in ends]
+    )
 
 
 def _pair(point: Array) -> tuple[float, float]:

@@ -1,0 +1,1 @@
+"""The Align step, in which a person says where the field lies."""
