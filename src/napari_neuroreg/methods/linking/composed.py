@@ -37,8 +37,7 @@ def composed_chances(
     typical = np.median(variance)
     widening = (variance / typical)[:, None]
     prior = typical * np.eye(ndim)
-    if ndim == 3 and placed.flat.mean() > 0.5:
-        normal = np.linalg.eigh(np.cov(placed.points.T, bias=True))[1][:, 0]
+    if (normal := _unsure_direction(source, placed, seen, target)) is not None:
         prior += (_DEPTH * radius) ** 2 * np.outer(normal, normal)
     widest = (np.array([_MAX_SCATTER, _MAX_SCATTER, _MAX_DEPTH][:ndim]) * radius) ** 2 + typical
 
@@ -66,3 +65,20 @@ def composed_chances(
         shown = ((hits[neighbours].sum(axis=1) + _LIKE_THE_FIELD * overall) / tries).clip(0, 0.97)
         lonely = max(1 - paired / (max(rivals, paired) + _PRIOR_PAIRS), 0.05)
     return rows, chances
+
+
+def _unsure_direction(
+    source: Dataset, placed: MappedPoints, seen: Array, target: Dataset
+) -> Array | None:
+    """Return the normal of the planes in which cells were recorded, in a target that has depth."""
+    if target.grid.ndim == 2:
+        return None
+    if target.planes_um:
+        return np.eye(3)[0]
+    if source.planes_um:
+        centres = source.cells.centres[seen]
+        along = np.linalg.lstsq(centres - centres.mean(axis=0), placed.points)[0]
+        return np.asarray(np.linalg.svd(along[1:])[2][-1])
+    if placed.flat.mean() > 0.5:
+        return np.asarray(np.linalg.eigh(np.cov(placed.points.T, bias=True))[1][:, 0])
+    return None

@@ -84,8 +84,9 @@ def _composed(
     """Return the votes of composed warps, for the cells that no registration `looked` for."""
     datasets, parts = network.datasets, []
     added = np.zeros_like(search_weights)
-    # Volumes come first, so that a plane is always compared by mapping it into a volume.
-    order = sorted(range(len(datasets)), key=lambda index: -datasets[index].grid.ndim)
+    # Volumes come first, so that planes are always compared by mapping them into a volume.
+    ranks = [(-dataset.grid.ndim, bool(dataset.planes_um)) for dataset in datasets]
+    order = sorted(range(len(datasets)), key=ranks.__getitem__)
     for source in progress.each(order):
         source_cells = network.cells_of(source)
         for target, mapped in network.spread(source, datasets[source].cells.centres).items():
@@ -93,7 +94,7 @@ def _composed(
                 continue
             searchable, target_cells = network.searchable(mapped, target), network.cells_of(target)
             new = searchable & ~looked[source_cells, target]
-            added[source_cells, target][new] = _weight(mapped[new], datasets[target].radius_um)
+            added[source_cells, target][new] = _weight(mapped[new], datasets[target])
             looked[source_cells, target] |= searchable
             seen[source_cells, target] |= searchable & _well_in_plane(mapped, network, target)
             ready = order.index(target) < order.index(source) and searchable.sum() >= _MIN_CELLS
@@ -111,13 +112,14 @@ def _composed(
 
 
 def _well_in_plane(mapped: MappedPoints, network: Network[Dataset], target: int) -> Array:
-    return np.asarray(mapped.depth_um < _SHOWN_RADII * network.datasets[target].radius_um)
+    dataset = network.datasets[target]
+    return np.asarray(dataset.off_plane_um(mapped) < _SHOWN_RADII * dataset.radius_um)
 
 
-def _weight(mapped: MappedPoints, radius_um: float) -> Array:
-    blur = mapped.variance / (_TELLING_RADII * radius_um) ** 2
+def _weight(mapped: MappedPoints, target: Dataset) -> Array:
+    blur = mapped.variance / (_TELLING_RADII * target.radius_um) ** 2
     # The farther from a plane a cell lies, the less it says that the plane does not show it.
-    in_plane = np.exp(-((mapped.depth_um / radius_um) ** 2))
+    in_plane = np.exp(-((target.off_plane_um(mapped) / target.radius_um) ** 2))
     return np.asarray(_COMPOSED_WEIGHT * in_plane / (1 + blur) ** 2)
 
 

@@ -1,7 +1,7 @@
 """Datasets joined by registrations, and the paths from each to the others."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Generic, Self, TypeVar
 
@@ -33,6 +33,15 @@ class Dataset:
     #: Its pixels, at the size that its first registration gave them.
     grid: Grid
     cells: Cells
+    #: The depths in µm of its planes, if it is several recorded planes and no whole volume.
+    planes_um: tuple[float, ...] = field(default=(), kw_only=True)
+
+    def off_plane_um(self, mapped: MappedPoints) -> Array:
+        """The (n,) distances of points that were mapped here from the nearest imaged plane."""
+        if not self.planes_um:
+            return mapped.depth_um
+        apart_um = np.abs(mapped.points[:, :1] - self.planes_um).min(axis=1)
+        return np.asarray(np.hypot(mapped.depth_um, apart_um))
 
     @cached_property
     def radius_um(self) -> float:
@@ -183,9 +192,10 @@ class Network(Generic[D_co]):
 
     def is_sure(self, mapped: MappedPoints, target: int) -> Array:
         """Mask of the points that are placed well enough to tell one cell from the next."""
-        radius_um = self.datasets[target].radius_um
-        close = mapped.variance < max(radius_um, SOMA_RADIUS_UM) ** 2
-        return np.asarray(close & (mapped.depth_um < _IN_PLANE_RADII * radius_um))
+        dataset = self.datasets[target]
+        close = mapped.variance < max(dataset.radius_um, SOMA_RADIUS_UM) ** 2
+        near = dataset.off_plane_um(mapped) < _IN_PLANE_RADII * dataset.radius_um
+        return np.asarray(close & near)
 
     @cached_property
     def _steps(self) -> list[dict[int, list[Step]]]:
