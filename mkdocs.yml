@@ -28,6 +28,7 @@ nav:
       - review.md
       - outputs.md
       - exports.md
+      - planes.md
       - stacks.md
       - batch.md
       - arbors.md

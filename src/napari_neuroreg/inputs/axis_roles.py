@@ -3,9 +3,9 @@
 | The file holds | As MOVING it is | As FIXED it is |
 |---|---|---|
 | A stack with no label or no z step | A movie, with a warning | A volume, with a warning |
-| A stack with a z step | A stack; with `--frames 0:`, a movie | A volume |
+| A stack with a z step | A stack or planes; with `--frames 0:`, a movie | A volume |
 | Time points | A movie | Their mean, with a warning |
-| Time points of several planes | Refused without `--moving-plane` | Their mean, with a warning |
+| Time points of several planes | Planes, if 10 µm or more apart | Their mean, with a warning |
 
 A moving stack is not taken for a movie if its picture changes steadily from plane to plane, as a
 z-stack's does. `register` then stops until you give a z step, `--moving-plane`, or `--frames 0:`.

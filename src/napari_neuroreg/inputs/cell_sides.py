@@ -1,8 +1,8 @@
 """A side's cells in µm: beside its image, or in place of one.
 
-Moving cells at several depths are a stack, unless `--moving-plane` picks one depth. A flat list may
-be at most 20 mm across, within its region. Of a flat list of over 10,000 cells, a result keeps
-those within 200 µm of the field.
+Moving cells at several depths are a stack or several planes, unless `--moving-plane` picks one
+depth. A flat list may be at most 20 mm across, within its region. Of a flat list of over 10,000
+cells, a result keeps those within 200 µm of the field.
 
 Where no pixel size is known, one is assumed from the size or spacing of the cells, with a warning.
 The pairs hardly depend on it, but every figure in µm does.

@@ -128,6 +128,7 @@ def open_source(given: Any, reading: Reading, cells: Any = None) -> Source:
         return given if cells is None else _with_cells(given, cells)
     if isinstance(given, Source) or reading.plane is not None:
         return Source.open(given, reading, cells)
+    source: Source
     stated = reading.depths is not None or np.size(reading.spacing or ()) == 3
     if stated and reading.scene is None and (found := _of_recorded(given, reading)):
         source = _joined(*found, reading, _path_of(given))

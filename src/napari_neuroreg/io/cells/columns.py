@@ -19,7 +19,9 @@
 - Xenium's, MERSCOPE's and CosMx's tables are read in their maker's unit, with their maker's ids.
 
 Besides `z`, a column such as `Slice`, `Z-pos`, `plane` or `depth` is the depth, and a warning says
-how it was counted. Beside a single plane, slices are its frames and are ignored.
+how it was counted. Beside a single plane, slices are its frames and are ignored. For several
+recorded planes or a series, `plane` or `section` numbers the parts, and an id need only differ
+within one.
 
 The first of these columns that exists names the cells: `id`; a name such as `cell_id`, `Object ID`
 or `ObjectNumber`; `label`, `ROI`, `cell` or `name`; an index or an unnamed first column. A warning

@@ -113,7 +113,7 @@ def joined_file(files: Sequence[tuple[CellFile, Mapping[str, str]]]) -> CellFile
 
     centres = np.vstack([f.cells.centres[rows_of(f.cells, [*own.values()])] for f, own in files])
     cells = replace(Cells.at(centres), ids=tuple(name for _, own in files for name in own))
-    rois = {}
+    rois: dict[tuple[str, str], str] = {}
     for file, own_id in files:
         whole_id = {own: name for name, own in own_id.items()}
         rois |= {roi: whole_id[own] for roi, own in file.rois.items() if own in whole_id}

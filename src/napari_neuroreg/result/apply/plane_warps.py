@@ -48,7 +48,7 @@ def stored_recording(side: Side, recording: Recording) -> Recording:
     data, numbers = LazyArray.over(recording.data), [plane.number for plane in side.parts]
     if data.shape[2] == 1 and data.shape[0] == len(numbers):
         data = data.transpose([2, 1, 0, 3, 4])
-    layers = recording.stored_planes or range(data.shape[2])
+    layers = list(recording.stored_planes or range(data.shape[2]))
     if len(layers) > max(len(numbers), numbers[-1]):
         # The file also has planes that were left out, such as the flyback.
         layers = [layers[number] for number in numbers]

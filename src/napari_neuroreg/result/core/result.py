@@ -183,7 +183,7 @@ class Result:
         # A plane places a cell less exactly in depth than across.
         far = (np.linalg.norm(offsets, axis=1) > limit_um) | (cells.distance_um > 2 * limit_um)
         return tuple(
-            f"Cell {self.moving.cell_name(row)} was given to cell "
+            f"Cell {self.moving.cell_name(int(row))} was given to cell "
             f"{self.fixed.cell_name(cells.partner[row])}, which is {cells.distance_um[row]:.0f} µm "
             "from where the warp puts it. That was kept; check it."
             for row in np.flatnonzero(far & cells.decided & cells.paired)

@@ -41,6 +41,7 @@ from ...io.writing.atomic import atomic_write
 from ...model import ROLES, Array, NoMatchError, Pose, Side
 from ...model.identities import VERDICTS
 from ...model.pose import Candidate
+from ..apply.plane_warps import stored_grid
 from ..core.kinds import PlaneInVolume, StackInVolume
 from ..core.part_grades import PartGrade
 from ..core.result import Result
@@ -52,7 +53,7 @@ CANDIDATE_FILE = "candidate-{}.png"
 def registration_report(registration: Result) -> dict[str, Any]:
     """Raises `FitError` while too few matches count."""
     quality, pose = registration.quality, registration.pose
-    report = {
+    report: dict[str, Any] = {
         "version": VERSION,
         "status": "registered",
         "method": registration.method,
@@ -124,7 +125,11 @@ def write_report(path: Path, report: dict[str, Any]) -> None:
 
 
 def _side(side: Side) -> dict[str, Any]:
-    return {"name": side.name, "spacing_um": list(side.grid.spacing), "channel": side.channel}
+    return {
+        "name": side.name,
+        "spacing_um": list(stored_grid(side).spacing),
+        "channel": side.channel,
+    }
 
 
 def _part(graded: PartGrade) -> dict[str, Any]:

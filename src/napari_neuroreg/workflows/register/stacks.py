@@ -45,7 +45,8 @@ def _match(
     """Matches of the images, which are the more exact; failing those, the pairs of cells."""
     pairs = found.inliers
     assert pairs is not None
-    if moving.cells_only or fixed.cells_only or not len(pairs):
+    # Planes and sections have no cube of voxels in which to correlate.
+    if any(side.cells_only or side.parts for side in (moving, fixed)) or not len(pairs):
         return pairs
     assert moving.image is not None and fixed.image is not None
     with suppress(FitError):
