@@ -135,8 +135,7 @@ def open_source(given: Any, reading: Reading, cells: Any = None) -> Source:
     else:
         source = Source.open(given, reading)
         if reading.role == "moving" or reading.depths is not None:
-            split = _of_cells(given, source) if source.pixels is None else _of_image(source)
-            source = split or source
+            source = as_planes(given, source) or source
     if isinstance(source, Planes):
         if reading.region or reading.region_um:
             raise InputError(
@@ -149,6 +148,11 @@ def open_source(given: Any, reading: Reading, cells: Any = None) -> Source:
             "option, or give the file or folder that holds all the planes."
         )
     return Source.open(source, reading, cells)
+
+
+def as_planes(given: Any, source: Source) -> Planes | None:
+    """Split the opened `source` of `given` into planes. Returns None unless they lie apart."""
+    return _of_cells(given, source) if source.pixels is None else _of_image(source)
 
 
 def nearest_planes(planes: Sequence[Part], grid: Grid) -> list[int]:

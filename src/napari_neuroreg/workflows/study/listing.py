@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...inputs.sources import Source
+from ...io.cells.suite2p import plane_folders
 from ...io.protection.gate import Gate
 from ...io.tables.tables import is_small_text, read_table, without_commented_rows, write_table
 from ...model import Array, Image, InputError, Progress, Reading
@@ -56,13 +57,13 @@ class Listed:
         return self.step_um, y, x
 
     def open(self) -> Source:
-        """Open it as its registrations will. Raises `InputError`."""
+        """Open it, and of Suite2p's planes the first. Raises `InputError`."""
         plane, scene = (self.options.get(name, "") for name in ("plane", "scene"))
         reading = Reading(
             "moving" if self.kind == "day" else "fixed",
             self.spacing,
             self.channel,
-            int(plane) if plane.isdecimal() else None,
+            int(plane) if plane.isdecimal() else next(iter(plane_folders(self.image)), None),
             scene=int(scene) if scene.isdecimal() else None,
         )
         return Source.open(self.image, reading, self.cells)
@@ -211,7 +212,9 @@ def _found_at(path: Path, progress: Progress) -> Iterator[Listed]:
         # A list says what the files beside it are.
         yield from [row for row in found if row.name] or found
     else:
-        kind = "stack" if source.is_volume and not named else dataset.kind
+        pixels, cells = source.pixels, source.segmentation
+        recorded = (cells and cells.planes) or (pixels and pixels.data.shape[0] > 1)
+        kind = "stack" if source.is_volume and not (named or recorded) else dataset.kind
         yield _described(replace(dataset, kind=kind), source)
 
 

@@ -7,6 +7,9 @@ The list has a row for each dataset, and its paths start from its own folder. A 
   folder or cell file. Only these two are required.
 - `name`, by which the tables call the dataset. The default is the file's name.
 - `cells`, `spacing`, `channel` and `scene`, as the options of `register`.
+- `depths` or `moving_depths`, for a day of several planes whose steps are uneven. With those, or
+  with a z step in `spacing` or in the file, all its planes are one dataset.
+- `section_um`, for a round that is a series of sections. It is always the fixed dataset.
 - `region_um`, the part of a large slide or volume to search. Such a dataset is always the fixed
   one, so two of them are not registered to each other.
 - `plane`, `projection`, `frames` and `motion_correction` for a day's movie, which is reduced to one
@@ -31,12 +34,14 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ...inputs.planes import Planes, as_planes, open_source
 from ...inputs.sources import Source
 from ...io.images.ome_tiff import write_recording
 from ...io.protection.fingerprints import fingerprint
 from ...io.protection.gate import Gate
 from ...io.tables.tables import Table, read_table, without_commented_rows, write_table
-from ...model import ROLES, InputError, Progress, Recording, Role
+from ...model import ROLES, InputError, Progress, Reading, Recording, Role
+from ...result.apply.plane_warps import stored_image
 from ..batch.batch import run_batch
 from ..batch.fingerprints import digest
 from ..batch.sites import settings_of_row
@@ -49,14 +54,26 @@ from .pairs import Omissions, left_out_note, objection
 _PAIRS_FILE, _SUMMARIES_FOLDER = "pairs.csv", "summaries"
 KINDS = ("day", "stack", "round")
 #: Options of a dataset, which `register` has for each side.
-_SIDED = ("spacing", "channel", "scene")
+_SIDED = ("spacing", "channel", "scene", "depths")
+#: Options that only the fixed side of a pair can have.
+_OF_FIXED = ("region_um", "section_um")
 #: Options that say how a day's movie becomes one picture.
 _OF_MOVIES = {"plane": "moving_plane"} | {
     n: n for n in ("projection", "frames", "motion_correction")
 }
 #: Options of the pairs in which a dataset is the moving side.
 _OF_PAIRS = ("method", "transform", "model", "device", "search_axis", "max_tilt_deg")
-COLUMNS = ("name", "kind", "image", "cells", *_SIDED, "region_um", *_OF_MOVIES, *_OF_PAIRS)
+COLUMNS = (
+    "name",
+    "kind",
+    "image",
+    "cells",
+    *_SIDED,
+    "moving_depths",
+    *_OF_FIXED,
+    *_OF_MOVIES,
+    *_OF_PAIRS,
+)
 #: Each day or round is registered to so many after it, which closes loops that check each other.
 _AHEAD = 2
 
@@ -82,8 +99,12 @@ class Entry:
             # Otherwise a stack that does not state its z step would be read as a movie.
             own["method"] = "rotation-set" if self.is_volume else own["method"]
         else:
-            own["region_um"] = self.options.get("region_um")
+            own |= {name: self.options.get(name) for name in _OF_FIXED}
         return own
+
+    @property
+    def stays_fixed(self) -> bool:
+        return any(name in self.options for name in _OF_FIXED)
 
 
 def link_list(
@@ -124,7 +145,9 @@ def link_list(
 
     pairs = choose_pairs(entries) or _bridges(entries, [], _groups(entries, []))
     if not pairs:
-        raise InputError(f"Every pair of {path.name} has region_um on its moving side. Remove one.")
+        raise InputError(
+            f"Every pair of {path.name} has region_um or section_um on its moving side. Remove one."
+        )
     sites, group = run(pairs)
     if bridges := _bridges(entries, pairs, group):
         pairs += bridges
@@ -170,11 +193,13 @@ def choose_pairs(entries: list[Entry]) -> list[tuple[Entry, Entry]]:
 
 def _moving_first(pair: tuple[Entry, Entry]) -> list[Entry]:
     """A plane is found in a volume, and a whole field in a region, never the other way round."""
-    return sorted(pair, key=lambda entry: (entry.is_volume, "region_um" in entry.options))
+    return sorted(
+        pair, key=lambda entry: ("section_um" in entry.options, entry.is_volume, entry.stays_fixed)
+    )
 
 
 def _can_be_registered(pair: tuple[Entry, Entry]) -> bool:
-    return "region_um" not in _moving_first(pair)[0].options
+    return not _moving_first(pair)[0].stays_fixed
 
 
 def _bridges(
@@ -223,23 +248,41 @@ def _entry(
     image, cells = table.file(row["image"]), table.file(row["cells"]) if "cells" in row else None
     role: Role = "moving" if kind == "day" else "fixed"
     fields = {name: f"{role}_{name}" for name in _SIDED} | _OF_MOVIES
-    fields |= {name: name for name in (*_OF_PAIRS, "region_um")}
+    fields |= {name: name for name in (*_OF_PAIRS, *_OF_FIXED)}
+    row = {"depths" if name == "moving_depths" else name: text for name, text in row.items()}
     settings = settings_of_row(table, {fields[n]: text for n, text in row.items() if n in fields})
-    source = Source.open(image, settings.reading(role))
-    if cells is not None and not cells.exists():
-        raise InputError(f"{cells} does not exist. Check the path.")
+    for path in (image, cells):
+        if path is not None and not path.exists():
+            raise InputError(f"{path} does not exist. Check the path.")
     if kind != "day" and (given := [name for name in _OF_MOVIES if name in row]):
         raise InputError(f"{given[0]} is for the movie of a day. Leave it empty for a {kind}.")
-    options = {n: _text(getattr(settings, fields[n])) for n in (*_SIDED, *_OF_PAIRS) if n in row}
+    named = (*_SIDED, *_OF_PAIRS, "section_um")
+    options = {n: _text(getattr(settings, fields[n])) for n in named if n in row}
     options |= {"region_um": row["region_um"]} if "region_um" in row else {}
     name = row.get("name", image.name)
+    if settings.section_um is not None:
+        return Entry(name, kind, image, cells, options, True)
+    source = _opened(image, settings.reading(role))
+    if isinstance(source, Planes):
+        # With its depths, it is read as the same planes on either side of a pair.
+        options["depths"] = _text(source.depths_um)
     entry = Entry(name, kind, image, cells, options, source.is_volume)
-    movie = source.pixels is not None and source.pixels.data.shape[:3:2] != (1, 1)
-    if kind == "day" and movie and not source.is_volume:
+    frames, _, layers = (1, 1, 1) if source.pixels is None else source.pixels.data.shape[:3]
+    movie = frames > 1 if "depths" in options else frames * layers > 1 and not source.is_volume
+    if kind == "day" and movie:
         return _summarised(entry, source, folder / _SUMMARIES_FOLDER, gate, progress)
     if "plane" in row and source.pixels is None:
         raise InputError(f"plane picks from a movie, and {image.name} holds only cells.")
     return entry
+
+
+def _opened(image: Path, reading: Reading) -> Source:
+    """Open a dataset. A volume that would be several planes as the moving side is always so."""
+    source = open_source(image, reading)
+    if isinstance(source, Planes) or reading.role == "moving" or reading.region_um:
+        return source
+    as_stack = replace(source, reading=replace(reading, stack="depth"))
+    return as_planes(image, as_stack) or source
 
 
 def _text(value: object) -> str:
@@ -249,13 +292,16 @@ def _text(value: object) -> str:
 def _summarised(
     entry: Entry, source: Source, folder: Path, gate: Gate, progress: Progress
 ) -> Entry:
-    """A day with its movie reduced to one picture, which can be either side of a pair."""
-    how = {k: v for k, v in vars(source.reading).items() if k not in ("spacing", "region_um")}
+    """A day with its movie reduced to a picture of each plane, to be either side of a pair."""
+    how = {
+        k: v for k, v in vars(source.reading).items() if k not in ("spacing", "region_um", "depths")
+    }
     path = folder / digest(fingerprint(entry.image), how)[:12] / f"{entry.image.stem}.ome.tif"
     if not path.exists():
-        planes = [side.searched.data for side in source.sides(progress)]
+        channels = [stored_image(side, side.searched).data for side in source.sides(progress)]
+        data = np.reshape(channels, (1, len(channels), -1, *channels[0].shape[-2:]))
         spacing = (None, *source.recording.spacing[1:])
-        summary = Recording(np.stack(planes)[None, :, None], spacing, entry.name)
+        summary = Recording(data, spacing, entry.name)
         with gate.replacing(path.parent, [path.name], is_written, progress.warn) as new:
             write_recording(new.staging / path.name, summary)
     options = {n: text for n, text in entry.options.items() if n not in ("channel", "scene")}
