@@ -45,6 +45,8 @@ def map_points(
     vivo is the signed distance from that plane, so the tree keeps its shape. Between two planes z
     stays as it is, and for a stack it is warped like y and x.
 
+    In a series of sections, a point is a pixel of the section that the column `section` names.
+
     Between two brains, points are array indices, and z is the array's first axis.
 
     In a linked study, it maps points between any two datasets, and adds their expected error.
@@ -100,6 +102,9 @@ def warp(
     slab. The moving image goes onto the slab's pixels. Between a stack and a volume, either goes
     onto the other at full resolution. In a linked study, it warps between any two datasets.
 
+    For a series of sections, give their folder, or one with other images of them. They go onto the
+    in-vivo pixels.
+
     Between two brains, it takes and writes NIfTI or MGZ volumes, GIFTI or FreeSurfer meshes, and
     labels or measures on the vertices of the registered surfaces. A volume may have frames, and
     other voxels than the registered one. A mesh, such as lh.pial, follows the volume's warp. Labels
@@ -119,7 +124,7 @@ def warp(
         unused = {"inverse": inverse or None, "reach_um": reach_um}
         if route := _route(folder, source, target, image, out, progress, **unused):
             with progress.step("warp"):
-                warped = route.warp(route.read(image), labels, crop, progress)
+                warped = route.warp(image, labels, crop, progress)
                 offset = write_warped(out, *warped, progress, overwrite)
         elif isinstance(result := Registration.load(folder), BrainRegistration):
             if crop:

@@ -70,6 +70,11 @@ def read_matches(
     They are read as BigWarp opens the two files, unless another unit or the two images in each
     other's place clearly fit better. The images decide that, or without them a known `warp`.
     """
+    if fixed.part_name == "section":
+        raise InputError(
+            f"The landmarks in {path.name} do not say which section of {fixed.name} they lie in. "
+            "Place the pairs in napari instead."
+        )
     found = read_landmarks(path)
     units = list(
         product(_units(moving, settings.moving_scene), _units(fixed, settings.fixed_scene))

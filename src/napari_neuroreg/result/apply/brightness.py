@@ -23,6 +23,7 @@ from ...model import Array, Cells, Grid, InputError, Progress, Reading, Recordin
 from ..core.provenance import require_unchanged
 from .cell_masks import mask_reader
 from .plane_warps import stored_grid, stored_recording
+from .sections import own_sides, section_planes, section_recording, sections_in
 from .warping import read_like
 
 #: The background is the median over these circles, in radii, in the section through a cell's
@@ -76,6 +77,11 @@ def measure_side(
     Raises `InputError` for an image that is gone or has changed.
     """
     assert side.cells is not None
+    if side.part_name == "section":
+        if side.cells_only:
+            return None
+        found, channels = measure_sections(side, reading, wanted, progress)
+        return Brightness(channels, found.means, found.backgrounds)
     if side.cells_only:
         return _on_slide(side, reading, wanted, progress)
     # Only an image of several channels is given one, and a Suite2p folder is its own cell file.
@@ -95,6 +101,31 @@ def measure_side(
         raise InputError(f"{recording.name} now has the shape {data.shape[1:]}, not {grid.shape}.")
     found = measure_cells(side, data, wanted, progress)
     return Brightness(recording.channel_labels, found.means, found.backgrounds)
+
+
+def measure_sections(
+    side: Side, reading: Reading, wanted: Array, progress: Progress
+) -> tuple[CellBrightness, tuple[str, ...]]:
+    """Measure the cells of a series in the rows `wanted`, each on its own section's pixels.
+
+    Also returns the names of the channels. Raises `InputError` if an image is gone or has changed.
+    """
+    if side.cells is None or side.cells_only or side.path is None:
+        raise InputError(f"There are no image files of {side.name} to measure.")
+    require_unchanged(side)
+    listing = sections_in(side.path, side, reading)
+    first = section_recording(listing, min(listing.sections), reading)
+    means, backgrounds = np.full((2, len(side.cells), first.channels), np.nan)
+    whole = CellBrightness(means, backgrounds, np.zeros(len(side.cells), int))
+    for part, rows, section in own_sides(side):
+        if len(own := np.flatnonzero(np.isin(rows, wanted))):
+            data = section_planes(
+                section_recording(listing, part.number, reading), part, side, first
+            )
+            found = measure_cells(section, data, own, progress)
+            for column, values in zip(whole, found, strict=True):
+                column[rows] = values
+    return whole, first.channel_labels
 
 
 def _on_slide(side: Side, reading: Reading, wanted: Array, progress: Progress) -> Brightness | None:

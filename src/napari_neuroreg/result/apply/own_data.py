@@ -17,7 +17,9 @@ from ...io.cells.cell_data import may_hold_data, open_cell_file
 from ...io.cells.choices import Choice
 from ...io.cells.own_columns import CellData, CellFile, joined_file
 from ...model import Cells, InputError, Reading, Side
+from ...model.cells import part_id
 from ..core.provenance import has_changed
+from .sections import sections_in
 
 #: A table that is saved again may have its positions rounded, by no more than this.
 _ROUNDING_UM = 0.75
@@ -54,9 +56,11 @@ def read_own_data(side: Side, reading: Reading, unedited: Cells, ids: Sequence[s
         )
     parts = side.part_name * (len(side.parts) > 1)
     choice = Choice(None, "mean", reading.plane, reading.scene, parts)
-    if (file := open_cell_file(path, choice)) is None:
+    in_folder = len(side.files_of("cells")) > 1 or (side.cells_only and side.files_of("source")[1:])
+    file = _of_sections(side, reading, path, ids) if in_folder else open_cell_file(path, choice)
+    if file is None:
         return OwnData(CellData())
-    if side.parts and file.cells.rows.keys().isdisjoint(unedited.ids):
+    if side.parts and not in_folder and file.cells.rows.keys().isdisjoint(unedited.ids):
         # The file does not name the parts, so its ids differ throughout.
         pairs = zip(unedited.ids, unedited.own_ids, strict=True)
         file = joined_file([(file, {name: own for name, own in pairs if own in file.cells.rows})])
@@ -64,13 +68,24 @@ def read_own_data(side: Side, reading: Reading, unedited: Cells, ids: Sequence[s
     advice = "Put back the file that was registered, or register again."
     if lost := [name for name in wanted if name not in file.cells.rows]:
         raise InputError(f"{path} no longer has {len(lost)} cells, such as {lost[0]}. {advice}")
-    proven = side.cells_fingerprint and not has_changed(side, "cells")
+    changed = has_changed(side, "cells") or (side.cells_only and has_changed(side))
+    proven = side.cells_fingerprint and not changed
     if not proven and not _unchanged(side, unedited, file.cells):
         raise InputError(
             f"{path} has changed since it was registered, and its ids now name other cells. "
             f"{advice}"
         )
     return OwnData(file.data(wanted), file, path, wanted)
+
+
+def _of_sections(side: Side, reading: Reading, folder: Path, ids: Sequence[str]) -> CellFile | None:
+    """Open the files in a folder of sections that hold any of the cells `ids`, as one file."""
+    wanted, files = {name.partition(":")[0] for name in ids}, []
+    for number, section in sections_in(folder, side, reading, cells=True).sections.items():
+        choice = Choice(None, "mean", None, reading.scene)
+        if str(number) in wanted and (file := open_cell_file(section.files[0], choice)):
+            files.append((file, {part_id(number, own): own for own in file.cells.ids}))
+    return joined_file(files) if files else None
 
 
 def _unchanged(side: Side, registered: Cells, now: Cells) -> bool:
@@ -80,7 +95,7 @@ def _unchanged(side: Side, registered: Cells, now: Cells) -> bool:
     checks = []
     for part in side.parts:
         own = registered[registered.parts == part.number]
-        if len(own) > now.ndim + 1:
+        if len(own) > now.ndim + 1 and not now.rows.keys().isdisjoint(own.ids):
             checks.append(_same_positions(replace(own, centres=part.from_frame(own.centres)), now))
     return bool(checks) and all(checks)
 

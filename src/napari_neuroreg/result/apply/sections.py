@@ -1,6 +1,7 @@
 """A result's sections, read again from their files: each alone, or all in the frame of the series.
 
-A series can be warped only into the in-vivo frame, and its points are given with their section.
+A series can be warped only into the in-vivo frame. Give a folder with a file for each section,
+numbered as when it was registered, or one of the series' own files for that section alone.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,8 +17,7 @@ from ...inputs.section_sources import Listing, Section, list_sections
 from ...inputs.section_volume import covered_bounds, frame_grid, section_volume
 from ...inputs.series import open_series
 from ...inputs.sources import as_recording
-from ...io.arrays.lazy import LazyArray, stacked
-from ...io.cells.points import PointTable, open_points, points_in, points_in_sections, write_points
+from ...io.arrays.lazy import Box, LazyArray, stacked
 from ...model import Array, Grid, Image, InputError, Part, Progress, Reading, Recording, Side
 from ...model.parts import named_sections
 from ..core.provenance import require_unchanged
@@ -65,9 +65,9 @@ def own_sides(side: Side) -> Iterator[tuple[Part, Array, Side]]:
                 outlines=corners[..., -2:].astype(np.float32),
                 depths=corners[:, 0, 0] * (not part.flat),
                 parts=None,
+                path=None,
             )
-            name = f"section {part.number} of {side.name}"
-            yield part, rows, replace(side, name=name, grid=part.grid, cells=own, parts=())
+            yield part, rows, Side(f"section {part.number} of {side.name}", part.grid, cells=own)
 
 
 def sections_in(given: Any, side: Side, reading: Reading, cells: bool = False) -> Listing:
@@ -94,22 +94,19 @@ def section_recording(listing: Listing, number: int, reading: Reading) -> Record
     """Open all the channels of one section."""
     if number not in listing.sections:
         raise InputError(f"{listing.name} no longer has section {number}. Put its file back.")
-    return as_recording(listing.sections[number].content(reading), listing.name, reading.scene)
+    content = listing.sections[number].content(reading)
+    content = content.data if isinstance(content, Image) else content
+    return as_recording(content, f"section {number} of {listing.name}", reading.scene)
 
 
-def warped_sections(
-    result: Result,
-    given: Any,
-    labels: bool,
-    reach_um: float | None,
-    warp_from: Callable[[Grid], Warp],
-    progress: Progress,
-) -> tuple[Recording, Warp]:
-    """Warp every channel of any images of the sections, lazily, and keep their type.
+def in_frame(
+    side: Side, reading: Reading, given: Any, labels: bool, progress: Progress
+) -> tuple[Recording, Grid, np.dtype]:
+    """Lay every channel of any images of the sections on the frame of the series `side`.
 
-    `warp_from` gives the warp into the in-vivo frame from voxels of the series' frame.
+    Returns them as a lazy recording, its voxels, and the type of the images. The recording is
+    float32 with NaN for no data, unless it holds `labels`.
     """
-    side, reading = result.fixed, result.settings.reading("fixed")
     listing = sections_in(given, side, reading, labels)
     if side.path is not None and listing.path is not None and listing.path.samefile(side.path):
         require_unchanged(side)
@@ -128,7 +125,7 @@ def warped_sections(
         progress.warn("Labels keep their values, so cells of different sections may share one.")
     opened = {part.number: section_recording(listing, part.number, reading) for part in parts}
     first = opened[parts[0].number]
-    planes = {part.number: _planes(opened[part.number], part, side, first) for part in parts}
+    planes = {part.number: section_planes(opened[part.number], part, side, first) for part in parts}
 
     def channel(index: int) -> dict[int, Image]:
         return {
@@ -139,63 +136,44 @@ def warped_sections(
     pixel_um = min(min(part.grid.spacing[-2:]) for part in parts)
     grid = frame_grid(side.parts, covered_bounds(parts, channel(0)), pixel_um)
     volumes = [
-        section_volume(listing.name, parts, channel(index), grid, labels)
+        section_volume(listing.name, parts, channel(index), grid, labels).data
         for index in range(first.channels)
     ]
-    volumes = [around_field(result, volume, reach_um or 0.0) for volume in volumes]
-    warp, dtype = warp_from(volumes[0].grid), np.result_type(*{p.dtype for p in planes.values()})
-    joined = replace(first, data=stacked([volume.data for volume in volumes])[None])
-    warped = warped_recording(joined, 3, warp, progress)
-    data = LazyArray(
-        lambda box: as_type(np.asarray(warped.data[box]), dtype), warped.data.shape, dtype
-    )
-    return replace(warped, data=warped.data if labels else data, name=listing.name), warp
+    joined = replace(first, data=stacked(volumes)[None], name=listing.name, pyramid=())
+    return joined, grid, np.result_type(*{own.dtype for own in planes.values()})
 
 
-def around_field(result: Result, volume: Image, reach_um: float = 0.0) -> Image:
-    """Crop a lazy volume in the fixed side's frame to the recorded field and its surroundings."""
+def warped_sections(
+    result: Result,
+    given: Any,
+    labels: bool,
+    reach_um: float | None,
+    warp_from: Callable[[Grid], Warp],
+    progress: Progress,
+) -> tuple[Recording, Warp]:
+    """Warp images of the sections lazily. `warp_from` gives the warp from voxels of their frame."""
+    reading = result.settings.reading("fixed")
+    recording, grid, dtype = in_frame(result.fixed, reading, given, labels, progress)
+    box, grid = around_field(result, grid, reach_um or 0.0)
+    warp, recording = warp_from(grid), replace(recording, data=recording.data[:, :, *box])
+    return in_type(warped_recording(recording, 3, warp, progress), dtype), warp
+
+
+def in_type(warped: Recording, dtype: np.dtype) -> Recording:
+    """Give warped sections the type of their files back, with 0 where there is no data."""
+    data = warped.data
+    read = LazyArray(lambda box: as_type(np.asarray(data[box]), dtype), data.shape, dtype)
+    return replace(warped, data=read) if data.dtype.kind == "f" else warped
+
+
+def around_field(result: Result, grid: Grid, reach_um: float = 0.0) -> tuple[Box, Grid]:
+    """Return the voxels of the fixed side's frame around the recorded field: slices, and a grid."""
     placed, margin_um = result.transform(result.moving.grid.lattice()), _AROUND_UM + reach_um
-    return volume.within([placed.min(axis=0) - margin_um, placed.max(axis=0) + margin_um])
-
-
-def read_section_points(side: Side, path: Path) -> tuple[PointTable, Array]:
-    """Read a table of points in a series. Also returns their pixels along the side's `axes`."""
-    table, ndim = open_points(path), side.parts[0].grid.ndim
-    several = "section" in side.axes
-    points = points_in_sections(table, ndim) if several else points_in(table, ndim)
-    numbers = points.parts if several else np.full(len(points), side.parts[0].number)
-    assert numbers is not None
-    if stray := set(numbers.tolist()) - {part.number for part in side.parts}:
-        raise InputError(
-            f"{path} has points in {named_sections(stray)}, which {side.name} does not have. "
-            "Correct the column named section."
-        )
-    in_um = [axis.unit_um is not None for axis in points.axes]
-    firsts = [axis.first for axis in points.axes]
-    pixels = np.where(in_um, points.pixels / _spacings(side, numbers) - firsts, points.pixels)
-    return points, np.c_[numbers, pixels] if several else pixels
-
-
-def write_section_points(path: Path, points: PointTable, mapped: Array, side: Side) -> None:
-    """Write points at their `mapped` pixels along the `axes` of a series, with their section."""
-    first = side.parts[0].grid
-    if "section" not in side.axes:
-        return write_points(path, points, mapped, first.spacing)
-    numbers, pixels = mapped[:, 0], mapped[:, 1:]
-    if len(points.axes) == first.ndim:
-        # A position that the table gives in µm stays so, whatever its section's pixel size.
-        in_um = [axis.unit_um is not None for axis in points.axes]
-        pixels = np.where(in_um, pixels * _spacings(side, numbers) / first.spacing, pixels)
-    names = np.array(["" if np.isnan(number) else f"{number:.0f}" for number in numbers])
-    return write_points(path, points, pixels, first.spacing, [("section", names)])
-
-
-def _spacings(side: Side, numbers: Array) -> Array:
-    """Return the (n, ndim) pixel size in µm of each of the (n,) sections; NaN for no section."""
-    sizes = np.full((len(numbers), side.parts[0].grid.ndim), np.nan)
-    for part in side.parts:
-        sizes[numbers == part.number] = part.grid.spacing
-    return sizes
+    ends = grid.to_pixels([placed.min(axis=0) - margin_um, placed.max(axis=0) + margin_um])
+    low, high = np.rint(ends).clip(0, np.subtract(grid.shape, 1)).astype(int).tolist()
+    shape = tuple(b - a + 1 for a, b in zip(low, high, strict=True))
+    box = tuple(slice(a, a + length) for a, length in zip(low, shape, strict=True))
+    return box, Grid(shape, grid.spacing, tuple(grid.to_um(low).tolist()))
 
 
 def _placed(side: Side, present: set[int]) -> list[Part]:
@@ -205,7 +183,7 @@ def _placed(side: Side, present: set[int]) -> list[Part]:
     return parts
 
 
-def _planes(recording: Recording, part: Part, side: Side, like: Recording) -> Any:
+def section_planes(recording: Recording, part: Part, side: Side, like: Recording) -> Any:
     """Return a section's lazy (channels, (z,) y, x) pixels, if they fit its place."""
     data = LazyArray.over(recording.data)
     if data.shape[0] > 1 or recording.channels != like.channels:

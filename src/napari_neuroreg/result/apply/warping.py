@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from ...io.images.recordings import read_recording
 from ...io.limits import MAX_HELD_VOXELS, check_limit
 from ...io.protection.named import exists_error, holds_data, named_output
 from ...model import Array, Grid, Image, InputError, Progress, Reading, Recording, Role, Side
+from ...model.cells import USUAL_RADIUS_UM
 from ...model.settings import roles
 from ..core.kinds import PlaneInVolume, StackInVolume
 from ..core.provenance import allow_writing, require_unchanged, require_unchanged_if_input
@@ -35,6 +37,7 @@ from .plane_warps import (
     stored_recording,
 )
 from .resampling import PlaneWarp, StackWarp, Warp, warped_recording
+from .sections import around_field, refuse_series, warped_sections
 
 #: A result folder holds a warped stack on the other side's own pixels if they are at most so many.
 _MAX_RESULT_VOXELS = 2**27
@@ -110,12 +113,14 @@ def warp_array(
     progress: Progress,
 ) -> Array:
     """See `Registration.warp`."""
-    if isinstance(image, str | PathLike):
-        warped, _ = _warp_recording(registration, Path(image), inverse, labels, reach_um, progress)
+    series = registration.fixed.part_name == "section"
+    if isinstance(image, str | PathLike) or (series and image is not None):
+        warped, _ = _warp_recording(registration, image, inverse, labels, reach_um, progress)
         data = np.asarray(warped.data)
         return (np.moveaxis(data, 1, -1) if warped.colour else data).squeeze()
     if image is None:
-        side = registration.fixed if inverse or reach_um is not None else registration.moving
+        back = inverse or series or reach_um is not None
+        side = registration.fixed if back else registration.moving
         if side.grid.ndim == 3 and reach_um is not None and side.volume is None:
             raise InputError(f"A stack needs the volume itself; pass {side.name} as the image.")
         matched = stored_image(side, _with_pixels(side).searched)
@@ -192,7 +197,7 @@ def warps_back(registration: Result) -> bool:
     """Whether the fixed image goes onto the moving pixels, unless a user asks otherwise."""
     moving, fixed = registration.moving, registration.fixed
     flat = registration.kind.warps_back or moving.part_name == "plane"
-    return moving.cells_only or (flat and not fixed.cells_only)
+    return moving.cells_only or fixed.part_name == "section" or (flat and not fixed.cells_only)
 
 
 def warped_image(
@@ -202,6 +207,8 @@ def warped_image(
 
     A stack is lazy. With `coarse`, or if its voxels are very many, it is on the matched voxels.
     """
+    if not (inverse or coarse):
+        refuse_series(registration.fixed, "Warping the in-vivo image", "Add --inverse.")
     if isinstance(registration.kind, StackInVolume):
         return _warped_stack(registration, inverse, progress, coarse)
     side = registration.fixed if inverse else registration.moving
@@ -224,6 +231,8 @@ def _warped_stack(registration: Result, inverse: bool, progress: Progress, coars
     if coarse or math.prod(target.grid.shape) > _MAX_RESULT_VOXELS:
         source = side.image or source
         target = replace(target, grid=(target.image or target.searched).grid)
+    if side.part_name == "section":
+        source = source.within(around_field(registration, source.grid)[1].bounds)
     source = stored_image(side, source)
     warp = _between_volumes(registration, source.grid, target, inverse, False)
     data = warp(source.data, progress)
@@ -260,6 +269,11 @@ def map_point_file(
             "field, where the warp is extrapolated."
         )
     written, mapped, spacing, added = as_written(table, source, target, mapped_um)
+    if count := int(np.sum(dict(added).get("off_section_um", 0) > USUAL_RADIUS_UM)):
+        progress.warn(
+            f"{count} of the {len(table)} points in {points.name} lie in no section that was "
+            "found. They are given in the nearest, and `off_section_um` says how far that is."
+        )
     if isinstance(torn := registration.planar, Pieces):
         arrivals = torn.arrivals(registration.flatten(fixed_um))
         added.append(("pieces_at_point", arrivals))
@@ -276,7 +290,7 @@ def map_point_file(
 
 def _warp_recording(
     registration: Result,
-    path: Path,
+    given: Any,
     inverse: bool,
     labels: bool,
     reach_um: float | None,
@@ -284,7 +298,12 @@ def _warp_recording(
     crop: bool = False,
 ) -> tuple[Recording, Warp]:
     """The file warped, as a recording whose planes are computed when they are read."""
-    require_unchanged_if_input(registration, path)
+    if registration.fixed.part_name == "section":
+        back = partial(
+            _warp, registration, inverse=True, labels=labels, reach_um=reach_um, crop=crop
+        )
+        return warped_sections(registration, given, labels, reach_um, back, progress)
+    require_unchanged_if_input(registration, path := Path(given))
     role: Role = "fixed" if inverse or _is_file_of(registration.fixed, path) else "moving"
     side = getattr(registration, role)
     recording = stored_recording(side, read_like(side, registration.settings.reading(role), path))

@@ -20,7 +20,7 @@ from ...io.images.ome_tiff import write_image
 from ...io.limits import MAX_PLANE_PIXELS, check_limit
 from ...io.tables.tables import write_table
 from ...model import Array, Image, InputError, Progress, Reading, Recording, Side
-from ..apply.brightness import measure_cells
+from ..apply.brightness import measure_cells, measure_sections
 from ..apply.cell_masks import mask_reader
 from ..apply.warping import read_like
 from ..core.provenance import require_unchanged
@@ -60,11 +60,13 @@ def export_brightness(
     `recording` is the fixed image; by default it is read from where it was.
     """
     cells, side = registration.require_cells(), registration.fixed
-    data = _fixed_pixels(side, recording, registration.settings.reading("fixed"))
-    paired = np.flatnonzero(cells.paired)
-    with progress.step("measure"):
-        found = measure_cells(side, data, cells.partner[paired], progress)
+    paired, reading = np.flatnonzero(cells.paired), registration.settings.reading("fixed")
     partners = cells.partner[paired]
+    with progress.step("measure"):
+        if side.part_name == "section":
+            found = measure_sections(side, reading, partners, progress)[0]
+        else:
+            found = measure_cells(side, _fixed_pixels(side, recording, reading), partners, progress)
     columns = pair_columns(registration, paired) | {"pixels": found.pixels[partners]}
     for kind, values in (("channel", found.means), ("background", found.backgrounds)):
         columns |= {f"{kind}_{n}": column for n, column in enumerate(values[partners].T)}

@@ -1,7 +1,8 @@
 """A registration for other programs and for a paper, and landmarks from BigWarp.
 
 `warped` is the moving image on the fixed pixels, or on a volume's slab. In `bigwarp`, the matches
-that are outside the fit are inactive.
+that are outside the fit are inactive. Of a series of sections, `warped` is always the sections on
+the moving pixels.
 
 As ITK expects, an `itk-field` lies on the pixels of the output and points into the input. It
 resamples the moving image onto the fixed one, and with `--inverse` the reverse. For a plane in a
@@ -58,6 +59,8 @@ FORMATS = (
 _OF_ROI = ("moving_id", "moving_z", "moving_y", "moving_x")
 #: The formats that can be written for either direction.
 TWO_WAY = ("itk-field", "warped", "affine", "itk-affine")
+#: The formats that a series of sections cannot have, as it has no single image or pose.
+NOT_OF_SERIES = ("bigwarp", "itk-field", "cell-labels", "affine", "itk-affine")
 
 
 def export(
@@ -92,6 +95,7 @@ def export(
         raise InputError(f"--include-unsure applies to {', '.join(TABLE_FORMATS)} only.")
     # The dock imports this module when it opens, and should not wait for the writers.
     from ...io.images.ome_tiff import write_image
+    from ..apply.sections import refuse_series
     from ..apply.warping import refuse_other_image, warped_image
     from .affine_export import write_itk_affine, write_matrix
     from .cell_exports import export_brightness, export_labels
@@ -100,10 +104,14 @@ def export(
     from .matches_csv import write_matches
     from .report_html import write_report
 
+    if kind in NOT_OF_SERIES:
+        refuse_series(registration.fixed, f"--format {kind}", "Use map-points or warp instead.")
     run = progress or Progress()
 
     def write_warped(path: Path) -> None:
-        image = warped_image(registration, inverse, run)
+        image = warped_image(
+            registration, inverse or registration.fixed.part_name == "section", run
+        )
         if not overwrite:
             refuse_other_image(out, image.data)
         write_image(path, image, run)

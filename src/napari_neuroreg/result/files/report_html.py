@@ -10,6 +10,7 @@ import numpy as np
 
 from ...geometry.transforms.smoothing import NEIGHBOURHOOD_UM
 from ...model import Progress, Side, State
+from ...model.parts import lost_sections, named_sections
 from ..core.result import Result
 from ..views import diagnostics
 from ..views.comparison import Comparison, compare
@@ -71,6 +72,8 @@ def _methods(registration: Result) -> str:
     if planes := registration.moving.parts:
         depths = ", ".join(f"{plane.depth_um:g}" for plane in planes)
         sentences.append(f"Its {len(planes)} planes, at depths of {depths} µm, shared one warp.")
+    if registration.fixed.part_name == "section":
+        sentences.append(_series(registration.fixed))
     how = "by hand" if matches.manual.all() else _METHODS.get(registration.method, "automatically")
     sentences.append(f"Corresponding points were found {how}.")
     if matches.decided.any() and not matches.manual.all():
@@ -100,6 +103,15 @@ def _methods(registration: Result) -> str:
     return " ".join(sentences)
 
 
+def _series(side: Side) -> str:
+    placed, lost = sum(part.found for part in side.parts), lost_sections(side.parts)
+    missed = {part.number for part in side.parts if not part.found}
+    sentences = [f"Of {len(side.parts)} ex-vivo sections, {placed} were each given their own pose."]
+    sentences += [f"No place was found for {named_sections(missed)}."] * bool(missed)
+    sentences += [f"The series lacks {named_sections(lost)}."] * bool(lost)
+    return " ".join(sentences)
+
+
 def _numbers(registration: Result) -> Iterable[tuple[str, object]]:
     quality, pose = registration.quality, registration.pose
     if quality.error_um is not None:
@@ -123,8 +135,10 @@ def _numbers(registration: Result) -> Iterable[tuple[str, object]]:
 
 def _inputs(registration: Result) -> Iterable[tuple[str, object]]:
     def describe(side: Side) -> str:
-        shape = " × ".join(map(str, side.grid.shape))
-        spacing = " × ".join(f"{size:.4g}" for size in side.grid.spacing)
+        grid = side.parts[0].grid if side.part_name == "section" else side.grid
+        shape = " × ".join(map(str, grid.shape))
+        shape = f"{len(side.parts)} sections in" if side.part_name == "section" else shape
+        spacing = " × ".join(f"{size:.4g}" for size in grid.spacing)
         channel = "" if side.channel is None else f", channel {side.channel}"
         if side.part_name == "plane":
             shape = f"{len(side.parts)} planes of {shape.partition(' × ')[2]}"

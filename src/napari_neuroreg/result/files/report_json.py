@@ -15,7 +15,7 @@
 - `moving` and `fixed` give the pixel sizes and channels that were used. Under `planes` or
   `sections` they list each part's `number`, `depth_um`, `grade` and `trusted_fraction`, and its
   `matches`, recorded `cells`, and those of them that are `paired`. A section's grade may also be
-  `not found`, or `outside` the recorded field.
+  `not found`, or `outside` the recorded field. `lost_sections` lists the gaps in their numbers.
 - `cells` has the counts `moving`, `fixed`, `paired`, `decided` and `verdicts`, the sides that were
   `detected`, and `expected_false_pairs`, which is the sum of 1 - probability over all pairs. Of a
   volume's cells, a result keeps and counts only those within about 50 µm of the slab.
@@ -40,6 +40,7 @@ from typing import Any
 from ...io.writing.atomic import atomic_write
 from ...model import ROLES, Array, NoMatchError, Pose, Side
 from ...model.identities import VERDICTS
+from ...model.parts import lost_sections
 from ...model.pose import Candidate
 from ..apply.plane_warps import stored_grid
 from ..core.kinds import PlaneInVolume, StackInVolume
@@ -92,6 +93,8 @@ def registration_report(registration: Result) -> dict[str, Any]:
     for role in ROLES:
         if (side := getattr(registration, role)).parts:
             report[role][f"{side.part_name}s"] = list(map(_part, registration.part_grades(role)))
+    if registration.fixed.part_name == "section":
+        report["fixed"]["lost_sections"] = sorted(lost_sections(registration.fixed.parts))
     match registration.kind:
         case PlaneInVolume(slab):
             report["slab_thickness_um"] = slab.thickness_um
@@ -125,11 +128,8 @@ def write_report(path: Path, report: dict[str, Any]) -> None:
 
 
 def _side(side: Side) -> dict[str, Any]:
-    return {
-        "name": side.name,
-        "spacing_um": list(stored_grid(side).spacing),
-        "channel": side.channel,
-    }
+    grid = side.parts[0].grid if side.part_name == "section" else stored_grid(side)
+    return {"name": side.name, "spacing_um": list(grid.spacing), "channel": side.channel}
 
 
 def _part(graded: PartGrade) -> dict[str, Any]:

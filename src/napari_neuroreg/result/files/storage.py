@@ -9,7 +9,8 @@ are pixels of each input, from 0; with `--region` they still refer to the whole 
   planes are shown side by side.
 - `warped.ome.tif` is the moving image on the fixed pixels, or a volume's slab on the moving pixels.
   A stack goes onto the fixed voxels, or onto the matched ones if the fixed volume has over 134
-  million. For several planes it is the fixed volume at each.
+  million. For several planes it is the fixed volume at each. A series of sections always goes onto
+  the moving pixels.
 - `registration.json` holds the fitted transform itself, so points map the same in every release
   until a match is edited, and also after the inputs have moved.
 - `matched-*.ome.tif` and `outlines-*.npy` are the two planes that were matched and the cells'
@@ -43,6 +44,7 @@ from ...model import Array, Grid, Image, InputError, Progress, Role, Side
 from ...model.cores import all_cores, beside
 from ...model.markers import BATCH_FILE, BRAIN_FILES, BRAIN_FORMAT, REGISTRATION_FILE, STUDY_FILE
 from ...model.settings import roles
+from ..apply.sections import reopened_sections
 from ..apply.warping import warped_image, warps_back
 from ..core.decisions import (
     History,
@@ -327,6 +329,8 @@ def _reopened(registration: Result, role: Role) -> Side:
         return redrawn(side) if side.cells else side
     if side.path is None:
         raise InputError(f"{side.name} did not come from a file; open it and register again.")
+    if side.part_name == "section":
+        return replace(side, volume=reopened_sections(side, registration.settings.reading(role)))
     require_unchanged(side)
     how = replace(registration.settings.reading(role), spacing=side.grid.spacing)
     if side.part_name == "plane":

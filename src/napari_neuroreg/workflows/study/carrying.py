@@ -20,12 +20,13 @@ from numpy.typing import ArrayLike
 
 from ...geometry.transforms import Affine, Chain, Transform
 from ...geometry.transforms.base import NumericalInverse
-from ...inputs.cell_fit import read_points_on
 from ...io.cells.points import pixels_of, write_points
 from ...io.limits import MAX_HELD_VOXELS, check_limit
 from ...methods.linking.network import Step, along
 from ...model import Array, Grid, InputError, Progress, Recording
+from ...result.apply.part_points import as_written, read_side_points
 from ...result.apply.resampling import PlaneWarp, StackWarp, Warp, warped_recording
+from ...result.apply.sections import in_frame, in_type, refuse_series
 from ...result.core.provenance import require_unchanged_if_source
 from .datasets import StudyDataset, StudyNetwork
 
@@ -55,7 +56,7 @@ class Route:
         return Chain(steps) if steps else Affine.identity(self.source.grid.ndim)
 
     def map_points(self, pixels: ArrayLike) -> Array:
-        return self.target.grid.to_pixels(self.transform(self._in_um(pixels)))
+        return self.target.side.to_pixels(self.transform(self._in_um(pixels)))
 
     def expected_error_um(self, pixels: ArrayLike) -> Array:
         points = self._in_um(pixels)
@@ -68,10 +69,10 @@ class Route:
 
     def map_file(self, points: Path, out: Path, progress: Progress) -> int:
         """Map a table of pixel positions, adding the expected error. Gives the number of rows."""
-        found = read_points_on(self.source.uses[0].with_picture(), points)
+        found, pixels = read_side_points(self.source.uses[0].with_picture(), points)
         for note in found.table.notes:
             progress.warn(note)
-        error_um, table = self.expected_error_um(found.pixels), found.table
+        error_um, table = self.expected_error_um(pixels), found.table
         if lost := int(np.isinf(error_um).sum()):
             progress.warn(
                 f"{lost} of the {len(found)} points in {points.name} leave the registered fields "
@@ -85,25 +86,35 @@ class Route:
         header = (*table.header[:at], _ERROR_COLUMN, *table.header[at + 1 :])
         longer = replace(table, header=header, rows=rows)
         vars(longer)["decimal"] = table.decimal
-        write_points(
-            out,
-            replace(found, table=longer),
-            self.map_points(found.pixels),
-            self.target.grid.spacing,
-        )
+        sides, mapped_um = (self.source.side, self.target.side), self.transform(self._in_um(pixels))
+        write_points(out, *as_written(replace(found, table=longer), *sides, mapped_um))
         return len(found)
 
-    def read(self, path: Path) -> Recording:
-        """Open an image. Raises `InputError` if it is the source's own file, and has changed."""
-        for use in self.source.uses:
-            require_unchanged_if_source(use.side, path)
-        return self.source.uses[0].read(path)
-
     def warp(
-        self, recording: Recording, labels: bool, crop: bool, progress: Progress
+        self, given: Any, labels: bool, crop: bool, progress: Progress
     ) -> tuple[Recording, Warp]:
-        """Each frame and channel on the target's pixels, resampled once, when it is read."""
-        source, grid = self._source_grid(recording), self.target.grid
+        """Each frame and channel on the target's pixels, resampled once, when it is read.
+
+        `given` is a recording or its path; for a series, images of its sections. Raises
+        `InputError` if it is the source's own file, and has changed.
+        """
+        use = self.source.uses[0]
+        refuse_series(self.target.side, f"Warping {self.source.name}", "Swap --from and --to.")
+        if use.side.part_name == "section":
+            reading = use.pair.settings.reading(use.role)
+            recording, source, dtype = in_frame(use.side, reading, given, labels, progress)
+            warped, warp = self._warp(recording, source, labels, crop, progress)
+            return in_type(warped, dtype), warp
+        if not isinstance(given, Recording):
+            for other in self.source.uses:
+                require_unchanged_if_source(other.side, Path(given))
+            given = use.read(Path(given))
+        return self._warp(given, self._source_grid(given), labels, crop, progress)
+
+    def _warp(
+        self, recording: Recording, source: Grid, labels: bool, crop: bool, progress: Progress
+    ) -> tuple[Recording, Warp]:
+        grid = self.target.grid
         warp: Warp
         if source.ndim == grid.ndim == 2:
             warp = PlaneWarp.forward(self.transform, source, grid, labels, crop)
@@ -122,8 +133,8 @@ class Route:
 
     def warp_array(self, image: Any, labels: bool, progress: Progress) -> Array:
         """See `Study.warp`."""
-        if isinstance(image, str | PathLike):
-            warped, _ = self.warp(self.read(Path(image)), labels, False, progress)
+        if isinstance(image, str | PathLike) or self.source.side.part_name == "section":
+            warped, _ = self.warp(image, labels, False, progress)
             data = _in_memory(warped)
             return (np.moveaxis(data, 1, -1) if warped.colour else data).squeeze()
         data, ndim = np.asarray(image), self.source.grid.ndim
@@ -164,14 +175,14 @@ class Route:
         return grid
 
     def _in_um(self, pixels: ArrayLike) -> Array:
-        grid = self.source.grid
-        pixels = pixels_of(pixels, "zyx"[-grid.ndim :])
-        if np.shape(pixels)[-1:] != (grid.ndim,):
+        side, count = self.source.side, len(self.source.side.axes)
+        pixels = pixels_of(pixels, side.axes)
+        if np.shape(pixels)[-1:] != (count,):
             raise InputError(
-                f"Points of {self.source.name} must have shape (n, {grid.ndim}), not "
+                f"Points of {self.source.name} must have shape (n, {count}), not "
                 f"{np.shape(pixels)}."
             )
-        return grid.to_um(pixels)
+        return side.to_um(pixels)
 
 
 def _in_memory(warped: Recording) -> Array:

@@ -2,7 +2,8 @@
 
 Datasets are told by the content of their files, so a copy is the same dataset. Results of the first
 release do not record the content, and are told by the path. Each plane or scene of a file is a
-dataset of its own. A batch's site that has no match is left out, with a warning.
+dataset of its own. The sections of a series are one dataset, in which cell 17 of section 2 has the
+id `2:17`. A batch's site that has no match is left out, with a warning.
 
 Where the built-in detector found an image's cells in several results, they are told apart by
 position, and keep the ids of the first result. A cell that you added, moved or deleted in one
@@ -26,6 +27,7 @@ from ...io.protection.fingerprints import content_key, earlier_fingerprints, sam
 from ...methods.cells.odds import typical_radius_um
 from ...methods.linking.network import Dataset, Edge, Network, Step
 from ...model import ROLES, Array, Cells, Grid, InputError, Recording, Role, Side
+from ...model.cells import part_id
 from ...model.decisions import (
     ADD_CELL,
     DELETE_CELL,
@@ -127,7 +129,15 @@ class StudyDataset(Dataset):
 
     @cached_property
     def origins_tree(self) -> KDTree:
-        return KDTree(self.origins_px)
+        return KDTree(self.anchors_px)
+
+    @cached_property
+    def anchors_px(self) -> Array:
+        """(n, d): `origins_px`, but in a series the section, y and x, which outlast its frame."""
+        if self.side.part_name != "section":
+            return self.origins_px
+        pixels = self.side.to_pixels(self.grid.to_um(self.origins_px), self.cells.parts)
+        return np.c_[self.cells.parts, pixels[:, -2:]]
 
     @cached_property
     def content(self) -> Content:
@@ -242,8 +252,9 @@ def _same_file(one: Side, other: Side, kind: str) -> bool:
     first, second = one.files.get(kind), other.files.get(kind)
     if first is None or second is None:
         return False
-    if first.fingerprint and second.fingerprint:
-        return same_content(first.fingerprint, second.fingerprint)
+    marks = [s.fingerprint if kind == "source" else s.cells_fingerprint for s in (one, other)]
+    if all(marks):
+        return same_content(*marks)
     return first.path.resolve() == second.path.resolve()
 
 
@@ -364,10 +375,19 @@ def _two_cell_files(name: str, first: Use, second: Use) -> InputError:
 def _extended(cells: Cells, more: Cells, renumber: bool) -> Cells:
     ids = more.ids
     if renumber:
-        start = 1 + max((int(name) for name in cells.ids if name.isdecimal()), default=-1)
+        start = 1 + max((int(name) for name in cells.own_ids if name.isdecimal()), default=-1)
         ids = tuple(map(str, range(start, start + len(more))))
+        if more.parts is not None:
+            ids = tuple(map(part_id, more.parts.tolist(), ids))
     more = replace(more, owners=more.owners + len(cells))
-    columns = ("centres", "radii", "outlines", "owners", "depths")
+    columns = (
+        "centres",
+        "radii",
+        "outlines",
+        "owners",
+        "depths",
+        *["parts"] * (cells.parts is not None),
+    )
     joined: dict[str, Any] = {
         name: np.concatenate([getattr(cells, name), getattr(more, name)]) for name in columns
     }

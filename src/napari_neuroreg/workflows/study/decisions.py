@@ -74,7 +74,7 @@ class StudyDecisions:
 def anchor_of(network: StudyNetwork, cell: int) -> Anchor:
     """The anchor of the cell that has this number in the study."""
     dataset, row = network.locate(cell)
-    return Anchor.at(dataset.content.key, dataset.origins_px[row], dataset.cells.ids[row])
+    return Anchor.at(dataset.content.key, dataset.anchors_px[row], dataset.cells.ids[row])
 
 
 def find_cell(network: StudyNetwork, anchor: Anchor) -> int:
@@ -87,7 +87,7 @@ def find_cell(network: StudyNetwork, anchor: Anchor) -> int:
         nearest = int(dataset.origins_tree.query(anchor.pixel)[1])
         for row in (dataset.cells.rows.get(anchor.cell, nearest), nearest):
             # Version 1 of the decisions holds a moved cell at its new position.
-            places = dataset.origins_px[row], dataset.grid.to_pixels(dataset.cells.centres[row])
+            places = dataset.anchors_px[row], dataset.grid.to_pixels(dataset.cells.centres[row])
             if np.abs(np.subtract(places, anchor.pixel)).max(axis=1).min() < SAME_CELL_PX:
                 return int(network.starts[index] + row)
     return -1

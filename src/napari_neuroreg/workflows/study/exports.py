@@ -97,7 +97,7 @@ def _own_data(dataset: StudyDataset, ids: list[str]) -> OwnData:
         [any(name in u.unedited.rows for u in uses) for name in dataset.cells.ids], bool
     )
     as_read = Cells(dataset.cells.ids, dataset.grid.to_um(dataset.origins_px), dataset.cells.radii)
-    origin = use.unedited
+    as_read, origin = replace(as_read, parts=dataset.cells.parts), use.unedited
     unedited = replace(
         as_read[read], path=origin.path, detected=origin.detected, columns=origin.columns
     )

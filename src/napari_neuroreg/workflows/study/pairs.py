@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ...geometry.transforms import Transform
+from ...geometry.transforms import Affine, Chain, Transform
 from ...io.failures import reading
 from ...io.protection.fingerprints import file_fingerprint
 from ...io.protection.gate import written
@@ -23,6 +23,7 @@ from ...model.decisions import DecisionSet
 from ...model.errors import ADVICE_START
 from ...model.identities import Decisions
 from ...model.markers import BATCH_FILE, REGISTRATION_FILE, STUDY_FILE
+from ...result.core.frames import FrameChange
 from ...result.core.provenance import stamped
 from ...result.core.result import Result
 from ...result.files.storage import CELLS_FILE, REPORT_FILE
@@ -137,7 +138,15 @@ def read_pairs(results: Given | Iterable[Given], progress: Progress) -> list[Pai
     if not sources:
         raise InputError("There is no registration to link. Give the folders of some results.")
     with progress.step("read results"):
-        return [_pair(source) for source in progress.each(list(sources.values()))]
+        frames: dict[str, Side] = {}
+        pairs = [_pair(source, frames) for source in progress.each(list(sources.values()))]
+    # A later result may have placed sections that an earlier one had not.
+    return [
+        replace(pair, fixed=replace(pair.fixed, parts=frame.parts))
+        if (frame := frames.get(pair.fixed.fingerprint or ""))
+        else pair
+        for pair in pairs
+    ]
 
 
 def is_list(path: Path) -> bool:
@@ -171,7 +180,8 @@ def natural_order(name: str) -> list[str]:
     return [part.zfill(12) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
-def _pair(source: Path | Result) -> Pair:
+def _pair(source: Path | Result, frames: dict[str, Side]) -> Pair:
+    """Read one registration. `frames` gains the one frame of each series, by its fingerprint."""
     result = Registration.load(source) if isinstance(source, Path) else source
     name = source if isinstance(source, Path) else f"{result.moving.name} to {result.fixed.name}"
     if not result.kind.has_cells:
@@ -187,7 +197,7 @@ def _pair(source: Path | Result) -> Pair:
         for role, side in zip(ROLES, (result.moving, result.fixed), strict=True)
         if side.image is not None and side.grid.ndim == 2 and not side.cells_only
     }
-    return Pair(
+    pair = Pair(
         source,
         replace(stamped(result.moving), image=None, volume=None),
         replace(stamped(result.fixed), image=None, volume=None),
@@ -207,6 +217,38 @@ def _pair(source: Path | Result) -> Pair:
         result.quality.trusted_fraction,
         result.quality.trust.evidence,
     )
+    if pair.fixed.part_name != "section" or not (key := pair.fixed.fingerprint):
+        return pair
+    if (change := FrameChange.between(pair.fixed, frames.setdefault(key, pair.fixed))) is None:
+        return pair
+    frames[key] = change.new
+    return _in_frame(pair, result, change)
+
+
+def _in_frame(pair: Pair, result: Result, change: FrameChange) -> Pair:
+    """Take a pair into the frame that an earlier one gave the same series.
+
+    Cells move exactly, each with its section. The warp is followed by the nearest affine map, and
+    what that misses adds to its expected error.
+    """
+    placed = result.matches.fixed[result.matches.kept]
+    placed = np.vstack([np.add(placed, (depth_um, 0, 0)) for depth_um in (-1, 1)])
+    moved = change.points(placed)
+    onward, unmoved = Affine.fit(placed, moved), Affine.identity(result.moving.grid.ndim)
+    miss_um = np.sqrt(np.mean(np.sum((onward(placed) - moved) ** 2, axis=1)))
+    forward, backward = tabulate(
+        result.moving.field.bounds,
+        result.planar,
+        None if result.slab is None else result.slab.surface,
+        lambda points: np.hypot(result.quality.expected_error_um(points), miss_um),
+    )
+    return replace(
+        pair,
+        fixed=change.side(),
+        transform=Chain((pair.transform, onward)),
+        tables=(forward.between(unmoved, onward), backward.between(onward.inverse, unmoved)),
+        other_decisions=change.decisions(pair.other_decisions),
+    )
 
 
 def _candidates(result: Result, source: Path | Result) -> tuple[Array, Array]:
@@ -215,7 +257,7 @@ def _candidates(result: Result, source: Path | Result) -> tuple[Array, Array]:
     if not moving or not fixed:
         return np.empty((0, 2), int), np.empty(0)
     saved = _saved_table(source) if isinstance(source, Path) else None
-    if saved is not None and tuple(saved.text("moving_id")) == moving.ids:
+    if saved and fixed.parts is None and tuple(saved.text("moving_id")) == moving.ids:
         names = saved.text("fixed_id") + saved.text("runner_up_id")
         fixed_rows = np.array([fixed.rows.get(name, -1) for name in names])
         columns = "probability", "runner_up_probability"

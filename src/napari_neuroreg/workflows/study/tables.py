@@ -5,7 +5,8 @@ to, it has the cells within 50 µm of those planes, and of a large slide those a
 
 - `neuron` is a number from 0.
 - `dataset` is the file's name, with as many of its folders as make it unique.
-- `cell_id` is the cell's id in your own file.
+- `cell_id` is the cell's id in your own file. In one of several planes or sections, that part's
+  number and a colon come first, as in `2:17`.
 - `probability` is the probability that the cell belongs with the neuron's other cells. If there are
   none, it is the probability that no other dataset has it.
 
@@ -21,7 +22,7 @@ these cells belong together.
 - `decisions`: you confirmed this pair in a result, but another of your decisions rules it out.
 - `cells`: a result pairs these two cells, with the `probability` given, but the study does not.
 
-`positions.csv` gives each cell's centre in the pixels of its dataset.
+`positions.csv` gives each cell's centre in the pixels of its dataset, or of its own section.
 """
 
 from collections.abc import Mapping
@@ -72,8 +73,9 @@ def positions_table(study: Linked) -> Columns:
     network = study.network
     pixels = np.full((network.starts[-1], 3), np.nan)
     for index, dataset in enumerate(network.datasets):
-        own = dataset.grid.to_pixels(dataset.cells.centres)
-        pixels[network.cells_of(index), -dataset.grid.ndim :] = own.round(3)
+        side, cells = dataset.side, dataset.cells
+        own = side.to_pixels(cells.centres, cells.parts)[:, "section" in side.axes :]
+        pixels[network.cells_of(index), -own.shape[1] :] = own.round(3)
     return {
         "dataset": _names(study)[network.dataset_of].tolist(),
         "cell_id": _ids(study).tolist(),
