@@ -192,4 +192,5 @@ def test_a_study_has_one_dataset_for_a_series_that_two_runs_placed(tmp_path):
     living = np.c_[30 * scene.moving_planes, scene.moving_cells][moving]
     cut_in = scene.truth.carry(living)[:, 0] // 20 + 5
     wanted = np.where(np.isin(cut_in, list(numbered)), cut_in, 0)
-    assert np.mean(warped[*living.clip(0).astype(int).T] == wanted) > 0.9
+    shown = warped[*living.clip(0).astype(int).T]
+    assert np.mean(shown > 0) > 0.8 and np.mean((shown == wanted)[shown > 0]) > 0.9

@@ -56,7 +56,8 @@ def section_volume(
 
 def _reach_um(part: Part) -> float:
     """Return how far a section's image extends from its middle, along the frame's z."""
-    return (part.thickness_um if part.flat else abs(part.depth_scale) * part.grid.size_um[0]) / 2
+    stack_um = 0.0 if part.flat else abs(part.depth_scale) * part.grid.size_um[0]
+    return float(max(part.thickness_um, stack_um)) / 2
 
 
 @dataclass(frozen=True, eq=False)
