@@ -196,6 +196,16 @@ class Series:
                 f"The sections of {self.name} are numbered in steps of {step}, so they were taken "
                 f"to be {step * self.section_um:g} µm apart. If they are not, change --section-um."
             )
+        elif lost := set(range(self.numbers[0], self.numbers[-1])) - set(self.numbers):
+            notes.append(
+                f"{self.name} lacks {named_sections(lost)}, so the cells there are unknown."
+            )
+        if self.spacing_source == SpacingSource.MISSING:
+            pixel_um = self._assumed[-1] if self.cells_only and self._assumed else 1.0
+            notes.append(
+                f"{self.name} states no pixel size; {pixel_um:g} µm was assumed. Give it with "
+                "--fixed-spacing."
+            )
         if self.cell_listing and (bare := set(self.numbers) - set(self.cell_listing.sections)):
             notes.append(f"{self.cell_listing.name} has no cells in {named_sections(bare)}.")
         return notes
@@ -219,11 +229,8 @@ def open_series(
     if isinstance(given, Series):
         return given
     if section_um is None:
-        source = Source.open(given, reading)
-        found = source.segmentation if cells is None and source.pixels is not None else cells
-        listing = Listing(source.name, {0: Section(source)})
-        beside = None if found is None else Listing(source.name, {0: Section(found)})
-        return Series(listing, source.reading, USUAL_SECTION_UM, beside)
+        source = Source.open(given, reading, cells)
+        return Series(Listing(source.name, {0: Section(source)}), source.reading, USUAL_SECTION_UM)
     listing = list_sections(given, reading, section_um)
     first, last = min(listing.sections), max(listing.sections)
     if last - first > _MAX_SECTIONS:

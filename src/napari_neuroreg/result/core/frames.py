@@ -1,7 +1,8 @@
 """One series of sections in the frames of two runs.
 
 Each run places the sections anew, so its frame differs from that of any other. What stays the same
-is the pixel of a section, and positions are taken from one frame to the other by way of that.
+is the pixel of a section, and positions are taken from one frame to the other by way of that. In
+every frame, z rises with the sections' numbers.
 """
 
 from dataclasses import dataclass, replace
@@ -34,17 +35,16 @@ class FrameChange:
         if not old.part_name == new.part_name == "section" or _frame(old) == _frame(new):
             return None
         before, after = ({p.number: p for p in side.parts if p.found} for side in (old, new))
-        sign = _direction(old) * _direction(new)
         for number in (missing := before.keys() - after.keys()):
             near = min(after.keys() - missing, key=lambda n: (n not in before, abs(n - number)))
-            after[number] = _beside(before[number], before.get(near), after[near], new, sign)
+            after[number] = _beside(before[number], before.get(near), after[near])
         parts = {part.number: part for part in new.parts} | after
         return cls(old, replace(new, parts=tuple(parts[number] for number in sorted(parts))))
 
     def points(self, points: Array, numbers: Array | None = None) -> Array:
         """Move (n, 3) µm points. `numbers` are their sections, by default the nearest."""
         numbers = self.old.parts_at(points) if numbers is None else numbers
-        moved, sign = np.empty(points.shape), _direction(self.old) * _direction(self.new)
+        moved = np.empty(points.shape)
         places = {part.number: part for part in self.new.parts}
         for part in self.old.parts:
             if (own := numbers == part.number).any():
@@ -53,7 +53,7 @@ class FrameChange:
                     part.grid.to_pixels(part.from_frame(points[own])),
                 )
                 moved[own] = place.to_frame(place.grid.to_um(pixels))
-                moved[own, 0] += sign * part.flat * (points[own, 0] - part.depth_um)
+                moved[own, 0] += part.flat * (points[own, 0] - part.depth_um)
         return moved
 
     def side(self) -> Side:
@@ -103,23 +103,16 @@ def _frame(side: Side) -> Any:
     return side.grid, places
 
 
-def _direction(side: Side) -> float:
-    """Return 1 if the sections' numbers rise along the frame's z, and -1 if they fall."""
-    placed = [part for part in side.parts if part.found]
-    return -1.0 if placed[-1].depth_um < placed[0].depth_um else 1.0
-
-
-def _beside(part: Part, was: Part | None, near: Part, new: Side, sign: float) -> Part:
-    """Place a section by its neighbour, which is `near` in the `new` frame and `was` in its own."""
+def _beside(part: Part, was: Part | None, near: Part) -> Part:
+    """Place a section by its neighbour, which is `near` in the new frame and `was` in its own."""
     if was is None:
         # Nothing ties the frames together but the order of the sections.
-        steps_um = _direction(new) * (part.number - near.number) * near.thickness_um
+        steps_um = (part.number - near.number) * near.thickness_um
         return replace(part, depth_um=near.depth_um + steps_um)
     poses: list[Any] = [one.pose or Affine.identity(2) for one in (part, was, near)]
     resized = Affine(np.diag(np.divide(near.grid.spacing, was.grid.spacing)[-2:]), np.zeros(2))
     return replace(
         part,
         pose=Chain((poses[0], poses[1].inverse, resized, poses[2])),
-        depth_um=near.depth_um + sign * (part.depth_um - was.depth_um),
-        depth_scale=sign * part.depth_scale,
+        depth_um=near.depth_um + part.depth_um - was.depth_um,
     )
