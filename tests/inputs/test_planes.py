@@ -8,6 +8,7 @@ from roifile import ImagejRoi, roiwrite
 
 from napari_neuroreg import InputError, Progress, Settings
 from napari_neuroreg.inputs.planes import open_source
+from napari_neuroreg.io.cells.suite2p import read_planes_traces
 from napari_neuroreg.model.parts import plane_image
 from tests.simulated.planes import label_image, picture, save_nwb, save_suite2p
 
@@ -103,6 +104,15 @@ def test_suite2p_brings_each_planes_image_and_skips_a_flyback_plane(tmp_path):
     assert [(p.number, p.depth_um) for p in side.parts] == [(0, 0), (2, 50), (3, 75), (5, 125)]
     assert_images(side, IMAGES[[0, 2, 0, 2]])
     assert any("Plane 4" in warning for warning in progress.warnings)
+
+
+@pytest.mark.parametrize("form", ["suite2p", "combined"])
+def test_each_cell_has_the_trace_of_its_own_plane(tmp_path, form):
+    cells = read(FORMS[form][0](tmp_path), moving_spacing=(30, 1, 1)).cells
+    traces = read_planes_traces(cells)
+    expected = [1000 * plane + row for plane in CENTRES for row in range(6)]
+    assert [traces.of(name)[0] for name in cells.ids] == expected
+    assert traces.of("added-1") is None
 
 
 def test_a_mesoscopes_strips_at_one_depth_are_one_plane(tmp_path):

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import tifffile
 
+from napari_neuroreg.inputs.planes import open_source
 from napari_neuroreg.inputs.prepare import prepare
 from napari_neuroreg.io.images.recordings import read_recording
-from napari_neuroreg.model import InputError, Reading
+from napari_neuroreg.model import InputError, Progress, Reading
+from napari_neuroreg.model.parts import plane_image
 
 #: (t, c, z, y, x), signed as ScanImage's values are.
 MOVIE = np.random.default_rng(0).integers(-300, 3000, (4, 2, 3, 16, 20), np.int16)
@@ -139,6 +141,10 @@ def test_planes_scanned_out_of_order_are_sorted_but_chosen_as_scanned(tmp_path, 
     for z in range(3):
         plane = prepare(recording, Reading("moving", channel=0, plane=z))
         np.testing.assert_allclose(plane.data, MOVIE[:, 0, z].mean(axis=0))
+    side = open_source(path, Reading("moving", 1.0)).side(0, Progress())
+    assert [part.depth_um for part in side.parts] == depths
+    planes = [plane_image(side.volume, part).data for part in side.parts]
+    np.testing.assert_allclose(planes, MOVIE[:, 0].mean(axis=0))
 
 
 def test_depths_typed_one_by_one_overrule_a_stale_count(tmp_path):

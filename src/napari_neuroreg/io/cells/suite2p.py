@@ -26,7 +26,7 @@ import numpy as np
 
 from ...geometry.outlines import Sections
 from ...model import Array, InputError
-from ...model.cells import Cells, Segmentation
+from ...model.cells import Cells, Segmentation, part_id
 from ..arrays.mat_files import read_variables
 from ..arrays.pickles import read_npy
 from ..failures import damaged, reading
@@ -58,6 +58,19 @@ class Traces:
         if self.neuropil is None:
             return trace
         return trace - self.neuropil_share * np.asarray(self.neuropil[int(cell_id)], np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class PlanesTraces:
+    """The recorded activity of several planes."""
+
+    #: By a cell's id among them all, its plane's traces and its id there.
+    cells: dict[str, tuple[Traces, str]]
+
+    def of(self, cell_id: str) -> Array | None:
+        """Return the cell's (frames,) trace, or None for a cell that a person added."""
+        traces, own_id = self.cells.get(cell_id, (None, ""))
+        return None if traces is None else traces.of(own_id)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,9 +162,9 @@ def fall_rois(stat: Any) -> Sequence[dict[str, Any]]:
 
 
 def read_traces(cells: Cells) -> Traces | None:
-    """Open the traces that go with cells from Suite2p; None where there are none."""
+    """Open the traces that go with cells of one Suite2p plane; None where there are none."""
     path = cells.path
-    if path is None or cells.detected:
+    if path is None or cells.detected or cells.parts is not None:
         return None
     with reading(path):
         if path.suffix.lower() == ".mat" and path.is_file():
@@ -171,6 +184,20 @@ def read_traces(cells: Cells) -> Traces | None:
         share = options.get("neucoeff", extraction.get("neuropil_coefficient", _NEUROPIL))
         rate_hz = float(options.get("fs") or 0) or None
         return Traces(fluorescence, saved.get("Fneu"), float(share), rate_hz)
+
+
+def read_planes_traces(cells: Cells) -> PlanesTraces:
+    """Open the traces that go with the cells of several planes, as far as there are any."""
+    assert cells.parts is not None
+    found = {}
+    for number in np.unique(cells.parts).tolist() if cells.path else ():
+        own = cells.of_part(number)
+        own = own[np.array([name.isdecimal() for name in own.ids])]
+        if cells.path and plane_folders(cells.path):
+            own = replace(own, path=_chosen_folder(cells.path, Choice(plane=number)))
+        if own and (traces := read_traces(own)):
+            found |= {part_id(number, name): (traces, name) for name in own.ids}
+    return PlanesTraces(found)
 
 
 def _chosen_folder(path: Path, choice: Choice) -> Path:
