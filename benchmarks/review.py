@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from napari_neuroreg import register
+from napari_neuroreg.result.views.priorities import find_priorities, without_unanswerable
 from napari_neuroreg.simulation import simulate_pair
-from napari_neuroreg.workflows.review.priorities import find_priorities
 
 from .common import DATA, REAL_PAIRS, real_pair
 from .page import publish, table
@@ -37,14 +37,16 @@ def worked_through(registration, is_wrong, at_once=1):
     """The registration when its queue is empty, and how many decisions that took.
 
     The queue is worked out again after every `at_once` decisions, as for someone who types fast.
+    Matches that nobody could judge are left out first, as in a registration, and again at the end.
     """
+    registration = without_unanswerable(registration)
     priorities, decisions = find_priorities(registration), 0
     while len(head := priorities.queue(matches := registration.matches)[:at_once]):
         rejected = [match_id for match_id in head if is_wrong(match_id)]
         matches = matches.with_state(head, "accepted").with_state(rejected, "rejected")
         registration, decisions = registration.with_matches(matches), decisions + len(head)
         priorities = find_priorities(registration) if rejected else priorities
-    return registration, decisions
+    return without_unanswerable(registration), decisions
 
 
 def real_rows():
@@ -84,7 +86,7 @@ def main():
         "review",
         "# The review queue\n\n`python -m benchmarks.review`. On real data: the decisions until "
         "the review is complete, if every queued match is accepted or every one is rejected. The "
-        f"target is 20.\n\n{table(real, list(real_rows()))}\n\nOn {_SCENES} simulated pairs, half "
+        f"target is 8.\n\n{table(real, list(real_rows()))}\n\nOn {_SCENES} simulated pairs, half "
         f"dense and half sparse, {_WRONG:.0%} of the matches are made wrong with their scores left "
         "as they were, and the queue is decided truthfully. The distances, in µm, are from the "
         "clean warp at its matches, in the worst of the pairs. The target is 1 µm.\n\n"

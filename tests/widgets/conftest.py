@@ -7,7 +7,8 @@ import pytest
 from ..workflows.review.conftest import own_folders  # noqa: F401
 from ..workflows.review.scenes import truthful, with_wrong
 
-WRONG = [13, 40, 66]
+#: Each of these matches lies on a cell, so that a person can judge it.
+WRONG = [14, 49, 66]
 
 
 @pytest.fixture

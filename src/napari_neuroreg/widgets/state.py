@@ -14,8 +14,8 @@ from ..model.markers import BATCH_FILE
 from ..result.registration import Registration
 from ..result.views import diagnostics
 from ..result.views import diagnostics as untrusted
+from ..result.views.priorities import Priorities, find_priorities
 from ..workflows.review.autosave import Autosave
-from ..workflows.review.priorities import Priorities, find_priorities
 from ..workflows.review.quick_fit import quick_fit
 from ..workflows.review.review import Review, Step, same_fit, same_planes
 from .controls.worker import Worker

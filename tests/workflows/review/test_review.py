@@ -10,8 +10,8 @@ from napari_neuroreg.model import Cells, State
 from napari_neuroreg.result.views import diagnostics
 from napari_neuroreg.result.views.comparison import compare
 from napari_neuroreg.result.views.planes import placement
+from napari_neuroreg.result.views.priorities import find_priorities, without_unanswerable
 from napari_neuroreg.workflows.review.alignment import snap_to_peak
-from napari_neuroreg.workflows.review.priorities import find_priorities
 from napari_neuroreg.workflows.review.quick_fit import quick_fit
 from napari_neuroreg.workflows.review.review import Review, same_fit
 from napari_neuroreg.workflows.review.walk import Walk
@@ -90,7 +90,7 @@ def test_imported_matches_never_take_an_id_that_was_in_use():
 
 
 def test_wrong_matches_lead_the_queue_and_decided_ones_leave_it():
-    wrong = [3, 20, 21, 47, 79]
+    wrong = [14, 20, 21, 51, 67]
     registration = with_wrong(truthful(), wrong)
     priorities, matches = find_priorities(registration), registration.matches
     assert set(priorities.queue(matches)) == set(wrong)
@@ -98,12 +98,29 @@ def test_wrong_matches_lead_the_queue_and_decided_ones_leave_it():
     assert not len(find_priorities(truthful(noise_um=1.5)).queue(matches))
 
 
+def test_a_wrong_match_in_noise_or_at_the_border_is_left_out_and_not_queued():
+    registration = with_wrong(truthful(), [14, 49, 66])
+    matches, image = registration.matches, registration.moving.image
+    # Nothing but noise is left around match 49, and the image ends beside match 66.
+    data, rng = image.data.astype(np.float32), np.random.default_rng(0)
+    around = np.linalg.norm(image.grid.points() - matches.moving[49], axis=-1) < 20
+    data[around] = rng.normal(np.median(data), 0.05 * np.ptp(data), around.sum())
+    data[np.linalg.norm(image.grid.points() - matches.moving[66] - (0, 14), axis=-1) < 8] = np.nan
+    moving = replace(registration.moving, image=replace(image, data=data))
+    registration = replace(registration, moving=moving)
+    assert find_priorities(registration).queue(matches).tolist() == [14]
+    after = without_unanswerable(registration).matches
+    assert after.ids[~after.kept].tolist() == [49, 66] and not after.decided.any()
+    accepted = registration.with_matches(matches.with_state([49, 66], State.ACCEPTED))
+    assert without_unanswerable(accepted) is accepted
+
+
 def test_a_wrong_match_that_was_pruned_comes_last_and_needs_no_decision():
     registration = with_wrong(truthful(), [30])
-    matches = registration.matches.with_state([30, 50], State.PRUNED)
+    matches = registration.matches.with_state([30, 58], State.PRUNED)
     priorities = find_priorities(registration.with_matches(matches))
     ranked = priorities.ranked(matches).tolist()
-    assert ranked.index(50) < 0.15 * len(ranked) and ranked[-1] == 30
+    assert ranked.index(58) < 0.15 * len(ranked) and ranked[-1] == 30
     assert not len(priorities.queue(matches))
 
 

@@ -11,6 +11,7 @@ from ...model import ROLES, Matches, Pose, State
 from ...model.identities import SURE
 from ...result.core.decisions import with_decisions
 from ...result.registration import Registration
+from ...result.views.priorities import without_unanswerable
 from .carryover import carried_over, is_seeded
 from .locating import Found, find
 from .planes import match_plane
@@ -47,7 +48,7 @@ def registered(
         pairs = replace(pairs, moving=pairs.moving * moving, fixed=pairs.fixed * fixed)
         matches = with_decisions(matches, pairs)
     with inputs.progress.step("fit"):
-        registration = _without_outliers(registration.with_matches(matches))
+        registration = without_unanswerable(_without_outliers(registration.with_matches(matches)))
     with inputs.progress.step("identify"):
         registration = _with_guided_cells(registration, found)
     return carried_over(previous, registration, inputs.progress) if previous else registration
