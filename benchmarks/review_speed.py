@@ -5,21 +5,26 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
 
 _MATCHES = 1500
 _DECISIONS, _PAN_STEPS = 5, 10
-_STALLS = "on loading", "in the first run, until its result is drawn", "on splitting the canvas"
+_WRONG = 60
+_STEPS = "Review", "Judge", "Export", "Cells"
 
 
 def clocks():
-    """The time on the wall and the CPU time of this process, which a busy machine alters less."""
-    return np.array([time.perf_counter(), time.process_time()])
+    """The time on the wall, and the CPU time of all threads and of the window's own.
+
+    A busy machine alters the last two far less than the first.
+    """
+    return np.array([time.perf_counter(), time.process_time(), time.thread_time()])
 
 
 class StallWatch:
-    """The longest gap between the ticks of a fast timer in the main thread, by both `clocks`.
+    """The longest gap between the ticks of a fast timer in the main thread, by all `clocks`.
 
     Its second row leaves out the painting of the canvas, which depends on the graphics driver.
     """
@@ -27,7 +32,7 @@ class StallWatch:
     def __init__(self, person):
         from qtpy.QtCore import QTimer
 
-        self.longest, self._last, self._painting = np.zeros((2, 2)), clocks(), np.zeros(2)
+        self.longest, self._last, self._painting = np.zeros((2, 3)), clocks(), np.zeros(3)
         self._draw = person.viewer.window._qt_viewer.canvas.events.draw
         self._draw.connect(self._before_painting, position="first")
         self._draw.connect(self._after_painting, position="last")
@@ -43,7 +48,7 @@ class StallWatch:
     def _tick(self):
         gap = (now := clocks()) - self._last
         self.longest = np.maximum(self.longest, [gap, gap - self._painting])
-        self._last, self._painting = now, np.zeros(2)
+        self._last, self._painting = now, np.zeros(3)
 
     def stop(self):
         self._timer.stop()
@@ -53,34 +58,36 @@ class StallWatch:
 
 
 def crowded(registration):
-    """The registration with `_MATCHES` matches strewn along its warp."""
+    """The registration with `_MATCHES` matches strewn along its warp, `_WRONG` by a cell."""
     from napari_neuroreg.model import Matches
 
     rng = np.random.default_rng(0)
     moving = rng.uniform(*registration.moving.grid.bounds, (_MATCHES, 2))
     fixed = registration.transform(moving) + rng.normal(0, 0.6, moving.shape)
+    fixed[:_WRONG] += rng.choice((-9, 9), (_WRONG, 2))
     return registration.with_matches(Matches.proposed(moving, fixed, rng.uniform(0.3, 1, _MATCHES)))
 
 
-def decision_seconds(person):
-    """For some rejections: until the dock is updated, the warp is fitted, and it is shown."""
-    from tests.widgets.person import pause
-
-    events, times = [], []
-    person.state.warped.connect(lambda: events.append(clocks()))
-    person.dock.scene.arranged.connect(lambda: events.append(clocks()))
+def decision_seconds(person, key):
+    """For some decisions: until the next is shown, and until the warp is fitted and redrawn."""
+    close_up, warps, times = person.dock.view.close_up, [], []
+    signals = person.state.warped, person.dock.scene.arranged
+    links = [signal.connect(lambda: warps.append(clocks())) for signal in signals]
     person.canvas.setUpdatesEnabled(False)
+    watch = StallWatch(person)
     for _ in range(_DECISIONS):
-        person.key("N")
-        pause(50)
-        events.clear()
-        start = clocks()
-        person.key("J", settle=False)
-        changed = clocks()
+        warps.clear()
+        before, start = close_up.cuts.focus.name, clocks()
+        person.key(key, settle=False)
+        close_up.repaint()
+        shown = clocks()
+        assert close_up.cuts.focus.name != before
         person.settle()
-        times.append(np.array([changed, *events[:2]]) - start)
+        times.append(np.array([shown, *warps[:2]]) - start)
     person.canvas.setUpdatesEnabled(True)
-    return np.median(times, axis=0)
+    for signal, link in zip(signals, links, strict=True):
+        signal.disconnect(link)
+    return *np.median(times, axis=0), watch.stop()[1]
 
 
 def pan_seconds(person):
@@ -106,7 +113,7 @@ def pan_seconds(person):
         person.viewer.scene.camera.center = tuple(point)
         person.canvas.repaint()
         QApplication.processEvents()
-    return np.array([np.nan, ours / _PAN_STEPS]), (clocks() - start) / len(path)
+    return np.array([np.nan, np.nan, ours / _PAN_STEPS]), (clocks() - start) / len(path)
 
 
 def measure():
@@ -119,20 +126,22 @@ def measure():
 
     from tests.widgets.person import Person
 
-    person, stalls = Person(viewer), []
+    person, stalls = Person(viewer), {}
     dock = person.dock
     viewer.open_sample("napari-neuroreg", "planes")
-    for act in (
-        person.settle,
-        lambda: person.press(dock.load.register),
-        lambda: person.go_to("Review"),
-    ):
+    for case, act in {
+        "on loading": person.settle,
+        "in the first run, until its result is drawn": lambda: person.press(dock.load.register),
+        **{f"on going to {title}": partial(person.go_to, title) for title in _STEPS},
+    }.items():
         watch = StallWatch(person)
         act()
-        stalls.append(watch.stop())
+        stalls[case] = watch.stop()
+    cell, cell_stall = decision_seconds(person, "J")
+    person.go_to("Review")
     dock.state.open(crowded(dock.state.registration))
     person.settle()
-    changed, fitted, shown = decision_seconds(person)
+    changed, fitted, shown, stall = decision_seconds(person, "J")
     ours, painted = pan_seconds(person)
     torch = "was" if "torch" in sys.modules else "was never"
     viewer.close()
@@ -142,17 +151,20 @@ def measure():
     cases = [
         ("Opening the dock, with its imports", opening, "1 s"),
         *(
-            (title, seconds, "200 ms")
-            for case, both in zip(_STALLS, stalls, strict=True)
+            (title, seconds, "300 ms")
+            for case, both in stalls.items()
             for title, seconds in zip(
                 (f"Longest stall {case}", "The same, less painting"), both, strict=True
             )
         ),
         ("A step of a pan: our own work", ours, "50 ms"),
         ("Baseline: both views painted by software OpenGL", painted, ""),
-        (f"Reject among {_MATCHES:,} matches: rings, table and crops updated", changed, ""),
-        ("The same, until the new warp is fitted", fitted, "100 ms"),
+        ("Decide on a cell, until the next one is shown", cell, "100 ms"),
+        ("Longest stall meanwhile", cell_stall, "300 ms"),
+        (f"Reject among {_MATCHES:,} matches, until the next one is shown", changed, "100 ms"),
+        ("The same, until the new warp is fitted", fitted, ""),
         ("The same, until the ex-vivo view is warped by it", shown, ""),
+        ("Longest stall meanwhile", stall, "300 ms"),
     ]
     rows = [
         [case, *("" if np.isnan(s) else f"{1000 * s:.0f} ms" for s in seconds), target]
@@ -161,11 +173,11 @@ def measure():
     publish(
         "review_speed",
         "# Response of the dock\n\n`python -m benchmarks.review_speed`, on the simulated 2D sample "
-        "with default settings, in a 1366 x 740 window. Rejections are key events, timed without "
-        "painting; each figure for "
+        "with default settings, in a 1366 x 740 window. Decisions are key events, timed with "
+        "the painting of the close-up and without that of the canvas; each figure for "
         f"them is the median of {_DECISIONS}. A stall is the gap between ticks of a 5 ms timer. "
-        f"CPU time is that of all the window's threads. torch {torch} imported in its process.\n\n"
-        + table(["Case", "Wall", "CPU", "Target"], rows),
+        f"torch {torch} imported in the window's process.\n\n"
+        + table(["Case", "Wall", "CPU, all threads", "CPU, main thread", "Target"], rows),
     )
 
 

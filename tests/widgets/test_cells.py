@@ -77,7 +77,7 @@ def test_cells_are_confirmed_reassigned_marked_absent_and_exported(person, answe
     person.click(spot := person.on_canvas("fixed", scene.fixed_cells[partner_d]), RIGHT)
     assert page.identities.fixed_ids[d] != str(1000 + partner_d)
     page.select(d)
-    assert "but the image may show one" in page.detail.text() and page.add.isVisible()
+    assert "has a partner that is not outlined" in page.detail.text() and page.add.isVisible()
     person.key("Shift+Q")
     assert page.identities.fixed_ids[d] == "added-1" and page.identities.decided[d]
     assert not page.add.isVisible()

@@ -15,10 +15,17 @@ from .conftest import WRONG
 
 def test_the_figure_and_the_affine_part_are_written(reviewer, answer, tmp_path):
     reviewer.go_to("Export")
+    shown = {layer.colormap.name: layer for layer in reviewer.viewer.layers if layer.visible}
+    np.testing.assert_allclose(shown["green"].extent.world, shown["magenta"].extent.world)
+    assert (shown["green"].name, len(shown)) == ("two-photon warped", 2)
     names = {"figure": "figure.pdf", "affine": "affine.txt", "itk-affine": "affine.tfm"}
     for kind, name in names.items():
         answer(tmp_path / name)
         reviewer.press(reviewer.dock.export.files[kind])
+        if kind == "figure":
+            dialog = reviewer.dock.export.figure
+            assert dialog.picture.pixmap().width() > 400 and not (tmp_path / name).exists()
+            reviewer.press(dialog.save)
         assert name in reviewer.message
     assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
     own = np.array([120.0, 110.0])

@@ -9,7 +9,7 @@ from napari.utils.key_bindings import coerce_keybinding
 from napari.utils.shortcuts import default_shortcuts
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QPushButton, QScrollArea
+from qtpy.QtWidgets import QPushButton
 from skimage.draw import disk
 
 from napari_neuroreg.result.files.exports import export
@@ -97,6 +97,13 @@ def test_two_views_show_the_same_tissue_and_every_channel(person, tmp_path):
 
     # The user's own contrast and choice of channels last, and no layer can be dragged away.
     dapi.contrast_limits, layers["ex vivo: Sst"].visible, dapi.mode = (5, 60), False, "transform"
+    close_up = person.dock.view.close_up
+    person.state.select([np.linalg.norm(pruned.moving - (70, 150), axis=1).argmin()])
+    person.settle()
+    titles = [crop.title for crop in close_up.crops]
+    assert titles == ["in vivo", "ex vivo", "both", "GCaMP", "DAPI", "Pvalb", "Sst"]
+    layers["ex vivo: Pvalb"].contrast_limits = 0, 800
+    assert close_up.crops[5].pixels.max() == 64 and close_up.crops[4].pixels.max() == 255
     person.key("Shift+O")
     assert not viewer.canvas.grid.enabled and layers["in vivo"].colormap.name == "green"
     person.key("Shift+O")
@@ -108,10 +115,11 @@ def test_two_views_show_the_same_tissue_and_every_channel(person, tmp_path):
 
 def test_canvas_table_lasso_and_slider_select_the_same_matches(reviewer):
     page, state, at = reviewer.dock.review, reviewer.state, reviewer.at_match
-    crops = page.crops.pictures
+    close_up = reviewer.dock.view.close_up
+    before = close_up.crops[0].pixels
     row = int(np.flatnonzero(reviewer.dock.scene.matches.shown["fixed"])[20])
     reviewer.click(at("fixed", row))
-    assert state.selection == (row,) and not np.array_equal(page.crops.pictures[0], crops[0])
+    assert state.selection == (row,) and not np.array_equal(close_up.crops[0].pixels, before)
     assert page.table.shown_ids[page.table.currentIndex().row()] == row
 
     header = page.table.horizontalHeader()
@@ -163,11 +171,11 @@ def test_pairs_are_dragged_and_added_in_unwarped_coordinates(reviewer):
         reviewer.dock.scene,
         small_pair().truth,
     )
-    reviewer.click(start := reviewer.at_match("fixed", 40))
-    right = truth(state.matches.moving[40])
+    reviewer.click(start := reviewer.at_match("fixed", 49))
+    right = truth(state.matches.moving[49])
     target = reviewer.on_canvas("fixed", right)
     reviewer.drag([start, (start + target) / 2, target])
-    assert state.matches.fixed[40] == pytest.approx(right, abs=1.2) and state.matches.manual[40]
+    assert state.matches.fixed[49] == pytest.approx(right, abs=1.2) and state.matches.manual[49]
 
     # The first click on the ex-vivo view, which is warped.
     reviewer.key("W")
@@ -188,20 +196,7 @@ def test_pairs_are_dragged_and_added_in_unwarped_coordinates(reviewer):
     reviewer.click(reviewer.on_canvas("moving", peaks[1] + 1))
     assert state.matches.fixed[-1] == pytest.approx(peaks[0], abs=0.4)
     assert state.matches.moving[-1] == pytest.approx(peaks[1], abs=0.4)
-    assert ids_in(reviewer, "accepted") == [40, 80, 81]
-
-
-def test_a_scroll_bar_leaves_the_crops_their_size(reviewer):
-    page = reviewer.dock.review
-    area = next(a for a in reviewer.dock.findChildren(QScrollArea) if a.widget() is page)
-    sizes = []
-    for policy in (Qt.ScrollBarPolicy.ScrollBarAlwaysOff, Qt.ScrollBarPolicy.ScrollBarAlwaysOn):
-        area.setVerticalScrollBarPolicy(policy)
-        reviewer.settle()
-        sizes.append(page.crops.size())
-    wide, narrow = sizes
-    assert wide.width() > narrow.width() > 3 * narrow.height() > 0.9 * narrow.width()
-    assert wide.height() == narrow.height()
+    assert ids_in(reviewer, "accepted") == [49, 80, 81]
 
 
 def test_the_views_of_the_warp_and_their_end_with_the_last_match(

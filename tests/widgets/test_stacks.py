@@ -24,7 +24,7 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
 
     person.go_to("Review")
     person.key("N")
-    row, crops, depths = state.current_row, dock.review.crops, dock.view.sliders
+    row, crops, depths = state.current_row, dock.view.close_up, dock.view.sliders
     assert depths.moving.value == round(state.matches.moving[row, 0])
     assert 0 < len(layers["in vivo matches"].data) < len(state.matches)
     # A match far from the rim shows the same cells from all three sides.
@@ -32,9 +32,9 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     row = np.linalg.norm(state.matches.moving - middle, axis=1).argmin()
     state.select([state.matches.ids[row]])
     person.settle()
-    assert len(crops.pictures) == 9
-    for own, other in zip(crops.pictures[::3], crops.pictures[1::3], strict=True):
-        assert np.corrcoef(own.ravel(), other.ravel())[0, 1] > 0.25
+    pictures = {crop.title: crop.pixels[20:-20, 20:-20].ravel() for crop in crops.crops}
+    for view in ("", " xz", " yz"):
+        assert np.corrcoef(pictures[f"in vivo{view}"], pictures[f"ex vivo{view}"])[0, 1] > 0.25
     # The key works while a field for a number has the focus.
     (field := depths.moving.native.findChild(QLineEdit)).setFocus()
     person.key("J", on=field)
@@ -56,14 +56,20 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     person.settle()
     assert not np.array_equal(layers["in vivo"].data, before, equal_nan=True)
     person.press(dock.view.volume.block)
-    centre = layers["imaged stack"].extent.world.mean(axis=0)
+    assert len(layers["cells nearby"].data) > 10
+    person.key("Shift+U")
+    person.go_to("Review")
+    person.key("Shift+U")
+    person.key("G")
+    edges = layers["imaged stack"].data
+    centre = (edges[:, 0] + edges[:, 1] / 2).mean(axis=0)
     assert centre == pytest.approx(stack_scene.truth.carry(middle), abs=6)
     person.go_to("Cells")
     assert "imaged stack" not in layers and person.viewer.dims.ndisplay == 2
     person.click_row(dock.cells.table, 0)
     cell = dock.cells.current
     assert depths.moving.value == round(state.registration.moving.cells.centres[cell, 0])
-    assert len(layers["ex vivo marks"].data) and len(dock.cells.crops.pictures) == 9
+    assert len(layers["ex vivo marks"].data) and len(crops.crops) == 9
     person.key("J")
     person.go_to("Export")
     assert layers["ex-vivo warped"].ndim == 3
@@ -73,4 +79,4 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     assert saved.matches.decided.sum() == 2 and saved.cell_decisions == {str(cell): None}
     person.drop(tmp_path / "result", dock)
     person.key("N")
-    assert len(crops.pictures) == 9 and state.folder == tmp_path / "result"
+    assert len(crops.crops) == 9 and state.folder == tmp_path / "result"

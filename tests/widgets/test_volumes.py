@@ -74,7 +74,7 @@ def test_from_a_box_and_two_places_to_the_raw_sections(person, answer, tmp_path)
     person.key("K")
     point = state.matches.fixed[-1]
     assert state.registration.slab.surface.inverse(point)[0] == pytest.approx(12)
-    assert len(dock.review.crops.pictures) == 6
+    assert len(dock.view.close_up.crops) == 5
 
     person.key("U")
     z, y, x = np.rint(point / scene.fixed.spacing).astype(int)
@@ -84,6 +84,7 @@ def test_from_a_box_and_two_places_to_the_raw_sections(person, answer, tmp_path)
         == twice[z, y, x]
     )
     person.press(views.block)
+    person.key("G")
     vertices = layers["imaged plane"].data[0]
     assert person.viewer.dims.ndisplay == 3 and layers["volume"].visible
     middle = Registration.load(tmp_path / "result").transform(scene.moving.grid.bounds.mean(axis=0))

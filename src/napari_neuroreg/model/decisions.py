@@ -22,6 +22,8 @@ PAIRING = "pairing"
 CELL_EDITS = ADD_CELL, MOVE_CELL, DELETE_CELL = "add cell", "move cell", "delete cell"
 #: A person has seen that the warp is right in a region. See `checked_parts` for the anchors.
 CHECKED_REGION = "checked region"
+#: A person has set the depth of the pair at this moving point, so a plane's surface follows it.
+DEPTH = "depth"
 #: The anchors are cells of a study that are one neuron. A lone cell is in no other dataset.
 SAME_NEURON = "same neuron"
 #: The anchors are two cells of a study that are different neurons.

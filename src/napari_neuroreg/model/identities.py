@@ -75,9 +75,9 @@ class Identities:
     @cached_property
     def partner(self) -> Array:
         """An (n,) array of each partner's row in `fixed`, with -1 where there is none."""
-        best = np.arange(len(self)), self._chances.argmax(axis=1)
+        best = np.arange(len(self)), self.chances.argmax(axis=1)
         needed = 0.5 * self.trust + _UNTRUSTED_CHANCE * (1 - self.trust)
-        partner = np.where(self._chances[best] > needed, self.candidates[best], -1)
+        partner = np.where(self.chances[best] > needed, self.candidates[best], -1)
         partner[self.decided] = self._given
         return partner
 
@@ -97,15 +97,24 @@ class Identities:
 
         It is 1 where a person decided. It falls towards a half as the warp can be trusted less.
         """
-        alone = 1 - self._chances.sum(axis=1) - self.unlisted_probability
-        given_warp = np.where(self.paired, self._chances.max(axis=1), alone).clip(0, 1)
-        weighed = self.trust * given_warp + (1 - self.trust) * np.minimum(given_warp, 0.5)
-        return np.where(self.decided, 1.0, weighed)
+        alone = 1 - self.chances.sum(axis=1) - self.unlisted_probability
+        given_warp = np.where(self.paired, self.chances.max(axis=1), alone).clip(0, 1)
+        return np.where(self.decided, 1.0, self.weighed(given_warp))
+
+    def weighed(self, given_warp: Array) -> Array:
+        """Return probabilities that allow for the warp being wrong, as `probability` does.
+
+        Parameters
+        ----------
+        given_warp : (..., n) array
+            The probability of an answer for each moving cell, if the warp holds.
+        """
+        return np.asarray(self.trust * given_warp + (1 - self.trust) * np.minimum(given_warp, 0.5))
 
     @property
     def unlisted_probability(self) -> Array:
         """That the fixed image shows a partner which is not among its cells, as if undrawn."""
-        return np.asarray((1 - self._chances.sum(axis=1)).clip(0) * self.unlisted * ~self.decided)
+        return np.asarray((1 - self.chances.sum(axis=1)).clip(0) * self.unlisted * ~self.decided)
 
     @cached_property
     def verdict(self) -> Array:
@@ -173,7 +182,8 @@ class Identities:
         return np.array([-1 if name is None else self.fixed.rows[name] for name in names], int)
 
     @cached_property
-    def _chances(self) -> Array:
+    def chances(self) -> Array:
+        """The (n, k) probability of each of `candidates`, if the warp holds; 0 once decided."""
         claims = self._claims(self.candidates, np.arange(len(self))[:, None])
         given = self._claims(self._given, np.flatnonzero(self.decided))[self._given >= 0]
         settled = self.decided[:, None] | np.isin(claims, given)
@@ -188,7 +198,7 @@ class Identities:
 
     @property
     def _others(self) -> Array:
-        return np.where(self.candidates == self.partner[:, None], 0.0, self._chances)
+        return np.where(self.candidates == self.partner[:, None], 0.0, self.chances)
 
     def _names(self, rows: Array) -> tuple[str | None, ...]:
         return tuple(None if row < 0 else self.fixed.ids[row] for row in rows.tolist())

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QLayout, QPushButton, QScrollArea, QWidget
+from qtpy.QtWidgets import QLayout, QPushButton, QScrollArea, QSizePolicy, QWidget
 
 from .canvas.layer_manager import LayerManager
 from .controls.factories import button, column, primary
@@ -66,7 +66,10 @@ class Page(Keyed):
         return area
 
     def next_button(self, text: str) -> QPushButton:
-        return primary(button(f"Next: {text}", "Go on to the next step.", self.finished.emit))
+        pressed = primary(button(f"Next: {text}", "Go on to the next step.", self.finished.emit))
+        # Two show for a moment as the step changes, which must not widen the dock.
+        pressed.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        return pressed
 
     def fill(self, *items: QWidget | QLayout | None) -> None:
         """Stack the page's parts; None takes up the spare height."""

@@ -9,6 +9,7 @@ from qtpy.QtCore import QEvent, QObject, Qt, Signal
 from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QLineEdit, QWidget
 
 from .canvas.layer_manager import LayerManager
+from .controls.table import SearchField
 from .page import Keyed, Page
 from .scene.review_scene import ReviewScene
 from .scene.warped_layers import Results
@@ -67,7 +68,8 @@ class Session(QObject):
         kinds: Any = QAbstractSpinBox, QComboBox, QLineEdit
         fields: list[Any] = [field for kind in kinds for field in widget.findChildren(kind)]
         for field in fields:
-            field.installEventFilter(self)
+            if not isinstance(field, SearchField):
+                field.installEventFilter(self)
 
     def end(self, tidy: bool) -> None:
         """Stop all work. With `tidy`, leave the viewer as it was found."""

@@ -6,14 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_neuroreg import Image, Matches, Registration
-from napari_neuroreg.model import Cells, State
+from napari_neuroreg.model import Cells, Progress, State
 from napari_neuroreg.result.views import diagnostics
 from napari_neuroreg.result.views.comparison import compare
 from napari_neuroreg.result.views.planes import placement
 from napari_neuroreg.result.views.priorities import find_priorities, without_unanswerable
+from napari_neuroreg.workflows.register.carryover import carried_over
 from napari_neuroreg.workflows.review.alignment import snap_to_peak
 from napari_neuroreg.workflows.review.quick_fit import quick_fit
-from napari_neuroreg.workflows.review.review import Review, same_fit
+from napari_neuroreg.workflows.review.review import Review, placed_in_depth, same_fit
 from napari_neuroreg.workflows.review.walk import Walk
 
 from .scenes import small_pair, truthful, with_wrong
@@ -204,3 +205,17 @@ def test_folds_are_marked_where_the_warp_turns_over():
     folded = registration.with_matches(replace(registration.matches, fixed=fixed))
     points = diagnostics.fold_points(folded.quality, compare(folded))
     assert len(points) and np.abs(points - (120, 150)).max() < 45
+
+
+def test_a_depth_that_a_person_has_set_holds_in_a_new_run(block_result):
+    matches, surface = block_result.matches, block_result.slab.surface
+    row = np.flatnonzero(matches.kept)[0]
+    moving, volume = matches.moving[row], block_result.fixed.volume
+    target = surface.lift(surface.flatten(matches.fixed[row]), -9.0)
+    bent = placed_in_depth(block_result, moving, target, matches.ids[row], volume, Progress())
+    for result in (bent, carried_over(bent, block_result, Progress())):
+        assert surface.depths(result.transform(moving)) == pytest.approx(-9, abs=0.3)
+        assert np.abs(result.kind.depths(result.matches.fixed)).max() < 0.1
+        assert not np.allclose(
+            result.fixed.image.data, block_result.fixed.image.data, equal_nan=True
+        )

@@ -32,6 +32,8 @@ from .vouching import checks_among, record_check
 
 #: A cell that a person chose is flagged from this many soma radii, or expected errors, away.
 _FAR_CELL = 3.0
+#: The end of the note that neither side has a pixel size. Saved results have no other sign of it.
+SIZES_WANTED = "rests on that. Give --moving-spacing and --fixed-spacing."
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,11 @@ class Result:
     def is_stack(self) -> bool:
         """Whether the moving side is a volume, as the fixed one then is too."""
         return self.moving.grid.ndim == 3
+
+    @property
+    def sized(self) -> bool:
+        """Whether a pixel size was known. If not, µm are only assumed, and get no scale bar."""
+        return not any(note.endswith(SIZES_WANTED) for note in self.notes)
 
     @cached_property
     def kind(self) -> JobKind:

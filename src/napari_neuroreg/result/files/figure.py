@@ -18,7 +18,7 @@ from ..core.result import Result
 from ..views.comparison import compare
 
 #: One column of most journals, and the narrowest and widest that can be asked for.
-_WIDTH_MM, _WIDTH_RANGE_MM = 89.0, (30.0, 300.0)
+WIDTH_MM, WIDTH_RANGE_MM = 89.0, (30.0, 300.0)
 _DPI = 600
 _TEXT_PT, _BAR_PT, _MARGIN_PT = 7.0, 2.0, 5.0
 _FORMATS = {".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF", ".pdf": "PDF"}
@@ -29,7 +29,25 @@ def write_figure(path: Path, registration: Result, width_mm: float | None = None
     kind = _FORMATS.get(path.suffix.lower())
     if kind is None:
         raise InputError(f"Cannot write {path}: a figure is saved as .png, .tif or .pdf.")
-    width_mm, (low, high) = _WIDTH_MM if width_mm is None else width_mm, _WIDTH_RANGE_MM
+    figure = draw_figure(registration, width_mm)
+    options: dict[str, dict[str, Any]] = {
+        "TIFF": {"compression": "tiff_lzw"},
+        # With no dates, the same figure is the same file.
+        "PDF": {
+            "quality": 98,
+            "subsampling": 0,
+            "title": path.stem,
+            "creationDate": None,
+            "modDate": None,
+        },
+    }
+    with atomic_write(path) as temporary:
+        figure.save(temporary, kind, dpi=(_DPI, _DPI), **options.get(kind, {}))
+
+
+def draw_figure(registration: Result, width_mm: float | None = None) -> Picture.Image:
+    """The figure's pixels. It has no scale bar if no pixel size is known."""
+    width_mm, (low, high) = WIDTH_MM if width_mm is None else width_mm, WIDTH_RANGE_MM
     if not low <= width_mm <= high:
         raise InputError(f"--width-mm is {width_mm:g}; it must be from {low:g} to {high:g}.")
     comparison = compare(registration)
@@ -44,27 +62,17 @@ def write_figure(path: Path, registration: Result, width_mm: float | None = None
     margin, edge = round(_MARGIN_PT * point), round(point / 2)
     bar_um = bar_length_um(width_um)
     right, top = margin + round(bar_um / width_um * width), height - margin - round(_BAR_PT * point)
-    draw.rectangle((margin - edge, top - edge, right + edge - 1, height - margin + edge), "black")
-    draw.rectangle((margin, top, right - 1, height - margin), "white")
+    if registration.sized:
+        frame = margin - edge, top - edge, right + edge - 1, height - margin + edge
+        draw.rectangle(frame, "black")
+        draw.rectangle((margin, top, right - 1, height - margin), "white")
     for place, text, colour, anchor in (
-        ((margin, top - 2 * edge), f"{bar_um:g} µm", "white", "ld"),
+        ((margin, top - 2 * edge), f"{bar_um:g} µm" * registration.sized, "white", "ld"),
         ((margin, margin), "in vivo", "#00ff00", "lt"),
         ((width - margin, margin), "ex vivo", "#ff66ff", "rt"),
     ):
         draw.text(place, text, colour, font, anchor, stroke_width=edge, stroke_fill="black")
-    options: dict[str, dict[str, Any]] = {
-        "TIFF": {"compression": "tiff_lzw"},
-        # With no dates, the same figure is the same file.
-        "PDF": {
-            "quality": 98,
-            "subsampling": 0,
-            "title": path.stem,
-            "creationDate": None,
-            "modDate": None,
-        },
-    }
-    with atomic_write(path) as temporary:
-        figure.save(temporary, kind, dpi=(_DPI, _DPI), **options.get(kind, {}))
+    return figure
 
 
 def bar_length_um(width_um: float) -> float:

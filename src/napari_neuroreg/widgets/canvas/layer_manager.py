@@ -11,6 +11,7 @@ from qtpy.QtCore import QObject, Signal
 from ...model import Array
 from ..controls.factories import timer
 from .camera import Camera
+from .contrasts import Contrasts
 from .layer_queue import LayerQueue
 from .marks import MARK_LAYERS, Marks
 from .split_canvas import SplitCanvas
@@ -41,7 +42,8 @@ class LayerManager(QObject):
         self.lasting: set[str] = set(MARK_LAYERS.values())
         self.marks = Marks(self._draw_marks)
         self.closed = False
-        self._canvas, self._queue = SplitCanvas(viewer), LayerQueue(viewer)
+        self.contrasts = Contrasts()
+        self._canvas, self._queue = SplitCanvas(viewer), LayerQueue(viewer, self.contrasts)
         self.camera = Camera(viewer, self._canvas, self._queue)
         #: Those of the scene that are in the right one of two views.
         self._right: tuple[str, ...] = ()
@@ -70,6 +72,10 @@ class LayerManager(QObject):
     def layer(self, name: str) -> Any:
         """The layer of that name, or None while it is not in the viewer."""
         return self._queue.layer(name)
+
+    def is_switched_off(self, name: str) -> bool:
+        """Whether the user has hidden the layer of that name."""
+        return name in self._queue.switched_off
 
     def draw(self, name: str, kind: type[Layer], /, **properties: Any) -> None:
         """Give a layer these properties, now or when it is next shown.
@@ -169,7 +175,7 @@ class LayerManager(QObject):
         return events.inserted, events.removed, events.moved, self.viewer.canvas.grid.events.enabled
 
     def _on_disturbed(self) -> None:
-        if self._right:
+        if self._queue.scene:
             self._disturbed.start()
 
     def _arrange(self) -> None:

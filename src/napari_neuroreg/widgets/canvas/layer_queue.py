@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from napari.layers import Image, Layer, Points, Shapes, Vectors
 from qtpy.QtCore import QObject, Signal
 
 from ..controls.factories import timer
+from .contrasts import CHOSEN, Contrasts
 
 #: Marks our layers in `Layer.metadata`.
 OURS = "napari-neuroreg"
@@ -30,9 +32,9 @@ class LayerQueue(QObject):
     #: Every layer of the scene is in the viewer, and has been painted.
     emptied = Signal()
 
-    def __init__(self, viewer: Viewer) -> None:
+    def __init__(self, viewer: Viewer, contrasts: Contrasts) -> None:
         super().__init__()
-        self._viewer = viewer
+        self._viewer, self._contrasts = viewer, contrasts
         #: The names of the layers to show, bottom first.
         self.scene: tuple[str, ...] = ()
         #: The layers that have been made, of which the user may have deleted some.
@@ -40,9 +42,9 @@ class LayerQueue(QObject):
         self._wanted: dict[str, tuple[type[Layer], dict[str, Any]]] = {}
         self._stale: dict[str, dict[str, Any]] = {}
         self._unpainted: set[str] = set()
-        #: Those that the user has hidden, and whether it is we who hide or show one just now.
-        self._switched_off: set[str] = set()
-        self._switching = False
+        #: Those that the user has hidden, and whether it is we who change a layer just now.
+        self.switched_off: set[str] = set()
+        self._ours = False
         self._timer = timer(_ADD_PAUSE_MS, self._add_next)
         viewer.layers.events.inserted.connect(self._on_inserted, position="first")
 
@@ -70,7 +72,7 @@ class LayerQueue(QObject):
         for known in (self.made, self._wanted, self._stale):
             known.pop(name, None)
         self._unpainted.discard(name)
-        self._switched_off.discard(name)
+        self.switched_off.discard(name)
         if layer is not None:
             self._viewer.layers.remove(layer)
 
@@ -79,7 +81,7 @@ class LayerQueue(QObject):
         for name in self.scene:
             self._update(name)
             if name not in self._unpainted:
-                self._set_visible(name, name not in self._switched_off)
+                self._set_visible(name, name not in self.switched_off)
 
     def clear_outside_scene(self, lasting: Collection[str]) -> None:
         """Remove the layers that the scene does not have, but only hide the `lasting` ones."""
@@ -105,7 +107,7 @@ class LayerQueue(QObject):
             layer.units = (units[-1],) * layer.ndim
         elif not len(layers) and is_ours(layer) and not _has_length(layer):
             layer.units = ("um",) * layer.ndim
-        layers.insert(index, layer)
+        insert_quietly(layers, index, layer)
 
     def start(self) -> None:
         """Go through the scene after a pause. `emptied` follows, even if nothing was lacking."""
@@ -118,32 +120,49 @@ class LayerQueue(QObject):
 
     def _set_visible(self, name: str, visible: bool) -> None:
         if (layer := self.layer(name)) is not None and layer.visible != visible:
-            self._switching = True
+            self._ours = True
             layer.visible = visible
-            self._switching = False
+            self._ours = False
 
     def _on_visible(self, event: Any) -> None:
         name = event.source.metadata[OURS]
-        if not self._switching and name in self.scene:
-            (self._switched_off.discard if event.source.visible else self._switched_off.add)(name)
+        if not self._ours and name in self.scene:
+            (self.switched_off.discard if event.source.visible else self.switched_off.add)(name)
+            self._contrasts.changed.emit()
+
+    def _on_contrast(self, event: Any) -> None:
+        layer, key = event.source, event.type
+        if not self._ours:
+            name, value = layer.metadata[OURS], getattr(layer, key)
+            # So that it is set again when the layer next shows something else.
+            self._wanted[name][1][key] = value
+            self._contrasts.record(name, key, value)
 
     def _update(self, name: str) -> None:
         layer = self.layer(name)
         if (layer is None or name in self._unpainted) and name in self._wanted and not self.busy:
             self.start()
-        if layer is None:
-            return
+        if layer is not None:
+            self._ours = True
+            try:
+                self._set_stale(name, layer)
+            finally:
+                self._ours = False
+
+    def _set_stale(self, name: str, layer: Layer) -> None:
         stale, wanted = self._stale.pop(name, {}), self._wanted[name][1]
         if isinstance(layer, Points | Vectors) and len(layer.data) != len(wanted["data"]):
             stale = dict(wanted)
             if not layer.visible and len(layer.data):
-                self._switching = True
                 set_data(layer, stale.pop("data"))
-                self._switching = False
         if isinstance(layer, Points) and stale.keys() == {"border_color"} and len(layer.data):
             # Four times as fast as the property, which redraws the layer again and again.
             layer.border_color[:] = stale.pop("border_color")
             layer.refresh(thumbnail=False, extent=False, highlight=False)
+        if "contrast_limits_range" in stale and "contrast_limits" in wanted:
+            # A new range clips the limits, so they are set after it.
+            stale.pop("contrast_limits", None)
+            stale["contrast_limits"] = wanted["contrast_limits"]
         if "data" in stale:
             data = stale.pop("data")
             # On this event napari works out the extent of the whole scene, which is slow.
@@ -163,7 +182,7 @@ class LayerQueue(QObject):
                 self._add(name)
             elif name in self._unpainted:
                 self._unpainted.remove(name)
-                self._set_visible(name, name not in self._switched_off)
+                self._set_visible(name, name not in self.switched_off)
             else:
                 continue
             self.start()
@@ -175,7 +194,9 @@ class LayerQueue(QObject):
         properties = {"name": name, **wanted}
         if kind in (Points, Vectors) and not len(wanted["data"]):
             properties = {k: v for k, v in properties.items() if k == "data" or np.size(v)}
-        later = {k: properties.pop(k) for k in ("contrast_limits_range",) if k in properties}
+        later: dict[str, Any]
+        later = {k: wanted[k] for k in ("contrast_limits_range", "contrast_limits") if k in wanted}
+        properties.pop("contrast_limits_range", None)
         layer = kind(metadata={OURS: name}, visible=False, **properties)
         for key, value in later.items():
             setattr(layer, key, value)
@@ -185,6 +206,11 @@ class LayerQueue(QObject):
         self.insert(layer, min(map(layers.index, above), default=len(layers)))
         if isinstance(layer, Points | Shapes):
             layer.editable = False
+        if isinstance(layer, Vectors):
+            # napari draws their thumbnail line by line in Python, at every change.
+            layer.refresh = partial(layer.refresh, thumbnail=False)
+        for key in CHOSEN if isinstance(layer, Image) else ():
+            layer.events[key].connect(self._on_contrast)
         layer.events.visible.connect(self._on_visible)
         layer.events.mode.connect(_keep_in_place)
         self.added.emit(name)
@@ -195,6 +221,15 @@ class LayerQueue(QObject):
             for layer in filter(is_ours, self._viewer.layers):
                 if _has_length(layer) != _has_length(new):
                     layer.units = (new.units[-1],) * layer.ndim
+
+
+def insert_quietly(layers: Any, index: int, layer: Layer) -> None:
+    """napari's list of layers hears of a new one last, and Qt complains of news that comes earlier.
+
+    Only the list's summary event is held back. Those who listen for `inserted` still hear it.
+    """
+    with layers.events.blocker():
+        layers.insert(index, layer)
 
 
 def set_data(layer: Layer, data: Any) -> None:

@@ -87,7 +87,8 @@ def closed(corners: Array) -> Array:
 
 
 def segments(lines: Sequence[Array] | Array) -> Array:
-    """Lines of (k, 2) points as the (start, step) rows of a Vectors layer."""
+    """Lines of (k, d) points as the (start, step) rows of a Vectors layer."""
     if isinstance(lines, np.ndarray):
-        return np.stack([lines[..., :-1, :], np.diff(lines, axis=-2)], axis=-2).reshape(-1, 2, 2)
+        rows = np.stack([lines[..., :-1, :], np.diff(lines, axis=-2)], axis=-2)
+        return rows.reshape(-1, 2, lines.shape[-1])
     return np.concatenate([np.empty((0, 2, 2)), *map(segments, lines)])

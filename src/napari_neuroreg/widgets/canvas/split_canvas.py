@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from napari import Viewer
 from napari.layers import Layer, Points
+from qtpy.QtWidgets import QApplication
 
 from ...model import Array
+from .layer_queue import insert_quietly
 
 #: The mean width of a letter in the caption.
 _LETTER_PX = 7
@@ -20,7 +22,7 @@ class SplitCanvas:
 
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = viewer
-        self._split = False
+        self._split, self._sliding = False, True
         self._spacers: list[Layer] = []
         self._titled: list[Layer] = []
         #: The user's own settings of the canvas, while ours are in force.
@@ -57,6 +59,9 @@ class SplitCanvas:
         self._title([left[0], right[0]] if self._split else [])
         if self._split:
             grid.update({"stride": self._stride(right), "shape": (1, 2), "spacing": _GAP_PX})
+        # napari has a slider for any layer with depth, even one that is hidden.
+        deep = any(layer.ndim > 2 for layer in (*left, *right))
+        self._show_sliders(not ours or deep or self._viewer.dims.ndim == 2)
         if ours:
             grid.enabled = self._split
             units = layers.extent.units
@@ -68,6 +73,14 @@ class SplitCanvas:
         while self._spacers:
             if (spacer := self._spacers.pop()) in layers:
                 layers.remove(spacer)
+
+    def _show_sliders(self, shown: bool) -> None:
+        if shown == self._sliding:
+            return
+        self._sliding = shown
+        for widget in QApplication.allWidgets():
+            if widget.inherits("QtDims") and getattr(widget, "dims", None) is self._viewer.dims:
+                widget.setVisible(shown)
 
     def _order(self, wanted: list[Layer]) -> None:
         layers = self._viewer.layers
@@ -81,7 +94,7 @@ class SplitCanvas:
         while 2 * (first := layers.index(right[0])) <= layers.index(right[-1]):
             spacer = Points(name="(spacer)", metadata=_SPACER, visible=False, units=right[0].units)
             self._spacers.append(spacer)
-            layers.insert(0, spacer)
+            insert_quietly(layers, 0, spacer)
         return int(first)
 
     def _title(self, titled: list[Layer]) -> None:

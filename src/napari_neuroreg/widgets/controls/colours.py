@@ -8,6 +8,8 @@ from napari.utils.color import ColorArray
 from napari.utils.colormaps import AVAILABLE_COLORMAPS
 
 from ...model import Array, Matches, State
+from ...model.identities import VERDICTS
+from ...result.views.cell_crops import VERDICT_COLOURS
 from ...workflows.review.review import confidence
 
 STATE_COLOURS = {
@@ -18,14 +20,11 @@ STATE_COLOURS = {
 }
 #: What the dock calls each state of a match.
 STATE_NAMES = {state: state.value for state in State} | {State.PRUNED: "left out"}
-CELL_COLOURS = {
-    "paired": STATE_COLOURS[State.PROPOSED],
-    "unsure": "#cc79a7",
-    "absent": STATE_COLOURS[State.PRUNED],
-    "unknown": "#e69f00",
-    "paired ✓": STATE_COLOURS[State.ACCEPTED],
-    "absent ✓": STATE_COLOURS[State.REJECTED],
-}
+#: A match or a cell that waits for a decision.
+TO_CHECK = VERDICT_COLOURS["unsure"]
+CELL_COLOURS = {verdict: VERDICT_COLOURS[verdict] for verdict in VERDICTS} | dict.fromkeys(
+    ("paired ✓", "absent ✓"), STATE_COLOURS[State.ACCEPTED]
+)
 #: Arbors take these in turn. None is green, like the imaged plane, or as light as the tissue.
 ARBOR_COLOURS = ("#e69f00", "#56b4e9", "#cc79a7", "#f0e442", "#d55e00", "#0072b2")
 TRACE_COLOURS = {
@@ -36,7 +35,10 @@ TRACE_COLOURS = {
 }
 SELECTED = "#ffffff"
 WARNING = "#e69f00"
-UNTRUSTED = f"{WARNING}88"
+#: Grey is for all that the program makes no claim about.
+UNTRUSTED = "#cccccc99"
+#: Where the warp puts a point, and the surface of a plane in a volume.
+EXPECTED = "#2fe6a8"
 #: The darkest part of viridis would vanish on a dark image.
 _VIRIDIS_START = 0.25
 

@@ -1,187 +1,204 @@
-"""Enlarged views of one place in both images."""
+"""A strip of enlarged pictures with marks on them, which fills whatever room it is given."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QPointF, QRectF, QSize, Qt
+from qtpy.QtCore import QPointF, QRectF, Qt, Signal
 from qtpy.QtGui import QColor, QPainter, QPen, QPixmap, QPolygonF
-from qtpy.QtWidgets import QSizePolicy, QWidget
+from qtpy.QtWidgets import QWidget
 
-from ...geometry.transforms import sample
-from ...model import Array, Image
-from ...result.core.overlay import magenta_green, stretched
-from .colours import SELECTED, WARNING
-from .factories import SIDE_NAMES, enclosing, pixmap, tooltip
+from ...model import Array
+from .factories import pixmap
 
-#: The width of a crop: at first a soma and its neighbours, and what the wheel can make of it.
-_WIDTH_UM = 64.0
-_WIDTH_RANGE_UM = (24.0, 200.0)
-_CROP_PX = 112
-#: All rows together take at most this share of the window's height.
-_HEIGHT_SHARE = 0.29
-#: The lengths that the scale bar can have.
-_BARS_UM = (5, 10, 20, 50)
-_GAP_PX = 4
-#: A page's margins and its scroll bar.
-_BESIDE_PX = 22
-#: The axes that run down and across each view of a volume, and its name.
-_VIEWS = (([1, 2], "xy"), ([0, 2], "xz"), ([0, 1], "yz"))
+_GAP_PX = 3
+#: A small picture is this wide, as a share of a large one.
+_SMALL = 0.62
+_BARS_UM = (2, 5, 10, 20, 50)
+#: A press within this many pixels of a handle's height takes it.
+_GRIP_PX = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """(k, 2) points in µm down and across from a picture's middle, with a label at the first."""
+
+    points: Array
+    colour: str
+    dashed: bool = False
+    label: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Crop:
+    title: str
+    #: (n, n, 3) uint8.
+    pixels: Array
+    pixel_um: float
+    #: How much of it shows along the shorter side of its place.
+    span_um: float
+    lines: Sequence[Line] = ()
+    note: str = ""
+    #: How far below the middle the handle lies that can be dragged up and down, in µm.
+    handle_um: float | None = None
+
+    @cached_property
+    def pixmap(self) -> QPixmap:
+        return pixmap(self.pixels)
 
 
 class Crops(QWidget):
-    """In vivo, ex vivo laid the same way, and the two on top of each other.
+    """The first three pictures are large. More than two others stand in two rows beside them."""
 
-    Two volumes get a row of these for each of three directions at right angles. Beside a plane,
-    a volume gets a second row, with its sections in those directions.
-    """
+    #: The steps of the mouse wheel.
+    zoomed = Signal(float)
+    #: The index of a picture, and the (2,) µm from its middle.
+    clicked = Signal(int, object)
+    #: The index of a picture, how far down its handle is from where it was, and whether it was
+    #: let go there.
+    dragged = Signal(int, float, bool)
 
-    def __init__(self, tip: str) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.pictures: list[Array] = []
-        self._pixmaps: list[QPixmap] = []
-        self._width_um = _WIDTH_UM
-        self._place: tuple[Sequence[Image], Sequence[Array], Array] | None = None
-        self._expected: Array | None = None
-        self._sections: tuple[Array, Array, Image] | None = None
-        self._rows = 1
-        self._outlines: list[tuple[int, Array, str]] = []
-        self.setToolTip(tooltip(f"{tip} The mouse wheel zooms."))
-        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        self.crops: list[Crop] = []
+        #: Shown while there are no pictures.
+        self.hint = ""
+        #: The picture whose handle is held, the height of the press, and whether it has moved.
+        self._held: tuple[int, float, bool] | None = None
+        self.setMouseTracking(True)
 
-    def sizeHint(self) -> QSize:
-        return QSize(_CROP_PX, round(self._rows * (self._side_px() + _GAP_PX)) - _GAP_PX)
-
-    def resizeEvent(self, event: Any) -> None:
-        self.updateGeometry()
-
-    def set_rows(self, rows: int) -> None:
-        """Make room for one row, for a row of sections too, or for three directions."""
-        if rows != self._rows:
-            self._rows, self._sections = rows, None
-            self.updateGeometry()
-
-    def show_pair(
-        self,
-        images: Sequence[Image],
-        centres: Sequence[Array],
-        turn: Array,
-        expected: Array | None = None,
-        outlines: Sequence[tuple[int, Array, str]] = (),
-    ) -> None:
-        """Centre each image on a µm point. `turn` (d, d) takes moving offsets to fixed ones.
-
-        `expected` is a second point of the fixed plane to mark. Each of `outlines` is the index
-        of a plane, a (corners, 2) polygon in its µm, and a colour.
-        """
-        self.set_rows(len(_VIEWS) if len(turn) == 3 else 2 if self._rows == 2 else 1)
-        turns = np.eye(2), np.linalg.inv(turn)
-        self._outlines = [(i, (line - centres[i]) @ turns[i].T, c) for i, line, c in outlines]
-        self._place = images, centres, turn
-        self._expected = None if expected is None else np.linalg.solve(turn, expected - centres[1])
-        self._render()
-
-    def show_sections(self, centre: Array, turn: Array, volume: Image) -> None:
-        """Fill the second row. `turn` takes (depth, y, x) offsets to those of the volume."""
-        self.set_rows(2)
-        self._sections = centre, turn, volume
-        self._render()
-
-    def clear(self) -> None:
-        self._place, self._sections, self.pictures, self._pixmaps = None, None, [], []
+    def show_crops(self, crops: Sequence[Crop]) -> None:
+        self._held = self._held if len(crops) == len(self.crops) else None
+        self.crops = list(crops)
         self.update()
 
+    def show_lines(self, index: int, lines: Sequence[Line], note: str) -> None:
+        self.crops[index] = replace(self.crops[index], lines=lines, note=note)
+        self.update()
+
+    def boxes(self) -> list[QRectF]:
+        """The place of each picture."""
+        width, height, count = self.width(), self.height(), len(self.crops)
+        small, columns = count - 3, (count - 2) // 2
+        if small > 0 and height > width / 3 + width / max(small, 5) / 2:
+            top = height - min(width / small, height / 2)
+            places = [(i * width / 3, 0.0, width / 3, top) for i in range(3)]
+            places += [(i * width / small, top, width / small, height - top) for i in range(small)]
+        elif small > 2:
+            large = width / (3 + _SMALL * columns)
+            places = [(i * large, 0.0, large, height) for i in range(3)]
+            places += [
+                (large * (3 + _SMALL * (i // 2)), i % 2 * height / 2, _SMALL * large, height / 2)
+                for i in range(small)
+            ]
+        else:
+            places = [(i * width / count, 0.0, width / count, height) for i in range(count)]
+        return [QRectF(*place).adjusted(0, 0, -_GAP_PX, -_GAP_PX) for place in places]
+
+    def to_screen(self, index: int, offset_um: Array) -> QPointF:
+        box = self.boxes()[index]
+        down, across = np.multiply(offset_um, _zoom(self.crops[index], box))
+        return box.center() + QPointF(across, down)
+
     def wheelEvent(self, event: Any) -> None:
-        factor = 0.8 ** (event.angleDelta().y() / 120)
-        self._width_um = float(np.clip(self._width_um * factor, *_WIDTH_RANGE_UM))
-        self._render()
+        self.zoomed.emit(event.angleDelta().y() / 120)
+
+    def mousePressEvent(self, event: Any) -> None:
+        index = self._handle_at(event.position())
+        self._held = None if index is None else (index, event.position().y(), False)
+
+    def mouseMoveEvent(self, event: Any) -> None:
+        if self._held is not None:
+            self._drag(event, done=False)
+        elif self._handle_at(event.position()) is None:
+            self.unsetCursor()
+        else:
+            self.setCursor(Qt.CursorShape.SizeVerCursor)
+
+    def mouseReleaseEvent(self, event: Any) -> None:
+        moved, self._held = self._held is not None and self._drag(event, done=True), None
+        for index, box in enumerate([] if moved else self.boxes()):
+            if box.contains(event.position()):
+                offset = (event.position() - box.center()) / _zoom(self.crops[index], box)
+                self.clicked.emit(index, np.array([offset.y(), offset.x()]))
 
     def paintEvent(self, event: Any) -> None:
         painter = QPainter(self)
         painter.setRenderHints(
             QPainter.RenderHint.Antialiasing | QPainter.RenderHint.SmoothPixmapTransform
         )
-        side = self._side_px()
-        left = (self.width() - 3 * side - 2 * _GAP_PX) / 2
-        titles = [*SIDE_NAMES.values(), "both"]
-        if self._rows == 2:
-            titles += [f"ex vivo {name}" for _, name in _VIEWS]
-        elif self._rows == 3:
-            titles += [title for _, name in _VIEWS[1:] for title in (name, "", "")]
-        for index, title in enumerate(titles):
-            x, y = left + index % 3 * (side + _GAP_PX), index // 3 * (side + _GAP_PX)
-            box = QRectF(x, y, side, side)
-            painter.fillRect(box, Qt.GlobalColor.black)
-            if index < len(self._pixmaps):
-                painter.drawPixmap(box, self._pixmaps[index], QRectF(0, 0, _CROP_PX, _CROP_PX))
-                self._paint_marks(painter, box, index)
-            if not title:
-                continue
-            strip = painter.boundingRect(box, Qt.AlignmentFlag.AlignLeft, f" {title} ")
-            painter.fillRect(strip, QColor(0, 0, 0, 150))
-            painter.setPen(Qt.GlobalColor.white)
-            painter.drawText(strip, Qt.AlignmentFlag.AlignCenter, title)
+        if not self.crops:
+            painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, self.hint)
+        for index, (crop, box) in enumerate(zip(self.crops, self.boxes(), strict=True)):
+            painter.setClipRect(box)
+            _paint(painter, crop, box, with_bar=index in (0, 2))
         painter.end()
 
-    def _paint_marks(self, painter: QPainter, box: QRectF, index: int) -> None:
-        painter.setClipRect(box)
-        outlines = [(line, colour) for plane, line, colour in self._outlines if plane == index]
-        for line, colour in outlines:
-            painter.setPen(QPen(QColor(colour), 1.2))
-            corners = (line / self._width_um * box.width()).tolist()
-            painter.drawPolygon(QPolygonF([box.center() + QPointF(x, y) for y, x in corners]))
-        painter.setPen(QPen(QColor(SELECTED), 1.2))
-        for arm in (QPointF(1, 0), QPointF(-1, 0), QPointF(0, 1), QPointF(0, -1)):
-            painter.drawLine(
-                box.center() + arm * (0.13 * box.width()), box.center() + arm * (0.2 * box.width())
+    def _handle_at(self, position: QPointF) -> int | None:
+        for index, (crop, box) in enumerate(zip(self.crops, self.boxes(), strict=True)):
+            if crop.handle_um is not None and box.contains(position):
+                height = box.center().y() + crop.handle_um * _zoom(crop, box)
+                return index if abs(position.y() - height) <= _GRIP_PX else None
+        return None
+
+    def _drag(self, event: Any, done: bool) -> bool:
+        """Pass on a move of the held handle, and tell whether the press has become a drag."""
+        assert self._held is not None
+        index, start, moved = self._held
+        box = self.boxes()[index]
+        step = float(np.clip(event.position().y(), box.top(), box.bottom())) - start
+        if moved := moved or abs(step) > _GRIP_PX / 3:
+            self._held = index, start, True
+            self.dragged.emit(index, step / _zoom(self.crops[index], box), done)
+        return moved
+
+
+def _zoom(crop: Crop, box: QRectF) -> float:
+    """Screen pixels for each µm."""
+    shorter, longer = sorted((box.width(), box.height()))
+    whole_um = len(crop.pixels) * crop.pixel_um
+    # An oblong place is filled, but never at the cost of more than a fifth of the span.
+    return float(np.clip(longer / whole_um, shorter / crop.span_um, 1.25 * shorter / crop.span_um))
+
+
+def _paint(painter: QPainter, crop: Crop, box: QRectF, with_bar: bool) -> None:
+    zoom, middle = _zoom(crop, box), box.center()
+    reach = QPointF(1, 1) * (len(crop.pixels) * crop.pixel_um * zoom / 2)
+    painter.fillRect(box, Qt.GlobalColor.black)
+    whole = QRectF(crop.pixmap.rect())
+    painter.drawPixmap(QRectF(middle - reach, middle + reach), crop.pixmap, whole)
+    for line in crop.lines:
+        style = Qt.PenStyle.DashLine if line.dashed else Qt.PenStyle.SolidLine
+        points = [middle + QPointF(x, y) for y, x in (line.points * zoom).tolist()]
+        painter.setPen(QPen(QColor(line.colour), 1.3, style))
+        painter.drawPolyline(QPolygonF(points))
+        if line.label:
+            left = line.points[0, 1] < line.points[:, 1].mean()
+            shift = -painter.fontMetrics().horizontalAdvance(line.label) - 8 if left else 2
+            _write(
+                painter, QRectF(points[0] + QPointF(shift, -8), box.size()), line.label, line.colour
             )
-        painter.setClipping(False)
-        if index == 0:
-            self._paint_bar(painter, box)
-        if index % 3 == 1 and self._expected is not None and (index == 1 or self._rows == 3):
-            # One that lies beyond the crop is shown at its rim, in the right direction.
-            share = self._expected[self._axes(index // 3)] / self._width_um
-            y, x = share / max(1.0, np.abs(share).max() / 0.46) * box.width()
-            painter.setPen(QPen(QColor(WARNING), 1.6))
-            painter.drawEllipse(box.center() + QPointF(x, y), 4.0, 4.0)
-
-    def _paint_bar(self, painter: QPainter, box: QRectF) -> None:
-        length_um = max(length for length in _BARS_UM if length <= self._width_um / 3)
-        bar = QRectF(box.left() + 4, box.bottom() - 7, length_um / self._width_um * box.width(), 3)
+    _write(painter, box, crop.title)
+    _write(painter, box, crop.note, corner=Qt.AlignmentFlag.AlignBottom)
+    if with_bar:
+        length_um = max([_BARS_UM[0], *(um for um in _BARS_UM if um * zoom < box.width() / 4)])
+        bar = QRectF(box.right() - 5 - length_um * zoom, box.top() + 20, length_um * zoom, 3)
         painter.fillRect(bar, Qt.GlobalColor.white)
-        painter.drawText(QPointF(bar.right() + 3, bar.bottom() + 1), f"{length_um} µm")
-
-    def _side_px(self) -> float:
-        window: Any = self.window()
-        tallest = _HEIGHT_SHARE * window.height() / self._rows
-        # Were it this widget's own width, a scroll bar would shrink the crops until it was not
-        # needed, and they would grow again. Qt follows that circle until the program crashes.
-        area = enclosing(self, "QScrollArea")
-        width = self.width() if area is None else area.width() - _BESIDE_PX
-        return float(min((width - 2 * _GAP_PX) / 3, tallest))
-
-    def _axes(self, row: int) -> list[int]:
-        return _VIEWS[row][0] if self._rows == 3 else [0, 1]
-
-    def _render(self) -> None:
-        if self._place is None:
-            return
-        (moving, fixed), centres, turn = self._place
-        pixels = np.moveaxis(np.indices((_CROP_PX, _CROP_PX)), 0, -1)
-        offsets = ((pixels + 0.5) / _CROP_PX - 0.5) * self._width_um
-        self.pictures = []
-        for row in range(3 if self._rows == 3 else 1):
-            view = offsets @ np.eye(len(turn))[self._axes(row)]
-            crops = sample(moving, centres[0] + view), sample(fixed, centres[1] + view @ turn.T)
-            self.pictures += map(_grey, crops)
-            self.pictures.append(magenta_green(*crops, self._width_um / _CROP_PX))
-        if self._sections is not None:
-            centre, turn, volume = self._sections
-            views = [centre + offsets @ turn.T[axes] for axes, _ in _VIEWS]
-            self.pictures += list(_grey(sample(volume, views)))
-        self._pixmaps = [pixmap(picture) for picture in self.pictures]
-        self.update()
+        _write(painter, box, f"{length_um} µm", corner=Qt.AlignmentFlag.AlignRight)
 
 
-def _grey(values: Array) -> Array:
-    return np.asarray(np.rint(255 * stretched(values)), np.uint8)
+def _write(
+    painter: QPainter,
+    box: QRectF,
+    text: str,
+    colour: str = "white",
+    corner: Qt.AlignmentFlag = Qt.AlignmentFlag.AlignLeft,
+) -> None:
+    if text:
+        flags = int(corner.value) | int(Qt.TextFlag.TextWordWrap.value)
+        place = painter.boundingRect(box.adjusted(3, 0, -3, 0), flags, text)
+        painter.fillRect(place.adjusted(-3, 0, 3, 0), QColor(0, 0, 0, 150))
+        painter.setPen(QColor(colour))
+        painter.drawText(place, flags, text)

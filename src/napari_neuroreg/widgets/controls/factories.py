@@ -64,6 +64,14 @@ def label(text: str = "", wrap: bool = True) -> QLabel:
     return widget
 
 
+def caption(lines: int) -> QLabel:
+    """A label with room for so many lines, so that the buttons below it stay put."""
+    widget = label()
+    widget.setAlignment(Qt.AlignmentFlag.AlignTop)
+    widget.setMinimumHeight(lines * (widget.fontMetrics().lineSpacing() + 1))
+    return widget
+
+
 def headline(text: str = "") -> QLabel:
     widget = label(text)
     widget.setStyleSheet("font-weight: bold;")

@@ -16,7 +16,7 @@ from qtpy.QtCore import (
     Signal,
 )
 from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QLineEdit, QTableView
 
 from ...model import Array
 from .factories import tooltip
@@ -36,6 +36,17 @@ class Column:
     style: str = ""
     #: The swatch that goes with each of its values.
     colours: Mapping[Any, str] | None = None
+
+
+class SearchField(QLineEdit):
+    """While it has the focus, letters are typed, and are not the review's keys."""
+
+    def __init__(self, placeholder: str, tip: str) -> None:
+        super().__init__()
+        self.setPlaceholderText(placeholder)
+        self.setToolTip(tooltip(tip))
+        self.setClearButtonEnabled(True)
+        self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
 
 
 class _Model(QAbstractTableModel):

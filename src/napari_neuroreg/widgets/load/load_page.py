@@ -221,6 +221,8 @@ class LoadPage(Page):
         for role, image in images.items():
             name, panel = SIDE_NAMES[role], self._panels[role]
             looks = plain(panel.grid, name) | contrast(image.data)
+            content = image.name, self.sides[role].fields.channel.value or 0
+            looks |= self.stage.contrasts.shown_in(name, content)
             self.stage.draw(name, ImageLayer, data=image.data, **looks)
             outlines = closed(panel.to_world(self.sides[role].outlines))
             marks.draw(role, outlines, CELL_COLOURS["paired"], "cells")

@@ -14,7 +14,7 @@ from ..scene.gestures import RIGHT_BUTTON, clicked, dragged
 from ..scene.review_scene import ReviewScene
 
 #: A click within this distance of a cell's centre selects it.
-_PICK_UM = 12.0
+PICK_UM = 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class ShownCells:
         distance = np.linalg.norm(centres - point, axis=1)
         index = int(distance.argmin())
         radius = np.linalg.norm(self.world[index] - centres[index], axis=1).mean()
-        return index if distance[index] <= (radius if within else _PICK_UM) else None
+        return index if distance[index] <= (radius if within else PICK_UM) else None
 
 
 def edit_cells(scene: ReviewScene, shown: dict[Role, ShownCells], event: Any) -> Iterator[None]:

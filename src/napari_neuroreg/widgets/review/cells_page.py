@@ -6,23 +6,24 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QComboBox, QPushButton, QSizePolicy
 
 from ...model import ROLES, Array, Progress, Role
 from ...model.identities import SURE, VERDICTS, Identities
 from ...result.core.provenance import has_changed
+from ...workflows.review.focus import Focus, candidates, describe_cell, short_id
 from ...workflows.review.pictures import Picture
 from ...workflows.review.review import Step, cell_queue, cell_states, fixed_owners
 from ...workflows.review.walk import Walk
 from ..canvas.layer_manager import position
 from ..canvas.marks import closed
-from ..controls.colours import CELL_COLOURS, SELECTED, WARNING, state_colours
-from ..controls.factories import headline, label, row, tooltip
+from ..controls.colours import CELL_COLOURS, state_colours
+from ..controls.factories import caption, headline, label, row, tame, tooltip
 from ..controls.plots import TracePlot
-from ..controls.table import Column, IdTable
+from ..controls.table import Column, IdTable, SearchField
 from ..scene.gestures import clicked
-from ..scene.review_scene import ReviewScene, ScenePage, Showing
-from .cell_tool import ShownCells, edit_cells
-from .close_up import CloseUp
+from ..scene.review_scene import CANDIDATE_KEYS, ReviewScene, ScenePage, Showing
+from .cell_tool import PICK_UM, ShownCells, edit_cells
 
 _COLUMNS = (
     Column("Cell", "The in-vivo cell's id."),
@@ -36,7 +37,10 @@ _COLUMNS = (
     Column("Prob.", "The probability that this answer is right, be it a partner or none.", ".2f"),
     Column("Gap, µm", "From where the warp puts the cell to its partner's centre.", ".1f"),
 )
-_LEGEND = "Blue: paired.   Pink: unsure.   Grey: absent.   Orange: unknown.   Yellow, red: yours."
+_LEGEND = (
+    "Blue: paired.   Pink: unsure.   Orange: absent.   Grey: unknown.   Yellow: your decision."
+)
+_ALL, _YOURS = "all", "decided"
 _EDITING = "Click to add a cell, drag one to move it, and right-click one to delete it."
 
 
@@ -57,10 +61,15 @@ class CellsPage(ScenePage):
         self._traces: Any = None
         self._reader = self.state.new_worker()
         self._walk = Walk(self._queue)
-        self.progress, self.summary, self.detail = headline(), label(), label()
-        self.crops = CloseUp(
-            scene, "White outlines the cell and its partner; orange, the next best."
+        self.progress, self.summary, self.detail = headline(), label(), caption(3)
+        self.search = SearchField(
+            "Find an id",
+            "List the cells with this in their id or their partner's. Enter selects one.",
         )
+        self.verdicts = QComboBox()
+        self.verdicts.addItems([_ALL, *VERDICTS, _YOURS])
+        self.verdicts.setToolTip(tooltip("List only these cells. Next then goes through them."))
+        tame(self.verdicts)
         self.trace, self.table = TracePlot(), IdTable(_COLUMNS, sort_by=3)
         self._build()
         self.table.picked.connect(lambda rows: self.select(rows[-1] if rows else None, True))
@@ -69,6 +78,11 @@ class CellsPage(ScenePage):
         self.state.assessed.connect(self._refresh)
         self.state.retraced.connect(self._on_retraced)
         scene.arranged.connect(self._outline)
+        scene.arranged.connect(self._show_current)
+        scene.pointed.connect(self._on_pointed)
+        self.search.textChanged.connect(self._fill_table)
+        self.search.returnPressed.connect(self._on_found)
+        self.verdicts.currentTextChanged.connect(self._on_verdict)
 
     @property
     def available(self) -> bool:
@@ -78,7 +92,7 @@ class CellsPage(ScenePage):
     def enter(self) -> None:
         super().enter()
         self._shown = {}
-        self.scene.present(Showing(caption=_LEGEND))
+        self.scene.present(Showing(caption=_LEGEND, close_up=True))
         self.stage.on_press = self._on_press
         self._refresh()
 
@@ -87,6 +101,8 @@ class CellsPage(ScenePage):
         self._reader.cancel()
         self.reassign.setChecked(False)
         self.edit.setChecked(False)
+        self.hiding.setChecked(False)
+        self.scene.set_outlined(True)
 
     def select(self, cell: int | None, reveal: bool = False) -> None:
         self.current = cell
@@ -99,48 +115,95 @@ class CellsPage(ScenePage):
 
     def _build(self) -> None:
         keyed = self.keyed
-        self.confirm = keyed(
-            "Confirm", "K", "The answer shown is right.", lambda: self._take("partner")
-        )
+        tip, (first, second) = "Record that the cell is this ex-vivo cell, the ", CANDIDATE_KEYS
+        self.confirm = keyed("Pair", first, f"{tip}likeliest.", partial(self._take, 0))
+        self.runner_up = keyed("Pair", second, f"{tip}next likeliest.", partial(self._take, 1))
+        for pressed in (self.confirm, self.runner_up):
+            pressed.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.absent = keyed(
-            "Absent", "J", "The cell has no partner ex vivo.", lambda: self._decide(-1)
+            "No partner", "J", "Record that the cell is absent ex vivo.", lambda: self._decide(-1)
         )
         self.reset = keyed("Reset", "H", "Withdraw your decision on this cell.", self._reset)
         self.next = keyed("Next", "N", "Go to the least certain cell.", self._next)
         self.back = keyed("Back", "Shift-N", "Return to the cell before.", self._back)
         self.reassign = keyed(
-            "Reassign",
+            "Another",
             "W",
-            "Then click its true partner ex vivo.",
+            "Then click its true partner ex vivo, on the canvas or in the close-up.",
             lambda: self._on_tool(self.reassign),
             checkable=True,
-        )
-        self.runner_up = keyed(
-            "Next best", "Q", "Pair it with the orange cell.", lambda: self._take("runner_up")
         )
         self.add = keyed(
             "Add its partner", "Shift-Q", "Add the cell that shows ex vivo, and pair it.", self._add
         )
         self.edit = keyed("Edit cells", "Shift-C", _EDITING, lambda: self._on_tool(self.edit), True)
-        self.zoom = keyed("Zoom", "G", "Zoom to the current cell, and out again.", self._zoom)
+        self.zoom = keyed(
+            "Zoom", "G", "Zoom to the current cell, and out again.", self.scene.toggle_zoom
+        )
+        self.hiding = keyed(
+            "Hide cells",
+            "Shift-H",
+            "Hide the outlines, to see the images bare.",
+            self._on_hiding,
+            True,
+        )
         self.arbor = keyed("Trace", "Shift-T", "Trace its arbor in the volume.", self._trace_arbor)
         self.trace.hide()
         self.footer = self.next_button("export")
+        finding = row()
+        finding.addWidget(self.search, 2)
+        finding.addWidget(self.verdicts, 1)
         self.fill(
             self.progress,
             self.summary,
-            self.crops,
             self.detail,
+            row(self.confirm, self.runner_up),
+            row(self.absent, self.reassign, self.reset),
+            row(self.back, self.next, self.zoom),
+            row(self.edit, self.hiding, self.arbor),
             self.add,
             self.trace,
-            row(self.confirm, self.absent, self.reset),
-            row(self.reassign, self.runner_up, self.edit),
-            row(self.back, self.next, self.zoom, self.arbor),
+            finding,
             self.table,
         )
 
     def _queue(self) -> Array:
-        return np.empty(0, int) if self.identities is None else cell_queue(self.identities)
+        """The unsure cells, or else those that are listed by their verdict."""
+        if (identities := self.identities) is None:
+            return np.empty(0, int)
+        if self.verdicts.currentText() == _ALL:
+            return cell_queue(identities)
+        rows = np.flatnonzero(self._filtered(identities))
+        return rows[np.argsort(identities.probability[rows], kind="stable")]
+
+    def _filtered(self, identities: Identities) -> Array:
+        wanted = self.verdicts.currentText()
+        if wanted == _YOURS:
+            return identities.decided
+        return np.asarray((identities.verdict == wanted) | (wanted == _ALL))
+
+    def _on_verdict(self) -> None:
+        self._walk.restart()
+        self._fill_table()
+
+    def _on_found(self) -> None:
+        """Select the cell with the id that was typed, or else the first of those listed."""
+        if self.identities is None or not len(listed := self.table.shown_ids):
+            return
+        text, identities = self.search.text().strip(), self.identities
+        exact = [
+            r
+            for ids in (identities.moving_ids, identities.fixed_ids)
+            for r in listed
+            if ids[r] == text
+        ]
+        self.select(int(next(iter(exact), listed[0])), reveal=True)
+        self.table.setFocus()
+
+    def _on_hiding(self) -> None:
+        self.scene.set_outlined(not self.hiding.isChecked())
+        self._draw_outlines()
+        self._show_current()
 
     def _follow(self) -> None:
         if self.identities is not None and self.current is not None:
@@ -166,9 +229,15 @@ class CellsPage(ScenePage):
         elif step.cell in self.identities.moving.rows:
             self.select(self.identities.moving.rows[step.cell], reveal=True)
 
-    def _take(self, column: str) -> None:
+    def _take(self, rank: int) -> None:
         if self.identities is not None and self.current is not None:
-            self._decide(int(getattr(self.identities, column)[self.current]))
+            self._decide(candidates(self.identities, self.current)[rank][0])
+
+    def _on_pointed(self, point: Array) -> None:
+        if self.active and self.reassign.isChecked() and self.identities is not None:
+            distance = np.linalg.norm(self.identities.fixed.centres - point, axis=1)
+            if distance.min() <= PICK_UM:
+                self._decide(int(distance.argmin()))
 
     def _decide(self, partner: int) -> None:
         identities, cell = self.identities, self.current
@@ -197,16 +266,14 @@ class CellsPage(ScenePage):
 
     def _next(self) -> None:
         if (cell := self._walk.forward()) is None:
-            self.state.announced.emit("No unsure cell is left.", False)
+            listed = self.verdicts.currentText().replace(_ALL, "unsure")
+            self.state.announced.emit(f"There is no {listed} cell.", False)
         else:
             self.select(cell, reveal=True)
 
     def _back(self) -> None:
         if (cell := self._walk.back(self.current)) is not None:
             self.select(cell, reveal=True)
-
-    def _zoom(self) -> None:
-        self.scene.zoom(self._marks().get("moving"))
 
     def _on_tool(self, pressed: Any) -> None:
         for other in (self.reassign, self.edit):
@@ -252,7 +319,7 @@ class CellsPage(ScenePage):
             self.current, self._shown = None, {}
             self.progress.setText(self.state.unfitted or "Pairing the cells…")
             self.summary.setText("")
-            self.table.set_rows(np.empty(0, int), [np.empty(0)] * len(_COLUMNS))
+            self._fill_table()
         else:
             self._list(identities, old)
         if identities and [own.cells for own in self._shown.values()] != [
@@ -266,12 +333,7 @@ class CellsPage(ScenePage):
         self._show_current()
 
     def _list(self, identities: Identities, old: Identities | None) -> None:
-        states, left = cell_states(identities), len(self._queue())
-        self.progress.setText(
-            f"{left} unsure cell{'s' * (left > 1)} to check."
-            if left
-            else "✓ No unsure cell is left."
-        )
+        self.progress.setText(_progress(identities))
         counts = ((int((identities.verdict == word).sum()), word) for word in VERDICTS)
         self.summary.setText(f"{', '.join(f'{n} {word}' for n, word in counts if n)}.")
         self.summary.setToolTip(
@@ -280,10 +342,7 @@ class CellsPage(ScenePage):
                 f"{identities.expected_false_pairs:.1f} are expected to be false."
             )
         )
-        names = np.array(identities.moving_ids), np.array([n or "" for n in identities.fixed_ids])
-        probability = np.where(identities.verdict == "unknown", np.nan, identities.probability)
-        values = (*names, states, probability, identities.distance_um)
-        self.table.set_rows(np.arange(len(identities)), values)
+        self._fill_table()
         if old is None:
             self.current = self._walk.forward()
             self._follow()
@@ -292,6 +351,17 @@ class CellsPage(ScenePage):
             self.current = identities.moving.rows.get(name or "")
             self._walk.restart()
         self._awaited = None
+
+    def _fill_table(self) -> None:
+        if (identities := self.identities) is None:
+            self.table.set_rows(np.empty(0, int), [np.empty(0)] * len(_COLUMNS))
+            return
+        names = np.array([identities.moving_ids, [name or "" for name in identities.fixed_ids]])
+        found = np.strings.find(np.strings.lower(names), self.search.text().strip().lower()) >= 0
+        rows = np.flatnonzero(found.any(axis=0) & self._filtered(identities))
+        probability = np.where(identities.verdict == "unknown", np.nan, identities.probability)
+        values = *names, cell_states(identities), probability, identities.distance_um
+        self.table.set_rows(rows, [column[rows] for column in values])
 
     def _outline(self) -> None:
         if self.picture is not None and self.identities is not None:
@@ -303,11 +373,12 @@ class CellsPage(ScenePage):
         self._show_current()
 
     def _draw_outlines(self) -> None:
-        if self.identities is None or not self._shown:
+        if self.identities is None or not self._shown or self.hiding.isChecked():
             self.stage.marks.clear("cells")
             return
         states = cell_states(self.identities)
-        of_fixed = np.append(states, "absent")[fixed_owners(self.identities)]
+        # Nothing is claimed of an ex-vivo cell that is nobody's partner.
+        of_fixed = np.append(states, "unknown")[fixed_owners(self.identities)]
         for role, own in zip(ROLES, (states, of_fixed), strict=True):
             shown = self._shown[role]
             colours = state_colours(own[shown.rows], CELL_COLOURS)
@@ -326,10 +397,18 @@ class CellsPage(ScenePage):
         return {r: picture.to_world(r, end) for r, end in self._ends().items()} if picture else {}
 
     def _show_current(self) -> None:
+        if not self.active:
+            return
         identities, cell = self.identities, self.current
         chosen = identities is not None and cell is not None
-        for pressed in (self.confirm, self.absent, self.reset, self.reassign, self.runner_up):
+        for pressed in (self.absent, self.reassign):
             pressed.setEnabled(chosen)
+        self.reset.setEnabled(bool(identities and cell is not None and identities.decided[cell]))
+        focus = Focus.of_cell(identities, cell) if identities and cell is not None else None
+        names = iter([spot.name for spot in focus.candidates] if focus else ())
+        _offer(self.confirm, CANDIDATE_KEYS[0], next(names, None))
+        _offer(self.runner_up, CANDIDATE_KEYS[1], next(names, None))
+        self.scene.set_focus(focus)
         self.edit.setEnabled(identities is not None)
         self.add.setVisible(
             identities is not None and cell is not None and _shows_partner(identities, cell)
@@ -338,28 +417,16 @@ class CellsPage(ScenePage):
         self.arbor.setEnabled(bool(identities and cell is not None and identities.paired[cell]))
         self.table.show_selection([cell] if cell is not None and chosen else [])
         if identities is None or cell is None:
-            self.crops.clear()
             self.trace.show_trace(None)
             self.detail.setText("Click a cell to see it beside its partner.")
             self.scene.mark_pair({})
-            self.scene.set_focus("", None)
             return
-        partner, runner_up = identities.partner[cell], identities.runner_up[cell]
-        self.runner_up.setEnabled(bool(runner_up >= 0))
-        self.detail.setText(_describe(identities, cell))
-        wanted = (0, cell, SELECTED), (1, partner, SELECTED), (1, runner_up, WARNING)
-        outlines = [
-            (side, outline, colour)
-            for side, own, colour in (wanted if self._shown else ())
-            for outline in self._shown[ROLES[side]].flat[self._shown[ROLES[side]].rows == own]
-        ]
-        name, ends = identities.moving.ids[cell], self._ends()
-        self.crops.show_points(ends, outlines=outlines)
-        self.scene.set_focus(f"Cell {name}", ends["fixed"])
+        name = identities.moving.ids[cell]
+        self.detail.setText(describe_cell(identities, cell))
         # A cell that was added by hand has no recorded activity.
         self.trace.show_trace(self._traces.of(name) if self._traces and name.isdigit() else None)
         if marks := self._marks():
-            self.scene.mark_pair(marks, missing=bool(partner < 0))
+            self.scene.mark_pair(marks, missing=not identities.paired[cell])
 
 
 def _shows_partner(identities: Identities, cell: int) -> bool:
@@ -368,21 +435,21 @@ def _shows_partner(identities: Identities, cell: int) -> bool:
     return bool(unsure and identities.unlisted_probability[cell] > 1 - SURE)
 
 
-def _describe(identities: Identities, cell: int) -> str:
-    partner, runner_up = identities.fixed_ids[cell], identities.runner_up_ids[cell]
-    answer = "has no partner" if partner is None else f"is ex-vivo cell {partner}"
-    sure = "you decided" if identities.decided[cell] else f"{identities.probability[cell]:.0%} sure"
-    text = f"Cell {identities.moving_ids[cell]} {answer} ({sure})."
-    if identities.verdict[cell] == "unknown":
-        return f"Cell {identities.moving_ids[cell]} lies outside the trusted or the imaged part."
-    if _shows_partner(identities, cell):
-        text = (
-            f"Cell {identities.moving_ids[cell]} has no partner among the ex-vivo cells, but the "
-            f"image may show one ({identities.unlisted_probability[cell]:.0%})."
-        )
-    if runner_up is not None:
-        text += f" The next best is {runner_up} ({identities.runner_up_probability[cell]:.0%})."
-    return text
+def _progress(identities: Identities) -> str:
+    """The headline. It has a tick only when a person has decided, and every cell has an answer."""
+    unsure, unknown = (int((identities.verdict == word).sum()) for word in ("unsure", "unknown"))
+    if unsure:
+        return f"{unsure} unsure cell{'s' * (unsure > 1)} to check."
+    if unknown:
+        return f"Nothing is known of {unknown} of the {len(identities)} cells."
+    return "✓ No unsure cell is left." if identities.decided.any() else "No cell is unsure."
+
+
+def _offer(pressed: QPushButton, key: str, partner: str | None) -> None:
+    """Make a button say which partner it records."""
+    name = short_id(partner or "…").replace("&", "&&")
+    pressed.setText(f"Pair with {name} ({key})")
+    pressed.setEnabled(partner is not None)
 
 
 def _read(

@@ -33,6 +33,7 @@ from ..controls.status import ProgressRow
 from ..page import Page
 from ..scene.warped_layers import Results
 from ..sources.chooser import LayerList
+from .figure_dialog import FigureDialog
 
 if TYPE_CHECKING:
     from ...workflows.training import FineTuning
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
 #: For each format: its button, the end of the suggested name, and what it is.
 _FILES = {
     "report": ("Report…", "report.html", "One HTML file: pictures, figures and a methods text."),
-    "figure": ("Figure…", "figure.pdf", "The overlay at print size, with a scale bar."),
+    "figure": ("Figure…", "figure.pdf", "See the overlay with a scale bar, and save it."),
     "affine": ("Affine matrix…", "affine.txt", "The warp without its bend, as a matrix."),
     "itk-affine": ("ITK affine…", "affine.tfm", "The same, for SimpleITK, ANTs or Slicer."),
     "matches": ("Match table…", "matches.csv", "Every match with its state, in pixels."),
@@ -72,8 +73,12 @@ class ExportPage(Page):
         self.save_as = button("Save as…", "Save in another folder.", partial(self._save, True))
         self.save_as.setMinimumHeight(self.save.sizeHint().height())
         self.where = label()
+        self.figure = FigureDialog(self.state, self)
+        self.figure.wanted.connect(partial(self._export, "figure"))
         self.files: dict[str, QPushButton] = {
-            kind: button(text, tip, partial(self._export, kind))
+            kind: button(
+                text, tip, self.figure.preview if kind == "figure" else partial(self._export, kind)
+            )
             for kind, (text, _, tip) in _FILES.items()
         }
         ways = [("in vivo onto ex vivo", False), ("ex vivo onto in vivo", True)]
@@ -199,7 +204,7 @@ class ExportPage(Page):
         if folder is not None:
             self.state.save(folder)
 
-    def _export(self, kind: str) -> None:
+    def _export(self, kind: str, width_mm: float | None = None) -> None:
         text, ending, _ = _FILES[kind]
         inverse = self.options.inverse.value
         fixed = self.results.sources.get("fixed")
@@ -213,7 +218,7 @@ class ExportPage(Page):
             image = fixed.data if fixed and isinstance(fixed.data, Recording) else None
             back = inverse and kind in exports.TWO_WAY
             # The save dialog has already asked about a file that exists.
-            exports.export(result, kind, out, progress, back, image, overwrite=True)
+            exports.export(result, kind, out, progress, back, image, width_mm, overwrite=True)
 
         self._write(out, write)
 

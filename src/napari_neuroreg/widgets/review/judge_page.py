@@ -145,7 +145,7 @@ class JudgePage(ScenePage):
         lines = [
             quality.verdict,
             *(f"⚠ {doubt}" for doubt in (*quality.doubts[1:], *quality.warnings)),
-            *["Orange hatching marks what is not trusted."] * (quality.trusted_fraction < 0.995),
+            *["Grey hatching marks what is not trusted."] * (quality.trusted_fraction < 0.995),
             "",
             f"Matches in the fit: {registration.matches.kept.sum()}",
             f"Median error on held-out matches: {error or 'not known'}",

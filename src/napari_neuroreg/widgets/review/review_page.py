@@ -6,14 +6,24 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QSlider
 
 from ...model import ROLES, Array, Role, State
+from ...workflows.review.focus import Focus
 from ...workflows.review.review import confidence, same_fit
 from ...workflows.review.walk import Walk
-from ..controls.colours import STATE_COLOURS, STATE_NAMES, WARNING
-from ..controls.factories import Folded, button, form, headline, label, primary, row, tooltip
+from ..controls.colours import STATE_COLOURS, STATE_NAMES, TO_CHECK
+from ..controls.factories import (
+    Folded,
+    button,
+    caption,
+    form,
+    headline,
+    label,
+    primary,
+    row,
+    tooltip,
+)
 from ..controls.table import Column, IdTable
 from ..scene.gestures import Gestures, Tool
 from ..scene.review_scene import ReviewScene, ScenePage, Showing
-from .close_up import CloseUp
 
 _TO_CHECK = "to check"
 _COLUMNS = (
@@ -22,7 +32,7 @@ _COLUMNS = (
     Column(
         "State",
         "A match shapes the warp unless you rejected it, or the program left it out.",
-        colours={STATE_NAMES[s]: c for s, c in STATE_COLOURS.items()} | {_TO_CHECK: WARNING},
+        colours={STATE_NAMES[s]: c for s, c in STATE_COLOURS.items()} | {_TO_CHECK: TO_CHECK},
     ),
     Column("Score", "The matcher's confidence, times the agreement with other matches.", ".2f"),
     Column("Miss, µm", "How far it lies from where the other matches predict it.", ".1f"),
@@ -40,10 +50,7 @@ class ReviewPage(ScenePage):
         #: Whether a match that joins the queue is selected, since the user waits for one.
         self._following = True
         self._gaps_seen = 0
-        self.progress, self.summary, self.detail = headline(), label(), label()
-        self.crops = CloseUp(
-            scene, "The orange ring is where the other matches predict the partner."
-        )
+        self.progress, self.summary, self.detail = headline(), label(), caption(2)
         self.table = IdTable(_COLUMNS, sort_by=0)
         self.threshold = QSlider(Qt.Orientation.Horizontal)
         self.threshold.setMaximum(100)
@@ -71,7 +78,7 @@ class ReviewPage(ScenePage):
 
     def enter(self) -> None:
         super().enter()
-        self.scene.present(Showing(matches=True))
+        self.scene.present(Showing(matches=True, close_up=True))
         self.stage.on_press = self.gestures.on_press
         self.use(self.gestures.tool)
         if (row := self.state.current_row) is not None:
@@ -127,7 +134,9 @@ class ReviewPage(ScenePage):
             "Go to a part of the field that is not trusted, to add a pair there.",
             self._go_to_gap,
         )
-        self.zoom = keyed("Zoom", "G", "Zoom to the current match, and out again.", self._zoom)
+        self.zoom = keyed(
+            "Zoom", "G", "Zoom to the current match, and out again.", self.scene.toggle_zoom
+        )
         self.reject_below = button(
             "Reject below",
             "Reject the undecided matches below this score.",
@@ -151,12 +160,17 @@ class ReviewPage(ScenePage):
                 self.rerun.emit,
             )
         )
+        self.leave_out = button(
+            "Leave them out",
+            "Take the doubtful matches that lie in noise or at the border out of the warp.",
+            self._leave_out,
+        )
         self.footer = self.next_button("judge the warp")
         self.fill(
             self.progress,
             self.summary,
             self.seed,
-            self.crops,
+            self.leave_out,
             self.detail,
             row(self.accept, self.reject, self.restore),
             row(self.back, self.next, self.zoom),
@@ -199,6 +213,15 @@ class ReviewPage(ScenePage):
         self.use("add")
         self.scene.pass_through(gap)
         self.scene.visit({"moving": picture.to_world("moving", gap)})
+
+    def _unanswerable(self) -> Array:
+        assessment, matches = self.state.assessment, self.state.matches
+        return (
+            matches.ids[:0] if assessment is None else assessment.priorities.unanswerable(matches)
+        )
+
+    def _leave_out(self) -> None:
+        self.state.edit(lambda review: review.leave_out(self._unanswerable()))
 
     def _restore(self) -> None:
         self.state.edit(lambda review: review.restore(self.state.selection))
@@ -256,9 +279,6 @@ class ReviewPage(ScenePage):
         if picture is None or row is None:
             return {}
         return {role: picture.to_world(role, getattr(matches, role)[row]) for role in ROLES}
-
-    def _zoom(self) -> None:
-        self.scene.zoom(self._current_ends().get("moving"))
 
     def _on_options(self) -> None:
         drawn, options = self.scene.matches, self.options
@@ -320,6 +340,8 @@ class ReviewPage(ScenePage):
         kept, decided = int(matches.kept.sum()), int(matches.decided.sum())
         checked = state.assessment and same_fit(state.assessment.registration, state.registration)
         summary = f"{kept} matches shape the warp.{f' You decided on {decided}.' * bool(decided)}"
+        unseen = len(self._unanswerable()) if checked and not waiting else 0
+        self.leave_out.setVisible(unseen > 0)
         if matches.manual.all():
             needed = state.registration.kind.seed_pairs
             progress = f"{kept or 'No'} pair{'s' * (kept != 1)} placed by hand."
@@ -330,8 +352,13 @@ class ReviewPage(ScenePage):
             progress, summary = "There is no warp.", state.unfitted
         elif waiting:
             progress = f"{waiting} match{'es' * (waiting > 1)} to check."
-        elif checked:
-            progress = "✓ The review is complete."
+        elif unseen:
+            progress = f"{unseen} doubtful match{'es lie' if unseen > 1 else ' lies'} "
+            progress += "in noise or at the border."
+        elif checked and state.assessment is not None:
+            # A tick is for work that was done, and that has led to a good result.
+            done = decided and state.assessment.registration.quality.grade == "good"
+            progress = "✓ The review is complete." if done else "No match needs a decision."
         else:
             progress = "Checking the matches…"
         assessment = state.assessment
@@ -352,8 +379,7 @@ class ReviewPage(ScenePage):
         self.table.show_selection(state.selection)
         self.gestures.draw_marks()
         if current is None:
-            self.crops.clear()
-            self.scene.set_focus("", None)
+            self.scene.set_focus(None)
             self.detail.setText("Click a match to look at it.")
             return
         match = state.matches[current : current + 1]
@@ -361,12 +387,13 @@ class ReviewPage(ScenePage):
         if state.assessment is not None:
             priorities = state.assessment.priorities
             expected = next(iter(priorities.expected[priorities.ids == match.ids[0]]), None)
-        if expected is not None:
+        if expected is None and state.fitted is not None:
+            expected = state.fitted.planar(match.moving[0])
+        elif expected is not None:
             miss_um = np.linalg.norm(state.registration.flatten(match.fixed[0]) - expected)
             text += f" lies {miss_um:.1f} µm from where the other matches predict it"
         several = len(state.selection) > 1
         self.detail.setText(
             f"{len(state.selection)} matches are selected." if several else f"{text}."
         )
-        self.crops.show_points({"moving": match.moving[0], "fixed": match.fixed[0]}, expected)
-        self.scene.set_focus(f"Match {match.ids[0]}", match.fixed[0])
+        self.scene.set_focus(Focus.of_match(state.registration, current, expected))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import Container
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QDockWidget
+from qtpy.QtWidgets import QDockWidget, QSizePolicy
 
 from ...result.core.kinds import PlaneInVolume
 from ...result.views.planes import depth_range, offset_range
@@ -15,6 +15,7 @@ from ..controls.factories import button, column, form, main_window, row, slider
 from ..page import Keyed
 from ..scene.review_scene import ReviewScene
 from ..scene.volume_views import VolumeViews
+from .close_up import CloseUp
 
 _LAYOUTS: dict[Layout, tuple[str, str]] = {
     "linked": ("Linked", "Two views that move together. The right one is warped to match."),
@@ -24,17 +25,19 @@ _LAYOUTS: dict[Layout, tuple[str, str]] = {
 _THICKNESS_UM = 60
 #: In a narrower window, napari's own panels make way for the images.
 _ROOMY_PX = 1600
+#: Marks the panels of napari that we have hidden. Holding them instead would outlast the window.
+_HIDDEN = "hidden by neuroreg"
 
 
 class ViewBar(Keyed):
     def __init__(self, scene: ReviewScene) -> None:
         super().__init__()
         self.scene, self.state = scene, scene.state
-        self.volume = VolumeViews(scene)
+        self.volume, self.close_up = VolumeViews(scene), CloseUp(scene)
         self.keys |= self.volume.keys
-        #: napari's panels that we have hidden, and whether the user has asked for them.
-        self._hidden: list[QDockWidget] = []
+        #: Whether the user has asked for napari's panels.
         self._wanted: bool | None = None
+        self._window: Any = None
         self.layouts = {
             layout: button(text, tip, partial(self._choose, layout), checkable=True)
             for layout, (text, tip) in _LAYOUTS.items()
@@ -59,37 +62,54 @@ class ViewBar(Keyed):
         buttons = row(*self.layouts.values(), self.volume, self.layers)
         buttons.setSpacing(2)
         self.setStyleSheet("QPushButton { padding: 4px 2px; min-width: 0; }")
+        # Its buttons and sliders come and go, which must not widen the dock.
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.setLayout(column(buttons, form(self.sliders)))
         self.hide()
         for name in ("moving", "offset", "thickness"):
             self.sliders[name].changed.connect(partial(self._on_slider, name))
         scene.looked.connect(self._refresh)
         scene.arranged.connect(self._refresh)
-        self.state.closed.connect(partial(self._make_room, False))
+        self.volume.opened.connect(self._refresh)
+        self.state.closed.connect(self._on_closed)
 
     def set_in_use(self, in_use: bool) -> None:
         self.volume.put_away()
         self.setVisible(in_use)
         if in_use and (window := main_window(self)) is not None:
+            if self._window is None:
+                window.destroyed.connect(self._forget_window)
+            self._window = window
             roomy = window.width() >= _ROOMY_PX
             self.layers.setChecked(roomy if self._wanted is None else self._wanted)
         self._make_room(in_use and not self.layers.isChecked())
+        self.close_up.show_in(self._window if in_use and self.scene.showing.close_up else None)
         self._refresh()
 
     def _on_layers(self) -> None:
         self._wanted = self.layers.isChecked()
         self._make_room(not self._wanted)
 
+    def _forget_window(self) -> None:
+        self._window = None
+
+    def _on_closed(self) -> None:
+        if self._window is not None:
+            self._make_room(False)
+            self.close_up.remove()
+        self._window = None
+
     def _make_room(self, wanted: bool) -> None:
-        window: Any = main_window(self) if wanted else None
+        window = self._window
         for panel in window.findChildren(QDockWidget) if window else ():
             at_left = window.dockWidgetArea(panel) == Qt.DockWidgetArea.LeftDockWidgetArea
             naparis = type(panel.widget()).__module__.startswith(("napari.", "PyQt", "PySide"))
-            if at_left and naparis and panel.isVisible() and not panel.isFloating():
-                self._hidden.append(panel)
+            if wanted and at_left and naparis and panel.isVisible() and not panel.isFloating():
+                panel.setProperty(_HIDDEN, True)
                 panel.hide()
-        while self._hidden and not wanted:
-            self._hidden.pop(0).show()
+            elif not wanted and panel.property(_HIDDEN):
+                panel.setProperty(_HIDDEN, False)
+                panel.show()
 
     def _choose(self, layout: Layout) -> None:
         if self.volume.put_away():
@@ -108,13 +128,15 @@ class ViewBar(Keyed):
             return
         free = scene.showing.layout is None and picture.planes.warp is not None
         for layout, pressed in self.layouts.items():
-            pressed.setChecked(layout == (scene.look.layout if free else picture.layout))
+            shown = scene.look.layout if free else picture.layout
+            pressed.setChecked(layout == shown and not self.volume.is_open)
             pressed.setEnabled(free or layout == picture.layout)
         registration, depth = picture.registration, scene.look.depth
         slabs = picture.planes.slabs
         sliders.moving.visible, sliders.offset.visible = "moving" in slabs, "fixed" in slabs
         sliders.thickness.visible = isinstance(registration.kind, PlaneInVolume)
-        sliders.native.setVisible(bool(slabs))
+        # The other views of a volume do not go by these.
+        sliders.native.setVisible(bool(slabs) and not self.volume.is_open)
         if not slabs:
             return
         thickness_um = depth.thickness_um or (registration.slab or slabs["fixed"]).thickness_um

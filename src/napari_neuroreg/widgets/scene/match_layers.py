@@ -8,7 +8,7 @@ from ...workflows.review.pictures import Picture, thinned
 from ...workflows.review.review import confidence
 from ..canvas.layer_manager import LayerManager
 from ..canvas.links import Links
-from ..controls.colours import WARNING, match_colours, state_colours
+from ..controls.colours import TO_CHECK, match_colours, state_colours
 from ..controls.factories import SIDE_NAMES
 from ..state import ReviewState
 
@@ -51,7 +51,7 @@ class MatchLayers:
         queued = np.isin(matches.ids, state.queue)
         chosen = np.isin(matches.ids, state.selection)
         colours = match_colours(matches, self.by_confidence)
-        colours[queued] = state_colours(np.array(["queued"]), {"queued": WARNING})
+        colours[queued] = state_colours(np.array(["queued"]), {"queued": TO_CHECK})
         if len(state.selection) > 1:
             colours[chosen] = 1.0
         listed = self.listed

@@ -12,6 +12,7 @@ from ...model import ROLES, Array, Progress, Recording, Role
 from ...result.views.diagnostics import hatching
 from ...result.views.planes import Depth
 from ...workflows.review.channels import Channels
+from ...workflows.review.focus import Focus
 from ...workflows.review.pictures import Layout, Look, Picture, paint
 from ..canvas.layer_manager import LayerManager
 from ..canvas.links import LINKS
@@ -29,6 +30,13 @@ _LEGENDS = {
 }
 #: Zoomed to a match or a cell, a view shows this much around it.
 _CLOSE_UP_UM = 60.0
+#: The keys that pair a cell with its two likeliest partners, which the pictures label with them.
+CANDIDATE_KEYS = "K", "Q"
+
+
+def candidate_labels(focus: Focus) -> list[str]:
+    keys = CANDIDATE_KEYS if focus.kind == "cell" else ()
+    return [*keys, *[""] * len(focus.candidates)][: len(focus.candidates)]
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,8 @@ class Showing:
     #: In place of the layout's legend.
     caption: str = ""
     frame: Role = "moving"
+    #: Whether the selected match or cell is enlarged under the canvas.
+    close_up: bool = False
 
 
 class ReviewScene(QObject):
@@ -52,7 +62,12 @@ class ReviewScene(QObject):
     arranged = Signal()
     #: `look` has changed. A little later the picture follows.
     looked = Signal()
+    #: `focus` has changed, or the images around it have.
     focused = Signal()
+    #: The fixed µm point that was clicked in the close-up.
+    pointed = Signal(object)
+    #: The user has asked to zoom in or out while another view has the canvas.
+    zoom_asked = Signal()
 
     def __init__(self, state: ReviewState, stage: LayerManager) -> None:
         super().__init__()
@@ -63,10 +78,13 @@ class ReviewScene(QObject):
         #: The inputs of the next review, for their other channels. Else its files are opened.
         self.recordings: dict[Role, Recording] = {}
         self.channels: Channels | None = None
-        #: The name and the fixed µm point of the selected match or cell.
-        self.focus: tuple[str, Array] | None = None
+        #: The selected match or cell, and all that its pictures depend on.
+        self.focus: Focus | None = None
+        self._focused: tuple[Any, ...] = ()
         self.planes, self.matches = PlaneLayers(stage), MatchLayers(state, stage)
         self.on_show = False
+        #: Whether cells are outlined, on the canvas and in the close-up.
+        self.outlined = True
         #: What the picture that is on its way, or else the present one, was asked for as.
         self._asked: tuple[Any, Look] | None = None
         #: What the world's coordinates stood for when the view was last filled.
@@ -112,9 +130,18 @@ class ReviewScene(QObject):
     def set_depth(self, **changes: Any) -> None:
         self.set_look(depth=replace(self.look.depth, **changes))
 
-    def set_focus(self, name: str, point: Array | None) -> None:
-        old, self.focus = self.focus, None if point is None else (name, point)
-        if old is None or point is None or old[0] != name or not np.array_equal(old[1], point):
+    def set_outlined(self, outlined: bool) -> None:
+        self.outlined = outlined
+        self.stage.contrasts.changed.emit()
+
+    def set_focus(self, focus: Focus | None) -> None:
+        state: tuple[Any, ...] = ()
+        if focus is not None and (picture := self.picture) is not None:
+            points = np.round([focus.expected, *(spot.point for spot in focus.candidates)], 1)
+            images = picture.registration.fixed, picture.planes.depth.thickness_um
+            state = focus.name, *focus.own.point, points.tobytes(), focus.identities, *images
+        self.focus, old, self._focused = focus, self._focused, state
+        if state != old:
             self.focused.emit()
 
     def pass_through(self, point: Array) -> None:
@@ -156,6 +183,14 @@ class ReviewScene(QObject):
         else:
             self.stage.camera.frame(point + np.array([[-_CLOSE_UP_UM], [_CLOSE_UP_UM]]))
 
+    def toggle_zoom(self) -> None:
+        """Close in on the focus, or show everything again."""
+        if not self.on_show:
+            self.zoom_asked.emit()
+        elif self.picture is not None:
+            focus, to_world = self.focus, self.picture.to_world
+            self.zoom(None if focus is None else to_world("moving", focus.own.point))
+
     def visit(self, ends: dict[Role, Array]) -> None:
         """Bring a pair of world points into view: close up, unless that would lose one of them."""
         if self.on_show and self.picture is not None and self.picture.layout == "overview":
@@ -180,7 +215,12 @@ class ReviewScene(QObject):
         if picture.layout != "linked":
             left, right = left + right, []
         stage.marks.flush()
-        stage.show(left, showing.caption or _LEGENDS[picture.layout], right=right)
+        stage.show(
+            left,
+            showing.caption or _LEGENDS[picture.layout],
+            right=right,
+            sized=picture.registration.sized,
+        )
         world = (self.look.turned,) if picture.layout == "overview" else showing.frame
         if world != self._framed:
             self._framed = world
@@ -209,7 +249,8 @@ class ReviewScene(QObject):
         self._colourist.cancel()
         self._hatcher.cancel()
         self.stage.marks.clear("untrusted")
-        self.picture = self._hatched = self._asked = self.focus = None
+        self.picture = self._hatched = self._asked = None
+        self.set_focus(None)
 
     def _on_replaced(self) -> None:
         self._on_opened()
@@ -241,18 +282,19 @@ class ReviewScene(QObject):
 
     def _on_painted(self, picture: Picture) -> None:
         self.picture = picture
+        self.planes.measure(picture)
         if self.on_show:
             self.draw()
         else:
             self.arranged.emit()
         assert self.channels is not None
-        if picture.layout != "overlay":
-            self._colourist.run(partial(_others, picture, self.channels), self._on_others)
+        self._colourist.run(partial(_others, picture, self.channels), self._on_others)
 
     def _on_others(self, found: dict[Role, tuple[str, dict[str, Array]]]) -> None:
         if self.picture is not None and any(title for title, _ in found.values()):
             for role, (title, channels) in found.items():
                 self.planes.draw_others(role, self.picture, title, channels)
+            self.stage.contrasts.changed.emit()
             self.draw()
 
 

@@ -1,32 +1,36 @@
 """Other looks at a fixed volume in review: in 3D, and in its own sections."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from napari.layers import Image as ImageLayer
-from napari.layers import Points, Surface
+from napari.layers import Points, Surface, Vectors
 from qtpy.QtCore import Signal
 
 from ...geometry.slab import Slab
 from ...model import Array, Image, Progress
 from ...result.core.kinds import StackInVolume
-from ...workflows.review.preview import field_mesh, overview, stack_in_volume, surroundings
+from ...workflows.review.neighbourhood import Neighbourhood, field_in_volume, neighbourhood
+from ...workflows.review.preview import field_mesh, overview, surroundings
 from ..canvas.image_looks import contrast, placed
 from ..canvas.layer_manager import LayerManager
+from ..canvas.marks import segments
 from ..controls.colours import SELECTED
-from ..controls.factories import button, row
+from ..controls.factories import row
 from ..page import Keyed
+from .neighbourhood_layers import draw_neighbourhood
 from .review_scene import ReviewScene
 
-BLOCK, SHEET, STACK = "volume", "imaged plane", "imaged stack"
+BLOCK, SHEET, STACK, MATCHED = "volume", "imaged plane", "imaged stack", "matched points"
 SECTIONS, SPOT = "raw sections", "selected point"
 
 #: The 3D view looks at the plane from this far off its normal, which shows both its face and tilt.
 _VIEW_DEG = 62.0
 #: The raw sections are framed this far to each side of the match.
 _FRAME_UM = 70.0
+#: The volume does not hide what is blended this way.
+_ON_TOP = "translucent_no_depth"
 
 
 class VolumeViews(Keyed):
@@ -34,6 +38,8 @@ class VolumeViews(Keyed):
 
     #: The user has closed a view, and wants the planes back.
     left = Signal()
+    #: A view has been opened.
+    opened = Signal()
 
     def __init__(self, scene: ReviewScene) -> None:
         super().__init__()
@@ -41,6 +47,10 @@ class VolumeViews(Keyed):
         self._reader = self.state.new_worker()
         #: The volume for the 3D view, once it has been read for the present run.
         self._block: Image | None = None
+        #: Whether the 3D view shows the whole volume though something is selected.
+        self._whole = False
+        #: Whether the camera has been set for a neighbourhood, and is now the user's to turn.
+        self._aimed = False
         self.sections = self.keyed(
             "Sections",
             "U",
@@ -48,22 +58,30 @@ class VolumeViews(Keyed):
             lambda: self._toggle(self.sections),
             checkable=True,
         )
-        self.block = button(
+        self.block = self.keyed(
             "3D",
-            "Show where the imaged plane or stack lies in the volume; again to return.",
+            "Shift-U",
+            "Show what lies around the selected match or cell in 3D, or else where the field lies "
+            "in the volume; again to return.",
             lambda: self._toggle(self.block),
             checkable=True,
         )
+        self.block.setText("3D")
         self.setLayout(row(self.sections, self.block))
         self.hide()
         self.state.replaced.connect(self._on_replaced)
         scene.focused.connect(self._follow)
+        scene.zoom_asked.connect(self._zoom)
         self.stage.added.connect(self._on_added)
         self._reader.failed.connect(self._on_failed)
 
+    @property
+    def is_open(self) -> bool:
+        return bool(self.sections.isChecked() or self.block.isChecked())
+
     def put_away(self) -> bool:
         """Close the 3D view or the sections, and tell whether one was open."""
-        was_open = bool(self.sections.isChecked() or self.block.isChecked())
+        was_open, self._whole, self._aimed = self.is_open, False, False
         self._reader.cancel()
         self.sections.setChecked(False)
         self.block.setChecked(False)
@@ -75,10 +93,9 @@ class VolumeViews(Keyed):
         self.setVisible(self.state.registration.fixed.grid.ndim == 3)
 
     def _on_added(self, name: str) -> None:
-        if name in (BLOCK, STACK):
-            colour = "gray" if name == BLOCK else "lime"
+        if name == BLOCK:
             box = self.stage.layer(name).bounding_box
-            box.update({"visible": True, "points": False, "line_color": colour})
+            box.update({"visible": True, "points": False, "line_color": "gray"})
 
     def _on_failed(self) -> None:
         if self.put_away():
@@ -96,48 +113,68 @@ class VolumeViews(Keyed):
         self.scene.put_away()
         self.stage.on_press = None
         self.stage.caption("Reading the volume…")
-        if pressed is self.sections:
+        self.opened.emit()
+        self._follow()
+
+    def _zoom(self) -> None:
+        if self.block.isChecked():
+            self._whole, self._aimed = not self._whole, False
             self._follow()
-            return
-        registration = self.state.fitted or replace(self.state.registration)
-        channels, known = self.scene.channels, self._block
-        assert channels is not None
-
-        def read_stack(progress: Progress) -> tuple[Image, tuple[Image, Array]]:
-            block = known or overview(registration.fixed.matched, progress)
-            return block, stack_in_volume(registration, progress)
-
-        def read_plane(progress: Progress) -> tuple[Image, Any]:
-            return known or overview(channels.volume("fixed"), progress), field_mesh(registration)
-
-        if isinstance(registration.kind, StackInVolume):
-            self._reader.run(read_stack, lambda found: self._show_stack(found[0], *found[1]))
-        else:
-            self._reader.run(read_plane, lambda found: self._show_block(*found, SHEET))
 
     def _follow(self) -> None:
-        channels, focus = self.scene.channels, self.scene.focus
-        if self.sections.isChecked() and channels is not None and focus is not None:
+        channels, focus, picture = self.scene.channels, self.scene.focus, self.scene.picture
+        if channels is None or picture is None or not self.is_open:
+            return
+        registration, known = picture.registration, self._block
+
+        def read_block(progress: Progress) -> tuple[Image, Any]:
+            if isinstance(registration.kind, StackInVolume):
+                block = known or overview(registration.fixed.matched, progress)
+                return block, field_in_volume(registration)
+            return known or overview(channels.volume("fixed"), progress), field_mesh(registration)
+
+        if self.block.isChecked() and (focus is None or self._whole):
+            self._reader.run(read_block, lambda found: self._show_block(*found))
+        elif self.block.isChecked() and focus is not None:
             self._reader.run(
-                lambda progress: surroundings(channels.volume("fixed"), focus[1], progress),
-                partial(self._show_sections, *focus),
+                lambda _: neighbourhood(registration, channels, focus), self._show_near
+            )
+        elif focus is not None:
+            self._reader.run(
+                lambda progress: surroundings(channels.volume("fixed"), focus.centre, progress),
+                partial(self._show_sections, focus.name, focus.centre),
             )
 
-    def _show_stack(self, block: Image, stack: Image, matrix: Array) -> None:
-        looks = {"colormap": "green", "blending": "additive", **contrast(stack.data)}
-        self.stage.draw(
-            STACK, ImageLayer, data=stack.data, affine=matrix, **placed(stack.grid), **looks
+    def _show_near(self, near: Neighbourhood) -> None:
+        names, caption = draw_neighbourhood(
+            self.stage, near, self.state.registration.slab is not None
         )
-        self._show_block(block, None, STACK)
+        self.stage.show(names, f"{caption}   Drag to turn; G shows the whole volume.", ndisplay=3)
+        if not self._aimed:
+            self._aimed = True
+            bounds = np.outer((-0.65, 0.65), np.full(3, near.reach_um))
+            self.stage.camera.frame(bounds, oblique_view(None))
 
-    def _show_block(self, block: Image, mesh: tuple[Array, ...] | None, name: str) -> None:
-        self._block, registration = block, self.state.registration
-        draw_block(self.stage, block, mesh)
-        self.stage.show((BLOCK, name), f"Green: the {name}. Drag to turn.", ndisplay=3)
-        self.stage.camera.frame(block.grid.bounds, oblique_view(registration.slab))
+    def _show_block(self, block: Image, field: tuple[Array, ...]) -> None:
+        self._block, self._aimed, slab = block, False, self.state.registration.slab
+        draw_block(self.stage, block, None if slab is None else field)
+        names, caption = [BLOCK, SHEET], "Green: the imaged plane."
+        if slab is None:
+            edges, ends = field
+            size_um = float(np.ptp(block.grid.bounds, axis=0).max())
+            looks = {"edge_color": "lime", "edge_width": size_um / 150, "vector_style": "line"}
+            self.stage.draw(STACK, Vectors, data=segments(edges), blending=_ON_TOP, **looks)
+            looks = {"face_color": "lime", "border_width": 0, "size": size_um / 60}
+            self.stage.draw(MATCHED, Points, data=ends, blending=_ON_TOP, **looks)
+            names, caption = [BLOCK, STACK, MATCHED], "Green: the imaged stack, and its matches."
+        if self.scene.focus is not None:
+            caption += f"   G returns to {self.scene.focus.name.lower()}."
+        self.stage.show(names, f"{caption}   Drag to turn.", ndisplay=3)
+        self.stage.camera.frame(block.grid.bounds, oblique_view(slab))
 
     def _show_sections(self, name: str, point: Array, sections: Image) -> None:
         properties = {**placed(sections.grid), **contrast(sections.data)}
+        properties |= self.stage.contrasts.shown_in(SECTIONS, (SECTIONS, sections.name))
         self.stage.draw(SECTIONS, ImageLayer, data=sections.data, **properties)
         # A ring in every section, the largest in the point's own.
         depths = sections.origin[0] + sections.spacing[0] * np.arange(len(sections.data))
@@ -155,7 +192,7 @@ class VolumeViews(Keyed):
         )
         z, y, x = self.state.registration.fixed.grid.to_pixels(point)
         caption = f"{name}: section {z:.0f}, y {y:.0f}, x {x:.0f}. The slider moves in depth."
-        self.stage.show((SECTIONS, SPOT), caption)
+        self.stage.show((SECTIONS, SPOT), caption, sized=self.state.registration.sized)
         self.stage.camera.frame(
             np.add.outer((-_FRAME_UM, _FRAME_UM), point[1:]), depth=float(depths[own])
         )

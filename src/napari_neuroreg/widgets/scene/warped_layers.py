@@ -15,6 +15,7 @@ from ...result.registration import Registration
 from ..canvas.image_looks import contrast
 from ..canvas.layer_manager import LayerManager
 from ..canvas.layer_queue import OURS
+from ..canvas.plane_layers import OVERLAY_COLOURS
 from ..controls.factories import timer
 from ..sources.inputs import Input, applied, data_to_world, last_axes
 from ..state import ReviewState
@@ -36,6 +37,8 @@ class Results(QObject):
         super().__init__()
         self.state, self.stage = state, stage
         self.layer: ImageLayer | None = None
+        #: The image that it was warped onto, unless the user has that as a layer already.
+        self.partner: ImageLayer | None = None
         #: The layers that the review's inputs came from, as they were placed then.
         self.sources: dict[Role, Input | None] = {}
         #: Whether the layer shows ex vivo on the in-vivo pixels, rather than the reverse.
@@ -57,6 +60,7 @@ class Results(QObject):
         """Bring the layer up to date without waiting for a pause."""
         if self._pause.isActive() or (self.layer is None and not self._worker.busy):
             self._pause.start(0)
+        self._add_partner()
 
     def set_inverse(self, inverse: bool) -> None:
         if inverse != self.inverse:
@@ -156,9 +160,10 @@ class Results(QObject):
             self._pause.start(0 if self.layer is None or self.stage.shows_own else _PAUSE_MS)
 
     def _remove(self) -> None:
-        if self.layer is not None and self.layer in self.stage.viewer.layers:
-            self.stage.viewer.layers.remove(self.layer)
-        self.layer = None
+        for layer in (self.layer, self.partner):
+            if layer is not None and layer in self.stage.viewer.layers:
+                self.stage.viewer.layers.remove(layer)
+        self.layer = self.partner = None
         while self._unwarped:
             self.stage.show_own(self._unwarped.pop())
 
@@ -178,32 +183,53 @@ class Results(QObject):
         work = partial(_warped, registration, bool(inverse))
         self._worker.run(work, partial(self._on_warped, *(ROLES[::-1] if inverse else ROLES)))
 
-    def _on_warped(self, shown: Role, onto: Role, image: Image) -> None:
+    def _placed_image(self, onto: Role, image: Image) -> dict[str, Any]:
+        """The properties that lay an image in one side's µm over that side's own layer."""
         placed = self.placed(onto, image.ndim)
         if onto == "fixed" and isinstance(self.state.registration.kind, PlaneInVolume):
             placed["affine"] = np.diag([*image.spacing, 1])
-        elif image.ndim == 3:
-            grid, to_pixels = getattr(self.state.registration, onto).grid, np.eye(4)
-            to_pixels[:3, :3] = np.diag(np.divide(image.spacing, grid.spacing))
-            to_pixels[:3, 3] = grid.to_pixels(image.origin)
+        else:
+            grid, to_pixels = getattr(self.state.registration, onto).grid, np.eye(image.ndim + 1)
+            to_pixels[:-1, :-1] = np.diag(np.divide(image.spacing, grid.spacing))
+            to_pixels[:-1, -1] = grid.to_pixels(image.origin)
             placed["affine"] = placed["affine"] @ to_pixels
+        return placed
+
+    def _on_warped(self, shown: Role, onto: Role, image: Image) -> None:
+        placed = self._placed_image(onto, image)
         if self.layer is not None and self.layer in self.stage.viewer.layers:
             self.layer.data, self.layer.affine = image.data, placed["affine"]
             return
-        side = getattr(self.state.registration, shown)
-        self.layer = ImageLayer(
-            image.data,
-            name=f"{side.name} warped",
-            **placed,
-            colormap="green" if shown == "moving" else "magenta",
-            blending="additive",
-            contrast_limits=contrast(side.image.data)["contrast_limits"],
-            metadata={OURS: "result"},
-        )
+        self.layer = self._coloured(shown, image, " warped", placed)
         source, layers = self.sources.get(shown), self.stage.viewer.layers
         self._unwarped = [layer for layer in layers if source and layer.data is source.content]
         self.stage.add_own(self.layer, self._unwarped)
+        self._add_partner()
         self.added.emit()
+
+    def _add_partner(self) -> None:
+        """It waits until it is looked at, since a layer is slow to add."""
+        if self.layer is None or self.partner is not None or not self.stage.shows_own:
+            return
+        role: Role = "moving" if self.inverse else "fixed"
+        source, side = self.sources.get(role), getattr(self.state.registration, role)
+        in_slab = role == "fixed" and self.state.registration.slab is not None
+        own = any(source and layer.data is source.content for layer in self.stage.viewer.layers)
+        if in_slab or not own:
+            placed = self._placed_image(role, side.matched)
+            self.partner = self._coloured(role, side.matched, " as matched", placed)
+            self.stage.add_own(self.partner)
+
+    def _coloured(
+        self, role: Role, image: Image, suffix: str, placed: dict[str, Any]
+    ) -> ImageLayer:
+        side = getattr(self.state.registration, role)
+        chosen = self.stage.contrasts.of((side.name, side.channel or 0))
+        looks = {"contrast_limits": contrast(side.image.data)["contrast_limits"]} | chosen
+        looks |= {"colormap": OVERLAY_COLOURS[role], "blending": "additive", **placed}
+        # A drawing of cells is at full brightness, and would drown the image.
+        looks["opacity"] = 0.5 if side.cells_only else 1.0
+        return ImageLayer(image.data, name=side.name + suffix, metadata={OURS: "result"}, **looks)
 
 
 def _warped(registration: Registration, inverse: bool, progress: Progress) -> Image:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ...model import Progress
+from ...result.apply.depths import through_set_depths
 from ...result.core import decisions
 from ...result.registration import Registration
 
@@ -22,6 +23,7 @@ def carried_over(previous: Registration, found: Registration, progress: Progress
             "Some of your earlier decisions about cells were not carried over, because those cells "
             "are not in this run. The earlier result still has them."
         )
+    result = through_set_depths(result, result.fixed.volume, progress)
     return replace(result, history=previous.history)
 
 

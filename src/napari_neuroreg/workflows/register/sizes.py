@@ -10,6 +10,7 @@ from ...methods.search.discs import SCALE_RANGE
 from ...methods.search.volume import MAX_SEARCH_MM3
 from ...model import Array, Grid, Role, Side
 from ...model.cells import USUAL_RADIUS_UM
+from ...result.core.result import SIZES_WANTED
 
 #: Factors on the moving and the fixed pixel size.
 Factors = tuple[float, float]
@@ -144,8 +145,8 @@ class Sizes:
         if self._both_missing:
             return [
                 f"Neither {self.moving.name} nor {self.fixed.name} states a pixel size, so "
-                f"{moving_um:.3g} and {fixed_um:.3g} µm were assumed, and every figure in µm rests "
-                "on that. Give --moving-spacing and --fixed-spacing."
+                f"{moving_um:.3g} and {fixed_um:.3g} µm were assumed, and every figure in µm "
+                + SIZES_WANTED
             ]
         if factors == AS_STATED:
             return []

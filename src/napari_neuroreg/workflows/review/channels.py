@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
+import numpy as np
+
 from ...geometry.slab import Slab
 from ...model import Image, InputError, Progress, Recording, Role, Side
 from ...result.core.provenance import require_unchanged
@@ -24,6 +26,12 @@ class Channels:
         self._all: dict[Role, tuple[str, dict[str, Image]]] = {}
         self._projected = lru_cache(maxsize=4)(Slab.project)
 
+    @property
+    def in_memory(self) -> bool:
+        """Whether the channels of both sides have been read, and are quick to sample."""
+        images = (image for _, others in self._all.values() for image in others.values())
+        return len(self._all) == 2 and all(isinstance(image.data, np.ndarray) for image in images)
+
     def volume(self, role: Role) -> Image:
         """The matched channel at full resolution. Raises `InputError` if its file has gone."""
         from ...result.files.storage import reopen_volume
@@ -32,13 +40,13 @@ class Channels:
         side: Side = getattr(self._reopened, role)
         return side.searched
 
-    def matched(self, role: Role, planes: Planes) -> Image:
-        """The plane of the channel that was matched."""
+    def matched(self, registration: Registration, role: Role, planes: Planes) -> Image:
+        """The plane of the channel that was matched, after the edits in `registration`."""
         from ...inputs.cell_drawing import draw_outlines
 
-        side: Side = getattr(self._registration, role)
+        side: Side = getattr(registration, role)
         slab = planes.slabs.get(role)
-        if slab is None or slab is self._registration.slab:
+        if slab is None or slab is registration.slab:
             return side.matched
         if side.matched.ndim == 3:
             return slab.project(side.matched)

@@ -68,7 +68,7 @@ class Picture:
 def paint(registration: Registration, look: Look, channels: Channels) -> Picture:
     """Raises `InputError` where another depth is asked for and the volume's file has gone."""
     planes = cut_planes(registration, look.depth)
-    images = shown = {role: channels.matched(role, planes) for role in ROLES}
+    images = shown = {role: channels.matched(registration, role, planes) for role in ROLES}
     moving, warp = planes.grids["moving"], planes.warp
     layout = "overview" if warp is None else look.layout
     if layout == "overview":

@@ -16,7 +16,7 @@ from ...model.cells import MIN_PAIRS, USUAL_RADIUS_UM, Cells, Segmentation
 from ...result.core.overlay import magenta_green, stretched
 from ...result.registration import Registration
 from ...result.views.comparison import lattice, planes
-from ...result.views.planes import frame_of, placement
+from ...result.views.planes import placement
 
 #: The most pixels of a previewed section, and the most sections that are averaged.
 _SECTION_PIXELS = 1500**2
@@ -144,16 +144,6 @@ def field_mesh(registration: Registration) -> tuple[Array, Array, Array]:
         np.concatenate([corners + h for h in halves]),
         stretched(sample(moving, points)),
     )
-
-
-def stack_in_volume(registration: Registration, progress: Progress) -> tuple[Image, Array]:
-    """The moving stack, coarsely, and the (4, 4) matrix that best lays its µm on the fixed ones."""
-    stack, matrix = overview(registration.moving.matched, progress), np.eye(4)
-    nodes = stack.grid.lattice(5)
-    warp = registration.transform if registration.fitted else frame_of(registration, "fixed")
-    straight = Affine.fit(nodes, warp(nodes))
-    matrix[:3, :3], matrix[:3, 3] = straight.linear, straight.shift
-    return stack, matrix
 
 
 def _stride(shape: tuple[int, ...]) -> int:

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...model import ROLES, Array, InputError, Matches, Role, Side, State
-from ...model.decisions import ADD_CELL, DELETE_CELL, MOVE_CELL, Anchor, Decision
+from ...geometry.points import rows_at
+from ...model import ROLES, Array, Image, InputError, Matches, Progress, Role, Side, State
+from ...model.decisions import ADD_CELL, DELETE_CELL, DEPTH, MOVE_CELL, Anchor, Decision
 from ...model.identities import Identities
+from ...result.apply.depths import through_set_depths
 from ...result.core.cell_edits import cell_anchors, edited_cells, edits_among, unused_id
 from ...result.core.decisions import decision_count, with_decision
 from ...result.core.vouching import checks_among
@@ -108,6 +110,10 @@ class Review:
             what = f"match {changed[0]}" if len(changed) == 1 else f"{len(changed)} matches"
             self._edit(f"{verb} {what}", matches.with_state(changed, state), changed)
 
+    def leave_out(self, ids: ArrayLike) -> None:
+        """Prune matches, which unlike rejecting them says nothing of whether they are wrong."""
+        self._edit("leave out the doubtful matches", self.matches.with_state(ids, State.PRUNED), ())
+
     def restore(self, ids: ArrayLike) -> None:
         """Accept those of the matches that are pruned or rejected, and leave the others."""
         self.decide(np.intersect1d(ids, self.matches.ids[~self.matches.kept]), State.ACCEPTED)
@@ -198,6 +204,33 @@ class Review:
         self.apply(label, self.registration.with_matches(matches), ids)
 
 
+def placed_in_depth(
+    registration: Registration,
+    moving: Array,
+    fixed: Array,
+    match_id: int | None,
+    volume: Image | None,
+    progress: Progress,
+) -> Registration:
+    """The registration after a person has dragged a moving µm point's partner to another depth.
+
+    That match is moved, or without one, a pair is placed there. A plane's surface is bent to pass
+    through it, and projected again from the fixed `volume`.
+    """
+    matches = registration.matches
+    if match_id is None:
+        match_id = next(iter(matches.ids[rows_at(matches.moving, moving[None]) == 0]), None)
+    if match_id is None:
+        matches = matches.extended(Matches.placed([moving], [fixed]))
+    else:
+        matches = matches.moved(match_id, fixed=fixed)
+    after = registration.with_matches(matches)
+    if after.slab is None:
+        return after
+    anchor = Anchor.at("moving", after.moving.grid.to_pixels(moving))
+    return through_set_depths(with_decision(after, Decision(DEPTH, (anchor,))), volume, progress)
+
+
 def confidence(matches: Matches) -> Array:
     """0 to 1: the matcher's score times the agreement with other matches; 1 if placed by hand."""
     return np.where(matches.manual, 1.0, matches.score * matches.consistency)
@@ -205,7 +238,9 @@ def confidence(matches: Matches) -> Array:
 
 def same_planes(one: Registration, other: Registration) -> bool:
     """Whether two registrations come from the same run, and so differ only in a person's edits."""
-    return one.moving.image is other.moving.image and one.fixed.image is other.fixed.image
+    # A surface that has been bent has a new picture on the same pixels.
+    bent = one.slab is not None and other.slab is not None and one.slab.grid is other.slab.grid
+    return one.moving.image is other.moving.image and (bent or one.fixed.image is other.fixed.image)
 
 
 def same_fit(one: Registration, other: Registration) -> bool:
