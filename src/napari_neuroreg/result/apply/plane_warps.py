@@ -16,10 +16,10 @@ from ...inputs.planes import nearest_planes
 from ...io.arrays.lazy import LazyArray, stacked
 from ...model import Array, Grid, Image, Progress, Recording, Side
 from ...model.parts import plane_image
-from .resampling import PlaneWarp, Warp
+from .resampling import PlaneWarp, StackWarp, Warp
 
 #: A two-photon microscope sees about this much depth at once.
-SEEN_UM = 10.0
+_SEEN_UM = 10.0
 _STEP_UM = 2.5
 
 
@@ -56,7 +56,26 @@ def stored_recording(side: Side, recording: Recording) -> Recording:
     return replace(recording, data=data, pyramid=(), stored_planes=(), depths_um=())
 
 
-class OntoPlanes:
+def volume_warp(
+    transform: Transform,
+    source: Grid,
+    side: Side,
+    target: Side,
+    labels: bool,
+    crop: bool,
+    thickness_um: float | None = None,
+) -> Warp:
+    """Return the warp from the pixels `source` of one side with depth onto those of another."""
+
+    def onward(grid: Grid) -> Warp:
+        if target.part_name != "plane":
+            return StackWarp(transform, grid, target.grid, labels, crop)
+        return _OntoPlanes(grid, transform.inverse, target, labels, thickness_um or _SEEN_UM)
+
+    return _FromPlanes(source, side, onward) if side.part_name == "plane" else onward(source)
+
+
+class _OntoPlanes:
     """Takes volumes on the `source` grid onto the planes of `side`, from which `pull` leads."""
 
     def __init__(
@@ -74,7 +93,7 @@ class OntoPlanes:
         return np.stack([warp(data, progress) for warp in progress.each(self._warps)])
 
 
-class FromPlanes:
+class _FromPlanes:
     """Takes the planes of `side`, on the pixels `source`, wherever a volume of them would go.
 
     `onward` gives the warp for that volume's grid.

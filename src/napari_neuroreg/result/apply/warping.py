@@ -29,14 +29,12 @@ from ..core.provenance import allow_writing, require_unchanged, require_unchange
 from ..core.result import Result
 from .part_points import as_written, read_side_points
 from .plane_warps import (
-    SEEN_UM,
-    FromPlanes,
-    OntoPlanes,
     stored_grid,
     stored_image,
     stored_recording,
+    volume_warp,
 )
-from .resampling import PlaneWarp, StackWarp, Warp, warped_recording
+from .resampling import PlaneWarp, Warp, warped_recording
 from .sections import around_field, refuse_series, warped_sections
 
 #: A result folder holds a warped stack on the other side's own pixels if they are at most so many.
@@ -88,14 +86,8 @@ def _between_volumes(
 ) -> Warp:
     side = registration.fixed if inverse else registration.moving
     transform = registration.planar.inverse if inverse else registration.planar
-
-    def onward(grid: Grid) -> Warp:
-        if target.part_name != "plane":
-            return StackWarp(transform, grid, target.grid, labels, crop)
-        thickness_um = registration.settings.slab_thickness_um or SEEN_UM
-        return OntoPlanes(grid, transform.inverse, target, labels, thickness_um)
-
-    return FromPlanes(source, side, onward) if side.part_name == "plane" else onward(source)
+    thickness_um = registration.settings.slab_thickness_um
+    return volume_warp(transform, source, side, target, labels, crop, thickness_um)
 
 
 def _in_memory(warp: Warp, data: Any, progress: Progress) -> Array:

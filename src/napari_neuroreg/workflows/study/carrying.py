@@ -25,6 +25,7 @@ from ...io.limits import MAX_HELD_VOXELS, check_limit
 from ...methods.linking.network import Step, along
 from ...model import Array, Grid, InputError, Progress, Recording
 from ...result.apply.part_points import as_written, read_side_points
+from ...result.apply.plane_warps import stored_grid, stored_recording, volume_warp
 from ...result.apply.resampling import PlaneWarp, StackWarp, Warp, warped_recording
 from ...result.apply.sections import in_frame, in_type, refuse_series
 from ...result.core.provenance import require_unchanged_if_source
@@ -109,13 +110,19 @@ class Route:
             for other in self.source.uses:
                 require_unchanged_if_source(other.side, Path(given))
             given = use.read(Path(given))
+        given = stored_recording(use.side, given)
         return self._warp(given, self._source_grid(given), labels, crop, progress)
 
     def _warp(
         self, recording: Recording, source: Grid, labels: bool, crop: bool, progress: Progress
     ) -> tuple[Recording, Warp]:
-        grid = self.target.grid
+        grid, parts = self.target.grid, (self.source.side.part_name, self.target.side.part_name)
         warp: Warp
+        if "plane" in parts and source.ndim != grid.ndim:
+            raise InputError(
+                f"Of {self.source.name} and {self.target.name}, one is a single plane and the "
+                "other has several, so no image of one covers the other. Warp both to a volume."
+            )
         if source.ndim == grid.ndim == 2:
             warp = PlaneWarp.forward(self.transform, source, grid, labels, crop)
         elif grid.ndim == 2:
@@ -128,7 +135,8 @@ class Route:
                 "known of the rest of them. Register one volume to the other, and link again."
             )
         else:
-            warp = StackWarp(self.transform, source, grid, labels, crop)
+            sides = self.source.side, self.target.side
+            warp = volume_warp(self.transform, source, *sides, labels, crop)
         return warped_recording(recording, source.ndim, warp, progress), warp
 
     def warp_array(self, image: Any, labels: bool, progress: Progress) -> Array:
@@ -163,14 +171,15 @@ class Route:
         return StackWarp(_Sheet(self.transform, start), sheet, self.target.grid, labels, crop)
 
     def _source_grid(self, recording: Recording) -> Grid:
-        source = self.source
-        grid = replace(source.grid, shape=tuple(recording.data.shape[-source.grid.ndim :]))
+        source, own = self.source, stored_grid(self.source.side)
+        grid = replace(own, shape=tuple(recording.data.shape[-own.ndim :]))
         # Cells do not say how large their image was, so any that holds them may be it.
         holds = source.side.cells_only and grid.contains(source.cells.centres).mean() > 0.9
-        if grid.shape != source.grid.shape and not holds:
+        holds = holds and (not source.planes_um or grid.shape[0] == own.shape[0])
+        if grid.shape != own.shape and not holds:
             raise InputError(
                 f"{recording.name} has the shape {grid.shape}, but {source.name} had "
-                f"{source.grid.shape}. Give an image with the same pixels."
+                f"{own.shape}. Give an image with the same pixels."
             )
         return grid
 

@@ -1,9 +1,10 @@
 """The datasets that registrations share, and the one list of cells that each has.
 
 Datasets are told by the content of their files, so a copy is the same dataset. Results of the first
-release do not record the content, and are told by the path. Each plane or scene of a file is a
-dataset of its own. The sections of a series are one dataset, in which cell 17 of section 2 has the
-id `2:17`. A batch's site that has no match is left out, with a warning.
+release do not record the content, and are told by the path. Each scene of a file, and each plane
+that was registered alone, is a dataset of its own. Planes that were registered together are one
+dataset, and so are the sections of a series. In those, cell 17 of part 2 has the id `2:17`. A
+batch's site that has no match is left out, with a warning.
 
 Where the built-in detector found an image's cells in several results, they are told apart by
 position, and keep the ids of the first result. A cell that you added, moved or deleted in one
@@ -13,7 +14,7 @@ result is so in the whole study. A deleted cell stays only if you paired or move
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from pathlib import Path
@@ -48,6 +49,7 @@ from ...result.core.cell_edits import (
     without_edits,
 )
 from .contents import Content
+from .duplicates import first_duplicates, joined_votes
 from .pairs import Pair
 
 #: Two runs of the detector put one soma within this share of its radius, and twice that in depth.
@@ -122,6 +124,8 @@ class StudyDataset(Dataset):
     uses: tuple[Use, ...]
     #: (n, d) where each cell was read, detected or added, before it was moved.
     origins_px: Array
+    #: By id, the cells that are left out as the same soma in another plane, and the row of that.
+    duplicates: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def side(self) -> Side:
@@ -160,12 +164,31 @@ def build_network(pairs: Sequence[Pair], names: Mapping[str, str]) -> StudyNetwo
     for index, (name, uses) in enumerate(zip(_names(groups, names), groups, strict=True)):
         dataset, rows = _dataset(name, uses)
         _require_one_version(name, uses)
+        if dataset.side.part_name == "plane" and dataset.cells.parts is not None:
+            dataset, rows = _of_planes(dataset, rows)
         for use, held in zip(uses, rows, strict=True):
             places[use.pair, use.role] = index, np.where(held < 0, -1, start + held)
         datasets.append(dataset)
         start += len(dataset.cells)
     edges = [_edge(pair, datasets, places[pair, "moving"], places[pair, "fixed"]) for pair in pairs]
     return Network(datasets, edges)
+
+
+def _of_planes(dataset: StudyDataset, rows: list[Array]) -> tuple[StudyDataset, list[Array]]:
+    """Keep one cell of each soma. `rows` are the dataset's rows of the cells of each use."""
+    cells, uses = dataset.cells, zip(dataset.uses, rows, strict=True)
+    assert cells.parts is not None
+    first = first_duplicates(cells.parts, [(u.pair, own) for u, own in uses if u.role == "moving"])
+    kept = first == np.arange(len(cells))
+    new_rows = np.append((kept.cumsum() - 1)[first], -1)
+    joined = replace(
+        dataset,
+        cells=cells[kept],
+        origins_px=dataset.origins_px[kept],
+        duplicates={cells.ids[row]: int(new_rows[row]) for row in np.flatnonzero(~kept)},
+        planes_um=tuple(plane.depth_um for plane in dataset.side.parts),
+    )
+    return joined, [new_rows[own] for own in rows]
 
 
 def _edge(
@@ -181,9 +204,12 @@ def _edge(
     warp = Chain((first.inverse, pair.transform, last))
     forward = Step(source, target, pair.tables[0].between(first.inverse, last), warp)
     backward = Step(target, source, pair.tables[1].between(last.inverse, first), warp.inverse)
-    (moving_rows, fixed_rows), held = pair.candidates.T, (moving_cells >= 0, fixed_cells >= 0)
-    kept = held[0][moving_rows] & held[1][fixed_rows]
-    candidates = np.column_stack([held[0].cumsum()[moving_rows], held[1].cumsum()[fixed_rows]]) - 1
+    moving_rows, fixed_rows = pair.candidates.T
+    ends = np.column_stack([moving_cells[moving_rows], fixed_cells[fixed_rows]])
+    kept = (ends >= 0).all(axis=1)
+    ends, probabilities = joined_votes(moving_rows[kept], ends[kept], pair.probabilities[kept])
+    cells = np.unique(moving_cells[moving_cells >= 0]), np.unique(fixed_cells[fixed_cells >= 0])
+    candidates = np.column_stack(list(map(np.searchsorted, cells, ends.T)))
     pairings: dict[int, int | None] = {}
     for cell, partner in pair.pairings.items():
         assert pair.moving.cells is not None
@@ -192,8 +218,6 @@ def _edge(
             pairings[number] = None
         else:
             pairings[number] = int(fixed_cells[pair.fixed.cells.rows[partner]])
-    cells = moving_cells[held[0]], fixed_cells[held[1]]
-    votes = candidates[kept], pair.probabilities[kept]
     return Edge(
         pair.name,
         pair.grade == "doubtful",
@@ -201,7 +225,8 @@ def _edge(
         forward,
         backward,
         *cells,
-        *votes,
+        candidates,
+        probabilities,
         pairings,
     )
 

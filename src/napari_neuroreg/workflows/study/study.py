@@ -234,7 +234,10 @@ class Study:
         network, numbers = self._linked.network, []
         for name, cell in cells.items():
             index = network.index(name)
-            if (row := network.datasets[index].cells.rows.get(str(cell))) is None:
+            dataset = network.datasets[index]
+            if (
+                row := dataset.cells.rows.get(str(cell), dataset.duplicates.get(str(cell)))
+            ) is None:
                 raise InputError(f"{name} has no cell {str(cell)!r} in the study.")
             numbers.append(int(network.starts[index] + row))
         if not numbers:

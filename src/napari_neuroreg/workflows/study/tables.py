@@ -10,6 +10,9 @@ to, it has the cells within 50 µm of those planes, and of a large slide those a
 - `probability` is the probability that the cell belongs with the neuron's other cells. If there are
   none, it is the probability that no other dataset has it.
 
+A soma that a result surely finds in two planes of a dataset has a row for each of the two cells,
+with the same `neuron`. The other tables have only the first.
+
 `neurons.csv` has a row for each `neuron`. A column for each dataset holds the id of its cell there,
 or nothing, and `DATASET:verdict` says what that means. `probability` is the probability that all
 these cells belong together.
@@ -41,12 +44,17 @@ Columns: TypeAlias = dict[str, list[Any]]
 def links_table(study: Linked) -> Columns:
     """A row for each cell, neuron by neuron."""
     network, neurons = study.network, study.found
-    order = np.argsort(neurons.neuron_of, kind="stable")
+    numbers, ids = list(range(network.starts[-1])), _ids(study).tolist()
+    for dataset, start in zip(network.datasets, network.starts, strict=False):
+        numbers += [start + row for row in dataset.duplicates.values()]
+        ids += dataset.duplicates
+    order = np.lexsort((numbers, neurons.neuron_of[numbers]))
+    cells = np.take(numbers, order)
     return {
-        "neuron": neurons.neuron_of[order].tolist(),
-        "dataset": _names(study)[network.dataset_of[order]].tolist(),
-        "cell_id": _ids(study)[order].tolist(),
-        "probability": neurons.cell_probability[order].round(4).tolist(),
+        "neuron": neurons.neuron_of[cells].tolist(),
+        "dataset": _names(study)[network.dataset_of[cells]].tolist(),
+        "cell_id": [ids[row] for row in order],
+        "probability": neurons.cell_probability[cells].round(4).tolist(),
     }
 
 
