@@ -150,6 +150,14 @@ def open_source(given: Any, reading: Reading, cells: Any = None) -> Source:
     return Source.open(source, reading, cells)
 
 
+def open_again(given: Any, reading: Reading, side: Side) -> Source:
+    """Open the input of a registered side at its pixel size, and as planes only if it had them."""
+    reading = replace(reading, spacing=side.grid.spacing)
+    if side.part_name != "plane":
+        return Source.open(given, reading)
+    return open_source(given, replace(reading, depths=tuple(p.depth_um for p in side.parts)))
+
+
 def as_planes(given: Any, source: Source) -> Planes | None:
     """Split the opened `source` of `given` into planes. Returns None unless they lie apart."""
     return _of_cells(given, source) if source.pixels is None else _of_image(source)

@@ -31,8 +31,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...inputs.cell_sides import redrawn
-from ...inputs.planes import open_source
-from ...inputs.sources import Source
+from ...inputs.planes import open_again
 from ...io.cells.cell_outlines import with_outlines, write_outlines
 from ...io.failures import reading
 from ...io.images.ome_tiff import write_image, write_png
@@ -332,12 +331,8 @@ def _reopened(registration: Result, role: Role) -> Side:
     if side.part_name == "section":
         return replace(side, volume=reopened_sections(side, registration.settings.reading(role)))
     require_unchanged(side)
-    how = replace(registration.settings.reading(role), spacing=side.grid.spacing)
-    if side.part_name == "plane":
-        how = replace(how, depths=tuple(plane.depth_um for plane in side.parts))
-        opened = open_source(side.path, how).side(side.channel, Progress())
-    else:
-        opened = Source.open(side.path, how).side(side.channel, Progress())
+    source = open_again(side.path, registration.settings.reading(role), side)
+    opened = source.side(side.channel, Progress())
     if opened.grid.shape != side.grid.shape:
         raise InputError(
             f"{side.path} now has the shape {opened.grid.shape}, not {side.grid.shape}. Put the "

@@ -424,7 +424,8 @@ class CellsPage(ScenePage):
         name = identities.moving.ids[cell]
         self.detail.setText(describe_cell(identities, cell))
         # A cell that was added by hand has no recorded activity.
-        self.trace.show_trace(self._traces.of(name) if self._traces and name.isdigit() else None)
+        recorded = self._traces and name.rpartition(":")[2].isdigit()
+        self.trace.show_trace(self._traces.of(name) if recorded else None)
         if marks := self._marks():
             self.scene.mark_pair(marks, missing=not identities.paired[cell])
 
@@ -455,8 +456,9 @@ def _offer(pressed: QPushButton, key: str, partner: str | None) -> None:
 def _read(
     picture: Picture, identities: Identities, _: Progress
 ) -> tuple[dict[Role, ShownCells], Any]:
-    from ...io.cells.suite2p import read_traces
+    from ...io.cells.suite2p import read_planes_traces, read_traces
 
     shown = {role: ShownCells.of(picture, role, getattr(identities, role)) for role in ROLES}
     stale = has_changed(picture.registration.moving, "cells")
-    return shown, None if stale else read_traces(identities.moving)
+    read = read_traces if identities.moving.parts is None else read_planes_traces
+    return shown, None if stale else read(identities.moving)

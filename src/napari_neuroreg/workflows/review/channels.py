@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -72,7 +71,7 @@ class Channels:
         return self._all[role]
 
     def _read(self, role: Role, progress: Progress) -> tuple[str, dict[str, Image]]:
-        from ...inputs.sources import Source
+        from ...inputs.planes import open_again
 
         side: Side = getattr(self._registration, role)
         given = self._recordings.get(role, side.path)
@@ -80,8 +79,7 @@ class Channels:
             return "", {}
         if role not in self._recordings:
             require_unchanged(side)
-        reading = replace(self._registration.settings.reading(role), spacing=side.grid.spacing)
-        source, images = Source.open(given, reading), {}
+        source, images = open_again(given, self._registration.settings.reading(role), side), {}
         labels = source.recording.channel_labels
         names = [f"{n} ({c})" if labels.count(n) > 1 else n for c, n in enumerate(labels)]
         if len(names) < 2 or side.channel >= len(names):
@@ -91,5 +89,6 @@ class Channels:
             with suppress(InputError):
                 other = None if channel == side.channel else source.side(channel, progress)
                 if other is not None and other.grid.shape == side.grid.shape:
-                    images[name] = other.searched.moved(shift=side.grid.origin)
+                    shift = np.subtract(side.grid.origin, other.grid.origin)
+                    images[name] = other.searched.moved(shift=shift)
         return names[side.channel], images
