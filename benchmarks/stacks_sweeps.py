@@ -3,12 +3,12 @@
 import time
 
 import numpy as np
+from napari_neuroreg.methods.search.candidates import PatchSearch
 
 from napari_neuroreg import NoMatchError, Progress, Settings, register
 from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline
 from napari_neuroreg.methods.deform.patches import PatchCorrelation, banded
 from napari_neuroreg.methods.search.blobs import soma_blobs
-from napari_neuroreg.methods.search.candidates import PatchSearch
 from napari_neuroreg.methods.search.clouds import Cloud
 from napari_neuroreg.methods.search.overlap import reduced
 from napari_neuroreg.methods.search.stacks import draws

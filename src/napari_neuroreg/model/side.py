@@ -86,6 +86,12 @@ class Side:
         return hashlib.sha256(" ".join(marks).encode()).hexdigest()[:32]
 
     @property
+    def section_um(self) -> float:
+        """The thickness of its sections if they are flat, so that depths are unknown; else 0."""
+        flat = self.part_name == "section" and self.parts[0].flat
+        return self.parts[0].thickness_um if flat else 0.0
+
+    @property
     def field(self) -> Grid:
         """The part of `grid` that is searched, or without an image, the part that has cells."""
         shown = self.volume or (self.image if self.grid.ndim == 2 else None)

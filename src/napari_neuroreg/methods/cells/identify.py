@@ -12,7 +12,7 @@ from itertools import count, islice
 
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
-from scipy.special import expit, pdtrc
+from scipy.special import expit, ndtr, pdtrc
 
 from ...geometry.points import rows_at
 from ...geometry.posed import smoothed_for
@@ -35,6 +35,8 @@ _SOFTNESS = 0.08
 _CLEAR_ODDS = 10.0
 #: A recorded plane shows cells whose centres lie up to this far from it.
 _OFF_PLANE_UM = 10.0
+#: Two microscopes put a centre about this far apart across their axes, in living tissue.
+_CENTRES_UM = 1.5
 #: The shape of the scatter in a stack is judged from so many cells with another this near, and
 #: is never taken to be thinner than this.
 _MIN_SCATTER_PAIRS, _NEAR_RADII, _LEAST_SCATTER_UM = 30, 1.5, 0.5
@@ -153,12 +155,43 @@ class Pairing:
         # Under a wider error, any cell nearby would pass for a partner.
         warp_um = np.fmin(self._error_um, self.trust.limit_um)
         layout = Layout(self.landed, warp_um, self._flat(near.centres), depths, self._radius_um)
-        layout = _with_round_scatter(layout) if moving.ndim == 3 else layout
+        if moving.ndim == 3:
+            if section_um := self.fixed.section_um:
+                half = np.array([section_um / 2, 0, 0])
+                layout = replace(layout, half_section=half, covered=self._in_sections)
+            layout = _with_round_scatter(layout, self._known_scatter())
         candidates = layout.candidates()
         odds = pair_odds(layout, candidates, self._traits(near, candidates))
         for moving_row, fixed_row in _rejected(self.matches, moving, near):
             odds[moving_row, candidates[moving_row] == fixed_row] = 0
         return self._near[candidates], odds
+
+    def _known_scatter(self) -> Array | None:
+        """The (3, 3) covariance of misses, where it follows from how planes or sections lie."""
+        if not (self.moving.parts or self.fixed.section_um):
+            return None
+        linear = self.trust.frame.linear
+        thickness_um = max((plane.thickness_um for plane in self.moving.parts), default=0.0)
+        variance = np.array([2 * _CENTRES_UM**2 + thickness_um**2 / 12, *[_CENTRES_UM**2] * 2])
+        return np.asarray(linear * variance @ linear.T)
+
+    @cached_property
+    def _in_sections(self) -> Array:
+        """The (n,) probability that each moving cell falls in a section that was placed."""
+        sections = [part for part in self.fixed.parts if part.found]
+        if self.fixed.part_name != "section":
+            return np.ones(len(self.landed))
+        scatter = self._known_scatter() if self.slab is None else None
+        variance = _OFF_PLANE_UM**2 / 3 if scatter is None else scatter[0, 0]
+        width_um = np.sqrt(variance + np.fmin(self._error_um, self.trust.limit_um) ** 2)
+        cells, inside = _cells(self.fixed), np.zeros(len(self.landed))
+        for part in sections:
+            faces = part.depth_um + np.c_[[1, -1]] * part.thickness_um / 2 - self._placed[:, 0]
+            across = _in_hull(
+                cells.centres[cells.parts == part.number, 1:], self._placed[:, None, 1:]
+            )
+            inside += np.subtract(*ndtr(faces / width_um)) * across
+        return inside.clip(0, 1)
 
     @cached_property
     def _views(self) -> tuple[View, View]:
@@ -190,6 +223,8 @@ class Pairing:
 
     def _imaged(self) -> Array:
         """The (n,) mask of the moving cells whose partner would have been seen whole."""
+        if self.fixed.part_name == "section":
+            return self._in_sections > (1 + SURE) / 2
         ndim = self.landed.shape[1]
         around = self.landed[:, None] + self._radius_um * np.vstack([np.eye(ndim), -np.eye(ndim)])
         reached = around
@@ -201,19 +236,16 @@ class Pairing:
         if _has_image(self.fixed):
             inside = ((reached >= self.bounds[0]) & (reached <= self.bounds[1])).all(axis=(1, 2))
             return np.asarray(inside & np.isfinite(sample(self.fixed.matched, around)).all(axis=1))
-        try:
-            faces = ConvexHull(_cells(self.fixed).centres).equations
-        except QhullError:
-            return np.zeros(len(self.landed), bool)
         # A list ends at its outermost cells, so the radius of one is no margin to be kept.
         reached = reached[:, :2] if self.slab else self.landed[:, None]
-        return np.array([(at @ faces[:, :-1].T + faces[:, -1] < 0).all() for at in reached], bool)
+        return _in_hull(_cells(self.fixed).centres, reached)
 
     def _on_their_images(self) -> bool:
         """False if the lists meet no more often than by chance, and one misses its own image."""
-        if self.moving.image is None or self.fixed.image is None:
+        sides = self.moving, self.fixed
+        if any(side.image is None for side in sides) or not any(map(_has_image, sides)):
             return True
-        tree, (moving, fixed) = KDTree(self._shown), self._views
+        tree = KDTree(self._shown)
         steps = 3 * self._radius_um * np.eye(self.landed.shape[1])
         met, *by_chance = (
             np.sum(tree.query(self.landed + step)[0] < self._radius_um / 2)
@@ -221,6 +253,7 @@ class Pairing:
         )
         if met and pdtrc(met - 1, np.mean(by_chance) + 0.5) < 1e-3:
             return True
+        moving, fixed = self._views
         return all(
             _cells(side).detected or not _has_image(side) or stand_out(view, listed)
             for side, view, listed in (
@@ -256,6 +289,18 @@ def _cells(side: Side) -> Cells:
     return side.cells
 
 
+def _in_hull(cells: Array, points: Array) -> Array:
+    """The (n,) mask of the rows of (n, k, d) points that all lie among the (m, d) cells."""
+    try:
+        faces = ConvexHull(cells).equations
+    except (QhullError, ValueError):
+        return np.zeros(len(points), bool)
+    inside = np.ones(len(points), bool)
+    for face in faces:
+        inside &= (points @ face[:-1] + face[-1] < 0).all(axis=1)
+    return inside
+
+
 def _has_image(side: Side) -> bool:
     return side.image is not None and not side.cells_only
 
@@ -277,19 +322,24 @@ def _with_somata(side: Side, centres: Array, radius_um: float) -> Side:
     return replace(side, cells=cells)
 
 
-def _with_round_scatter(layout: Layout) -> Layout:
+def _with_round_scatter(layout: Layout, scatter: Array | None) -> Layout:
     """Squeezed, at the same volume, so that partners scatter alike in every direction.
 
     A microscope places a cell several times worse along its axis, which may point anywhere.
+    Unless the (3, 3) `scatter` is known, it is taken from the cells that lie close.
     """
-    distance, rows = KDTree(layout.fixed).query(layout.placed)
-    misses = (layout.fixed[rows] - layout.placed)[distance < _NEAR_RADII * layout.radius_um]
-    if len(misses) < _MIN_SCATTER_PAIRS:
-        return layout
-    variance, axes = np.linalg.eigh(misses.T @ misses / len(misses))
+    if scatter is None:
+        distance, rows = KDTree(layout.fixed).query(layout.placed)
+        misses = (layout.fixed[rows] - layout.placed)[distance < _NEAR_RADII * layout.radius_um]
+        if len(misses) < _MIN_SCATTER_PAIRS:
+            return layout
+        scatter = misses.T @ misses / len(misses)
+    variance, axes = np.linalg.eigh(scatter)
     spread = np.sqrt(variance + _LEAST_SCATTER_UM**2)
     squeeze = axes / spread * np.cbrt(spread.prod())
-    return replace(layout, placed=layout.placed @ squeeze, fixed=layout.fixed @ squeeze)
+    half = None if layout.half_section is None else layout.half_section @ squeeze
+    placed, fixed = layout.placed @ squeeze, layout.fixed @ squeeze
+    return replace(layout, placed=placed, fixed=fixed, half_section=half)
 
 
 def _rejected(matches: Matches, moving: Cells, fixed: Cells) -> Array:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import expit
 
 from ...geometry.points import neighbour_distance
 from ...inputs.cell_drawing import radii_or_usual
@@ -43,6 +44,10 @@ class Layout:
     fixed: Array  #: (m, d)
     depths: Array | None  #: (m,) how far from the plane each fixed cell lies, in a volume
     radius_um: float  #: of a typical soma
+    #: In flat sections, the (d,) step from a fixed cell's stated place to the face of its section.
+    half_section: Array | None = None
+    #: (n,) the probability that each moving cell falls in a section that was placed.
+    covered: Array | float = 1.0
 
     def candidates(self) -> Array:
         """(n, k): the rows of the fixed cells that each moving one could be."""
@@ -52,6 +57,10 @@ class Layout:
                 [fixed, self.depths * _SCATTER_RADII * self.radius_um / _DEPTH_UM]
             )
             placed = np.pad(placed, ((0, 0), (0, 1)))
+        if self.half_section is not None:
+            along, half_um = _unit(self.half_section)
+            kept = min(_MAX_SCATTER_RADII * self.radius_um / half_um, 1)
+            fixed, placed = (p - (1 - kept) * np.outer(p @ along, along) for p in (fixed, placed))
         count = min(_CANDIDATES * (fixed.shape[1] - 1), len(fixed))
         return np.asarray(KDTree(fixed).query(placed, np.arange(count) + 1)[1])
 
@@ -69,7 +78,12 @@ def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:
 
     Each of `traits` is an (n, k) measure that should be higher for true pairs.
     """
-    squared = ((layout.fixed[candidates] - layout.placed[:, None]) ** 2).sum(axis=2)
+    misses = layout.fixed[candidates] - layout.placed[:, None]
+    squared, axes = (misses**2).sum(axis=2), misses.shape[2]
+    if layout.half_section is not None:
+        along, half_um = _unit(layout.half_section)
+        beyond_um = np.abs(misses @ along) - half_um
+        squared, axes = squared - (misses @ along) ** 2, axes - 1
     depths = np.zeros(len(layout.fixed)) if layout.depths is None else layout.depths
     ndim = layout.fixed.shape[1]
     warp_variance = layout.error_um[:, None] ** 2 / ndim
@@ -82,34 +96,44 @@ def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:
 
     variance, depth_um, tails = expected, _DEPTH_UM, FREEDOMS[0]
     chances = np.where(squared < 2 * variance, 0.5, 0.0) * (np.arange(squared.shape[1]) == 0)
+    covered = np.broadcast_to(layout.covered, len(chances))
     likeness: Array = np.zeros(squared.shape)
     for _ in range(_ROUNDS):
         reach = np.exp(-((depths / depth_um) ** 2) / 2)
         taken = np.bincount(candidates.ravel(), chances.ravel(), len(depths))
         shown = (reach * _local_rate(taken, reach * in_field, around_fixed)).clip(0, 0.97)
-        lonely = _local_rate(1 - chances.sum(axis=1), np.ones(len(chances)), around_moving)
+        lonely = 1 - covered * _local_rate(chances.sum(axis=1), covered, around_moving).clip(
+            0, 0.999
+        )
         prior = (shown / (1 - shown))[candidates] * np.exp(likeness) / (lonely * density)[:, None]
+        if layout.half_section is not None:
+            # A flat section says only that the cell lies between its faces.
+            prior = prior * expit(-beyond_um / np.sqrt(variance)) / (2 * half_um)
         options = {}
         for freedom in FREEDOMS:
             # Each is as wide as the other in its middle, so that only their tails are compared.
             wide = variance * (freedom / (freedom + 2)) / (tails / (tails + 2))
             options[freedom] = (
                 wide,
-                prior * miss_density(squared / wide, wide ** (ndim / 2), ndim, freedom),
+                prior * miss_density(squared / wide, wide ** (axes / 2), axes, freedom),
             )
         tails = max(options, key=lambda freedom: np.log1p(options[freedom][1].sum(axis=1)).sum())
         variance, odds = options[tails]
 
         chances = pair_probabilities(candidates, odds, rounds=15)
         weight = chances.sum() + _PRIOR_PAIRS
-        trust = miss_weight(squared / variance, ndim, tails)
-        ratio = ((chances * trust * squared / expected).sum() / ndim + _PRIOR_PAIRS) / weight
+        trust = miss_weight(squared / variance, axes, tails)
+        ratio = ((chances * trust * squared / expected).sum() / axes + _PRIOR_PAIRS) / weight
         variance = np.minimum(ratio * expected, widest)
         deep = (chances * depths[candidates] ** 2).sum() + _PRIOR_PAIRS * _DEPTH_UM**2
         depth_um = float(np.sqrt(deep / weight))
         likeness = sum((_log_ratio(trait, chances) for trait in traits), np.zeros(squared.shape))
         likeness = likeness.clip(-_MAX_LIKENESS, _MAX_LIKENESS)
     return np.asarray(odds / OVERLAPPING)
+
+
+def _unit(step: Array) -> tuple[Array, float]:
+    return step / np.linalg.norm(step), float(np.linalg.norm(step))
 
 
 def _local_rate(hits: Array, tries: Array, neighbours: Array) -> Array:

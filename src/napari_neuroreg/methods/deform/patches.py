@@ -12,8 +12,6 @@ from .flow import positions, read
 
 #: What two microscopes share lies between a pixel and this Gaussian: somata and thick dendrites.
 _COARSE_UM = 8.0
-#: A patch whose images are compared: about a cell and its nearest neighbours.
-_PATCH_PX, _PATCH_PIXEL_UM = 13, 4.0
 
 
 def banded(image: Image, pixel_um: float) -> Image:
@@ -40,18 +38,3 @@ class Cubes:
         middles = self._data.new_tensor(self._grid.to_pixels(centres))
         at = self._data.new_tensor(axes) @ self._offsets + middles[..., None]
         return read(self._data, at.transpose(0, 1), "zeros").reshape(-1, *(self._side,) * 3)
-
-
-class PatchCorrelation:
-    """The normalised cross-correlation of patches of two band-passed volumes."""
-
-    def __init__(self, moving: Image, fixed: Image) -> None:
-        self._moving, self._fixed = (
-            Cubes(volume, _PATCH_PX, _PATCH_PIXEL_UM, torch.device("cpu"))
-            for volume in (moving, fixed)
-        )
-
-    def __call__(self, source: Array, linear: Array, target: Array) -> Array:
-        moving, fixed = self._moving(source).flatten(1), self._fixed(target, linear).flatten(1)
-        moving, fixed = (patch - patch.mean(1, keepdim=True) for patch in (moving, fixed))
-        return torch.cosine_similarity(moving, fixed).numpy()

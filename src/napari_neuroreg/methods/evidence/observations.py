@@ -41,6 +41,8 @@ class Observations(ABC):
     scatter_um: Array
     #: A fit can converge from a warp that is off by this much along an axis.
     blur_um: float
+    #: (e, e) takes offsets to axes of their own, in which these observations scatter about alike.
+    axes: Array | None = None
 
     @property
     def independence(self) -> float:

@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 import scipy
 
-from ...geometry.transforms.affine import require_spread
+from ...geometry.transforms.affine import Affine, require_spread
 from ...model import Array, FitError
 from .observations import Likelihood, Observations, frame_of
 from .scatter import density_within, miss_density
@@ -25,19 +25,30 @@ _BLUR = 0.2
 _SPARSE_UM = 45.0
 #: A cell this far from every fixed one lies outside their field, and says nothing either way.
 _RIM = 1.5
+#: The thickness of sections counts once it scatters cells by more than this.
+_THIN_UM = 2.0
 _DECOY_CELLS, _DECOY_NEIGHBOURS = 300, 6
 
 
 class Somata(Observations):
     """The (n, d) `moving` centres, which a guess has `placed` among the (m, e) `fixed` ones.
 
-    Raises `FitError` where there are too few.
+    Where the cells lie in thick sections, `spread` is the (e, e) covariance in fixed µm² that this
+    adds to a miss. Raises `FitError` where there are too few.
     """
 
-    def __init__(self, moving: Array, placed: Array, fixed: Array) -> None:
+    def __init__(
+        self, moving: Array, placed: Array, fixed: Array, spread: Array | None = None
+    ) -> None:
         require_spread(moving)
         self._frame, bends = frame_of(moving, placed)
         stretches = np.linalg.svd(self._frame.linear, compute_uv=False)
+        if spread is not None:
+            back = self._frame.inverse.linear
+            variance, axes = np.linalg.eigh(back @ spread @ back.T)
+            self.axes = (axes / np.sqrt(1 + variance / _THIN_UM**2))[:, ::-1].T
+            self._frame = Affine(self._frame.linear @ np.linalg.inv(self.axes), self._frame.shift)
+            bends = bends @ self.axes.T
         margin = np.ptp(placed, axis=0).max() / 4
         low, high = placed.min(axis=0) - margin, placed.max(axis=0) + margin
         fixed = fixed[((fixed > low) & (fixed < high)).all(axis=1)]
@@ -53,7 +64,7 @@ class Somata(Observations):
         self._near = np.unique(rows[:, 0])
         typical = float(np.median(self._density(self._fixed[self._near], own=1)))
         # In a small or thin cloud, a ball around any cell reaches far out of it.
-        overall = _overall_density(self._fixed)
+        overall = _overall_density(self._fixed, _THIN_UM * (spread is not None))
         typical = max(typical, overall)
         spacing = typical ** (-1 / ndim)
         inside = np.flatnonzero(distance[:, 0] < _RIM * spacing)
@@ -68,7 +79,8 @@ class Somata(Observations):
         # At the rim half of the neighbourhood is missing, which is no lower density.
         local = self._density(self._at, own=0)
         self._local = np.maximum(np.maximum(local, np.sqrt(local * typical)), overall)
-        self._unit_um = min(spacing, _SPARSE_UM)
+        squeeze = 1.0 if self.axes is None else abs(np.linalg.det(self.axes)) ** (1 / ndim)
+        self._unit_um = min(spacing / squeeze, _SPARSE_UM)
         # A fixed cell can be the partner of only one.
         claims = np.exp(-((distance[inside] / (_SCATTERS[-1] * self._unit_um)) ** 2) / 2)
         self._free = 1 / np.maximum(np.bincount(self._rows.ravel(), claims.ravel()), 1)[self._rows]
@@ -109,13 +121,15 @@ class Somata(Observations):
         return Likelihood(total[:, 0], offsets + mean, (spread - mean**2).clip(0))
 
     def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
-        squared = (self._offsets - offsets[:, None]) ** 2 + variance[:, None]
-        sharp = self._odds(squared, self.scatter_um[None] ** 2)
-        odds = share / (1 - share) * sharp.sum(axis=1)
+        # The average is taken over the corners of a box, one deviation out along every axis.
+        corners = np.array(list(itertools.product((-1, 1), repeat=offsets.shape[1])))
+        apart = self._offsets - (offsets + corners[:, None] * np.sqrt(variance))[:, :, None]
+        sharp = np.array([self._odds(one**2, self.scatter_um[None] ** 2) for one in apart])
+        odds = share / (1 - share) * sharp.sum(axis=2)
         # A warp may pile many cells onto one. Beyond a doublet, they share a single gain.
-        partners = self._rows[np.arange(len(sharp)), sharp.argmax(axis=1)]
-        piled = np.maximum(np.bincount(partners, odds / (1 + odds))[partners] - 1, 1)
-        return float((np.log(1 - share) + np.log1p(odds) / piled).sum())
+        partners = self._rows[np.arange(len(offsets)), sharp.sum(axis=0).argmax(axis=1)]
+        piled = np.maximum(np.bincount(partners, (odds / (1 + odds)).mean(axis=0))[partners] - 1, 1)
+        return float((np.log(1 - share) + np.log1p(odds).mean(axis=0) / piled).sum())
 
     def placed(self, offsets: Array) -> Array:
         return self._frame(self._at + offsets)
@@ -167,8 +181,11 @@ def _halved(points: Array, rows: Array) -> list[Array]:
     return [block for half in np.array_split(order, 2) for block in _halved(points, half)]
 
 
-def _overall_density(points: Array) -> float:
+def _overall_density(points: Array, reach_um: float) -> float:
+    """That of (n, d) cells, each of which may lie `reach_um` off along the first axis."""
+    step = reach_um * np.eye(points.shape[1])[0]
+    ends = np.r_[points - step, points + step] if reach_um else points
     try:
-        return float(len(points) / scipy.spatial.ConvexHull(points).volume)
+        return float(len(points) / scipy.spatial.ConvexHull(ends).volume)
     except scipy.spatial.QhullError as error:
         raise FitError("The fixed cells lie on a line or in a plane.") from error

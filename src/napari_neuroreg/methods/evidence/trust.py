@@ -199,10 +199,12 @@ class Trust:
 
     @cached_property
     def _observed(self) -> list[Sites]:
-        """What the tiles and the cells say of y and x."""
+        """What the tiles and the cells say of y and x, if they were observed along those axes."""
         found = []
         for near, _ in self._supports:
             posterior, points = near.posterior, near.points
+            if posterior.observations.axes is not None:
+                continue
             values = self._process.basis(points) @ self._bends[:, -2:] + posterior.partners[:, -2:]
             found.append(
                 Sites(

@@ -14,23 +14,48 @@ _DENSITY_NEIGHBOURS = 8
 #: Two microscopes put one centre about this share of the cells' spacing apart, along each axis.
 _SCATTER_SHARE = 0.09
 _MAX_SCATTER_UM = 3.0
+#: The share of the sparser side's cells that are expected to have a partner.
+_SHARED = 0.6
 
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
+    """Cells in a volume, in planes or in a section. A single plane or section lies at z = 0."""
+
     points: Array  #: (n, 3) in µm
-    #: By the number of neighbours, the (k, 4) rows of its tetrahedra and the index of their shapes.
-    #: The search makes them once, and uses them at every scale.
-    shape_indexes: dict[int, tuple[Array, KDTree]] = field(default_factory=dict, init=False)
+    #: A cell lies anywhere in a layer this thick around its z. It is 0 where depths were measured.
+    thickness_um: float = 0.0
+    _neighbours: dict[int, Array] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, centres: Array, thickness_um: float) -> "Cloud":
+        """The cloud of (n, 3) centres, or of (n, 2) centres in a layer of this thickness."""
+        points = np.pad(centres, ((0, 0), (3 - centres.shape[1], 0)))
+        return cls(points, thickness_um)
 
     def __len__(self) -> int:
         return len(self.points)
 
     @cached_property
+    def flat(self) -> bool:
+        return bool(self.thickness_um and not np.ptp(self.points[:, 0]))
+
+    @cached_property
     def tree(self) -> KDTree:
         return KDTree(self.points)
 
-    def neighbours(self, count: int, rows: Array | slice = slice(None)) -> Array:
+    @property
+    def centres(self) -> Array:
+        """The points, without z if all lie in one layer."""
+        return self.points[:, int(self.flat) :]
+
+    def all_neighbours(self, count: int) -> Array:
+        """The `neighbours` of every cell, which are kept."""
+        if count not in self._neighbours:
+            self._neighbours[count] = self.neighbours(count, np.arange(len(self))).astype(np.int32)
+        return self._neighbours[count]
+
+    def neighbours(self, count: int, rows: Array) -> Array:
         """The rows of up to `count` cells around each of `rows`, the nearest first."""
         ranks = np.arange(2, min(count + 1, len(self)) + 1)
         return np.asarray(self.tree.query(self.points[rows], ranks)[1])
@@ -41,11 +66,18 @@ class Cloud:
         count = min(_DENSITY_NEIGHBOURS, len(self) - 1)
         reach = self.tree.query(self.points, [count + 1])[0][:, 0]
         reach = np.maximum(reach, 0.3 * np.median(reach) + 1e-6)
+        if self.flat:
+            return density_within(count, reach, 2) / self.thickness_um
         return density_within(count, reach, 3)
 
     @cached_property
+    def crowding(self) -> Array:
+        """The (n,) density of strangers. At the rim, half a neighbourhood is no lower density."""
+        return np.asarray(np.maximum(self.density, np.sqrt(self.density * np.median(self.density))))
+
+    @cached_property
     def spacing_um(self) -> float:
-        """About the distance to a cell's nearest neighbour, but steadier."""
+        """About the distance to a cell's nearest neighbour in a volume, but steadier."""
         return float(0.55 * np.median(self.density) ** (-1 / 3))
 
     @property
@@ -53,29 +85,26 @@ class Cloud:
         """What to expect of the miss between partners along each axis, before any are known."""
         return min(_SCATTER_SHARE * self.spacing_um + 0.3, _MAX_SCATTER_UM)
 
+    @property
+    def depth_variance(self) -> float:
+        """That of a cell's true z about its stated one, in µm²."""
+        return self.thickness_um**2 / 12
 
-def nearest_turn(moments: Array) -> Array:
-    """The turns, mirrored or not, that best explain (..., 3, 3) sums of `target x source`."""
-    left, _, right = np.linalg.svd(moments)
-    return np.asarray(left @ right)
 
+@dataclass(frozen=True)
+class Partners:
+    """What to expect of a source cell's partner in a target, before any pair is known."""
 
-def restrained_fit(
-    source: Array, target: Array, weights: Array, restraint: float
-) -> tuple[Array, Array]:
-    """Affine maps of (..., k, 3) points, as (..., 3, 3) linear parts and (..., 3) shifts.
+    #: The probability that it has one.
+    share: float
+    #: That of its miss along an axis across the source's z, and along that z, in the target's µm².
+    variance: float
+    depth_variance: float
 
-    Each is drawn towards its nearest similarity by `restraint`, a share of the points' own say,
-    so that four points, or points in a plane, still give a sound map.
-    """
-    share = (weights / weights.sum(axis=-1, keepdims=True))[..., None]
-    own_mean, other_mean = (share * source).sum(axis=-2), (share * target).sum(axis=-2)
-    moving, fixed = source - own_mean[..., None, :], target - other_mean[..., None, :]
-    weighted = np.swapaxes(share * moving, -1, -2)
-    spread, moments = weighted @ moving, np.swapaxes(weighted @ fixed, -1, -2)
-    size = np.trace(spread, axis1=-2, axis2=-1)[..., None, None] + 1e-9
-    turn = nearest_turn(moments)
-    similarity = turn * (turn * moments).sum(axis=(-1, -2), keepdims=True) / size
-    pull = restraint * size / 3
-    linear = (moments + pull * similarity) @ np.linalg.inv(spread + pull * np.eye(3))
-    return linear, other_mean - (linear @ own_mean[..., None])[..., 0]
+    @classmethod
+    def between(cls, source: Cloud, target: Cloud, scale: float, depth_scale: float) -> "Partners":
+        """For a target that is `scale` times as large across, and `depth_scale` times in depth."""
+        denser = (source.spacing_um / target.spacing_um) ** 3 * scale**2 * depth_scale
+        variance = min(target.scatter_um, scale * source.scatter_um) ** 2
+        layers = source.depth_variance * depth_scale**2 + target.depth_variance
+        return cls(float(_SHARED * min(denser, 1)), variance, 2 * variance + layers)

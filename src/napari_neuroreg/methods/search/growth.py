@@ -1,138 +1,176 @@
-"""From a few pairs of cells to all, neighbour by neighbour.
+"""From a few pairs of cells to pairs all over the field.
 
-Each cell is placed by an affine fit of all pairs, and by how the pairs around it depart from that
-(kriging), which also says how far off it may be. When the front first reaches a cell, nothing has
-been fitted to it, so a growth that finds no partners there is soon given up.
+The warp has the prior of `evidence/process.py`. The cells are taken one at a time, always the one
+whose place is best known by then. Each may be any of the cells near that place, or none, and the
+warp takes the mean and the variance that follow from all those cases (assumed density filtering).
+A cell is predicted before the warp has seen it, so the hits tell how well the growth is going.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import expit
 
-from ...model import Array, Progress
-from ...model.identities import pair_probabilities
+from ...geometry.transforms import Affine
+from ...model import Array, Matches, Progress
+from ..evidence.acceptance import CLICK_UM
+from ..evidence.observations import DEPTH_WEIGHT, frame_of, offsets_in
+from ..evidence.process import LEAST_AMPLITUDE_UM, Process, Regression, Sites, axis_groups
 from ..evidence.scatter import miss_density, miss_weight
-from .clouds import Cloud, restrained_fit
+from .clouds import Cloud, Partners
 
-#: Tissue departs from an affine map by about this strain, over about this many cell spacings.
-_STRAIN, _BEND_SPACINGS = 0.1, 10.0
-#: Pairs that place a cell, and fixed cells that it could then be.
-_ANCHORS, _CANDIDATES = 14, 3
-#: Each step tests this share more cells, and at least so many.
-_FRONT_SHARE, _MIN_FRONT = 0.3, 8
-#: The share of cells that is taken to have a partner. A low figure forgives sparse labelling.
-_SHARED = 0.4
-#: The expected scatter weighs as much as this many pairs. No scatter is wider than this share of
-#: the cells' spacing, which would explain any two clouds as partners.
-_PRIOR_PAIRS, _MAX_SCATTER_SHARE = 12.0, 0.25
-#: A pair counts only if this many cells around it, taken together, support the placement.
-_NEIGHBOURS = 14
-#: Growth that has gained no evidence from this many cells began at a wrong place.
-_PATIENCE = 60
-#: Once every cell is tested, rounds go on while they add pairs, but only so many.
-_SETTLING_ROUNDS = 25
-_DECOYS = 6
+#: Of more cells than this, the farther ones are thinned out.
+_MAX_CELLS = 8000
+#: The warp has a knot for so many cells, within these limits.
+_CELLS_PER_KNOT, _KNOTS = 6, (30, 300)
+_CANDIDATES = 8
+#: Growth that has lost these log odds, and has never gained as many, began at a wrong place.
+HOPELESS = 15.0
+#: A growth can lose its way. So it begins again from the pairs among so many cells where it went
+#: best, unless a cell gained this much on average, and at most so many times.
+_CORE, _AMPLE, _TRIES = 40, 0.8, 4
+#: The share of partners is judged from as many cells around, and so many more like the whole.
+_LIKE_ALL = 12.0
 
 
 @dataclass(frozen=True, eq=False)
 class Growth:
-    pairs: Array  #: (k, 2) rows of the moving and the fixed cells
-    probability: Array  #: (k,)
-    support: Array  #: (k,) 0 to 1: how well the cells around each pair bear the placement out
+    pairs: Matches
+    #: (n, d) the cells that were reached, in turn, and (n, 3) where the warp puts them.
+    points: Array
+    placed: Array
+    #: (n,) the log odds that each gained; 0 for a seed.
+    gains: Array
+
+    @property
+    def log_odds(self) -> float:
+        return float(self.gains.sum())
+
+    @property
+    def peak(self) -> float:
+        """The most log odds that it had at any step."""
+        return float(self.gains.cumsum().max())
+
+    @cached_property
+    def lost(self) -> Array:
+        """The (n,) mask of the cells around which the warp found fewer partners than it should."""
+        around = KDTree(self.points).query(self.points, min(_CORE // 2, len(self.points)))[1]
+        paired = np.isin(np.arange(len(around)), KDTree(self.points).query(self.pairs.moving)[1])
+        gains = np.where(paired & (self.gains == 0), _AMPLE, self.gains)
+        return np.asarray(gains[around].sum(axis=1) < 0)
+
+    def mended(self, other: "Growth") -> "Growth":
+        """With another growth in place of this one, wherever that has found its way."""
+        new = ~other.lost
+        old = KDTree(other.points[new]).query(self.points)[0] > 0
+        columns = ("points", "placed", "gains")
+        pairs = [
+            own.pairs[KDTree(own.points[kept]).query(own.pairs.moving)[0] == 0]
+            for own, kept in ((self, old), (other, new))
+        ]
+        joined = (np.r_[getattr(self, name)[old], getattr(other, name)[new]] for name in columns)
+        return Growth(pairs[0].extended(pairs[1]), *joined)
 
 
-def grow(moving: Cloud, fixed: Cloud, source: Array, target: Array, progress: Progress) -> Growth:
-    """Pair all the cells that can be reached from four or more (k, 3) corresponding points."""
-    seeds = source, target
-    tested = np.zeros(len(moving), bool)
-    tested[moving.tree.query(source)[1]] = True
-    scatter = fixed.scatter_um**2 * np.eye(3)
-    total, most, settling = 0.0, 0, _SETTLING_ROUNDS
-    while settling:
-        progress.check()
-        waiting = np.flatnonzero(~tested)
-        gap = KDTree(source).query(moving.points[waiting])[0]
-        front = waiting[np.argsort(gap)[: max(_MIN_FRONT, int(_FRONT_SHARE * tested.sum()))]]
-        settling -= not len(front)
-        tested[front] = True
-        rows = np.flatnonzero(tested)
-        points = moving.points[rows]
+def grow(source: Cloud, target: Cloud, guess: Affine, seeds: Matches, progress: Progress) -> Growth:
+    """Pair all the cells that can be reached from `seeds`, near which the `guess` holds.
 
-        placed, widening = _placed(points, source, target, moving, fixed)
-        partners, misses, odds = _odds(placed, widening, scatter, fixed)
-        gains = np.log(1 - _SHARED + _SHARED * odds.sum(axis=1))
-        total += gains[np.searchsorted(rows, front)].sum()
-
-        chances = pair_probabilities(partners, odds, rounds=15)
-        around = KDTree(points).query(points, np.arange(min(_NEIGHBOURS, len(rows))) + 1)[1]
-        support = expit(gains[around].sum(axis=1) / 2)
-        own, which = np.nonzero((chances > 0.5) & (support > 0.5)[:, None])
-        pairs = np.column_stack([rows[own], partners[own, which]])
-        scatter = _scatter(misses[own, which], scatter, fixed)
-        source, target = moving.points[pairs[:, 0]], fixed.points[pairs[:, 1]]
-        if len(pairs) < 2 * _ANCHORS:
-            source, target = np.vstack([source, seeds[0]]), np.vstack([target, seeds[1]])
-        hopeless = len(rows) > _PATIENCE and total < 0 and len(pairs) < 2 * _ANCHORS
-        if hopeless or (not len(front) and len(pairs) <= most):
+    The guess and the seeds begin at (k, 2) points if the source is flat, and else at (k, 3).
+    Raises `FitError` if the source's cells lie on a line.
+    """
+    best = _grown(source, target, guess, seeds, progress)
+    for _ in range(_TRIES):
+        if best.peak < HOPELESS or best.gains.mean() > _AMPLE:
             break
-        most = len(pairs)
-    return Growth(pairs, chances[own, which], support[own])
+        reach, around = KDTree(best.points).query(best.points, min(_CORE, len(best.points)))
+        middle = best.gains[around].sum(axis=1).argmax()
+        apart = np.linalg.norm(best.pairs.moving - best.points[middle], axis=1)
+        again = _grown(source, target, guess, best.pairs[apart <= reach[middle, -1]], progress)
+        last, best = best, max(best, again, key=lambda growth: growth.log_odds)
+        if best.log_odds < last.log_odds + HOPELESS:
+            break
+    return best
 
 
-def _placed(
-    points: Array, source: Array, target: Array, moving: Cloud, fixed: Cloud
-) -> tuple[Array, Array]:
-    """Where the other pairs put each point, and its miss as a multiple of the cells' scatter."""
-    linear, shift = restrained_fit(source, target, np.ones(len(source)), 2 / len(source))
-    left = target - source @ linear.T - shift
-    distance, rows = KDTree(source).query(points, np.arange(min(_ANCHORS, len(source))) + 1)
-    others = distance > 1e-9
-    bend = _STRAIN * _BEND_SPACINGS * fixed.spacing_um / np.sqrt(3) / fixed.scatter_um
+def _grown(
+    source: Cloud, target: Cloud, guess: Affine, seeds: Matches, progress: Progress
+) -> Growth:
+    points, gap_um = _thinned(source.centres, seeds.moving)
+    frame, depth_weight = frame_of(points, guess(points))[0], DEPTH_WEIGHT if source.flat else 1.0
+    volume = abs(np.linalg.det(frame.linear))
+    depth_scale, *scales = np.linalg.norm(frame.linear, axis=0) * (depth_weight, 1, 1)
+    scale, others = float(np.mean(scales)), frame.inverse(target.points)
+    expected = Partners.between(source, target, scale, depth_scale)
+    tree, at = KDTree(others), np.pad(points, ((0, 0), (int(source.flat), 0)))
 
-    def covariance(apart: Array) -> Array:
-        apart = apart * (np.sqrt(3) / (_BEND_SPACINGS * moving.spacing_um))
-        return np.asarray(bend**2 * (1 + apart) * np.exp(-apart))
+    # Depth and the two axes across it each have a filter.
+    process = Process(points, int(np.clip(len(points) // _CELLS_PER_KNOT, *_KNOTS)))
+    basis, amplitudes = process.basis(points), LEAST_AMPLITUDE_UM * np.array([depth_weight, 1])
+    values = offsets_in(frame, seeds.moving, seeds.fixed)
+    known = Sites(seeds.moving, values, np.full(len(seeds), CLICK_UM**-2))
+    gram, moments = known.normal_equations(process)
+    fits = [
+        Regression.solve(gram, moments[:, axes], process.scales(amplitude_um))
+        for axes, amplitude_um in zip(axis_groups(3), amplitudes, strict=True)
+    ]
+    weights = np.hstack([fit.weights for fit in fits])
+    covariances = np.array([fit.root.T @ fit.root for fit in fits])
+    unresolved = (1 - (basis[:, process.affine_terms :] ** 2).sum(axis=1)).clip(0)
+    noise = unresolved[:, None] * amplitudes**2
+    noise += (
+        expected.depth_variance * (depth_weight / depth_scale) ** 2,
+        expected.variance / scale**2,
+    )
 
-    near = source[rows] - points[:, None]
-    squared = distance[:, :, None] ** 2 + distance[:, None] ** 2 - 2 * near @ near.swapaxes(1, 2)
-    between = covariance(np.sqrt(squared.clip(0))) * others[:, None] * others[:, :, None]
-    towards = covariance(distance) * others
-    weights = np.linalg.solve(between + np.eye(rows.shape[1]), towards[..., None])[..., 0]
-    placed = points @ linear.T + shift + (weights[..., None] * left[rows]).sum(axis=1)
-    return placed, np.sqrt(1 + (bend**2 - (weights * towards).sum(axis=1)).clip(0))
+    waiting, rough = fits[1].variance(basis) + noise[:, 1], basis.astype(np.float32)
+    order, gains, chances, partners = (np.zeros(len(at), kind) for kind in (int, float, float, int))
+    ranks, total, most = np.arange(min(_CANDIDATES, len(others))) + 1, 0.0, 0.0
+    around = KDTree(points).query(points, min(_CORE, len(points)))[1]
+    paired, tried = np.zeros((2, len(at)))
+    for step in range(len(at)):
+        progress.check()
+        row = order[step] = waiting.argmin()
+        levers = covariances @ basis[row]
+        variance = (levers @ basis[row] + noise[row])[[0, 1, 1]]
+        predicted = at[row] + basis[row] @ weights
+        distance, rows = tree.query(predicted, ranks)
+        misses, waiting[row] = others[rows] - predicted, np.inf
+        # Beyond the target's cells, to have no partner is no loss.
+        if distance[0] * scale > 2 * target.spacing_um:
+            continue
+        squared = misses**2 @ (1 / variance)
+        odds = miss_density(squared, np.sqrt(variance.prod()), 3) / target.crowding[rows] / volume
+        share = (paired[around[row]].sum() + _LIKE_ALL * expected.share) / (
+            tried[around[row]].sum() + _LIKE_ALL
+        )
+        either = 1 - share + share * odds.sum()
+        chance, trust = share * odds / either, np.minimum(miss_weight(squared, 3), 1)
+        mean = chance * trust @ misses
+        narrowed = chance @ trust - (chance * trust**2 @ misses**2 - mean**2) / variance
+        narrowed = np.array([narrowed[0], narrowed[1:].mean()]) / variance[:2]
+        weights += levers[[0, 1, 1]].T * (mean / variance)
+        covariances -= levers[:, :, None] * (levers * narrowed[:, None])[:, None]
+        waiting -= (rough @ levers[1].astype(np.float32)) ** 2 * narrowed[1]
+        chances[row], partners[row] = chance.max(), rows[chance.argmax()]
+        paired[row], tried[row] = chance.sum(), 1
+        gains[step] = np.log(either) * (gap_um[row] > 0)
+        total += gains[step]
+        most = max(most, total)
+        if total < -2 * HOPELESS and most < HOPELESS:
+            break
+    found = chances > 0.5
+    pairs = Matches.proposed(points[found], target.points[partners[found]], chances[found])
+    reached = order[: step + 1]
+    placed = frame(at[reached] + basis[reached] @ weights)
+    return Growth(pairs, points[reached], placed, gains[: step + 1])
 
 
-def _odds(
-    placed: Array, widening: Array, scatter: Array, fixed: Cloud
-) -> tuple[Array, Array, Array]:
-    """Each point's nearest fixed cells, their misses over `widening`, and their odds."""
-    whiten = np.linalg.inv(np.linalg.cholesky(scatter))
-
-    def near(points: Array, widening: Array) -> tuple[Array, Array, Array]:
-        rows = fixed.tree.query(points, _CANDIDATES)[1]
-        misses = (fixed.points[rows] - points[:, None]) / widening[:, None, None]
-        squared = ((misses @ whiten.T) ** 2).sum(axis=2)
-        likelihood = miss_density(squared, widening[:, None] ** 3 / np.linalg.det(whiten), 3)
-        return rows, misses, likelihood
-
-    rows, misses, likelihood = near(placed, widening)
-    # Cells that lie in sheets or rows meet by chance more often than their density says. Decoys,
-    # moved by the step between two cells nearby, stay in such a sheet and show by how much.
-    some = slice(None, None, 1 + len(placed) // 200)
-    around = fixed.points[fixed.neighbours(_DECOYS + 1, rows[some, 0])]
-    steps = np.diff(around, axis=1)
-    own, which = np.nonzero(np.linalg.norm(steps, axis=2) > fixed.spacing_um / 2)
-    met, _, by_chance = near(placed[some][own] + steps[own, which], widening[some][own])
-    crowding = by_chance.sum() / (fixed.density[met[:, 0]].sum() + 1e-12)
-    return rows, misses, likelihood / fixed.density[rows] / max(crowding, 1.0)
-
-
-def _scatter(misses: Array, last: Array, fixed: Cloud) -> Array:
-    """(3, 3): the scatter of partners, which in most stacks is widest along the light's path."""
-    trust = miss_weight((misses @ np.linalg.inv(last) * misses).sum(axis=1), 3)
-    total = (trust * misses.T) @ misses + _PRIOR_PAIRS * fixed.scatter_um**2 * np.eye(3)
-    variance, axes = np.linalg.eigh(total / (len(misses) + _PRIOR_PAIRS))
-    widest = (_MAX_SCATTER_SHARE * fixed.spacing_um) ** 2
-    return np.asarray(axes * np.minimum(variance, widest) @ axes.T)
+def _thinned(points: Array, seeds: Array) -> tuple[Array, Array]:
+    """The (n, d) points to take, and the (n,) distance from each to the nearest seed."""
+    gap_um = KDTree(seeds).query(points)[0]
+    rows = gap_um.argsort(kind="stable")
+    if len(rows) > _MAX_CELLS:
+        even = np.linspace(0, 1, _MAX_CELLS)
+        rows = rows[(even * _MAX_CELLS + even**2 * (len(rows) - 1 - _MAX_CELLS)).astype(int)]
+    return points[rows], gap_um[rows]

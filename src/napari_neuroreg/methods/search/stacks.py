@@ -1,69 +1,167 @@
-"""Finding one cloud of cells in another: candidates, their Maximum Rotation Set, and growth."""
+"""Finding one cloud of cells in another: patches, their Maximum Rotation Set, and growth."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from ...model import Array, Progress, RotationSet, Settings
-from .candidates import Candidates, Likeness, PatchSearch
-from .clouds import Cloud
-from .growth import Growth, grow
+from ...geometry.transforms import Affine
+from ...model import Array, FitError, Matches, Pose, Progress, RotationSet, Settings
+from ...model.cores import spread
+from .clouds import Cloud, Partners
+from .growth import HOPELESS, Growth, grow
+from .lookup import Lookup
+from .patches import Deformation, Patch, PatchSearch, starts
+from .poses import PoseClass
 from .rotation_set import agreement, maximum_rotation_set
 
 #: With fewer cells on a side, even a perfect match could not stand clear of chance.
 MIN_CELLS = 16
 #: Distances agree to within this many times the scatter of a centre.
-_TOLERANCE = 3.0
-#: Sets that are grown in one draw, and the fewest pairs of one that is worth it.
-_SETS, _MIN_SET = 3, 6
-#: Growth starts from this many pairs in the middle of a set, which are the likeliest to be right.
-_CORE = 10
+_TOLERANCE = 4.0
+_MIN_SET = 6
+#: A draw has so many bases whose two cells both have partners: from a volume, and from layers.
+_GOOD_BASES, _MAX_BASES = (1.1, 2.2), 48
+#: The best two patches of a draw are grown, and one more for so many bases.
+_BASES_PER_GROWTH = 16
+#: Where a growth was lost, the cells are sought within this distance of where it put them, and at
+#: most so many times.
+_LOST_UM, _MENDINGS = 50.0, 3
 
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """A rotation set, and what grew from it."""
+    """A patch, its rotation set, and what grew from that."""
 
+    patch: Patch
     summary: RotationSet
-    pairs: Array  #: (k, 2) rows of the moving and the fixed cells in the set
+    seeds: Matches
     growth: Growth
 
-
-def draws(
-    moving: Cloud,
-    fixed: Cloud,
-    scale: float,
-    settings: Settings,
-    progress: Progress,
-    likeness: Likeness | None = None,
-) -> Iterator[Iterator[Attempt]]:
-    """The attempts of each draw, where the fixed cloud is about `scale` times as large."""
-    if min(len(moving), len(fixed)) < MIN_CELLS:
-        return
-    search = PatchSearch(moving, fixed, scale, likeness)
-    rng = np.random.default_rng(settings.seed)
-    for _ in range(2 * search.draws - 1):
-        candidates = search.draw(scale, rng, progress)
-        yield _attempts(moving, fixed, candidates, settings.rotation_set_seconds, progress)
+    @property
+    def hopeful(self) -> bool:
+        """Whether it is worth the test against chance. A small cloud is all one patch."""
+        return self.growth.peak + max(self.patch.score + HOPELESS, 0) > HOPELESS
 
 
-def _attempts(
-    moving: Cloud, fixed: Cloud, candidates: Candidates, seconds: float, progress: Progress
-) -> Iterator[Attempt]:
-    """The largest rotation set, then the largest among the other candidates, and so on."""
-    pairs, scales = candidates.pairs, candidates.scales
-    for _ in range(_SETS):
-        if len(pairs) < _MIN_SET:
+class CloudSearch:
+    """Seeks the `source` cloud in the `target`. What one class of poses has indexed serves all."""
+
+    def __init__(
+        self, source: Cloud, target: Cloud, settings: Settings, progress: Progress
+    ) -> None:
+        self.source, self.target, self._settings, self._progress = (
+            source,
+            target,
+            settings,
+            progress,
+        )
+        self._lookups: dict[tuple[float, ...], Lookup] = {}
+        self._rng = np.random.default_rng(settings.seed)
+
+    def work(self, poses: PoseClass) -> int:
+        """How many placements a draw starts. Its time is in proportion."""
+        return self._bases(poses) * starts(len(self.target))
+
+    def draws(self, poses: PoseClass) -> Iterator[list[Attempt]]:
+        """The attempts of each draw of bases, the best first, until every cell has been a base."""
+        # Cells near the middle are the likeliest to lie within the other side, and come sooner.
+        points, count = self.source.points, self._bases(poses)
+        rank = np.linalg.norm(points - np.median(points, axis=0), axis=1).argsort().argsort()
+        rows = np.argsort((rank + len(rank) / 8) ** 2 * self._rng.random(len(rank)))
+        for start in range(0, len(rows), count):
+            patches = self._patches(poses, rows[start : start + count])
+            attempts = [
+                a
+                for patch in patches[: 2 + count // _BASES_PER_GROWTH]
+                for a in self._attempts(patch, poses)
+            ]
+            yield sorted(attempts, key=lambda one: -one.growth.log_odds - one.patch.score)
+
+    def _patches(self, poses: PoseClass, rows: Array) -> list[Patch]:
+        """The best placement of the patch around each of these cells, the best first."""
+        search = PatchSearch(self.source, self._lookup(poses), poses.prior)
+
+        def placed(row: int) -> Patch:
+            self._progress.check()
+            return search.best(row)
+
+        return sorted(spread(placed, list(rows)), key=lambda patch: -patch.score)
+
+    def _partners(self, poses: PoseClass) -> Partners:
+        return Partners.between(
+            self.source, self.target, poses.prior.scale, poses.prior.depth_scale
+        )
+
+    def _bases(self, poses: PoseClass) -> int:
+        good = _GOOD_BASES[bool(self.source.thickness_um or self.target.thickness_um)]
+        return int(
+            min(round(good / self._partners(poses).share ** 2), _MAX_BASES, len(self.source))
+        )
+
+    def _lookup(self, poses: PoseClass) -> Lookup:
+        """Only the last few are kept, as each takes about a kilobyte for a cell."""
+        key = tuple(poses.normal)
+        weight = 0.3 if self.source.thickness_um or self.target.thickness_um else 0.7
+        lookup = self._lookups.pop(key, None) or Lookup(self.target, poses.normal, weight)
+        self._lookups = dict(list(self._lookups.items())[-2:]) | {key: lookup}
+        return lookup
+
+    def _attempts(self, patch: Patch, poses: PoseClass) -> Iterator[Attempt]:
+        source, target = self.source, self.target
+        expected, pairs = self._partners(poses), patch.pairs
+        tolerance_um = _TOLERANCE * np.sqrt((expected.variance + expected.depth_variance) / 2)
+        agree = agreement(source.points @ patch.linear.T, target.points, pairs, tolerance_um)
+        rows, proved = maximum_rotation_set(
+            agree, self._settings.rotation_set_seconds, self._progress
+        )
+        if len(rows) < _MIN_SET:
             return
-        scale = np.median(scales[:_CORE])
-        agree = agreement(scale * moving.points, fixed.points, pairs, _TOLERANCE * fixed.scatter_um)
-        rows, proved = maximum_rotation_set(agree, seconds, progress)
-        if len(rows) >= _MIN_SET:
-            source, target = moving.points[pairs[rows, 0]], fixed.points[pairs[rows, 1]]
-            reach, around = Cloud(source).tree.query(source, min(_CORE, len(rows)))
-            core = around[reach[:, -1].argmin()]
-            growth = grow(moving, fixed, source[core], target[core], progress)
-            yield Attempt(RotationSet(len(pairs), len(rows), proved), pairs[rows], growth)
-        done = np.union1d(rows, np.arange(min(_CORE, len(pairs) // 2)))
-        pairs, scales = np.delete(pairs, done, axis=0), np.delete(scales, done)
+        summary = RotationSet(len(pairs), len(rows), proved)
+        seeds = Matches.proposed(source.centres[pairs[rows, 0]], target.points[pairs[rows, 1]])
+        # Pairs that all lie in one of several planes cannot tell which way up those are.
+        in_one = not source.flat and not np.ptp(seeds.moving[:, 0])
+        for sign in (1, -1)[: 1 + in_one]:
+            linear = (patch.linear * (sign, 1, 1))[:, int(source.flat) :]
+            guess = Affine(linear, (seeds.fixed - seeds.moving @ linear.T).mean(axis=0))
+            with suppress(FitError):
+                yield Attempt(
+                    patch, summary, seeds, grow(source, target, guess, seeds, self._progress)
+                )
+
+
+def completed(
+    source: Cloud, target: Cloud, growth: Growth, settings: Settings, progress: Progress
+) -> Growth:
+    """The growth, with the parts in which it was lost sought again, as beyond a gap or a tear."""
+    if growth.peak < 2 * HOPELESS:
+        return growth
+    linear = Affine.fit(growth.points, growth.placed).linear
+    across = Pose(linear[:, -2:], np.zeros(3), 0.0)
+    depth_scale = across.scale if source.flat else abs(float(across.normal @ linear[:, 0]))
+    poses = PoseClass(1.0, across.normal, Deformation(across.scale, depth_scale))
+    for _ in range(_MENDINGS):
+        lost, reach_um = growth.lost, _LOST_UM * across.scale
+        if lost.sum() < 2 * MIN_CELLS:
+            break
+        gap_um = KDTree(growth.placed[lost]).query(target.points, distance_upper_bound=reach_um)[0]
+        if np.isfinite(gap_um).sum() < MIN_CELLS:
+            break
+        rest = Cloud.of(growth.points[lost], source.thickness_um)
+        near = Cloud(target.points[np.isfinite(gap_um)], target.thickness_um)
+        if rest.flat != source.flat:
+            break
+        attempts = next(CloudSearch(rest, near, settings, progress).draws(poses))
+        if not attempts or attempts[0].patch.score + attempts[0].growth.peak < HOPELESS:
+            break
+        found = attempts[0].growth
+        was = growth.placed[KDTree(growth.points).query(found.points[:MIN_CELLS])[1]]
+        if (
+            found.lost.all()
+            or np.linalg.norm(found.placed[:MIN_CELLS] - was, axis=1).max() > 2 * reach_um
+        ):
+            break
+        growth = growth.mended(found)
+    return growth

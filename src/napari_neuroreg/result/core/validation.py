@@ -3,6 +3,8 @@
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from ...geometry.transforms import Pieces, Transform
 from ...methods.evidence.acceptance import BY_HAND, as_sites, evidence_needed
 from ...methods.evidence.observations import Observations, frame_of
@@ -43,7 +45,14 @@ def validated(
         with suppress(FitError):
             # A cell that was found by the warp is no evidence for it.
             centres, others = (c.centres[~c.guided] for c in (moving.cells, fixed.cells))
-            somata = Somata(centres, kind.full_transform(warp)(centres), others)
+            placed, spread = kind.full_transform(warp)(centres), None
+            if fixed.part_name == "section":
+                # A cell that falls in no placed section says nothing either way.
+                middles = np.array([part.depth_um for part in fixed.parts if part.found])
+                seen = np.abs(placed[:, :1] - middles).min(axis=1) < fixed.parts[0].thickness_um / 2
+                centres, placed = centres[seen], placed[seen]
+                spread = np.diag([fixed.section_um**2 / 12, 0, 0]) if fixed.section_um else None
+            somata = Somata(centres, placed, others, spread)
             posteriors.append(_near(warp, somata, kind, manual))
     posteriors.sort(key=lambda posterior: -posterior.evidence)
     return (*posteriors[:1], *(p for p in posteriors[1:] if p.evidence > evidence_needed(BY_HAND)))

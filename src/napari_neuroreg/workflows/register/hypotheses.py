@@ -2,9 +2,9 @@
 
 import heapq
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ...methods.evidence.acceptance import (
     evaluate,
     evidence_needed,
     placements_in,
+    significance,
 )
 from ...methods.evidence.observations import ObservationFactory
 from ...model import Matches, Progress, RotationSet
@@ -24,6 +25,8 @@ from .views import View
 _SAME_UM = 6.0
 #: Passes differ in their work, so a few are kept ready.
 _AHEAD = 3
+#: A pass under the right hypothesis misses the field about this often.
+_MISSED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,7 @@ class Proposal:
     view: View
     guess: Transform
     observe: ObservationFactory
-    #: For a stack: the pairs of cells that the guess was fitted to, and the set they grew from.
+    #: The pairs of cells that the guess was fitted to, and for a stack the set they grew from.
     pairs: Matches | None = None
     rotation_set: RotationSet | None = None
     #: Whether it is followed up even if a quick fit finds it hopeless.
@@ -44,12 +47,31 @@ class Proposal:
 class Hypothesis:
     """One way in which the inputs may fit. No work is done until a pass is asked for."""
 
-    #: How unlikely it is, from 0 for the inputs as they are stated.
+    #: Minus the log of its prior, from about 0 for the inputs as they are stated.
     penalty: float
     #: The proposals of each pass. A later pass looks harder.
     passes: Iterator[Iterable[Proposal]]
-    #: What each pass takes from the budget, and adds to the penalty. There are no more passes.
+    #: What each pass takes from the budget. There are no more passes.
     costs: tuple[float, ...]
+    #: What it assumes, in a few words for the user.
+    label: str = ""
+
+    def rank(self, done: int) -> float:
+        """Minus the log of the probability that the next pass finds the field, over its cost."""
+        return float(self.penalty - done * np.log(_MISSED) + np.log(self.costs[done]))
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Hypotheses that take work to state. They are made when their turn comes."""
+
+    #: This is added to the penalty of each.
+    penalty: float
+    members: Callable[[], Iterable[Hypothesis]]
+    label: str = ""
+
+    def rank(self, done: int) -> float:
+        return self.penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,19 +96,40 @@ class Outcome:
     refused: list[Trial] = field(default_factory=list)
     #: The other proposals of the accepted one's pass.
     rest: Iterable[Proposal] = ()
+    #: The labels of the hypotheses that the budget did not reach, the likeliest first.
+    untried: list[str] = field(default_factory=list)
+
+    @property
+    def summary(self) -> str:
+        """Why nothing was accepted, and what was left untried, in sentences for the user."""
+        tested = [trial.evidence for trial in self.refused if trial.evaluation.posterior]
+        summary = "No placement was even worth testing."
+        if tested:
+            summary = (
+                f"The best placement has a significance of {significance(max(tested)):.1f}, and "
+                f"{significance(self.needed):.1f} is needed."
+            )
+        if self.untried:
+            summary += f" The likeliest cases left untried are: {'; '.join(self.untried[:3])}."
+        return summary
 
 
 def search(
-    hypotheses: Iterable[Hypothesis], budget: float, progress: Progress, look_ahead: bool = False
+    hypotheses: Iterable[Hypothesis | Family],
+    budget: float,
+    progress: Progress,
+    look_ahead: bool = False,
+    tries: int = 1,
 ) -> Outcome:
-    """Run passes, the least penalised first, until one is accepted or the budget is spent.
+    """Run passes, the likeliest for their cost first, until one is accepted or the budget is spent.
 
     The budget counts work and not seconds, so that the answer is the same on any machine. With
     `look_ahead`, once the first pass has failed, another core runs the next while one is judged.
+    Each proposal is the best of so many `tries`, as where any of several sections would do.
     """
     outcome, placements = Outcome(), 0.0
     with ExitStack() as helper:
-        passes = _passes(hypotheses, budget)
+        passes = _passes(hypotheses, budget, outcome.untried)
         while (turn := next(passes, None)) is not None:
             progress.update(turn[0] / budget)
             proposals = iter(turn[1])
@@ -97,11 +140,15 @@ def search(
                     placements += placements_in(
                         view.moving.field.scaled(moving), view.fixed.field.scaled(fixed)
                     )
-                    outcome.needed = evidence_needed(placements)
+                    outcome.needed = evidence_needed(placements * tries)
                 if any(_repeats(proposal, trial.proposal) for trial in outcome.refused):
                     continue
                 evaluation = evaluate(
-                    proposal.observe, proposal.guess, progress, insist=proposal.insist
+                    proposal.observe,
+                    proposal.guess,
+                    progress,
+                    insist=proposal.insist,
+                    seeds=proposal.pairs,
                 )
                 trial = Trial(proposal, evaluation)
                 if trial.evidence >= outcome.needed:
@@ -115,21 +162,30 @@ def search(
 
 
 def _passes(
-    hypotheses: Iterable[Hypothesis], budget: float
+    hypotheses: Iterable[Hypothesis | Family], budget: float, untried: list[str]
 ) -> Iterator[tuple[float, Iterable[Proposal]]]:
-    """The work spent before each pass, and its proposals. No verdict changes their order."""
+    """The work spent before each pass, and its proposals. No verdict changes their order.
+
+    At the end, the labels of the hypotheses that had no pass are added to `untried`.
+    """
     order, spent = itertools.count(), 0.0
-    queue = [(hypothesis.penalty, next(order), 0, hypothesis) for hypothesis in hypotheses]
+    queue = [(hypothesis.rank(0), next(order), 0, hypothesis) for hypothesis in hypotheses]
     heapq.heapify(queue)
     while queue and spent < budget:
-        penalty, _, done, hypothesis = heapq.heappop(queue)
+        _, _, done, hypothesis = heapq.heappop(queue)
+        if isinstance(hypothesis, Family):
+            for member in hypothesis.members():
+                member = replace(member, penalty=member.penalty + hypothesis.penalty)
+                heapq.heappush(queue, (member.rank(0), next(order), 0, member))
+            continue
         if (found := next(hypothesis.passes, None)) is None:
             continue
         yield spent, found
         spent += hypothesis.costs[done]
         if done + 1 < len(hypothesis.costs):
-            penalty += hypothesis.costs[done]
-            heapq.heappush(queue, (penalty, next(order), done + 1, hypothesis))
+            heapq.heappush(queue, (hypothesis.rank(done + 1), next(order), done + 1, hypothesis))
+    left = (hypothesis.label for *_, done, hypothesis in sorted(queue) if not done)
+    untried.extend(filter(None, dict.fromkeys(left)))
 
 
 def _repeats(proposal: Proposal, earlier: Proposal) -> bool:

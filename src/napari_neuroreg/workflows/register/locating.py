@@ -13,7 +13,7 @@ from ...methods.evidence.acceptance import evaluate
 from ...methods.search.placement import Placement
 from ...methods.search.sweep import shifted
 from ...model import ROLES, InputError, Matches, RotationSet, Side
-from .hypotheses import Hypothesis, Outcome, Trial, search
+from .hypotheses import Family, Hypothesis, Outcome, Trial, search
 from .no_match import distinct, no_match, unconfirmed
 from .search_cells import by_position, of_cells
 from .search_images import of_images
@@ -127,7 +127,7 @@ def settled(inputs: Inputs, trials: list[Trial], confirmed: bool, placed_by: str
     return Found(moving, fixed, view, factors, trials, confirmed, placed_by)
 
 
-def _hypotheses(inputs: Inputs, method: str) -> Iterator[Hypothesis]:
+def _hypotheses(inputs: Inputs, method: str) -> Iterator[Hypothesis | Family]:
     if method in ("rotation-set", "cells"):
         for view in inputs.views("cells"):
             yield from (of_cells if method == "cells" else of_stacks)(inputs, view)

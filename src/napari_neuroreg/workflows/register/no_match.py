@@ -6,7 +6,6 @@ from ...geometry.posed import smoothed_for
 from ...geometry.transforms import resample
 from ...inputs.cell_drawing import draw_blobs
 from ...inputs.cell_sides import MANY_CELLS
-from ...methods.evidence.acceptance import significance
 from ...methods.search.placement import Placement
 from ...methods.search.search import MIN_FIELD_UM
 from ...methods.search.stacks import MIN_CELLS
@@ -28,12 +27,7 @@ def no_match(inputs: Inputs, outcome: Outcome, method: str) -> NoMatchError:
     trials = unconfirmed(outcome)
     best = trials[0].evaluation.significance if trials else 0.0
     moving, fixed = inputs.sizes.moving, inputs.sizes.fixed
-    cause = "No placement was even worth testing."
-    if trials:
-        cause = (
-            f"The best placement has a significance of {best:.1f}, and "
-            f"{significance(outcome.needed):.1f} is needed."
-        )
+    cause = outcome.summary
     if method == "rotation-set":
         counts = [len(cloud) for cloud in clouds_of(inputs, inputs.views("cells")[0])]
         cause = f"Each needs at least {MIN_CELLS}." if min(counts) < MIN_CELLS else cause

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ...geometry.slab import Slab
 from ...inputs.cell_sides import project_onto_slab
 from ...inputs.planes import open_source
+from ...inputs.series import Series, open_fixed, open_series
 from ...inputs.sources import Source
 from ...methods.search.overlap import with_matched_volume
 from ...model import InputError, Matches, NoMatchError, Progress, Settings
@@ -36,6 +37,7 @@ def register(
 ) -> Registration:
     """Register a two-photon plane or stack. The public `register` describes the arguments."""
     from ...methods.nets.devices import job_on
+    from .series import registered_series
     from .steps import registered
     from .views import Inputs
 
@@ -43,14 +45,18 @@ def register(
         raise InputError("Give only one of --landmarks, --candidate and `start`.")
     run = progress.fresh()
     with run.step("read"):
-        moving = open_source(moving, settings.reading("moving"), moving_cells)
-        fixed = open_source(fixed, settings.reading("fixed"), fixed_cells)
-    settings = _with_region_of(fixed, settings)
-    method = _method(moving, fixed, settings)
+        moving, fixed = _opened(moving, fixed, settings, moving_cells, fixed_cells)
+    if isinstance(fixed, Series):
+        method = _series_method(fixed, settings, landmarks, candidate)
+    else:
+        settings, method = _with_region_of(fixed, settings), _method(moving, fixed, settings)
     with job_on(settings.device, run) as used:
         try:
-            inputs = Inputs(moving, fixed, settings, run)
-            registration = registered(inputs, method, previous, landmarks, start, candidate)
+            if isinstance(fixed, Series):
+                registration = registered_series(moving, fixed, settings, run, previous, start)
+            else:
+                inputs = Inputs(moving, fixed, settings, run)
+                registration = registered(inputs, method, previous, landmarks, start, candidate)
         except NoMatchError as error:
             error.method, error.seconds, error.device = method, run.seconds, used()
             error.warnings = tuple(run.warnings)
@@ -80,12 +86,15 @@ def unmatched(
     Beside a plane, a volume is shown as `slab`, by default a flat one through its middle.
     """
     run = progress.fresh()
-    moving = open_source(moving, settings.reading("moving"), moving_cells)
-    fixed = open_source(fixed, settings.reading("fixed"), fixed_cells)
+    moving, fixed = _opened(moving, fixed, settings, moving_cells, fixed_cells)
+    if isinstance(fixed, Series):
+        raise InputError(
+            f"The sections of {fixed.name} have no frame until one of them is placed. Place one "
+            "with three pairs, as `start`, and the others are sought from there."
+        )
     settings = _with_region_of(fixed, settings)
     moving_side, fixed_side = moving.sides(run)[0], fixed.sides(run)[0]
     if moving.is_volume:
-        _require_volume(moving, fixed)
         sides = moving_side, fixed_side
         moving_side, fixed_side = (with_matched_volume(s, s.field.bounds, run) for s in sides)
         slab = None
@@ -100,6 +109,31 @@ def unmatched(
     )
 
 
+def _opened(
+    moving: Any, fixed: Any, settings: Settings, moving_cells: Any, fixed_cells: Any
+) -> tuple[Source, Source | Series]:
+    """Open both inputs. Beside a stack or several planes, a fixed plane is one section."""
+    moving = open_source(moving, settings.reading("moving"), moving_cells)
+    fixed = open_fixed(fixed, settings.reading("fixed"), fixed_cells)
+    if isinstance(fixed, Source) and moving.is_volume and not fixed.is_volume:
+        fixed = open_series(fixed, fixed.reading, None)
+    return moving, fixed
+
+
+def _series_method(series: Series, settings: Settings, landmarks: Any, candidate: Any) -> str:
+    if settings.method not in ("auto", "cells", "rotation-set"):
+        raise InputError(
+            f"--method {settings.method} matches two planes, but the sections of {series.name} are "
+            "placed by their cells. Leave --method out, or choose one plane with --moving-plane."
+        )
+    if landmarks is not None or candidate is not None:
+        raise InputError(
+            f"--landmarks and --candidate cannot place the sections of {series.name}. Place a "
+            "section by hand in napari, or give its pairs as `start` in Python."
+        )
+    return "cells"
+
+
 def _with_region_of(fixed: Source, settings: Settings) -> Settings:
     """Keep an image's region in pixels, which hold even if the search corrects their size."""
     if settings.region_um is None:
@@ -109,7 +143,6 @@ def _with_region_of(fixed: Source, settings: Settings) -> Settings:
 
 def _method(moving: Source, fixed: Source, settings: Settings) -> str:
     if moving.is_volume:
-        _require_volume(moving, fixed)
         if settings.method not in ("auto", "cells", "rotation-set"):
             raise InputError(
                 f"--method {settings.method} matches a plane, but {moving.name} is a stack. Use "
@@ -130,13 +163,3 @@ def _method(moving: Source, fixed: Source, settings: Settings) -> str:
             "--method cells, or give the image."
         )
     return settings.method
-
-
-def _require_volume(moving: Source, fixed: Source) -> None:
-    if not fixed.is_volume:
-        held = "has cells at" if moving.pixels is None else "is a stack of"
-        raise InputError(
-            f"{moving.name} {held} several depths, but {fixed.name} is one plane. Choose one "
-            "depth, from 0, with --moving-plane, or swap the two. If they are really frames of a "
-            "movie, give their range with --frames."
-        )

@@ -45,7 +45,15 @@ def match_plane(inputs: Inputs, found: Found, method: str) -> Registration:
         pieces = [(guess, None)]
 
     with progress.step("match"):
-        if method == "cells":
+        if (
+            method == "cells"
+            and slab
+            and found.fixed.cells
+            and (pairs := placements[place].inliers)
+        ):
+            # In a volume's list, only the whole warp tells a partner from the cells above it.
+            matches = pairs
+        elif method == "cells":
             guess = pieces[0][0] if slab is None else Lifted(pieces[0][0], slab.surface)
             matches = match_cells(moving, fixed, guess, settings, progress)
         else:

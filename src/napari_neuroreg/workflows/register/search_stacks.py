@@ -1,24 +1,29 @@
-"""Hypotheses about a stack: its channels, its cells, and how the tissue has shrunk or expanded."""
+"""Hypotheses about cells in a volume: which cells to take, and how the tissue lies and has changed.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+The moving side is a stack, several planes, or one plane whose cells are sought in a list.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...geometry.transforms import ThinPlateSpline
+from ...geometry.transforms import Affine, ThinPlateSpline
+from ...inputs.planes import PLANE_THICKNESS_UM
 from ...inputs.sources import SpacingSource
 from ...methods.cells.finding import with_cells_in_volume
-from ...methods.deform.patches import PatchCorrelation, banded
+from ...methods.deform.patches import banded
 from ...methods.search.blobs import soma_blobs
-from ...methods.search.candidates import Likeness
 from ...methods.search.clouds import Cloud
-from ...methods.search.growth import Growth, grow
+from ...methods.search.growth import HOPELESS, Growth, grow
 from ...methods.search.overlap import reduced
-from ...methods.search.stacks import MIN_CELLS, draws
-from ...methods.search.volume import require_contrast
-from ...model import Array, FitError, Image, Matches, Progress, RotationSet, Settings, Side
-from .hypotheses import Hypothesis, Proposal
-from .search_cells import most_prominent, prominent_counts
+from ...methods.search.poses import PoseClass, directions, pose_classes
+from ...methods.search.stacks import MIN_CELLS, CloudSearch, completed
+from ...methods.search.volume import require_contrast, search_normals
+from ...model import Array, FitError, Matches, Pose, Progress, RotationSet, Settings, Side
+from .hypotheses import Family, Hypothesis, Proposal
 from .views import Inputs, View, among_cells
 
 #: Blobs are looked for in about this many voxels, but in none too coarse to show a soma.
@@ -26,148 +31,193 @@ _SEARCH_VOXELS, _COARSEST_UM = 2**24, 4.0
 _BAND_PIXEL_UM = 2.0
 #: The detector takes about a minute for this, and is not sent through more on the off chance.
 _MAX_DETECTED_UM3 = 1e9
-#: More pairs than this add nothing to a spline, and only slow every refit.
-_MAX_PAIRS = 5000
-#: (penalty, scale across, further stretch in depth), as fixed over moving size. Fixation shrinks
-#: tissue a little. Clearing and expansion swell it, and mostly more in depth. A scale of None is
-#: the one at which the two sides' cells lie equally dense.
-_SWELLINGS = (
-    *((0.0, 0.9, 1.0), (0.3, None, 1.0), (0.6, None, 1.5), (0.8, 1.75, 1.6), (1.0, 1.08, 1.0)),
-    *((1.1, None, 2.0), (1.2, 0.75, 1.0), (1.3, 1.75, 2.1), (1.4, 1.75, 1.25), (1.6, 1.3, 1.0)),
-    *((1.8, 0.62, 1.0), (2.0, 0.9, 0.65), (2.1, 1.45, 1.5), (2.2, 2.1, 1.5), (2.3, 2.1, 1.0)),
-    *((2.4, 1.6, 1.0), (2.5, 0.9, 1.5), (2.6, None, 0.65), (3.0, 2.6, 1.0), (3.2, 1.2, 1.5)),
-    *((3.4, 3.3, 1.0), (3.6, 4.1, 1.0)),
-)
-_USUAL_SCALE = _SWELLINGS[0][1]
-#: The work of a draw, and the most that one hypothesis gets.
-_COSTS = (1.0,) * 8
+#: Of a list that ranks its cells, so many times the other list's are tried by themselves.
+_PROMINENT = (2, 6)
+#: A stack lies at any orientation with this probability, and else along the search's axis.
+_ANY_WAY = 0.5
+#: The budget counts draws at the likeliest pose, but none as less than this many placements. What
+#: a draw does besides takes as long as the second number of them.
+_LEAST_WORK, _OTHER_WORK = 6e5, 6e4
+_DRAWS = 12
 
 
-@dataclass(frozen=True, eq=False)
-class _Seen:
-    """One side as the search sees it. `band` is None where it has no image."""
-
-    cloud: Cloud
-    band: Image | None
-
-
-def of_stacks(inputs: Inputs, view: View) -> Iterator[Hypothesis]:
+def of_stacks(inputs: Inputs, view: View) -> Iterator[Family]:
     """By the given cells or by blobs, and then by the detector's cells.
 
     The detector is many times slower, but also finds ring-shaped cells in a bright neuropil.
     """
+    yield from in_volume(inputs, view, 0.0)
+    for dark, likely in inputs.polarities(view):
+        yield from in_volume(inputs, dark, 0.2 if likely else 4.0)
     sides = view.moving, view.fixed
-    ways: list[tuple[float, View, bool, int | None]] = [(0.0, view, False, None)]
-    ways += [(0.5 * rank - 0.1, view, False, n) for rank, n in enumerate(prominent_counts(view))]
-    ways += [
-        (0.2 if likely else 3.0, dark, False, None) for dark, likely in inputs.polarities(view)
-    ]
     unknown = [side.field.size_um.prod() for side in sides if side.cells is None]
     if unknown and max(unknown) <= _MAX_DETECTED_UM3:
-        ways.append((2.0, view, True, None))
-    for penalty, seen_as, detected, count in ways:
-        for more, scale, stretch in _SWELLINGS:
-            passes = _passes(inputs, seen_as, detected, count, scale, stretch)
-            yield Hypothesis(penalty + more, passes, _COSTS)
+        clouds = partial(_both, inputs, view, True, None)
+        yield Family(2.5, partial(_by_pose, inputs, view, clouds), "the detector's cells")
 
 
-def grown_from(inputs: Inputs, view: View, source: Array, target: Array) -> list[Proposal]:
-    """What grows from four or more rough (k, 3) pairs, if anything does; and their own map."""
-    moving, fixed = (seen.cloud for seen in _both(inputs, view, False, None))
-    # A spline through a handful of clicks would swing far out beyond them.
-    guess = ThinPlateSpline.fit(source, target, stiffness=1.0)
-    own = Proposal(view, guess, among_cells(moving.points, fixed.points))
-    if min(len(moving), len(fixed)) < MIN_CELLS:
-        return [own]
-    growth = grow(moving, fixed, source, target, inputs.progress)
-    grown = _proposal(view, moving, fixed, growth, None)
-    return [grown, own] if grown else [own]
+def in_volume(inputs: Inputs, view: View, penalty: float) -> Iterator[Family]:
+    """Among all the fixed cells, and among only the brightest or largest."""
+    label = "cells that are dark on bright" * any(view.dark)
+    for rank, count in enumerate([None, *prominent_counts(view)]):
+        members = partial(_by_pose, inputs, view, partial(_both, inputs, view, False, count))
+        yield Family(penalty + 0.3 * rank, members, label)
+
+
+def prominent_counts(view: View) -> list[int]:
+    """How many of the fixed side's brightest or largest cells are worth a try by themselves."""
+    moving, fixed = view.moving.cells, view.fixed.cells
+    if moving is None or fixed is None or fixed.prominence is None:
+        return []
+    return [times * len(moving) for times in _PROMINENT if 2 * times * len(moving) < len(fixed)]
+
+
+def most_prominent(centres: Array, prominence: Array | None, count: int | None) -> Array:
+    if count is None or prominence is None:
+        return centres
+    return np.asarray(centres[np.argsort(-prominence, kind="stable")[:count]])
+
+
+def grown_from(inputs: Inputs, view: View, pairs: Matches) -> list[Proposal]:
+    """What grows from a few rough pairs between the view's cells, if anything does."""
+    moving, fixed = _both(inputs, view, False, None)
+    if min(len(moving), len(fixed)) >= MIN_CELLS:
+        with suppress(FitError):
+            guess = Affine.fit(pairs.moving, pairs.fixed)
+            return [
+                _proposal(
+                    inputs, view, moving, fixed, grow(moving, fixed, guess, pairs, inputs.progress)
+                )
+            ]
+    return []
 
 
 def clouds_of(inputs: Inputs, view: View) -> tuple[Array, Array]:
     """The (n, 3) cells or blobs of the two sides."""
     moving, fixed = _both(inputs, view, False, None)
-    return moving.cloud.points, fixed.cloud.points
+    return moving.points, fixed.points
+
+
+def cloud_of(side: Side) -> Cloud:
+    """The cells of a side, with how well their depths are known."""
+    assert side.cells is not None
+    thicknesses = [part.thickness_um for part in side.parts if part.flat]
+    return Cloud.of(
+        side.cells.centres, max(thicknesses, default=PLANE_THICKNESS_UM * (side.cells.ndim == 2))
+    )
+
+
+def ranked(
+    search: CloudSearch, classes: list[PoseClass]
+) -> Iterator[tuple[PoseClass, float, tuple[float, ...]]]:
+    """Each class of poses, with its penalty and the costs of its draws."""
+    unit = max(search.work(classes[0]) + _OTHER_WORK, _LEAST_WORK)
+    for poses in classes:
+        cost = (search.work(poses) + _OTHER_WORK) / unit
+        yield poses, float(np.log(classes[0].probability / poses.probability)), (cost,) * _DRAWS
+
+
+def _by_pose(
+    inputs: Inputs, view: View, clouds: Callable[[], tuple[Cloud, Cloud]]
+) -> Iterator[Hypothesis]:
+    (moving, fixed), settings, sizes = clouds(), inputs.settings, inputs.sizes
+    if min(len(moving), len(fixed)) < MIN_CELLS or fixed.flat:
+        return
+    stack = not moving.thickness_um
+    ways = directions(search_normals(settings), settings.max_tilt_deg, _ANY_WAY * stack)
+    stated = SpacingSource.MISSING not in (sizes.moving_source, sizes.fixed_source)
+    classes = pose_classes(ways, fixed.spacing_um / moving.spacing_um, stated, not moving.flat)
+    search = CloudSearch(moving, fixed, settings, inputs.progress)
+    for poses, penalty, costs in ranked(search, classes):
+        yield Hypothesis(
+            penalty, _passes(inputs, view, search, poses, not penalty), costs, poses.label
+        )
 
 
 def _passes(
-    inputs: Inputs,
-    view: View,
-    detected: bool,
-    count: int | None,
-    scale: float | None,
-    stretch: float,
-) -> Iterator[Iterator[Proposal]]:
-    moving, fixed = _both(inputs, view, detected, count)
-    if min(len(moving.cloud), len(fixed.cloud)) < MIN_CELLS:
-        return
-    deeper = np.array([stretch, 1, 1])
-    stretched = inputs.once(_stretched, moving.cloud, stretch)
-    by_density = fixed.cloud.spacing_um / stretched.spacing_um
-    if SpacingSource.MISSING in (inputs.sizes.moving_source, inputs.sizes.fixed_source):
-        scale = _USUAL_SCALE if scale is None else scale * by_density / _USUAL_SCALE
-    likeness: Likeness | None = None
-    if moving.band and fixed.band:
-        alike = inputs.once(PatchCorrelation, moving.band, fixed.band)
-        likeness = lambda at, linear, to: alike(at / deeper, linear * deeper, to)  # noqa: E731
-    settings, progress = inputs.settings, inputs.progress
-    for attempts in draws(
-        stretched, fixed.cloud, scale or by_density, settings, progress, likeness
-    ):
-        found = (_proposal(view, moving.cloud, fixed.cloud, a.growth, a.summary) for a in attempts)
-        yield (proposal for proposal in found if proposal is not None)
-
-
-def _stretched(cloud: Cloud, stretch: float) -> Cloud:
-    return Cloud(cloud.points * (stretch, 1, 1))
+    inputs: Inputs, view: View, search: CloudSearch, poses: PoseClass, likeliest: bool
+) -> Iterator[list[Proposal]]:
+    """A growth that failed is tested only at the likeliest pose, to show as a candidate."""
+    for done, attempts in enumerate(search.draws(poses)):
+        proposals = []
+        for attempt in attempts[:1]:
+            if attempt.hopeful or (likeliest and done < 3):
+                with suppress(FitError):
+                    summary = None if search.source.flat else attempt.summary
+                    found = _proposal(
+                        inputs, view, search.source, search.target, attempt.growth, summary
+                    )
+                    proposals.append(_at_its_scale(inputs, found, search))
+        yield proposals
 
 
 def _proposal(
-    view: View, moving: Cloud, fixed: Cloud, growth: Growth, rotation_set: RotationSet | None
-) -> Proposal | None:
-    source, target = moving.points[growth.pairs[:, 0]], fixed.points[growth.pairs[:, 1]]
-    pairs = replace(
-        Matches.proposed(source, target, growth.probability), consistency=growth.support
+    inputs: Inputs,
+    view: View,
+    moving: Cloud,
+    fixed: Cloud,
+    growth: Growth,
+    summary: RotationSet | None = None,
+) -> Proposal:
+    growth = completed(moving, fixed, growth, inputs.settings, inputs.progress)
+    guess = ThinPlateSpline.through(growth.points, growth.placed)
+    return Proposal(
+        view,
+        guess,
+        among_cells(moving.centres, fixed.points),
+        growth.pairs,
+        summary,
+        growth.peak > HOPELESS,
     )
-    pairs = pairs[np.sort(np.random.default_rng(0).permutation(len(pairs))[:_MAX_PAIRS])]
-    try:
-        guess = ThinPlateSpline.fit(pairs.moving, pairs.fixed)
-    except FitError:
-        return None
-    return Proposal(view, guess, among_cells(moving.points, fixed.points), pairs, rotation_set)
 
 
-def _both(inputs: Inputs, view: View, detected: bool, count: int | None) -> tuple[_Seen, _Seen]:
+def _at_its_scale(inputs: Inputs, found: Proposal, search: CloudSearch) -> Proposal:
+    """A plane's proposal at sizes that allow for the scale at which its cells were found."""
+    view, pairs = found.view, found.pairs
+    assert pairs is not None
+    affine = Affine.fit(pairs.moving / view.factors[0], pairs.fixed / view.factors[1])
+    factors = inputs.sizes.explaining(Pose(affine.linear, affine.shift, 0.0).scale, view.factors)
+    if not search.source.flat or factors == view.factors:
+        return found
+    moving, fixed = np.divide(factors, view.factors)
+    points = search.source.centres
+    return Proposal(
+        replace(view, factors=factors),
+        ThinPlateSpline.through(points * moving, found.guess(points) * fixed),
+        among_cells(points * moving, search.target.points * fixed),
+        replace(pairs, moving=pairs.moving * moving, fixed=pairs.fixed * fixed),
+        insist=found.insist,
+    )
+
+
+def _both(inputs: Inputs, view: View, detected: bool, count: int | None) -> tuple[Cloud, Cloud]:
     settings, progress = inputs.settings, inputs.progress
-    sides = inputs.sides(view)
-    moving, fixed = (inputs.once(_seen, side, progress) for side in sides)
+    sides = [
+        inputs.with_cells(side) if side.grid.ndim == 2 else side for side in inputs.sides(view)
+    ]
     if detected:
-        moving = inputs.once(_detected, sides[0], moving, settings, progress)
-        fixed = inputs.once(_detected, sides[1], fixed, settings, progress)
-    return moving, fixed if count is None else inputs.once(_ranked, sides[1], fixed, count)
+        sides = [inputs.once(_detected, side, settings, progress) for side in sides]
+    moving, fixed = (inputs.once(seen, side, progress) for side in sides)
+    return moving, fixed if count is None else inputs.once(_ranked, sides[1], count)
 
 
-def _seen(side: Side, progress: Progress) -> _Seen:
-    band = None
-    if not side.cells_only:
-        with progress.step("read volume"):
-            small = reduced(side.searched, _SEARCH_VOXELS, progress, _COARSEST_UM)
-        require_contrast(small)
-        with progress.step("filter volume"):
-            band = banded(small, _BAND_PIXEL_UM)
+def seen(side: Side, progress: Progress) -> Cloud:
+    """A side's cells, or the blobs of a volume that has none."""
     if side.cells is not None:
-        return _Seen(Cloud(side.cells.centres), band)
-    assert band is not None
+        return cloud_of(side)
+    with progress.step("read volume"):
+        small = reduced(side.searched, _SEARCH_VOXELS, progress, _COARSEST_UM)
+    require_contrast(small)
+    with progress.step("filter volume"):
+        band = banded(small, _BAND_PIXEL_UM)
     with progress.step("find cells"):
-        return _Seen(Cloud(soma_blobs(band)), band)
+        return Cloud(soma_blobs(band))
 
 
-def _detected(side: Side, seen: _Seen, settings: Settings, progress: Progress) -> _Seen:
-    cells = with_cells_in_volume(side, side.field.bounds, settings, progress).cells
-    assert cells is not None
-    return _Seen(Cloud(cells.centres), seen.band)
+def _detected(side: Side, settings: Settings, progress: Progress) -> Side:
+    return with_cells_in_volume(side, side.field.bounds, settings, progress)
 
 
-def _ranked(side: Side, seen: _Seen, count: int) -> _Seen:
+def _ranked(side: Side, count: int) -> Cloud:
     assert side.cells is not None
-    return _Seen(Cloud(most_prominent(side.cells.centres, side.cells.prominence, count)), seen.band)
+    return Cloud(most_prominent(side.cells.centres, side.cells.prominence, count))

@@ -19,9 +19,9 @@ from ...result.core.decisions import on_same_pixels
 from ...result.registration import Registration
 from .hypotheses import Proposal, Trial
 from .locating import Found, settled
-from .search_stacks import grown_from
+from .search_stacks import clouds_of, grown_from
 from .sizes import AS_STATED
-from .views import Inputs, View
+from .views import Inputs, View, among_cells
 
 #: Clicks are a few µm off, and a spline through a handful of them swings far out beyond.
 _STIFFNESS = 0.1
@@ -103,21 +103,31 @@ def _trial(inputs: Inputs, view: View, pairs: Matches) -> Trial:
     """The best that grows from a person's pairs, or their own map where nothing beats chance."""
     placed, progress = pairs[pairs.manual], inputs.progress
     if view.moving.grid.ndim == 3:
-        proposals = grown_from(inputs, view, pairs.moving, pairs.fixed)
+        # A spline through a handful of clicks would swing far out beyond them.
+        own = ThinPlateSpline.fit(pairs.moving, pairs.fixed, stiffness=1.0)
+        observe = among_cells(*clouds_of(inputs, view))
+        proposals = [*grown_from(inputs, view, pairs), Proposal(view, own, observe)]
     else:
         guesses: list[Transform] = [
             ThinPlateSpline.fit(pairs.moving, pairs.fixed, stiffness=_STIFFNESS)
         ]
         moving, fixed = inputs.sides(view)
-        if view.by == "cells" and (fixed.volume is None or fixed.cells is not None):
+        if view.by == "cells" and fixed.volume is None:
             # Among packed cells, a guess that is one cell off has to be led out by their looks.
             sides = inputs.with_cells(moving), inputs.with_cells(fixed)
             guesses.append(followed(*sides, guesses[0], progress))
         proposals = [Proposal(view, guess, inputs.observe(view)) for guess in guesses]
+        if view.by == "cells" and fixed.volume is not None and fixed.cells is not None:
+            proposals = [*grown_from(inputs, view, pairs), *proposals]
     trials: list[Trial] = []
     for proposal in proposals:
         evaluation = evaluate(
-            proposal.observe, proposal.guess, progress, placed, insist=True, seeds=pairs
+            proposal.observe,
+            proposal.guess,
+            progress,
+            placed,
+            insist=True,
+            seeds=proposal.pairs or pairs,
         )
         trials.append(Trial(proposal, evaluation.unless_chance(proposal.guess)))
         if proposal.pairs is not None and evaluation.evidence >= _AMPLE:
