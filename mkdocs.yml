@@ -29,6 +29,7 @@ nav:
       - outputs.md
       - exports.md
       - planes.md
+      - sections.md
       - stacks.md
       - batch.md
       - arbors.md

@@ -27,7 +27,7 @@ def frame_grid(parts: Sequence[Part], bounds: Array, pixel_um: float) -> Grid:
         else abs(part.depth_scale) * part.grid.spacing[0]
         for part in placed
     )
-    across = Grid.spanning(*bounds, pixel_um)
+    across = Grid.spanning(bounds[0], bounds[1], pixel_um)
     shape = (max(round((bottom - top) / step_um), 2), *across.shape)
     step_um = (bottom - top) / shape[0]
     return Grid(shape, (step_um, *across.spacing), (top + step_um / 2, *across.origin))

@@ -29,6 +29,13 @@ class InputFile:
     check: Callable[[], None] | None = dataclass_field(default=None, compare=False, repr=False)
 
 
+def joined_fingerprint(marks: list[str]) -> str | None:
+    """Return one fingerprint for the files of a folder of sections, in the order of their names."""
+    if len(marks) < 2:
+        return marks[0] if marks else None
+    return hashlib.sha256(" ".join(marks).encode()).hexdigest()[:32]
+
+
 @dataclass(frozen=True, eq=False)
 class Side:
     """The moving or the fixed input, with its pixels, cells and files. Positions are in µm."""
@@ -80,10 +87,7 @@ class Side:
         return [file for own, file in sorted(self.files.items()) if own.split("/")[0] == kind]
 
     def _fingerprint(self, kind: str) -> str | None:
-        marks = [file.fingerprint for file in self.files_of(kind) if file.fingerprint]
-        if len(marks) < 2:
-            return marks[0] if marks else None
-        return hashlib.sha256(" ".join(marks).encode()).hexdigest()[:32]
+        return joined_fingerprint([f.fingerprint for f in self.files_of(kind) if f.fingerprint])
 
     @property
     def section_um(self) -> float:

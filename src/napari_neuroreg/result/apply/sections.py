@@ -82,8 +82,9 @@ def sections_in(given: Any, side: Side, reading: Reading, cells: bool = False) -
     if reading.section_um is None or (len(side.parts) == 1 and not (path and path.is_dir())):
         return Listing(name, {side.parts[0].number: Section(given)})
     for kind in ("source", "cells"):
-        folder, *files = [file.path for file in side.files_of(kind)] or [None]
-        if path is not None and path.resolve() in (file.resolve() for file in files if file):
+        files = [file.path.resolve() for file in side.files_of(kind)[1:]]
+        if path is not None and path.resolve() in files:
+            folder = side.files[kind].path
             every = list_sections(folder, reading, reading.section_um, kind == "cells").sections
             own = {n: one for n, one in every.items() if any(map(path.samefile, one.files))}
             return Listing(name, own)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...geometry.transforms import Affine
-from ...model import ROLES, Matches, Pose, State
+from ...model import ROLES, Matches, NoMatchError, Pose, State
 from ...model.identities import SURE
 from ...result.core.decisions import with_decisions
 from ...result.registration import Registration
@@ -17,6 +17,7 @@ from .locating import Found, find
 from .planes import match_plane
 from .seeding import Start, from_start
 from .stacks import match_stack
+from .unaligned import blame_sections, require_aligned
 from .views import Inputs, inverted
 
 
@@ -37,7 +38,11 @@ def registered(
     elif previous and candidate is None and is_seeded(previous):
         same_place = previous.settings.place == inputs.settings.place
         start = Start.of_result(inputs, previous) if same_place else None
-    found = from_start(inputs, method, start) if start else find(inputs, method, candidate)
+    try:
+        found = from_start(inputs, method, start) if start else find(inputs, method, candidate)
+    except NoMatchError as error:
+        blame_sections(error, inputs.sizes.fixed, inputs.progress)
+        raise
 
     stack = method == "rotation-set"
     registration = match_stack(inputs, found) if stack else match_plane(inputs, found, method)
@@ -49,6 +54,7 @@ def registered(
         matches = with_decisions(matches, pairs)
     with inputs.progress.step("fit"):
         registration = without_unanswerable(_without_outliers(registration.with_matches(matches)))
+    require_aligned(registration, inputs.progress)
     with inputs.progress.step("identify"):
         registration = _with_guided_cells(registration, found)
     return carried_over(previous, registration, inputs.progress) if previous else registration

@@ -35,12 +35,14 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ...inputs.planes import Planes, as_planes, open_source
+from ...inputs.section_sources import list_sections
 from ...inputs.sources import Source
 from ...io.images.ome_tiff import write_recording
 from ...io.protection.fingerprints import fingerprint
 from ...io.protection.gate import Gate
 from ...io.tables.tables import Table, read_table, without_commented_rows, write_table
 from ...model import ROLES, InputError, Progress, Reading, Recording, Role
+from ...model.side import joined_fingerprint
 from ...result.apply.plane_warps import stored_image
 from ..batch.batch import run_batch
 from ..batch.fingerprints import digest
@@ -312,13 +314,24 @@ def _fingerprints(table: Table, entries: list[Entry]) -> dict[str, str]:
     """The name of each dataset, by the fingerprint of its file and its scene."""
     marks: dict[str, str] = {}
     for entry in entries:
-        mark = name_key(fingerprint(entry.image), int(entry.options.get("scene", 0)))
+        mark = name_key(_fingerprint(entry), int(entry.options.get("scene", 0)))
         if marks.setdefault(mark, entry.name) != entry.name:
             raise InputError(
                 f"{table.path} lists the same image twice, as {marks[mark]} and {entry.name}. "
                 "Delete one of the two rows."
             )
     return marks
+
+
+def _fingerprint(entry: Entry) -> str | None:
+    """The fingerprint that a result will have for the entry's image."""
+    if "section_um" in entry.options and entry.image.is_dir():
+        listing = list_sections(entry.image, Reading("fixed"), float(entry.options["section_um"]))
+        if listing.files:
+            return joined_fingerprint(
+                [fingerprint(path) for _, path in sorted(listing.files.items())]
+            )
+    return fingerprint(entry.image)
 
 
 def _site_name(first: Entry, second: Entry) -> str:
