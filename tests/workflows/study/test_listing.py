@@ -56,6 +56,20 @@ def test_a_folder_of_files_becomes_a_list_that_reads_back(lab, tmp_path):
         write_list(with_size(listed, 0, "step_um", 2.0), tmp_path / "study", progress)
 
 
+def test_a_folder_of_sections_is_one_round_that_needs_its_step(lab, tmp_path):
+    (tmp_path / "cut").mkdir()
+    for number, day in enumerate((DAY1, DAY2)):
+        shutil.copy(lab.folder / day, tmp_path / "cut" / f"section{number}.csv")
+    listed = with_files([], [tmp_path / "cut"], progress := Progress())
+    assert [(row.name, row.kind) for row in listed] == [("cut", "sections")]
+    with pytest.raises(InputError, match="Give cut a step"):
+        write_list(listed, tmp_path / "study", progress)
+    listed = with_size(listed, 0, "step_um", 12.5)
+    path = write_list(listed, tmp_path / "study", progress)
+    assert read_list(path, progress) == listed and "section_um" in path.read_text()
+    assert len(preview_dataset(listed[0], progress)[1]) == len(lab.datasets[DAY2].cells)
+
+
 def test_a_neurons_cells_and_its_stain_coincide_in_the_frame(study):
     linked = study._linked
     frame, cells = Frame(linked.network, keep=True), linked.found.cells

@@ -25,12 +25,13 @@ if TYPE_CHECKING:
 NAME, KIND, PIXEL, STEP, CHANNEL = range(5)
 _COLUMNS = {
     "Name": "What the tables call the dataset.",
-    "Kind": "A day of recording, a z-stack of the living tissue, or a round of staining.",
+    "Kind": "A day of recording, a z-stack of the living tissue, or a round of staining. "
+    "Choose sections for a round whose sections were mounted separately.",
     "Pixel µm": "The width of a pixel. A grey one is what the file states.",
-    "Step µm": "The distance between the sections of a volume.",
+    "Step µm": "The distance between the planes or the sections.",
     "Chan.": "The channel to register, from 0. If it is empty, each one is tried.",
 }
-_WIDTHS_PX = {KIND: 84, PIXEL: 62, STEP: 60, CHANNEL: 44}
+_WIDTHS_PX = {KIND: 96, PIXEL: 62, STEP: 60, CHANNEL: 44}
 _ROW_PX = 23
 _STATED = "#909090"
 
@@ -64,7 +65,7 @@ class DatasetTable(QTableWidget):
         self.itemChanged.connect(self._on_text)
 
     def show_list(self, listed: Sequence["Listed"]) -> None:
-        from ...workflows.study.plan import KINDS
+        from ...workflows.study.listing import LISTED_KINDS
 
         self._listed = listed
         self.blockSignals(True)
@@ -72,7 +73,7 @@ class DatasetTable(QTableWidget):
         for row, dataset in enumerate(listed):
             if self.cellWidget(row, KIND) is None:
                 choice = QComboBox()
-                choice.addItems(KINDS)
+                choice.addItems(LISTED_KINDS)
                 tame(choice)
                 choice.textActivated.connect(partial(self._on_kind, row))
                 self.setCellWidget(row, KIND, choice)

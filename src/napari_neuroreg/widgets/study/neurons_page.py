@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QComboBox, QLineEdit, QScrollArea, QSizePolicy, QSplitter, QWidget
+from qtpy.QtWidgets import QComboBox, QScrollArea, QSizePolicy, QSplitter, QWidget
 
 from ...model import Array, NeuroregError, Progress
 from ...result.views.cell_crops import VERDICT_COLOURS, Crop
 from ...workflows.review.walk import Walk
 from ..canvas.layer_manager import LayerManager, position
 from ..controls.factories import column, label, row, tame, timer, tooltip
-from ..controls.table import Column, IdTable
+from ..controls.table import Column, IdTable, SearchField
 from ..controls.worker import Worker
 from ..page import Page
 from ..scene.gestures import clicked
@@ -125,8 +125,8 @@ class NeuronsPage(Page):
     def list_conflicts(self, wanted: bool) -> None:
         """Go through the conflicts, or else through the doubtful neurons."""
         changed, self.by_conflicts = wanted != self.by_conflicts, wanted
-        for widget in (self.table, self.search):
-            widget.setVisible(not wanted)
+        self.table.setVisible(not wanted)
+        self.search.setVisible(not wanted)
         for widget in (self.conflict_table, self.open_pair):
             widget.setVisible(wanted)
         if changed and self._shown is not None:
@@ -138,9 +138,8 @@ class NeuronsPage(Page):
         self.table, self.crops = IdTable(_COLUMNS, sort_by=2), CropGrid()
         self.conflict_table = IdTable(_CONFLICT_COLUMNS, sort_by=2)
         self.conflict_table.sortByColumn(2, Qt.SortOrder.DescendingOrder)
-        self.search, self.shown_dataset = QLineEdit(), QComboBox()
-        self.search.setPlaceholderText("Find: day1 17")
-        self.search.setToolTip(tooltip("A part of a dataset's name, and then a cell's id."))
+        self.search = SearchField("Find: day1 17", "A part of a dataset's name, and a cell's id.")
+        self.shown_dataset = QComboBox()
         self.shown_dataset.setToolTip(tooltip("The dataset on the canvas."))
         tame(self.shown_dataset)
         keyed = self.keyed
@@ -255,7 +254,7 @@ class NeuronsPage(Page):
             self.conflict_table.set_rows(np.arange(len(found[1].keys)), found[1].columns)
             several, left = int((study.found.sizes > 1).sum()), len(self._open_conflicts())
             self.summary.setText(
-                f"{len(study.found):,} neurons; {several:,} are in several datasets, and "
+                f"{len(study.found):,} neurons: {several:,} in several datasets, "
                 f"{study.found.confirmed.sum():,} confirmed."
             )
             self.counted.emit(left)
@@ -401,7 +400,8 @@ class NeuronsPage(Page):
             return
         self._show_neuron(self._neuron_of(cell))
         self.state.announced.emit("", False)
-        self.crops.setFocus()
+        self.search.clearFocus()
+        self.table.setFocus()
 
     def _confirm(self) -> None:
         self._decide(lambda review: review.confirm(self.cells))

@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from napari import Viewer
 from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QStackedWidget, QTabBar, QWidget
 
@@ -137,11 +136,6 @@ class StudyDock(Dock):
     """Days, stacks and rounds, linked into neurons."""
 
     title, jobs = "Study", ()
-
-    def __init__(self, napari_viewer: Viewer) -> None:
-        super().__init__(napari_viewer)
-        # Letters that are typed there are the name of a dataset, and not the review's keys.
-        self.content.neurons.search.removeEventFilter(self.session)
 
     @property
     def settled(self) -> bool:

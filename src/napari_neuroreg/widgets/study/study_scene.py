@@ -51,6 +51,7 @@ def cell_at(outlines: Array, point: Array) -> int | None:
 
 def draw_image(stage: LayerManager, image: Image) -> None:
     looks = {**placed(image.grid), **contrast(image.data), "interpolation2d": "linear"}
+    looks |= stage.contrasts.shown_in(IMAGE, (IMAGE, image.name))
     stage.draw(IMAGE, ImageLayer, data=np.nan_to_num(image.data), **looks)
 
 
@@ -102,18 +103,13 @@ class StudyScene:
         colours[len(cells) :] = ColorArray(SELECTED)
         in_frame = np.isfinite(frame.centres[bold]).all(axis=1)
         outlines, colours = frame.outlines(bold[in_frame]), colours[in_frame]
-        if cells:
+        if in_frame[: len(cells)].any():
             ring = self._middle(cells) + _RING_RADII * frame.radius_um * CIRCLE
             outlines, colours = np.vstack([outlines, [ring]]), np.vstack([colours, _RING_COLOUR])
         draw_outlines(self.stage, NEURON, outlines, colours)
 
-        which = "All datasets" if dataset is None else network.datasets[dataset].name
-        caption = (
-            f"{which}, in the frame of {network.datasets[frame.first].name}. Click a cell to go "
-            "to its neuron, or Shift-click to pick it."
-            + f" Only the nearest {_MAX_OUTLINED:,} cells are outlined."
-            * crowded
-        )
+        caption = self._caption(dataset, cells)
+        caption += f" Only the nearest {_MAX_OUTLINED:,} cells are outlined." * crowded
         key = frame.first if dataset is None else dataset, depth_um
         self.reader.cancel()
         if key not in self._pictures:
@@ -133,7 +129,8 @@ class StudyScene:
         frame = self.frame
         assert frame is not None
         reach = _CLOSE_UP_RADII * frame.radius_um * np.array([[-1], [1]])
-        self.stage.camera.frame(self._middle(cells) + reach if cells else frame.bounds)
+        in_frame = np.isfinite(frame.centres[list(cells)]).all(axis=1).any()
+        self.stage.camera.frame(self._middle(cells) + reach if in_frame else frame.bounds)
 
     @property
     def is_close(self) -> bool:
@@ -142,6 +139,16 @@ class StudyScene:
         return bool(
             camera.um_per_px * camera.view_px.min() < 3 * _CLOSE_UP_RADII * self.frame.radius_um
         )
+
+    def _caption(self, dataset: int | None, cells: Sequence[int]) -> str:
+        frame = self.frame
+        assert frame is not None
+        names = [one.name for one in frame.network.datasets]
+        which = "All datasets" if dataset is None else names[dataset]
+        which += f", in the frame of {names[frame.first]}" * (dataset != frame.first)
+        if cells and not np.isin(cells, frame.cells_in(frame.depth_at(cells[0]))).any():
+            return f"{which}. The selected neuron lies outside this section."
+        return f"{which}. Click a cell to go to it. Shift-click picks it."
 
     def _middle(self, cells: Sequence[int]) -> Array:
         assert self.frame is not None

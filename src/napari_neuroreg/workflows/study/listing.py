@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ...inputs.series import USUAL_SECTION_UM, open_series
 from ...inputs.sources import Source
 from ...io.cells.suite2p import plane_folders
 from ...io.protection.gate import Gate
 from ...io.tables.tables import is_small_text, read_table, without_commented_rows, write_table
-from ...model import Array, Image, InputError, Progress, Reading
+from ...model import Array, Image, InputError, Progress, Reading, Recording, Segmentation
 from ..batch.sites import settings_of_row
 from ..review.models import file_stem
 from ..review.preview import preview_side
@@ -24,6 +25,9 @@ from .plan import COLUMNS, KINDS
 
 #: The list that the dock links. It lies in the study's folder.
 LIST_FILE = "study-datasets.csv"
+#: The kind of a round that is a series of sections. Its step is the list's `section_um`.
+SECTIONS = "sections"
+LISTED_KINDS = (*KINDS, SECTIONS)
 _SHOWN_THICKNESS_UM = 10.0
 
 
@@ -49,7 +53,7 @@ class Listed:
     @property
     def spacing(self) -> tuple[float, ...] | None:
         """The `spacing` of the list. Raises `InputError` for a step without a pixel size."""
-        if self.step_um is None:
+        if self.step_um is None or self.kind == SECTIONS:
             return self.pixel_um
         y, x = ((self.pixel_um or self.stated[1:]) * 2)[:2]
         if y is None or x is None:
@@ -57,7 +61,7 @@ class Listed:
         return self.step_um, y, x
 
     def open(self) -> Source:
-        """Open it, and of Suite2p's planes the first. Raises `InputError`."""
+        """Open it, or the first of its planes, or its middle section. Raises `InputError`."""
         plane, scene = (self.options.get(name, "") for name in ("plane", "scene"))
         reading = Reading(
             "moving" if self.kind == "day" else "fixed",
@@ -66,7 +70,10 @@ class Listed:
             int(plane) if plane.isdecimal() else next(iter(plane_folders(self.image)), None),
             scene=int(scene) if scene.isdecimal() else None,
         )
-        return Source.open(self.image, reading, self.cells)
+        if self.kind != SECTIONS:
+            return Source.open(self.image, reading, self.cells)
+        series = open_series(self.image, reading, self.step_um or USUAL_SECTION_UM, self.cells)
+        return series.source(series.numbers[len(series.numbers) // 2])
 
 
 def with_files(listed: Sequence[Listed], paths: Sequence[Path], progress: Progress) -> list[Listed]:
@@ -106,8 +113,13 @@ def with_size(listed: Sequence[Listed], index: int, column: str, size: object) -
         unsized = getattr(row, column) is None and row.stated[axis] is None
         return row is edited or (unsized and (row.kind, row.shape) == (edited.kind, edited.shape))
 
-    change: dict[str, Any] = {column: size}
-    return [replace(row, **change) if follows(row) else row for row in listed]
+    def resized(row: Listed) -> Listed:
+        change: dict[str, Any] = {column: size}
+        if column == "pixel_um":
+            change["options"] = {k: text for k, text in row.options.items() if k != "spacing"}
+        return replace(row, **change)
+
+    return [resized(row) if follows(row) else row for row in listed]
 
 
 def read_list(path: Path, progress: Progress) -> list[Listed]:
@@ -118,7 +130,7 @@ def read_list(path: Path, progress: Progress) -> list[Listed]:
         row = {name: cells[index] for name, cells in columns.items() if cells[index]}
         sided = {f"moving_{name}": row.pop(name) for name in ("spacing", "channel") if name in row}
         # Their text depends on the list's own folder and decimal mark.
-        local = {name: row[name] for name in ("model", "max_tilt_deg") if name in row}
+        local = {name: row[name] for name in ("model", "max_tilt_deg", "section_um") if name in row}
         try:
             settings = settings_of_row(table, sided | local)
             if (kind := row.pop("kind", "").lower()) not in KINDS or "image" not in row:
@@ -137,6 +149,11 @@ def read_list(path: Path, progress: Progress) -> list[Listed]:
             settings.moving_channel,
             row | {name: str(getattr(settings, name)) for name in local},
         )
+        if settings.section_um is not None:
+            options = {name: text for name, text in dataset.options.items() if name != "section_um"}
+            # The table has no column for the z step within a section.
+            options |= {"spacing": " x ".join(map(str, sizes))} if len(sizes) == 3 else {}
+            dataset = replace(dataset, kind=SECTIONS, step_um=settings.section_um, options=options)
         try:
             dataset = _described(dataset, replace(dataset, cells=None).open())
         except InputError as error:
@@ -147,14 +164,18 @@ def read_list(path: Path, progress: Progress) -> list[Listed]:
 
 def write_list(listed: Sequence[Listed], folder: Path, progress: Progress) -> Path:
     """Write the list in the study's folder, and return its path. Raises `InputError`."""
+    for row in listed:
+        if row.kind == SECTIONS and row.step_um is None:
+            raise InputError(f"Give {row.name} a step, which is the distance between its sections.")
     rows = [
         {
-            "kind": row.kind,
+            "kind": "round" if row.kind == SECTIONS else row.kind,
             "name": row.name,
             "image": row.image,
             "cells": row.cells,
             "spacing": " x ".join(map(str, row.spacing or ())),
             "channel": row.channel,
+            "section_um": row.step_um if row.kind == SECTIONS else None,
             **row.options,
         }
         for row in listed
@@ -176,6 +197,7 @@ def preview_dataset(dataset: Listed, progress: Progress) -> tuple[Image | None, 
     pixels, cells = source.pixels, source.segmentation
     z, y, x = source.reading.spacing_over(dataset.stated)
     voxel_um = (z or x or 1.0, y or 1.0, x or 1.0)[0 if source.is_volume else 1 :]
+    content: Recording | Segmentation
     if pixels is None:
         assert cells is not None
         middle_um = np.median(cells.in_pixels(voxel_um).cells.centres[:, 0]) * voxel_um[0]
@@ -194,13 +216,19 @@ def _found_at(path: Path, progress: Progress) -> Iterator[Listed]:
     if _is_list(path):
         yield from read_list(path, progress)
         return
+    names = [file.name for file in path.glob("[!.]*")] or [path.name]
+    if all("section" in name.lower() for name in names) or SECTIONS in path.name.lower():
+        with suppress(InputError):
+            if len(open_series(path, Reading("fixed"), USUAL_SECTION_UM).numbers) > 1:
+                yield _described(series := Listed("", SECTIONS, path), series.open())
+                return
     named = [kind for kind in KINDS if re.search(rf"(?<![a-z]){kind}", path.name.lower())]
     dataset = Listed("", (*named, "day")[0], path)
     try:
         source = dataset.open()
     except InputError:
         inside = sorted(path.glob("[!.]*"), key=lambda child: natural_order(child.name))
-        found = []
+        found: list[Listed] = []
         for child in inside:
             progress.check()
             try:
@@ -229,7 +257,8 @@ def _described(dataset: Listed, source: Source) -> Listed:
     held = source.pixels or source.segmentation
     assert held is not None
     shape = None if source.pixels is None else tuple(source.pixels.data.shape[-2:])
-    return replace(dataset, stated=tuple(held.spacing), shape=shape)
+    step_um = None if dataset.kind == SECTIONS else held.spacing[0]
+    return replace(dataset, stated=(step_um, *held.spacing[1:]), shape=shape)
 
 
 def _belongs_to(cells: Path, row: Listed) -> bool:
