@@ -1,7 +1,7 @@
 """Use the dock on simulated samples, and write the manual's pictures to docs/images.
 
 Run it from the project's folder, with a display: python -m scripts.make_screenshots
-To make only some, add their names: walk, no_match, pairs, untrusted, datasets, study, trace, brain.
+To make only some, add the names of their functions, such as: walk study.
 """
 
 import os
@@ -14,11 +14,12 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageOps
 
 from napari_neuroreg import Progress, register
-from napari_neuroreg.cli.link import link_files
 from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.model import ROLES
 from napari_neuroreg.simulation import simulate_block, simulate_pair
+from napari_neuroreg.tracing.editing import nearest_rows
+from napari_neuroreg.tracing.simulation.neurons import simulate_neurons
 from napari_neuroreg.workflows.demo import write_sample
 from napari_neuroreg.workflows.study.sample import sample_study, write_sample_study
 from tests.simulated.brains import phantom, warped_copy
@@ -27,6 +28,8 @@ from tests.workflows.review.scenes import spread_pairs
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 #: With a palette, a screenshot takes a quarter of the space and its text stays sharp.
 _COLOURS = 256
+#: So many of those are evenly spaced greys, without which tissue shows in bands.
+_GREYS = 64
 #: The turn in degrees and the size in percent that docs/no-match.md tells the reader to type.
 _SAMPLE_POSE = {"turn": 125, "width": 88, "height": 88}
 #: How far down and to the right the field must then be dragged.
@@ -39,7 +42,10 @@ def shoot(person, name):
     with Image.open(path) as screen:
         left = person.canvas.mapTo(person.window, person.canvas.rect().topLeft()).x()
         part = screen.convert("RGB").crop((left, 0, *screen.size))
-    part.quantize(_COLOURS, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+    colours = part.quantize(_COLOURS - _GREYS, Image.Quantize.FASTOCTREE).getpalette()
+    palette = Image.new("P", (1, 1))
+    palette.putpalette([*np.linspace(0, 255, _GREYS, dtype=int).repeat(3).tolist(), *colours][:768])
+    part.quantize(palette=palette, dither=Image.Dither.NONE).save(path, optimize=True)
 
 
 def newcomer():
@@ -160,22 +166,18 @@ def datasets(folder):
 
 
 def study(folder):
-    from napari_neuroreg.widgets.study.study_dock import StudyDock
-    from tests.widgets.person import pause, wait_until
-
-    out = folder / "demo-study"
-    link_files([write_sample_study(out / "sample", Progress())], out, workers=1)
-    person = newcomer()
-    dock = StudyDock()
-    # By itself, so that it has the whole height, but in napari's theme.
-    dock.setStyleSheet(person.window.styleSheet())
-    dock.resize(440, 700)
-    dock.show()
-    dock.open(out)
-    wait_until(lambda: dock.neuron is not None and dock.settled)
-    pause(500)
-    assert dock.grab().save(str(IMAGES / "study.png"))
-    dock.close()
+    """The sample study, from its dropped list to its most doubtful neuron."""
+    listed, person = write_sample_study(folder / "sample", Progress()), newcomer()
+    dock = person.dock = person.open("Study")
+    person.drop(listed, dock)
+    dock.datasets.folder = folder / "demo-study"
+    person.press(dock.datasets.link)
+    person.key("D")
+    person.key("G")
+    shoot(person, "study")
+    dock.tabs.setCurrentIndex(0)
+    person.settle()
+    shoot(person, "study-datasets")
     person.viewer.close()
 
 
@@ -194,6 +196,25 @@ def trace(folder):
     person.viewer.close()
 
 
+def mend(folder):
+    """Two neurons, one of which the tracer gives a branch of the other."""
+    simulated = simulate_neurons(15, 2, (16, 128, 128), (1.5, 0.8, 0.8), snr=(12, 20))
+    person, image = newcomer(), simulated.image
+    person.viewer.add_image(image.data, name="block", scale=image.spacing, units=("um",) * 3)
+    page = person.open("Trace").content
+    for arbor in simulated.arbors:
+        person.press(page.views["sections"])
+        person.viewer.dims.set_point(0, arbor.points[0, 0])
+        person.click(arbor.points[0, 1:])
+        person.key("Shift+T")
+    person.key("N")
+    traced = page.current.arbor
+    wrong = traced.points[nearest_rows(arbor.resampled(1), traced.points)[0] > 3]
+    person.click(wrong[len(wrong) // 2, 1:])
+    shoot(person, "mend")
+    person.viewer.close()
+
+
 def brain(folder):
     paths = warped_copy(phantom(vertices=10_000), 0).write(folder)
     register(**paths, transform="diffeomorphic").save(folder / "brains")
@@ -208,7 +229,7 @@ def main():
     with tempfile.TemporaryDirectory() as home:
         # Neither the user's napari settings nor their unsaved reviews belong in the pictures.
         os.environ.update(dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), home))
-        for scene in (walk, no_match, pairs, untrusted, datasets, study, trace, brain):
+        for scene in (walk, no_match, pairs, untrusted, datasets, study, trace, mend, brain):
             if scene.__name__ in (sys.argv[1:] or [scene.__name__]):
                 scene(Path(home))
 

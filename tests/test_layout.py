@@ -16,8 +16,8 @@ ORDER = {
     "io": "units limits extras failures writing arrays tables images cells exchange protection",
     "methods": "nets evidence matching deform search cells linking",
     "result": "core views apply files registration",
-    "tracing": "arbor swc autosave views volumes methods simulation training mapping single "
-    "matched",
+    "tracing": "arbor editing swc views paths volumes methods simulation training mapping single "
+    "matched proofreading autosave traced_work",
     "brains": "brain meshes tissue views formats inputs methods result register autosave training",
     "widgets": "controls canvas sources state page scene session load align review tracing brain "
     "steps file_readers dock launch reader samples study",

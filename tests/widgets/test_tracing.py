@@ -7,6 +7,8 @@ import tifffile
 from napari_neuroreg.io.tables.tables import read_table
 from napari_neuroreg.model import InputError
 from napari_neuroreg.tracing.autosave import UNSAVED_ARBORS
+from napari_neuroreg.tracing.editing import nearest_rows
+from napari_neuroreg.tracing.simulation.neurons import simulate_neurons
 from napari_neuroreg.tracing.swc import read_swc, write_swc
 from napari_neuroreg.widgets.dock import TraceDock
 from napari_neuroreg.workflows.review.autosave import find_recoverable
@@ -98,8 +100,12 @@ def test_from_a_matched_cell_to_its_arbor_and_its_file(person, answer, tmp_path)
     person.press(page.views["own"])
     kept = layers["arbors in vivo"]
     assert kept.visible and kept.data[-1, 0] == pytest.approx(mapped[0, 1:], abs=1e-2)
+    person.press(page.trace)
+    assert page.arbors.view == "mend" and share_on(page.current.arbor, other) > 0.99
+    person.press(page.views["own"])
     layers.remove("theirs")
     person.settle()
+    assert "theirs copy 1" in states(page)
     assert "theirs" not in states(page) and IDS[1] not in states(page)
     person.viewer.window.remove_dock_widget(dock)
     assert page.active and state.review is not None
@@ -152,6 +158,74 @@ def test_from_a_point_in_a_plain_volume(person, answer, tmp_path):
     assert "cut.swc, line 2" in person.message
     with pytest.raises(InputError, match=r"cut\.swc, line 2"):
         viewer.open(tmp_path / "cut.swc", plugin="napari-neuroreg")
+
+
+def test_a_neighbours_branch_is_given_back_in_four_actions(person):
+    simulated = simulate_neurons(15, 2, (16, 128, 128), (1.5, 0.8, 0.8), snr=(12, 20))
+    image, (other, own) = simulated.image, simulated.arbors
+    person.viewer.add_image(image.data, name="block", scale=image.spacing)
+    page = person.open("Trace").content
+    person.viewer.dims.set_point(0, own.points[0, 0])
+    person.click(own.points[0, 1:])
+    person.key("Shift+T")
+    traced = page.current.arbor
+    wrong = traced.points[nearest_rows(own.resampled(1), traced.points)[0] > 3]
+    assert share_on(traced, own) < 0.9
+
+    person.key("N")
+    person.click(wrong[len(wrong) // 2, 1:])
+    person.key("V")
+    person.click(other.points[0, 1:])
+    mended, neighbour = (entry.arbor for entry in page.tracings.entries)
+    assert share_on(mended, own) > 0.98 and share_on(own, mended) > share_on(own, traced) - 0.02
+    assert nearest_rows(neighbour, wrong)[0].max() < 3 and share_on(neighbour, other) > 0.95
+    assert len(neighbour.roots) == 1 and traced.doubtful and not mended.doubtful
+
+    person.key("Ctrl+Z")
+    assert page.current.arbor is traced
+    person.key("N")
+    person.key("K")
+    assert len(traced.doubtful) - 1 in [len(e.arbor.doubtful) for e in page.tracings.entries]
+
+
+def test_mended_arbors_are_saved_with_the_result_and_come_back(person, tmp_path):
+    truth, state = neurons().arbors[0], person.state
+    registered(tmp_path).save(tmp_path / "result")
+    person.drop(tmp_path / "result", person.dock)
+    page = person.open("Trace").content
+    page.trace_cell(IDS[0])
+    person.settle()
+    whole, tip = page.current.arbor, truth.points[2]
+    on_twig = (tip + truth.points[1])[1:] / 2
+    person.press(page.views["mend"])
+    person.click(on_twig)
+    person.key("U")
+    assert states(page)["piece 1"] == states(page)[IDS[0]] == "mended"
+    assert page.current.arbor.length_um < whole.length_um - 20
+    person.key("J")
+    person.click(on_twig)
+    assert "piece 1" not in states(page) and share_on(whole, page.current.arbor) > 0.99
+    person.click(on_twig)
+    person.key("D")
+    person.key("E")
+    person.click((45, 10))
+    assert "no neurite at that place" in person.message
+    person.click(on_twig)
+    mended = page.current.arbor
+    assert share_on(mended, truth) > 0.95 and 5 < whole.length_um - mended.length_um < 20
+    person.press(page.files.keep)
+    wait_until(lambda: not find_recoverable([UNSAVED_ARBORS]))
+
+    # Without the Trace dock, the arbors still follow the result to another folder.
+    person.reopen()
+    person.drop(tmp_path / "result", person.dock)
+    person.state.save(tmp_path / "copy")
+    person.settle()
+    page = person.open("Trace").content
+    assert person.state is not state and not page.files.keep.isEnabled()
+    (entry,) = [entry for entry in page.tracings.entries if entry.arbor]
+    assert (entry.start.id, entry.state) == (IDS[0], "mended")
+    np.testing.assert_array_equal(entry.arbor.points, mended.points)
 
 
 def test_an_image_dropped_on_the_dock_is_the_volume_to_trace_in(person, tmp_path):

@@ -10,6 +10,8 @@ from ..model.image import Array
 
 #: SWC's types of node. Files may use any other number too.
 UNDEFINED, SOMA, AXON, DENDRITE = range(4)
+#: These words end each note that is about doubtful junctions.
+CHECK_BRANCHES = "Check the branches there"
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,93 +1,127 @@
-"""Arbors that have been traced and not yet saved, as the autosave keeps them."""
+"""The file `arbors.npz`, which holds the arbors of one volume in a result or in an autosave.
+
+It is a NumPy archive with a `version`. `points` (z, y, x in the volume's µm), `radii`, `parents`
+and `kinds` hold the nodes of all arbors in turn, and `lengths` says how many each has. `about` is
+JSON that names the volume, and gives each arbor's name, start, notes and doubtful junctions.
+"""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from shutil import copyfile
 
 import numpy as np
 
-from ..model import Array, InputError
+from ..io.protection.fingerprints import file_fingerprint
+from ..io.protection.gate import Gate
+from ..model import InputError
 from ..workflows.review.autosave import Autosave, Work, read_archive, write_archive
 from .arbor import Arbor
+from .matched import Start, Traced, file_names
 
 ARBORS_FILE = "arbors.npz"
-#: Older files of this version lack the doubtful junctions.
-FORMAT_VERSION = 1
+#: The first files of version 1 lack the doubtful junctions. Version 2 added the volume's
+#: fingerprint, and holds all arbors, where version 1 held only the unsaved ones.
+FORMAT_VERSION = 2
 _COLUMNS = ("points", "radii", "parents", "kinds")
 
 
 @dataclass(frozen=True, eq=False)
-class UnsavedArbor:
-    name: str
-    #: (3,) µm in the volume, where it was traced from.
-    start: Array
-    #: Whether that is a matched cell, and not a clicked point.
-    is_cell: bool
-    notes: tuple[str, ...]
-    arbor: Arbor
+class StoredArbors:
+    """The content of the file."""
 
-
-@dataclass(frozen=True, eq=False)
-class UnsavedArbors:
     #: The name of the volume that they were traced in.
     title: str
-    #: Tells that volume, with the size of its voxels, from any other.
+    #: Tells that volume by its name, its shape and the size of its voxels.
     volume_key: str
-    #: The result folder, where there is one to open again.
+    #: In an autosave, the result folder, where there is one to open again.
     source: Path | None
-    traced: tuple[UnsavedArbor, ...]
+    #: Each has an arbor.
+    traced: tuple[Traced, ...]
+    #: Of the volume's content, where that is known.
+    fingerprint: str | None = None
+    #: How many arbors are new, changed or deleted since they were saved. None in version 1.
+    unsaved: int | None = 0
 
 
-def record_arbors(autosave: Autosave, unsaved: UnsavedArbors) -> None:
-    """Have the arbors written soon. They are offered for recovery unless there are none."""
-    autosave.submit(partial(write_arbors, autosave.folder, unsaved), bool(unsaved.traced))
+def record_arbors(autosave: Autosave, stored: StoredArbors) -> None:
+    """Have the arbors autosaved soon. They are offered for recovery if any are unsaved."""
+    path, needed = autosave.folder / ARBORS_FILE, stored.unsaved != 0
+    store = partial(_write, path, stored) if needed else partial(path.unlink, missing_ok=True)
+    autosave.submit(store, needed)
 
 
-def write_arbors(folder: Path, unsaved: UnsavedArbors) -> None:
-    """Replace the arbors in an autosave folder; with none, remove their file."""
-    if not unsaved.traced:
-        (folder / ARBORS_FILE).unlink(missing_ok=True)
-        return
-    arbors = [traced.arbor for traced in unsaved.traced]
+def save_arbors(
+    folder: Path, stored: StoredArbors, seen: str | None, warn: Callable[[str], None]
+) -> None:
+    """Replace the arbors in a result folder. Raises `InputError`.
+
+    `seen` is the `arbors_mark` of the file that these arbors were read from. Any other file holds
+    someone else's work, and is first kept in `earlier-N`.
+    """
+    with Gate().replacing(folder, [ARBORS_FILE], Path.is_file, warn) as new:
+        if stored.traced:
+            _write(new.staging / ARBORS_FILE, replace(stored, source=None, unsaved=0))
+        if arbors_mark(folder) not in (None, seen):
+            new.keep_because = f"{folder} held other arbors than these."
+
+
+def copy_arbors(source: Path, folder: Path, warn: Callable[[str], None]) -> None:
+    """Give a result that is saved in another folder the arbors that it was opened with."""
+    if (source / ARBORS_FILE).is_file() and not (folder / ARBORS_FILE).exists():
+        with Gate().replacing(folder, [ARBORS_FILE], Path.is_file, warn) as new:
+            copyfile(source / ARBORS_FILE, new.staging / ARBORS_FILE)
+
+
+def arbors_mark(folder: Path) -> str | None:
+    """The fingerprint of a folder's file of arbors, or None if it has none."""
+    return file_fingerprint(path) if (path := folder / ARBORS_FILE).is_file() else None
+
+
+def read_arbors(folder: Path) -> StoredArbors:
+    """The arbors in a result or an autosave folder. Raises `InputError`."""
+    saved = read_archive(folder / ARBORS_FILE, FORMAT_VERSION, ("about", "lengths", *_COLUMNS))
+    try:
+        title, volume_key, source, rows, *later = json.loads(str(saved["about"]))
+        fingerprint, unsaved = later or (None, None)
+        ends = np.cumsum(saved["lengths"])
+        columns = (np.split(saved[name], ends)[:-1] for name in _COLUMNS)
+        traced = tuple(
+            Traced(
+                Start(name, file_name, np.array(start, float).reshape(3), "" if is_cell else None),
+                Arbor(points, radii, parents, kinds, doubtful=tuple(*doubtful)),
+                tuple(notes),
+            )
+            for (name, start, is_cell, notes, *doubtful), file_name, points, radii, parents, kinds
+            in zip(rows, file_names([row[0] for row in rows]), *columns, strict=True)
+        )  # fmt: skip
+    except (ValueError, TypeError, LookupError, InputError) as error:
+        raise InputError(f"{folder / ARBORS_FILE} is damaged ({error}).") from error
+    return StoredArbors(title, volume_key, source and Path(source), traced, fingerprint, unsaved)
+
+
+def _write(path: Path, stored: StoredArbors) -> None:
+    arbors = [one.arbor for one in stored.traced if one.arbor is not None]
     rows = [
-        (t.name, t.start.tolist(), t.is_cell, t.notes, [*map(int, t.arbor.doubtful)])
-        for t in unsaved.traced
+        (t.start.id, t.start.point.tolist(), t.start.fixed_id is not None, t.notes, arbor.doubtful)
+        for t, arbor in zip(stored.traced, arbors, strict=True)
     ]
-    source = unsaved.source and str(unsaved.source.absolute())
+    source = stored.source and str(stored.source.absolute())
+    about = [stored.title, stored.volume_key, source, rows, stored.fingerprint, stored.unsaved]
     write_archive(
-        folder / ARBORS_FILE,
+        path,
         FORMAT_VERSION,
-        about=json.dumps([unsaved.title, unsaved.volume_key, source, rows]),
-        lengths=list(map(len, arbors)),
-        **{name: np.concatenate([getattr(a, name) for a in arbors]) for name in _COLUMNS},
+        about=json.dumps(about),
+        lengths=np.array(list(map(len, arbors)), int),
+        **{name: np.concatenate([getattr(a, name) for a in arbors] or [[]]) for name in _COLUMNS},
     )
 
 
-def read_arbors(folder: Path) -> UnsavedArbors:
-    """The arbors in an autosave folder. Raises `InputError`."""
-    saved = read_archive(folder / ARBORS_FILE, FORMAT_VERSION, ("about", "lengths", *_COLUMNS))
-    try:
-        title, volume_key, source, rows = json.loads(str(saved["about"]))
-        columns = (np.split(saved[name], np.cumsum(saved["lengths"])[:-1]) for name in _COLUMNS)
-        traced = tuple(
-            UnsavedArbor(
-                name,
-                np.array(start),
-                is_cell,
-                tuple(notes),
-                replace(Arbor(*nodes), doubtful=tuple(*doubtful)),
-            )
-            for (name, start, is_cell, notes, *doubtful), *nodes in zip(rows, *columns, strict=True)
-        )
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{folder / ARBORS_FILE} is damaged ({error}).") from error
-    return UnsavedArbors(title, volume_key, source and Path(source), traced)
-
-
 def _describe(path: Path) -> tuple[str, int]:
-    unsaved = read_arbors(path.parent)
-    return unsaved.title, len(unsaved.traced)
+    stored = read_arbors(path.parent)
+    return stored.title, stored.unsaved or len(stored.traced)
 
 
 UNSAVED_ARBORS = Work("arbors", ARBORS_FILE, _describe)

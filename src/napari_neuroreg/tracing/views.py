@@ -1,10 +1,10 @@
 """What is shown of a volume in which arbors are traced. No more of it is read than is needed."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..geometry.transforms import sample
 from ..io.arrays.lazy import LazyArray
 from ..model import Array, Image, Progress
 from ..workflows.review.preview import overview
@@ -13,8 +13,11 @@ from .arbor import Arbor
 #: A larger section is shown from coarser copies until the user zooms in.
 _SECTION_PX = 2048
 _SAMPLE_SECTIONS, _SAMPLE_PX = 7, 512
-#: How much tissue shows around the arbors in 3D.
+#: How much tissue shows around the arbors.
 _MARGIN_UM = 30.0
+_NEURITE_PERCENTILE = 80
+#: How far a close-up of a junction reaches to each side, along z, y and x.
+CLOSE_UP_UM = (10.0, 40.0, 40.0)
 
 
 def levels(volume: Image) -> list[Any]:
@@ -37,9 +40,29 @@ def value_sample(volume: Image, progress: Progress) -> Array:
     )
 
 
-def tissue_around(volume: Image, arbors: Sequence[Arbor], progress: Progress) -> Image:
-    """The part of the volume that holds these arbors, or else all of it, small enough to turn."""
-    if arbors:
-        points = np.concatenate([arbor.points for arbor in arbors])
-        volume = volume.within([points.min(axis=0) - _MARGIN_UM, points.max(axis=0) + _MARGIN_UM])
-    return overview(volume, progress)
+def box_around(points: Array, share: float = 1.0) -> Array:
+    """The (2, 3) µm box that holds (n, 3) points, with a `share` of the usual margin."""
+    margin_um = share * _MARGIN_UM
+    return np.array([points.min(axis=0) - margin_um, points.max(axis=0) + margin_um])
+
+
+def tissue_around(volume: Image, points: Array, progress: Progress) -> Image:
+    """The part of the volume around (n, 3) µm points, or else all of it, small enough to turn."""
+    return overview(volume.within(box_around(points)) if len(points) else volume, progress)
+
+
+def projection(volume: Image, box: Array, progress: Progress) -> Image:
+    """The brightest voxels along z within a (2, 3) µm box. A large box gives coarser pixels."""
+    block = overview(volume.within(box), progress)
+    brightest = np.nan_to_num(np.fmax.reduce(block.data))
+    return Image(brightest, block.spacing[1:], block.origin[1:], volume.name)
+
+
+def neurite_brightness(image: Image, arbor: Arbor) -> float:
+    """The value of a projection that most of an arbor stays under, or NaN if it lies outside.
+
+    A contrast that ends there shows thin neurites, which one that spans the soma would hide.
+    """
+    values = sample(image, arbor.points[:, 1:])
+    values = values[np.isfinite(values)]
+    return float(np.percentile(values, _NEURITE_PERCENTILE)) if len(values) else np.nan

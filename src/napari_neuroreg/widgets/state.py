@@ -15,6 +15,7 @@ from ..result.registration import Registration
 from ..result.views import diagnostics
 from ..result.views import diagnostics as untrusted
 from ..result.views.priorities import Priorities, find_priorities
+from ..tracing.autosave import copy_arbors
 from ..workflows.review.autosave import Autosave
 from ..workflows.review.quick_fit import quick_fit
 from ..workflows.review.review import Review, Step, same_fit, same_planes
@@ -175,12 +176,14 @@ class ReviewState(QObject):
 
     def save(self, folder: Path, then: Callable[[], Any] | None = None) -> None:
         """Write the result folder; for a site of a batch, also the batch's own tables."""
-        registration = self.registration
+        registration, source = self.registration, self.folder
 
         def write(
             result: Registration, progress: Progress
         ) -> tuple[Registration | None, list[str]]:
             saved = result.save(folder, progress)
+            if source is not None:
+                copy_arbors(source, folder, progress.warn)
             for batch in folder.absolute().parents[:2]:
                 if (batch / BATCH_FILE).is_file():
                     from ..workflows.batch.summary import write_summary

@@ -84,5 +84,6 @@ def test_arbors_of_the_first_format_open_and_are_written_back_whole(tmp_path):
     (found,) = find_recoverable([UNSAVED_ARBORS])
     assert (found.job, found.title, found.decisions) == ("arbors", "block µ", 2)
     cell, point = read_arbors(found.folder).traced
-    assert (cell.name, cell.is_cell, cell.notes, cell.arbor.length_um) == ("7", True, ("dim",), 5)
-    assert point.start.tolist() == [1, 2, 3] and point.arbor.parents.tolist() == [-1, 0, 0]
+    assert (cell.start.id, cell.notes, cell.arbor.length_um) == ("7", ("dim",), 5)
+    assert cell.start.fixed_id is not None and point.start.fixed_id is None
+    assert point.start.point.tolist() == [1, 2, 3] and point.arbor.parents.tolist() == [-1, 0, 0]

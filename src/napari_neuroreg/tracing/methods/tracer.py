@@ -38,7 +38,7 @@ from scipy.sparse.csgraph import depth_first_order
 from scipy.spatial import KDTree
 
 from ...model import Array, Image, InputError, Progress
-from ..arbor import SOMA, UNDEFINED, Arbor
+from ..arbor import CHECK_BRANCHES, SOMA, UNDEFINED, Arbor
 from ..volumes import at_network_scale
 from .blocks import Blocks, Found
 from .branch_assignment import (
@@ -239,19 +239,19 @@ class Tracer:
             )
         elif count:
             progress.warn(
-                f"The arbor touches other neurites at {self._places(tree.contacts, tree)}. Check "
-                "the branches there: one may be another cell's, or be missing."
+                f"The arbor touches other neurites at {self._places(tree.contacts, tree)}. "
+                f"{CHECK_BRANCHES}: one may be another cell's, or be missing."
             )
         if len(tree.close_calls):
             progress.warn(
                 "The arbor keeps a branch that fits it badly, or fits another cell almost as well, "
-                f"at {self._places(tree.close_calls, tree)}. Check the branches there."
+                f"at {self._places(tree.close_calls, tree)}. {CHECK_BRANCHES}."
             )
         if len(tree.adoptions):
             progress.warn(
                 "The arbor takes in a neurite that crosses it or turns back at "
-                f"{self._places(tree.adoptions, tree)}, since that leads to no other cell. Check "
-                "the branches there."
+                f"{self._places(tree.adoptions, tree)}, since that leads to no other cell. "
+                f"{CHECK_BRANCHES}."
             )
 
     def _places(self, voxels: Array, tree: _Tree) -> str:

@@ -24,6 +24,7 @@ class ArborPicture(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self._shown: tuple[Image, Array, Array, Array] | None = None
+        self._wanted = True
         self.setToolTip(
             tooltip("The arbor over the in-vivo image; faint where it is far from that plane.")
         )
@@ -36,7 +37,16 @@ class ArborPicture(QWidget):
     def show_arbor(self, image: Image, colour: Array, segments: Array, opacity: Array) -> None:
         """`segments` are (m, 2, 2) in the image's µm, each with its `opacity`."""
         self._shown = image, colour, segments, opacity
-        self.setVisible(bool(len(segments)))
+        self.set_wanted(self._wanted)
+
+    def clear(self) -> None:
+        self._shown = None
+        self.hide()
+
+    def set_wanted(self, wanted: bool) -> None:
+        """Give the picture its room, or leave that to other controls."""
+        self._wanted = wanted
+        self.setVisible(wanted and self._shown is not None and bool(len(self._shown[2])))
         self.update()
 
     def paintEvent(self, _: Any) -> None:

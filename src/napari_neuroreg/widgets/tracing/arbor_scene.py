@@ -17,12 +17,13 @@ from ...workflows.review.preview import field_mesh
 from ..canvas.arbor_layers import LINES, palette, vectors
 from ..canvas.image_looks import contrast, placed
 from ..canvas.marks import MARK_LAYERS, ring
-from ..controls.colours import WARNING
+from ..controls.colours import SELECTED
 from ..scene.review_scene import ReviewScene, Showing
 from ..scene.volume_views import BLOCK, SHEET, draw_block, oblique_view
+from .mending_scene import whitened
 from .tracings import Entry, TracedVolume, Tracings
 
-View: TypeAlias = Literal["planes", "sections", "3D", "own"]
+View: TypeAlias = Literal["planes", "sections", "3D", "mend", "own"]
 
 FLAT, SOLID, ROOTS = "arbors", "arbors in 3D", "roots"
 STARTS, TISSUE, JUNCTIONS = "matched cells", "traced volume", "doubtful junctions"
@@ -41,6 +42,9 @@ class ArborScene:
         self.state, self.stage = scene.state, scene.stage
         self.view: View = "own"
         self.current: Entry | None = None
+        #: The (3,) µm place that 3D shows close up, and a mask of the selected branch's nodes.
+        self.place: Array | None = None
+        self.branch: Array | None = None
         self.reader = self.state.new_worker()
         #: The volume that the sections show, once it has been opened.
         self.sections: tuple[TracedVolume, Image] | None = None
@@ -75,7 +79,7 @@ class ArborScene:
             self._draw_lines(FLAT, *vectors([a.segments[..., 1:] for a in arbors], colours, 2))
             chosen = self.current and self.current.role == "fixed" and self.current.start
             rings = [ring(point[1:], _JUNCTION_UM / 2) for point in self._doubtful()]
-            self.stage.marks.draw("fixed", rings, WARNING, "doubtful")
+            self.stage.marks.draw("fixed", rings, SELECTED, "doubtful")
             self.stage.marks.draw("fixed", [ring(chosen.point[1:])] if chosen else [])
         elif self.view == "3D":
             self._draw_solid()
@@ -197,7 +201,8 @@ class ArborScene:
 
     def _draw_solid(self) -> None:
         arbors, colours = self._arbors("fixed")
-        self._draw_lines(SOLID, *vectors([arbor.segments for arbor in arbors], colours, 3))
+        rows, own_colours = vectors([arbor.segments for arbor in arbors], colours, 3)
+        self._draw_lines(SOLID, rows, whitened(own_colours, arbors, self.branch))
         self.stage.draw(
             ROOTS,
             Points,
@@ -210,23 +215,25 @@ class ArborScene:
         )
         looks = {
             "face_color": "transparent",
-            "border_color": WARNING,
+            "border_color": SELECTED,
             "blending": LINES["blending"],
         }
         self.stage.draw(JUNCTIONS, Points, data=self._doubtful(), size=_JUNCTION_UM, **looks)
         own = self.current and self.tracings.in_frame(self.current, "fixed")
-        wanted = self.tracings.volume, [own] if own else arbors
-        if wanted != self._block_of and wanted[0] is not None:
+        volume, arbors = self.tracings.volume, [own] if own else arbors
+        wanted = volume, arbors if self.place is None else self.place.tolist()
+        if wanted != self._block_of and volume is not None:
             self._block_of = wanted
-            self._read_block(wanted[0], wanted[1])
+            points = np.concatenate([np.empty((0, 3)), *(arbor.points for arbor in arbors)])
+            self._read_block(volume, points if self.place is None else self.place[None])
 
-    def _read_block(self, volume: TracedVolume, arbors: list[Arbor]) -> None:
+    def _read_block(self, volume: TracedVolume, points: Array) -> None:
         registration = replace(self.state.registration) if self.tracings.linked else None
         slab = None if registration is None else registration.slab
         fitted = self.state.fitted or registration
 
         def read(progress: Progress) -> tuple[Image, tuple[Array, ...] | None]:
-            block = tissue_around(volume.image(progress), arbors, progress)
+            block = tissue_around(volume.image(progress), points, progress)
             return block, field_mesh(fitted) if fitted and slab else None
 
         def done(found: tuple[Image, tuple[Array, ...] | None]) -> None:

@@ -1,6 +1,6 @@
 """The Trace dock: from a matched cell, or a clicked point, to its arbor."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +10,9 @@ from magicgui.widgets import Container
 
 from ...model import Array
 from ...model.identities import SURE
+from ...tracing.arbor import CHECK_BRANCHES
+from ...tracing.matched import Start, Traced
+from ...tracing.proofreading import MENDED
 from ..canvas.arbor_layers import files_of
 from ..controls.colours import TRACE_COLOURS
 from ..controls.factories import Folded, button, form, in_dock_words, label, primary, row
@@ -24,20 +27,24 @@ from ..sources.brain_layers import is_brain_layer
 from .arbor_picture import ArborPicture
 from .arbor_scene import ArborScene, View
 from .kept_arbors import KeptArbors
+from .mending import Mending
 from .tracing_files import TracingFiles
-from .tracings import Entry, Tracings
+from .tracings import Entry, Tracings, key_of
 from .volume_form import VolumeForm
 
+_STATES = TRACE_COLOURS | {"mended": "#009e73"}
 _COLUMNS = (
     Column("Cell", "The in-vivo cell's id, a clicked point, or a file."),
-    Column("Arbor", "Whether it has been traced.", colours=TRACE_COLOURS),
+    Column("Arbor", "Whether it has been traced.", colours=_STATES),
     Column("µm", "The length of all its neurites, on the side where it was traced.", ".0f"),
     Column("Forks", "How many branch points it has.", ".0f"),
+    Column("Check", "How many of its junctions are in doubt.", ".0f"),
 )
 _VIEWS: dict[View, tuple[str, str]] = {
     "planes": ("Planes", "Arbors over the two-photon image and the ex-vivo one."),
     "sections": ("Sections", "The volume's own sections, in which to click any start point."),
     "3D": ("3D", "The selected arbor in the tissue around it."),
+    "mend": ("Mend", "Cut, give, extend, join and delete branches, over the tissue."),
     "own": ("My layers", "Arbors as layers over your own, which stay when the dock is closed."),
 }
 #: A click within this distance of a start is on it: in the planes, and in the sections.
@@ -52,7 +59,8 @@ class TracePage(Page):
         self.tracings = Tracings(self.state, self.stage, self.volume)
         self.arbors = ArborScene(scene, self.tracings)
         self.kept = KeptArbors(results, self.tracings)
-        self.files = TracingFiles(self.tracings)
+        self.files, self.mending = TracingFiles(self.tracings), Mending(self.tracings)
+        self.keys |= self.mending.keys
         opened = [*filter(None, map(files_of, self.stage.viewer.layers))][-1:]
         self._key: Hashable = next(
             ((files, name) for files in opened for name in files.arbors), None
@@ -76,17 +84,15 @@ class TracePage(Page):
     def leave(self) -> None:
         super().leave()
         self.arbors.reader.cancel()
+        self.mending.set_on_show(False)
         self.scene.put_away()
 
     def select(self, key: Hashable, reveal: bool = False) -> None:
-        self._key = key
-        entry, identities = self.current, self.tracings.identities
-        if entry is not None and identities is not None and entry.is_cell:
-            own = identities.moving.centres[identities.moving.rows[entry.start.id]]
-            self.scene.pass_through(own)
-        self._draw()
+        self.mending.forget_place()
+        self._select(key)
         if reveal:
             self.arbors.reveal()
+            self.mending.scene.zoom(close=False)
 
     def trace_cell(self, name: str) -> None:
         """Show the arbor of the in-vivo cell of that id, tracing it first if need be."""
@@ -104,6 +110,10 @@ class TracePage(Page):
             pressed.setChecked(name == view)
         self.stage.on_press = self._on_press if view in ("planes", "sections") else None
         self.arbors.show(view)
+        self.mending.set_on_show(view == "mend")
+        self.picture.set_wanted(view != "mend")
+        if view == "mend":
+            self.more.set_open(False)
         self.kept.update(add=view == "own")
 
     def _build(self) -> None:
@@ -126,6 +136,7 @@ class TracePage(Page):
             self.more,
             row(self.trace, self.trace_all),
             row(*self.views.values()),
+            self.mending,
             self.picture,
             self.detail,
             self.table,
@@ -145,10 +156,26 @@ class TracePage(Page):
         tracings.mapped.connect(self._on_mapped)
         tracings.reopened.connect(self._on_reopened)
         self.scene.arranged.connect(self._draw)
-        self.arbors.reader.failed.connect(self._on_unreadable)
+        for reader in (self.arbors.reader, *self.mending.scene.readers.values()):
+            reader.failed.connect(self._on_unreadable)
+        self.mending.wanted.connect(self._on_wanted)
+        self.mending.untraced.connect(self._trace_receiver)
         self.table.picked.connect(
             lambda rows: self.select(tracings.entries[rows[-1]].key if rows else None, True)
         )
+
+    def _select(self, key: Hashable) -> None:
+        self._key = key
+        entry, identities = self.current, self.tracings.identities
+        if entry is not None and identities is not None and entry.is_cell:
+            own = identities.moving.centres[identities.moving.rows[entry.start.id]]
+            self.scene.pass_through(own)
+        self._draw()
+
+    def _on_wanted(self, key: Hashable, to_mend: bool) -> None:
+        self._select(key)
+        if to_mend and self.arbors.view != "mend":
+            self.show_view("mend")
 
     def _on_closed(self) -> None:
         self.active = False
@@ -207,6 +234,7 @@ class TracePage(Page):
             np.array([entry.state for entry in entries], str),
             np.array([e.arbor.length_um if e.arbor else np.nan for e in entries]),
             np.array([len(e.arbor.branch_points) if e.arbor else np.nan for e in entries]),
+            np.array([len(e.arbor.doubtful) if e.arbor else np.nan for e in entries]),
         )
         self.table.set_rows(np.arange(len(entries)), columns)
         self._on_mapped()
@@ -219,6 +247,8 @@ class TracePage(Page):
         if not self.active:
             return
         self.arbors.current = entry = self.current
+        self.mending.show_entry(entry)
+        self.arbors.place, self.arbors.branch = self.mending.place, self.mending.branch
         self.arbors.draw()
         self.table.show_selection([self.tracings.entries.index(entry)] if entry else [])
         seen = entry and self.tracings.linked and self.tracings.in_frame(entry, "moving")
@@ -226,7 +256,7 @@ class TracePage(Page):
             image, colour = self.scene.picture.images["moving"], self.arbors.colour(entry)
             self.picture.show_arbor(image, colour, *self.arbors.over_plane(seen))
         else:
-            self.picture.hide()
+            self.picture.clear()
         self.summary.setText(self._summary())
         self.detail.setText(_describe(entry) if entry else "")
         self.detail.setVisible(bool(self.detail.text()))
@@ -234,12 +264,16 @@ class TracePage(Page):
 
     def _show_controls(self) -> None:
         tracings, entry, idle = self.tracings, self.current, not self.state.task.busy
-        self.trace.setEnabled(idle and entry is not None and entry.files is None)
+        copies = entry is not None and entry.files is not None
+        in_volume = entry is not None and entry.role == "fixed" and tracings.volume is not None
+        self.trace.setEnabled(idle and in_volume)
+        self.trace.setText("Mend a copy (⇧T)" if copies else "Trace (⇧T)")
         self.trace_all.setVisible(tracings.linked)
         self.trace_all.setEnabled(idle and bool(self._untraced()))
         self.views["planes"].setVisible(tracings.linked)
         for view in ("sections", "3D"):
             self.views[view].setEnabled(tracings.volume is not None)
+        self.views["mend"].setEnabled(tracings.volume is not None and bool(tracings.work.arbors))
         self.more.setEnabled(idle)
         self.files.show_entry(entry)
 
@@ -273,14 +307,30 @@ class TracePage(Page):
             centres = np.reshape([entry.start.point for entry in cells], (-1, 1, 3))
             cell = _nearest(cells, centres, point[-3:], _PICK_IN_DEPTH_UM)
             pixel = np.rint(grid.to_pixels(point[-3:]))
-            self.select(cell or self.tracings.add_point(grid.to_um(pixel), pixel))
+            self.select(cell or key_of(self.tracings.add_point(grid.to_um(pixel), pixel)))
 
     def _untraced(self) -> list[Entry]:
         return [e for e in self.tracings.entries if e.is_cell and not e.arbor]
 
     def _trace_current(self) -> None:
-        if (entry := self.current) is not None:
+        if (entry := self.current) is not None and entry.files is not None:
+            self._on_wanted(key_of(self.tracings.add_copy(entry)), to_mend=True)
+        elif entry is not None:
+            self.mending.forget_place()
             self._trace([entry])
+
+    def _trace_receiver(self, start: Start, then: Callable[[Traced | None], None]) -> None:
+        def done() -> None:
+            entry = next(entry for entry in self.tracings.entries if entry.key == key_of(start))
+            if entry.traced and entry.arbor is None:
+                self.state.warn(" ".join(entry.traced.notes))
+            then(entry.traced)
+
+        self.tracings.trace([start], self._options, done)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {name: self.expert[name].value for name in ("model", "device")}
 
     def _trace_all(self) -> None:
         self._trace(self._untraced())
@@ -302,8 +352,7 @@ class TracePage(Page):
 
         if not self.state.task.busy:
             self.state.announced.emit("", False)
-            options = {name: self.expert[name].value for name in ("model", "device")}
-            self.tracings.trace([entry.start for entry in entries], options, done)
+            self.tracings.trace([entry.start for entry in entries], self._options, done)
 
 
 def _nearest(entries: list[Entry], places: Array, point: Array, within_um: float) -> Hashable:
@@ -314,7 +363,9 @@ def _nearest(entries: list[Entry], places: Array, point: Array, within_um: float
 
 def _describe(entry: Entry) -> str:
     start, notes = entry.start, entry.traced.notes if entry.traced else ()
-    lines = [f"⚠ {in_dock_words(note)}" for note in notes]
+    # The controls for mending count the junctions, and lead to them.
+    shown = [note for note in notes if CHECK_BRANCHES not in note and note != MENDED]
+    lines = [f"⚠ {in_dock_words(note)}" for note in shown]
     if entry.is_cell:
         warning = " ⚠ That is unsure; check it under Cells, in the Register dock." * (
             start.probability < SURE

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QWidget
 from ...model import Progress, Role
 from ...model.markers import REGISTRATION_FILE
 from ...result.core.provenance import allow_writing
-from ...tracing.autosave import UnsavedArbors, read_arbors
+from ...tracing.autosave import StoredArbors, read_arbors
 from ...tracing.mapping import frame_comments, map_arbor
 from ...tracing.matched import TABLE_FILE, Traced, write_arbor_table, write_traced
 from ...tracing.swc import SUFFIXES, is_swc
@@ -26,6 +26,7 @@ from ..controls.factories import (
     button,
     column,
     form,
+    primary,
     row,
     unused,
 )
@@ -40,9 +41,12 @@ class TracingFiles(QWidget):
         self.tracings, self.state = tracings, tracings.state
         self._current: Entry | None = None
         self.open = button("Open SWC…", "Show tracings, and map them through the warp.", self._open)
-        self.save = button("Save…", "The selected arbor, as an SWC file.", self._save)
+        self.keep = primary(
+            button("Save with the result", "They come back when it is opened.", self._keep)
+        )
+        self.save = button("Export…", "The selected arbor, as an SWC file.", self._save)
         self.save_all = button(
-            "Save all…", "An SWC file for each arbor, and a table of them.", self._save_all
+            "Export all…", "An SWC file for each arbor, and a table of them.", self._save_all
         )
         units = [("µm", False), ("voxels", True)]
         self.options = Container(
@@ -51,13 +55,15 @@ class TracingFiles(QWidget):
                 ComboBox(name="in_voxels", label="File is in", choices=units),
                 ComboBox(
                     name="saved",
-                    label="Save as it lies",
+                    label="Export as",
                     choices=_SIDES,
                     tooltip="In vivo, beside a plane, z is the distance from that plane.",
                 ),
             ]
         )
-        self.setLayout(column(form(self.options), row(self.open, self.save, self.save_all)))
+        self.setLayout(
+            column(form(self.options), row(self.open, self.save, self.save_all), self.keep)
+        )
         self.options.role.changed.connect(self._on_options)
         self.options.in_voxels.changed.connect(self._on_options)
 
@@ -71,6 +77,10 @@ class TracingFiles(QWidget):
         options.role.visible = bool(files) and (linked or options.role.value == "moving")
         options.in_voxels.visible, options.saved.visible = bool(files), linked
         self.open.setEnabled(idle)
+        work = self.tracings.work
+        self.keep.setVisible(linked and (work.changed or bool(work.arbors)))
+        self.keep.setEnabled(idle and work.changed)
+        self.keep.setText("Save with the result" if work.changed else "The arbors are saved")
         self.save.setEnabled(idle and bool(entry and entry.arbor))
         self.save_all.setEnabled(idle and any(other.arbor for other in self.tracings.entries))
 
@@ -92,18 +102,26 @@ class TracingFiles(QWidget):
         if paths := ask_files(self, "Open tracings", f"Tracings ({patterns});;All files (*)"):
             self.open_files(paths)
 
+    def _keep(self) -> None:
+        moving = self.state.registration.moving
+        suggestion = (moving.path.parent if moving.path else Path()) / "registration"
+        if self.state.folder is not None:
+            self.state.save(self.state.folder)
+        elif folder := ask_new_folder(self, "Save the result as a folder", suggestion):
+            self.state.save(unused(folder / suggestion.name) if any(folder.glob("*")) else folder)
+
     def _save(self) -> None:
         if (entry := self._current) is None:
             return
         suggestion = (self.state.folder or Path()) / self._file_name(entry)
-        if (out := ask_save(self, "Save the arbor", suggestion)) is not None:
+        if (out := ask_save(self, "Export the arbor", suggestion)) is not None:
             path = out if is_swc(out) else out.with_name(f"{out.name}.swc")
             # The dialog has asked about replacing only the name that was typed.
             self._write({path: entry}, overwrite=path == out)
 
     def _save_all(self) -> None:
         suggestion = (self.state.folder or Path()) / "arbors"
-        if (folder := ask_new_folder(self, "Save the arbors as a folder", suggestion)) is None:
+        if (folder := ask_new_folder(self, "Export the arbors as a folder", suggestion)) is None:
             return
         named: dict[str, Entry] = {}
         for entry in self.tracings.entries:
@@ -163,7 +181,7 @@ class TracingFiles(QWidget):
 
         def done(outcome: tuple[list[Path], list[str]]) -> None:
             paths, warnings = outcome
-            traced_in.mark_saved(filter(None, (entry.arbor for entry in entries.values())))
+            traced_in.mark_exported(filter(None, (entry.arbor for entry in entries.values())))
             news = f"Wrote {len(paths)} files to {paths[0].parent}."
             news = f"Wrote {paths[0]}." if len(paths) == 1 else news
             self.state.announced.emit(" ".join((news, *warnings)), bool(warnings))
@@ -178,10 +196,9 @@ def recover_arbors(tracings: Tracings, folder: Path, open_result: Callable[[Path
 
 
 def _restore(
-    tracings: Tracings, folder: Path, open_result: Callable[[Path], Any], unsaved: UnsavedArbors
+    tracings: Tracings, folder: Path, open_result: Callable[[Path], Any], unsaved: StoredArbors
 ) -> None:
-    work, source = tracings.work_in(unsaved.volume_key), unsaved.source
-    work.title, work.source = unsaved.title, source
+    work, source = tracings.work_in(unsaved), unsaved.source
     work.restore(unsaved, folder)
     tracings.state.set_aside.emit()
     tracings.refresh()
@@ -190,6 +207,6 @@ def _restore(
     if source is not None and (source / REGISTRATION_FILE).is_file():
         open_result(source)
         return
-    arbors = {traced.name: traced.arbor for traced in unsaved.traced}
+    arbors = {one.start.id: one.arbor for one in unsaved.traced if one.arbor}
     rows, properties, _ = arbor_layer(f"arbors in {unsaved.title}", arbors)
     tracings.stage.add_own(Vectors(rows, **properties))

@@ -3,25 +3,31 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qtpy.QtCore import QObject, Signal
 
 from ...inputs.prepare import channel_choices, prepare
-from ...model import Array, Image, Progress, Reading, Recording, Role
+from ...model import Array, Image, InputError, Progress, Reading, Recording, Role
 from ...result.registration import Registration
 from ...tracing.arbor import Arbor
+from ...tracing.autosave import StoredArbors
 from ...tracing.mapping import map_arbor
 from ...tracing.matched import Start, Traced, file_names, fixed_volume, matched_starts, trace_each
+from ...tracing.proofreading import MENDED, loose, rows_at
+from ...tracing.traced_work import TracedWork
 from ..canvas.arbor_layers import ArborFiles, files_of
 from ..canvas.layer_manager import LayerManager
 from ..state import ReviewState
-from .traced_work import TracedWork, rows_at
 from .volume_form import VolumeForm
 
 if TYPE_CHECKING:
     from ...model.identities import Identities
     from ...tracing.methods.tracer import Tracer
+
+#: A copy of a file gets nodes this close, so that any part of it can be clicked.
+_NODE_UM = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +58,9 @@ class Entry:
     def state(self) -> str:
         if self.traced is None:
             return "not yet"
-        return "file" if self.files else "failed" if self.arbor is None else "traced"
+        if self.arbor is None or self.files:
+            return "file" if self.files else "failed"
+        return "mended" if MENDED in self.traced.notes else "traced"
 
 
 class TracedVolume:
@@ -95,13 +103,19 @@ class Tracings(QObject):
         #: Whether the volume is the review's ex-vivo side, so that arbors go through its warp.
         self.linked = False
         self.identities: Identities | None = None
-        self._works: dict[str, TracedWork] = {}
-        self.work = self.work_in("")
+        self._works: list[TracedWork] = []
+        self.work = self.work_in(_about(("",)))
+        #: The folder of the review. It changes only once the arbors have followed a save.
+        self._folder = state.folder
+        #: The start that was clicked last, and the work that it is in.
+        self._clicked: tuple[TracedWork, Start] | None = None
         self._in_um: dict[tuple[Arbor, Role, tuple[float, ...]], Arbor] = {}
         #: Each arbor on the other side, and the fit that took it there.
         self._mapped: dict[Arbor, tuple[Registration, Arbor]] = {}
         self._mapper = state.new_worker()
         self._arrived.connect(self._on_arrived)
+        state.opened.connect(self._on_opened)
+        state.saved.connect(self._on_saved)
 
     def refresh(self) -> None:
         """Take up the present review, volume and layers."""
@@ -112,8 +126,12 @@ class Tracings(QObject):
             state.registration.cell_decisions
         )
         cells = matched_starts(self.identities) if self.identities and self.volume else []
-        starts, traced = [*cells, *self.work.points], self.work.traced
-        keys = [*(("cell", start.id) for start in cells), *self.work.points]
+        traced = self.work.traced
+        others = {t.start.id: t.start for t in traced if t.arbor and t.start.fixed_id is None}
+        if self._clicked and self._clicked[0] is self.work:
+            others.setdefault(self._clicked[1].id, self._clicked[1])
+        starts = [*cells, *others.values()]
+        keys = list(map(key_of, starts))
         found = (
             None if row < 0 else replace(traced[row], start=start)
             for start, row in zip(starts, rows_at(starts, traced), strict=True)
@@ -127,11 +145,18 @@ class Tracings(QObject):
     def add_point(self, point: Array, pixel: Array) -> Start:
         """A start at a µm point, in place of any that has not led to an arbor."""
         name = "point z{:.0f} y{:.0f} x{:.0f}".format(*pixel)
-        start, work = Start(name, file_names([name])[0], point), self.work
-        kept = [entry.start for entry in self.entries if entry.arbor is not None]
-        work.points = [old for old in work.points if old in kept and old.id != name] + [start]
+        self._clicked = self.work, Start(name, file_names([name])[0], point)
         self.refresh()
-        return start
+        return self._clicked[1]
+
+    def add_copy(self, entry: Entry) -> Start:
+        """Take the tracing of a file among those that can be mended. The file stays as it is."""
+        assert entry.arbor is not None
+        copy = loose(f"{entry.start.id} copy", entry.arbor.resampled(_NODE_UM), self.work.traced)
+        self.work.replace_all(f"copy {entry.start.id}", (*self.work.traced, copy))
+        self.work.record()
+        self.refresh()
+        return copy.start
 
     def trace(
         self, starts: Sequence[Start], options: dict[str, Any], done: Callable[[], Any]
@@ -173,15 +198,41 @@ class Tracings(QObject):
 
         self._mapper.run(work, done)
 
-    def work_in(self, volume_key: str) -> TracedWork:
-        if volume_key not in self._works:
-            work = self._works[volume_key] = TracedWork(volume_key, self.state.warn)
-            self.state.keep(work.autosave)
-        return self._works[volume_key]
+    def work_in(self, about: StoredArbors) -> TracedWork:
+        """The work on a volume that belongs to a result folder, or without one the latest."""
+        for work in reversed(self._works):
+            if work.is_of(about) and about.source in (None, work.about.source):
+                return work
+        self._works.append(work := TracedWork(about, self.state.warn))
+        self.state.keep(work.autosave)
+        return work
+
+    def _work_of_review(self) -> TracedWork:
+        fixed = self.state.registration.fixed
+        space = fixed.name, fixed.grid.shape, fixed.grid.spacing
+        return self.work_in(_about(space, self._folder, fixed.fingerprint))
+
+    def _on_opened(self) -> None:
+        """A folder that is opened again is read again, unless its arbors have unsaved changes."""
+        self._folder = folder = self.state.folder
+        for work in list(self._works):
+            if folder is not None and work.about.source == folder and not work.changed:
+                self._works.remove(work)
+                self.state.release(work.autosave)
+
+    def _on_saved(self) -> None:
+        assert self.state.folder is not None
+        work, self._folder = self._work_of_review(), self.state.folder
+        try:
+            work.save(self._folder)
+        except InputError as error:
+            self.state.warn(f"The result is saved, but its arbors are not. {error}")
+        self.changed.emit()
 
     def _on_arrived(self, work: TracedWork, traced: Traced) -> None:
         if not self.stage.closed:
             work.add(traced)
+            work.record()
             self.refresh()
 
     def _choose_volume(self) -> None:
@@ -189,12 +240,11 @@ class Tracings(QObject):
         registration = state.registration if state.review else None
         chosen, reading = form.given() if form.is_volume else None, form.reading
         space: tuple[Any, ...] = ("",)
-        source = None
         read: Callable[[Progress], Image] | None = None
         self.linked = registration is not None and _can_stand_in(form.recording, registration)
         if registration is not None and self.linked:
             fixed = registration.fixed
-            space, source = (fixed.name, fixed.grid.shape, fixed.grid.spacing), state.folder
+            space = fixed.name, fixed.grid.shape, fixed.grid.spacing
             if fixed.grid.ndim == 3:
                 channel = reading.channel if chosen else None
                 read = partial(fixed_volume, registration, chosen, channel)
@@ -206,8 +256,7 @@ class Tracings(QObject):
             self.volume = None
         elif self.volume is None or self.volume.key != key:
             self.volume = TracedVolume(key, read)
-        self.work = self.work_in(repr(space))
-        self.work.title, self.work.source = space[0], source
+        self.work = self._work_of_review() if self.linked else self.work_in(_about(space))
         form.set_sized(self.linked)
 
     def _file_entries(self) -> list[Entry]:
@@ -229,6 +278,18 @@ class Tracings(QObject):
             return self.form.voxel_um if self.form.is_volume else (1.0,) * 3
         spacing = getattr(self.state.registration, role).grid.spacing
         return (spacing[-1], *spacing)[-3:]
+
+
+def key_of(start: Start) -> Hashable:
+    """The key of the entry that has this start, unless that is a file."""
+    return "point" if start.fixed_id is None else "cell", start.id
+
+
+def _about(
+    space: tuple[Any, ...], folder: Path | None = None, fingerprint: str | None = None
+) -> StoredArbors:
+    """`space` is the volume's name, its shape and the size of its voxels."""
+    return StoredArbors(space[0], repr(space), folder, (), fingerprint)
 
 
 def _can_stand_in(recording: Recording | None, registration: Registration) -> bool:
