@@ -121,7 +121,8 @@ def _write(path: Path, stored: StoredArbors) -> None:
 
 def _describe(path: Path) -> tuple[str, int]:
     stored = read_arbors(path.parent)
-    return stored.title, stored.unsaved or len(stored.traced)
+    where = f" of {stored.source}" if stored.source else ""
+    return stored.title + where, stored.unsaved or len(stored.traced)
 
 
 UNSAVED_ARBORS = Work("arbors", ARBORS_FILE, _describe)

@@ -133,6 +133,8 @@ class Steps(Keyed):
         self.match.registered.connect(self._on_registered)
         self.match.placing.connect(partial(self._align_by, self.align.pairs))
         self.match.aligning.connect(partial(self._align_by, self.align.overlay))
+        self.align.layers.clicked.connect(lambda: self.view.layers.click())
+        self.view.layers.toggled.connect(self.align.layers.setChecked)
         self.review.rerun.connect(self.match.run)
         self.export.learned.connect(self.match.model.offer)
         for role, side in self.load.sides.items():
@@ -156,7 +158,8 @@ class Steps(Keyed):
                 page.footer.setVisible(page is self.page)
 
     def _on_turned(self) -> None:
-        self.view.set_in_use(self.session.page in (self.review, self.judge, self.cells))
+        page = self.session.page
+        self.view.set_in_use(page in (self.review, self.judge, self.cells), page is self.align)
 
     def _advance(self, page: Page) -> None:
         pages = [other for other in self.pages.values() if other is not self.align]

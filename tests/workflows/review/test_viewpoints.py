@@ -49,6 +49,8 @@ def test_a_tilted_slice_shows_a_cell_and_a_click_takes_the_depth_of_the_nearer_o
     brightest = np.unravel_index(np.nanargmax(seen.data), seen.grid.shape)
     assert seen.grid.to_um(brightest) == pytest.approx((20, -10), abs=2)
     assert view.brightest_below(volume, clicked) == pytest.approx(near, abs=1)
+    assert view.nearest_of(np.array([far, near]), clicked, 7) == pytest.approx(near)
+    assert view.nearest_of(np.array([near + 20]), clicked, 7) == pytest.approx(clicked)
 
 
 @pytest.mark.parametrize("shift_um, kept", [(1, 19), (80, 3)])

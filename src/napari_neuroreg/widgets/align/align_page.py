@@ -1,6 +1,6 @@
 """The Align step: its two ways of placing the field by hand, and the switch between them."""
 
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QCheckBox, QSizePolicy, QWidget
 
 from ..controls.factories import button, column, row
 from ..load.load_page import LoadPage
@@ -32,7 +32,9 @@ class AlignPage(Page):
         self.keys = self.overlay.keys | self.pairs.keys
         self.footer = QWidget()
         self.footer.setLayout(column(self.overlay.refine, self.pairs.find_rest))
-        self.fill(row(self.by_overlay, self.by_pairs), self.overlay, self.pairs)
+        self.footer.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.layers = QCheckBox("Show napari's layers, for their contrast")
+        self.fill(row(self.by_overlay, self.by_pairs), self.overlay, self.pairs, self.layers)
         for way in self._ways:
             if margins := way.layout():
                 margins.setContentsMargins(0, 4, 0, 0)

@@ -11,15 +11,15 @@ from napari.layers import Image as ImageLayer
 from qtpy.QtWidgets import QProgressBar
 
 from ...geometry.transforms import Affine
-from ...inputs.prepare import channel_choices, prepare
 from ...model import ROLES, Array, Image, Progress, Recording, Role
 from ...result.views.comparison import evened_part
 from ...workflows.review.alignment import CHANCE, SCALES, Agreement, Alignment
+from ...workflows.review.preview import first_volume
 from ...workflows.review.viewpoints import Viewpoint
 from ..canvas.image_looks import as_matrix, plain
 from ..canvas.layer_manager import position
 from ..canvas.marks import MARK_LAYERS, closed, ring
-from ..canvas.plane_layers import OVERLAY_COLOURS, OVERLAY_LEGEND
+from ..canvas.plane_layers import EVENED, OVERLAY_COLOURS, OVERLAY_LEGEND
 from ..controls.factories import (
     SIDE_NAMES,
     button,
@@ -49,7 +49,6 @@ _FLICKER_MS = 450
 _HANDLE_PX, _STALK_PX = 7, 28
 #: The field's own axes that each square handle stretches: four corners, then four sides.
 _STRETCHED = [[0, 1]] * 4 + [[0], [1]] * 2
-_LIMITS = dict.fromkeys(("contrast_limits_range", "contrast_limits"), (0.0, 1.0))
 
 
 class OverlayPage(Page):
@@ -95,9 +94,9 @@ class OverlayPage(Page):
         self.stage.on_press = self._on_press
         fitted = self.state.fitted if self.match.same_inputs() else None
         if fitted is not None and fitted is not self._taken_from:
-            self._taken_from, grid = fitted, fitted.moving.grid
-            pixels = grid.to_pixels(grid.lattice(3))
-            self._start_from((pixels, fitted.map_points(pixels)))
+            self._taken_from, kept = fitted, fitted.matches[fitted.matches.kept]
+            grids = fitted.moving.grid, fitted.fixed.grid
+            self._start_from((grids[0].to_pixels(kept.moving), grids[1].to_pixels(kept.fixed)))
         self._on_previews()
 
     def leave(self) -> None:
@@ -204,8 +203,7 @@ class OverlayPage(Page):
 
         def work(progress: Progress) -> tuple[dict[Role, Image], Agreement]:
             if cut is not None and any(cut.tilt_deg) and isinstance(volume, Recording):
-                channel = channel_choices(volume, reading)[0]
-                whole = prepare(volume, replace(reading, channel=channel), progress)
+                whole = first_volume(volume, reading, progress)
                 bounds = cut.to_world(whole.grid.lattice(2))
                 seen = cut.picture(whole, np.array([bounds.min(0), bounds.max(0)]), progress)
                 previews["fixed"] = replace(seen, origin=tuple(np.add(seen.origin, cut.centre[1:])))
@@ -319,13 +317,15 @@ class OverlayPage(Page):
         if not self._images or self.alignment is None:
             return
         for role, image in self._images.items():
-            looks = plain(image.grid, SIDE_NAMES[role]) | _LIMITS
+            name = SIDE_NAMES[role]
+            looks = plain(image.grid, name) | EVENED
+            looks |= self.stage.contrasts.shown_in(name, (name, "evened"))
             looks |= {"colormap": OVERLAY_COLOURS[role], "blending": "additive"}
             if self.flicker.isChecked():
                 looks |= {"colormap": "gray", "opacity": float(role == self._flickering)}
             if role == "moving":
                 looks["affine"] = as_matrix(self.alignment.transform)
-            self.stage.draw(SIDE_NAMES[role], ImageLayer, data=image.data, **looks)
+            self.stage.draw(name, ImageLayer, data=image.data, **looks)
         self._draw_frame()
 
     def _draw_frame(self) -> None:

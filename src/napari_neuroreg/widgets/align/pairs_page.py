@@ -144,7 +144,7 @@ class PairsPage(Page):
     def _on_opened(self, images: list[Image]) -> None:
         registration, self._opened = self.state.registration, True
         for (role, view), image in zip(self.views.items(), images, strict=True):
-            view.take(image, getattr(registration, role).grid)
+            view.take(image, getattr(registration, role))
             start, form = Viewpoint(tuple(image.grid.bounds.mean(0))), self.match.load.sides[role]
             if view.is_volume and form.has_depth:
                 depth_um = np.clip(form.slab_um[0], *image.grid.bounds[:, 0])

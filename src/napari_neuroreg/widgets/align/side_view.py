@@ -10,8 +10,8 @@ from napari.layers import Image as ImageLayer
 from qtpy.QtCore import QObject, Signal
 
 from ...geometry.transforms import Affine
-from ...model import Array, Grid, Image, Role
-from ...workflows.review.alignment import snap_to_peak
+from ...model import Array, Grid, Image, Role, Side
+from ...workflows.review.alignment import SNAP_REACH_UM, snap_to_peak
 from ...workflows.review.viewpoints import Viewpoint
 from ..canvas.image_looks import as_matrix, contrast, plain
 from ..canvas.layer_manager import LayerManager
@@ -23,6 +23,8 @@ from .fields import number, show_values, tilt_fields, turn_field
 _BEYOND = 1.5
 #: The narrowest and the widest view, in µm.
 _WIDTHS_UM = 20.0, 100_000.0
+#: The picture of a list of cells is all white, which would drown the rings on it.
+_DRAWN_OPACITY = 0.5
 #: The fields that only a volume has.
 OF_VOLUMES = "section", "tilt_y", "tilt_x", "thickness"
 
@@ -43,6 +45,10 @@ class SideView(QObject):
         #: The last picture, in the world of the viewpoint that it was painted from.
         self._painted: tuple[Viewpoint, Image] | None = None
         self._contrast: dict[str, Any] = {}
+        #: The key of the user's own contrast for it.
+        self._content = "", 0
+        #: The (n, d) centres of a side that is only a list of cells.
+        self._listed: Array | None = None
         self._asked: object = None
         self._on_show = False
         self._painter = state.new_worker()
@@ -72,12 +78,14 @@ class SideView(QObject):
         """The height and the width of the view, in its world."""
         return np.asarray(self.stage.camera.view_px * self.stage.camera.um_per_px)
 
-    def take(self, image: Image, pixels: Grid) -> None:
-        """Show another plane or volume from now on."""
-        self.image, self._pixels, self._painted, self._contrast = image, pixels, None, {}
+    def take(self, image: Image, side: Side) -> None:
+        """Show the plane or volume of another side from now on."""
+        self.image, self._pixels, self._painted, self._contrast = image, side.grid, None, {}
+        self._content = side.name, side.channel or 0
+        self._listed = side.cells.centres if side.cells_only and side.cells else None
         self._painter.cancel()
         if self.is_volume:
-            self.fields["section"].max = pixels.shape[0] - 1
+            self.fields["section"].max = side.grid.shape[0] - 1
 
     def start(self) -> None:
         self._on_show, self._asked = True, None
@@ -119,6 +127,8 @@ class SideView(QObject):
             return None
         if not snap:
             return view.to_side(world)
+        if self._listed is not None:
+            return view.nearest_of(self._listed, view.to_side(world), SNAP_REACH_UM)
         before, picture = self._painted
         flat_um = before.to_world(view.to_side(world)) / before.zoom
         peak = before.zoom * snap_to_peak(picture.moved(1 / before.zoom), flat_um)
@@ -165,6 +175,8 @@ class SideView(QObject):
         corners = picture.grid.lattice(2)
         since = Affine.fit(corners, self.viewpoint.to_world(before.to_side(corners)))
         looks = plain(picture.grid, self.name) | (self._contrast or contrast(picture.data))
+        looks |= self.stage.contrasts.shown_in(self.name, self._content)
+        looks["opacity"] = 1.0 if self._listed is None else _DRAWN_OPACITY
         # A slice that has been tilted upright since would have no area.
         if abs(np.linalg.det(since.linear)) > 1e-3:
             looks["affine"] = as_matrix(since).round(9)

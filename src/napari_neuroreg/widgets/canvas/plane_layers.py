@@ -20,7 +20,7 @@ OVERLAY_LEGEND = "Green: in vivo.   Magenta: ex vivo.   White: both."
 _CHANNEL_COLOURS = ("red", "cyan", "yellow", "blue", "magenta", "green")
 #: The picture that stands in for a list of cells is all white, which would drown the marks on it.
 _DIM = 0.35
-_EVENED = dict.fromkeys(("contrast_limits_range", "contrast_limits"), (0.0, 1.0))
+EVENED = dict.fromkeys(("contrast_limits_range", "contrast_limits"), (0.0, 1.0))
 
 
 class PlaneLayers:
@@ -63,7 +63,7 @@ class PlaneLayers:
     def draw(self, picture: Picture) -> None:
         for role in ROLES:
             name, pixels = SIDE_NAMES[role], picture.pixels[role]
-            content, usual = ((name, "evened"), _EVENED) if picture.evened else self._usual[name]
+            content, usual = ((name, "evened"), EVENED) if picture.evened else self._usual[name]
             looks = plain(picture.panels[role].grid, _layer_name(role, self._titles[role]))
             looks |= usual | self._stage.contrasts.shown_in(name, content)
             if picture.layout == "overlay":

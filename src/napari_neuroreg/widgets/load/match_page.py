@@ -13,13 +13,13 @@ from qtpy.QtCore import Signal
 
 from ...api import register_apart
 from ...geometry.slab import Slab
-from ...inputs.prepare import channel_choices, prepare
 from ...model import InputError, NeuroregError, NoMatchError, Progress, Recording, Role, Settings
 from ...model.settings import MAX_TILT_DEG, Method, SearchAxis, TransformKind
 from ...result.registration import Registration
 from ...workflows.register.carryover import for_another_place
 from ...workflows.review.alignment import only_pairs
 from ...workflows.review.models import own_models
+from ...workflows.review.preview import first_volume
 from ..canvas.plane_layers import OVERLAY_LEGEND
 from ..controls.factories import Folded, button, form, headline, in_dock_words, label, primary, row
 from ..controls.model_choice import ModelChoice, device_choice
@@ -305,8 +305,7 @@ class MatchPage(ScenePage):
 
             slab, reading = None, settings.reading("fixed")
             if volume is not None:
-                reading = replace(reading, channel=channel_choices(volume, reading)[0])
-                slab = Slab.flat(prepare(volume, reading).grid, *slab_um)
+                slab = Slab.flat(first_volume(volume, reading, progress).grid, *slab_um)
             return unmatched(**inputs(), settings=settings, progress=progress, slab=slab), ""
 
         self._launch(work, "Reading the images…", self.placing.emit)

@@ -73,16 +73,17 @@ class ViewBar(Keyed):
         self.volume.opened.connect(self._refresh)
         self.state.closed.connect(self._on_closed)
 
-    def set_in_use(self, in_use: bool) -> None:
+    def set_in_use(self, in_use: bool, aligning: bool = False) -> None:
+        """While the user is `aligning`, the bar is hidden but the images get the same room."""
         self.volume.put_away()
         self.setVisible(in_use)
-        if in_use and (window := main_window(self)) is not None:
+        if (in_use or aligning) and (window := main_window(self)) is not None:
             if self._window is None:
                 window.destroyed.connect(self._forget_window)
             self._window = window
             roomy = window.width() >= _ROOMY_PX
             self.layers.setChecked(roomy if self._wanted is None else self._wanted)
-        self._make_room(in_use and not self.layers.isChecked())
+        self._make_room((in_use or aligning) and not self.layers.isChecked())
         self.close_up.show_in(self._window if in_use and self.scene.showing.close_up else None)
         self._refresh()
 

@@ -12,7 +12,9 @@ def is_seeded(previous: Registration) -> bool:
     """Whether a person has placed enough pairs to say where the field is."""
     matches = previous.matches
     needed = previous.kind.seed_pairs
-    return int((matches.manual & matches.kept).sum()) >= needed and previous.fitted
+    # Pairs on an upright slice lie on one line in a flat slab, and still say where the plane is.
+    spread = previous.fitted or previous.slab is not None
+    return int((matches.manual & matches.kept).sum()) >= needed and spread
 
 
 def carried_over(previous: Registration, found: Registration, progress: Progress) -> Registration:

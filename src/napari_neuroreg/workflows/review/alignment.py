@@ -1,13 +1,12 @@
 """Placing by hand: the whole field by dragging and turning it, and a pair by clicking."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ...geometry.bands import SOMATA
+from ...geometry.bands import Band
 from ...geometry.transforms import Affine, sample
 from ...model import Array, FitError, Grid, Image, Matches, Pose
 from ...result.core.decisions import placed_alike
@@ -29,6 +28,9 @@ _SNAP_STEP_UM = 0.25
 CHANCE = 4.0
 #: The most pixels along a side that are compared, so that the score keeps up with the mouse.
 _COMPARED_PX = 256
+#: Whole somata and their groups are compared, in so many tiles along each side. With those and
+#: this slack, the score rises while the hand is still a cell's width away.
+_COMPARED, _TILES, _SLACK_UM = Band(3.0, 5.0, 14.0, 50.0, floor=0.1), 3, 8.0
 
 
 @dataclass(frozen=True)
@@ -118,21 +120,30 @@ class Agreement:
     def of(cls, moving: Image, fixed: Image) -> "Agreement":
         # A plane of unknown pixel size, or of some millimetres, is not compared any finer.
         bands = (
-            replace(SOMATA, pixel_um=max(SOMATA.pixel_um, one.grid.size_um.max() / most))
+            replace(_COMPARED, pixel_um=max(_COMPARED.pixel_um, one.grid.size_um.max() / most))
             for one, most in ((moving, _COMPARED_PX), (fixed, 8 * _COMPARED_PX))
         )
         return cls(*(band.of_plane(one) for band, one in zip(bands, (moving, fixed), strict=True)))
 
     def __call__(self, warp: Affine) -> float:
-        """Their correlation, in standard deviations of that which they have at other shifts."""
-        seen = sample(self.fixed, warp(self.moving.grid.points()), fill=0)
-        spectrum = self._spectrum * scipy.fft.rfft2(seen - seen.mean()).conj()
-        by_shift = scipy.fft.irfft2(spectrum, seen.shape)
-        return float(by_shift[0, 0] / by_shift.std()) if by_shift.any() else 0.0
+        """Their correlation, in standard deviations of that which they have at other shifts.
 
-    @cached_property
-    def _spectrum(self) -> Array:
-        return np.asarray(scipy.fft.rfft2(self.moving.data))
+        Each tile of the field takes its best shift within a slack, since tissue bends.
+        """
+        seen = _tiles(sample(self.fixed, warp(self.moving.grid.points()), fill=0))
+        spectrum = scipy.fft.rfft2(_tiles(self.moving.data)) * scipy.fft.rfft2(seen).conj()
+        by_shift = scipy.fft.irfft2(spectrum, seen.shape[1:])
+        window = 2 * round(_SLACK_UM / self.moving.spacing[0]) + 1
+        best = scipy.ndimage.maximum_filter(by_shift, (1, window, window), mode="wrap")
+        spread = np.sqrt(best.var(axis=(1, 2)).sum())
+        return float((best[:, 0, 0] - best.mean(axis=(1, 2))).sum() / spread) if spread else 0.0
+
+
+def _tiles(plane: Array) -> Array:
+    """A (y, x) plane as (n, y, x) tiles of one size, padded with 0."""
+    height, width = -(-np.array(plane.shape) // _TILES)
+    plane = np.pad(plane, [(0, -size % _TILES) for size in plane.shape])
+    return plane.reshape(_TILES, height, _TILES, width).swapaxes(1, 2).reshape(-1, height, width)
 
 
 def affine_through(pairs: Matches) -> Affine | None:

@@ -52,11 +52,9 @@ def preview(
     recording: Recording, reading: Reading, depth_um: float, thickness_um: float, progress: Progress
 ) -> Image:
     """One plane that stands for an input: itself, a movie's summary, or a slab of a volume."""
-    reading = replace(reading, channel=channel_choices(recording, reading)[0])
     if is_volume(recording, reading):
-        first = replace(recording, data=LazyArray.over(recording.data)[:1])
-        volume = prepare(first, replace(reading, frames=None), progress)
-        return _slab(volume, depth_um, thickness_um, progress)
+        return _slab(first_volume(recording, reading, progress), depth_um, thickness_um, progress)
+    reading = replace(reading, channel=channel_choices(recording, reading)[0])
     data = LazyArray.over(recording.data)
     data = data if reading.plane is None else settled_axes(data, recording, reading)
     data = data[slice(*reading.frames or (None,))]
@@ -71,6 +69,13 @@ def preview(
     )
     spacing = np.array(resolve_spacing(recording, reading) or (1.0, 1.0))
     return replace(plane, spacing=tuple(spacing * stride), origin=tuple(spacing * (top, left)))
+
+
+def first_volume(recording: Recording, reading: Reading, progress: Progress) -> Image:
+    """The first time point of a volume, still on disk, in the channel that is tried first."""
+    first = replace(recording, data=LazyArray.over(recording.data)[:1])
+    channel = channel_choices(recording, reading)[0]
+    return prepare(first, replace(reading, channel=channel, frames=None), progress)
 
 
 def preview_side(

@@ -121,6 +121,13 @@ class Viewpoint:
             data = mean_of_finite(resample(level, frame, layers, progress=progress))
         return Image(data, grid.spacing, grid.origin, image.name)
 
+    def nearest_of(self, centres: Array, point: Array, reach_um: float) -> Array:
+        """That of (n, d) listed cells which shows at a µm point of the slice; or else the point."""
+        across_um = np.linalg.norm((centres - point) @ self.axes[:, -2:], axis=1)
+        off = self.below_um(centres) / (self.thickness_um / 2 + USUAL_RADIUS_UM)
+        apart = np.hypot(across_um / reach_um, off)
+        return np.asarray(centres[apart.argmin()]) if (apart <= 1).any() else point
+
     def brightest_below(self, volume: Image, point: Array) -> Array:
         """The centre in depth of the soma that shows at a µm point of the slice.
 
