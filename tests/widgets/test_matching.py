@@ -154,7 +154,7 @@ def test_cancel_then_three_pairs_by_hand(person):
     person.settle()
     person.press(dock.load.register, settle=False)
     wait_until(lambda: "locate" in dock.match.steps.text())
-    assert "locate" in dock.progress.bar.format()
+    assert dock.match.steps.text().endswith(dock.progress.bar.format().rstrip("…"))
     person.press(dock.progress.cancel)
     assert dock.match.outcome.text() == "Cancelled." and person.state.review is None
 
