@@ -186,11 +186,6 @@ class Series:
     @cached_property
     def _notes(self) -> list[str]:
         notes = [*self.listing.notes, *(self.cell_listing.notes if self.cell_listing else ())]
-        if len(self.channels) > 1:
-            notes.append(
-                f"The sections of {self.name} have several channels, and channel "
-                f"{self.channels[0]} was used. Choose another with --fixed-channel."
-            )
         if len(self.numbers) > 2 and (step := math.gcd(*np.diff(self.numbers).tolist())) > 1:
             notes.append(
                 f"The sections of {self.name} are numbered in steps of {step}, so they were taken "

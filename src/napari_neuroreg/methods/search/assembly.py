@@ -260,8 +260,11 @@ class Assembly:
         if section.part.flat:
             return section
         own = section.cloud.points[partners, 0] - section.part.grid.bounds[:, 0].mean()
-        # Both depths scatter, so neither is regressed on the other.
-        scale = np.sign(np.corrcoef(own, placed[:, 0])[0, 1]) * placed[:, 0].std() / own.std()
+        scale = section.part.depth_scale
+        # A single plane has no depths of its own before its first section gives it a tilt.
+        if np.ptp(own) and np.ptp(placed[:, 0]):
+            # Both depths scatter, so neither is regressed on the other.
+            scale = np.sign(np.corrcoef(own, placed[:, 0])[0, 1]) * placed[:, 0].std() / own.std()
         depth_um = float(placed[:, 0].mean() - scale * own.mean())
         return replace(
             section, part=replace(section.part, depth_um=depth_um, depth_scale=float(scale))

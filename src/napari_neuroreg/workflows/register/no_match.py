@@ -116,6 +116,8 @@ def _steps(inputs: Inputs, method: str, candidates: bool) -> str:
         steps += ["in a whole slide, narrow the search with --region-um"] * (
             len(inputs.sizes.fixed.cells or ()) > MANY_CELLS
         )
+    if inputs.sizes.fixed.volume is not None and not inputs.sizes.fixed.parts:
+        steps += ["if FIXED is sections that were mounted separately, give --section-um"]
     if method in ("learned", "correlation"):
         steps += ["where the two stains look unlike, --method cells"]
     if candidates:

@@ -72,7 +72,9 @@ class SeriesSearch:
         """The frame with every section that is found, or None if none is."""
         if (assembly := self._begin()) is None:
             return None
-        first, self.direction = next(iter(self.places)), int(self.cloud.flat)
+        # Only if neither side has depths may the frame's z be taken to rise with the numbers.
+        first = next(iter(self.places))
+        self.direction = int(self.cloud.flat and assembly.sections[0].part.flat)
         others = sorted(self.sections.keys() - {first}, key=lambda number: abs(number - first))
         for number in self.progress.each(others):
             self._place(assembly, number)

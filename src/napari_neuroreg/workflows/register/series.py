@@ -1,5 +1,6 @@
 """A registration to a series of sections: from its inputs to one frame and one warp."""
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -33,7 +34,28 @@ def registered_series(
     previous: Registration | None,
     start: Any,
 ) -> Registration:
-    """Place the sections and pair their cells with the moving ones. Raises `NoMatchError`."""
+    """Place the sections and pair their cells with the moving ones. Raises `NoMatchError`.
+
+    Where their cells are to be detected, each of their channels is tried in turn.
+    """
+    *first, last = series.channels[: 1 if series.cell_listing else None]
+    for channel in first:
+        with suppress(NoMatchError):
+            return _in_one_channel(
+                source, series.in_channel(channel), settings, progress, previous, start
+            )
+    series = series.in_channel(last) if first else series
+    return _in_one_channel(source, series, settings, progress, previous, start)
+
+
+def _in_one_channel(
+    source: Source,
+    series: Series,
+    settings: Settings,
+    progress: Progress,
+    previous: Registration | None,
+    start: Any,
+) -> Registration:
     with progress.step("read"):
         moving = _with_cells(source.sides(progress)[0], settings, progress)
         sections = {
