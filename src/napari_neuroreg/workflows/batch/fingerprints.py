@@ -41,7 +41,8 @@ class Fingerprints:
     def known_as(self, site: Site, saved: dict[str, list[str]]) -> list[str]:
         """The names that `saved` lists under this site's fingerprint, in any format."""
         names = saved.get(self.of(site), [])
-        if saved and not names:
+        # No earlier format had sites with sections.
+        if saved and not names and site.settings.section_um is None:
             model = Path(site.settings.model or "")
             paths = list({*site.inputs.values(), *[model] * model.is_absolute()})
             for marks in itertools.product(*map(self._earlier, paths)):
