@@ -20,6 +20,8 @@ from .affine import checked_pairs
 MAX_CENTRES = 400
 #: A wide field gets more, until no point is farther than this from one, up to the second number.
 GAP_UM, _MOST_CENTRES = 70.0, 1000
+#: In a volume the kernel has a cusp, and so needs its centres closer together.
+_GAP_3D_UM = 50.0
 #: Matches closer than this share most of a correlation window, and so their errors.
 NEIGHBOURHOOD_UM = 30.0
 #: Tried by cross-validation, for points scaled to unit spread. Infinity is the affine fit.
@@ -86,7 +88,8 @@ class Smoother:
         self.unit_um = float(np.sqrt((centred**2).sum(axis=1).mean()))
         points = centred / self.unit_um
         self.centre_rows = spread_subset(
-            self.source, *((centres,) if centres else (MAX_CENTRES, GAP_UM))
+            self.source,
+            *((centres,) if centres else (MAX_CENTRES, GAP_UM if ndim < 3 else _GAP_3D_UM)),
         )
         design = kernel(np, squared_distances(np, points, points[self.centre_rows]), ndim)
         plane = np.column_stack([np.ones(count), points])

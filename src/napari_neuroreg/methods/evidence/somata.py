@@ -6,6 +6,7 @@ from copy import copy
 import numpy as np
 import scipy
 
+from ...geometry.points import halved
 from ...geometry.transforms.affine import Affine, require_spread
 from ...model import Array, FitError
 from .observations import Likelihood, Observations, frame_of
@@ -70,7 +71,7 @@ class Somata(Observations):
         inside = np.flatnonzero(distance[:, 0] < _RIM * spacing)
         require_spread(moving[inside])
         inside = np.sort(np.random.default_rng(0).permutation(inside)[:_MAX_CELLS])
-        blocks = _halved(moving, inside)
+        blocks = [inside[rows] for rows in halved(moving[inside], _BLOCK)]
         inside, self._ends = np.concatenate(blocks), np.cumsum([0, *map(len, blocks)])
         self.points, self.bends, self._at = moving[inside], bends[inside], at[inside]
         self._rows = rows[inside]
@@ -171,14 +172,6 @@ class Somata(Observations):
         steps = np.diff(self._fixed[self._tree.query(some, ranks)[1]], axis=1)
         decoys = (some[:, None] + steps)[np.linalg.norm(steps, axis=2) > spacing / 2]
         return self._fixed[self._tree.query(decoys)[1]] - decoys, self._density(decoys, own=0)
-
-
-def _halved(points: Array, rows: Array) -> list[Array]:
-    """The `rows` of (n, d) points, cut across their longest side until each part is one block."""
-    if len(rows) <= _BLOCK:
-        return [rows]
-    order = rows[np.argsort(points[rows, np.ptp(points[rows], axis=0).argmax()])]
-    return [block for half in np.array_split(order, 2) for block in _halved(points, half)]
 
 
 def _overall_density(points: Array, reach_um: float) -> float:

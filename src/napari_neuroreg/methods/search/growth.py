@@ -12,18 +12,28 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from ...geometry.points import halved
 from ...geometry.transforms import Affine
-from ...model import Array, Matches, Progress
+from ...geometry.transforms.smoothing import spread_subset
+from ...model import Array, FitError, Matches, Progress
 from ..evidence.acceptance import CLICK_UM
 from ..evidence.observations import DEPTH_WEIGHT, frame_of, offsets_in
-from ..evidence.process import LEAST_AMPLITUDE_UM, Process, Regression, Sites, axis_groups
+from ..evidence.process import (
+    LEAST_AMPLITUDE_UM,
+    MAX_KNOTS,
+    Process,
+    Regression,
+    Sites,
+    axis_groups,
+)
 from ..evidence.scatter import miss_density, miss_weight
 from .clouds import Cloud, Partners
 
-#: Of more cells than this, the farther ones are thinned out.
-_MAX_CELLS = 8000
+#: More cells than this are grown block by block. A block begins from the pairs that lie within this
+#: distance of it: between so many of them.
+_BLOCK, _BORDER_UM, _BORDER_PAIRS = 2000, 60.0, (12, 150)
 #: The warp has a knot for so many cells, within these limits.
-_CELLS_PER_KNOT, _KNOTS = 6, (30, 300)
+_CELLS_PER_KNOT, _KNOTS = 6, (30, MAX_KNOTS)
 _CANDIDATES = 8
 #: Growth that has lost these log odds, and has never gained as many, began at a wrong place.
 HOPELESS = 15.0
@@ -56,21 +66,24 @@ class Growth:
     def lost(self) -> Array:
         """The (n,) mask of the cells around which the warp found fewer partners than it should."""
         around = KDTree(self.points).query(self.points, min(_CORE // 2, len(self.points)))[1]
-        paired = np.isin(np.arange(len(around)), KDTree(self.points).query(self.pairs.moving)[1])
-        gains = np.where(paired & (self.gains == 0), _AMPLE, self.gains)
+        # A seed has no gain of its own, and counts as a usual pair.
+        gains, paired = self.gains.copy(), KDTree(self.points).query(self.pairs.moving)[1]
+        gains[paired[gains[paired] == 0]] = _AMPLE
         return np.asarray(gains[around].sum(axis=1) < 0)
+
+    @cached_property
+    def supported(self) -> Matches:
+        """Its pairs, but for those where it was lost."""
+        return self.pairs[~self.lost[KDTree(self.points).query(self.pairs.moving)[1]]]
 
     def mended(self, other: "Growth") -> "Growth":
         """With another growth in place of this one, wherever that has found its way."""
         new = ~other.lost
         old = KDTree(other.points[new]).query(self.points)[0] > 0
         columns = ("points", "placed", "gains")
-        pairs = [
-            own.pairs[KDTree(own.points[kept]).query(own.pairs.moving)[0] == 0]
-            for own, kept in ((self, old), (other, new))
-        ]
+        kept = self.pairs[old[KDTree(self.points).query(self.pairs.moving)[1]]]
         joined = (np.r_[getattr(self, name)[old], getattr(other, name)[new]] for name in columns)
-        return Growth(pairs[0].extended(pairs[1]), *joined)
+        return Growth(kept.extended(other.supported), *joined)
 
 
 def grow(source: Cloud, target: Cloud, guess: Affine, seeds: Matches, progress: Progress) -> Growth:
@@ -79,14 +92,61 @@ def grow(source: Cloud, target: Cloud, guess: Affine, seeds: Matches, progress: 
     The guess and the seeds begin at (k, 2) points if the source is flat, and else at (k, 3).
     Raises `FitError` if the source's cells lie on a line.
     """
-    best = _grown(source, target, guess, seeds, progress)
+    if len(source) <= _BLOCK:
+        return _best(source, source.centres, target, guess, seeds, progress)
+    nearest = KDTree(seeds.moving).query(source.centres)[0].argsort(kind="stable")[: _BLOCK // 2]
+    whole = _best(source, source.centres[nearest], target, guess, seeds, progress)
+    # Where a block was lost, its neighbours may since have come closer.
+    for size in (_BLOCK, _BLOCK // 3):
+        found = KDTree(whole.points[~whole.lost]).query(source.centres, distance_upper_bound=1)[0]
+        left = source.centres[np.isinf(found)]
+        blocks = [left[rows] for rows in halved(left, size)] if len(left) else []
+        whole = _by_blocks(source, blocks, target, guess, whole, progress)
+    return whole
+
+
+def _by_blocks(
+    source: Cloud,
+    blocks: list[Array],
+    target: Cloud,
+    guess: Affine,
+    whole: Growth,
+    progress: Progress,
+) -> Growth:
+    """Extend a growth into blocks of (n, d) points, always the one with most pairs around it."""
+    trees = [KDTree(block) for block in blocks]
+    while trees and whole.peak > HOPELESS:
+        known = whole.supported
+        gaps = [tree.query(known.moving, distance_upper_bound=_BORDER_UM)[0] for tree in trees]
+        counts = [np.isfinite(gap).sum() for gap in gaps]
+        if counts[next_one := int(np.argmax(counts))] < _BORDER_PAIRS[0]:
+            break
+        border = known[np.isfinite(gaps[next_one])]
+        border = border[spread_subset(border.moving, _BORDER_PAIRS[1])]
+        points = np.unique(np.r_[trees.pop(next_one).data, border.moving], axis=0)
+        there = Affine(guess.linear, (border.fixed - border.moving @ guess.linear.T).mean(axis=0))
+        if not (found := _best(source, points, target, there, border, progress)).lost.all():
+            whole = whole.mended(found)
+    return whole
+
+
+def _best(
+    source: Cloud, points: Array, target: Cloud, guess: Affine, seeds: Matches, progress: Progress
+) -> Growth:
+    """The best of a few growths over some (n, d) `points` of the source."""
+    best = _grown(source, points, target, guess, seeds, progress)
     for _ in range(_TRIES):
         if best.peak < HOPELESS or best.gains.mean() > _AMPLE:
             break
         reach, around = KDTree(best.points).query(best.points, min(_CORE, len(best.points)))
         middle = best.gains[around].sum(axis=1).argmax()
         apart = np.linalg.norm(best.pairs.moving - best.points[middle], axis=1)
-        again = _grown(source, target, guess, best.pairs[apart <= reach[middle, -1]], progress)
+        if (
+            len(core := best.pairs[apart <= reach[middle, -1]]) < _BORDER_PAIRS[0]
+            or len(seeds) > _CORE
+        ):
+            break
+        again = _grown(source, points, target, guess, core, progress)
         last, best = best, max(best, again, key=lambda growth: growth.log_odds)
         if best.log_odds < last.log_odds + HOPELESS:
             break
@@ -94,13 +154,19 @@ def grow(source: Cloud, target: Cloud, guess: Affine, seeds: Matches, progress: 
 
 
 def _grown(
-    source: Cloud, target: Cloud, guess: Affine, seeds: Matches, progress: Progress
+    source: Cloud, points: Array, target: Cloud, guess: Affine, seeds: Matches, progress: Progress
 ) -> Growth:
-    points, gap_um = _thinned(source.centres, seeds.moving)
+    gap_um = KDTree(seeds.moving).query(points)[0]
     frame, depth_weight = frame_of(points, guess(points))[0], DEPTH_WEIGHT if source.flat else 1.0
     volume = abs(np.linalg.det(frame.linear))
     depth_scale, *scales = np.linalg.norm(frame.linear, axis=0) * (depth_weight, 1, 1)
-    scale, others = float(np.mean(scales)), frame.inverse(target.points)
+    scale, placed = float(np.mean(scales)), guess(points)
+    reach_um = np.ptp(placed, axis=0).max() / 4 + _BORDER_UM * scale
+    low, high = placed.min(axis=0) - reach_um, placed.max(axis=0) + reach_um
+    near = np.flatnonzero(((target.points > low) & (target.points < high)).all(axis=1))
+    if not len(near):
+        raise FitError("The guess puts the cells beyond those of the other side.")
+    others, crowding = frame.inverse(target.points[near]), target.crowding[near] * volume
     expected = Partners.between(source, target, scale, depth_scale)
     tree, at = KDTree(others), np.pad(points, ((0, 0), (int(source.flat), 0)))
 
@@ -140,7 +206,7 @@ def _grown(
         if distance[0] * scale > 2 * target.spacing_um:
             continue
         squared = misses**2 @ (1 / variance)
-        odds = miss_density(squared, np.sqrt(variance.prod()), 3) / target.crowding[rows] / volume
+        odds = miss_density(squared, np.sqrt(variance.prod()), 3) / crowding[rows]
         share = (paired[around[row]].sum() + _LIKE_ALL * expected.share) / (
             tried[around[row]].sum() + _LIKE_ALL
         )
@@ -152,7 +218,7 @@ def _grown(
         weights += levers[[0, 1, 1]].T * (mean / variance)
         covariances -= levers[:, :, None] * (levers * narrowed[:, None])[:, None]
         waiting -= (rough @ levers[1].astype(np.float32)) ** 2 * narrowed[1]
-        chances[row], partners[row] = chance.max(), rows[chance.argmax()]
+        chances[row], partners[row] = chance.max(), near[rows[chance.argmax()]]
         paired[row], tried[row] = chance.sum(), 1
         gains[step] = np.log(either) * (gap_um[row] > 0)
         total += gains[step]
@@ -164,13 +230,3 @@ def _grown(
     reached = order[: step + 1]
     placed = frame(at[reached] + basis[reached] @ weights)
     return Growth(pairs, points[reached], placed, gains[: step + 1])
-
-
-def _thinned(points: Array, seeds: Array) -> tuple[Array, Array]:
-    """The (n, d) points to take, and the (n,) distance from each to the nearest seed."""
-    gap_um = KDTree(seeds).query(points)[0]
-    rows = gap_um.argsort(kind="stable")
-    if len(rows) > _MAX_CELLS:
-        even = np.linspace(0, 1, _MAX_CELLS)
-        rows = rows[(even * _MAX_CELLS + even**2 * (len(rows) - 1 - _MAX_CELLS)).astype(int)]
-    return points[rows], gap_um[rows]

@@ -26,6 +26,8 @@ _PATCH_PAIRS, _MAX_CELLS = 26, 130
 #: So many placements start for each target cell, and at least the second number in all. This share
 #: goes on for each further pair that is expected, down to the last number.
 _WIDTH, _LEAST_START, _NARROWING, _LEAST_WIDTH = 6, 16_000, 0.69, 24
+#: Each cell of a patch takes as long as judging so many placements, however few are left.
+_PER_CELL = 2000
 #: A base is laid on between so many neighbours of a cell, and on so many cells at once.
 _NEIGHBOURS, _AT_ONCE = (16, 96), 2**16
 #: A bend takes a cell from the affine map by the square of its distance over this.
@@ -71,22 +73,24 @@ class _Filter:
     mean: Array
     covariance: Array
 
-    def variance(self, cell: int) -> Array:
-        """The (p,) variance of a cell's partner along an axis."""
+    def spread(self, cell: int) -> tuple[Array, Array]:
+        """The (p, terms) covariance of the map with a cell's place, and that of its partner."""
         terms = self.terms[cell]
-        return np.asarray((self.covariance @ terms.conj() @ terms).real + self.noise[cell])
+        lever = (self.covariance.reshape(-1, len(terms)) @ terms.conj()).reshape(-1, len(terms))
+        return lever, (lever @ terms).real + self.noise[cell]
 
     def updated(self, cell: int, parents: Array, misses: Array, kinds: Array, rows: Array) -> Self:
         """For placements that come from `parents` and have the (h,) `rows` of new covariances.
 
         Each of the (p,) `kinds` is twice the row of an old one, plus 1 if the cell had a partner.
         """
-        covariance = self.covariance[kinds // 2]
-        lever = covariance @ self.terms[cell].conj()
-        gain = (lever * (kinds % 2 / self.variance(cell)[kinds // 2])[:, None]).astype(lever.dtype)
+        covariance, lever, variance = (
+            part.take(kinds // 2, axis=0) for part in (self.covariance, *self.spread(cell))
+        )
+        gain = lever * ((kinds % 2).astype(np.float32) / variance)[:, None]
         mean = self.mean.take(parents, axis=1)
         mean += gain.T.take(rows, axis=1) * misses.take(parents)
-        covariance = covariance - gain[:, :, None] * lever.conj()[:, None]
+        covariance -= gain[:, :, None] * lever.conj()[:, None]
         return type(self)(self.terms, self.noise, mean, covariance)
 
 
@@ -106,7 +110,7 @@ class PatchSearch:
     def _patch(self, row: int) -> Array:
         """The rows of the base, and then of the cells around its middle."""
         source, share = self._source, self._partners.share
-        around = source.neighbours(min(round(_PATCH_PAIRS / share), _MAX_CELLS), np.array([row]))[0]
+        around = source.neighbours(_patch_cells(share), np.array([row]))[0]
         offsets = source.points[around] - source.points[row]
         # A base that is short, or steep, says little of the turn.
         least_um = 8 * np.sqrt(self._partners.variance) / self._prior.scale
@@ -124,7 +128,7 @@ class PatchSearch:
         filters = [across] if target.cloud.flat else [across, depth]
         shared, width = np.repeat([0, 1], len(score) // 2), float(len(score))
         parents, hit = np.arange(len(score)), np.ones(len(score), bool)
-        history, narrowing = [(parents, first)], _NARROWING ** max(share, _PATCH_PAIRS / _MAX_CELLS)
+        history, narrowing = [(parents, first)], _NARROWING ** (_PATCH_PAIRS / _patch_cells(share))
         least = _COLLAPSED * self._prior.scale
         for cell in range(1, len(rows)):
             places = [one.terms[cell] @ one.mean for one in filters]
@@ -134,7 +138,7 @@ class PatchSearch:
             if cell > 1:
                 gain = np.float32(np.log(share)) - target.log_density.take(partners)
                 for one, miss, axes in zip(filters, misses, (2, 1), strict=False):
-                    variance = one.variance(cell)
+                    variance = one.spread(cell)[1]
                     squared = miss.real**2 + miss.imag**2 if axes == 2 else miss**2
                     gain -= squared * (0.5 / variance).take(shared)
                     gain -= (axes / 2 * np.log(2 * np.pi * variance)).take(shared)
@@ -192,7 +196,7 @@ class PatchSearch:
             deep = 2 * expected.depth_variance + prior.tilt**2 * (length_um**2 + rise_um**2)
             score = score - (depth - signs[:, None, None] * rise_um) ** 2 / np.float32(2 * deep)
             score -= float(np.log(len(signs) * np.sqrt(2 * np.pi * deep)))
-        chosen = _highest(score.ravel(), starts(len(cells)) // 2)
+        chosen = _highest(score.ravel(), _starts(len(cells)) // 2)
         side, edge = np.divmod(chosen, rows.size)
         return cells[edge // rows.shape[1]], rows.take(edge), signs[side], score.take(chosen)
 
@@ -235,8 +239,20 @@ class PatchSearch:
         ]
 
 
-def starts(cells: int) -> int:
-    """How many placements of a base start among so many cells. The time is in proportion."""
+def work(cells: int, share: float) -> float:
+    """How many placements are judged for one base among so many cells. The time is in proportion.
+
+    `share` is that of the patch's cells which should have a partner.
+    """
+    count = _patch_cells(share)
+    return float(_starts(cells) / (1 - _NARROWING ** (_PATCH_PAIRS / count)) + _PER_CELL * count)
+
+
+def _patch_cells(share: float) -> int:
+    return min(round(_PATCH_PAIRS / share), _MAX_CELLS)
+
+
+def _starts(cells: int) -> int:
     return max(_WIDTH * cells, _LEAST_START)
 
 

@@ -13,7 +13,7 @@ from ...model.cores import spread
 from .clouds import Cloud, Partners
 from .growth import HOPELESS, Growth, grow
 from .lookup import Lookup
-from .patches import Deformation, Patch, PatchSearch, starts
+from .patches import Deformation, Patch, PatchSearch, work
 from .poses import PoseClass
 from .rotation_set import agreement, maximum_rotation_set
 
@@ -61,9 +61,9 @@ class CloudSearch:
         self._lookups: dict[tuple[float, ...], Lookup] = {}
         self._rng = np.random.default_rng(settings.seed)
 
-    def work(self, poses: PoseClass) -> int:
-        """How many placements a draw starts. Its time is in proportion."""
-        return self._bases(poses) * starts(len(self.target))
+    def work(self, poses: PoseClass) -> float:
+        """How many placements a draw judges. Its time is in proportion."""
+        return self._bases(poses) * work(len(self.target), self._partners(poses).share)
 
     def draws(self, poses: PoseClass) -> Iterator[list[Attempt]]:
         """The attempts of each draw of bases, the best first, until every cell has been a base."""
@@ -98,7 +98,11 @@ class CloudSearch:
     def _bases(self, poses: PoseClass) -> int:
         good = _GOOD_BASES[bool(self.source.thickness_um or self.target.thickness_um)]
         return int(
-            min(round(good / self._partners(poses).share ** 2), _MAX_BASES, len(self.source))
+            min(
+                round(good / self._partners(poses).share ** 2),
+                _MAX_BASES,
+                len(self.source),
+            )
         )
 
     def _lookup(self, poses: PoseClass) -> Lookup:

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from ...geometry.transforms import Affine, ThinPlateSpline
+from ...geometry.transforms.smoothing import spread_subset
 from ...inputs.planes import PLANE_THICKNESS_UM
 from ...inputs.sources import SpacingSource
 from ...methods.cells.finding import with_cells_in_volume
@@ -31,13 +32,15 @@ _SEARCH_VOXELS, _COARSEST_UM = 2**24, 4.0
 _BAND_PIXEL_UM = 2.0
 #: The detector takes about a minute for this, and is not sent through more on the off chance.
 _MAX_DETECTED_UM3 = 1e9
+#: More pairs than this add nothing to a spline, and only slow every refit.
+_MAX_PAIRS = 6000
 #: Of a list that ranks its cells, so many times the other list's are tried by themselves.
 _PROMINENT = (2, 6)
 #: A stack lies at any orientation with this probability, and else along the search's axis.
 _ANY_WAY = 0.5
 #: The budget counts draws at the likeliest pose, but none as less than this many placements. What
 #: a draw does besides takes as long as the second number of them.
-_LEAST_WORK, _OTHER_WORK = 6e5, 6e4
+_LEAST_WORK, _OTHER_WORK = 3e6, 3e5
 _DRAWS = 12
 
 
@@ -160,15 +163,11 @@ def _proposal(
     summary: RotationSet | None = None,
 ) -> Proposal:
     growth = completed(moving, fixed, growth, inputs.settings, inputs.progress)
-    guess = ThinPlateSpline.through(growth.points, growth.placed)
-    return Proposal(
-        view,
-        guess,
-        among_cells(moving.centres, fixed.points),
-        growth.pairs,
-        summary,
-        growth.peak > HOPELESS,
-    )
+    guess, pairs = ThinPlateSpline.through(growth.points, growth.placed), growth.supported
+    if len(pairs) > _MAX_PAIRS:
+        pairs = pairs[np.sort(spread_subset(pairs.moving, _MAX_PAIRS))]
+    observe = among_cells(moving.centres, fixed.points)
+    return Proposal(view, guess, observe, pairs or growth.pairs, summary, growth.peak > HOPELESS)
 
 
 def _at_its_scale(inputs: Inputs, found: Proposal, search: CloudSearch) -> Proposal:
