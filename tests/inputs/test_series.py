@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+from skimage.draw import disk
 
 from napari_neuroreg import InputError, Progress, Settings
 from napari_neuroreg.geometry.transforms import sample
@@ -95,6 +96,20 @@ def test_a_stack_is_cut_by_its_z_step(scene, step_um, shapes):
     stack = np.array([scene.sections[n].data for n in (1, 2, 4, 1)])
     sides = read(stack, fixed_spacing=(step_um, 0.9, 0.9))
     assert [side.grid.ndim for side in sides.values()] == shapes
+
+
+@pytest.mark.parametrize("beside_images", [False, True])
+def test_labels_of_different_sections_in_one_stack_stay_apart(scene, beside_images):
+    images = np.array([image.data for image in scene.sections.values()])
+    labels, centres = np.zeros_like(images), []
+    for plane, number in zip(labels, scene.sections, strict=True):
+        centres.append(np.rint(scene.fixed_cells[scene.fixed_sections == number] / 0.9))
+        for label, centre in enumerate(centres[-1], 1):
+            plane[disk(centre, 4, shape=plane.shape)] = label
+    given = (images, labels) if beside_images else (labels,)
+    for side, own in zip(read(*given, fixed_spacing=0.9).values(), centres, strict=True):
+        miss_px = side.cells.centres / 0.9 - own[np.array(side.cells.ids, int) - 1]
+        assert np.quantile(np.abs(miss_px), 0.8) < 0.2
 
 
 def test_bad_series_are_refused_with_the_way_out(scene, folder, tmp_path):

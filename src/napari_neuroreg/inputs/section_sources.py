@@ -19,7 +19,8 @@ from typing import Any
 import numpy as np
 
 from ..io.arrays.lazy import LazyArray, stacked
-from ..io.cells.cell_files import is_table_file
+from ..io.cells.cell_arrays import holds_points
+from ..io.cells.cell_files import is_cell_file, is_table_file
 from ..io.cells.cell_tables import is_anndata
 from ..io.cells.makers import tables_in
 from ..io.cells.points import is_table
@@ -29,7 +30,7 @@ from ..io.images.formats import format_of
 from ..io.images.formats.tiff_series import read_sections
 from ..io.images.recordings import read_recording
 from ..io.tables.workbooks import is_workbook
-from ..model import InputError, Reading, Recording, Segmentation
+from ..model import Image, InputError, Reading, Segmentation
 from .axis_roles import with_given_depths
 from .sources import Source, as_recording, as_segmentation
 
@@ -74,44 +75,31 @@ class Listing:
         return {path.relative_to(self.path or "").as_posix(): path for path in paths}
 
 
-def list_sections(
-    given: Any, reading: Reading, section_um: float, cells: bool = False, as_images: bool = False
-) -> Listing:
-    """Split an input into its sections.
-
-    With `cells`, a folder gives its cell files rather than its images. With `as_images`, a stack
-    of labels stays pixels.
-    """
-
-    def opened(given: Any) -> Source:
-        if as_images:
-            recording = as_recording(given, "The image", reading.scene)
-            return Source.of_image(with_given_depths(recording, reading), reading)
-        return Source.open(given, reading)
-
+def list_sections(given: Any, reading: Reading, section_um: float, cells: bool = False) -> Listing:
+    """Split an input into its sections. With `cells`, a folder gives cell files before images."""
     if is_table(given):
         return _by_column(as_segmentation(given, reading, None, "section"))
     if isinstance(given, Mapping | list | tuple) and len(given):
         numbered = given.items() if isinstance(given, Mapping) else enumerate(given)
         return Listing("the sections", {int(n): Section(own) for n, own in sorted(numbered)})
     if not isinstance(given, str | PathLike):
-        return _planes(opened(given), section_um)
+        return _planes(_whole(given, reading), section_um)
     path = Path(given).absolute()
     with reading_file(path):
-        if is_section_table(path):
+        if _is_one_table(path):
             return _by_column(as_segmentation(path, reading, None, "section"))
         if path.is_dir() and format_of(path).read is read_sections:
             files, notes = numbered_files(path, cells)
             sections = {n: Section(files=tuple(own)) for n, own in files.items()}
             return Listing(path.name, sections, path, notes)
-    source = opened(path)
+    source = _whole(path, reading)
     if source.pixels is not None and source.pixels.scenes and reading.scene is None:
         scenes = range(len(source.pixels.scenes))
         return Listing(path.name, {n: Section(path, scene=n) for n in scenes}, path)
     return replace(_planes(source, section_um), path=path)
 
 
-def is_section_table(path: Path) -> bool:
+def _is_one_table(path: Path) -> bool:
     """Tell whether `path` is one table, or a maker's folder that holds one."""
     if path.is_dir() or path.suffix == ".xenium":
         return len(tables_in(path)) == 1
@@ -136,54 +124,36 @@ def _by_column(found: Segmentation) -> Listing:
     return Listing(found.name, sections, cells.path)
 
 
+def _whole(given: Any, reading: Reading) -> Source:
+    """Open one file or array. Labels stay pixels, so that no cell spans two sections."""
+    listed = holds_points(given) or (isinstance(given, Path) and is_cell_file(given))
+    if listed or isinstance(given, Image | Segmentation | Source):
+        return Source.open(given, reading)
+    recording = as_recording(given, "the stack of sections", reading.scene)
+    return Source.of_image(with_given_depths(recording, reading), reading)
+
+
 def _planes(source: Source, section_um: float) -> Listing:
-    """Cut a stack of pixels, labels or cells into sections along z."""
-    pixels, found, name = source.pixels, source.segmentation, source.name
+    """Cut a stack of images or labels into sections along z."""
+    pixels, name = source.pixels, source.name
     if not source.is_volume:
-        return Listing(name, {0: Section(pixels or found)})
-    held = pixels or found
-    assert held is not None
-    step_um = source.reading.spacing_over(held.spacing)[0] or section_um
-    each = max(round(section_um / step_um), 1)
-    depth = _depth(pixels, found)
+        return Listing(name, {0: Section(source.segmentation or pixels)})
+    if pixels is None:
+        raise InputError(
+            f"{name} does not say which section each cell is in. Give a table with a column named "
+            "section, a stack of labels, or a folder with a file for each section."
+        )
+    step_um = source.reading.spacing_over(pixels.spacing)[0] or section_um
+    depth, each = pixels.data.shape[2], max(round(section_um / step_um), 1)
     if depth % each:
         raise InputError(
             f"{name} has {depth} planes {step_um:g} µm apart, which are no whole number of "
             f"sections of {section_um:g} µm. If each plane is a section, give --fixed-spacing "
             f"{section_um:g},y,x. Otherwise save each section as a file of its own in a folder."
         )
-    sections = {}
+    sections, pixels = {}, replace(pixels, pyramid=(), unlabelled_stack=False)
     for number, first in enumerate(range(0, depth, each)):
-        title = f"section {number} of {name}"
-        if pixels is not None:
-            data = LazyArray.over(pixels.data)[:, :, first : first + each]
-            own = replace(pixels, data=data, name=title, pyramid=(), unlabelled_stack=False)
-            sections[number] = Section(own)
-        elif found is not None and (cut := _within(found, first, each)).cells:
-            sections[number] = Section(replace(cut, name=title))
+        data = LazyArray.over(pixels.data)[:, :, first : first + each]
+        sections[number] = Section(replace(pixels, data=data, name=f"section {number} of {name}"))
     note = f"{name} was read as {depth // each} sections of {each} planes each."
     return Listing(name, sections, notes=[note] * (each > 1))
-
-
-def _depth(pixels: Recording | None, found: Segmentation | None) -> int:
-    if pixels is not None:
-        return int(pixels.data.shape[2])
-    assert found is not None
-    if found.shape is None:
-        raise InputError(
-            f"{found.name} does not say which section each cell is in. Give a table with a column "
-            "named section, a stack of labels, or a folder with a file for each section."
-        )
-    return found.shape[0]
-
-
-def _within(found: Segmentation, first: int, count: int) -> Segmentation:
-    """Return the cells of `count` planes of a stack of labels, as those of an image of its own."""
-    assert found.shape is not None
-    if count == 1:
-        return replace(found, cells=found.cells.in_plane(first), shape=found.shape[1:])
-    cells = replace(found.cells, labels=None).scaled(1, (-first, 0, 0))
-    planes = np.rint(cells.centres[:, 0])
-    return replace(
-        found, cells=cells[(planes >= 0) & (planes < count)], shape=(count, *found.shape[1:])
-    )

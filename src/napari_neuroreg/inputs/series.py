@@ -11,8 +11,20 @@ from typing import Any
 import numpy as np
 
 from ..io.arrays.lazy import Box, LazyArray
+from ..io.cells.cell_arrays import cells_from_recording
 from ..io.protection.fingerprints import fingerprint
-from ..model import Array, Cells, Image, InputError, InputFile, Part, Progress, Reading, Side
+from ..model import (
+    Array,
+    Cells,
+    Image,
+    InputError,
+    InputFile,
+    Part,
+    Progress,
+    Reading,
+    Recording,
+    Side,
+)
 from ..model.cells import part_id
 from ..model.parts import joined_cells, named_sections
 from .cell_sides import listed_side, redrawn
@@ -150,6 +162,7 @@ class Series:
     def _with_image(self, number: int, source: Source, progress: Progress) -> Side:
         given = self.cell_listing and self.cell_listing.sections.get(number)
         cells = given.content(self.reading) if given else None
+        cells = cells_from_recording(cells) if isinstance(cells, Recording) else cells
         side = Source.open(source, self.reading, cells).side(self.channels[0], progress)
         if self.cell_listing and not given:
             side = replace(side, cells=Cells.at(np.empty((0, side.grid.ndim))))

@@ -88,7 +88,7 @@ def sections_in(given: Any, side: Side, reading: Reading, cells: bool = False) -
             every = list_sections(folder, reading, reading.section_um, kind == "cells").sections
             own = {n: one for n, one in every.items() if any(map(path.samefile, one.files))}
             return Listing(name, own)
-    return list_sections(given, reading, reading.section_um, cells, as_images=True)
+    return list_sections(given, reading, reading.section_um, cells)
 
 
 def section_recording(listing: Listing, number: int, reading: Reading) -> Recording:
