@@ -189,7 +189,7 @@ def read_traces(cells: Cells) -> Traces | None:
 def read_planes_traces(cells: Cells) -> PlanesTraces:
     """Open the traces that go with the cells of several planes, as far as there are any."""
     assert cells.parts is not None
-    found = {}
+    found: dict[str, tuple[Traces, str]] = {}
     for number in np.unique(cells.parts).tolist() if cells.path else ():
         own = cells.of_part(number)
         own = own[np.array([name.isdecimal() for name in own.ids])]

@@ -48,7 +48,7 @@ def links_table(study: Linked) -> Columns:
     for dataset, start in zip(network.datasets, network.starts, strict=False):
         numbers += [start + row for row in dataset.duplicates.values()]
         ids += dataset.duplicates
-    order = np.lexsort((numbers, neurons.neuron_of[numbers]))
+    order = np.lexsort(np.array([numbers, neurons.neuron_of[numbers]]))
     cells = np.take(numbers, order)
     return {
         "neuron": neurons.neuron_of[cells].tolist(),
