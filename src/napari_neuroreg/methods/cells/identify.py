@@ -19,8 +19,9 @@ from ...geometry.posed import smoothed_for
 from ...geometry.slab import Slab
 from ...geometry.transforms import sample
 from ...model import Array, Matches, Side, State
-from ...model.cells import Cells
+from ...model.cells import Cells, part_id
 from ...model.identities import SURE, Identities, pair_probabilities
+from ...model.parts import nearest_parts
 from ..evidence.trust import Trust
 from .odds import MAX_DEPTH_UM, Layout, pair_odds, typical_radius_um
 from .visibility import View, stand_out, visible
@@ -66,7 +67,7 @@ class Pairing:
             return Identities(moving, fixed, self._placed, nothing.astype(int), nothing, trust=0.0)
         (candidates, odds), unlisted = self._listed, self._unlisted
         if (added := np.flatnonzero(fixed.guided)).size:
-            gap, nearest = KDTree(self._flat(fixed.centres[added])).query(self.landed)
+            gap, nearest = KDTree(self._flat(fixed.centres[added])).query(self._sought)
             chance = np.minimum(unlisted, 0.999) * (gap < self._radius_um / 2)
             candidates, odds = np.c_[candidates, added[nearest]], np.c_[odds, chance / (1 - chance)]
             unlisted = np.where(chance > 0, 0.0, unlisted)
@@ -87,7 +88,8 @@ class Pairing:
             wanted = (1 - chances.sum(axis=1)) * self._unlisted * self._trusted > 0.5
             radius_um = self._radius_um
             fixed = _with_somata(fixed, self._placed[wanted & self._imaged()], radius_um)
-        if _cells(moving).detected and self.slab is None and not self.fixed.cells_only:
+        exact = self.slab is None and not (moving.parts or fixed.parts)
+        if _cells(moving).detected and exact and not self.fixed.cells_only:
             cells, warp = _cells(self.fixed)[self._near], self.trust.transform
             points = warp.inverse(cells.centres)
             inside = np.isfinite(sample(moving.matched, points))
@@ -108,6 +110,11 @@ class Pairing:
         """(n, e) where the warp puts each moving cell, in fixed µm."""
         flat = self.trust.transform(_cells(self.moving).centres)
         return flat if self.slab is None else self.slab.surface.lift(flat)
+
+    @cached_property
+    def _sought(self) -> Array:
+        """(n, d) where each partner would be listed in the matched image: mid-way in a section."""
+        return self.landed if self.slab else _as_listed(self.fixed, self.landed)
 
     def _flat(self, points: Array) -> Array:
         return points if self.slab is None else self.slab.surface.flatten(points)
@@ -162,7 +169,11 @@ class Pairing:
             layout = _with_round_scatter(layout, self._known_scatter())
         candidates = layout.candidates()
         odds = pair_odds(layout, candidates, self._traits(near, candidates))
-        for moving_row, fixed_row in _rejected(self.matches, moving, near):
+        if self.fixed.section_um:
+            odds = _with_halves_joined(
+                near, self.fixed.section_um, self._radius_um, candidates, odds
+            )
+        for moving_row, fixed_row in _rejected(self.matches, moving, self.fixed, near):
             odds[moving_row, candidates[moving_row] == fixed_row] = 0
         return self._near[candidates], odds
 
@@ -198,9 +209,12 @@ class Pairing:
         """The moving cells' places in both matched images. Either may be only a drawing."""
         linear = self.trust.frame.linear * self._radius_um / self.trust.scale
         own = np.eye(len(linear)) * self._radius_um / self.trust.scale
+        if self.fixed.section_um and self.slab is None:
+            linear = np.eye(3)[:, 1:] * self._radius_um
+            own = self.trust.frame.inverse.linear @ linear
         return (
             View.of(self.moving.matched, _cells(self.moving).centres, own),
-            View.of(self.fixed.matched, self.landed, linear),
+            View.of(self.fixed.matched, self._sought, linear),
         )
 
     @cached_property
@@ -305,17 +319,30 @@ def _has_image(side: Side) -> bool:
     return side.image is not None and not side.cells_only
 
 
+def _as_listed(side: Side, points: Array) -> Array:
+    """The (n, d) points, moved to the middle of their section if the side has flat ones."""
+    if not side.section_um:
+        return points
+    middles = np.array([part.depth_um for part in side.parts])
+    return np.c_[middles[nearest_parts(side.parts, points[:, 0])], points[:, 1:]]
+
+
 def _with_somata(side: Side, centres: Array, radius_um: float) -> Side:
     """The side with cells of no radius at those (k, d) centres that are clear of other cells."""
-    cells = _cells(side)
+    cells, centres = _cells(side), _as_listed(side, centres)
     centres = centres[KDTree(cells.centres).query(centres)[0] > radius_um]
     centres = np.delete(
         centres, KDTree(centres).query_pairs(radius_um, output_type="ndarray")[:, 1], 0
     )
     free = (name for name in map(str, count(len(cells))) if name not in cells.rows)
+    names, parts = list(islice(free, len(centres))), cells.parts
+    if parts is not None:
+        numbers = [side.parts[row].number for row in nearest_parts(side.parts, centres[:, 0])]
+        names, parts = list(map(part_id, numbers, names)), np.r_[parts, numbers].astype(int)
     cells = replace(
         cells,
-        ids=(*cells.ids, *islice(free, len(centres))),
+        ids=(*cells.ids, *names),
+        parts=parts,
         centres=np.vstack([cells.centres, centres.round(2)]),
         radii=np.r_[cells.radii, np.full(len(centres), np.nan)],
     )
@@ -342,10 +369,31 @@ def _with_round_scatter(layout: Layout, scatter: Array | None) -> Layout:
     return replace(layout, placed=placed, fixed=fixed, half_section=half)
 
 
-def _rejected(matches: Matches, moving: Cells, fixed: Cells) -> Array:
+def _with_halves_joined(
+    cells: Cells, section_um: float, radius_um: float, candidates: Array, odds: Array
+) -> Array:
+    """The (n, k) odds, where those of both halves of a soma that was cut go to the likelier half.
+
+    Two cells of adjoining sections that lie over each other are such halves, as far as there are
+    more of them than after a shift.
+    """
+    tree, step = KDTree(cells.centres), np.array([section_um, 0, 0])
+    reach = {"distance_upper_bound": radius_um / 2}
+    below, *shifted = (
+        tree.query(cells.centres + step + np.r_[0, shift], **reach)[1]
+        for shift in 3 * radius_um * np.array([[0, 0], [0, 1], [0, -1], [1, 0], [-1, 0]])
+    )
+    by_chance = np.mean([np.sum(rows < len(cells)) for rows in shifted])
+    one_soma = max(1 - (by_chance + 1) / (np.sum(below < len(cells)) + 1), 0)
+    halves = below[candidates][:, :, None] == candidates[:, None]
+    lesser = (halves | halves.swapaxes(1, 2)) & (odds[:, :, None] < odds[:, None])
+    given = one_soma * odds[:, :, None] * lesser / np.maximum(lesser.sum(axis=2, keepdims=True), 1)
+    return np.asarray(odds - given.sum(axis=2) + given.sum(axis=1))
+
+
+def _rejected(matches: Matches, moving: Cells, side: Side, fixed: Cells) -> Array:
     """(r, 2): the rows of the pairs of cells whose match a person has rejected."""
     rejected = matches[matches.state == State.REJECTED.value]
-    rows = np.column_stack(
-        [rows_at(rejected.moving, moving.centres), rows_at(rejected.fixed, fixed.centres)]
-    )
+    ends = _as_listed(side, rejected.fixed)
+    rows = np.c_[rows_at(rejected.moving, moving.centres), rows_at(ends, fixed.centres)]
     return np.asarray(rows[(rows >= 0).all(axis=1)])

@@ -10,6 +10,7 @@ is visible.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.spatial import KDTree
 from scipy.special import expit, logit, ndtri
 
@@ -31,7 +32,10 @@ _ROUNDS, _NEWTON_STEPS = 4, 12
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Places in one image. `linear` (d, d) takes offsets in a soma's radii to the image's µm."""
+    """Places in one image. `linear` (d, e) takes offsets in a soma's radii to the image's µm.
+
+    In flat sections, d is 3 and e is 2, since a patch stays within its section.
+    """
 
     image: Image
     points: Array
@@ -39,12 +43,12 @@ class View:
 
     def patches(self, points: Array) -> Array:
         """(n, rings, directions): the image around (n, d) points; NaN beyond it."""
-        offsets = np.r_[_RINGS, _SURROUND][:, None, None] * _directions(len(self.linear))
+        offsets = np.r_[_RINGS, _SURROUND][:, None, None] * _directions(self.linear.shape[1])
         return sample(self.image, points[:, None, None] + offsets @ self.linear.T)
 
     @classmethod
     def of(cls, image: Image, points: Array, linear: Array) -> "View":
-        radius_um = abs(np.linalg.det(linear)) ** (1 / len(linear))
+        radius_um = np.linalg.svd(linear, compute_uv=False).prod() ** (1 / linear.shape[1])
         return cls(smoothed_for(image, radius_um / 1.5), points, linear)
 
 
@@ -96,14 +100,14 @@ def _examples(view: View, listed: Array) -> tuple[tuple[Array, Array], list[Arra
     Before them come the row of the place near which each patch between the cells was taken, and
     its (k, d) step from there in radii.
     """
-    rng, (count, ndim) = np.random.default_rng(0), view.points.shape
+    rng, count, ndim = np.random.default_rng(0), len(view.points), view.linear.shape[1]
     owners = rng.integers(count, size=_DECOYS)
     steps = rng.normal(0, 3, (_DECOYS, ndim))
     decoys = view.points[owners] + steps @ view.linear.T
-    back = np.linalg.inv(view.linear).T
+    back = np.c_[np.linalg.pinv(view.linear).T, null_space(view.linear.T)]
     clear = KDTree(listed @ back).query(decoys @ back)[0] > _DECOY_RADII
     cells = listed[np.resize(rng.permutation(len(listed)), _EXAMPLES * bool(len(listed)))]
-    cells = cells + rng.normal(0, _JITTER_RADII, cells.shape) @ view.linear.T
+    cells = cells + rng.normal(0, _JITTER_RADII, (len(cells), ndim)) @ view.linear.T
     here, between, cells = (view.patches(at) for at in (view.points, decoys[clear], cells))
     imaged = [np.isfinite(p[:, : len(_RINGS)]).all(axis=(1, 2)) for p in (between, cells)]
     kept = np.flatnonzero(clear)[imaged[0]]

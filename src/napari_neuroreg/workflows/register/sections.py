@@ -42,7 +42,7 @@ _OBLIQUE = 0.2
 #: Neighbouring sections differ in size and in shape by about this share.
 _OWN_STRAIN = 0.05
 #: A section gets so many draws where it should lie, and one at each of so many other places.
-_DRAWS, _OTHER_PLACES = 3, 3
+_DRAWS, _OTHER_PLACES = 8, 3
 
 
 @dataclass(eq=False)

@@ -24,6 +24,7 @@ from ...result.registration import Registration
 from .carryover import carried_over
 from .search_stacks import cloud_of
 from .sections import SeriesSearch
+from .steps import with_guided_cells
 
 
 def registered_series(
@@ -112,6 +113,9 @@ def _in_one_channel(
             fixed = project_onto_slab(fixed, slab, progress)
     registration = Registration(moving, fixed, matches, settings, "cells", pose, slab)
     registration = replace(registration, placed_by="alignment" if seeds else "search")
+    if fixed.cells is not None and fixed.cells.detected:
+        with progress.step("identify"):
+            registration = with_guided_cells(registration, ["fixed"])
     return carried_over(previous, registration, progress) if previous else registration
 
 

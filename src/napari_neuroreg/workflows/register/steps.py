@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...geometry.transforms import Affine
-from ...model import ROLES, Matches, NoMatchError, Pose, State
+from ...model import ROLES, Matches, NoMatchError, Pose, Role, State
 from ...model.identities import SURE
 from ...result.core.decisions import with_decisions
 from ...result.registration import Registration
@@ -55,8 +55,9 @@ def registered(
     with inputs.progress.step("fit"):
         registration = without_unanswerable(_without_outliers(registration.with_matches(matches)))
     require_aligned(registration, inputs.progress)
+    detected = [role for role in ROLES if getattr(found, role).cells is None]
     with inputs.progress.step("identify"):
-        registration = _with_guided_cells(registration, found)
+        registration = with_guided_cells(registration, detected)
     return carried_over(previous, registration, inputs.progress) if previous else registration
 
 
@@ -73,9 +74,8 @@ def _without_outliers(registration: Registration) -> Registration:
     return pruned if pruned.fitted else registration
 
 
-def _with_guided_cells(registration: Registration, found: Found) -> Registration:
+def with_guided_cells(registration: Registration, detected: list[Role]) -> Registration:
     """With the somata that this run's detector missed, where their partners show them to lie."""
-    detected = [role for role in ROLES if getattr(found, role).cells is None]
     if not (
         detected and registration.moving.cells and registration.fixed.cells and registration.fitted
     ):
