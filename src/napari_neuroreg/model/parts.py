@@ -82,6 +82,12 @@ def nearest_parts(parts: tuple[Part, ...], depths_um: ArrayLike) -> Array:
     return np.asarray(np.abs(np.asarray(depths_um)[..., None] - middles).argmin(axis=-1))
 
 
+def in_sections(sections: Sequence[Part], points: Array) -> Array:
+    """Return the (n,) mask of the (n, 3) frame points whose depth is within one of `sections`."""
+    middles, thickness_um = np.array([(one.depth_um, one.thickness_um) for one in sections]).T
+    return np.asarray((np.abs(points[:, :1] - middles) <= thickness_um / 2).any(axis=1))
+
+
 def joined_cells(parts: Sequence[Part], cells: Sequence[Cells | None]) -> Cells | None:
     """Join the cells of each part, in its own µm and under its own ids, into those of the frame.
 

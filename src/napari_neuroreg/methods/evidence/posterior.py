@@ -239,9 +239,11 @@ class _WarpModel:
 
     def _best_amplitudes(self, sites: _Approximation) -> _Approximation:
         """With the amplitudes of the highest marginal likelihood."""
-        amplitudes = []
+        # A site that pulls but has no precision would be best served by bends without end.
+        held = np.abs(sites.pull) <= sites.precision * AMPLITUDES_UM[-1]
+        amplitudes, bounded = [], replace(sites, pull=sites.pull * held)
         for axes in self._groups:
-            equations = self._equations(sites, axes, paying=True)
+            equations = self._equations(bounded, axes, paying=True)
             fits = [Regression.solve(*equations, self._process.scales(a)) for a in AMPLITUDES_UM]
             amplitudes.append(AMPLITUDES_UM[np.argmax([fit.marginal for fit in fits])])
         return replace(sites, amplitudes_um=tuple(amplitudes))

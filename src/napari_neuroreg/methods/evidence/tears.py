@@ -1,4 +1,4 @@
-"""Finding tears and folds in a plane's matches, and closing them so that one spline fits all.
+"""Finding tears and folds in the matches, and closing them so that one spline fits all.
 
 A torn field is one smooth warp with an affine move for each piece. A piece is split in two if that
 makes the matches much likelier than any smooth warp does. The split starts from the best straight
@@ -31,7 +31,7 @@ _ROUNDS = 4
 
 @dataclass(frozen=True, eq=False)
 class Tears:
-    """The piece of each of the (n, 2) `source` points, and how each piece has moved."""
+    """The piece of each of the (n, d) `source` points, and how each piece has moved."""
 
     source: Array
     labels: Array
@@ -39,7 +39,7 @@ class Tears:
     moves: tuple[Affine, ...]
 
     def closed(self, target: Array) -> Array:
-        """Where the (n, 2) matches would lie had the tissue stayed whole."""
+        """Where the (n, d) matches would lie had the tissue stayed whole."""
         moved = np.array([move(self.source) for move in self.moves])
         return np.asarray(target - moved[self.labels, np.arange(len(target))])
 
@@ -53,8 +53,8 @@ class Tears:
 
 
 def find_tears(source: Array, target: Array) -> Tears | None:
-    """The pieces of (n, d) matches; None where there is only one, as is always taken of a stack."""
-    if source.shape[1] != 2 or len(source) < 2 * _MIN_MATCHES:
+    """The pieces of (n, d) matches; None where there is only one."""
+    if len(source) < 2 * _MIN_MATCHES:
         return None
     frame, values = frame_of(source, target)
     rows = spread_subset(source, _MAX_MATCHES)
@@ -110,14 +110,14 @@ def _best_cut(posterior: PairPosterior, pairs: Pairs, labels: Array) -> Array | 
     """
     process, precision = posterior.process, posterior.precision
     basis = process.basis(pairs.points)
-    moves = [basis[:, :3] * (labels == n)[:, None] for n in range(1, labels.max() + 1)]
+    ndim, affine = pairs.points.shape[1], process.affine_terms
+    moves = [basis[:, :affine] * (labels == n)[:, None] for n in range(1, labels.max() + 1)]
     basis = np.hstack([basis, *moves])
-    angles = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS
-    along = np.column_stack([np.cos(angles), np.sin(angles)]) @ pairs.points.T
+    along = _normals(ndim) @ pairs.points.T
     best, mask = posterior.regression.marginal + _NEEDED / 2, None
     # A smooth fit hides a tear in bends that are too strong, so weaker ones are tried too.
     for amplitude_um in posterior.amplitude_um / np.array([1, 2, 4, 8]):
-        scales = np.r_[process.scales(amplitude_um), np.ones(3 * len(moves))]
+        scales = np.r_[process.scales(amplitude_um), np.ones(affine * len(moves))]
         fit = Regression.solve(posterior.gram, posterior.moments, scales)
         terms = np.column_stack(
             [pairs.values - basis @ fit.weights, np.ones(len(basis)), basis @ fit.root.T]
@@ -127,8 +127,8 @@ def _best_cut(posterior: PairPosterior, pairs: Pairs, labels: Array) -> Array | 
             order = rows[np.argsort(along[:, rows], axis=1)]
             sums = np.cumsum((terms * precision[:, None])[order], axis=1)
             sums = sums[:, _MIN_MATCHES - 1 : -_MIN_MATCHES]
-            unexplained = sums[..., 2] - (sums[..., 3:] ** 2).sum(axis=2) + 1e-3
-            gains = fit.marginal + (sums[..., :2] ** 2).sum(axis=2) / unexplained / 2
+            unexplained = sums[..., ndim] - (sums[..., ndim + 1 :] ** 2).sum(axis=2) + 1e-3
+            gains = fit.marginal + (sums[..., :ndim] ** 2).sum(axis=2) / unexplained / 2
             if gains.max() > best:
                 direction, count = np.unravel_index(gains.argmax(), gains.shape)
                 best, mask = gains.max(), np.zeros(len(labels), bool)
@@ -136,17 +136,28 @@ def _best_cut(posterior: PairPosterior, pairs: Pairs, labels: Array) -> Array | 
     return mask
 
 
+def _normals(ndim: int) -> Array:
+    """Unit normals of the cuts to try, spread evenly over half of a circle or of a sphere."""
+    if ndim == 2:
+        angles = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    steps = np.arange(4 * _DIRECTIONS)
+    rise, angles = steps / len(steps), steps * np.pi * (3 - np.sqrt(5))
+    return np.c_[rise, np.sqrt(1 - rise**2)[:, None] * np.c_[np.cos(angles), np.sin(angles)]]
+
+
 def _moves(posterior: PairPosterior, points: Array) -> Array:
-    """(pieces, n, 2): how far each piece's own move takes the (n, 2) points."""
-    process = posterior.process
-    weights = posterior.regression.weights[len(process.scales(1)) :].reshape(-1, 3, 2)
-    return np.asarray(process.basis(points)[:, :3] @ np.pad(weights, ((1, 0), (0, 0), (0, 0))))
+    """(pieces, n, d): how far each piece's own move takes the (n, d) points."""
+    process, terms = posterior.process, posterior.process.affine_terms
+    weights = posterior.regression.weights[len(process.scales(1)) :].reshape(-1, terms, terms - 1)
+    return np.asarray(process.basis(points)[:, :terms] @ np.pad(weights, ((1, 0), (0, 0), (0, 0))))
 
 
 def _likeliest(points: Array, labels: Array, misses: Array, variance: Array | float) -> Array:
-    """The (n,) piece of each point, by its (pieces, n, 2) misses and its neighbours' pieces."""
+    """The (n,) piece of each point, by its (pieces, n, d) misses and its neighbours' pieces."""
     around = scipy.spatial.KDTree(points).query(points, _NEIGHBOURS + 1)[1]
-    likelihood = miss_density((misses**2).sum(axis=2) / variance, variance, 2) + 1e-9
+    squared, ndim = (misses**2).sum(axis=2) / variance, misses.shape[2]
+    likelihood = miss_density(squared, variance ** (ndim / 2), ndim) + 1e-9
     for _ in range(_ROUNDS):
         prior = (labels[around] == np.arange(len(misses))[:, None, None]).mean(axis=2)
         labels = (prior * likelihood).argmax(axis=0)

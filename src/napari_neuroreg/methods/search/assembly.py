@@ -254,14 +254,13 @@ class Assembly:
         bent = ThinPlateSpline.through(some, pose(some) + process.basis(some) @ weights)
         return replace(section, part=replace(section.part, pose=bent))
 
-    @staticmethod
-    def _with_depths(section: Section, partners: Array, placed: Array) -> Section:
+    def _with_depths(self, section: Section, partners: Array, placed: Array) -> Section:
         """A thin stack at the depth and the depth scale that put its cells at (k, 3) `placed`."""
-        if section.part.flat:
+        # A single plane has no depths of its own to measure those of a section by.
+        if section.part.flat or self.moving.flat:
             return section
         own = section.cloud.points[partners, 0] - section.part.grid.bounds[:, 0].mean()
         scale = section.part.depth_scale
-        # A single plane has no depths of its own before its first section gives it a tilt.
         if np.ptp(own) and np.ptp(placed[:, 0]):
             # Both depths scatter, so neither is regressed on the other.
             scale = np.sign(np.corrcoef(own, placed[:, 0])[0, 1]) * placed[:, 0].std() / own.std()

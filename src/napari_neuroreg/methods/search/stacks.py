@@ -28,7 +28,7 @@ _GOOD_BASES, _MAX_BASES = (1.1, 2.2), 48
 _BASES_PER_GROWTH = 16
 #: Where a growth was lost, the cells are sought within this distance of where it put them, and at
 #: most so many times.
-_LOST_UM, _MENDINGS = 50.0, 3
+_LOST_UM, _MENDINGS = 80.0, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +140,7 @@ def completed(
     source: Cloud, target: Cloud, growth: Growth, settings: Settings, progress: Progress
 ) -> Growth:
     """The growth, with the parts in which it was lost sought again, as beyond a gap or a tear."""
-    if growth.peak < 2 * HOPELESS:
+    if np.sum(~growth.lost) < 2 * MIN_CELLS:
         return growth
     linear = Affine.fit(growth.points, growth.placed).linear
     across = Pose(linear[:, -2:], np.zeros(3), 0.0)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ...geometry.transforms import Pieces, Transform, sample
 from ...geometry.transforms.smoothing import Smoother
 from ...methods.evidence.trust import Trust
-from ...model import Array, Matches, Side
+from ...model import Array, Matches, Part, Side
+from ...model.parts import in_sections
 from .kinds import JobKind
 
 #: Parts of the field farther than this from every match count as not covered.
@@ -34,6 +35,8 @@ class Quality:
     smoother: Smoother
     #: That of the warp; infinity for an affine one.
     stiffness: float
+    #: The sections that were placed, if the fixed side is a series.
+    sections: tuple[Part, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Quality: {self.grade}, with {self.trusted_fraction:.0%} of the field trusted>"
@@ -152,6 +155,10 @@ class Quality:
         error_um, finite = np.full(points.shape[:-1], np.nan), np.isfinite(points).all(axis=-1)
         depth_um = self.kind.depth_error_um(self.transform, points[finite])
         error_um[finite] = np.hypot(self.trust.error_um(points[finite]), depth_um)
+        if self.sections:
+            # A point that falls in no placed section is mapped into the nearest, and so wrongly.
+            placed = self.kind.full_transform(self.transform)(points[finite])
+            error_um[finite] += ~in_sections(self.sections, placed) * self.sections[0].thickness_um
         return self.trust.with_centring(error_um)
 
     def trusted(self, points: ArrayLike) -> Array:

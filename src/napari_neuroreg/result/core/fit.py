@@ -15,6 +15,7 @@ from ...methods.evidence.tears import Tears, find_tears
 from ...methods.evidence.trust import Trust
 from ...model import Array, Matches, Progress, Settings, Side
 from ...model.decisions import DecisionSet
+from ...model.parts import in_sections
 from .assessment import Quality, field_points
 from .kinds import JobKind, PlaneInVolume
 from .validation import validated
@@ -77,12 +78,17 @@ class Fit:
         by_hand = self.by_hand or kept.manual.sum() >= self.kind.seed_pairs
         placements = BY_HAND if by_hand else placements_in(moving.field, fixed.field)
         field = field_points(moving)
+        if fixed.part_name == "section":
+            # What lies beyond the series, or in a lost section, was never to be registered.
+            in_series = in_sections(fixed.parts, self.kind.full_transform(self.transform)(field))
+            field = field[in_series] if in_series.any() else field
         matches = replace(self.matches, fixed=self.kind.flatten(self.matches.fixed))
         frame = moving.grid, fixed.grid, self.kind.full_transform(self.transform)
         checked = tuple(checked_region(check, *frame) for check in sorted(self.checks))
         trust = Trust(self.transform, matches, field, posteriors, placements, checked)
         side = replace(moving, grid=moving.field) if moving.cells_only else moving
-        return Quality(trust, side, self.kind, self._smoother, self._stiffness)
+        placed = tuple(part for part in fixed.parts if part.found and part.pose is not None)
+        return Quality(trust, side, self.kind, self._smoother, self._stiffness, placed)
 
     @cached_property
     def pairing(self) -> "Pairing":
@@ -121,7 +127,9 @@ class Fit:
 
     @cached_property
     def _tears(self) -> Tears | None:
-        return find_tears(*self.pairs[:2]) if self.settings.transform == "tps" else None
+        """In a series, each section has its own pose already."""
+        sought = self.settings.transform == "tps" and self.fixed.part_name != "section"
+        return find_tears(*self.pairs[:2]) if sought else None
 
     @cached_property
     def _smoother(self) -> Smoother:

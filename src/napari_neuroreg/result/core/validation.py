@@ -12,6 +12,7 @@ from ...methods.evidence.posterior import WarpPosterior, fit_warp
 from ...methods.evidence.somata import Somata
 from ...methods.evidence.tiles import plane_tiles
 from ...model import FitError, Matches, Side
+from ...model.parts import in_sections
 from .kinds import JobKind, PlaneToPlane
 
 #: With this much evidence from the images, cells that were detected in them add nothing.
@@ -48,8 +49,7 @@ def validated(
             placed, spread = kind.full_transform(warp)(centres), None
             if fixed.part_name == "section":
                 # A cell that falls in no placed section says nothing either way.
-                middles = np.array([part.depth_um for part in fixed.parts if part.found])
-                seen = np.abs(placed[:, :1] - middles).min(axis=1) < fixed.parts[0].thickness_um / 2
+                seen = in_sections([part for part in fixed.parts if part.found], placed)
                 centres, placed = centres[seen], placed[seen]
                 spread = np.diag([fixed.section_um**2 / 12, 0, 0]) if fixed.section_um else None
             somata = Somata(centres, placed, others, spread)

@@ -3,12 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from ...geometry.transforms import Affine, ThinPlateSpline
+from ...methods.matching.planes import in_holes
 from ...methods.search.constellations import Constellation, find_constellation
-from ...model import Array, Pose
+from ...methods.search.growth import grow
+from ...methods.search.stacks import MIN_CELLS, completed
+from ...model import Array, FitError, Matches, Pose, Side
 from .hypotheses import Family, Hypothesis, Proposal
 from .search_images import of_images
-from .search_stacks import in_volume, most_prominent, prominent_counts
+from .search_stacks import cloud_of, in_volume, most_prominent, prominent_counts
 from .views import Inputs, View, among_cells
 
 #: The work of a quick look and of a thorough one.
@@ -39,6 +44,25 @@ def by_position(inputs: Inputs, view: View, penalty: float) -> Iterator[Hypothes
     yield Hypothesis(penalty, _passes(inputs, view, None), _COSTS)
     for rank, count in enumerate(prominent_counts(view)):
         yield Hypothesis(penalty + 0.3 + 0.5 * rank, _passes(inputs, view, count), _COSTS)
+
+
+def with_other_pieces(inputs: Inputs, moving: Side, fixed: Side, matches: Matches) -> Matches:
+    """The matches of two flat lists, with pairs in any piece that a tear has moved from theirs."""
+    assert moving.cells is not None
+    kept, clouds = matches[matches.kept], (cloud_of(moving), cloud_of(fixed))
+    if len(kept) < MIN_CELLS or in_holes(matches, moving.cells.centres).sum() < 2 * MIN_CELLS:
+        return matches
+    seeds = replace(kept, fixed=np.pad(kept.fixed, ((0, 0), (1, 0))))
+    try:
+        growth = grow(*clouds, Affine.fit(seeds.moving, seeds.fixed), seeds, inputs.progress)
+        whole = completed(*clouds, growth, inputs.settings, inputs.progress)
+    except FitError:
+        return matches
+    if whole is growth:
+        return matches
+    pairs = whole.supported
+    pairs = replace(pairs, fixed=pairs.fixed[:, 1:])
+    return matches.extended(pairs[in_holes(matches, pairs.moving)])
 
 
 def _passes(inputs: Inputs, view: View, count: int | None) -> Iterator[list[Proposal]]:

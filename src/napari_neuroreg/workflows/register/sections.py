@@ -193,8 +193,9 @@ class SeriesSearch:
         def depth_um(place: int) -> float:
             return anchor.depth_um + (place - start) * self.section_um
 
-        def at(section: Section, place: int) -> Section:
-            return replace(section, part=replace(section.part, depth_um=depth_um(place)))
+        def at(section: Section, place: int, up: float = 1.0) -> Section:
+            part = replace(section.part, depth_um=depth_um(place), depth_scale=up)
+            return replace(section, part=part)
 
         expected = [place for place in expected if place in free]
         slabs = {
@@ -215,9 +216,13 @@ class SeriesSearch:
                 continue
             evidence, rows, partners = found
             section = assembly.posed(at(own, place), rows, partners)
-            if section.part.flat:
-                place = max(slabs, key=lambda place: assembly.log_odds(at(section, place)))
-                section = at(section, place)
+            # Neighbouring slabs overlap, so the pairs themselves say which place is the section's.
+            if section.part.flat or self.cloud.flat:
+                ways = itertools.product(slabs, (1.0,) if section.part.flat else (1.0, -1.0))
+                place, up = max(ways, key=lambda way: assembly.log_odds(at(section, *way)))
+                section = at(section, place, up)
+            else:
+                place = min(slabs, key=lambda place: abs(depth_um(place) - section.part.depth_um))
             assembly.add(section, rows, partners)
             self.places[number], self.evidence[number] = place, evidence
             self.direction = self.direction or int(np.sign((place - start) * steps))
