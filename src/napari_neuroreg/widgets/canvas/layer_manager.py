@@ -51,6 +51,8 @@ class LayerManager(QObject):
         self._hidden: list[Layer] = []
         #: The widths of some layers' lines, in screen pixels.
         self._widths_px: dict[str, float] = {}
+        self._waiting: dict[Callable[[], None], None] = {}
+        self._later = timer(0, self._catch_up)
         self._disturbed = timer(0, self._arrange)
         self._queue.added.connect(self.added)
         self._queue.emptied.connect(self._on_queue_emptied)
@@ -62,7 +64,7 @@ class LayerManager(QObject):
     @property
     def settled(self) -> bool:
         """Whether every layer of the scene is in the viewer."""
-        return not (self._queue.busy or self.camera.zooming or self.marks.waiting)
+        return not (self._queue.busy or self.camera.zooming or self.marks.waiting or self._waiting)
 
     @property
     def shows_own(self) -> bool:
@@ -146,6 +148,11 @@ class LayerManager(QObject):
         else:
             self._hidden.append(layer)
 
+    def soon(self, action: Callable[[], None]) -> None:
+        """Call this once, however often it is asked for, when the event in hand is dealt with."""
+        self._waiting[action] = None
+        self._later.start()
+
     def hide_others(self) -> None:
         for layer in self.viewer.layers:
             if layer.visible and layer not in self._queue.made.values():
@@ -169,6 +176,12 @@ class LayerManager(QObject):
         self.closed = True
         self._queue.close()
         self._disturbed.stop()
+        self._waiting.clear()
+
+    def _catch_up(self) -> None:
+        while self._waiting:
+            del self._waiting[action := next(iter(self._waiting))]
+            action()
 
     def _disturbances(self) -> tuple[Any, ...]:
         events = self.viewer.layers.events

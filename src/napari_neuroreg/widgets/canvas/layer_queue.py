@@ -18,6 +18,8 @@ OURS = "napari-neuroreg"
 #: Adding a layer takes a tenth of a second, and so does painting it for the first time. The
 #: window gets a turn between any two of these.
 _ADD_PAUSE_MS = 15
+#: The properties of points and lines that are set together, the number of rows first.
+_BY_ROW = "data", "size", "face_color", "border_color", "border_width", "edge_color", "edge_width"
 
 
 def is_ours(layer: Layer) -> bool:
@@ -79,9 +81,12 @@ class LayerQueue(QObject):
     def show_scene(self) -> None:
         """Show the layers of the scene that are there, and queue the rest."""
         for name in self.scene:
-            self._update(name)
+            # Hidden points and lines would have to be shown for a moment to take other rows.
+            if not isinstance(self.layer(name), Points | Vectors):
+                self._update(name)
             if name not in self._unpainted:
                 self._set_visible(name, name not in self.switched_off)
+            self._update(name)
 
     def clear_outside_scene(self, lasting: Collection[str]) -> None:
         """Remove the layers that the scene does not have, but only hide the `lasting` ones."""
@@ -152,13 +157,19 @@ class LayerQueue(QObject):
     def _set_stale(self, name: str, layer: Layer) -> None:
         stale, wanted = self._stale.pop(name, {}), self._wanted[name][1]
         if isinstance(layer, Points | Vectors) and len(layer.data) != len(wanted["data"]):
-            stale = dict(wanted)
+            # An empty layer has been given nothing else either.
+            again = wanted.keys() & _BY_ROW if len(layer.data) else wanted.keys()
+            stale = {key: value for key, value in wanted.items() if key in again or key in stale}
             if not layer.visible and len(layer.data):
                 set_data(layer, stale.pop("data"))
-        if isinstance(layer, Points) and stale.keys() == {"border_color"} and len(layer.data):
-            # Four times as fast as the property, which redraws the layer again and again.
-            layer.border_color[:] = stale.pop("border_color")
-            layer.refresh(thumbnail=False, extent=False, highlight=False)
+        if isinstance(layer, Points | Vectors) and layer.ndim == 2 and stale.keys() & _BY_ROW:
+            # Each of these would redraw the layer, and work out the extent of the whole scene.
+            with layer.events.blocker_all():
+                for key in _BY_ROW:
+                    if key in stale and (key == "data" or len(layer.data)):
+                        setattr(layer, key, stale[key])
+            stale = {key: value for key, value in stale.items() if key not in _BY_ROW}
+            layer.refresh(extent=False, highlight=False)
         if "contrast_limits_range" in stale and "contrast_limits" in wanted:
             # A new range clips the limits, so they are set after it.
             stale.pop("contrast_limits", None)
@@ -166,14 +177,14 @@ class LayerQueue(QObject):
         if "data" in stale:
             data = stale.pop("data")
             # On this event napari works out the extent of the whole scene, which is slow.
-            same_extent = isinstance(layer, Vectors) or (
-                isinstance(layer, Image) and data.shape == layer.data.shape
-            )
+            same_extent = isinstance(layer, Image) and data.shape == layer.data.shape
             with layer.events.data.blocker() if same_extent else nullcontext():
                 layer.data = data
         if not isinstance(layer, Points | Vectors) or len(layer.data):
             for key, value in stale.items():
-                setattr(layer, key, value)
+                # Setting an opacity draws the thumbnail, even if it is the same.
+                if not (np.isscalar(value) and _same(getattr(layer, key), value)):
+                    setattr(layer, key, value)
 
     def _add_next(self) -> None:
         for name in self.scene:
@@ -206,8 +217,8 @@ class LayerQueue(QObject):
         self.insert(layer, min(map(layers.index, above), default=len(layers)))
         if isinstance(layer, Points | Shapes):
             layer.editable = False
-        if isinstance(layer, Vectors):
-            # napari draws their thumbnail line by line in Python, at every change.
+        if isinstance(layer, Points | Vectors):
+            # napari draws their thumbnail anew at every change, and that of lines very slowly.
             layer.refresh = partial(layer.refresh, thumbnail=False)
         for key in CHOSEN if isinstance(layer, Image) else ():
             layer.events[key].connect(self._on_contrast)

@@ -1,6 +1,7 @@
 """The channels of the two sides as image layers."""
 
 from collections.abc import Callable, Hashable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -106,8 +107,7 @@ class PlaneLayers:
 
     def coloured(self, role: Role, channel: str, values: Array) -> Array:
         """(..., 3) from 0 to 1: what values of a channel add to the picture on the canvas."""
-        colormap = ensure_colormap(self._looks(role, channel, values)["colormap"])
-        table = colormap.map(np.linspace(0, 1, 256))[:, :3]
+        table = _table(ensure_colormap(self._looks(role, channel, values)["colormap"]).name)
         table = table * (not self._stage.is_switched_off(_layer_name(role, channel)))
         return np.asarray(table[(255 * self.scaled(role, channel, values)).astype(np.uint8)])
 
@@ -116,6 +116,11 @@ class PlaneLayers:
         known = self._usual.get(_layer_name(role, channel))
         content, usual = known or (None, contrast(values) | {"colormap": "gray"})
         return usual | self._stage.contrasts.of(content)
+
+
+@cache
+def _table(colormap: str) -> Array:
+    return np.asarray(ensure_colormap(colormap).map(np.linspace(0, 1, 256))[:, :3], np.float32)
 
 
 def _layer_name(role: Role, channel: str) -> str:

@@ -1,6 +1,7 @@
 """The canvas while it shows our layers: one view or two, with a caption and a scale bar."""
 
 import textwrap
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,10 @@ class SplitCanvas:
         self._order([*left, *right])
         self._title([left[0], right[0]] if self._split else [])
         if self._split:
-            grid.update({"stride": self._stride(right), "shape": (1, 2), "spacing": _GAP_PX})
+            stride = self._stride(right)
+            # Each change rebuilds the canvas, as switching the grid on is about to do anyway.
+            with nullcontext() if grid.enabled else grid.events.blocker_all():
+                grid.stride, grid.shape, grid.spacing = stride, (1, 2), _GAP_PX
         # napari has a slider for any layer with depth, even one that is hidden.
         deep = any(layer.ndim > 2 for layer in (*left, *right))
         self._show_sliders(not ours or deep or self._viewer.dims.ndim == 2)

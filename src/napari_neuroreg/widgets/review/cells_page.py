@@ -59,6 +59,7 @@ class CellsPage(ScenePage):
         self._awaited: str | None = None
         self._shown: dict[Role, ShownCells] = {}
         self._traces: Any = None
+        self._deciding = False
         self._reader = self.state.new_worker()
         self._walk = Walk(self._queue)
         self.progress, self.summary, self.detail = headline(), label(), caption(3)
@@ -245,7 +246,10 @@ class CellsPage(ScenePage):
             return
         name = None if partner < 0 else identities.fixed.ids[partner]
         walking = cell == self._walk.here and not self.state.task.busy
+        # Only the cell that is selected afterwards is shown.
+        self._deciding = True
         self.state.edit(lambda review: review.pair_cell(identities.moving.ids[cell], name))
+        self._deciding = False
         more = walking and self._walk.upcoming is not None
         self.select(self._walk.forward() if more else cell, reveal=more)
 
@@ -397,7 +401,7 @@ class CellsPage(ScenePage):
         return {r: picture.to_world(r, end) for r, end in self._ends().items()} if picture else {}
 
     def _show_current(self) -> None:
-        if not self.active:
+        if self._deciding or not self.active:
             return
         identities, cell = self.identities, self.current
         chosen = identities is not None and cell is not None

@@ -99,7 +99,7 @@ class ReviewScene(QObject):
         state.opened.connect(self._on_opened)
         state.warped.connect(self._paint)
         for signal in (state.edited, state.selected, state.assessed, stage.camera.zoomed):
-            signal.connect(self.draw_matches)
+            signal.connect(partial(stage.soon, self.draw_matches))
 
     def present(self, showing: Showing) -> None:
         """Take the canvas, and bring all of the field into view."""

@@ -1,5 +1,6 @@
 """Warped layers that are the user's to keep, laid over the user's own layers."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -198,7 +199,13 @@ class Results(QObject):
     def _on_warped(self, shown: Role, onto: Role, image: Image) -> None:
         placed = self._placed_image(onto, image)
         if self.layer is not None and self.layer in self.stage.viewer.layers:
-            self.layer.data, self.layer.affine = image.data, placed["affine"]
+            # Either event makes napari work out the extent of the whole scene, which is slow.
+            moved = not np.array_equal(self.layer.affine.affine_matrix, placed["affine"])
+            same = image.data.shape == self.layer.data.shape
+            with self.layer.events.data.blocker() if same else nullcontext():
+                self.layer.data = image.data
+            if moved:
+                self.layer.affine = placed["affine"]
             return
         self.layer = self._coloured(shown, image, " warped", placed)
         source, layers = self.sources.get(shown), self.stage.viewer.layers
