@@ -11,7 +11,7 @@ import numpy as np
 
 _MATCHES = 1500
 _DECISIONS, _PAN_STEPS = 5, 10
-_WRONG = 60
+_WRONG = 150
 _STEPS = "Review", "Judge", "Export", "Cells"
 
 

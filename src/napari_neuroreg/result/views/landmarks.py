@@ -35,14 +35,16 @@ def landmark_contrast(side: Side, points: Array, scale: float = 1.0) -> Array:
     low, high = np.nanpercentile(data.ravel()[:: 1 + data.size // 50_000], [1, 99.8])
     patches = sample(side.image, points[:, None, None] + scale * offsets @ across)
     patches = ((patches - low) / (high - low or 1)).clip(0, 1)
-    sigma = _GRAIN_UM / _STEP_UM
-    slopes = np.stack(
-        [
-            scipy.ndimage.gaussian_filter(patches, sigma, order, mode="nearest", axes=(1, 2))
-            for order in ((1, 0), (0, 1))
-        ]
+    # As matrices, the filters take all patches at once.
+    smooth, slope = (
+        scipy.ndimage.gaussian_filter1d(
+            np.eye(len(steps)), _GRAIN_UM / _STEP_UM, 0, order, mode="nearest"
+        )
+        for order in (0, 1)
     )
     weights = np.exp(-(offsets**2).sum(axis=-1) / (2 * _RADIUS_UM**2))
-    tensor = np.einsum("anyx,bnyx,yx->nab", slopes, slopes, weights / weights.sum())
+    slopes = np.stack([slope @ patches @ smooth.T, smooth @ patches @ slope.T], axis=1)
+    slopes = (slopes * np.sqrt(weights / weights.sum())).reshape(len(points), 2, weights.size)
+    tensor = slopes @ slopes.swapaxes(1, 2)
     weakest = np.linalg.eigvalsh(np.nan_to_num(tensor))[:, 0].clip(0)
     return np.asarray(np.sqrt(weakest) * _RADIUS_UM / _STEP_UM)

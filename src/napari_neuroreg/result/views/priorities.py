@@ -18,8 +18,6 @@ from .landmarks import VISIBLE, landmark_contrast
 #: A decision matters if it moves the warp by half a pixel; or by less, near an unsure cell.
 _MATTERS_UM, _MATTERS_TO_CELL_UM = 0.5, 0.1
 _NEAR_CELL_UM = 15.0
-#: Beyond the doubtful matches, the images are examined at this many, as few people go further.
-_EXAMINED = 60
 #: Leaving matches out can expose others. Each round costs a fit.
 _ROUNDS = 3
 
@@ -40,12 +38,13 @@ class Priorities:
     priority: Array
     #: Mask of those that are more likely wrong than right, and that bend the warp or miss a soma.
     doubtful: Array
-    #: Mask of those that are known to lie on a landmark in both images.
+    #: Mask of those that lie on a landmark in both images.
     visible: Array
 
     def ranked(self, matches: Matches) -> Array:
         """The ids of all the matches that are still undecided, the most urgent first."""
-        order = np.lexsort((-self.priority, ~(self.doubtful & self.visible), ~self.visible))
+        worthwhile = self.visible & (self.priority > 0)
+        order = np.lexsort((-self.priority, ~worthwhile, ~(self.doubtful & self.visible)))
         return np.asarray(self.ids[order][np.isin(self.ids[order], matches.ids[~matches.decided])])
 
     def queue(self, matches: Matches) -> Array:
@@ -74,12 +73,10 @@ def find_priorities(registration: Result, with_cells: bool = True) -> Priorities
     # A match that was left out and that the others agree with would only confirm them.
     wrong = kept & (outlier > 0.5)
     priority = np.where(kept, outlier, (1 - 2 * outlier).clip(0)) * pull_um
-    rows = np.union1d(np.flatnonzero(wrong), np.argsort(-priority)[:_EXAMINED])
-    visible = np.zeros(len(matches), bool)
-    visible[rows] = (
+    visible = (
         np.minimum(
-            landmark_contrast(registration.moving, matches.moving[rows]),
-            landmark_contrast(registration.fixed, matches.fixed[rows], trust.scale),
+            landmark_contrast(registration.moving, matches.moving),
+            landmark_contrast(registration.fixed, matches.fixed, trust.scale),
         )
         >= VISIBLE
     )

@@ -213,6 +213,7 @@ class CellsPage(ScenePage):
     def _on_replaced(self) -> None:
         self._reader.cancel()
         self._walk.restart()
+        self.table.show_selection(())
         self.table.scrollToTop()
         self.identities, self.current, self._shown, self._traces = None, None, {}, None
 

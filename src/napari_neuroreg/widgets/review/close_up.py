@@ -38,6 +38,11 @@ _STALE_MS = 200
 _STACK_UM = 4.0
 #: A single channel shows this share of the span, so that its cell is as large as in the others.
 _CHANNEL_SPAN = 0.6
+#: The docks at the sides keep the whole height, or the window could not hold them and the strip.
+_CORNERS = {
+    Qt.Corner.BottomLeftCorner: Qt.DockWidgetArea.LeftDockWidgetArea,
+    Qt.Corner.BottomRightCorner: Qt.DockWidgetArea.RightDockWidgetArea,
+}
 _TIP = (
     "White marks the match, or the cell and its likeliest partner. Pink marks other candidates, "
     "with dashes if they lie at another depth. The small green cross is where the warp puts it. "
@@ -56,6 +61,8 @@ class CloseUp(Crops):
         self._reader, self._span_um = self.state.new_worker(), SPAN_UM
         self._stale = timer(_STALE_MS, partial(self._show, None))
         self._panel: QDockWidget | None = None
+        #: The height of the window when the strip was last given its share of it.
+        self._window_px = 0
         self.setToolTip(tooltip(_TIP))
         self.setMinimumHeight(_LEAST_HEIGHT_PX)
         scene.focused.connect(self._cut)
@@ -73,21 +80,26 @@ class CloseUp(Crops):
             panel.setFeatures(QDockWidget.DockWidgetFeature.NoDockWidgetFeatures)
             panel.setTitleBarWidget(QWidget())
             panel.setWidget(self)
-            # The docks at the right keep the whole height.
-            self._corner = window.corner(Qt.Corner.BottomRightCorner)
-            window.setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
+            self._corners = {corner: window.corner(corner) for corner in _CORNERS}
+            for corner, area in _CORNERS.items():
+                window.setCorner(corner, area)
             window.addDockWidget(Qt.DockWidgetArea.BottomDockWidgetArea, panel)
-            panel.show()
-            height = round(_HEIGHT_SHARE * window.height())
-            window.resizeDocks([panel], [height], Qt.Orientation.Vertical)
         if self._panel is not None:
             self._panel.setVisible(window is not None)
+        if window is not None and window.height() != self._window_px:
+            self._window_px = window.height()
+            height = round(_HEIGHT_SHARE * window.height())
+            window.resizeDocks([self._panel], [height], Qt.Orientation.Vertical)
+        if window is not None:
+            # Another step may have changed how the overlay looks.
+            self._show(self.cuts)
 
     def remove(self) -> None:
         """Leave the window as it was found."""
         if self._panel is not None:
             window: Any = self._panel.parent()
-            window.setCorner(Qt.Corner.BottomRightCorner, self._corner)
+            for corner, area in self._corners.items():
+                window.setCorner(corner, area)
             window.removeDockWidget(self._panel)
             self._panel.deleteLater()
             self._panel = None

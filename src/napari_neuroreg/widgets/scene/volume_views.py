@@ -113,6 +113,7 @@ class VolumeViews(Keyed):
         self.scene.put_away()
         self.stage.on_press = None
         self.stage.caption("Reading the volume…")
+        self._whole = not self.scene.showing.close_up
         self.opened.emit()
         self._follow()
 
@@ -167,7 +168,7 @@ class VolumeViews(Keyed):
             looks = {"face_color": "lime", "border_width": 0, "size": size_um / 60}
             self.stage.draw(MATCHED, Points, data=ends, blending=_ON_TOP, **looks)
             names, caption = [BLOCK, STACK, MATCHED], "Green: the imaged stack, and its matches."
-        if self.scene.focus is not None:
+        if self.scene.focus is not None and self.scene.showing.close_up:
             caption += f"   G returns to {self.scene.focus.name.lower()}."
         self.stage.show(names, f"{caption}   Drag to turn.", ndisplay=3)
         self.stage.camera.frame(block.grid.bounds, oblique_view(slab))
