@@ -3,11 +3,13 @@
 import csv
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from napari_neuroreg import InputError, Progress, Registration
+from napari_neuroreg import Image, InputError, Matches, Progress, Registration
+from napari_neuroreg.model import Cells, Side
 from napari_neuroreg.result.core.decisions import decision_count, only_cell_edits
 from napari_neuroreg.result.files.report_html import write_report
 from napari_neuroreg.workflows.register.carryover import carried_over
@@ -76,6 +78,29 @@ def test_a_check_does_not_make_up_for_a_fit_that_scatters():
     noise = np.random.default_rng(0).normal(0, 14, result.matches.fixed.shape)
     result = result.with_matches(replace(result.matches, fixed=result.matches.fixed + noise))
     assert set(result.with_checked_region(LEFT).cells.verdict) <= {"unknown", "unsure"}
+
+
+def test_a_check_in_a_stack_holds_only_for_its_sections():
+    rng, spacing = np.random.default_rng(0), (4.0, 4.0, 4.0)
+    blank = Image(np.ones((40, 40, 40), np.float32), spacing)
+    clouds = (Cells.at(centres, 4) for centres in rng.uniform(10, 150, (2, 60, 3)))
+    sides = [Side("stack", blank.grid, blank, cells=cells) for cells in clouds]
+    points = rng.uniform(0, 156, (150, 3))
+    result = Registration(*sides, Matches.proposed(points, points + rng.normal(0, 0.3, (150, 3))))
+    quality = result.with_checked_region([(2, 2), (2, 38), (38, 38), (38, 2)], (10, 20)).quality
+    assert quality.vouched([(20, 80, 80), (60, 80, 80), (100, 80, 80)]).tolist() == [0, 1, 0]
+    with pytest.raises(InputError, match="sections"):
+        result.with_checked_region(LEFT)
+
+
+def test_a_check_in_a_volume_notices_a_surface_that_has_moved_in_depth():
+    result = Registration.load(Path(__file__).parent / "data" / "volume-v3")
+    checked = result.with_checked_region(result.moving.grid.to_pixels(result.matches.moving[:3]))
+    surface = checked.slab.surface
+    lower = replace(surface.frame, shift=surface.frame.shift + 9 * surface.frame.linear[:, 0])
+    moved = replace(checked, slab=replace(checked.slab, surface=replace(surface, frame=lower)))
+    for one, expected_um in ((checked, 0), (moved, 9)):
+        assert one.quality.trust.checked[0].moved_um == pytest.approx(expected_um, abs=0.01)
 
 
 def test_a_check_changes_nothing_that_the_inputs_bear_out(plane_result):
