@@ -18,7 +18,7 @@ main()
 
 
 def measured(moving: Path, fixed: Path, out: Path, **options) -> dict:
-    """Seconds once imported and loaded, seconds by step, and the process's peak memory in GB."""
+    """Wall and CPU seconds once loaded, seconds by step, and the process's peak memory in GB."""
     command = [
         sys.executable,
         "-m",
@@ -57,11 +57,11 @@ def _run(moving: str, fixed: str, out: str, options: str) -> None:
 
     warm_up = simulate_pair(11, size_um=200)
     register(warm_up.moving, warm_up.fixed)
-    start = time.perf_counter()
+    start, cpu = time.perf_counter(), time.process_time()
     result = register_for(moving, fixed, Path(out), Settings(**json.loads(options)), Progress())
     result.save(out)
-    seconds = time.perf_counter() - start
-    print(json.dumps({"seconds": seconds, "steps": dict(result.seconds), "gb": peak_gb()}))
+    times = {"seconds": time.perf_counter() - start, "cpu": time.process_time() - cpu}
+    print(json.dumps(times | {"steps": dict(result.seconds), "gb": peak_gb()}))
 
 
 if __name__ == "__main__":

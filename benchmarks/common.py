@@ -116,3 +116,13 @@ def peer_seconds(name: str = "mini2p-confocal") -> float:
     """The time of one upright pass of the peer on a real pair: the unit of the speed targets."""
     pair = real_pair(name)
     return seconds(lambda: peer_matches(pair))
+
+
+def peer_cpu_seconds() -> float:
+    """The CPU time of such a pass, which other work on the machine changes less."""
+    pair, times = real_pair("mini2p-confocal"), []
+    for _ in range(4):
+        start = time.process_time()
+        peer_matches(pair)
+        times.append(time.process_time() - start)
+    return float(np.median(times[1:]))

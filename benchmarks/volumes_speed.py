@@ -1,5 +1,9 @@
-"""Time and memory for large volumes, read from disk."""
+"""Time and memory for large volumes, read from disk.
 
+A number after the module's name is the seed. With a further 1, only the first volume is tried.
+"""
+
+import sys
 import tempfile
 from pathlib import Path
 
@@ -12,7 +16,7 @@ from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_block
 
 from .child import measured
-from .common import peer_seconds
+from .common import peer_cpu_seconds
 from .page import publish, table
 
 SHAPE, SPACING = (400, 923, 1230), (2.0, 0.65, 0.65)
@@ -45,10 +49,10 @@ def write_brain(path: Path, block: Path) -> None:
     )
 
 
-def main() -> None:
+def main(seed: int = 1, rows_wanted: int = 3) -> None:
     scene, other = (
         simulate_block(seed, field_um=500, shape=(SIMULATED, *SHAPE[1:]), tilt_deg=14)
-        for seed in (1, 2)
+        for seed in (seed, seed + 1)
     )
     true = scene.truth(scene.moving_cells) + np.array([2 * SIMULATED * SPACING[0], 0, 0])
     rows = []
@@ -58,12 +62,12 @@ def main() -> None:
 
         def run(label: str, target: str, fixed: str, corner=(0, 0, 0), **options) -> None:
             cost = measured(folder / "field.tif", folder / fixed, folder / "out", **options)
-            peer = peer_seconds()
+            peer = peer_cpu_seconds()
             placed = Registration.load(folder / "out").transform(scene.moving_cells)
             error = np.median(np.linalg.norm(placed - np.multiply(corner, SPACING) - true, axis=1))
             slowest = sorted(cost["steps"].items(), key=lambda step: -step[1])[:3]
             steps = ", ".join(f"{step} {seconds:.1f}" for step, seconds in slowest)
-            figures = f"{cost['seconds']:.1f}", f"{cost['seconds'] / peer:.1f}", f"{cost['gb']:.2f}"
+            figures = f"{cost['cpu']:.1f}", f"{cost['cpu'] / peer:.1f}", f"{cost['gb']:.2f}"
             rows.append([label, *figures, target, f"{error:.1f}", steps])
             print(rows[-1], flush=True)
 
@@ -73,7 +77,9 @@ def main() -> None:
             tifffile.imwrite(folder / file, planes, shape=shape, dtype="u2", bigtiff=True)
 
         write_block("block.tif", SHAPE[0])
-        run("400 x 923 x 1230, TIFF", "6 passes, 1 GB", "block.tif", fixed_spacing=SPACING)
+        run("400 x 923 x 1230, TIFF", "4 passes, 1 GB", "block.tif", fixed_spacing=SPACING)
+        if rows_wanted == 1:
+            return
         write_brain(folder / "brain.zarr", folder / "block.tif")
         region = [(a, a + n) for a, n in zip(CORNER, SHAPE, strict=True)]
         run(
@@ -85,16 +91,16 @@ def main() -> None:
         )
         write_block("large.tif", 10 * SHAPE[0])
         run("4000 x 923 x 1230, TIFF", "12x the first, 3 GB", "large.tif", fixed_spacing=SPACING)
-    header = ["Volume, 16-bit", "Seconds", "Peer passes", "Peak GB", "Target", "Error, µm"]
+    header = ["Volume, 16-bit", "CPU seconds", "Peer passes", "Peak GB", "Target", "Error, µm"]
     publish(
         "volumes_speed",
         f"""# Time and memory for large volumes
 
-`python -m benchmarks.volumes_speed`, on simulated dense cortex at 2 x 0.65 x 0.65 µm. The field is
-500 µm wide and tilted 14°. It lies in {SIMULATED} sections of its own tissue; the rest of the
-volume is other tissue, repeated under flips and shifts. Times are for the whole job, from the files
-to the result folder, once the networks are loaded. The files had just been written, so they came
-from the system's cache. One pass of ALIKED + LightGlue is timed after each job.
+`OMP_NUM_THREADS=1 python -m benchmarks.volumes_speed`, on simulated dense cortex at 2 x 0.65 x 0.65
+µm. The field is 500 µm wide and tilted 14°. It lies in {SIMULATED} sections of its own tissue; the
+rest of the volume is other tissue, repeated under flips and shifts. Times are CPU time for the
+whole job, from the files to the result folder, once the networks are loaded. The files had just
+been written, so they came from the system's cache. ALIKED + LightGlue is timed after each job.
 
 {table([*header, "Slowest steps, s"], rows)}
 """,
@@ -102,4 +108,4 @@ from the system's cache. One pass of ALIKED + LightGlue is timed after each job.
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

@@ -56,8 +56,8 @@ class Source:
     #: The position of the first pixel's centre, in µm along (z,) y, x.
     origin: tuple[float, ...] = ()
     segmentation: Segmentation | None = None
-    #: By a channel's volume, the contrast that is searched. A batch fills it from disk.
-    contrasts: dict[Image, Image] = field(default_factory=dict)
+    #: By a channel's volume, the search's index of it. A batch fills it from disk.
+    indexes: dict[Image, Any] = field(default_factory=dict)
     _sides: dict[int | None, tuple[Side, list[str]]] = field(default_factory=dict)
     #: The segmentation once it has been checked against the image, for all channels alike.
     _placed: list[Segmentation] = field(default_factory=list, init=False)

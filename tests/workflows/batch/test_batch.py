@@ -132,7 +132,7 @@ def test_the_volume_is_prepared_once_and_changes_no_result(finished):
         finished / "deep.tif", finished / "block.tif", method="correlation", max_tilt_deg=0
     )
     in_batch = Registration.load(finished / "out" / "sites" / "deep")
-    assert "read volume" in alone.seconds and "read volume" not in in_batch.seconds
+    assert "index volume" in alone.seconds and "index volume" not in in_batch.seconds
     assert in_batch.map_points([[90, 90]]) == pytest.approx(alone.map_points([[90, 90]]), abs=0.05)
 
 

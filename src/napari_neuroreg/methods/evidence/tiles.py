@@ -1,5 +1,6 @@
 """Observations from images: tiles of about two cells, and how each correlates at every shift."""
 
+from collections.abc import Callable
 from copy import copy
 from functools import cache, cached_property, partial
 
@@ -17,8 +18,8 @@ from .observations import DEPTH_WEIGHT, Likelihood, ObservationFactory, Observat
 
 #: The least and the greatest side of a tile, and how far it is shifted each way, in pixels.
 _TILE_PX, _REACH_PX = (12, 18), 10
-#: In a volume: the shifts across, and the layers to either side of the guess.
-_VOLUME_REACH_PX, _LAYERS = 6, 4
+#: In a volume: the shifts across at the size of somata, and the layers to either side of the guess.
+_COARSE_REACH_PX, _LAYERS = 6, 4
 #: Layers lie one deviation of the focus apart, and are blended by as much: the usual figure, and
 #: the limits of one that is taken from the slab's thickness.
 _FOCUS_UM, _FOCI_UM = 5.0, (4.0, 12.0)
@@ -179,35 +180,45 @@ def volume_tiles(plane: Image, contrast: Image) -> ObservationFactory:
     moving = _moving_contrast(plane, SOMATA)
 
     def observe(guess: Transform) -> Tiles:
-        seen = _layers(moving, contrast, guess, _FOCUS_UM, fill=0.0)
-        return Tiles(moving, seen, _VOLUME_REACH_PX, guess, _FOCUS_UM)
+        seen = _layers(moving, contrast, guess, _FOCUS_UM, _COARSE_REACH_PX, fill=0.0)
+        return Tiles(moving, seen, _COARSE_REACH_PX, guess, _FOCUS_UM)
 
     return observe
 
 
-def detail_tiles(plane: Image, volume: Image, thickness_um: float) -> ObservationFactory:
-    """The same in the volume itself and in finer detail, for a guess that is already close."""
+def detail_tiles(
+    plane: Image, voxels_near: Callable[[Transform], Image], thickness_um: float | None = None
+) -> ObservationFactory:
+    """The same in finer detail, in the volume's own voxels near each guess.
+
+    `thickness_um` is that of the focus at half its height, if it is known.
+    """
     moving = _moving_contrast(plane, DETAIL)
-    focus_um = float(np.clip(thickness_um / np.sqrt(8 * np.log(2)), *_FOCI_UM))
+    deviation_um = thickness_um / np.sqrt(8 * np.log(2)) if thickness_um else _FOCUS_UM
+    focus_um = float(np.clip(deviation_um, *_FOCI_UM))
 
     def observe(guess: Transform) -> Tiles:
-        layers = _layers(moving, volume, guess, focus_um, fill=np.nan)
+        layers = _layers(moving, voxels_near(guess), guess, focus_um, _REACH_PX, fill=np.nan)
         seen = np.array([_contrast(layer, DETAIL) for layer in layers])
-        return Tiles(moving, seen, _VOLUME_REACH_PX, guess, focus_um)
+        return Tiles(moving, seen, _REACH_PX, guess, focus_um)
 
     return observe
 
 
-def _layers(plane: Image, volume: Image, guess: Transform, focus_um: float, fill: float) -> Array:
+def _layers(
+    plane: Image, volume: Image, guess: Transform, focus_um: float, reach: int, fill: float
+) -> Array:
     """(layers, y, x): the volume on the plane's pixels, as a focus at each depth would see it."""
     points = plane.grid.lattice()
     normal = frame_of(points, guess(points))[0].linear[:, 0] * DEPTH_WEIGHT
-    grid = _widened(plane.grid, _VOLUME_REACH_PX).stacked(_LAYERS * focus_um, focus_um)
+    # A dendrite is thinner than a layer, so no section between two layers may be passed over.
+    samples = max(round(focus_um * np.linalg.norm(normal / volume.spacing)), 1)
+    grid = _widened(plane.grid, reach).stacked(_LAYERS * focus_um, focus_um / samples)
     # Every layer of nodes is the same but for its depth.
     seen = resample(
         volume, lambda at: guess(at[0, ..., 1:]) + at[..., :1] * normal, grid, fill=fill
     )
-    return blur(seen, (1, 0, 0))
+    return blur(seen, (samples, 0, 0))[::samples]
 
 
 def _moving_contrast(image: Image, band: Band) -> Image:

@@ -8,8 +8,8 @@ import numpy as np
 from ...geometry.bands import DETAIL, SOMATA
 from ...geometry.slab import Slab
 from ...geometry.transforms import Affine, Surface, ThinPlateSpline, Transform, resample
-from ...model import Array, Grid, Image, Matches, Progress
-from ..evidence.acceptance import Evaluation, evaluate
+from ...model import Array, Grid, Image, Progress
+from ..evidence.observations import ObservationFactory
 from ..evidence.tiles import detail_tiles
 from .placement import Placement
 from .volume import axes_across, binned
@@ -19,6 +19,8 @@ _THICKNESSES_UM = (6.0, 12.0, 18.0, 24.0, 30.0, 42.0, 54.0, 72.0)
 _LAYER_UM = 3.0
 #: Tissue that is shown around the field, so that matchers and people see its rim.
 _MARGIN_UM = 30.0
+#: A guess may be corrected by this much before the volume has to be read again.
+_SLACK_UM = 10.0
 _MAX_SLAB_PIXELS = 2048**2
 #: The surface and its error in depth are worked out at so many points along each side.
 _NODES = 24
@@ -41,20 +43,27 @@ def best_thickness(moving: Image, contrast: Image, guess: Transform) -> float:
 
 
 def in_detail(
-    moving: Image,
-    volume: Image,
-    guess: Transform,
-    thickness_um: float,
-    placed: Matches | None,
-    progress: Progress,
-) -> Evaluation:
-    """A close guess from a plane into a volume, corrected by the volume's own voxels."""
-    reached, margin_um = guess(moving.grid.lattice()), _MARGIN_UM + thickness_um
-    near = volume.within([reached.min(axis=0) - margin_um, reached.max(axis=0) + margin_um])
-    scale = Placement.over(moving.grid, guess, 0.0).pose.scale
-    near = binned(near, DETAIL.pixel_um * scale, progress)
-    observe = detail_tiles(moving, near, thickness_um / scale)
-    return evaluate(observe, guess, progress, placed, insist=True)
+    moving: Image, volume: Image, thickness_um: float | None, progress: Progress
+) -> ObservationFactory:
+    """The tiles of a plane in a volume's own voxels, of which only those near a guess are read.
+
+    `thickness_um` is that of the focus in µm of the plane, if it is known.
+    """
+    #: The (2, 3) µm bounds that were last read, and their voxels.
+    held: list[tuple[Array, Image]] = []
+
+    def voxels_near(guess: Transform) -> Image:
+        reached = guess(moving.grid.lattice())
+        scale = Placement.over(moving.grid, guess, 0.0).pose.scale
+        bounds, outwards = np.array([reached.min(axis=0), reached.max(axis=0)]), [[-1], [1]]
+        bounds += np.multiply(outwards, scale * max(_MARGIN_UM, 1.7 * (thickness_um or 0)))
+        if not held or ((bounds - held[0][0]) * outwards > 0).any():
+            bounds += np.multiply(outwards, _SLACK_UM)
+            near = binned(volume.within(bounds), DETAIL.pixel_um * scale, progress.quiet())
+            held[:] = [(bounds, near)]
+        return held[0][1]
+
+    return detail_tiles(moving, voxels_near, thickness_um)
 
 
 def slab_along(

@@ -1,4 +1,4 @@
-"""A volume made small enough to search, in one pass over its file."""
+"""A volume in coarser voxels, and the directions from which it is searched."""
 
 import itertools
 from dataclasses import replace
@@ -7,39 +7,23 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from ...geometry.bands import SOMATA
-from ...geometry.filters import block_means, compress
-from ...model import Array, Image, InputError, Progress, Settings
+from ...geometry.filters import block_means
+from ...model import Array, Grid, Image, InputError, Progress, Settings
 from ...model.cores import spread
 
-#: A soma is still three voxels across, and a block of 800 x 600 x 800 µm takes 24 MB.
-_VOXEL_UM = 4.0
-#: The largest search: a cube of 2 mm, or 20 times a typical block.
-MAX_SEARCH_MM3 = 8.0
+#: A soma is still three voxels across.
+VOXEL_UM = 4.0
+#: The largest search: ten cranial windows. Its index takes 3 GB of temporary disk space.
+MAX_SEARCH_MM3 = 100.0
 #: The most that is read for one search, at the coarsest level of the file that will do.
 MAX_READ_VOXELS = 4 * 10**10
-#: Voxels read, and filtered, at once.
+#: Voxels read at once.
 _READ_VOXELS = 2**25
-_FILTER_VOXELS = 2**24
 _CHUNK_DEPTH = 64
-#: Any tilt is then within 9° of one that is tried, which moves a disc's rim by about a soma.
-_TILT_STEP_DEG = 16.0
+#: A step of tilt moves a disc's rim by this much, so any tilt is within a soma of a tried one.
+_TILT_STEP_UM = 23.5
 #: A blur along the normal, as deep as a two-photon microscope's; it also forgives that tilt.
 _DEPTH_BLUR_UM = 6.0
-
-
-def search_volume(volume: Image, progress: Progress) -> Image:
-    """The volume's contrast in the band `SOMATA`.
-
-    Raises `InputError`, before anything is read, where the volume is too large to search.
-    """
-    require_searchable(volume)
-    with progress.step("read volume"):
-        small = binned(volume, _VOXEL_UM, progress)
-    require_contrast(small)
-    with progress.step("filter volume"):
-        compress(small.data)
-        return _contrast(small, progress)
 
 
 def seen_along(contrast: Image, normal: Array, progress: Progress) -> Image:
@@ -54,12 +38,11 @@ def seen_along(contrast: Image, normal: Array, progress: Progress) -> Image:
     return replace(contrast, data=ndimage.correlate(contrast.data, kernel / kernel.sum()))
 
 
-def require_contrast(volume: Image) -> None:
-    if not np.fmax.reduce(volume.data, axis=None) > np.fmin.reduce(volume.data, axis=None):
-        raise InputError(
-            f"{volume.name} is blank: it has one value throughout. Check the file, and the "
-            "channel or --region that was chosen."
-        )
+def blank(name: str) -> InputError:
+    return InputError(
+        f"{name} is blank: it has one value throughout. Check the file, and the channel or "
+        "--region that was chosen."
+    )
 
 
 def require_searchable(volume: Image) -> None:
@@ -81,12 +64,13 @@ def search_normals(settings: Settings) -> list[Array]:
     return [np.eye(3)["zyx".index(name)] for name in names]
 
 
-def orientations(normal: Array, max_tilt_deg: float) -> list[Array]:
-    """The planes to try around `normal`, each as (3, 2) axes at right angles."""
+def orientations(normal: Array, max_tilt_deg: float, radius_um: float) -> list[Array]:
+    """The planes to try around `normal` for discs of a radius, each as (3, 2) unit axes."""
+    step_deg = np.degrees(_TILT_STEP_UM / radius_um)
     # A hexagonal lattice of tilts, each a vector as long as its angle.
     steps = np.array(list(itertools.product(range(-5, 6), repeat=2)))
-    tilts = steps @ np.array([[1, 0], [0.5, 0.75**0.5]]) * _TILT_STEP_DEG
-    near = np.linalg.norm(tilts, axis=1) < max_tilt_deg + 0.4 * _TILT_STEP_DEG
+    tilts = steps @ np.array([[1, 0], [0.5, 0.75**0.5]]) * step_deg
+    near = np.linalg.norm(tilts, axis=1) < max_tilt_deg + 0.4 * step_deg
     found = []
     for tilt in np.radians(tilts[near]):
         angle = np.linalg.norm(tilt)
@@ -102,53 +86,53 @@ def axes_across(normal: Array) -> Array:
     return np.asarray(left @ right)
 
 
-def _coarsest_level(volume: Image, voxel_um: float = _VOXEL_UM) -> Image:
+def _coarsest_level(volume: Image, voxel_um: float = VOXEL_UM) -> Image:
     enough = np.maximum(volume.spacing, 1.3 * voxel_um)
     return [volume, *(level for level in volume.pyramid if all(level.spacing <= enough))][-1]
 
 
 def binned(volume: Image, voxel_um: float, progress: Progress) -> Image:
-    """The mean over blocks of about `voxel_um`; a remainder at the far faces is left out."""
-    volume = _coarsest_level(volume, voxel_um)
-    factor = np.clip(np.rint(voxel_um / np.array(volume.spacing)), 1, volume.grid.shape)
-    factor = factor.astype(int)
-    shape = volume.grid.shape // factor
-    data = np.empty(shape, np.float32)
-    tile = _tile(volume, factor)
-    corners = itertools.product(*(range(0, n, step) for n, step in zip(shape, tile, strict=True)))
-    for corner in progress.each(list(corners)):
-        low, high = np.array(corner), np.minimum(corner + tile, shape)
-        part = np.asarray(volume.data[tuple(map(slice, low * factor, high * factor))])
-        # One layer at a time stays in the processor's cache.
-        layers = list(part.reshape(-1, factor[0], *part.shape[1:]))
-        means = spread(partial(block_means, factors=factor), layers)
-        data[tuple(map(slice, low, high))] = np.concatenate(means)
-    data[np.isinf(data)] = np.nan
-    origin = volume.grid.to_um((factor - 1) / 2)
-    return Image(data, tuple(factor * volume.spacing), tuple(origin), volume.name)
+    """The whole of a volume in voxels of about `voxel_um`, in memory; see `Bins`."""
+    bins = Bins(volume, voxel_um)
+    data = bins.read(np.array([(0, 0, 0), bins.grid.shape]), progress)
+    return Image(data, bins.grid.spacing, bins.grid.origin, volume.name)
 
 
-def _tile(volume: Image, factor: Array) -> Array:
+class Bins:
+    """The means of a volume over about `voxel_um`, from the coarsest pyramid level that will do.
+
+    A remainder at the far faces is left out.
+    """
+
+    def __init__(self, volume: Image, voxel_um: float) -> None:
+        level = _coarsest_level(volume, voxel_um)
+        factor = np.clip(np.rint(voxel_um / np.array(level.spacing)), 1, level.grid.shape)
+        self._data, self._factor, self.name = level.data, factor.astype(int), level.name
+        shape, origin = level.grid.shape // self._factor, level.grid.to_um((factor - 1) / 2)
+        self.grid = Grid(*(tuple(v.tolist()) for v in (shape, factor * level.spacing, origin)))
+
+    def read(self, box: Array, progress: Progress) -> Array:
+        """The float32 means in a (2, 3) box, given by its first and past-the-last voxels."""
+        factor, shape = self._factor, box[1] - box[0]
+        data, tile = np.empty(shape, np.float32), _tile(shape, factor)
+        starts = (range(0, n, step) for n, step in zip(shape, tile, strict=True))
+        for corner in progress.each(list(itertools.product(*starts))):
+            ends = np.array([corner, np.minimum(corner + tile, shape)])
+            part = np.asarray(self._data[tuple(map(slice, *(box[0] + ends) * factor))])
+            # One layer at a time stays in the processor's cache.
+            layers = list(part.reshape(-1, factor[0], *part.shape[1:]))
+            means = spread(partial(block_means, factors=factor), layers)
+            data[tuple(map(slice, *ends))] = np.concatenate(means)
+        data[np.isinf(data)] = np.nan
+        return data
+
+
+def _tile(shape: Array, factor: Array) -> Array:
     """The binned voxels to fill at once: whole rows, and whole sections where they fit."""
-    depth, height, width = volume.grid.shape // factor
+    depth, height, width = shape
     budget = _READ_VOXELS // factor.prod()
     layers = max(1, budget // (height * width))
     # Files are cut into chunks of a power of two in depth, and a tile that splits one reads it
     # twice. So tiles are deep, and are cut along y where that would make them large.
     layers = min(depth, max(layers, int(np.lcm(_CHUNK_DEPTH, factor[0])) // factor[0]))
     return np.array([layers, min(height, max(1, 4 * budget // (layers * width))), width])
-
-
-def _contrast(binned: Image, progress: Progress) -> Image:
-    """Filter in overlapping pieces along the longest axis, to bound the memory."""
-    axis = int(np.argmax(binned.grid.shape))
-    source = np.moveaxis(binned.data, axis, 0)
-    contrast = np.empty_like(binned.data)
-    margin = round(2.5 * SOMATA.window_um / binned.spacing[axis])
-    step = max(2 * margin, _FILTER_VOXELS // source[0].size)
-    for start in progress.each(range(0, len(source), step)):
-        low = max(start - margin, 0)
-        piece = np.moveaxis(source[low : start + step + margin], 0, axis)
-        piece = np.moveaxis(SOMATA.of(piece, binned.spacing), axis, 0)
-        np.moveaxis(contrast, axis, 0)[start : start + step] = piece[start - low :][:step]
-    return Image(contrast, binned.spacing, binned.origin, binned.name)

@@ -6,6 +6,7 @@ A job stops once its `marker`, a file that lasts as long as its run, is gone.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,35 +17,42 @@ from ...inputs.series import Series, open_fixed
 from ...inputs.sources import Source
 from ...io.failures import reading
 from ...io.writing.atomic import atomic_write
+from ...methods.search.blocks import blocks_on, in_turn
+from ...methods.search.index import Block, VolumeIndex
 from ...model import Cancelled, Image, InputError, NeuroregError, NoMatchError, Progress
+from .sharing import cluster_engine
 from .sites import Site
 from .workers import worker_device
 
 
 def prepare_volume(site: Site, prepared: Path, marker: Path) -> str:
-    """Save what the search needs of the site's fixed volume, if it is one, in `prepared`.
+    """Save the blocks of the index of the site's fixed volume, if it is one, in `prepared`.
 
     It always returns "", since each site's own job meets any fault again, and reports it.
     """
-    from ...methods.search.volume import search_volume
-
     with suppress(NeuroregError):
         if open_source(site.moving, site.settings.reading("moving")).is_volume:
             # A stack is found by its cells, and has no use for this.
             return ""
-    with suppress(NeuroregError):
+    with suppress(NeuroregError), blocks_on(cluster_engine()):
         fixed = open_fixed(site.fixed, site.settings.reading("fixed"))
-        for volume, path in _volumes(fixed, prepared):
-            if _load(path, volume) is None:
-                contrast = search_volume(volume, _while_run_lasts(marker))
-                with atomic_write(path) as temporary:
-                    np.savez(
-                        temporary,
-                        data=contrast.data,
-                        spacing=contrast.spacing,
-                        origin=contrast.origin,
-                    )
+        for channel, (volume, folder) in enumerate(_volumes(fixed, prepared)):
+            index = VolumeIndex(volume)
+            missing = [n for n in range(len(index.blocks)) if _load(folder / f"{n}.npz") is None]
+            work_for = partial(partial, _prepare_block, site, prepared, channel)
+            list(in_turn(work_for, missing, _while_run_lasts(marker)))
     return ""
+
+
+def _prepare_block(
+    site: Site, prepared: Path, channel: int, number: int, progress: Progress
+) -> None:
+    """Save one block of a channel. It opens the volume itself, so any worker can do it."""
+    fixed = open_fixed(site.fixed, site.settings.reading("fixed"))
+    volume, folder = list(_volumes(fixed, prepared))[channel]
+    block = VolumeIndex(volume).made(number, progress)
+    with atomic_write(folder / f"{number}.npz") as temporary:
+        np.savez(temporary, contrast=block.contrast, signal=block.signal)
 
 
 def register_site(
@@ -65,10 +73,9 @@ def register_site(
     try:
         progress.update(0.0)
         fixed = open_fixed(site.fixed, site.settings.reading("fixed"), site.fixed_cells)
-        for volume, path in _volumes(fixed, prepared):
-            if isinstance(fixed, Source) and (contrast := _load(path, volume)) is not None:
-                fixed.contrasts[volume] = contrast
-        with suppress(NoMatchError):
+        if isinstance(fixed, Source):
+            fixed.indexes.update(_indexes(fixed, prepared))
+        with suppress(NoMatchError), blocks_on(cluster_engine()):
             found = register_for(
                 site.moving,
                 fixed,
@@ -104,14 +111,25 @@ def _while_run_lasts(marker: Path) -> Progress:
 
 
 def _volumes(fixed: Source | Series, prepared: Path) -> Iterator[tuple[Image, Path]]:
-    """Yield each channel of a fixed volume, and the file that it is prepared in."""
+    """Yield each channel of a fixed volume, and the folder of its blocks."""
     if isinstance(fixed, Source) and fixed.pixels and is_volume(fixed.pixels, fixed.reading):
         for side in fixed.sides(Progress()):
-            yield side.searched, prepared / f"channel-{side.channel}.npz"
+            yield side.searched, prepared / f"channel-{side.channel}"
 
 
-def _load(path: Path, volume: Image) -> Image | None:
-    """Load a prepared volume. Returns None if its file is absent or damaged."""
+def _indexes(fixed: Source, prepared: Path) -> Iterator[tuple[Image, VolumeIndex]]:
+    """Yield each channel that has been prepared, with an index that holds its saved blocks."""
+    for volume, folder in _volumes(fixed, prepared):
+        if folder.is_dir():
+            index = VolumeIndex(volume)
+            for number in range(len(index.blocks)):
+                if block := _load(folder / f"{number}.npz"):
+                    index.keep(number, block)
+            yield volume, index
+
+
+def _load(path: Path) -> Block | None:
+    """Load a prepared block. Returns None if its file is absent or damaged."""
     with suppress(InputError), reading(path), np.load(path, allow_pickle=False) as saved:
-        return Image(saved["data"], tuple(saved["spacing"]), tuple(saved["origin"]), volume.name)
+        return Block(saved["contrast"], float(saved["signal"]))
     return None

@@ -25,6 +25,8 @@ from .views import View
 _SAME_UM = 6.0
 #: Passes differ in their work, so a few are kept ready.
 _AHEAD = 3
+#: Of the refused trials, only the best are kept. The tiles of one take up to some 15 MB.
+_MAX_REFUSED = 40
 #: A pass under the right hypothesis misses the field about this often.
 _MISSED = 0.5
 
@@ -41,6 +43,10 @@ class Proposal:
     rotation_set: RotationSet | None = None
     #: Whether it is followed up even if a quick fit finds it hopeless.
     insist: bool = False
+    #: The number of tests that its pass gives each placement. Each is a try of its own.
+    tests: int = 1
+    #: How many of the next proposals are of the same block of a volume; None where all are.
+    rivals: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +143,7 @@ def search(
                 view = proposal.view
                 if not rank:
                     moving, fixed = view.factors
-                    placements += placements_in(
+                    placements += proposal.tests * placements_in(
                         view.moving.field.scaled(moving), view.fixed.field.scaled(fixed)
                     )
                     outcome.needed = evidence_needed(placements * tries)
@@ -152,9 +158,12 @@ def search(
                 )
                 trial = Trial(proposal, evaluation)
                 if trial.evidence >= outcome.needed:
-                    outcome.accepted, outcome.rest = trial, proposals
+                    outcome.accepted = trial
+                    outcome.rest = itertools.islice(proposals, proposal.rivals)
                     return outcome
                 outcome.refused.append(trial)
+                if len(outcome.refused) > _MAX_REFUSED:
+                    outcome.refused.remove(min(outcome.refused, key=lambda t: t.evidence))
             if look_ahead:
                 whole = ((spent, list(found)) for spent, found in passes)
                 passes, look_ahead = helper.enter_context(ahead(whole, _AHEAD)), False
@@ -190,6 +199,8 @@ def _passes(
 
 def _repeats(proposal: Proposal, earlier: Proposal) -> bool:
     view = proposal.view
+    if proposal.tests > 1 and proposal.observe is not earlier.observe:
+        return False
     if view != earlier.view or proposal.pairs is not None or proposal.insist > earlier.insist:
         return False
     points = view.moving.field.scaled(view.factors[0]).lattice(3)

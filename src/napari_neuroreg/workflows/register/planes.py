@@ -116,7 +116,9 @@ def _project(
             near = rough.load_region(near, rough.thickness_um / 2 + _BEYOND_UM * max(scale, 1))
         if not by_cells:
             plane, volume = inputs.sides(view)[0].searched, near.moved(1 / fixed_factor)
-            closer = in_detail(plane, volume, start, thickness_um, found.placed, progress)
+            focus_um = thickness_um / Placement.over(plane.grid, start, 0.0).pose.scale
+            observe = in_detail(plane, volume, focus_um, progress)
+            closer = evaluate(observe, start, progress, found.placed, insist=True)
             surface = max(surface, closer, key=lambda evaluation: evaluation.evidence)
         surface = surface.unless_chance(start)
         slab, guess = slab_of(surface.guess)

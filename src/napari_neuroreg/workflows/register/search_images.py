@@ -1,14 +1,17 @@
 """Hypotheses about a plane that the search of images can try."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from ...geometry.transforms import Transform
 from ...methods.search.discs import FINE, SHARP, USUAL, WIDE, Discs
+from ...methods.search.in_volume import PASSES, VolumeSearch
 from ...methods.search.looks import ellipse, grain
-from ...methods.search.search import DiscSearch
+from ...methods.search.search import GUESSES, DiscSearch
 from ...model import Array
 from .hypotheses import Hypothesis, Proposal
 from .sizes import AS_STATED
@@ -16,6 +19,11 @@ from .views import Inputs, View
 
 #: The work of the three passes, each over about three times as many blobs as the one before.
 _COSTS = (1.0, 1.5, 3.0)
+#: The same in a volume, where a glance with small discs comes first. At another size,
+#: the volume has to be read again.
+_VOLUME_COSTS, _READING_COST = (0.3, 1.0, 4.0, 4.0), 0.7
+#: A larger field has all the tiles that the test takes even at the size of somata.
+_DETAIL_UM2 = 720.0**2
 #: Round discs bear a stretch of about 1.3. These ellipses carry that on to about 2.6.
 _STRETCHES = (1.5, 2.1)
 _DIRECTIONS = 6
@@ -29,13 +37,15 @@ Shape = Callable[[DiscSearch], tuple[Array, Array] | None]
 def of_images(inputs: Inputs, view: View, penalty: float = 0.0) -> Iterator[Hypothesis]:
     """The view as it is, then at other sizes, dark on bright, stretched, and in other detail."""
     volume = view.fixed.volume is not None
-    # Each pass through a volume tries several tilts.
-    costs = (2.0, 2.0, 4.0) if volume else _COSTS
 
     def tried(
         more: float, view: View, passes: int, discs: Discs = USUAL, shape: Shape | None = None
     ) -> Hypothesis:
-        dear = costs[:passes] if discs is USUAL else tuple(1.5 * cost for cost in costs[:passes])
+        if volume:
+            first, *later = _VOLUME_COSTS[: 1 + passes]
+            first += _READING_COST * (view.factors[1] != 1)
+            return Hypothesis(penalty + more, _in_volume(inputs, view), (first, *later))
+        dear = tuple(cost * (1 if discs is USUAL else 1.5) for cost in _COSTS[:passes])
         return Hypothesis(penalty + more, _passes(inputs, view, discs, shape), dear)
 
     yield tried(0.0, view, 3)
@@ -74,6 +84,32 @@ def _passes(
             Proposal(view, guess, inputs.observe(view), insist=bool(faint and not rank))
             for rank, guess in enumerate(guesses)
         ]
+
+
+def _in_volume(inputs: Inputs, view: View) -> Iterator[Iterator[Proposal]]:
+    """Each pass goes through all the blocks, and gives a block's proposals before it goes on."""
+    index, progress, thorough = inputs.index(view), inputs.progress, view.factors == AS_STATED
+    blocks = [index.blocks[number] for number in index.likeliest(progress)]
+    search = VolumeSearch(*inputs.pictures(view), blocks, inputs.settings, thorough)
+    likely = thorough and not any(view.dark)
+    small = view.moving.field.scaled(view.factors[0]).size_um.prod() < _DETAIL_UM2
+    own_voxels = view.by == "images" or view.fixed.cells is None
+
+    def proposals(done: int, by_normal: list[list[Transform]]) -> Iterator[Proposal]:
+        # Faint agreement does not show at a glance, and is worth looking for in the likely views.
+        tests = [(inputs.observe(view), GUESSES, likely and done > 0)]
+        # A small field has few somata, and most of its evidence lies in the finer detail.
+        if done and small and own_voxels:
+            tests.append((inputs.observe_in_detail(view), GUESSES if likely else 1, likely))
+        for observe, count, faint in tests:
+            ranked = [pair for guesses in by_normal for pair in enumerate(guesses[:count])]
+            for left, (rank, guess) in zip(reversed(range(len(ranked))), ranked, strict=True):
+                insist = faint and not rank
+                yield Proposal(view, guess, observe, insist=insist, tests=len(tests), rivals=left)
+
+    for done, how in enumerate(PASSES):
+        found = map(partial(proposals, done), search.guesses(how, progress))
+        yield itertools.chain.from_iterable(found)
 
 
 def _by_grain(ratio: float, search: DiscSearch) -> tuple[Array, Array] | None:

@@ -15,21 +15,16 @@ from ...geometry.transforms.smoothing import spread_subset
 from ...inputs.planes import PLANE_THICKNESS_UM
 from ...inputs.sources import SpacingSource
 from ...methods.cells.finding import with_cells_in_volume
-from ...methods.deform.patches import banded
-from ...methods.search.blobs import soma_blobs
+from ...methods.search.blobs import volume_blobs
 from ...methods.search.clouds import Cloud
 from ...methods.search.growth import HOPELESS, Growth, grow
-from ...methods.search.overlap import reduced
 from ...methods.search.poses import PoseClass, directions, pose_classes
 from ...methods.search.stacks import MIN_CELLS, CloudSearch, completed
-from ...methods.search.volume import require_contrast, search_normals
+from ...methods.search.volume import search_normals
 from ...model import Array, FitError, Matches, Pose, Progress, RotationSet, Settings, Side
 from .hypotheses import Family, Hypothesis, Proposal
 from .views import Inputs, View, among_cells
 
-#: Blobs are looked for in about this many voxels, but in none too coarse to show a soma.
-_SEARCH_VOXELS, _COARSEST_UM = 2**24, 4.0
-_BAND_PIXEL_UM = 2.0
 #: The detector takes about a minute for this, and is not sent through more on the off chance.
 _MAX_DETECTED_UM3 = 1e9
 #: More pairs than this add nothing to a spline, and only slow every refit.
@@ -205,12 +200,7 @@ def seen(side: Side, progress: Progress) -> Cloud:
     if side.cells is not None:
         return cloud_of(side)
     with progress.step("read volume"):
-        small = reduced(side.searched, _SEARCH_VOXELS, progress, _COARSEST_UM)
-    require_contrast(small)
-    with progress.step("filter volume"):
-        band = banded(small, _BAND_PIXEL_UM)
-    with progress.step("find cells"):
-        return Cloud(soma_blobs(band))
+        return Cloud(volume_blobs(side.searched, progress))
 
 
 def _detected(side: Side, settings: Settings, progress: Progress) -> Side:

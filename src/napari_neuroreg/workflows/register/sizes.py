@@ -7,7 +7,6 @@ import numpy as np
 
 from ...inputs.sources import SpacingSource
 from ...methods.search.discs import SCALE_RANGE
-from ...methods.search.volume import MAX_SEARCH_MM3
 from ...model import Array, Grid, Role, Side
 from ...model.cells import USUAL_RADIUS_UM
 from ...result.core.result import SIZES_WANTED
@@ -29,6 +28,8 @@ _USUAL_FIXED_PIXEL_UM = 0.7
 _FIELD_UM = (100.0, 3000.0)
 _MAX_FIXED_UM = 6000.0
 _MAX_PIXEL_UM = 5.0
+#: A larger volume takes too long to search at a size that is only guessed.
+_MAX_GUESSED_MM3 = 8.0
 #: The penalty of the likeliest other size, by the less trusted side, and what each next one adds.
 _PENALTIES, _NEXT_PENALTY = (
     {SpacingSource.MISSING: 0.6, SpacingSource.HEADER: 1.6, SpacingSource.GIVEN: 2.8},
@@ -184,7 +185,7 @@ class Sizes:
 
     def _possible(self, factors: Factors) -> bool:
         moving, fixed = (grid.scaled(f) for grid, f in zip(self._grids, factors, strict=True))
-        if fixed.ndim == 3 and np.prod(fixed.size_um / 1000) > MAX_SEARCH_MM3:
+        if fixed.ndim == 3 and factors[1] != 1 and np.prod(fixed.size_um / 1000) > _MAX_GUESSED_MM3:
             return False
         return bool(
             _FIELD_UM[0] <= moving.size_um.max() <= _FIELD_UM[1]

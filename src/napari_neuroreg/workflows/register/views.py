@@ -14,8 +14,10 @@ from ...methods.cells.finding import with_found_cells
 from ...methods.evidence.observations import ObservationFactory
 from ...methods.evidence.somata import Somata
 from ...methods.evidence.tiles import plane_tiles, volume_tiles
+from ...methods.search.index import VolumeIndex
 from ...methods.search.looks import skew
-from ...methods.search.volume import require_searchable, search_volume
+from ...methods.search.surface import in_detail
+from ...methods.search.volume import require_searchable
 from ...model import Array, Image, Progress, Settings, Side
 from .sizes import AS_STATED, Factors, Sizes
 
@@ -48,7 +50,7 @@ class Inputs:
         self.sizes = Sizes(
             self.channels[0][0], self.channels[1][0], moving.spacing_source, fixed.spacing_source
         )
-        self._contrasts = fixed.contrasts
+        self._indexes = fixed.indexes
         self._made: dict[tuple[Any, ...], Any] = {}
 
     def once(self, make: Callable[..., T], *arguments: Any) -> T:
@@ -105,19 +107,26 @@ class Inputs:
 
     def pictures(self, view: View) -> tuple[Image, Image]:
         """What the search of images looks at: given cells as blobs, and a volume as contrast."""
+        moving, fixed = self._drawn(view)
+        if fixed.ndim == 2:
+            return moving, fixed
+        contrast = self.once(self.index(view).contrast, self.progress)
+        return moving, self.once(_negative, contrast) if view.dark[1] else contrast
+
+    def index(self, view: View) -> VolumeIndex:
+        """A volume is read and filtered only once, whichever way up it is tried."""
+        volume = self._drawn(replace(view, dark=(False, False)))[1]
+        if volume not in self._indexes:
+            self._indexes[volume] = VolumeIndex(volume)
+        index: VolumeIndex = self._indexes[volume]
+        return index
+
+    def _drawn(self, view: View) -> tuple[Image, Image]:
         moving, fixed = (
             self.once(_as_blobs, side) if view.by == "cells" else side.searched
             for side in self.sides(view)
         )
-        return moving, fixed if fixed.ndim == 2 else self._contrast(view, fixed)
-
-    def _contrast(self, view: View, volume: Image) -> Image:
-        """A volume is read and filtered only once, whichever way up it is tried."""
-        if view.dark[1]:
-            return self.once(_negative, self.pictures(replace(view, dark=(False, False)))[1])
-        if volume not in self._contrasts:
-            self._contrasts[volume] = search_volume(volume, self.progress)
-        return self._contrasts[volume]
+        return moving, fixed
 
     def observe(self, view: View) -> ObservationFactory:
         """The observations of a moving plane."""
@@ -128,6 +137,10 @@ class Inputs:
             return among_cells(moving.centres, fixed.centres)
         first, second = self.pictures(view)
         return self.once(plane_tiles if second.ndim == 2 else volume_tiles, first, second)
+
+    def observe_in_detail(self, view: View) -> ObservationFactory:
+        """The observations of a moving plane in the voxels of a fixed volume."""
+        return self.once(in_detail, *self._drawn(view), None, self.progress)
 
 
 def among_cells(moving: Array, fixed: Array) -> ObservationFactory:
