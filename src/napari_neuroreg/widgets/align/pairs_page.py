@@ -179,7 +179,7 @@ class PairsPage(Page):
             view.look(view.whole(view.viewpoint, _WORLD))
 
     def _look_at_worst(self) -> None:
-        worst = self.pairs[misses_um(self.pairs).argmax(keepdims=True)]
+        worst = self.pairs[misses_um(self.pairs).argmax(0, keepdims=True)]
         self.state.select(worst.ids)
         for role, view in self.views.items():
             view.reveal(getattr(worst, role)[0])
