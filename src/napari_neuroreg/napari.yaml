@@ -27,6 +27,9 @@ contributions:
     - id: napari-neuroreg.sample_volume
       title: Simulate a two-photon movie and an ex-vivo volume
       python_name: napari_neuroreg.widgets.samples:movie_and_volume
+    - id: napari-neuroreg.sample_series
+      title: Simulate recorded planes and a series of sections
+      python_name: napari_neuroreg.widgets.samples:planes_and_sections
     - id: napari-neuroreg.study_dock
       title: Link days, stacks and rounds, and review their neurons
       python_name: napari_neuroreg.widgets.study.study_dock:StudyDock
@@ -64,6 +67,9 @@ contributions:
     - command: napari-neuroreg.sample_volume
       key: volume
       display_name: Two-photon movie and ex-vivo volume (simulated)
+    - command: napari-neuroreg.sample_series
+      key: series
+      display_name: Recorded planes and a series of sections (simulated)
     - command: napari-neuroreg.sample_study
       key: study
       display_name: Four days, a stack and three rounds (simulated)

@@ -137,7 +137,7 @@ class Person:
 
     def in_view(self, role, point_um):
         """(y, x, view): where a point of one side shows while pairs are placed."""
-        view = self.dock.align.pairs.views[role].viewpoint
+        view = self.dock.align.way.views[role].viewpoint
         return np.append(view.to_world(point_um), role == "fixed")
 
     def scroll(self, world, notches, modifiers=NO_KEY):
@@ -159,7 +159,7 @@ class Person:
     def place_pair(self, moving_um, fixed_um):
         """Under Align, click both ends, each after scrolling its slice to about its depth."""
         for role, point in (("moving", moving_um), ("fixed", fixed_um)):
-            view = self.dock.align.pairs.views[role].viewpoint
+            view = self.dock.align.way.views[role].viewpoint
             if notches := round(float(view.below_um(point)) / (0.2 * view.thickness_um)):
                 self.scroll((0, 0, role == "fixed"), notches, SHIFT)
             self.click(self.in_view(role, point))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..model import Recording
 from ..workflows import demo
+from .sources.inputs import SECTION_NUMBERS
 
 LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
 
@@ -16,6 +17,14 @@ def plane_and_slab() -> list[LayerData]:
 
 def movie_and_volume() -> list[LayerData]:
     return _layers(*demo.sample_volume())
+
+
+def planes_and_sections() -> list[LayerData]:
+    moving, fixed, numbers = demo.sample_series()
+    planes, sections = _layers(moving, fixed)
+    planes[1]["name"], sections[1]["name"] = "two-photon planes", "ex-vivo sections"
+    sections[1]["metadata"] = {SECTION_NUMBERS: numbers}
+    return [planes, sections]
 
 
 def _layers(moving: Recording, fixed: Recording) -> list[LayerData]:

@@ -9,8 +9,19 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from qtpy.QtCore import QObject, Signal
 
-from ..model import Array, FitError, InputError, Matches, NeuroregError, NoMatchError, Progress
+from ..model import (
+    ROLES,
+    Array,
+    FitError,
+    InputError,
+    Matches,
+    NeuroregError,
+    NoMatchError,
+    Progress,
+    Role,
+)
 from ..model.markers import BATCH_FILE
+from ..result.core.part_grades import PartGrade
 from ..result.registration import Registration
 from ..result.views import diagnostics
 from ..result.views import diagnostics as untrusted
@@ -40,6 +51,8 @@ class Assessment:
     identities: "Identities | None"
     #: (k, d) moving µm: where pairs are wanted.
     gaps: Array
+    #: The grade of each plane or section of each side.
+    parts: dict[Role, tuple[PartGrade, ...]]
 
     @property
     def grade(self) -> str:
@@ -315,7 +328,8 @@ def _assess(registration: Registration, progress: Progress) -> Assessment:
         lambda: find_priorities(registration),
         lambda: diagnostics.residual_histogram(quality),
         lambda: untrusted.gaps(registration),
+        lambda: {role: registration.part_grades(role) for role in ROLES},
     ]
     # One by one, so that the next decision stops it soon.
-    _, identities, priorities, histogram, gaps = (part() for part in progress.each(parts))
-    return Assessment(registration, priorities, histogram, identities, gaps)
+    _, identities, priorities, histogram, *rest = (part() for part in progress.each(parts))
+    return Assessment(registration, priorities, histogram, identities, *rest)

@@ -18,6 +18,7 @@ from ..result.views.comparison import planes
 from ..workflows.review.autosave import recover
 from ..workflows.review.recent import remember
 from .align.align_page import AlignPage
+from .align.section_page import SectionPairs
 from .controls.factories import column, row, tooltip
 from .controls.preload import import_libraries
 from .load.load_page import LoadPage
@@ -31,6 +32,7 @@ from .review.review_page import ReviewPage
 from .review.view_bar import ViewBar
 from .session import Session
 from .sources.inputs import Input, SavedInputs, saved_inputs
+from .state import ReviewState
 
 if TYPE_CHECKING:
     from ..workflows.batch.state import SiteResult
@@ -63,8 +65,8 @@ class Steps(Keyed):
         self.page: Page = self.load
         self.sites, self.view = Sites(self.state), ViewBar(scene)
         self.keys |= self.sites.keys | self.view.keys
-        self.undo = self.keyed("Undo", "Control-Z", "", self.state.undo)
-        self.redo = self.keyed("Redo", "Control-Shift-Z", "", self.state.redo)
+        self.undo = self.keyed("Undo", "Control-Z", "", partial(self._retrace, False))
+        self.redo = self.keyed("Redo", "Control-Shift-Z", "", partial(self._retrace, True))
         self.tabs = QTabWidget()
         self.tabs.setUsesScrollButtons(False)
         self.tabs.setStyleSheet("QTabBar::tab { min-width: 0; padding: 4px 5px; }")
@@ -135,6 +137,10 @@ class Steps(Keyed):
         self.match.aligning.connect(partial(self._align_by, self.align.overlay))
         self.align.layers.clicked.connect(lambda: self.view.layers.click())
         self.view.layers.toggled.connect(self.align.layers.setChecked)
+        self.match.sections_wanted.connect(self._ask_for_sections)
+        self.view.strip.placing.connect(self._place_section)
+        self.align.section.placed.connect(self._on_section_placed)
+        self.align.section.edited.connect(self._on_edited)
         self.review.rerun.connect(self.match.run)
         self.export.learned.connect(self.match.model.offer)
         for role, side in self.load.sides.items():
@@ -160,6 +166,7 @@ class Steps(Keyed):
     def _on_turned(self) -> None:
         page = self.session.page
         self.view.set_in_use(page in (self.review, self.judge, self.cells), page is self.align)
+        self._on_edited()
 
     def _advance(self, page: Page) -> None:
         pages = [other for other in self.pages.values() if other is not self.align]
@@ -184,6 +191,34 @@ class Steps(Keyed):
         self.align.use(way)
         self.go_to(self.align)
 
+    def _ask_for_sections(self) -> None:
+        self.go_to(self.load)
+        self.load.ask_for_sections()
+
+    def _place_section(self, number: int) -> None:
+        if self.match.same_inputs() and self.align.section.available:
+            self.align.section.choose(number)
+            self._align_by(self.align.section)
+        else:
+            self.state.warn(
+                "A section is placed from the files that were registered. Choose both under "
+                "Load, and press Register first."
+            )
+
+    def _on_section_placed(self, number: int) -> None:
+        self.go_to(self.review)
+        self.session.scene.pick(("fixed", number))
+        self.state.announced.emit(f"Section {number} is placed.", False)
+
+    @property
+    def _history(self) -> ReviewState | SectionPairs:
+        """What Undo and Redo act on: the review, or the pairs of a section that is being placed."""
+        section = self.align.section
+        return section.held if section.active else self.state
+
+    def _retrace(self, forward: bool) -> None:
+        (self._history.redo if forward else self._history.undo)()
+
     def _on_replaced(self) -> None:
         if self.page.available:
             self._on_tab(self.tabs.currentIndex())
@@ -198,6 +233,7 @@ class Steps(Keyed):
             self.tabs.setTabEnabled(index, page.available or page is self.page)
         self.load.register.setEnabled(idle)
         self.load.bigwarp.replacing.setEnabled(self.match.same_inputs())
+        review = self._history.review
         for pressed, step, key in (
             (self.undo, review and review.next_undo, "Ctrl+Z"),
             (self.redo, review and review.next_redo, "Ctrl+Shift+Z"),

@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from ..io.images.ome_tiff import write_recording
 from ..io.protection.gate import Gate, is_as_written
 from ..model import Image, Progress, Recording
 from ..simulation import SimulatedPair, simulate_block, simulate_movie, simulate_pair
+from ..simulation.experiments import SimulatedExperiment, simulate_experiment
 
 _FRAMES = 40
 _FILES = ("two-photon-movie.ome.tif", "ex-vivo-volume.ome.tif")
@@ -39,6 +42,26 @@ def sample_scene() -> SimulatedPair:
         mirror=True,
         missing=0.2,
     )
+
+
+def sample_experiment() -> SimulatedExperiment:
+    """The truth behind `sample_series`."""
+    return simulate_experiment(
+        1, planes=5, plane_step_um=25, field_um=360, sections=6, lost=[4], face_down=[2]
+    )
+
+
+def sample_series() -> tuple[Recording, Recording, list[int]]:
+    """Recorded planes, a stack of the sections as they were mounted, and the sections' numbers."""
+    scene, stacks = sample_experiment(), []
+    for name, images, step_um in (
+        ("two-photon planes", scene.planes, scene.plane_step_um),
+        ("ex-vivo sections", scene.sections, scene.section_um),
+    ):
+        layers = list(images.values())
+        stack = Image(np.stack([layer.data for layer in layers]), (step_um, *layers[0].spacing))
+        stacks.append(_recording(stack, name))
+    return stacks[0], stacks[1], list(scene.sections)
 
 
 def write_sample(folder: Path, progress: Progress) -> tuple[Path, Path]:

@@ -6,10 +6,11 @@ import numpy as np
 import scipy
 
 from ...geometry.transforms import Affine, sample
-from ...model import Array, Grid, Image
+from ...model import Array, Image
 from ..core.assessment import Quality
 from ..core.result import Result
 from .comparison import Comparison, lattice
+from .planes import Planes
 
 #: Lines of the deformation grid along each side, and straight pieces in each line.
 _GRID_LINES = 13
@@ -79,12 +80,12 @@ def error_limit_um(errors: Image) -> float:
     return float(np.ceil(np.nanmax(errors.data, initial=1.0)))
 
 
-def hatching(registration: Result, field: Grid, depth_um: float | None) -> Array:
-    """(n, 2, 2) strokes in the µm of the moving plane, or of a stack's section at `depth_um`."""
-    grid = lattice(field, _SAMPLES[2])
+def hatching(registration: Result, planes: Planes) -> Array:
+    """(n, 2, 2) strokes over the untrusted parts of the moving one of `planes`, in its µm."""
+    grid = lattice(planes.grids["moving"], _SAMPLES[2])
     # Every other sample, so that the strokes join up into diagonals.
     points = grid.points()[np.indices(grid.shape).sum(axis=0) % 2 == 0]
-    at = points if depth_um is None else np.insert(points, 0, depth_um, axis=1)
+    at = planes.lift("moving", points)
     stroke = np.multiply([(-0.5, 0.5), (0.5, -0.5)], grid.spacing)
     return np.asarray(points[_untrusted(registration, at), None] + stroke)
 

@@ -1,6 +1,7 @@
 """The two sides of a registration as planes. A volume is cut along a slab.
 
 Two volumes are both cut along the moving stack's sections, after the pose has turned the fixed one.
+Where one section of a series is looked at, both are cut along that instead.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from ...geometry.slab import Slab
 from ...geometry.transforms import Affine, Surface, ThinPlateSpline, Transform
-from ...model import Array, FitError, Grid, Role
+from ...model import Array, FitError, Grid, Matches, Part, Role, Side
+from ...model.parts import nearest_parts
 from ..core.kinds import PlaneInVolume, StackInVolume
 from ..core.result import Result
 
@@ -21,6 +23,8 @@ THICKNESS_UM = 10.0
 _MAX_SIDE_PX = 700
 #: Points along each side, through which a section's warp is followed.
 _WARP_POINTS = 15
+#: The shown part of a section is rounded to this, so that it stays from one decision to the next.
+_ROUND_UM = 20.0
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,39 @@ class Depth:
     offset_um: float = 0.0
     #: Of the fixed plane; None is as it was matched.
     thickness_um: float | None = None
+    #: The number of a section of the fixed side, to cut both sides along it.
+    section: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ShownPart:
+    """The one of a side's planes or sections that is looked at."""
+
+    role: Role
+    side: Side
+    part: Part
+
+    @classmethod
+    def at(cls, registration: Result, depth: Depth) -> "ShownPart | None":
+        """The section that `depth` names, or else the recorded plane that is nearest to it."""
+        moving, fixed = registration.moving, registration.fixed
+        for part in fixed.parts:
+            if part.number == depth.section and part.found:
+                return cls("fixed", fixed, part)
+        if not moving.parts:
+            return None
+        middle_um = moving.grid.bounds[:, 0].mean()
+        row = nearest_parts(moving.parts, middle_um if depth.moving_um is None else depth.moving_um)
+        return cls("moving", moving, moving.parts[int(row)])
+
+    @property
+    def number(self) -> int:
+        return self.part.number
+
+    def holds(self, moving: Array, fixed: Array) -> Array:
+        """Mask of the pairs of (n, d) µm points that have an end in it."""
+        ends = moving if self.role == "moving" else fixed
+        return np.asarray(self.side.parts_at(ends) == self.number)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +82,7 @@ class Planes:
     #: From the moving plane to the fixed one; None while nothing says where the field is.
     warp: Transform | None
     depth: Depth
+    part: ShownPart | None = None
 
     def flatten(self, role: Role, points: ArrayLike) -> Array:
         """Where (..., d) µm points of one side appear in its plane, as (..., 2)."""
@@ -63,15 +101,24 @@ class Planes:
         local = slab.surface.frame.inverse(points)
         return np.asarray(local[:, 0] - slab.surface.height(local[:, 1:])[:, 0])
 
-    def shows(self, role: Role, points: Array) -> Array:
-        """Mask of the (n, d) µm points to mark: between two volumes, those near the section."""
+    def shows(self, role: Role, matches: Matches) -> Array:
+        """Mask of the matches to mark on one side: those in the part, or near a volume's slab."""
+        if self.part is not None:
+            return self.part.holds(matches.moving, matches.fixed)
         if "moving" not in self.slabs:
-            return np.ones(len(points), bool)
-        return np.asarray(np.abs(self.below_um(role, points)) <= THICKNESS_UM)
+            return np.ones(len(matches), bool)
+        return np.asarray(np.abs(self.below_um(role, getattr(matches, role))) <= THICKNESS_UM)
 
 
 def cut_planes(registration: Result, depth: Depth) -> Planes:
     """The planes at a depth, under the fitted warp or else under the pose."""
+    shown = ShownPart.at(
+        registration, depth if registration.fitted else replace(depth, section=None)
+    )
+    if shown is not None and shown.role == "fixed":
+        return _along_section(registration, shown)
+    if shown is not None:
+        depth = replace(depth, moving_um=shown.part.depth_um)
     slabs: dict[Role, Slab] = {}
     warp = registration.planar if registration.fitted else placement(registration)
     match registration.kind:
@@ -84,13 +131,48 @@ def cut_planes(registration: Result, depth: Depth) -> Planes:
                 slabs["fixed"], warp = warped_section(registration, slabs["moving"])
             else:
                 slabs["fixed"] = section(registration, "fixed", depth.moving_um if warp else None)
+            if shown is not None:
+                slabs["fixed"] = replace(slabs["fixed"], thickness_um=shown.part.thickness_um)
     if "fixed" in slabs and (depth.offset_um or depth.thickness_um):
         slabs["fixed"] = _moved(slabs["fixed"], depth)
     grids: dict[Role, Grid] = {
         "moving": slabs.get("moving", registration.moving.matched).grid,
         "fixed": slabs.get("fixed", registration.fixed.matched).grid,
     }
-    return Planes(grids, slabs, warp, depth)
+    return Planes(grids, slabs, warp, replace(depth, section=None), shown)
+
+
+def _along_section(registration: Result, shown: ShownPart) -> Planes:
+    """A section as it lies on its slide, and the moving side cut where the warp puts it."""
+    part, field = shown.part, registration.moving.matched.grid
+    own = part.grid.lattice()
+    across = Affine.fit(own[:, -2:], part.to_frame(own)[:, 1:])
+    linear = np.eye(3)
+    linear[1:, 1:] = across.linear
+    frame = Affine(linear, np.r_[part.depth_um, across.shift])
+    points = field.lattice(_WARP_POINTS if field.ndim == 2 else 5)
+    local = frame.inverse(registration.transform(points))
+    low, high = (_ROUND_UM * np.round(end(local[:, 1:], 0) / _ROUND_UM) for end in (np.min, np.max))
+    pixel_um = min(min(part.grid.spacing[-2:]), min(field.spacing))
+    high = np.maximum(high, low + _ROUND_UM)
+    grid = Grid.spanning(low, high, max(pixel_um, (high - low).max() / _MAX_SIDE_PX))
+    # The layers at the faces of a flat section would blend in its neighbours.
+    thickness_um = part.thickness_um / (1 + part.flat)
+    fixed = Slab(Surface(frame, Affine(np.zeros((1, 2)), np.zeros(1))), grid, thickness_um)
+    depth = Depth(section=part.number)
+    if field.ndim == 2:
+        warp = ThinPlateSpline.fit(points, local[:, 1:], stiffness=1e-4)
+        return Planes({"moving": field, "fixed": grid}, {"fixed": fixed}, warp, depth, shown)
+    back, nodes = Affine.fit(local, points), grid.lattice(_WARP_POINTS)
+    landed = back.inverse(registration.transform.inverse(fixed.surface.lift(nodes)))
+    nodes, landed = (one[np.isfinite(landed).all(axis=1)] for one in (nodes, landed))
+    height = ThinPlateSpline.fit(landed[:, 1:], landed[:, :1], stiffness=1e-4)
+    warp = ThinPlateSpline.fit(landed[:, 1:], nodes, stiffness=1e-4)
+    # A recorded plane also shows the somata that lie above and below it.
+    beyond_um = THICKNESS_UM * bool(registration.moving.parts)
+    moving = Slab(Surface(back, height), grid, part.thickness_um + beyond_um)
+    slabs: dict[Role, Slab] = {"moving": moving, "fixed": fixed}
+    return Planes({"moving": grid, "fixed": grid}, slabs, warp, depth, shown)
 
 
 def offset_range(registration: Result) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QGridLayout, QLabel
 
 from ...model import ROLES, Array, FitError, Image, Matches, Progress, Role, State
 from ...model.cells import USUAL_RADIUS_UM
+from ...result.registration import Registration
 from ...workflows.review.alignment import affine_through, misses_um
 from ...workflows.review.viewpoints import Viewpoint
 from ..canvas.layer_manager import position
@@ -41,6 +42,8 @@ class PairsPage(Page):
     def __init__(self, match: MatchPage, overlay: OverlayPage) -> None:
         super().__init__(match.state, match.stage)
         self.match, self.overlay = match, overlay
+        #: What holds the pairs, their selection and their history.
+        self.held: Any = self.state
         self.views = {role: SideView(role, self.state, self.stage) for role in ROLES}
         #: The first end of the pair that is being placed, as a µm point of its side.
         self._first: tuple[Role, Array] | None = None
@@ -65,7 +68,7 @@ class PairsPage(Page):
     @property
     def pairs(self) -> Matches:
         """The matches that a person has placed, and not removed."""
-        matches = self.state.matches
+        matches: Matches = self.held.matches
         return matches[matches.manual & matches.kept]
 
     def enter(self) -> None:
@@ -74,7 +77,11 @@ class PairsPage(Page):
         self._refresh()
         if self._opened:
             self._start()
-            return
+        else:
+            self.stage.caption("Reading the images…")
+            self._open()
+
+    def _open(self) -> None:
         registration, channels = self.state.registration, self.match.scene.channels
         assert channels is not None
 
@@ -82,7 +89,6 @@ class PairsPage(Page):
             sides = {role: getattr(registration, role) for role in ROLES}
             return [channels.volume(r) if s.grid.ndim == 3 else s.matched for r, s in sides.items()]
 
-        self.stage.caption("Reading the images…")
         self._opener.run(work, self._on_opened)
 
     def leave(self) -> None:
@@ -115,7 +121,7 @@ class PairsPage(Page):
             button(
                 "Find the rest",
                 "Register, starting from your pairs. They stay in the fit.",
-                self.match.run_from_pairs,
+                self._find_rest,
             )
         )
         self._titles: dict[str, QLabel] = {}
@@ -135,6 +141,9 @@ class PairsPage(Page):
         of_pairs = self.count, self.advice, row(self.worst, self.remove), self.snap.native
         self.fill(*of_pairs, table, row(self.alike, self.whole), self.how, None)
 
+    def _find_rest(self) -> None:
+        self.match.run_from_pairs()
+
     def _on_closed(self) -> None:
         self.stage.viewer.mouse_wheel_callbacks.remove(self._on_wheel)
 
@@ -142,20 +151,14 @@ class PairsPage(Page):
         self._opened = False
 
     def _on_opened(self, images: list[Image]) -> None:
-        registration, self._opened = self.state.registration, True
-        for (role, view), image in zip(self.views.items(), images, strict=True):
-            view.take(image, getattr(registration, role))
-            start, form = Viewpoint(tuple(image.grid.bounds.mean(0))), self.match.load.sides[role]
-            if view.is_volume and form.has_depth:
+        registration, starts = self.state.registration, {}
+        for (role, form), image in zip(self.match.load.sides.items(), images, strict=True):
+            start = Viewpoint(tuple(image.grid.bounds.mean(0)))
+            if image.ndim == 3 and form.has_depth:
                 depth_um = np.clip(form.slab_um[0], *image.grid.bounds[:, 0])
                 start = Viewpoint((depth_um, *start.centre[1:]), thickness_um=form.slab_um[1])
-            view.viewpoint = view.whole(start, _WORLD)
-            for name in OF_VOLUMES:
-                view.fields[name].visible = view.is_volume
-        deep = any(view.is_volume for view in self.views.values())
-        for name in OF_VOLUMES:
-            self._titles[name].setVisible(deep)
-        self.how.setText(_HOW + _HOW_IN_DEPTH * deep)
+            starts[role] = start
+        self._take(registration, images, starts)
         # What is known of the place so far: the review's matches, or else the overlay.
         known = self.state.matches[self.state.matches.kept]
         if not len(known) and (pixels := self.overlay.pairs_px) is not None:
@@ -163,6 +166,21 @@ class PairsPage(Page):
             known = Matches.proposed(*(g.to_um(at) for g, at in zip(grids, pixels, strict=True)))
         self._look_alike(known)
         self._start()
+
+    def _take(
+        self, sides: Registration, images: list[Image], starts: dict[Role, Viewpoint]
+    ) -> None:
+        """Give each view its image, and show all of that from where it starts."""
+        self._opened = True
+        for (role, view), image in zip(self.views.items(), images, strict=True):
+            view.take(image, getattr(sides, role))
+            view.viewpoint = view.whole(starts[role], _WORLD)
+            for name in OF_VOLUMES:
+                view.fields[name].visible = view.is_volume
+        deep = any(view.is_volume for view in self.views.values())
+        for name in OF_VOLUMES:
+            self._titles[name].setVisible(deep)
+        self.how.setText(_HOW + _HOW_IN_DEPTH * deep)
 
     def _start(self) -> None:
         self.stage.camera.frame(np.outer((-0.5, 0.5), (_WORLD, _WORLD)))
@@ -180,7 +198,7 @@ class PairsPage(Page):
 
     def _look_at_worst(self) -> None:
         worst = self.pairs[misses_um(self.pairs).argmax(0, keepdims=True)]
-        self.state.select(worst.ids)
+        self.held.select(worst.ids)
         for role, view in self.views.items():
             view.reveal(getattr(worst, role)[0])
 
@@ -194,14 +212,20 @@ class PairsPage(Page):
         except FitError:
             self.state.announced.emit("The pairs lie on one line." * (len(pairs) > 2), False)
 
+    @property
+    def _needed(self) -> tuple[int, str]:
+        """How many pairs are needed, and how they must lie."""
+        kind = self.state.registration.kind
+        return kind.seed_pairs, kind.seed_condition
+
     def _refresh(self) -> None:
-        if not self.active or self.state.review is None:
+        if not self.active or self.held.review is None:
             return
-        pairs, kind = self.pairs, self.state.registration.kind
-        enough = len(pairs) >= kind.seed_pairs and affine_through(pairs) is not None
+        pairs, (needed, condition) = self.pairs, self._needed
+        enough = len(pairs) >= needed and affine_through(pairs) is not None
         self.count.setText(f"{len(pairs) or 'No'} pair{'s' * (len(pairs) != 1)} placed by hand.")
-        spread = " and ".join(filter(None, ("far apart", kind.seed_condition)))
-        advice = f"Place {kind.seed_pairs} or more, {spread}. Six are better."
+        spread = " and ".join(filter(None, ("far apart", condition)))
+        advice = f"Place {needed} or more, {spread}. Six are better."
         misses = misses_um(pairs)
         self.worst.setEnabled(bool(len(pairs) and np.isfinite(misses).all()))
         if self.worst.isEnabled():
@@ -217,7 +241,7 @@ class PairsPage(Page):
 
     @property
     def _selected(self) -> int:
-        return next(reversed(self.state.selection), -1)
+        return int(next(reversed(self.held.selection), -1))
 
     def _predicted(self) -> tuple[Role, Array] | None:
         """The other side, and the µm point of it where the first end's partner should be."""
@@ -293,12 +317,12 @@ class PairsPage(Page):
         if (yield from dragged(self.stage, event, lambda s: view.look(change(s)))) is not None:
             return
         if right and hits:
-            self.state.edit(lambda review: review.decide(hits[-1:], State.REJECTED))
+            self.held.edit(lambda review: review.decide(hits[-1:], State.REJECTED))
         elif not right and (point := view.point_at(start, self.snap.value)) is not None:
             self._place(view.role, point)
 
     def _drag_end(self, event: Any, view: SideView, pair: int) -> Iterator[None]:
-        self.state.select([pair])
+        self.held.select([pair])
         start = view.viewpoint.to_world(getattr(self.pairs[self.pairs.ids == pair], view.role)[0])
         radius, mark = (
             _RING_PX * self.stage.camera.um_per_px,
@@ -306,15 +330,15 @@ class PairsPage(Page):
         )
         step = yield from dragged(self.stage, event, lambda s: mark([ring(start + s, radius)]))
         if step is not None and (end := view.point_at(start + step, self.snap.value)) is not None:
-            self.state.edit(lambda review: review.move_end(pair, view.role, end))
+            self.held.edit(lambda review: review.move_end(pair, view.role, end))
         self._draw()
 
     def _place(self, role: Role, point: Array) -> None:
         """Take a µm point of one side as a pair's first end, or as its second."""
         if self._first is not None and self._first[0] != role:
             ends, self._first = dict([self._first, (role, point)]), None
-            new_id = self.state.edit(lambda review: review.add_pair(ends["moving"], ends["fixed"]))
-            self.state.select([] if new_id is None else [new_id])
+            new_id = self.held.edit(lambda review: review.add_pair(ends["moving"], ends["fixed"]))
+            self.held.select([] if new_id is None else [new_id])
         else:
             self._first = role, point
             if (predicted := self._predicted()) is not None:
@@ -323,6 +347,6 @@ class PairsPage(Page):
 
     def _remove(self) -> None:
         if self._first is None:
-            self.state.edit(lambda review: review.decide([self._selected], State.REJECTED))
+            self.held.edit(lambda review: review.decide([self._selected], State.REJECTED))
         self._first = None
         self._refresh()

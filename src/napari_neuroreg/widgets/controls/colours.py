@@ -33,6 +33,12 @@ TRACE_COLOURS = {
     "failed": STATE_COLOURS[State.REJECTED],
     "file": STATE_COLOURS[State.ACCEPTED],
 }
+GRADE_COLOURS = {
+    "good": "#56b4e9",
+    "partial": "#e69f00",
+    "doubtful": "#d55e00",
+    "not found": "#d55e00",
+}
 SELECTED = "#ffffff"
 WARNING = "#e69f00"
 #: Grey is for all that the program makes no claim about.

@@ -37,6 +37,9 @@ _OPTIONS = {
     "--moving-channel": "the in-vivo Channel",
     "--fixed-channel": "the ex-vivo Channel",
     "--moving-plane": "the in-vivo Plane",
+    "--moving-depths": "the in-vivo Depths",
+    "--fixed-depths": "the ex-vivo Depths",
+    "--section-um": '"Sections are … µm apart"',
     "--moving-cells": "the in-vivo Cells",
     "--fixed-cells": "the ex-vivo Cells",
     "--region": "a box (Draw a box, under Load)",
@@ -100,7 +103,7 @@ def in_dock_words(message: str) -> str:
     def word(option: re.Match[str]) -> str:
         return _OPTIONS.get(option[0], option[0][2:].replace("-", " ").capitalize())
 
-    message = re.sub(r"--(moving|fixed)-spacing z,y,x", r"--\1-spacing and Section step", message)
+    message = re.sub(r"--(moving|fixed)-spacing z,y,x", r"--\1-spacing and Z step", message)
     return re.sub(r"(?<![\w/\\.-])--[a-z]+(-[a-z]+)*", word, message)
 
 

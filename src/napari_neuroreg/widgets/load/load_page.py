@@ -18,7 +18,7 @@ from ..canvas.layer_manager import LayerManager, position
 from ..canvas.layer_queue import is_ours
 from ..canvas.marks import MARK_LAYERS, closed
 from ..controls.colours import CELL_COLOURS
-from ..controls.factories import SIDE_NAMES, button, label, primary, row, tooltip
+from ..controls.factories import SIDE_NAMES, button, enclosing, label, primary, row, tooltip
 from ..page import Page
 from ..scene.gestures import dragged
 from ..sources.brain_layers import is_brain_layer
@@ -94,6 +94,20 @@ class LoadPage(Page):
     def sources(self) -> dict[Role, Input | None]:
         return {role: side.source for role, side in self.sides.items()}
 
+    @property
+    def has_sections(self) -> bool:
+        """Whether the fixed side is a series, or the one section of a stack or of planes."""
+        moving, fixed = self.sides.values()
+        return fixed.is_series or bool(moving.has_depth and fixed.content and not fixed.has_depth)
+
+    def ask_for_sections(self) -> None:
+        """Put the cursor in the field for the distance between sections."""
+        field = self.sides["fixed"].fields.sections.native
+        if area := enclosing(self, "QScrollArea"):
+            area.ensureWidgetVisible(field)
+        field.setFocus()
+        field.selectAll()
+
     def shows(self, sources: dict[Role, Input | None]) -> bool:
         """Whether these are the chosen inputs."""
         return all(
@@ -102,8 +116,7 @@ class LoadPage(Page):
 
     def inputs(self) -> Callable[[], dict[str, Any]]:
         """For a worker to call, to get the inputs of `register`. Raises `InputError`."""
-        contents: dict[str, Any] = {role: side.given() for role, side in self.sides.items()}
-        cells = {f"{role}_cells": side.given_cells() for role, side in self.sides.items()}
+        arguments = {role: side.arguments() for role, side in self.sides.items()}
         for role, side in self.sides.items():
             if side.source is None:
                 raise InputError(
@@ -118,7 +131,11 @@ class LoadPage(Page):
             raise InputError(
                 f"{moving.name} is chosen for both sides; choose two different images."
             )
-        return lambda: contents | {name: given.data for name, given in cells.items() if given}
+        return lambda: {
+            name: value
+            for role, opened in arguments.items()
+            for name, value in zip((role, f"{role}_cells"), opened(), strict=True)
+        }
 
     def settings(self) -> dict[str, Any]:
         """The fields of `Settings` that this page decides."""
@@ -132,6 +149,9 @@ class LoadPage(Page):
             "moving_scene": moving.scene,
             "fixed_scene": fixed.scene,
             "moving_plane": moving.plane,
+            "moving_depths": moving.depths,
+            "fixed_depths": fixed.depths,
+            "section_um": fixed.section_um,
             "projection": moving.projection,
             "frames": moving.frames,
             "motion_correction": moving.motion_correction,
@@ -145,7 +165,7 @@ class LoadPage(Page):
         """Show the inputs of a result that was opened, so that it can be run again."""
         for role, side in self.sides.items():
             image, cells = inputs[role]
-            on_disk = image is not None and isinstance(image.content, Path)
+            on_disk = (first := image or cells) is not None and isinstance(first.content, Path)
             side.adopt(
                 image, cells, registration.settings.reading(role) if on_disk else Reading(role)
             )
@@ -200,7 +220,7 @@ class LoadPage(Page):
     def _on_changed(self) -> None:
         fixed = self.sides["fixed"]
         self.help.setVisible(None in self.sources.values())
-        self.bigwarp.setVisible(None not in self.sources.values())
+        self.bigwarp.setVisible(None not in self.sources.values() and not self.has_sections)
         self._box_row.setVisible(fixed.recording is not None)
         self.whole.setEnabled(fixed.box is not None)
         self._draw()

@@ -53,6 +53,8 @@ class MatchPage(ScenePage):
     launched = Signal()
     #: The user wants to align the images by hand.
     aligning = Signal()
+    #: The user wants to say how far apart the sections are.
+    sections_wanted = Signal()
 
     def __init__(self, scene: ReviewScene, load: LoadPage) -> None:
         super().__init__(scene)
@@ -84,7 +86,15 @@ class MatchPage(ScenePage):
             "Click some cells that you recognise in both images, and start from them.",
             self.start_by_hand,
         )
+        self.sections = button(
+            "Say how far apart the sections are",
+            "Go to that field under Load.",
+            self.sections_wanted.emit,
+        )
         self.expert = self._build_expert()
+        cuts, axis = load.sides["fixed"].fields.cuts, self.expert.search_axis
+        cuts.changed.connect(partial(setattr, axis, "value"))
+        axis.changed.connect(partial(setattr, cuts, "value"))
         self.more = Folded("Expert settings", form(self.expert), self.model.other)
         self.fill(
             self.outcome,
@@ -94,6 +104,7 @@ class MatchPage(ScenePage):
             self.steps,
             row(primary(self.register), self.align, self.by_hand),
             self.advice,
+            self.sections,
             self.device,
             self.more,
             None,
@@ -242,11 +253,14 @@ class MatchPage(ScenePage):
         if self._waiting is not None:
             self._waiting()
         ready = all(side.image is not None for side in self.load.sides.values())
+        self.by_hand.setVisible(not self.load.has_sections)
+        self.align.setText("Place a section" if self.load.has_sections else "Align by hand")
         self.align.setEnabled(ready and not self.state.task.busy)
         if self.candidates.found and not self.load.shows(self._searched):
             self._say(_NOT_RUN)
 
-    def _settings(self) -> Settings:
+    def settings(self) -> Settings:
+        """What a run would be given now."""
         expert = {name: self.expert[name].value for name in _EXPERT}
         expert["soma_diameter_um"] = self.expert.soma_diameter_um.value or None
         # What the dock has no field for stays as the command line set it.
@@ -262,10 +276,13 @@ class MatchPage(ScenePage):
         return self._site[0] if self._site and self.load.shows(self._site[1]) else None
 
     def _run(self, place: int | None, start: dict[str, Any], by_pairs: bool = False) -> None:
-        inputs, settings = self.load.inputs(), self._settings()
+        inputs, settings = self.load.inputs(), self.settings()
         previous = replace(self.state.registration) if self.same_inputs() else None
         edited = self._edited_cells()
-        if start or (place is not None and place != settings.place):
+        # A section that is placed by hand leaves the others, and all decisions, as they are.
+        if (start and not self.load.has_sections) or (
+            place is not None and place != settings.place
+        ):
             # Decisions about one place say nothing of another. Undo brings them back.
             previous = previous and for_another_place(previous)
             settings = replace(settings, place=place or 0)
@@ -285,7 +302,9 @@ class MatchPage(ScenePage):
         review, edited = self.state.review, {}
         for role in review.edited_sides if review and self.same_inputs() else ():
             side = getattr(self.state.registration, role)
-            edited[role if side.cells_only else f"{role}_cells"] = stored_cells(side)
+            # Planes and sections are read from their files again, and then edited as before.
+            if not side.parts:
+                edited[role if side.cells_only else f"{role}_cells"] = stored_cells(side)
         return edited
 
     def start_by_hand(self) -> None:
@@ -296,7 +315,7 @@ class MatchPage(ScenePage):
             self._start(self._open_unmatched)
 
     def _open_unmatched(self) -> None:
-        inputs, settings = self.load.inputs(), self._settings()
+        inputs, settings = self.load.inputs(), self.settings()
         side = self.load.sides["fixed"]
         volume, slab_um = (side.recording, side.slab_um) if side.is_volume else (None, (0.0, 0.0))
 
@@ -391,7 +410,8 @@ class MatchPage(ScenePage):
         self.outcome.setText(outcome.headline)
         self.notes.setText(in_dock_words("\n\n".join(outcome.paragraphs)))
         self.notes.setVisible(bool(outcome.paragraphs))
-        self.advice.setText(outcome.advice)
+        self.sections.setVisible(outcome.names_sections)
+        self.advice.setText(in_dock_words(outcome.advice))
         self.advice.setVisible(bool(outcome.advice))
         self.candidates.offer(())
         self.steps.hide()

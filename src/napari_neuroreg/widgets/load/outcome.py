@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ...model import NoMatchError
+from ...model.errors import ADVICE_START
 from ...result.registration import Registration
 from ..state import Assessment
 from .side_form import SideForm
@@ -19,6 +20,11 @@ class Outcome:
     #: What to try next, after a run that gave nothing.
     advice: str = ""
 
+    @property
+    def names_sections(self) -> bool:
+        """Whether it tells the user to give or check the distance between sections."""
+        return any("--section-um" in text for text in (*self.paragraphs, self.advice))
+
 
 def describe_registration(registration: Registration, assessment: Assessment | None) -> Outcome:
     """The matches and the pose; once the `assessment` is there, the grade too."""
@@ -27,7 +33,10 @@ def describe_registration(registration: Registration, assessment: Assessment | N
     facts = [f"Method: {registration.method}."]
     if seconds := sum(registration.seconds.values()):
         facts.append(f"It took {seconds:.1f} s.")
-    if (pose := registration.pose) is not None:
+    if sections := registration.fixed.part_name == "section" and registration.fixed.parts:
+        found = sum(part.found for part in sections)
+        facts.insert(0, f"Sections placed: {found} of {len(sections)}.")
+    elif (pose := registration.pose) is not None:
         tilt = f", tilted by {pose.tilt_deg:.0f}°" if registration.kind.has_tilt else ""
         facts.insert(
             0,
@@ -49,13 +58,13 @@ def describe_registration(registration: Registration, assessment: Assessment | N
 
 def describe_no_match(error: NoMatchError, moving: SideForm, fixed: SideForm) -> Outcome:
     paragraphs = _cause(str(error)), *_marked(error.warnings)
-    return Outcome("No match.", paragraphs, _advice(moving, fixed))
+    return Outcome("No match.", paragraphs, _advice(str(error), moving, fixed))
 
 
 def describe_site(site: "SiteResult", moving: SideForm, fixed: SideForm) -> Outcome:
     """Why a batch's site has no result."""
     headline = f"{site.name}: {site.status.replace('_', ' ')}."
-    return Outcome(headline, (_cause(site.message),), _advice(moving, fixed))
+    return Outcome(headline, (_cause(site.message),), _advice(site.message, moving, fixed))
 
 
 def describe_progress(steps: list[str]) -> str:
@@ -74,17 +83,22 @@ def _describe_placed_pairs(registration: Registration) -> Outcome:
     )
 
 
-def _advice(moving: SideForm, fixed: SideForm) -> str:
-    sides = moving, fixed
-    sizes = "pixel sizes and section steps" if fixed.has_depth else "pixel sizes"
+def _advice(message: str, moving: SideForm, fixed: SideForm) -> str:
+    sides, advice = (moving, fixed), message.partition(ADVICE_START)[2].strip()
+    if "--section-um" in advice and not fixed.is_series:
+        return f"Under Load, {advice}"
+    sizes = "pixel sizes and z steps" if fixed.has_depth else "pixel sizes"
+    sizes += ", --section-um, and how they were cut" * fixed.is_series
     lines = [f"Under Load, check the {sizes}."]
     if any(side.recording is None for side in sides):
         lines.append("If a table's positions are in µm, say so there.")
     if any(side.recording is not None and side.recording.channels > 1 for side in sides):
         lines.append("Choose channels that show the same cells.")
-    if all(side.recording is not None for side in sides) and not moving.has_depth:
+    if all(side.recording is not None for side in sides) and not (
+        moving.has_depth or fixed.is_series
+    ):
         lines.append('If the two stains look unlike, set Method to "cells" (Expert settings).')
-    if fixed.has_depth and not moving.has_depth:
+    if fixed.has_depth and not (moving.has_depth or fixed.is_series):
         lines.append("Search another region, or every axis (Expert settings).")
     lines.append("If you can see what corresponds, align by hand or place pairs.")
     return "\n• ".join(["What to try:", *lines])

@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias, get_args
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias, get_args
 
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, SpinBox
+from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, LineEdit, SpinBox
 from napari import Viewer
 from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Points, Shapes
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QAbstractSpinBox, QWidget
 from superqt.utils import signals_blocked
 
 from ...inputs.axis_roles import is_volume, may_be_z_stack
@@ -32,6 +33,7 @@ from ..controls.factories import (
 from ..controls.preload import import_libraries
 from ..sources.chooser import Chooser, LayerList
 from ..sources.inputs import (
+    SECTION_NUMBERS,
     Input,
     cell_file_input,
     cell_layer_input,
@@ -43,13 +45,25 @@ from ..sources.inputs import (
 )
 from ..state import ReviewState
 
+if TYPE_CHECKING:
+    from ...workflows.review.part_previews import PartPreview
+
 _TITLES = {
-    "moving": "In vivo: two-photon image, movie or stack",
-    "fixed": "Ex vivo: image or volume",
+    "moving": "In vivo: image, movie, planes or stack",
+    "fixed": "Ex vivo: image, volume or sections",
 }
 #: The preview waits until a slider has rested this long.
 _REST_MS = 60
 _UNDECIDED = "choose…", None
+#: More layers than this are a stack, and nobody would type their depths.
+_MAX_PLANES = 64
+#: The direction of the knife, for each value of `Settings.search_axis`.
+_CUTS = (
+    ("along the planes", "z"),
+    ("any way, or coronally", "any"),
+    ("across the planes' y", "y"),
+    ("across the planes' x", "x"),
+)
 Choices: TypeAlias = Callable[[Any], list[tuple[str, int | None]]]
 
 #: How far from the chosen depth a volume is searched, in µm; 0 is the slab alone.
@@ -78,6 +92,10 @@ class SideForm(QWidget):
         self.outlines: Array = np.empty((0, 1, 2))
         #: The (y, x) pixels to which the search is kept.
         self.box: Region | None = None
+        #: How many planes or sections the preview has found; 0 for an input without such parts.
+        self.part_count = 0
+        #: Whether `content` was read as a series of sections.
+        self._as_series = False
         self._source: Input | None = None
         self._state = state
         #: The image that was chosen last, and its layer.
@@ -109,6 +127,7 @@ class SideForm(QWidget):
         self.fields.scene.changed.connect(self._on_scene)
         self.fields.in_um.changed.connect(self._on_in_um)
         self.fields.changed.connect(self._on_fields)
+        self.fields.sections.changed.connect(self._on_sections)
         state.closed.connect(self._rest.stop)
         for worker in (self.reader, self.previewer):
             worker.failed.connect(self._on_failed)
@@ -130,8 +149,15 @@ class SideForm(QWidget):
         return bool(whole and recording is not None and recording.data.shape[2] > 1)
 
     @property
+    def is_series(self) -> bool:
+        """Whether the user has said that the side is separately mounted sections."""
+        return bool(self.fields.sections.value)
+
+    @property
     def has_depth(self) -> bool:
         content = self.content
+        if self._listed_planes:
+            return self.role == "fixed" or bool(self.fields.whole.value)
         return self.is_volume or (isinstance(content, Segmentation) and content.cells.ndim == 3)
 
     @property
@@ -142,9 +168,14 @@ class SideForm(QWidget):
     @property
     def question(self) -> str:
         """What the user must say before the input can be registered; empty if nothing."""
+        if self.has_depth and self._typed_depths() == ():
+            return "Give Depths as a number for each plane, such as 100, 130, 175."
+        if self._listed_planes and self.has_depth and not (self.fields.step.value or self._depths):
+            count = len(self._listed_planes)
+            return f"There are {count} planes. Give the Z step between them, or their Depths."
         if (recording := self.recording) is None:
             return ""
-        if recording.scene_in_doubt:
+        if recording.scene_in_doubt and not self.is_series:
             return f"{recording.name} can be read in several ways. Choose its Scene."
         if self.fields.movie.value is None:
             return (
@@ -163,17 +194,21 @@ class SideForm(QWidget):
         fields, frames = self.fields, None
         if (self.first.value, self.last.value) != (0, self.last.max):
             frames = self.first.value, max(self.first.value, self.last.value) + 1
-        one_plane = self._planes > 1 and not (fields.movie.value or self.is_volume)
+        one_plane = self._planes > 1 and not (self._is_movie or self.has_depth)
+        scenes = self.recording and self.recording.scenes and not self.is_series
         return Reading(
             self.role,
             self._spacing(),
             fields.channel.value,
+            stack="depth" if self._depths else "auto",
+            depths=self._depths,
+            section_um=fields.sections.value or None,
             projection=fields.projection.value,
             frames=frames,
             motion_correction=fields.motion.value,
             region=self._region(),
             plane=fields.plane.value if one_plane else None,
-            scene=self.recording.scene if self.recording and self.recording.scenes else None,
+            scene=self.recording.scene if self.recording and scenes else None,
         )
 
     @property
@@ -181,7 +216,7 @@ class SideForm(QWidget):
         """µm per pixel along each axis, taking 1 where it is not known."""
         assert self.content is not None
         z, y, x = (*self.content.spacing[:1], *(self._spacing() or self.content.spacing))[-3:]
-        z = z or self._stated[0]
+        z = float(np.diff(depths).mean()) if (depths := self._depths) else z or self._stated[0]
         return (z or max(y or 1.0, x or 1.0), y or 1.0, x or 1.0)[-2 - self.has_depth :]
 
     @property
@@ -191,7 +226,7 @@ class SideForm(QWidget):
 
     @property
     def slab_only(self) -> bool:
-        return self.is_volume and REACHES[self.fields.search.value] == 0
+        return self.is_volume and REACHES[self.fields.search.value] == 0 and not self.is_series
 
     def given(self) -> Recording | Segmentation | None:
         """`content`, with a stack labelled as what the form shows it to be."""
@@ -202,11 +237,36 @@ class SideForm(QWidget):
             return as_movie(recording)
         if self.role == "moving" and self.is_volume and recording.spacing[0] is None:
             # Without a step, an in-vivo stack would be taken for a movie.
-            note = f"{recording.name} does not state its z step; check the Section step."
-            notes = recording.notes if self.fields.step.value else (*recording.notes, note)
+            note = f"{recording.name} does not state its z step; check the Z step."
+            notes = (
+                recording.notes
+                if self.fields.step.value or self._depths
+                else (*recording.notes, note)
+            )
             spacing = self.voxel_um[0], *recording.spacing[1:]
             recording = replace(recording, spacing=spacing, notes=notes)
         return replace(recording, unlabelled_stack=False)
+
+    def arguments(self) -> Callable[[], tuple[Any, Any]]:
+        """For a worker to call, to get the input and the cells beside it as `register` takes them.
+
+        Files of several parts go by their paths, since `content` may be only one of those parts.
+        """
+        source, cells, given = self.source, self.given_cells(), self.given()
+        layer, series = self.chooser.layer, self.is_series
+        numbers = layer.metadata.get(SECTION_NUMBERS) if series and layer is not None else None
+        whole = _path_of(source) if series or self._listed_planes else None
+        beside = _path_of(cells) if series or (self._planes > 1 and not self._is_movie) else None
+
+        def opened() -> tuple[Any, Any]:
+            content: Any = whole or given
+            if numbers is not None and isinstance(given, Recording):
+                from ...workflows.review.part_previews import numbered_layers
+
+                content = numbered_layers(given, numbers)
+            return content, beside or (cells and cells.data)
+
+        return opened
 
     def given_cells(self) -> Input | None:
         """The cells that go with the image, as their layer is now."""
@@ -269,9 +329,45 @@ class SideForm(QWidget):
     def _on_in_um(self, in_um: bool) -> None:
         self.fields.pixel.value = self.fields.step.value = float(in_um)
 
+    def _on_sections(self) -> None:
+        if self.is_series != self._as_series:
+            self._preset = replace(self.reading, region=None)
+            self._source = None
+            self._on_source()
+
+    @property
+    def _listed_planes(self) -> tuple[int, ...]:
+        """The numbers of the planes that a file of cells tells apart."""
+        return self.content.planes if isinstance(self.content, Segmentation) else ()
+
+    @property
+    def _is_movie(self) -> bool:
+        return self.recording is not None and bool(self.fields.movie.value)
+
+    def _typed_depths(self) -> tuple[float, ...] | None:
+        """None where nothing is typed, and empty where that is no list of numbers."""
+        words = self.fields.depths.value.replace(",", " ").replace(";", " ").split()
+        try:
+            depths = tuple(map(float, words))
+        except ValueError:
+            return ()
+        return (depths if len(depths) > 1 and np.isfinite(depths).all() else ()) if words else None
+
+    @property
+    def _depths(self) -> tuple[float, ...] | None:
+        """The planes' depths in µm, where a spacing cannot say them."""
+        if not self.has_depth or self.is_series:
+            return None
+        # A z step in a spacing would claim a pixel size too.
+        step_um = self.fields.step.value * (not self.sized)
+        even = tuple(number * step_um for number in self._listed_planes) if step_um else None
+        return self._typed_depths() or even or None
+
     def _spacing(self) -> tuple[float, ...] | None:
         """None while the input's own sizes stand."""
         step, pixel = self.fields.step.value, self.fields.pixel.value
+        if self._listed_planes and not pixel:
+            return None
         if self.content is None or (step, pixel) == self._stated or not (step or pixel):
             return None
         _, y, x = self.content.spacing
@@ -282,7 +378,7 @@ class SideForm(QWidget):
 
     def _region(self) -> Region | None:
         reach_um = REACHES[self.fields.search.value]
-        if self.recording is None or not self.is_volume or np.isinf(reach_um):
+        if self.recording is None or not self.is_volume or self.is_series or np.isinf(reach_um):
             return self.box
         sections, *across = self.recording.data.shape[2:]
         reach = max(1, round(max(reach_um, self.slab_um[1] / 2) / self.voxel_um[0]))
@@ -330,12 +426,17 @@ class SideForm(QWidget):
         self.previewer.cancel()
         self.reader.cancel()
         self.about.setText("Reading…")
+        section_um = self._preset and self._preset.section_um
+        self.part_count, self._as_series = 0, section_um is not None
+        with self.fields.changed.blocked(), self.fields.sections.changed.blocked():
+            self.fields.sections.value = section_um or 0
         if source is None:
             self._preset = self.box = None
             self._show_fields()
         else:
             unset = self.role == "moving" and self._preset is None
-            self.reader.run(partial(_read, source, unset), lambda read: self._on_read(old, *read))
+            work = partial(_read, source, Reading(self.role, section_um=section_um), unset)
+            self.reader.run(work, lambda read: self._on_read(old, *read))
         self.changed.emit()
 
     def _on_read(self, old: Any, content: Recording | Segmentation, stack_in_doubt: bool) -> None:
@@ -370,12 +471,12 @@ class SideForm(QWidget):
             )
             fields.movie.reset_choices()
             fields.movie.value = None if stack_in_doubt else preset.plane is None and not in_depth
-            single = recording is not None and recording.data.shape[0] == 1
-            fields.whole.value = preset.plane is None and in_depth and single
-            fields.plane.max = planes - 1
-            fields.plane.value = min(
-                planes // 2 if preset.plane is None else preset.plane, planes - 1
-            )
+            fields.whole.value = preset.plane is None and (in_depth or bool(self._listed_planes))
+            fields.depths.value = ", ".join(f"{depth:g}" for depth in preset.depths or ())
+            numbers = self._listed_planes or range(planes)
+            fields.plane.range = numbers[0], numbers[-1]
+            plane = numbers[len(numbers) // 2] if preset.plane is None else preset.plane
+            fields.plane.value = int(np.clip(plane, numbers[0], numbers[-1]))
             self._set_frames(preset.frames)
             self._set_region(preset.region or (), planes)
             if isinstance(content, Segmentation) and content.cells.ndim == 3:
@@ -391,7 +492,11 @@ class SideForm(QWidget):
     @property
     def _planes(self) -> int:
         """How many planes an in-vivo stack has to choose from."""
-        return self.recording.data.shape[2] if self.recording and self.role == "moving" else 1
+        return self._layers if self.role == "moving" else 1
+
+    @property
+    def _layers(self) -> int:
+        return self.recording.data.shape[2] if self.recording else len(self._listed_planes) or 1
 
     def _frame_count(self) -> int:
         recording = self.recording if self.role == "moving" else None
@@ -418,25 +523,35 @@ class SideForm(QWidget):
     def _show_fields(self) -> None:
         recording, fields = self.recording, self.fields
         movie = recording is not None and self.last.max > 0
+        series, scenes = self.is_series, bool(recording and recording.scenes and recording.path)
+        one_image = recording is not None and not (self.has_depth or scenes or series)
         shown = {
-            "scene": recording is not None and bool(recording.scenes and recording.path),
+            "sections": self.role == "fixed" and self._source is not None and not one_image,
+            "cuts": series,
+            "scene": scenes and not series,
             "in_um": isinstance(self.content, Segmentation)
             and not (len(self.content.cells.outlines) or any(self.content.in_um)),
             "pixel": self.content is not None,
-            "step": self.has_depth,
+            "step": self.has_depth and not self._numbered,
+            "depths": self.has_depth and not series and 1 < self._layers <= _MAX_PLANES,
             "channel": recording is not None and recording.channels > 1,
             "movie": recording is not None and recording.data.shape[0] == 1 < self._planes,
-            "whole": recording is not None
-            and recording.data.shape[0] == 1 < self._planes
-            and not fields.movie.value,
+            "whole": self._planes > 1 and not self._is_movie,
             "plane": self.reading.plane is not None,
             **dict.fromkeys(("projection", "frames", "motion"), movie),
-            **dict.fromkeys(("depth", "thickness"), self.has_depth),
-            "search": self.is_volume and self.role == "fixed",
+            "depth": self.part_count > 1 or (self.has_depth and not (series or self.question)),
+            "thickness": self.has_depth and not (series or self.part_count or self.question),
+            "search": self.is_volume and self.role == "fixed" and not series,
         }
         for name, visible in shown.items():
             fields[name].visible = visible
         self.about.setVisible(self._source is not None)
+
+    @property
+    def _numbered(self) -> bool:
+        """Whether a layer says which section each of its planes is."""
+        layer = self.chooser.layer
+        return self.is_series and layer is not None and SECTION_NUMBERS in layer.metadata
 
     def _on_fields(self) -> None:
         if self._frame_count() != self.last.max + 1:
@@ -449,30 +564,61 @@ class SideForm(QWidget):
         content = self.given()
         if content is None:
             return
-        cells, reading = self.given_cells(), replace(self.reading, region=self.box)
-        look = reading, self.voxel_um, self.slab_um
+        arguments, reading = self.arguments(), replace(self.reading, region=self.box)
+        # Until their depths are known, several planes are shown by what was read of them.
+        asking, voxel_um = bool(self._listed_planes and self.question), self.voxel_um
+        if asking and isinstance(content, Segmentation):
+            voxel_um = voxel_um[-content.cells.ndim :]
+        look = reading, voxel_um, self.slab_um
+        planes = self.has_depth and (self.role == "moving" or self._depths or self._listed_planes)
+        parted = (self.is_series or planes) and not asking
+        index = self.fields.depth.value if self.part_count else None
 
-        def work(progress: Progress) -> tuple[Image, Array, str]:
-            return preview_side(content, cells.data if cells else None, *look, progress)
+        def work(progress: Progress) -> "PartPreview":
+            from ...workflows.review.part_previews import PartPreview, preview_part
+
+            given, cells = (content, None) if asking else arguments()
+            part = preview_part(given, cells, reading, index, progress) if parted else None
+            return part or PartPreview(*preview_side(given, cells, *look, progress))
 
         self.previewer.run(work, self._on_previewed)
 
-    def _on_previewed(self, found: tuple[Image, Array, str]) -> None:
-        self.image, self.outlines, about = found
+    def _on_previewed(self, found: "PartPreview") -> None:
+        self.image, self.outlines, self.part_count = found.image, found.outlines, found.count
+        depth, about = self.fields.depth, found.about
+        if found.count:
+            with self.fields.changed.blocked():
+                depth.range, depth.value = (0, found.count - 1), found.index
+        # The slider counts the parts, whose own numbers may have gaps.
+        depth.label = found.title or "Depth, section"
+        depth.native.findChild(QAbstractSpinBox).setVisible(not found.count)
+        self._show_fields()
         self.about.setText(f"⚠ {self.question}" if self.question else in_dock_words(about))
         self.changed.emit()
 
     def _on_failed(self, error: NeuroregError) -> None:
         self.image = None
         self._show_fields()
-        self.about.setText(f"⚠ {in_dock_words(str(error))}")
+        path = _path_of(self.source)
+        hint = " If it has a file for each section, say below how far apart those are."
+        unread = self.role == "fixed" and not (self.content or self.is_series)
+        hint *= bool(unread and path and path.is_dir())
+        self.about.setText(f"⚠ {in_dock_words(str(error))}{hint}")
         self.changed.emit()
 
 
-def _read(source: Input, check_stack: bool, _: Progress) -> tuple[Any, bool]:
+def _path_of(source: Input | None) -> Path | None:
+    on_disk = source is not None and source.shear is None and isinstance(source.content, Path)
+    return source.content if source and on_disk else None
+
+
+def _read(source: Input, reading: Reading, check_stack: bool, _: Progress) -> tuple[Any, bool]:
     """What an input holds, and whether its planes may be depths though they pass for frames."""
     import_libraries()
-    content = source.data
+    from ...workflows.review.part_previews import sample_part
+
+    path = _path_of(source)
+    content = (path and sample_part(path, reading)) or source.data
     unclear = check_stack and isinstance(content, Recording)
     return content, unclear and may_be_z_stack(content, Reading("moving"))
 
@@ -491,15 +637,30 @@ def side_fields(channels: Choices, scenes: Choices, stacks: Choices) -> Containe
         label="Frames",
     )
     span.margins = (0, 0, 0, 0)
+    tip = (
+        "If the sections were mounted separately, the distance from one to the next. Each is then "
+        "turned and shifted by itself."
+    )
+    sections = FloatSpinBox(name="sections", label="Sections are", max=2000, step=5, tooltip=tip)
+    sections.native.setDecimals(1)
+    sections.native.setSuffix(" µm apart")
+    sections.native.setSpecialValueText("aligned as one volume")
+    sections.native.setKeyboardTracking(False)
+    tip = "Where the steps are uneven, each plane's depth, in the order of the planes' numbers."
+    depths = LineEdit(name="depths", label="Depths, µm", tooltip=tip)
+    depths.native.setPlaceholderText("if uneven: 100, 130, 175")
     return Container(
         widgets=[
+            sections,
+            ComboBox(name="cuts", label="They were cut", choices=_CUTS),
             ComboBox(name="scene", label="Scene", choices=scenes),
             CheckBox(name="in_um", text="The positions are in µm"),
             _size_box("pixel", "Pixel size", "If it is not known, a wide range is searched."),
-            _size_box("step", "Section step", "The distance from one section to the next."),
+            _size_box("step", "Z step", "The distance from one plane to the next."),
+            depths,
             ComboBox(name="channel", label="Channel", choices=channels),
             ComboBox(name="movie", label="The stack is", choices=stacks),
-            CheckBox(name="whole", text="Register the whole stack to a volume"),
+            CheckBox(name="whole", text="Register all the planes together"),
             SpinBox(name="plane", label="Plane", tooltip="The one to register, from 0."),
             ComboBox(name="projection", label="Projection", choices=get_args(Projection)),
             span,

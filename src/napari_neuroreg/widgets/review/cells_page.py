@@ -80,6 +80,8 @@ class CellsPage(ScenePage):
         self.state.retraced.connect(self._on_retraced)
         scene.arranged.connect(self._outline)
         scene.arranged.connect(self._show_current)
+        scene.part_changed.connect(self._fill_table)
+        scene.picked.connect(self._on_part)
         scene.pointed.connect(self._on_pointed)
         self.search.textChanged.connect(self._fill_table)
         self.search.returnPressed.connect(self._on_found)
@@ -172,10 +174,23 @@ class CellsPage(ScenePage):
         """The unsure cells, or else those that are listed by their verdict."""
         if (identities := self.identities) is None:
             return np.empty(0, int)
-        if self.verdicts.currentText() == _ALL:
-            return cell_queue(identities)
-        rows = np.flatnonzero(self._filtered(identities))
-        return rows[np.argsort(identities.probability[rows], kind="stable")]
+        rows = cell_queue(identities)
+        if self.verdicts.currentText() != _ALL:
+            rows = np.flatnonzero(self._filtered(identities))
+            rows = rows[np.argsort(identities.probability[rows], kind="stable")]
+        return rows[np.argsort(~self._in_part(identities)[rows], kind="stable")]
+
+    def _in_part(self, identities: Identities) -> Array:
+        fixed = np.where(identities.paired[:, None], identities.fixed_centres, identities.placed)
+        return self.scene.in_part(identities.moving.centres, fixed)
+
+    def _on_part(self) -> None:
+        """Begin with the least certain cell of the plane or section that was picked."""
+        self._walk.restart()
+        self.current = None
+        if self.active and self.identities is not None:
+            waiting = self._in_part(self.identities)[self._queue()].any()
+            self.select(self._walk.forward() if waiting else None)
 
     def _filtered(self, identities: Identities) -> Array:
         wanted = self.verdicts.currentText()
@@ -208,7 +223,7 @@ class CellsPage(ScenePage):
 
     def _follow(self) -> None:
         if self.identities is not None and self.current is not None:
-            self.scene.pass_through(self.identities.moving.centres[self.current])
+            self.scene.pass_through(*self._ends().values())
 
     def _on_replaced(self) -> None:
         self._reader.cancel()
@@ -363,7 +378,9 @@ class CellsPage(ScenePage):
             return
         names = np.array([identities.moving_ids, [name or "" for name in identities.fixed_ids]])
         found = np.strings.find(np.strings.lower(names), self.search.text().strip().lower()) >= 0
-        rows = np.flatnonzero(found.any(axis=0) & self._filtered(identities))
+        # An id is sought in every plane and section.
+        listed = found.any(axis=0) if self.search.text().strip() else self._in_part(identities)
+        rows = np.flatnonzero(listed & self._filtered(identities))
         probability = np.where(identities.verdict == "unknown", np.nan, identities.probability)
         values = *names, cell_states(identities), probability, identities.distance_um
         self.table.set_rows(rows, [column[rows] for column in values])

@@ -156,7 +156,17 @@ class JudgePage(ScenePage):
 
     def _examine(self) -> None:
         picture, assessment = self.picture, self.state.assessment
-        if picture is None or assessment is None or picture.layout != "overlay":
+        # The map, the grid and a check by eye all lie in a recorded plane.
+        in_plane = self.scene.look.depth.section is None
+        self.options.errors.enabled = self.options.grid.enabled = self.options.frame.enabled = (
+            in_plane
+        )
+        self.vouching.mark.setEnabled(in_plane)
+        if not in_plane and (self._found is not None or self.vouching.mark.isChecked()):
+            self._found = None
+            self.vouching.mark.setChecked(False)
+            self._on_options()
+        if picture is None or assessment is None or picture.layout != "overlay" or not in_plane:
             return
         known = self._found is not None and self._found[0] is picture
         if picture.registration is assessment.registration and not known:

@@ -75,6 +75,8 @@ class ReviewPage(ScenePage):
         self.state.selected.connect(self._on_selected)
         self.state.retraced.connect(self._reveal)
         scene.arranged.connect(self._show_current)
+        scene.part_changed.connect(self._refresh)
+        scene.picked.connect(self._on_part)
 
     def enter(self) -> None:
         super().enter()
@@ -82,7 +84,7 @@ class ReviewPage(ScenePage):
         self.stage.on_press = self.gestures.on_press
         self.use(self.gestures.tool)
         if (row := self.state.current_row) is not None:
-            self.scene.pass_through(self.state.matches.moving[row])
+            self.scene.pass_through(self.state.matches.moving[row], self.state.matches.fixed[row])
         self._refresh()
 
     def use(self, tool: Tool) -> None:
@@ -251,10 +253,21 @@ class ReviewPage(ScenePage):
     def _to_visit(self) -> Array:
         """The queue; after its end, for whoever wants to go on, the other undecided matches."""
         assessment, matches, queue = self.state.assessment, self.state.matches, self.state.queue
-        if assessment is None or len(queue):
-            return queue
-        ranked = assessment.priorities.ranked(matches)
-        return np.asarray(ranked[np.isin(ranked, matches.ids[self.scene.matches.listed])])
+        if assessment is not None and not len(queue):
+            ranked = assessment.priorities.ranked(matches)
+            queue = ranked[np.isin(ranked, matches.ids[self.scene.matches.listed])]
+        return queue[np.argsort(~np.isin(queue, matches.ids[self._in_part]), kind="stable")]
+
+    @property
+    def _in_part(self) -> Array:
+        return self.scene.in_part(self.state.matches.moving, self.state.matches.fixed)
+
+    def _on_part(self) -> None:
+        """Begin with the most urgent match of the plane or section that was picked."""
+        self._following = False
+        self._walk.restart()
+        waiting = self.active and np.isin(self.state.queue, self.state.matches.ids[self._in_part])
+        self.state.select([self._walk.forward() or 0] if np.any(waiting) else ())
 
     def _next(self) -> None:
         if (match_id := self._walk.forward()) is None:
@@ -299,7 +312,8 @@ class ReviewPage(ScenePage):
         if (row := self.state.current_row) is not None:
             self._following = False
             if self.active:
-                self.scene.pass_through(self.state.matches.moving[row])
+                matches = self.state.matches
+                self.scene.pass_through(matches.moving[row], matches.fixed[row])
         self._show_current()
 
     def _on_assessed(self) -> None:
@@ -330,6 +344,7 @@ class ReviewPage(ScenePage):
         states = np.where(matches.state == State.PRUNED, STATE_NAMES[State.PRUNED], matches.state)
         states = np.where(np.isin(matches.ids, queue), _TO_CHECK, states)
         columns = turns, matches.ids, states, confidence(matches), misses
+        listed = listed & self._in_part
         self.table.set_rows(matches.ids[listed], [column[listed] for column in columns])
         self.seed.setVisible(bool(matches.manual.all()) and not self.state.unfitted)
         self._describe(len(queue))

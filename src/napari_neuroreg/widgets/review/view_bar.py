@@ -16,6 +16,7 @@ from ..page import Keyed
 from ..scene.review_scene import ReviewScene
 from ..scene.volume_views import VolumeViews
 from .close_up import CloseUp
+from .strip import Strip
 
 _LAYOUTS: dict[Layout, tuple[str, str]] = {
     "linked": ("Linked", "Two views that move together. The right one is warped to match."),
@@ -34,7 +35,8 @@ class ViewBar(Keyed):
         super().__init__()
         self.scene, self.state = scene, scene.state
         self.volume, self.close_up = VolumeViews(scene), CloseUp(scene)
-        self.keys |= self.volume.keys
+        self.strip = Strip(scene)
+        self.keys |= self.volume.keys | self.strip.keys
         #: Whether the user has asked for napari's panels.
         self._wanted: bool | None = None
         self._window: Any = None
@@ -84,6 +86,7 @@ class ViewBar(Keyed):
             roomy = window.width() >= _ROOMY_PX
             self.layers.setChecked(roomy if self._wanted is None else self._wanted)
         self._make_room((in_use or aligning) and not self.layers.isChecked())
+        self.strip.show_in(self._window if in_use else None)
         self.close_up.show_in(self._window if in_use and self.scene.showing.close_up else None)
         self._refresh()
 
@@ -98,6 +101,7 @@ class ViewBar(Keyed):
         if self._window is not None:
             self._make_room(False)
             self.close_up.remove()
+            self.strip.remove()
         self._window = None
 
     def _make_room(self, wanted: bool) -> None:
@@ -133,8 +137,10 @@ class ViewBar(Keyed):
             pressed.setChecked(layout == shown and not self.volume.is_open)
             pressed.setEnabled(free or layout == picture.layout)
         registration, depth = picture.registration, scene.look.depth
-        slabs = picture.planes.slabs
-        sliders.moving.visible, sliders.offset.visible = "moving" in slabs, "fixed" in slabs
+        # A section is shown whole, and the strip chooses among planes.
+        slabs = picture.planes.slabs if picture.planes.depth.section is None else {}
+        sliders.moving.visible = "moving" in slabs and picture.planes.part is None
+        sliders.offset.visible = "fixed" in slabs
         sliders.thickness.visible = isinstance(registration.kind, PlaneInVolume)
         # The other views of a volume do not go by these.
         sliders.native.setVisible(bool(slabs) and not self.volume.is_open)

@@ -166,8 +166,7 @@ class Gestures:
         matches = self.state.matches
         # Also those whose rings are left out at this zoom.
         inside = [
-            points_in_poly(drawn.ends[r], corners) & picture.planes.shows(r, getattr(matches, r))
-            for r in roles
+            points_in_poly(drawn.ends[r], corners) & picture.planes.shows(r, matches) for r in roles
         ]
         ids = matches.ids[np.any(inside, axis=0) & drawn.listed]
         self.state.select(np.union1d(ids, self.state.selection) if extend else ids)

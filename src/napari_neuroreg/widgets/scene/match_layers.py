@@ -76,7 +76,7 @@ class MatchLayers:
             self._placed = placed
             for role in ROLES:
                 self.ends[role] = picture.to_world(role, getattr(matches, role))
-                self._near[role] = picture.planes.shows(role, getattr(matches, role))
+                self._near[role] = picture.planes.shows(role, matches)
 
     def _draw_rings(self, colours: Array) -> None:
         for role, shown in self.shown.items():

@@ -10,7 +10,7 @@ from qtpy.QtCore import QObject, Signal
 
 from ...model import ROLES, Array, Progress, Recording, Role
 from ...result.views.diagnostics import hatching
-from ...result.views.planes import Depth
+from ...result.views.planes import Depth, ShownPart
 from ...workflows.review.channels import Channels
 from ...workflows.review.focus import Focus
 from ...workflows.review.pictures import Layout, Look, Picture, paint
@@ -68,6 +68,9 @@ class ReviewScene(QObject):
     pointed = Signal(object)
     #: The user has asked to zoom in or out while another view has the canvas.
     zoom_asked = Signal()
+    #: `part` is another. If the user has picked it, `picked` follows.
+    part_changed = Signal()
+    picked = Signal()
 
     def __init__(self, state: ReviewState, stage: LayerManager) -> None:
         super().__init__()
@@ -88,7 +91,9 @@ class ReviewScene(QObject):
         #: What the picture that is on its way, or else the present one, was asked for as.
         self._asked: tuple[Any, Look] | None = None
         #: What the world's coordinates stood for when the view was last filled.
-        self._framed: object = None
+        self._framed: tuple[object, int | None] | None = None
+        #: The moving µm point that was last passed through, which a close view stays on.
+        self._passed: Array | None = None
         self._painter, self._colourist = state.new_worker(), state.new_worker()
         self._hatcher = state.new_worker()
         #: The strokes over the untrusted parts, and the picture that they are for.
@@ -123,9 +128,32 @@ class ReviewScene(QObject):
 
     def set_look(self, **changes: Any) -> None:
         if (look := replace(self.look, **changes)) != self.look:
-            self.look = look
+            before, self.look = self.part, look
             self.looked.emit()
             self._paint()
+            if (before and before.part) is not ((now := self.part) and now.part):
+                self.part_changed.emit()
+
+    @property
+    def part(self) -> ShownPart | None:
+        """The plane or section that is looked at, if a side has such parts."""
+        return self.state.review and ShownPart.at(self.state.registration, self.look.depth)
+
+    def pick(self, wanted: tuple[Role, int] | None) -> None:
+        """Look at one side's part with a number. None returns from a section to the moving side."""
+        self._passed, changes = None, dict[str, Any](section=None, offset_um=0.0)
+        for part in getattr(self.state.registration, wanted[0]).parts if wanted else ():
+            if wanted == ("moving", part.number):
+                changes["moving_um"] = part.depth_um
+            elif wanted == ("fixed", part.number):
+                changes["section"] = part.number
+        self.set_depth(**changes)
+        self.picked.emit()
+
+    def in_part(self, moving: Array, fixed: Array) -> Array:
+        """Mask of the pairs of (n, d) µm points in `part`; all of them where there is none."""
+        part = self.part
+        return np.ones(len(moving), bool) if part is None else part.holds(moving, fixed)
 
     def set_depth(self, **changes: Any) -> None:
         self.set_look(depth=replace(self.look.depth, **changes))
@@ -144,11 +172,16 @@ class ReviewScene(QObject):
         if state != old:
             self.focused.emit()
 
-    def pass_through(self, point: Array) -> None:
-        """In a moving stack, show the section that holds a µm point."""
-        if len(point) == 3:
+    def pass_through(self, point: Array, partner: Array | None = None) -> None:
+        """Show the plane or section that holds a moving µm point, or its fixed `partner`."""
+        self._passed = point
+        if self.look.depth.section is not None and partner is not None:
+            self.set_depth(section=int(self.state.registration.fixed.parts_at(partner)))
+        elif len(point) == 3:
             fitted = self.state.fitted is not None
-            self.set_depth(moving_um=float(point[0]), **({"offset_um": 0.0} if fitted else {}))
+            self.set_depth(
+                moving_um=float(point[0]), section=None, **({"offset_um": 0.0} if fitted else {})
+            )
 
     def roles_at(self, event: Any) -> tuple[Role, ...]:
         """The sides whose image lies under a mouse event."""
@@ -173,15 +206,17 @@ class ReviewScene(QObject):
         """Close in on a world point; or if the view is close already, show everything."""
         if not self.on_show or self.picture is None:
             return
-        shown_um = self.stage.camera.um_per_px * self.stage.camera.view_px.min()
-        whole_um = np.ptp(self.picture.bounds, axis=0).min()
-        is_close = shown_um < min(3 * _CLOSE_UP_UM, whole_um)
+        is_close = self._is_close(self.picture)
         if point is None or (is_close and not close):
             self.stage.camera.frame(self.picture.bounds)
         elif is_close:
             self.stage.viewer.scene.camera.center = tuple(point)
         else:
             self.stage.camera.frame(point + np.array([[-_CLOSE_UP_UM], [_CLOSE_UP_UM]]))
+
+    def _is_close(self, picture: Picture) -> bool:
+        shown_um = self.stage.camera.um_per_px * self.stage.camera.view_px.min()
+        return bool(shown_um < min(3 * _CLOSE_UP_UM, np.ptp(picture.bounds, axis=0).min()))
 
     def toggle_zoom(self) -> None:
         """Close in on the focus, or show everything again."""
@@ -222,9 +257,15 @@ class ReviewScene(QObject):
             sized=picture.registration.sized,
         )
         world = (self.look.turned,) if picture.layout == "overview" else showing.frame
-        if world != self._framed:
-            self._framed = world
-            stage.camera.frame(picture.bounds)
+        section, before = picture.planes.depth.section, self._framed
+        self._framed = world, section
+        if before != self._framed:
+            # Each section has its own coordinates, so a close view has to be taken along.
+            along = before is not None and before[0] == world and self._passed is not None
+            if along and self._is_close(picture):
+                self.zoom(picture.to_world("moving", self._passed), close=True)
+            else:
+                stage.camera.frame(picture.bounds)
         self.draw_matches()
         self._hatch()
         self.arranged.emit()
@@ -321,7 +362,7 @@ class ScenePage(Page):
 
 def _hatched(picture: Picture, _: Progress) -> tuple[Picture, dict[Role, Array]]:
     planes, panels = picture.planes, picture.panels
-    strokes = hatching(picture.registration, planes.grids["moving"], planes.depth.moving_um)
+    strokes = hatching(picture.registration, planes)
     assert planes.warp is not None
     own, other = panels["moving"].to_world(strokes), panels["fixed"].to_world(planes.warp(strokes))
     return picture, {"moving": own, "fixed": other}

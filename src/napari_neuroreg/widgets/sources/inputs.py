@@ -15,6 +15,9 @@ from ...model import Array, Image, InputError, Recording, Role, Side
 from ...model.cells import CORNERS, Segmentation
 from ...result.core.provenance import has_changed
 
+#: The key in a layer's metadata that lists the number of the section in each of its planes.
+SECTION_NUMBERS = "section_numbers"
+
 
 @dataclass(frozen=True, eq=False)
 class Input:
@@ -105,6 +108,8 @@ def saved_inputs(side: Side, scene: int | None) -> tuple[Input | None, Input | N
     It checks that the file is unchanged, so call it in a worker.
     """
     image = cells = None
+    if side.parts:
+        return _files_of_parts(side, scene)
     if side.cells is not None and not side.cells.detected:
         cells = Input(f"cells of {side.name}", side.cells, partial(stored_cells, side))
     if side.cells_only:
@@ -114,6 +119,18 @@ def saved_inputs(side: Side, scene: int | None) -> tuple[Input | None, Input | N
     elif side.image is not None and side.image.grid == side.grid:
         image = Input(side.name, side.image.data, partial(_read_plane, side.image, side.name))
     return image, cells
+
+
+def _files_of_parts(side: Side, scene: int | None) -> tuple[Input | None, Input | None]:
+    """A result holds planes and sections only in their common frame, so their files are needed."""
+    paths = [(file := side.files.get(kind)) and file.path for kind in ("source", "cells")]
+    source, cells = paths
+    gone = not all(path.exists() for path in paths if path)
+    if source is None or gone or has_changed(side) or has_changed(side, "cells"):
+        return None, None
+    if holds_cells(source):
+        return None, cell_file_input(source)
+    return file_input(source, scene), cell_file_input(cells) if cells else None
 
 
 def holds_cells(path: Path) -> bool:

@@ -284,7 +284,7 @@ class TracePage(Page):
             if tracings.volume is None:
                 return "Register to a volume to trace its matched cells, or choose a volume here."
             unsized = not (self.volume.fields.pixel.value and self.volume.fields.step.value)
-            warning = " ⚠ Give the Pixel size and Section step first, or lengths will be wrong."
+            warning = " ⚠ Give the Pixel size and Z step first, or lengths will be wrong."
             return f"Click a start point, then press Trace.{warning * unsized}"
         if tracings.volume is None:
             return "Ex vivo is one plane, so nothing can be traced. SWC files can be mapped."

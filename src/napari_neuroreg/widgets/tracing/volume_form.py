@@ -36,7 +36,14 @@ class VolumeForm(SideForm):
 
     def _show_fields(self) -> None:
         super()._show_fields()
-        for name in ("depth", "thickness", "search", *("pixel", "step") * self._sized):
+        for name in (
+            "sections",
+            "depths",
+            "depth",
+            "thickness",
+            "search",
+            *("pixel", "step") * self._sized,
+        ):
             self.fields[name].visible = False
 
     def _start_preview(self) -> None:

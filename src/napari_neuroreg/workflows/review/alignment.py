@@ -149,6 +149,9 @@ def _tiles(plane: Array) -> Array:
 def affine_through(pairs: Matches) -> Affine | None:
     """The affine map that best fits hand-placed pairs, or None while they are too few."""
     try:
+        if pairs.moving.shape[1] > pairs.fixed.shape[1]:
+            # Three pairs place a flat section in a stack, though they do not span the stack.
+            return Affine.fit(pairs.fixed, pairs.moving).inverse
         return Affine.fit(pairs.moving, pairs.fixed)
     except FitError:
         return None

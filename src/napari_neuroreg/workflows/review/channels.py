@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -47,6 +48,9 @@ class Channels:
         slab = planes.slabs.get(role)
         if slab is None or slab is registration.slab:
             return side.matched
+        if role == "fixed" and planes.depth.section is not None and not side.cells_only:
+            with suppress(InputError):
+                return slab.project(self.volume(role))
         if side.matched.ndim == 3:
             return slab.project(side.matched)
         if side.cells_only and side.cells is not None:
@@ -74,14 +78,15 @@ class Channels:
         from ...inputs.planes import open_again
 
         side: Side = getattr(self._registration, role)
+        if side.part_name == "section":
+            return self._of_sections(side, progress)
         given = self._recordings.get(role, side.path)
         if given is None or side.channel is None:
             return "", {}
         if role not in self._recordings:
             require_unchanged(side)
         source, images = open_again(given, self._registration.settings.reading(role), side), {}
-        labels = source.recording.channel_labels
-        names = [f"{n} ({c})" if labels.count(n) > 1 else n for c, n in enumerate(labels)]
+        names = _channel_names(source.recording)
         if len(names) < 2 or side.channel >= len(names):
             return "", {}
         for channel, name in enumerate(names):
@@ -92,3 +97,23 @@ class Channels:
                     shift = np.subtract(side.grid.origin, other.grid.origin)
                     images[name] = other.searched.moved(shift=shift)
         return names[side.channel], images
+
+    def _of_sections(self, side: Side, progress: Progress) -> tuple[str, dict[str, Image]]:
+        from ...inputs.series import open_series
+        from ...result.apply.sections import reopened_sections
+
+        if side.path is None or side.channel is None:
+            return "", {}
+        reading = self._registration.settings.reading("fixed")
+        series = open_series(side.path, reading, reading.section_um)
+        names = _channel_names(series.source(series.numbers[0]).recording)
+        others = [channel for channel in range(len(names)) if channel != side.channel]
+        return names[side.channel] * bool(others), {
+            names[channel]: reopened_sections(replace(side, channel=channel), reading)
+            for channel in progress.each(others)
+        }
+
+
+def _channel_names(recording: Recording) -> list[str]:
+    labels = recording.channel_labels
+    return [f"{n} ({c})" if labels.count(n) > 1 else n for c, n in enumerate(labels)]

@@ -76,7 +76,7 @@ def paint(registration: Registration, look: Look, channels: Channels) -> Picture
         turn = similarity(nodes, warp(nodes)) if warp is not None and look.turned else None
         panels = side_by_side(moving, planes.grids["fixed"], turn)
     else:
-        panels = superimposed(planes, look.frame)
+        panels = superimposed(planes, look.frame if planes.depth.section is None else "fixed")
     evened = look.evened and layout == "overlay"
     if evened and warp is not None:
         parts = moving.bounds, around_field(moving, warp)

@@ -104,7 +104,7 @@ def preview_side(
         else _in_slab(found.in_pixels(voxel_um).cells.scaled(voxel_um), *slab_um)
     )
     if source.pixels is not None:
-        image = preview(source.pixels, reading, *slab_um, progress)
+        image = preview(source.pixels, source.reading, *slab_um, progress)
     else:
         assert shown is not None
         image = draw_blobs(shown.mean(axis=1), content.name)
