@@ -1,5 +1,6 @@
 """Putting the list of a study together from files, and showing its datasets in one frame."""
 
+import re
 import shutil
 from dataclasses import replace
 
@@ -56,6 +57,14 @@ def test_a_folder_of_files_becomes_a_list_that_reads_back(lab, tmp_path):
         write_list(with_size(listed, 0, "step_um", 2.0), tmp_path / "study", progress)
 
 
+def test_a_folder_of_days_is_not_read_as_one_stack(tmp_path):
+    for name in ("days/day_1.tif", "days/day_2.tif", "stack/day1_z1.tif", "stack/day1_z2.tif"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        tifffile.imwrite(tmp_path / name, np.random.default_rng(0).random((40, 40), np.float32))
+    listed = with_files([], [tmp_path / "days", tmp_path / "stack"], Progress())
+    assert [row.name for row in listed] == ["day_1", "day_2", "stack"]
+
+
 def test_a_folder_of_sections_is_one_round_that_needs_its_step(lab, tmp_path):
     (tmp_path / "cut").mkdir()
     for number, day in enumerate((DAY1, DAY2)):
@@ -68,6 +77,13 @@ def test_a_folder_of_sections_is_one_round_that_needs_its_step(lab, tmp_path):
     path = write_list(listed, tmp_path / "study", progress)
     assert read_list(path, progress) == listed and "section_um" in path.read_text()
     assert len(preview_dataset(listed[0], progress)[1]) == len(lab.datasets[DAY2].cells)
+
+
+def test_the_page_outlines_each_cell_of_a_crop_by_itself(study, lab):
+    page = (lab.folder / "study" / "study.html").read_text("utf-8")
+    crops = re.findall(r'<svg viewBox="0 0 400.*?</svg>[^<]*<br>cell', page)
+    assert len(crops) > 20 and all("<polygon" in crop.rsplit("<g ")[-1] for crop in crops)
+    assert page.count("<polygon") > 2 * len(crops)
 
 
 def test_a_neurons_cells_and_its_stain_coincide_in_the_frame(study):

@@ -222,28 +222,47 @@ def _found_at(path: Path, progress: Progress) -> Iterator[Listed]:
             if len(open_series(path, Reading("fixed"), USUAL_SECTION_UM).numbers) > 1:
                 yield _described(series := Listed("", SECTIONS, path), series.open())
                 return
+    if _holds_several(names):
+        yield from _found_in(path, progress)
+        return
     named = [kind for kind in KINDS if re.search(rf"(?<![a-z]){kind}", path.name.lower())]
     dataset = Listed("", (*named, "day")[0], path)
     try:
         source = dataset.open()
     except InputError:
-        inside = sorted(path.glob("[!.]*"), key=lambda child: natural_order(child.name))
-        found: list[Listed] = []
-        for child in inside:
-            progress.check()
-            try:
-                found += _found_at(child, progress)
-            except InputError:
-                progress.warn(f"{child.name} in {path.name} is no dataset, and was left out.")
-        if not found:
+        if not (found := _found_in(path, progress)):
             raise
-        # A list says what the files beside it are.
-        yield from [row for row in found if row.name] or found
+        yield from found
     else:
         pixels, cells = source.pixels, source.segmentation
         recorded = (cells and cells.planes) or (pixels and pixels.data.shape[0] > 1)
         kind = "stack" if source.is_volume and not (named or recorded) else dataset.kind
         yield _described(replace(dataset, kind=kind), source)
+
+
+def _found_in(folder: Path, progress: Progress) -> list[Listed]:
+    """The datasets in a folder. If it has a list, that says what the files beside it are."""
+    found: list[Listed] = []
+    own = progress.fresh()
+    for child in sorted(folder.glob("[!.]*"), key=lambda child: natural_order(child.name)):
+        progress.check()
+        try:
+            found += _found_at(child, own)
+        except InputError:
+            own.warn(f"{child.name} in {folder.name} is no dataset, and was left out.")
+    listed = [row for row in found if row.name]
+    for warning in () if listed else own.warnings:
+        progress.warn(warning)
+    return listed or found
+
+
+def _holds_several(names: list[str]) -> bool:
+    """Whether the files of a folder are several datasets, though a reader would take it as one.
+
+    They are if they name different days or rounds, or if several are sets of ROIs.
+    """
+    visits = set(re.findall(r"(?<![a-z])(day|round)[-_ ]?0*(\d+)", "/".join(names).lower()))
+    return len(visits) > 1 or sum(name.lower().endswith(".zip") for name in names) > 1
 
 
 def _is_list(path: Path) -> bool:
