@@ -172,7 +172,6 @@ def study(folder):
     person.drop(listed, dock)
     dock.datasets.folder = folder / "demo-study"
     person.press(dock.datasets.link)
-    person.key("D")
     person.key("G")
     shoot(person, "study")
     dock.tabs.setCurrentIndex(0)
@@ -231,6 +230,8 @@ def main():
         os.environ.update(dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), home))
         for scene in (walk, no_match, pairs, untrusted, datasets, study, trace, mend, brain):
             if scene.__name__ in (sys.argv[1:] or [scene.__name__]):
+                # Nor does what the scene before left unsaved.
+                os.environ["XDG_STATE_HOME"] = str(Path(home) / scene.__name__)
                 scene(Path(home))
 
 

@@ -12,7 +12,7 @@ from ...model import Array, Grid, Image
 from ...result.core.overlay import stretched
 from ..controls.factories import pixmap, tooltip
 
-_HEIGHT_PX = 170
+_HEIGHT_PX = 150
 _MARGIN_UM = 15.0
 #: Lines are drawn in this many steps of opacity.
 _SHADES = 4

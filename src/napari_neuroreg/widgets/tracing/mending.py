@@ -100,7 +100,7 @@ class Mending(Keyed):
     def _build(self) -> None:
         keyed, self.count = self.keyed, label()
         self.back = keyed("Back", "Shift-N", "The doubtful junction before.", self._back)
-        self.next = keyed("Next", "N", "Go to the next doubtful junction.", self._next)
+        self.next = keyed("Next junction", "N", "Go to the next doubtful junction.", self._next)
         self.accept = keyed("Looks right", "K", "This junction needs no change.", self._accept)
         self.zoom = keyed("Zoom", "G", "Close up, or the whole arbor.", self._zoom)
         self.cut = keyed("Cut", "U", "Make the white branch a piece of its own.", self._cut)
@@ -117,7 +117,8 @@ class Mending(Keyed):
         self.cancel = keyed("Cancel", "Escape", "Put the tool away.", partial(self._use, "select"))
         self.undo = keyed("Undo", "Control-Z", "", partial(self._retrace, "Undid"))
         self.redo = keyed("Redo", "Control-Shift-Z", "", partial(self._retrace, "Redid"))
-        self._edits = QWidget()
+        self._steps, self._edits = QWidget(), QWidget()
+        self._steps.setLayout(row(self.back, self.next, self.accept))
         self._edits.setLayout(
             column(
                 row(self.tools["give"], self.cut, self.delete),
@@ -126,7 +127,7 @@ class Mending(Keyed):
         )
         heading = row(self.count, self.undo, self.redo)
         heading.setStretch(0, 1)
-        self.setLayout(column(heading, row(self.back, self.next, self.accept), self._edits))
+        self.setLayout(column(heading, self._steps, self._edits))
 
     @property
     def _mendable(self) -> list[Entry]:
@@ -329,10 +330,11 @@ class Mending(Keyed):
         self.setVisible(bool(work.done or work.undone or self._mendable))
         junctions = self._junctions()
         own = len(arbor.doubtful) if arbor else 0
-        text = f"Junctions to check: {own} here, {len(junctions)} in all."
+        text = f"To check: {own} here, {len(junctions)} in all."
         self.count.setText(text if junctions else "No junction is in doubt.")
         for pressed in (self.back, self.next):
             pressed.setEnabled(idle and bool(junctions) and self.tracings.volume is not None)
+        self._steps.setVisible(bool(junctions) or self.on_show)
         self.accept.setEnabled(idle and self._junction is not None)
         self._edits.setVisible(self.on_show)
         selected = idle and self.row is not None
