@@ -184,6 +184,8 @@ def test_a_neighbours_branch_is_given_back_in_four_actions(person):
     person.key("Ctrl+Z")
     assert page.current.arbor is traced
     person.key("N")
+    person.press(page.views["3D"])
+    assert len(person.viewer.layers["arbors in 3D"].data) < len(traced) + len(neighbour) - 50
     person.key("K")
     assert len(traced.doubtful) - 1 in [len(e.arbor.doubtful) for e in page.tracings.entries]
 

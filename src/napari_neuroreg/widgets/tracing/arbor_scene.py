@@ -11,7 +11,7 @@ from napari.layers import Points, Vectors
 
 from ...model import ROLES, Array, Image, Progress, Role
 from ...tracing.arbor import Arbor
-from ...tracing.views import levels, tissue_around, value_sample
+from ...tracing.views import box_around, levels, tissue_around, value_sample
 from ...workflows.review.pictures import Picture
 from ...workflows.review.preview import field_mesh
 from ..canvas.arbor_layers import LINES, palette, vectors
@@ -202,7 +202,12 @@ class ArborScene:
     def _draw_solid(self) -> None:
         arbors, colours = self._arbors("fixed")
         rows, own_colours = vectors([arbor.segments for arbor in arbors], colours, 3)
-        self._draw_lines(SOLID, rows, whitened(own_colours, arbors, self.branch))
+        own_colours, junctions = whitened(own_colours, arbors, self.branch), self._doubtful()
+        if self.place is not None:
+            low, high = box_around(junctions := self.place[None])
+            inside = ((low <= rows[:, 0]) & (rows[:, 0] <= high)).all(axis=1)
+            rows, own_colours = rows[inside], own_colours[inside]
+        self._draw_lines(SOLID, rows, own_colours)
         self.stage.draw(
             ROOTS,
             Points,
@@ -218,7 +223,7 @@ class ArborScene:
             "border_color": SELECTED,
             "blending": LINES["blending"],
         }
-        self.stage.draw(JUNCTIONS, Points, data=self._doubtful(), size=_JUNCTION_UM, **looks)
+        self.stage.draw(JUNCTIONS, Points, data=junctions, size=_JUNCTION_UM, **looks)
         own = self.current and self.tracings.in_frame(self.current, "fixed")
         volume, arbors = self.tracings.volume, [own] if own else arbors
         wanted = volume, arbors if self.place is None else self.place.tolist()
@@ -231,21 +236,23 @@ class ArborScene:
         registration = replace(self.state.registration) if self.tracings.linked else None
         slab = None if registration is None else registration.slab
         fitted = self.state.fitted or registration
+        # Close up, the imaged plane would hide the junction.
+        sheet = bool(slab) and self.place is None
 
         def read(progress: Progress) -> tuple[Image, tuple[Array, ...] | None]:
             block = tissue_around(volume.image(progress), points, progress)
-            return block, field_mesh(fitted) if fitted and slab else None
+            return block, field_mesh(fitted) if fitted and sheet else None
 
         def done(found: tuple[Image, tuple[Array, ...] | None]) -> None:
             draw_block(self.stage, *found)
             names = (
                 BLOCK,
-                *[SHEET] * bool(slab),
+                *[SHEET] * sheet,
                 SOLID,
                 ROOTS,
                 *[JUNCTIONS] * bool(len(self._doubtful())),
             )
-            caption = f"{'Green: the two-photon image. ' * bool(slab)}Drag to turn."
+            caption = f"{'Green: the two-photon image. ' * sheet}Drag to turn."
             # Someone who has turned the view keeps it from one arbor to the next.
             view = None if self.stage.viewer.dims.ndisplay == 3 else oblique_view(slab)
             self.stage.show(names, caption, ndisplay=3)
