@@ -145,7 +145,7 @@ def untrusted(folder):
     points = scene.moving.grid.lattice(3) * (1, 0.4)
     person.align(points, scene.truth(points), slip_um=1)
     person.press(dock.align.overlay.refine)
-    person.go_to("Review")
+    person.go_to("Judge")
     shoot(person, "untrusted")
     person.viewer.close()
 
