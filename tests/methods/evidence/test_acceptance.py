@@ -85,30 +85,22 @@ def test_more_tries_need_more_evidence():
     assert evidence_needed(1e6) - evidence_needed(1e4) == pytest.approx(np.log(100))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_blob_that_lies_across_several_tiles_counts_less_than_once_for_each(seed, plane_scene):
-    rng, pixels = np.random.default_rng(seed), np.indices((340, 340)).T
-
-    def blobs():
-        gaps = ((pixels[:, :, None] - rng.uniform(0, 340, (45, 2))) ** 2).sum(axis=3)
-        return Image(
-            rng.normal(100, 3, (340, 340)) + 80 * np.exp(-gaps / 22).sum(axis=2), (1.2, 1.2)
-        )
-
-    sparse = plane_tiles(blobs(), blobs())(Affine.identity(2))
-    dense = plane_tiles(plane_scene.moving, plane_scene.fixed)(plane_scene.truth)
-    assert sparse.independence < 0.85 < dense.independence
+@pytest.mark.parametrize(("offset_px", "count", "most"), [(0, 1, 1.0), (6, 4, 2.6)])
+def test_a_blob_that_lies_across_four_tiles_counts_far_less_than_four_times(offset_px, count, most):
+    rng, pixels = np.random.default_rng(0), np.moveaxis(np.indices((108, 108)), 0, -1)
+    blob = 80 * np.exp(-((pixels - 53.5 - offset_px) ** 2).sum(axis=2) / 8)
+    image = Image(rng.normal(100, 1, blob.shape) + blob, (2.0, 2.0))
+    tiles = plane_tiles(image, image)(Affine.identity(2))
+    near = np.linalg.norm(tiles.points - 2 * (53.5 + offset_px), axis=1) < 20
+    assert near.sum() == count and 0.8 < tiles.independence[near].sum() <= most
 
 
-def test_blobs_that_pass_by_chance_give_no_sure_pair():
+def test_a_few_equal_blobs_that_agree_by_chance_are_no_match():
     rng = np.random.default_rng(6004)
     side, images = int(rng.uniform(200, 400) / 1.2), []
     for _ in range(2):
         marks = rng.random((side, side)) < rng.uniform(2e-4, 6e-4)
         blobs = ndimage.gaussian_filter(marks * 80.0 * 2 * np.pi * 3.3**2, 3.3)
         images.append(Image(blobs + rng.normal(100, 3, blobs.shape), (1.2, 1.2)))
-    try:
-        verdicts = set(register(*images).cells.verdict)
-    except NoMatchError:
-        verdicts = set()
-    assert verdicts <= {"unsure", "unknown"}
+    with pytest.raises(NoMatchError):
+        register(*images)

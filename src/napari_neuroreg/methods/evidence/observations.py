@@ -43,11 +43,8 @@ class Observations(ABC):
     blur_um: float
     #: (e, e) takes offsets to axes of their own, in which these observations scatter about alike.
     axes: Array | None = None
-
-    @property
-    def independence(self) -> float:
-        """The share of an independent observation that each is."""
-        return 1.0
+    #: (n,) the share of an independent observation that each is.
+    independence: Array | float = 1.0
 
     def blocks(self) -> Sequence["Observations"]:
         """These observations in order, in compact parts that are few enough for one fit each."""
@@ -65,7 +62,8 @@ class Observations(ABC):
     def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
         """A lower bound on the log odds of all, averaged over a warp of this mean and variance.
 
-        `share` is the probability that an observation has a partner.
+        `share` is the probability that an observation has a partner. Each counts by its
+        `independence`.
         """
 
     @abstractmethod

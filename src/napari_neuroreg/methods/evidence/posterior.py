@@ -3,10 +3,10 @@
 The warp f has a Gaussian process as its prior. Observation i has a partner with the probability p,
 and its data are then Lᵢ(f) times as likely as by chance. So the log odds of all the data are
 
-    log E_prior[ ∏ᵢ (1 - p + p Lᵢ(f))^w ]  ≥  w Σᵢ E_q[ log(1 - p + p Lᵢ(f)) ] - KL(q ‖ prior)
+    log E_prior[ ∏ᵢ (1 - p + p Lᵢ(f))^wᵢ ]  ≥  Σᵢ wᵢ E_q[ log(1 - p + p Lᵢ(f)) ] - KL(q ‖ prior)
 
-for any distribution q (the evidence lower bound; Bishop 2006, section 10.1). The power w is below 1
-where neighbours are not independent. Expectation propagation (Minka 2001) finds a Gaussian q, and
+for any distribution q (the evidence lower bound; Bishop 2006, section 10.1). The power wᵢ is below
+1 where neighbours are not independent. Expectation propagation (Minka 2001) finds a Gaussian q, and
 the right side is the *evidence*. Every bend that the search or this fit has made is paid for in its
 last term, so only agreement beyond that counts.
 """
@@ -139,7 +139,7 @@ class _WarpModel:
         self, observations: Observations, known: Sites | None, quick: bool, finished: bool
     ) -> None:
         self._variants, self._quick = observations.variants(), quick
-        self._independence = 1.0 if quick else observations.independence
+        self._independence = np.reshape(observations.independence, (-1, 1))
         points = observations.points
         knots = _FEW_KNOTS if quick else max(len(points) // _OBSERVATIONS_PER_KNOT, _FEW_KNOTS)
         self._process = Process(points, min(knots, MAX_KNOTS))
@@ -216,7 +216,7 @@ class _WarpModel:
         expected, unsure = left_out(offsets, variance, sites.precision, sites.pull)
         observations, share = sites.observations, sites.share
         seen = observations.likelihood(expected, unsure + observations.scatter_um**2)
-        gain = self._independence * observations.expected_log_odds(offsets, variance, share)
+        gain = observations.expected_log_odds(offsets, variance, share)
         return WarpPosterior(
             observations,
             gain - divergence,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 import scipy
@@ -35,8 +35,9 @@ _FILLED = 0.3
 _GAINS = (2.0, 1.0, 3.5)
 #: A soma shows in a focus that passes well beside its centre, so depth may scatter this much more.
 _IN_DEPTH = (1.0, 2.0)
-#: A correlation of this many deviations is high.
-_HIGH_SCORE = 1.5
+#: Light that lies within about so many pixels belongs to one structure. A tile that shows a lone
+#: soma has this share of its light there.
+_STRUCTURE_PX, _LONE = 2.0, 0.6
 #: A peak is compared with the correlation so many pixels from it, along the tile's main direction.
 _RIDGE_STEPS_PX = (-7, -3.5, 3.5, 7)
 #: Shifts of the whole field beyond this many pixels are wrong placements of the same pair.
@@ -68,26 +69,7 @@ class Tiles(Observations):
         depths = layer * (np.arange(len(seen)) - len(seen) // 2)
         self._axes = [depths, across, across] if len(seen) > 1 else [across, across]
         self._scores = _scores(moving.data, seen, corners, side, reach)
-        self._corners, self._side = corners, side
-
-    @cached_property
-    def independence(self) -> float:
-        """A cell that lies across several tiles makes them all agree with the same stranger.
-
-        Adjoining tiles then score high at the same wrong shifts more often than tiles one further
-        apart. That excess says how many count as one, as the design effect of a clustered sample.
-        """
-        side = len(self._axes[-1])
-        wrong = np.hypot(*(np.indices((side, side)) - side // 2)) > _RIVAL_PX
-        high = (self._scores[..., wrong, :] - _HIGH_SCORE).clip(0).reshape(-1, len(self.points))
-        together = high.T @ high
-        steps = np.rint(
-            scipy.spatial.distance.cdist(self._corners, self._corners, "chebyshev") / self._side
-        )
-        if not ((steps == 1).any() and (steps == 2).any()):
-            return 1.0
-        excess = (together[steps == 1].mean() - together[steps == 2].mean()) * np.sum(steps == 1)
-        return float(1 / (1 + max(excess, 0) / (np.trace(together) + 1e-9)))
+        self.independence = _own_shares(moving.data, corners, side)
 
     def variants(self) -> list["Tiles"]:
         found = []
@@ -114,7 +96,7 @@ class Tiles(Observations):
         return Likelihood(odds, offsets + mean, spread.clip(0, 4 * variance))
 
     def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
-        gains = np.log1p(np.float32(share) * self._excess)
+        gains = np.log1p(np.float32(share) * self._excess) * self.independence
         total = self._sums(gains, offsets, variance + self.scatter_um**2 / 2, powers=1).sum()
         # A pattern that repeats, such as a regular packing, agrees at other shifts as well.
         return float(total - 2 * max(self._best_rival(np.moveaxis(gains, -1, 0), offsets), 0))
@@ -251,6 +233,24 @@ def _tiling(moving: Array, seen: Array) -> tuple[Array, int]:
     start = np.subtract(both.shape, side) % step // 2
     tiles = squares_of(both, side)[start[0] :: step, start[1] :: step]
     return start + step * np.argwhere(tiles.mean(axis=(2, 3)) >= _FILLED), side
+
+
+def _own_shares(contrast: Array, corners: Array, side: int) -> Array:
+    """The (n,) share of an independent observation that each tile is.
+
+    A cell that lies across four tiles makes them all agree with the same stranger. So a tile loses
+    the share of its bright structures that lies outside it, as far as one of them decides its
+    correlation alone.
+    """
+    energy = contrast.clip(0) ** 2
+    own, around = (
+        squares_of(one, side)[*corners.T] for one in (energy, blur(energy, _STRUCTURE_PX))
+    )
+    within = scipy.ndimage.gaussian_filter(own, _STRUCTURE_PX, mode="constant", axes=(1, 2))
+    total = own.sum(axis=(1, 2)) + 1e-9
+    outside = (own * (1 - within / (around + 1e-9)).clip(0, 1)).sum(axis=(1, 2)) / total
+    strongest = within.max(axis=(1, 2)) * 2 * np.pi * _STRUCTURE_PX**2 / total
+    return np.asarray(1 - outside * np.minimum(strongest / _LONE, 1) ** 2, np.float32)
 
 
 def _scores(moving: Array, seen: Array, corners: Array, side: int, reach: int) -> Array:

@@ -12,7 +12,7 @@ from .patches import Deformation
 _SCALES = 0.92 * 1.45 ** np.arange(-2, 5)
 #: Fixation shrinks tissue a little. Otherwise the two sides' cells may lie equally dense, or the
 #: scale is anything. These are the shares of the three cases, and the deviations of the log scale.
-_CASES, _DEVIATIONS = (0.7, 0.2, 0.1), (0.16, 0.25)
+_CASES, _DEVIATIONS = (0.6, 0.2, 0.2), (0.16, 0.25)
 #: Clearing and expansion can swell tissue this much more in depth. That has these probabilities,
 #: for tissue that has not grown across and for tissue that has.
 _DEEPER, _DEEPER_SHARES = 1.7, (0.05, 0.5)

@@ -18,6 +18,7 @@ from ...methods.search.surface import best_thickness, in_detail, slab_along, wit
 from ...model import Array, Cells, FitError, InputError, Matches, Progress, Side
 from ...result.registration import Registration
 from .locating import Found
+from .search_cells import with_other_pieces
 from .views import Inputs, among_cells
 
 #: The thickness of a slab that is found by its cells: about that of a two-photon focus.
@@ -56,6 +57,7 @@ def match_plane(inputs: Inputs, found: Found, method: str) -> Registration:
         elif method == "cells":
             guess = pieces[0][0] if slab is None else Lifted(pieces[0][0], slab.surface)
             matches = match_cells(moving, fixed, guess, settings, progress)
+            matches = matches if slab else with_other_pieces(inputs, moving, fixed, matches)
         else:
             matches, method = _match_images(inputs, moving, fixed, pieces, method)
             matches = replace(matches, fixed=slab.surface.lift(matches.fixed)) if slab else matches

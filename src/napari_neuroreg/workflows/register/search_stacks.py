@@ -32,10 +32,10 @@ _MAX_PAIRS = 6000
 #: Of a list that ranks its cells, so many times the other list's are tried by themselves.
 _PROMINENT = (2, 6)
 #: A stack lies at any orientation with this probability, and else along the search's axis.
-_ANY_WAY = 0.5
-#: The budget counts draws at the likeliest pose, but none as less than this many placements. What
-#: a draw does besides takes as long as the second number of them.
-_LEAST_WORK, _OTHER_WORK = 3e6, 3e5
+_ANY_WAY = 0.3
+#: A unit of the budget is so many draws at the likeliest pose, but no less than judging the second
+#: number of placements. What a draw does besides takes as long as the third.
+_DRAWS_PER_UNIT, _LEAST_WORK, _OTHER_WORK = 1.5, 3e6, 3e5
 _DRAWS = 12
 
 
@@ -109,7 +109,7 @@ def ranked(
     search: CloudSearch, classes: list[PoseClass]
 ) -> Iterator[tuple[PoseClass, float, tuple[float, ...]]]:
     """Each class of poses, with its penalty and the costs of its draws."""
-    unit = max(search.work(classes[0]) + _OTHER_WORK, _LEAST_WORK)
+    unit = max(_DRAWS_PER_UNIT * (search.work(classes[0]) + _OTHER_WORK), _LEAST_WORK)
     for poses in classes:
         cost = (search.work(poses) + _OTHER_WORK) / unit
         yield poses, float(np.log(classes[0].probability / poses.probability)), (cost,) * _DRAWS

@@ -35,8 +35,8 @@ from .hypotheses import Hypothesis, Outcome, Proposal, search
 from .search_stacks import ranked
 from .views import View
 
-#: The work that the search for the first section may do, in draws at the likeliest pose.
-_BUDGET = 20.0
+#: The work that the search for the first section may do, in the units of `ranked`.
+_BUDGET = 14.0
 #: With `--search-axis any`, the cuts are neither along nor across the planes this probably.
 _OBLIQUE = 0.2
 #: Neighbouring sections differ in size and in shape by about this share.
