@@ -68,7 +68,7 @@ def test_swapped_sections_and_one_from_another_animal_are_named(scene, tmp_path)
 
 def test_a_section_that_a_person_placed_needs_no_search(scene, tmp_path, monkeypatch):
     monkeypatch.setattr("napari_neuroreg.workflows.register.sections._BUDGET", 0.0)
-    with pytest.raises(NoMatchError, match="no section of sections.csv"):
+    with pytest.raises(NoMatchError, match="no section of sections"):
         registered(scene, tmp_path)
     own, other = scene.pairs[scene.fixed_sections[scene.pairs[:, 1]] == 3][::8].T
     start = (
