@@ -114,6 +114,8 @@ class LayerManager(QObject):
         shown = self._queue.scene, self._right, self.viewer.dims.ndisplay, self._sized
         if (scene, tuple(right), ndisplay, sized) != shown:
             self._queue.scene, self._right, self._sized = scene, tuple(right), sized
+            if not right:
+                self._canvas.join()
             self._queue.clear_outside_scene(self.lasting)
             if scene:
                 self.hide_others()

@@ -41,6 +41,11 @@ class SplitCanvas:
             looks = {"font_size": 8, "position": "top_left"}
             overlay.update({"text": text, "visible": bool(text), **looks})
 
+    def join(self) -> None:
+        """Go back to one view, in which napari shows or hides a layer several times as fast."""
+        if self._split:
+            self._viewer.canvas.grid.enabled = False
+
     def arrange(self, left: list[Layer], right: list[Layer], ours: bool, sized: bool) -> None:
         """Put the layers in this order, and each list in a view of its own if both have some."""
         canvas, layers = self._viewer.canvas, self._viewer.layers
