@@ -48,11 +48,11 @@ def test_no_match_then_dragging_and_turning_give_a_result(reviewer, monkeypatch)
     assert page.score < CHANCE and "as by chance" in page.meter.format()
     reviewer.align(points, scene.truth(points))
     assert page.score > CHANCE and page.fields["height"].value != page.fields["width"].value
-    reviewer.key("F")
+    reviewer.key("Shift+F")
     layers = viewer.layers["in vivo"], viewer.layers["ex vivo"]
     for turn in ([0, 1], [1, 0]):
         wait_until(lambda turn=turn: [layer.opacity for layer in layers] == turn, 20)
-    reviewer.key("F")
+    reviewer.key("Shift+F")
     assert [layer.opacity for layer in layers] == [1, 1]
     reviewer.align(points, scene.truth(points), slip_um=4, slip_deg=2, resize=False)
     middle = viewer.layers["in vivo"].data_to_world((100, 100))

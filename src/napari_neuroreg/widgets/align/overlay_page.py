@@ -150,7 +150,11 @@ class OverlayPage(Page):
             )
         )
         self.flicker = self.keyed(
-            "Flicker", "F", "Let the two images take turns.", self._on_flicker_key, checkable=True
+            "Flicker",
+            "Shift-F",
+            "Let the two images take turns.",
+            self._on_flicker_key,
+            checkable=True,
         )
         self.reset = button("Start again", "Put the field in the middle, unturned.", self._reset)
         self.footer = self.refine = primary(
