@@ -14,9 +14,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageOps
 
 from napari_neuroreg import Progress, register
-from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.io.images.ome_tiff import write_image
-from napari_neuroreg.model import ROLES
 from napari_neuroreg.simulation import simulate_block, simulate_pair
 from napari_neuroreg.tracing.editing import nearest_rows
 from napari_neuroreg.tracing.simulation.neurons import simulate_neurons
@@ -65,24 +63,20 @@ def walk(folder):
 
     person.press(dock.load.register)
     person.press(dock.match.footer)
-    matches, picture = person.state.matches, dock.scene.picture
-    brightness = np.prod(
-        [sample(picture.images[r], picture.planes.flatten(r, getattr(matches, r))) for r in ROLES],
-        0,
-    )
-    person.click(
-        person.at_match("moving", np.nanargmax(brightness * dock.scene.matches.shown["moving"]))
-    )
+    person.key("N")
     shoot(person, "review")
     person.press(dock.view.volume.block)
+    person.key("G")
     shoot(person, "volume")
 
     person.go_to("Judge")
     person.press(dock.judge.options.grid)
     shoot(person, "judge")
     person.go_to("Cells")
-    person.key("G")
+    person.key("N")
     shoot(person, "cells")
+    person.press(dock.view.volume.block)
+    shoot(person, "neighbourhood")
     person.viewer.close()
 
 

@@ -104,7 +104,7 @@ def test_a_region_that_is_checked_by_eye_gets_pairs_and_can_be_undone(person, tm
     person.go_to("Judge")
     page, state = person.dock.judge, person.state
     assert "doubtful" in page.verdict.text() and "vouch" in person.dock.match.notes.text()
-    person.key("E")
+    person.key("Shift+E")
     person.drag([(10, 10), (10, 110), (230, 110), (230, 10), (20, 10)])
     cells = state.assessment.identities
     assert (cells.verdict == "paired").sum() >= 3 and "on your word" in page.vouching.text.text()

@@ -304,6 +304,7 @@ class ReviewPage(ScenePage):
 
     def _on_replaced(self) -> None:
         self._walk.restart()
+        self.table.show_selection(())
         self.table.scrollToTop()
         self._following = True
         self.gestures.tool = "select" if len(self.state.matches) else "add"

@@ -37,7 +37,7 @@ class Vouching(Keyed):
         self.scene, self.state, self.stage = scene, scene.state, scene.stage
         self.mark = self.keyed(
             "Mark as checked by eye",
-            "E",
+            "Shift-E",
             "Vouch that the warp is right in a region. Its cells are then paired with the error of "
             "the fit, and the table and the report say that you vouched for them.",
             self.toggled.emit,
