@@ -9,7 +9,7 @@ import numpy as np
 from napari.layers import Image as ImageLayer
 from napari.layers import Points, Vectors
 
-from ...model import ROLES, Array, Image, Progress, Role
+from ...model import ROLES, Array, Image, Matches, Progress, Role
 from ...tracing.arbor import Arbor
 from ...tracing.views import box_around, levels, tissue_around, value_sample
 from ...workflows.review.pictures import Picture
@@ -105,7 +105,7 @@ class ArborScene:
                 moving[row] = identities.moving.centres[identities.moving.rows[entry.start.id]]
         for role, points in zip(ROLES, (moving, fixed), strict=True):
             world = self._to_world(role, points)
-            world[~self._picture.planes.shows(role, points)] = np.nan
+            world[~self._picture.planes.shows(role, Matches.proposed(moving, fixed))] = np.nan
             ends.append(world)
         return np.stack(ends, axis=1)
 
