@@ -3,15 +3,15 @@
 import time
 
 import numpy as np
-from napari_neuroreg.methods.search.candidates import PatchSearch
 
-from napari_neuroreg import NoMatchError, Progress, Settings, register
+from napari_neuroreg import Matches, NoMatchError, Progress, Settings, register
 from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline
-from napari_neuroreg.methods.deform.patches import PatchCorrelation, banded
+from napari_neuroreg.methods.deform.patches import banded
 from napari_neuroreg.methods.search.blobs import soma_blobs
 from napari_neuroreg.methods.search.clouds import Cloud
 from napari_neuroreg.methods.search.overlap import reduced
-from napari_neuroreg.methods.search.stacks import draws
+from napari_neuroreg.methods.search.poses import directions, pose_classes
+from napari_neuroreg.methods.search.stacks import CloudSearch
 
 from .common import Pair
 from .page import publish, table
@@ -34,20 +34,17 @@ def errors(case: Pair) -> list[float]:
     """After each of the four steps."""
     bands = [banded(reduced(image, 2**24, Progress()), 2.0) for image in (case.moving, case.fixed)]
     moving, fixed = (Cloud(soma_blobs(band)) for band in bands)
-    likeness = PatchCorrelation(*bands)
-    candidates = PatchSearch(moving, fixed, 0.9, likeness).draw(
-        0.9, np.random.default_rng(0), Progress()
-    )
-    scales = (draws(moving, fixed, s, Settings(), Progress(), likeness) for s in (0.9, 0.7, 1.15))
-    attempt = max(
-        (attempt for tried in scales for attempt in next(tried)),
-        key=lambda attempt: len(attempt.growth.pairs),
-    )
+    search = CloudSearch(moving, fixed, Settings(), Progress())
+    classes = pose_classes(directions([np.eye(3)[0]], 20, 0.3), 1.0, True, True)[:24]
+    attempts = (attempt for poses in classes for attempt in next(search.draws(poses)))
+    attempt = max(attempts, key=lambda one: one.patch.score + one.growth.log_odds)
+    own, other = attempt.patch.pairs.T
+    patch = Matches.proposed(moving.points[own], fixed.points[other])
     found = [
-        case.error_um(kind.fit(moving.points[pairs[:, 0]], fixed.points[pairs[:, 1]]))
+        case.error_um(kind.fit(pairs.moving, pairs.fixed))
         for kind, pairs in (
-            (Affine, candidates.pairs),
-            (Affine, attempt.pairs),
+            (Affine, patch),
+            (Affine, attempt.seeds),
             (Affine, attempt.growth.pairs),
             (ThinPlateSpline, attempt.growth.pairs),
         )
@@ -84,7 +81,7 @@ setting. The middle values are 20% of cells erased, a scale of 0.85, and noise o
 image's own spread. The block is turned by only 15°, to suit a local method, except in the last
 row.
 
-The steps are A, candidate pairs (an affine fit to all of the first draw); B, their Maximum Rotation
+The steps are A, candidate pairs (an affine fit to the best patch); B, their Maximum Rotation
 Set; C, growth; and D, the phase-correlation field, which gives the result of `register`. greedy
 (picsl-greedy, one thread) tries 200 rigid poses, then fits an affine map and a deformation to local
 correlation; its options are in `benchmarks/stack_peers.py`. An error of tens of µm is a wrong pose;

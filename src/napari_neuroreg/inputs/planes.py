@@ -25,7 +25,18 @@ import numpy as np
 from ..io.arrays.lazy import stacked
 from ..io.cells.planes import recorded_planes, split_by_plane
 from ..io.images.axes import listed
-from ..model import Cells, Grid, Image, InputError, Part, Progress, Reading, Segmentation, Side
+from ..model import (
+    Array,
+    Cells,
+    Grid,
+    Image,
+    InputError,
+    Part,
+    Progress,
+    Reading,
+    Segmentation,
+    Side,
+)
 from ..model.cells import MIN_PAIRS
 from ..model.errors import NoCellsError
 from ..model.parts import joined_cells
@@ -53,6 +64,8 @@ class Planes(Source):
     path: Path | None = None
     cells_path: Path | None = None
     notes: tuple[str, ...] = ()
+    #: For one list of all the cells, where each of its rows stands once they are sorted by plane.
+    rows: Array | None = None
 
     @property
     def name(self) -> str:
@@ -81,7 +94,7 @@ class Planes(Source):
         )
         grid, cells = _frame(parts), joined_cells(parts, [side.cells for side in sides])
         if cells is not None:
-            cells = replace(cells, path=self.cells_path)
+            cells = replace(cells if self.rows is None else cells[self.rows], path=self.cells_path)
             if cells.columns and cells.ids[0] not in cells.columns.columns.index:
                 cells = replace(cells, columns=cells.columns.renamed(cells.own_ids, cells.ids))
         joined = Side(self.name, grid, path=self.path, channel=channel, cells=cells, parts=parts)
@@ -225,7 +238,11 @@ def _of_cells(given: Any, source: Source) -> Planes | None:
         return None
     planes = {number: Source.open(own, reading) for number, own in split.items()}
     joined = _joined(planes, [], reading, found.cells.path, own_um, step_um)
-    return replace(joined, title=found.name)
+    cells, rows = found.cells, None
+    if found.layers is None:
+        groups = cells.centres[:, 0] if cells.parts is None else cells.parts
+        rows = groups.argsort(kind="stable").argsort()
+    return replace(joined, title=found.name, rows=rows)
 
 
 def _with_own_ids(

@@ -80,7 +80,7 @@ def test_four_pairs_by_hand_replace_the_search_and_wrong_ones_gain_nothing():
 @pytest.mark.parametrize(
     ("flat", "options", "message"),
     [
-        (1, {}, "several depths, but .* is one plane"),
+        (1, {"method": "learned"}, "are placed by their cells"),
         (0, {"method": "rotation-set"}, "registers a stack to a volume"),
         (None, {"method": "learned"}, "matches a plane"),
         (None, {"place": 1}, "a stack has only one"),
