@@ -20,8 +20,8 @@ from .views import Inputs, View
 #: The work of the three passes, each over about three times as many blobs as the one before.
 _COSTS = (1.0, 1.5, 3.0)
 #: The same in a volume, where a glance with small discs comes first. At another size,
-#: the volume has to be read again.
-_VOLUME_COSTS, _READING_COST = (0.3, 1.0, 4.0, 4.0), 0.7
+#: the volume has to be read again, or the field has other tiles and discs.
+_VOLUME_COSTS, _RESIZING_COST = (0.3, 1.0, 4.0, 4.0), 0.7
 #: A larger field has all the tiles that the test takes even at the size of somata.
 _DETAIL_UM2 = 720.0**2
 #: Round discs bear a stretch of about 1.3. These ellipses carry that on to about 2.6.
@@ -43,7 +43,7 @@ def of_images(inputs: Inputs, view: View, penalty: float = 0.0) -> Iterator[Hypo
     ) -> Hypothesis:
         if volume:
             first, *later = _VOLUME_COSTS[: 1 + passes]
-            first += _READING_COST * (view.factors[1] != 1)
+            first += _RESIZING_COST * (view.factors != AS_STATED)
             return Hypothesis(penalty + more, _in_volume(inputs, view), (first, *later))
         dear = tuple(cost * (1 if discs is USUAL else 1.5) for cost in _COSTS[:passes])
         return Hypothesis(penalty + more, _passes(inputs, view, discs, shape), dear)
@@ -93,6 +93,8 @@ def _in_volume(inputs: Inputs, view: View) -> Iterator[Iterator[Proposal]]:
     search = VolumeSearch(*inputs.pictures(view), blocks, inputs.settings, thorough)
     likely = thorough and not any(view.dark)
     small = view.moving.field.scaled(view.factors[0]).size_um.prod() < _DETAIL_UM2
+    # A closer look reads the file, so a pass takes a few in all, but one in each block at least.
+    closely = -(-GUESSES // len(blocks)) if likely else 1
     own_voxels = view.by == "images" or view.fixed.cells is None
 
     def proposals(done: int, by_normal: list[list[Transform]]) -> Iterator[Proposal]:
@@ -100,7 +102,7 @@ def _in_volume(inputs: Inputs, view: View) -> Iterator[Iterator[Proposal]]:
         tests = [(inputs.observe(view), GUESSES, likely and done > 0)]
         # A small field has few somata, and most of its evidence lies in the finer detail.
         if done and small and own_voxels:
-            tests.append((inputs.observe_in_detail(view), GUESSES if likely else 1, likely))
+            tests.append((inputs.observe_in_detail(view), closely, likely))
         for observe, count, faint in tests:
             ranked = [pair for guesses in by_normal for pair in enumerate(guesses[:count])]
             for left, (rank, guess) in zip(reversed(range(len(ranked))), ranked, strict=True):
