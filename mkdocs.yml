@@ -20,6 +20,7 @@ nav:
   - Start: index.md
   - Tutorials:
       - tutorial.md
+      - series-tutorial.md
       - genes.md
       - studies.md
       - no-match.md

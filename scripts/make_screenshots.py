@@ -18,7 +18,7 @@ from napari_neuroreg.io.images.ome_tiff import write_image
 from napari_neuroreg.simulation import simulate_block, simulate_pair
 from napari_neuroreg.tracing.editing import nearest_rows
 from napari_neuroreg.tracing.simulation.neurons import simulate_neurons
-from napari_neuroreg.workflows.demo import write_sample
+from napari_neuroreg.workflows.demo import sample_experiment, write_sample
 from napari_neuroreg.workflows.study.sample import sample_study, write_sample_study
 from tests.simulated.brains import phantom, warped_copy
 from tests.workflows.review.scenes import spread_pairs
@@ -217,12 +217,51 @@ def brain(folder):
     person.viewer.close()
 
 
+def series(folder):
+    """The sample of planes and sections, from loading it to placing its face-down section."""
+    person, truth = newcomer(), sample_experiment()
+    dock, (moving, fixed) = person.dock, person.dock.load.sides.values()
+    person.viewer.open_sample("napari-neuroreg", "series")
+    person.settle()
+    moving.fields.movie.value = False
+    person.press(moving.fields.whole)
+    person.type(fixed.fields.sections, truth.section_um)
+    shoot(person, "series-load")
+    person.press(dock.load.register)
+    person.press(dock.match.footer)
+    person.press(dock.view.strip.parts["fixed", 3])
+    shown = dock.scene.matches.shown["moving"]
+    person.state.select([person.state.matches.ids[np.argmax(person.state.matches.score * shown)]])
+    person.settle()
+    shoot(person, "series-review")
+    person.press(dock.view.strip.parts["fixed", 2])
+    person.press(dock.view.strip.again)
+    own, other = truth.pairs[truth.fixed_sections[truth.pairs[:, 1]] == 2].T
+    living = np.c_[truth.moving_planes * truth.plane_step_um, truth.moving_cells][own]
+    for spot in ((90, 90), (90, 270), (270, 270), (270, 90)):
+        row = np.linalg.norm(living[:, 1:] - spot, axis=1).argmin()
+        person.place_pair(living[row], truth.fixed_cells[other[row]])
+    shoot(person, "series-place")
+    person.viewer.close()
+
+
 def main():
     IMAGES.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as home:
         # Neither the user's napari settings nor their unsaved reviews belong in the pictures.
         os.environ.update(dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), home))
-        for scene in (walk, no_match, pairs, untrusted, datasets, study, trace, mend, brain):
+        for scene in (
+            walk,
+            series,
+            no_match,
+            pairs,
+            untrusted,
+            datasets,
+            study,
+            trace,
+            mend,
+            brain,
+        ):
             if scene.__name__ in (sys.argv[1:] or [scene.__name__]):
                 # Nor does what the scene before left unsaved.
                 os.environ["XDG_STATE_HOME"] = str(Path(home) / scene.__name__)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from napari_neuroreg import NoMatchError, Registration
+from napari_neuroreg import NoMatchError
 from napari_neuroreg.simulation import simulate_experiment
 from napari_neuroreg.widgets.load import match_page
 from tests.simulated.planes import save_suite2p
@@ -34,7 +34,7 @@ def place_section(person, scene, number):
     views, living = person.dock.align.way.views, scene.moving_cells[moving]
     living = np.c_[scene.moving_planes[moving] * scene.plane_step_um, living]
     for row in ((living[:, 1:] @ way).argmax() for way in ((1, 1), (1, -1), (-1, 1), (-1, -1))):
-        person.key("Y")
+        person.key("G")
         person.place_pair(living[row], scene.fixed_cells[fixed[row]])
     assert views["moving"].is_volume and not views["fixed"].is_volume
 
@@ -89,7 +89,7 @@ def test_unaligned_sections_lead_to_their_field(person, monkeypatch):
 
 
 def test_from_a_first_section_placed_by_hand_to_a_review_of_each_part(
-    person, scene, answer, tmp_path, monkeypatch
+    person, scene, tmp_path, monkeypatch
 ):
     from napari_neuroreg import api
     from napari_neuroreg.workflows.register.sections import SeriesSearch
@@ -136,18 +136,17 @@ def test_from_a_first_section_placed_by_hand_to_a_review_of_each_part(
     person.press(strip.parts["moving", 1])
     planes = dock.cells.identities.moving.parts
     assert set(dock.cells.table.shown_ids) == set(np.flatnonzero(planes == 1))
-    person.key("Y")
+    person.key("B")
     assert strip.parts["moving", 2].isChecked() and not strip.parts["moving", 1].isChecked()
     person.click_row(dock.cells.table, 0)
     name = dock.cells.identities.moving.ids[dock.cells.current]
-    person.key("Y")
+    person.key("J")
 
-    answer(tmp_path / "result")
-    person.go_to("Export")
-    person.press(dock.export.save)
+    # The work is recovered unsaved, with the files and fields that it was registered from.
     person.reopen()
     dock, state, page = person.dock, person.state, person.dock.align.section
-    person.drop(tmp_path / "result", dock)
+    person.press(dock.recovery.recover)
+    assert state.registration.cell_decisions == {name: None}
     person.press(dock.view.strip.parts["fixed", LATE])
     assert page.active and page.number == LATE, person.message
     inside = scene.fixed_sections[scene.pairs[:, 1]] == LATE
@@ -166,4 +165,3 @@ def test_from_a_first_section_placed_by_hand_to_a_review_of_each_part(
     assert np.mean(right) > 0.8
     person.key("Ctrl+Z")
     assert dock.view.strip.parts["fixed", LATE].text() == f"{LATE}\nnot found"
-    assert Registration.load(tmp_path / "result").settings.section_um == scene.section_um

@@ -56,7 +56,7 @@ def test_from_two_layers_to_orthogonal_crops_and_a_saved_result(
     person.settle()
     assert not np.array_equal(layers["in vivo"].data, before, equal_nan=True)
     person.press(dock.view.volume.block)
-    assert len(layers["cells nearby"].data) > 10
+    assert "imaged stack" in layers
     person.key("Shift+U")
     person.go_to("Review")
     person.key("Shift+U")

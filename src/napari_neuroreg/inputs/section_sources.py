@@ -81,7 +81,7 @@ def list_sections(given: Any, reading: Reading, section_um: float, cells: bool =
         return _by_column(as_segmentation(given, reading, None, "section"))
     if isinstance(given, Mapping | list | tuple) and len(given):
         numbered = given.items() if isinstance(given, Mapping) else enumerate(given)
-        return Listing("the sections", {int(n): Section(own) for n, own in sorted(numbered)})
+        return Listing("the series", {int(n): Section(own) for n, own in sorted(numbered)})
     if not isinstance(given, str | PathLike):
         return _planes(_whole(given, reading), section_um)
     path = Path(given).absolute()

@@ -73,6 +73,7 @@ class SectionPage(PairsPage):
         assert isinstance(layout, QBoxLayout)
         layout.insertLayout(0, row(self.sections))
         layout.insertWidget(1, self.origin)
+        self._titles["section"].setText("Depth, layer")
         self.find_rest.setText("Place this section")
         self.find_rest.setToolTip(tooltip("Register again from your pairs. Your decisions stay."))
         match.registered.connect(self._on_registered)

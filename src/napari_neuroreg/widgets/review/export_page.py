@@ -12,6 +12,7 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QPushButton
 
 from ...model import InputError, Progress, Recording
+from ...result.files.exports import NOT_OF_SERIES
 from ...result.registration import Registration
 from ...tracing.mapping import map_swc_file
 from ...tracing.swc import is_swc
@@ -172,6 +173,11 @@ class ExportPage(Page):
         )
         for kind in ("report", "figure"):
             self.files[kind].setEnabled(fitted)
+        # A series has no single image or pose to write, or to warp onto.
+        series = state.registration.fixed.part_name == "section"
+        for kind in NOT_OF_SERIES:
+            self.files[kind].setVisible(not series)
+        self.options.inverse.enabled = not series
         self.learn.setVisible(state.registration.kind.trains_matcher)
         self.learn.setEnabled(fitted and not self.learner.busy)
         if state.folder is None:

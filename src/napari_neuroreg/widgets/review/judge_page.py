@@ -158,7 +158,7 @@ class JudgePage(ScenePage):
         picture, assessment = self.picture, self.state.assessment
         # The map, the grid and a check by eye all lie in a recorded plane.
         in_plane = self.scene.look.depth.section is None
-        self.options.errors.enabled = self.options.grid.enabled = self.options.frame.enabled = (
+        self.options.errors.enabled = self.options.grid.enabled = self.options.frame.visible = (
             in_plane
         )
         self.vouching.mark.setEnabled(in_plane)

@@ -43,9 +43,9 @@ class Strip(Keyed):
         area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAsNeeded)
         area.horizontalScrollBar().rangeChanged.connect(self._fit_height)
         self.back = self.keyed(
-            "◀", "Shift-Y", "The plane or section before.", partial(self._step, -1)
+            "◀", "Shift-B", "The plane or section before.", partial(self._step, -1)
         )
-        self.next = self.keyed("▶", "Y", "The next plane or section.", partial(self._step, 1))
+        self.next = self.keyed("▶", "B", "The next plane or section.", partial(self._step, 1))
         for pressed, text in ((self.back, "◀"), (self.next, "▶")):
             pressed.setText(text)
             pressed.setFixedWidth(28)
