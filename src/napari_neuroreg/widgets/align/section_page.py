@@ -119,7 +119,7 @@ class SectionPage(PairsPage):
             number = numbers[len(numbers) // 2]
             number = wanted if wanted in opened.series.numbers else number
             placing = opened.unpaired(number, progress)
-            expected = result and expected_pairs(result, number, placing)
+            expected = expected_pairs(result, number, placing) if result else None
             views = first_views(placing, expected, opened.series.section_um)
             return opened, number, placing, expected, views
 

@@ -426,7 +426,7 @@ class SideForm(QWidget):
         self.previewer.cancel()
         self.reader.cancel()
         self.about.setText("Reading…")
-        section_um = self._preset and self._preset.section_um
+        section_um = self._preset.section_um if self._preset else None
         self.part_count, self._as_series = 0, section_um is not None
         with self.fields.changed.blocked(), self.fields.sections.changed.blocked():
             self.fields.sections.value = section_um or 0
@@ -618,7 +618,7 @@ def _read(source: Input, reading: Reading, check_stack: bool, _: Progress) -> tu
     from ...workflows.review.part_previews import sample_part
 
     path = _path_of(source)
-    content = (path and sample_part(path, reading)) or source.data
+    content: Any = (path and sample_part(path, reading)) or source.data
     unclear = check_stack and isinstance(content, Recording)
     return content, unclear and may_be_z_stack(content, Reading("moving"))
 

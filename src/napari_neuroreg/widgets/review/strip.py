@@ -41,7 +41,8 @@ class Strip(Keyed):
         area.setFrameShape(QScrollArea.Shape.NoFrame)
         area.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAsNeeded)
-        area.horizontalScrollBar().rangeChanged.connect(self._fit_height)
+        self._bar: Any = area.horizontalScrollBar()
+        self._bar.rangeChanged.connect(self._fit_height)
         self.back = self.keyed(
             "◀", "Shift-B", "The plane or section before.", partial(self._step, -1)
         )
@@ -122,7 +123,7 @@ class Strip(Keyed):
         self._mark()
 
     def _fit_height(self) -> None:
-        bar, first = self._area.horizontalScrollBar(), next(iter(self.parts.values()), self.back)
+        bar, first = self._bar, next(iter(self.parts.values()), self.back)
         self._area.setFixedHeight(
             first.sizeHint().height() + bar.sizeHint().height() * (bar.maximum() > 0)
         )

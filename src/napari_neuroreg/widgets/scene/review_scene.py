@@ -137,7 +137,8 @@ class ReviewScene(QObject):
     @property
     def part(self) -> ShownPart | None:
         """The plane or section that is looked at, if a side has such parts."""
-        return self.state.review and ShownPart.at(self.state.registration, self.look.depth)
+        review = self.state.review
+        return ShownPart.at(review.registration, self.look.depth) if review else None
 
     def pick(self, wanted: tuple[Role, int] | None) -> None:
         """Look at one side's part with a number. None returns from a section to the moving side."""
@@ -261,8 +262,8 @@ class ReviewScene(QObject):
         self._framed = world, section
         if before != self._framed:
             # Each section has its own coordinates, so a close view has to be taken along.
-            along = before is not None and before[0] == world and self._passed is not None
-            if along and self._is_close(picture):
+            along = before is not None and before[0] == world
+            if along and self._passed is not None and self._is_close(picture):
                 self.zoom(picture.to_world("moving", self._passed), close=True)
             else:
                 stage.camera.frame(picture.bounds)

@@ -123,7 +123,7 @@ def saved_inputs(side: Side, scene: int | None) -> tuple[Input | None, Input | N
 
 def _files_of_parts(side: Side, scene: int | None) -> tuple[Input | None, Input | None]:
     """A result holds planes and sections only in their common frame, so their files are needed."""
-    paths = [(file := side.files.get(kind)) and file.path for kind in ("source", "cells")]
+    paths = [side.files[kind].path if kind in side.files else None for kind in ("source", "cells")]
     source, cells = paths
     gone = not all(path.exists() for path in paths if path)
     if source is None or gone or has_changed(side) or has_changed(side, "cells"):

@@ -1,6 +1,8 @@
 """Quick looks at an input that read no more of it than a screen can show."""
 
 from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +19,9 @@ from ...result.core.overlay import magenta_green, stretched
 from ...result.registration import Registration
 from ...result.views.comparison import lattice, planes
 from ...result.views.planes import placement
+
+if TYPE_CHECKING:
+    from ...inputs.sources import Source
 
 #: The most pixels of a previewed section, and the most sections that are averaged.
 _SECTION_PIXELS = 1500**2
@@ -79,7 +84,7 @@ def first_volume(recording: Recording, reading: Reading, progress: Progress) -> 
 
 
 def preview_side(
-    content: Recording | Segmentation,
+    content: "Recording | Segmentation | Source | Path",
     cells: Segmentation | None,
     reading: Reading,
     voxel_um: tuple[float, ...],

@@ -64,7 +64,7 @@ def expected_pairs(result: Registration, number: int, placing: Registration) -> 
     # The run may have corrected a pixel size, so both ends go by way of their pixels.
     own = placing.fixed.grid.to_um(near.grid.to_pixels(near.from_frame(in_frame)))
     pairs = Matches.proposed(placing.moving.to_um(result.moving.to_pixels(moving)), own)
-    return pairs[np.isfinite(pairs.moving).all(axis=1)]
+    return pairs[np.flatnonzero(np.isfinite(pairs.moving).all(axis=1))]
 
 
 def first_views(
