@@ -67,7 +67,7 @@ def test_swapped_sections_and_one_from_another_animal_are_named(scene, tmp_path)
 
 
 def test_a_section_that_a_person_placed_needs_no_search(scene, tmp_path, monkeypatch):
-    monkeypatch.setattr("napari_neuroreg.workflows.register.sections._BUDGET", 0.0)
+    monkeypatch.setattr("napari_neuroreg.workflows.register.first_section._BUDGET", 0.0)
     with pytest.raises(NoMatchError, match="no section of sections"):
         registered(scene, tmp_path)
     own, other = scene.pairs[scene.fixed_sections[scene.pairs[:, 1]] == 3][::8].T
@@ -77,6 +77,17 @@ def test_a_section_that_a_person_placed_needs_no_search(scene, tmp_path, monkeyp
     )
     result, rows = registered(scene, tmp_path, start=start)
     assert result.placed_by == "alignment" and found(scene, rows) > 0.9
+
+
+def test_the_field_is_found_at_the_far_end_of_a_long_series(scene, tmp_path):
+    table = pd.DataFrame(scene.fixed_table())
+    rng, one = np.random.default_rng(0), table[table.section == 1]
+    others = [
+        one.assign(id=one.id + 10_000 * n, section=n, x_um=rng.permutation(one.x_um.to_numpy()))
+        for n in range(7, 25)
+    ]
+    _, rows = registered(scene, tmp_path, pd.concat([table, *others]))
+    assert found(scene, rows) > 0.9
 
 
 def test_a_stack_and_one_section_that_is_cut_across_it():

@@ -44,6 +44,9 @@ class Section:
         """The (m, 3) centres of its cells in the frame."""
         return self.part.to_frame(self.cloud.centres)
 
+    def at(self, depth_um: float, depth_scale: float = 1.0) -> "Section":
+        return replace(self, part=replace(self.part, depth_um=depth_um, depth_scale=depth_scale))
+
 
 @dataclass(frozen=True, eq=False)
 class _Seen:

@@ -49,6 +49,10 @@ class Cloud:
         """The points, without z if all lie in one layer."""
         return self.points[:, int(self.flat) :]
 
+    def rows(self, centres: Array) -> Array:
+        """The (k,) rows of the cells nearest to (k, d) points, given like `centres`."""
+        return np.asarray(self.tree.query(np.pad(centres, ((0, 0), (int(self.flat), 0))))[1])
+
     def all_neighbours(self, count: int) -> Array:
         """The `neighbours` of every cell, which are kept."""
         if count not in self._neighbours:

@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ...geometry.transforms import Affine, ThinPlateSpline
 from ...inputs.cell_sides import project_onto_slab
@@ -22,8 +21,10 @@ from ...model.errors import ADVICE_START
 from ...model.parts import named_sections
 from ...result.registration import Registration
 from .carryover import carried_over
+from .first_section import Experiment, first_section
+from .hypotheses import Outcome
 from .search_stacks import cloud_of
-from .sections import SeriesSearch
+from .sections import PlacedSeries
 from .steps import with_guided_cells
 
 
@@ -70,35 +71,23 @@ def _in_one_channel(
         kept = previous.matches[previous.matches.kept]
         ends = previous.moving.to_pixels(kept.moving), previous.fixed.to_pixels(kept.fixed)
         seeds = _seeds(moving, sections, ends) | seeds
-    found = SeriesSearch(
+    experiment = Experiment(
         moving, cloud_of(moving), sections, series.section_um, stated, settings, progress, seeds
     )
     with progress.step("locate"):
-        assembly = found.assemble()
-    if assembly is None:
-        raise _no_match(found, series.name)
-    for warning in _warnings(found):
+        if isinstance(first := first_section(experiment), Outcome):
+            raise _no_match(first, series.name, moving.name)
+        found = PlacedSeries(experiment, first)
+    for warning in _warnings(experiment, found):
         progress.warn(warning)
 
-    # The frame's z rises with the sections' numbers, and is 0 where number 0 would lie.
-    sign, first_um = found.direction or 1, next(iter(found.places)) * series.section_um
-    upright = Affine(np.diag([sign, 1, 1]), np.array([first_um, 0, 0]))
-    parts = {number: replace(found.section(number).part, found=False) for number in sections}
-    for section in assembly.sections:
-        part = section.part
-        scale = 1.0 if part.flat else sign * part.depth_scale
-        parts[part.number] = replace(
-            part, depth_um=first_um + sign * part.depth_um, depth_scale=scale
-        )
-    fixed = assembled(series.name, list(sections.values()), list(parts.values()))
-    matches = assembly.matches()
-    matches = replace(matches, fixed=upright(matches.fixed))
-    guess = ThinPlateSpline.through(assembly.moving.centres, upright(assembly.placed))
-    affine = Affine.fit(assembly.moving.centres, upright(assembly.placed))
-    pose = Pose(
-        affine.linear, affine.shift, significance(sum(max(e, 0) for e in found.evidence.values()))
+    fixed, matches, placed = _in_one_frame(series.name, experiment, found)
+    guess = ThinPlateSpline.through(experiment.cloud.centres, placed)
+    affine, evidence = (
+        Affine.fit(experiment.cloud.centres, placed),
+        np.clip([*found.evidence.values()], 0, None),
     )
-    slab = None
+    pose, slab = Pose(affine.linear, affine.shift, significance(evidence.sum())), None
     with progress.step("read volume"):
         if moving.grid.ndim == 3:
             sides, bounds = (moving, fixed), overlapping(moving, fixed, guess)
@@ -109,7 +98,7 @@ def _in_one_channel(
             voxels = replace(fixed.searched, spacing=fixed.grid.spacing)
             thickness_um = settings.slab_thickness_um or series.section_um
             slab, planar = slab_along(moving.searched, voxels, guess, thickness_um)
-            slab = with_depth_errors(slab, planar, lambda at: _depth_errors_um(assembly, at))
+            slab = with_depth_errors(slab, planar, lambda at: _depth_errors_um(found.assembly, at))
             fixed = project_onto_slab(fixed, slab, progress)
     registration = Registration(moving, fixed, matches, settings, "cells", pose, slab)
     registration = replace(registration, placed_by="alignment" if seeds else "search")
@@ -119,6 +108,27 @@ def _in_one_channel(
     return carried_over(previous, registration, progress) if previous else registration
 
 
+def _in_one_frame(
+    name: str, experiment: Experiment, found: PlacedSeries
+) -> tuple[Side, Matches, Array]:
+    """The sections as one side, the matches, and the (n, 3) places of the moving cells.
+
+    The frame's z rises with the sections' numbers, and is 0 where number 0 would lie.
+    """
+    sign, first_um = found.direction or 1, next(iter(found.places)) * experiment.section_um
+    upright = Affine(np.diag([sign, 1, 1]), np.array([first_um, 0, 0]))
+    parts = {n: replace(experiment.section(n).part, found=False) for n in experiment.sections}
+    for part in (section.part for section in found.assembly.sections):
+        depth_um, scale = (
+            first_um + sign * part.depth_um,
+            1.0 if part.flat else sign * part.depth_scale,
+        )
+        parts[part.number] = replace(part, depth_um=depth_um, depth_scale=scale)
+    fixed = assembled(name, list(experiment.sections.values()), list(parts.values()))
+    matches = found.assembly.matches()
+    return fixed, replace(matches, fixed=upright(matches.fixed)), upright(found.assembly.placed)
+
+
 def _with_cells(side: Side, settings: Settings, progress: Progress) -> Side:
     if side.grid.ndim == 3:
         return with_cells_in_volume(side, side.field.bounds, settings, progress)
@@ -126,7 +136,7 @@ def _with_cells(side: Side, settings: Settings, progress: Progress) -> Side:
 
 
 def _depth_errors_um(assembly: Assembly, points: Array) -> Array:
-    return np.sqrt(assembly.variance[KDTree(assembly.moving.centres).query(points)[1], 0])
+    return np.sqrt(assembly.variance[assembly.moving.rows(points), 0])
 
 
 def _seeds(moving: Side, sections: dict[int, Side], start: Any) -> dict[int, Matches]:
@@ -151,9 +161,9 @@ def _seeds(moving: Side, sections: dict[int, Side], start: Any) -> dict[int, Mat
         ) from error
 
 
-def _warnings(found: SeriesSearch) -> list[str]:
+def _warnings(experiment: Experiment, found: PlacedSeries) -> list[str]:
     """Name the sections that were left out, and those that do not lie where their numbers say."""
-    missed, warnings = found.sections.keys() - found.places.keys() - found.beyond, []
+    missed, warnings = experiment.sections.keys() - found.places.keys() - found.beyond, []
     if missed:
         warnings.append(
             f"No place was found for {named_sections(missed)}, so the cells there are unknown. A "
@@ -164,6 +174,7 @@ def _warnings(found: SeriesSearch) -> list[str]:
         warnings.append(
             f"Too few recorded cells fall in {named_sections(found.beyond)} to find a place there."
         )
+    step_um = experiment.section_um
     order = sorted(found.places, key=lambda number: found.places[number] * found.direction)
     if order != sorted(order):
         warnings.append(
@@ -174,17 +185,16 @@ def _warnings(found: SeriesSearch) -> list[str]:
     for before, after in pairwise(order):
         if (apart := abs(found.places[after] - found.places[before])) != after - before:
             warnings.append(
-                f"Sections {before} and {after} lie {apart * found.section_um:g} µm apart, and not "
-                f"{(after - before) * found.section_um:g}. They were used so; check their numbers."
+                f"Sections {before} and {after} lie {apart * step_um:g} µm apart, and not "
+                f"{(after - before) * step_um:g}. They were used so; check their numbers."
             )
     return warnings
 
 
-def _no_match(found: SeriesSearch, name: str) -> NoMatchError:
-    outcome = found.outcome
+def _no_match(outcome: Outcome, name: str, moving_name: str) -> NoMatchError:
     best = max((trial.evaluation.significance for trial in outcome.refused), default=0.0)
     return NoMatchError(
-        f"No match: no section of {name} was found in {found.moving.name}. {outcome.summary} "
+        f"No match: no section of {name} was found in {moving_name}. {outcome.summary} "
         f"{ADVICE_START} check that both show the same tissue, in the right channels; check both "
         "pixel sizes and --section-um; if the cuts run across the recorded planes, set "
         "--search-axis any; or place three pairs in one section by hand, and match again",
