@@ -92,14 +92,14 @@ def test_from_a_first_section_placed_by_hand_to_a_review_of_each_part(
     person, scene, tmp_path, monkeypatch
 ):
     from napari_neuroreg import api
-    from napari_neuroreg.workflows.register.sections import SeriesSearch
+    from napari_neuroreg.workflows.register.sections import PlacedSeries
 
     # The search misses one section, unless a person has placed it.
-    place = SeriesSearch._place
+    place = PlacedSeries._place
     monkeypatch.setattr(
-        SeriesSearch,
+        PlacedSeries,
         "_place",
-        lambda self, frame, n: (n != LATE or n in self.seeds) and place(self, frame, n),
+        lambda self, n: (n != LATE or n in self._experiment.seeds) and place(self, n),
     )
     monkeypatch.setattr(
         match_page, "register_apart", lambda progress, **given: api._register_here(given, progress)
