@@ -19,7 +19,7 @@ from .page import publish, table
 SHAPE, SPACING, FACTORS = (500, 3000, 3000), (2.0, 1.0, 1.0), np.array([2, 4, 4])
 #: The simulated tissue around the field, and its first voxel. Four blocks meet in its middle.
 OWN, CORNER = (100, 640, 640), np.array([340, 680, 680])
-SOMATA_PER_MM3, SEEDS = 150_000, (9101, 9102, 9103)
+SOMATA_PER_MM3, SEEDS = 150_000, (9102, 9103, 9104)
 #: The widths of the regions that are searched.
 WIDTHS_UM = (1500, 3000)
 

@@ -41,6 +41,8 @@ PASSES = (
 )
 #: Screening leaves each moving blob this share of a block's blobs, but at least so many.
 _SCREENED_SHARE, _LEAST_SCREENED = 1 / 16, 250
+#: Blobs are also ranked within cubes of this side, each of which then gives some 50 to a pass.
+_CUBE_UM = 150.0
 #: The blur along the normal reaches this far beyond a disc.
 _BLUR_REACH_UM = 12.0
 
@@ -117,7 +119,9 @@ class _Comparison:
         found = {}
         for number, normal in enumerate(search_normals(self.settings)):
             view = seen_along(self.contrast, normal, progress)
-            blobs = find_blobs(view.within(self.bounds), self.ranks.stop, 0.0, USUAL.blob_um)
+            blobs = _evenly(
+                find_blobs(view.within(self.bounds), view.data.size, 0.0, USUAL.blob_um)
+            )
             if len(blobs := blobs[self.ranks]):
                 compare = partial(self._hits, view, normal, blobs, progress)
                 found[number] = on_device(compare, self.settings.device, progress)
@@ -141,3 +145,19 @@ class _Comparison:
                 among = screen[0].shortlist(some, screen[1], round(share * len(some)), progress)
             hits += [matcher.hits(some, plane, progress, among) for plane in planes]
         return reduce(Hits.merged, hits)
+
+
+def _evenly(blobs: Array) -> Array:
+    """Reorder (n, 3) blobs, given strongest first, by the better of two ranks: overall and nearby.
+
+    By strength alone, a brightly labelled layer would leave a faint one without any.
+    """
+    if not len(blobs):
+        return blobs
+    indices = ((blobs - blobs.min(axis=0)) // _CUBE_UM).astype(int)
+    cubes = np.ravel_multi_index(tuple(indices.T), indices.max(axis=0) + 1)
+    sizes, overall = np.bincount(cubes), np.arange(len(blobs))
+    nearby = np.argsort(cubes, kind="stable").argsort() - (sizes.cumsum() - sizes)[cubes]
+    # A cube counts by its size, so that a sliver at the block's face gets no more than its share.
+    ranks = np.minimum(overall, (nearby + 0.5) * len(blobs) / sizes[cubes])
+    return np.asarray(blobs[np.argsort(ranks, kind="stable")])
