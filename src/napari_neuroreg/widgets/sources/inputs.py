@@ -130,7 +130,9 @@ def _files_of_parts(side: Side, scene: int | None) -> tuple[Input | None, Input 
         return None, None
     if holds_cells(source):
         return None, cell_file_input(source)
-    return file_input(source, scene), cell_file_input(cells) if cells else None
+    return file_input(source, scene), cell_file_input(
+        cells
+    ) if cells and not side.cells_only else None
 
 
 def holds_cells(path: Path) -> bool:
