@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QDockWidget, QWidget
 
 from ...model import ROLES, Array, Progress, Role
 from ...result.apply.depths import falloff
@@ -28,6 +27,7 @@ from ..canvas.marks import closed, cross, ring
 from ..controls.colours import EXPECTED, SELECTED, TO_CHECK
 from ..controls.crops import Crop, Crops, Line
 from ..controls.factories import SIDE_NAMES, timer, tooltip
+from ..controls.panel import CanvasPanel
 from ..scene.review_scene import ReviewScene, candidate_labels
 
 #: At first the strip takes this share of the window's height.
@@ -38,11 +38,6 @@ _STALE_MS = 200
 _STACK_UM = 4.0
 #: A single channel shows this share of the span, so that its cell is as large as in the others.
 _CHANNEL_SPAN = 0.6
-#: The docks at the sides keep the whole height, or the window could not hold them and the strip.
-_CORNERS = {
-    Qt.Corner.BottomLeftCorner: Qt.DockWidgetArea.LeftDockWidgetArea,
-    Qt.Corner.BottomRightCorner: Qt.DockWidgetArea.RightDockWidgetArea,
-}
 _TIP = (
     "White marks the match, or the cell and its likeliest partner. Pink marks other candidates, "
     "with dashes if they lie at another depth. The small green cross is where the warp puts it. "
@@ -60,7 +55,7 @@ class CloseUp(Crops):
         self.hint = "Select a match or a cell, or press N, to see it enlarged here."
         self._reader, self._span_um = self.state.new_worker(), SPAN_UM
         self._stale = timer(_STALE_MS, partial(self._show, None))
-        self._panel: QDockWidget | None = None
+        self._panel: CanvasPanel | None = None
         #: The height of the window when the strip was last given its share of it.
         self._window_px = 0
         self.setToolTip(tooltip(_TIP))
@@ -75,15 +70,7 @@ class CloseUp(Crops):
     def show_in(self, window: Any) -> None:
         """Take a place under the canvas of napari's window, or with None give it up."""
         if window is not None and self._panel is None:
-            self._panel = panel = QDockWidget("Close-up", window)
-            panel.setObjectName("NeuroReg close-up")
-            panel.setFeatures(QDockWidget.DockWidgetFeature.NoDockWidgetFeatures)
-            panel.setTitleBarWidget(QWidget())
-            panel.setWidget(self)
-            self._corners = {corner: window.corner(corner) for corner in _CORNERS}
-            for corner, area in _CORNERS.items():
-                window.setCorner(corner, area)
-            window.addDockWidget(Qt.DockWidgetArea.BottomDockWidgetArea, panel)
+            self._panel = CanvasPanel(window, self, "Close-up")
         if self._panel is not None:
             self._panel.setVisible(window is not None)
         if window is not None and window.height() != self._window_px:
@@ -97,11 +84,7 @@ class CloseUp(Crops):
     def remove(self) -> None:
         """Leave the window as it was found."""
         if self._panel is not None:
-            window: Any = self._panel.parent()
-            for corner, area in self._corners.items():
-                window.setCorner(corner, area)
-            window.removeDockWidget(self._panel)
-            self._panel.deleteLater()
+            self._panel.remove()
             self._panel = None
 
     def _cut(self) -> None:

@@ -4,13 +4,14 @@ from functools import partial
 from typing import Any
 
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QDockWidget, QPushButton, QScrollArea, QSizePolicy, QWidget
+from qtpy.QtWidgets import QPushButton, QScrollArea, QScrollBar, QSizePolicy, QWidget
 
 from ...model import ROLES, Role
 from ...model.parts import lost_sections
 from ...result.core.part_grades import PartGrade
 from ..controls.colours import GRADE_COLOURS
 from ..controls.factories import button, label, row, tooltip
+from ..controls.panel import CanvasPanel
 from ..page import Keyed
 from ..scene.review_scene import ReviewScene
 
@@ -34,14 +35,14 @@ class Strip(Keyed):
         self.parts: dict[tuple[Role, int], QPushButton] = {}
         #: Those that have a place, in the order of the strip.
         self._placed: list[tuple[Role, int]] = []
-        self._panel: QDockWidget | None = None
-        self._corners: dict[Qt.Corner, Any] = {}
+        self._panel: CanvasPanel | None = None
         self._area = area = QScrollArea()
         area.setWidgetResizable(True)
         area.setFrameShape(QScrollArea.Shape.NoFrame)
         area.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAsNeeded)
-        self._bar: Any = area.horizontalScrollBar()
+        self._bar = QScrollBar(Qt.Orientation.Horizontal)
+        area.setHorizontalScrollBar(self._bar)
         self._bar.rangeChanged.connect(self._fit_height)
         self.back = self.keyed(
             "◀", "Shift-B", "The plane or section before.", partial(self._step, -1)
@@ -67,19 +68,7 @@ class Strip(Keyed):
         for pressed in (self.back, self.next):
             pressed.setVisible(wanted)
         if wanted and self._panel is None:
-            self._panel = panel = QDockWidget("Planes and sections", window)
-            panel.setObjectName("NeuroReg strip")
-            panel.setFeatures(QDockWidget.DockWidgetFeature.NoDockWidgetFeatures)
-            panel.setTitleBarWidget(QWidget())
-            panel.setWidget(self)
-            # The docks at both sides keep the whole height.
-            for corner, area in (
-                (Qt.Corner.TopLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea),
-                (Qt.Corner.TopRightCorner, Qt.DockWidgetArea.RightDockWidgetArea),
-            ):
-                self._corners[corner] = window.corner(corner)
-                window.setCorner(corner, area)
-            window.addDockWidget(Qt.DockWidgetArea.TopDockWidgetArea, panel)
+            self._panel = CanvasPanel(window, self, "Planes and sections", above=True)
             self.show()
         if self._panel is not None:
             self._panel.setVisible(wanted)
@@ -88,11 +77,7 @@ class Strip(Keyed):
     def remove(self) -> None:
         """Leave the window as it was found."""
         if self._panel is not None:
-            window: Any = self._panel.parent()
-            for corner, area in self._corners.items():
-                window.setCorner(corner, area)
-            window.removeDockWidget(self._panel)
-            self._panel.deleteLater()
+            self._panel.remove()
             self._panel = None
 
     def _rebuild(self) -> None:
