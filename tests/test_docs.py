@@ -25,7 +25,8 @@ def test_the_examples_of_the_command_page_run(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.chdir(tmp_path)
     subprocess.run(["sh", "-ec", "\n".join(blocks(page, "sh"))], check=True)
-    assert (tmp_path / "back.csv").read_text().splitlines()[1].startswith("cell 1,120")
+    name, y, x = (tmp_path / "back.csv").read_text().splitlines()[1].split(",")
+    assert name == "cell 1" and (float(y), float(x)) == pytest.approx((120, 85.5), abs=1e-6)
     for code in blocks(page, "python"):
         exec(code, {})
     assert (tmp_path / "edited" / "cells.csv").exists()
