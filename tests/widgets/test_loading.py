@@ -24,6 +24,9 @@ def choose(person, pressed, text):
     menu, entries = pressed.menu(), []
 
     def click():
+        if not menu.isVisible():
+            QTimer.singleShot(50, click)
+            return
         entries.extend(action for action in menu.actions() if action.text().endswith(text))
         for action in entries[:1]:
             QTest.mouseClick(menu, LEFT, pos=menu.actionGeometry(action).center())

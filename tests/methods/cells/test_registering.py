@@ -163,7 +163,7 @@ def test_a_region_keeps_to_its_cells(lists, from_lists):
         ({"method": "correlation"}, "holds only cells"),
         ({"moving_cells": np.zeros((9, 2))}, "nothing to go with"),
         ({"moving": np.arange(6.0).reshape(3, 2)}, "only 3 cells"),
-        ({"moving": np.arange(30.0).reshape(10, 3)}, "several depths"),
+        ({"moving": np.arange(30.0).reshape(10, 3), "candidate": 0}, "cannot place the sections"),
         ({"moving": np.full((9, 2), np.nan)}, "no number"),
         ({"moving": np.array([*np.ndindex(3, 3), (0, 1e6)])}, "the position of cell 9"),
         ({"region": ((9000, 9100), (0, 10))}, "within --region"),

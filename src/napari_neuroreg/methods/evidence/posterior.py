@@ -37,7 +37,7 @@ _STIFF_UM, _SUPPLE_UM = 3.0, 10.0
 #: A quick fit has this many knots, and a full one a knot for so many observations.
 _FEW_KNOTS, _OBSERVATIONS_PER_KNOT = 30, 3
 #: The shares of observations that may have a partner.
-_SHARES = np.array([0.1, 0.2, 0.3, 0.45, 0.6, 0.9])
+_SHARES = np.array([0.1, 0.2, 0.3, 0.6, 0.9])
 #: The likelihoods are widened by these shares of their blur in turn, so that the fit converges.
 _BLURS = (1.0, 0.8, 0.6, 0.4, 0.4, 0.2, 0.2, 0.0)
 _DAMPING = 0.7

@@ -25,6 +25,8 @@ class Cloud:
     points: Array  #: (n, 3) in µm
     #: A cell lies anywhere in a layer this thick around its z. It is 0 where depths were measured.
     thickness_um: float = 0.0
+    #: The centres are off by at least this along an axis, as those of mere blobs are.
+    rough_um: float = 0.0
     _neighbours: dict[int, Array] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -109,6 +111,7 @@ class Partners:
     def between(cls, source: Cloud, target: Cloud, scale: float, depth_scale: float) -> "Partners":
         """For a target that is `scale` times as large across, and `depth_scale` times in depth."""
         denser = (source.spacing_um / target.spacing_um) ** 3 * scale**2 * depth_scale
-        variance = min(target.scatter_um, scale * source.scatter_um) ** 2
+        usual_um = min(target.scatter_um, scale * source.scatter_um)
+        variance = usual_um**2 + target.rough_um**2 + (scale * source.rough_um) ** 2
         layers = source.depth_variance * depth_scale**2 + target.depth_variance
         return cls(float(_SHARED * min(denser, 1)), variance, 2 * variance + layers)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -24,6 +24,8 @@ _TOLERANCE = 4.0
 _MIN_SET = 6
 #: A draw has so many bases whose two cells both have partners: from a volume, and from layers.
 _GOOD_BASES, _MAX_BASES = (1.1, 2.2), 48
+#: In a small cloud bases cost little, and a draw takes as many as judge this many placements.
+_LEAST_DRAW = 1e6
 #: The best two patches of a draw are grown, and one more for so many bases.
 _BASES_PER_GROWTH = 16
 #: Where a growth was lost, the cells are sought within this distance of where it put them, and at
@@ -97,13 +99,9 @@ class CloudSearch:
 
     def _bases(self, poses: PoseClass) -> int:
         good = _GOOD_BASES[bool(self.source.thickness_um or self.target.thickness_um)]
-        return int(
-            min(
-                round(good / self._partners(poses).share ** 2),
-                _MAX_BASES,
-                len(self.source),
-            )
-        )
+        share = self._partners(poses).share
+        count = max(good / share**2, _LEAST_DRAW / work(len(self.target), share))
+        return int(min(round(count), _MAX_BASES, len(self.source)))
 
     def _lookup(self, poses: PoseClass) -> Lookup:
         """Only the last few are kept, as each takes about a kilobyte for a cell."""
@@ -153,8 +151,8 @@ def completed(
         gap_um = KDTree(growth.placed[lost]).query(target.points, distance_upper_bound=reach_um)[0]
         if np.isfinite(gap_um).sum() < MIN_CELLS:
             break
-        rest = Cloud.of(growth.points[lost], source.thickness_um)
-        near = Cloud(target.points[np.isfinite(gap_um)], target.thickness_um)
+        rest = replace(source, points=source.points[source.rows(growth.points[lost])])
+        near = replace(target, points=target.points[np.isfinite(gap_um)])
         if rest.flat != source.flat:
             break
         attempts = next(CloudSearch(rest, near, settings, progress).draws(poses))

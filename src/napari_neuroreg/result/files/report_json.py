@@ -66,11 +66,6 @@ def registration_report(registration: Result) -> dict[str, Any]:
         "verdict": quality.verdict,
         "grade": quality.grade,
         "trusted_fraction": rounded(quality.trusted_fraction),
-        "vouched_fraction": rounded(quality.vouched_fraction),
-        "checked_regions": [
-            registration.moving.grid.to_pixels(region.corners).round(1).tolist()
-            for region in quality.trust.checked
-        ],
         "placed_by": registration.placed_by,
         "device": registration.device,
         "transform": registration.settings.transform,
@@ -80,6 +75,12 @@ def registration_report(registration: Result) -> dict[str, Any]:
         "fixed": _side(registration.fixed),
         "pose": pose and _pose(pose, registration),
     }
+    if registration.kind.has_cells:
+        report["vouched_fraction"] = rounded(quality.vouched_fraction)
+        report["checked_regions"] = [
+            registration.moving.grid.to_pixels(region.corners).round(1).tolist()
+            for region in quality.trust.checked
+        ]
     if (cells := registration.cells) is not None:
         report["cells"] = {
             "moving": len(cells),

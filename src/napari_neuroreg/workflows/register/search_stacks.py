@@ -25,6 +25,8 @@ from ...model import Array, FitError, Matches, Pose, Progress, RotationSet, Sett
 from .hypotheses import Family, Hypothesis, Proposal
 from .views import Inputs, View, among_cells
 
+#: A blob is often two somata, or one with its dendrite, and so lies about this far off its centre.
+_BLOB_ERROR_UM = 1.5
 #: The detector takes about a minute for this, and is not sent through more on the off chance.
 _MAX_DETECTED_UM3 = 1e9
 #: More pairs than this add nothing to a spline, and only slow every refit.
@@ -35,7 +37,7 @@ _PROMINENT = (2, 6)
 _ANY_WAY = 0.3
 #: A unit of the budget is so many draws at the likeliest pose, but no less than judging the second
 #: number of placements. What a draw does besides takes as long as the third.
-_DRAWS_PER_UNIT, _LEAST_WORK, _OTHER_WORK = 1.5, 3e6, 3e5
+_DRAWS_PER_UNIT, _LEAST_WORK, _OTHER_WORK = 1.5, 4e6, 3e5
 _DRAWS = 12
 
 
@@ -200,7 +202,7 @@ def seen(side: Side, progress: Progress) -> Cloud:
     if side.cells is not None:
         return cloud_of(side)
     with progress.step("read volume"):
-        return Cloud(volume_blobs(side.searched, progress))
+        return Cloud(volume_blobs(side.searched, progress), rough_um=_BLOB_ERROR_UM)
 
 
 def _detected(side: Side, settings: Settings, progress: Progress) -> Side:
