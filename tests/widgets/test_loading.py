@@ -16,7 +16,7 @@ from napari_neuroreg.workflows.review import recent, worker_process
 
 from ..io.images.test_plain_arrays import tissue
 from ..workflows.review.scenes import error_um, small_pair, truthful
-from .person import LEFT
+from .person import LEFT, wait_until
 
 
 def choose(person, pressed, text):
@@ -34,8 +34,8 @@ def choose(person, pressed, text):
 
     QTimer.singleShot(50, click)
     QTest.mousePress(pressed, LEFT)
+    wait_until(lambda: entries)
     person.settle()
-    assert entries, f"the menu has no {text}"
 
 
 def test_a_result_opens_from_any_open_button_and_from_the_recent_ones(person, answer, tmp_path):

@@ -136,7 +136,7 @@ def test_from_a_first_section_placed_by_hand_to_a_review_of_each_part(
     person.press(strip.parts["moving", 1])
     planes = dock.cells.identities.moving.parts
     assert set(dock.cells.table.shown_ids) == set(np.flatnonzero(planes == 1))
-    person.key("B")
+    person.key("Shift+Right")
     assert strip.parts["moving", 2].isChecked() and not strip.parts["moving", 1].isChecked()
     person.click_row(dock.cells.table, 0)
     name = dock.cells.identities.moving.ids[dock.cells.current]

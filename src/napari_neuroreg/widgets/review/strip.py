@@ -45,9 +45,11 @@ class Strip(Keyed):
         area.setHorizontalScrollBar(self._bar)
         self._bar.rangeChanged.connect(self._fit_height)
         self.back = self.keyed(
-            "◀", "Shift-B", "The plane or section before.", partial(self._step, -1)
+            "◀", "Shift-Left", "The plane or section before.", partial(self._step, -1)
         )
-        self.next = self.keyed("▶", "B", "The next plane or section.", partial(self._step, 1))
+        self.next = self.keyed(
+            "▶", "Shift-Right", "The next plane or section.", partial(self._step, 1)
+        )
         for pressed, text in ((self.back, "◀"), (self.next, "▶")):
             pressed.setText(text)
             pressed.setFixedWidth(28)

@@ -19,6 +19,7 @@ from ...model import Array, Cells, FitError, InputError, Matches, Progress, Side
 from ...result.registration import Registration
 from .locating import Found
 from .search_cells import with_other_pieces
+from .unaligned import require_aligned
 from .views import Inputs, among_cells
 
 #: The thickness of a slab that is found by its cells: about that of a two-photon focus.
@@ -116,6 +117,9 @@ def _project(
         if not fixed.cells_only:
             rough = slab_of(start)[0]
             near = rough.load_region(near, rough.thickness_um / 2 + _BEYOND_UM * max(scale, 1))
+            placed = found.rescaled(start)(moving.field.lattice())
+            trial, read = found.trials[place], replace(fixed, volume=near)
+            require_aligned(read, placed, trial, found.placed_by, progress)
         if not by_cells:
             plane, volume = inputs.sides(view)[0].searched, near.moved(1 / fixed_factor)
             focus_um = thickness_um / Placement.over(plane.grid, start, 0.0).pose.scale

@@ -12,6 +12,7 @@ from ...methods.search.placement import Placement
 from ...model import Array, FitError, Matches, Progress, Settings, Side
 from ...result.registration import Registration
 from .locating import Found
+from .unaligned import require_aligned
 from .views import Inputs
 
 #: Image matches replace the cells' pairs if there are this many, or this share of their number.
@@ -22,6 +23,8 @@ def match_stack(inputs: Inputs, found: Found) -> Registration:
     """The matches of a stack, with its sides still as they were matched."""
     settings, progress = inputs.settings, inputs.progress
     placement = found.placement(found.trials[0])
+    placed = placement.guess(found.moving.field.lattice())
+    require_aligned(found.fixed, placed, found.trials[0], found.placed_by, progress)
     bounds = overlapping(found.moving, found.fixed, placement.guess)
     moving = _cut_out(found.moving, bounds[0], 1.0, settings, progress)
     fixed = _cut_out(found.fixed, bounds[1], placement.pose.scale, settings, progress)

@@ -17,7 +17,7 @@ from .locating import Found, find
 from .planes import match_plane
 from .seeding import Start, from_start
 from .stacks import match_stack
-from .unaligned import blame_sections, require_aligned
+from .unaligned import blame_sections
 from .views import Inputs, inverted
 
 
@@ -54,7 +54,6 @@ def registered(
         matches = with_decisions(matches, pairs)
     with inputs.progress.step("fit"):
         registration = without_unanswerable(_without_outliers(registration.with_matches(matches)))
-    require_aligned(registration, inputs.progress)
     detected = [role for role in ROLES if getattr(found, role).cells is None]
     with inputs.progress.step("identify"):
         registration = with_guided_cells(registration, detected)

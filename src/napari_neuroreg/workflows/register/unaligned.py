@@ -9,28 +9,25 @@ from ...inputs.misalignment import section_starts
 from ...io.images.axes import listed
 from ...model import Array, NoMatchError, Progress, Side
 from ...model.errors import ADVICE_START
-from ...result.core.result import Result
+from .hypotheses import Trial
 
 #: The planes are compared this far above and below the field, or around a volume's middle.
 _BEYOND_FIELD_UM, _AROUND_MIDDLE_UM = 15.0, 150.0
 
 
-def require_aligned(result: Result, progress: Progress) -> None:
-    """Raise `NoMatchError` if the fixed volume is unaligned where the field lies.
+def require_aligned(fixed: Side, placed: Array, trial: Trial, by: str, progress: Progress) -> None:
+    """Raise `NoMatchError` if the fixed volume is unaligned around the field's (n, 3) points.
 
     What a person has placed is never refused, and gets a warning.
     """
-    if not result.fitted:
-        return
-    placed = result.transform(result.moving.field.lattice())
     bounds = np.array([placed.min(axis=0), placed.max(axis=0)])
     bounds += [[-_BEYOND_FIELD_UM], [_BEYOND_FIELD_UM]]
-    if not (found := _finding(result.fixed, bounds, progress)):
+    if not (found := _finding(fixed, bounds, progress)):
         return
-    if result.placed_by != "search":
+    if by != "search":
         progress.warn(f"{found[0]} The warp cannot follow that; {found[1]}.")
         return
-    significance = result.pose.significance if result.pose else 0.0
+    significance = trial.evaluation.significance
     raise NoMatchError(f"No match: {found[0]} {ADVICE_START} {found[1]}.", significance)
 
 
