@@ -30,6 +30,8 @@ _PRIOR_PAIRS = 10.0
 _IN_SLAB = 0.35
 #: A section's own bend is given this many knots.
 _OWN_KNOTS = 40
+#: A section swells little on its slide, and may dry to well under half of its thickness.
+_DEPTH_SCALES = (0.7, 3.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +70,13 @@ class _Seen:
 class Assembly:
     """Begins with one section at z = 0, whose own µm a smooth map leads `back` to the moving µm."""
 
-    def __init__(self, moving: Cloud, first: Section, back: Transform, paired: Array) -> None:
-        """`paired` holds the rows of the section's cells around which that map is known."""
+    def __init__(
+        self, moving: Cloud, first: Section, back: Transform, paired: Array, up: float
+    ) -> None:
+        """`paired` holds the rows of the section's cells around which that map is known.
+
+        With `up` = -1, a thin stack is laid the other way up than the map has it.
+        """
         own = first.cloud.centres[paired]
         points = back(own)
         self.moving, self._guess = moving, _squared_up(Affine.fit(own, points), first.part)
@@ -88,6 +95,8 @@ class Assembly:
         pose = Affine.fit(own[:, -2:], self._guess(points)[:, 1:])
         part = replace(first.part, depth_um=0.0, pose=pose)
         self.sections = [self._with_depths(replace(first, part=part), paired, self._guess(points))]
+        # Pairs that lie in one recorded plane fit either way up.
+        self.sections[0] = self.sections[0].at(0.0, up * self.sections[0].part.depth_scale)
         values = self.sections[0].in_frame[paired] - self._guess(points)
         self._solve(self._process.basis(points), values, np.full(values.shape, CLICK_UM**-2))
         self.refine(3)
@@ -145,6 +154,11 @@ class Assembly:
             # A cell whose partner is in doubt says less than its weight.
             self._precision = weight[:, None] ** 2 / self._variance
             self._precision[:, 0] = covered * (score**2).sum() / (covered.sum() + 1e-9)
+            if self.moving.flat and self.sections[0].part.flat:
+                # A single plane may lie wholly in one section, and meet none of its faces.
+                within = self.sections[0].cloud.depth_variance + self._variance[0]
+                self._precision[:, 0] += weight / within
+                score += pull[:, 0] / within
             steps = pull / (weight[:, None] + 1e-9)
             steps[:, 0] = score / (self._precision[:, 0] + 1e-4)
             self._values = self._offsets + steps
@@ -258,7 +272,7 @@ class Assembly:
         return replace(section, part=replace(section.part, pose=bent))
 
     def _with_depths(self, section: Section, partners: Array, placed: Array) -> Section:
-        """A thin stack at the depth and the depth scale that put its cells at (k, 3) `placed`."""
+        """A thin stack at the depth scale that puts its cells at (k, 3) `placed`."""
         # A single plane has no depths of its own to measure those of a section by.
         if section.part.flat or self.moving.flat:
             return section
@@ -266,11 +280,10 @@ class Assembly:
         scale = section.part.depth_scale
         if np.ptp(own) and np.ptp(placed[:, 0]):
             # Both depths scatter, so neither is regressed on the other.
-            scale = np.sign(np.corrcoef(own, placed[:, 0])[0, 1]) * placed[:, 0].std() / own.std()
-        depth_um = float(placed[:, 0].mean() - scale * own.mean())
-        return replace(
-            section, part=replace(section.part, depth_um=depth_um, depth_scale=float(scale))
-        )
+            scale = np.sign(np.corrcoef(own, placed[:, 0])[0, 1]) * np.clip(
+                placed[:, 0].std() / own.std(), *_DEPTH_SCALES
+            )
+        return section.at(section.part.depth_um, float(scale))
 
 
 def _squared_up(back: Affine, part: Part) -> Affine:

@@ -19,7 +19,6 @@ from ...model import Array, FitError, Matches, Progress
 from ..evidence.acceptance import CLICK_UM
 from ..evidence.observations import DEPTH_WEIGHT, frame_of, offsets_in
 from ..evidence.process import (
-    LEAST_AMPLITUDE_UM,
     MAX_KNOTS,
     Process,
     Regression,
@@ -31,10 +30,12 @@ from .clouds import Cloud, Partners
 
 #: More cells than this are grown block by block. A block begins from the pairs that lie within this
 #: distance of it: between so many of them.
-_BLOCK, _BORDER_UM, _BORDER_PAIRS = 2000, 60.0, (12, 150)
+_BLOCK, _BORDER_UM, _BORDER_PAIRS = 2000, 90.0, (12, 150)
 #: The warp has a knot for so many cells, within these limits.
 _CELLS_PER_KNOT, _KNOTS = 6, (30, MAX_KNOTS)
 _CANDIDATES = 8
+#: The bends are taken to be stronger than in usual tissue, as a warp that is too stiff gets lost.
+_AMPLITUDE_UM = 14.0
 #: Growth that has lost these log odds, and has never gained as many, began at a wrong place.
 HOPELESS = 15.0
 #: A growth can lose its way. So it begins again from the pairs among so many cells where it went
@@ -65,7 +66,7 @@ class Growth:
     @cached_property
     def lost(self) -> Array:
         """The (n,) mask of the cells around which the warp found fewer partners than it should."""
-        around = KDTree(self.points).query(self.points, min(_CORE // 2, len(self.points)))[1]
+        around = KDTree(self.points).query(self.points, min(_CORE, len(self.points)))[1]
         # A seed has no gain of its own, and counts as a usual pair.
         gains, paired = self.gains.copy(), KDTree(self.points).query(self.pairs.moving)[1]
         gains[paired[gains[paired] == 0]] = _AMPLE
@@ -172,7 +173,7 @@ def _grown(
 
     # Depth and the two axes across it each have a filter.
     process = Process(points, int(np.clip(len(points) // _CELLS_PER_KNOT, *_KNOTS)))
-    basis, amplitudes = process.basis(points), LEAST_AMPLITUDE_UM * np.array([depth_weight, 1])
+    basis, amplitudes = process.basis(points), _AMPLITUDE_UM * np.array([depth_weight, 1])
     values = offsets_in(frame, seeds.moving, seeds.fixed)
     known = Sites(seeds.moving, values, np.full(len(seeds), CLICK_UM**-2))
     gram, moments = known.normal_equations(process)

@@ -141,7 +141,8 @@ class _Search:
         )
         classes = pose_classes(ways, by_density, experiment.stated, not usual.flat)
         sought = classes if cloud.flat else [poses.inverse() for poses in classes]
-        ranks = ranked(searches[self._numbers[0]], sought)
+        first = searches[self._numbers[0]]
+        ranks = ranked(first, sought, first.work(sought[0]))
         for named, (poses, penalty, costs) in zip(classes, ranks, strict=True):
             yield Hypothesis(penalty, self._passes(searches, poses), costs, named.label)
 

@@ -35,7 +35,7 @@ _MAX_PAIRS = 6000
 _PROMINENT = (2, 6)
 #: A stack lies at any orientation with this probability, and else along the search's axis.
 _ANY_WAY = 0.3
-#: A unit of the budget is so many draws at the likeliest pose, but no less than judging the second
+#: A unit of the budget is so many usual draws, but no less than judging the second
 #: number of placements. What a draw does besides takes as long as the third.
 _DRAWS_PER_UNIT, _LEAST_WORK, _OTHER_WORK = 1.5, 4e6, 3e5
 _DRAWS = 12
@@ -108,10 +108,10 @@ def cloud_of(side: Side) -> Cloud:
 
 
 def ranked(
-    search: CloudSearch, classes: list[PoseClass]
+    search: CloudSearch, classes: list[PoseClass], usual: float
 ) -> Iterator[tuple[PoseClass, float, tuple[float, ...]]]:
-    """Each class of poses, with its penalty and the costs of its draws."""
-    unit = max(_DRAWS_PER_UNIT * (search.work(classes[0]) + _OTHER_WORK), _LEAST_WORK)
+    """Each class of poses with its penalty, and the costs of its draws beside a `usual` one."""
+    unit = max(_DRAWS_PER_UNIT * (usual + _OTHER_WORK), _LEAST_WORK)
     for poses in classes:
         cost = (search.work(poses) + _OTHER_WORK) / unit
         yield poses, float(np.log(classes[0].probability / poses.probability)), (cost,) * _DRAWS
@@ -128,7 +128,9 @@ def _by_pose(
     stated = SpacingSource.MISSING not in (sizes.moving_source, sizes.fixed_source)
     classes = pose_classes(ways, fixed.spacing_um / moving.spacing_um, stated, not moving.flat)
     search = CloudSearch(moving, fixed, settings, inputs.progress)
-    for poses, penalty, costs in ranked(search, classes):
+    # Where few moving cells can have a partner at the likeliest scale, its draws are the dearest.
+    usual = np.sqrt(search.work(classes[0]) * min(map(search.work, classes)))
+    for poses, penalty, costs in ranked(search, classes, usual):
         yield Hypothesis(
             penalty, _passes(inputs, view, search, poses, not penalty), costs, poses.label
         )

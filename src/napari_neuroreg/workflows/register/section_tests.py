@@ -45,9 +45,9 @@ def observed(source: Cloud, target: Cloud) -> ObservationFactory:
 
     def observe(guess: Transform) -> Somata:
         placed, spread = guess(source.centres), None
-        if source.flat and not target.flat:
+        if not target.flat and (source.flat or target.thickness_um):
             affine = Affine.fit(source.centres, placed)
-            pose = Pose(affine.linear, affine.shift, 0.0)
+            pose = Pose(affine.linear[:, -2:], affine.shift, 0.0)
             spread = np.outer(pose.normal, pose.normal) * pose.scale**2 * source.depth_variance
             spread[0, 0] += target.depth_variance
         return Somata(source.centres, placed, target.centres, spread)

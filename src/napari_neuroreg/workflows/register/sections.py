@@ -33,9 +33,9 @@ class PlacedSeries:
 
     def __init__(self, experiment: Experiment, first: FirstSection) -> None:
         self._experiment, section = experiment, experiment.section(first.number)
-        self.assembly = Assembly(
-            experiment.cloud, section, first.back, section.cloud.rows(first.paired)
-        )
+        paired, ups = section.cloud.rows(first.paired), (1.0,) if section.part.flat else (1.0, -1.0)
+        assemblies = (Assembly(experiment.cloud, section, first.back, paired, up) for up in ups)
+        self.assembly = max(assemblies, key=lambda one: one.log_odds(one.sections[0]))
         #: By the number of each placed section, its place in the series and its evidence.
         self.places, self.evidence = {first.number: 0}, {first.number: first.evidence}
         #: 1 if the numbers rise with the places, -1 if they fall, and 0 while that is unknown. If
@@ -93,9 +93,8 @@ class PlacedSeries:
 
     def _likeliest(self, posed: Section, depths: dict[int, float]) -> tuple[int, Section]:
         """Its place, and the section there. The slabs of neighbouring places overlap."""
-        if not (posed.part.flat or self._experiment.cloud.flat):
-            return min(depths, key=lambda place: abs(depths[place] - posed.part.depth_um)), posed
-        ups = (1.0,) if posed.part.flat else (1.0, -1.0)
+        scale = posed.part.depth_scale
+        ups = (scale,) if posed.part.flat else (scale, -scale)
         options = ((place, posed.at(z, up)) for place, z in depths.items() for up in ups)
         return max(options, key=lambda option: self.assembly.log_odds(option[1]))
 

@@ -17,6 +17,7 @@ from ...methods.search.assembly import Assembly
 from ...methods.search.overlap import overlapping, with_matched_volume
 from ...methods.search.surface import slab_along, with_depth_errors
 from ...model import Array, InputError, Matches, NoMatchError, Pose, Progress, Settings, Side
+from ...model.cells import MIN_PAIRS
 from ...model.errors import ADVICE_START
 from ...model.parts import named_sections
 from ...result.registration import Registration
@@ -78,6 +79,8 @@ def _in_one_channel(
         if isinstance(first := first_section(experiment), Outcome):
             raise _no_match(first, series.name, moving.name)
         found = PlacedSeries(experiment, first)
+    if len(found.assembly.matches()) < MIN_PAIRS:
+        raise _no_match(Outcome(), series.name, moving.name)
     for warning in _warnings(experiment, found):
         progress.warn(warning)
 
