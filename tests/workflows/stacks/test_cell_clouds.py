@@ -9,6 +9,7 @@ import pytest
 
 from napari_neuroreg import InputError, Matches, NoMatchError, Progress, Registration, register
 from napari_neuroreg.model import Settings
+from napari_neuroreg.result.files.exports import export
 from napari_neuroreg.workflows.register.pipeline import unmatched
 from tests.simulated.stacks import random_turn
 
@@ -40,10 +41,12 @@ def test_unevenly_shrunk_cells_are_paired_at_any_turn(seed, mirror):
     assert result.pose.stretches == pytest.approx((1.04, 0.9, 0.84), abs=0.06)
 
 
-def test_lists_in_unknown_and_different_units():
+def test_lists_in_unknown_and_different_units(tmp_path):
     result = register(*clouds(2, True, scale=3.0))
     assert min(scores(result, np.arange(250) - 50)) > 0.9
     assert any("states a pixel size" in warning for warning in result.warnings)
+    export(result, "report", tmp_path / "report.html")
+    assert '<g fill="#fff"><rect' not in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_real_cells_of_two_photon_and_electron_microscopy(real_data):

@@ -108,16 +108,19 @@ def dots(points: Array, radius_um: float, colour: str) -> str:
     return f'<g fill="{colour}">{circles}</g>'
 
 
-def picture(grid: Grid, pixels: Array, caption: str, marks: str = "") -> str:
-    """A figure in µm, with a scale bar. `caption` is HTML, and `marks` are SVG."""
+def picture(grid: Grid, pixels: Array, caption: str, marks: str = "", sized: bool = True) -> str:
+    """A figure in µm, with a scale bar if `sized`. `caption` is HTML, and `marks` are SVG."""
     (top, left), (height, width) = grid.bounds[0] - np.divide(grid.spacing, 2), grid.size_um
     box = f'x="{left:g}" y="{top:g}" width="{width:g}" height="{height:g}"'
     bar_um = bar_length_um(width)
     x, y = left + 0.04 * width, top + height - 0.04 * width
-    return (
-        f'<figure><svg viewBox="{left:g} {top:g} {width:g} {height:g}" role="img"><image {box} '
-        f'href="{_encoded(pixels)}"/>{marks}'
+    bar = (
         f'<g fill="#fff"><rect x="{x:g}" y="{y:g}" width="{bar_um:g}" height="{width / 100:g}"/>'
         f'<text x="{x:g}" y="{y - width / 80:g}" font-size="{width / 24:g}">{bar_um:g} µm</text>'
-        f"</g></svg><figcaption>{caption}</figcaption></figure>"
+        "</g>"
+    )
+    return (
+        f'<figure><svg viewBox="{left:g} {top:g} {width:g} {height:g}" role="img"><image {box} '
+        f'href="{_encoded(pixels)}"/>{marks}{bar * sized}'
+        f"</svg><figcaption>{caption}</figcaption></figure>"
     )

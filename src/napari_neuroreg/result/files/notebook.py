@@ -30,7 +30,7 @@ def result_html(result: Result, overlay: tuple[Grid, Array] | None) -> str:
         facts = {"Grade": result.quality.grade, "Verdict": result.quality.verdict}
         if (cells := result.cells) is not None:
             facts["Cells"] = ", ".join(f"{(cells.verdict == v).sum()} {v}" for v in VERDICTS)
-    figure = picture(*overlay, _OVERLAY_KEY) if overlay else ""
+    figure = picture(*overlay, _OVERLAY_KEY, sized=result.sized) if overlay else ""
     title = f"{result.moving.name} to {result.fixed.name}"
     return summary_html(title, facts.items(), result.warnings, figure)
 

@@ -94,7 +94,7 @@ def _trust_map(registration: Result, comparison: Comparison) -> str:
                 centres[shown & (cells.verdict == name), -2:], radius_um, VERDICT_COLOURS[name]
             )
         caption += " Cells: " + " ".join(key(VERDICT_COLOURS[name], name) for name in _MEANINGS)
-    return picture(grid, pixels, caption, marks)
+    return picture(grid, pixels, caption, marks, sized=registration.sized)
 
 
 def _pairs(

@@ -157,11 +157,20 @@ def _figures(registration: Result, comparison: Comparison, progress: Progress) -
         grid,
         comparison.picture("moving"),
         f"In vivo{depth}, with haze removed and brightness evened.",
+        sized=registration.sized,
     )
     yield picture(
-        grid, comparison.picture("fixed"), "Ex vivo likewise, warped to the in-vivo frame."
+        grid,
+        comparison.picture("fixed"),
+        "Ex vivo likewise, warped to the in-vivo frame.",
+        sized=registration.sized,
     )
-    yield picture(grid, comparison.picture(), "In vivo in green, ex vivo in magenta.")
+    yield picture(
+        grid,
+        comparison.picture(),
+        "In vivo in green, ex vivo in magenta.",
+        sized=registration.sized,
+    )
     progress.update(0.6)
     pen = grid.size_um.max() / 400
     lines = "".join(
@@ -174,7 +183,7 @@ def _figures(registration: Result, comparison: Comparison, progress: Progress) -
         + dots(diagnostics.fold_points(quality, comparison), 3 * pen, "#e69f00")
     )
     caption = "The matches (blue), the bend beyond an affine map (grid) and any folds (orange)."
-    yield picture(grid, comparison.picture("moving") // 2, caption, marks)
+    yield picture(grid, comparison.picture("moving") // 2, caption, marks, sized=registration.sized)
     if quality.error_um is not None:
         yield _error_figure(registration, comparison)
     yield _histogram(diagnostics.residual_histogram(quality))
@@ -188,7 +197,9 @@ def _error_figure(registration: Result, comparison: Comparison) -> str:
     stops = ",".join(f"rgb({r},{g},{b})" for r, g, b in _ERROR_COLOURS)
     key = f'<span style="padding:0 3em;background:linear-gradient(to right,{stops})"></span>'
     caption = f"Expected error: 0 {key} {limit_um:g} µm."
-    return picture(errors.grid, np.nan_to_num(colours).astype(np.uint8), caption)
+    return picture(
+        errors.grid, np.nan_to_num(colours).astype(np.uint8), caption, sized=registration.sized
+    )
 
 
 def _histogram(histogram: diagnostics.Histogram) -> str:

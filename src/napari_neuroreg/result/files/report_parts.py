@@ -23,7 +23,14 @@ def parts_section(registration: Result) -> Iterator[str]:
             figures = []
             for plane in planes[:: -(-len(planes) // _SHOWN)]:
                 shown = compare(registration, depth_um=plane.depth_um)
-                figures.append(picture(shown.grid, shown.picture(), f"Plane {plane.number}."))
+                figures.append(
+                    picture(
+                        shown.grid,
+                        shown.picture(),
+                        f"Plane {plane.number}.",
+                        sized=registration.sized,
+                    )
+                )
             yield f'<div class="figures">{"".join(figures)}</div>'
 
 
