@@ -16,6 +16,7 @@ from scipy.special import expit
 
 from ...geometry.transforms import Affine, ThinPlateSpline, Transform
 from ...model import Array, Matches, Part, Pose
+from ...model.parts import nearest_parts
 from ..evidence.acceptance import CLICK_UM
 from ..evidence.process import AMPLITUDES_UM, LEAST_AMPLITUDE_UM, Process, Regression, gram_of
 from ..evidence.scatter import miss_density, miss_weight
@@ -98,7 +99,8 @@ class Assembly:
         # Pairs that lie in one recorded plane fit either way up.
         self.sections[0] = self.sections[0].at(0.0, up * self.sections[0].part.depth_scale)
         values = self.sections[0].in_frame[paired] - self._guess(points)
-        self._solve(self._process.basis(points), values, np.full(values.shape, CLICK_UM**-2))
+        basis = self._process.basis(points)
+        self._solve(basis, basis, values, np.full(values.shape, CLICK_UM**-2))
         self.refine(3)
 
     def at(self, points: Array) -> Array:
@@ -129,7 +131,7 @@ class Assembly:
         if section.part.flat:
             # Only a single plane has no other way to learn its tilt.
             self._precision[rows, 0] = self.moving.flat / section.cloud.depth_variance
-        self._solve(self._basis, self._values, self._precision)
+        self._solve(self._depth_basis, self._basis, self._values, self._precision)
         self.refine(2)
 
     def refine(self, rounds: int, own_bends: bool = False) -> None:
@@ -161,8 +163,16 @@ class Assembly:
                 score += pull[:, 0] / within
             steps = pull / (weight[:, None] + 1e-9)
             steps[:, 0] = score / (self._precision[:, 0] + 1e-4)
+            self._depth_basis = self._at_middles()
             self._values = self._offsets + steps
-            self._solve(self._basis, self._values, self._precision, choose=done == rounds - 1)
+            self._values[:, 0] = self._depth_basis @ self._weights[:, 0] + steps[:, 0]
+            self._solve(
+                self._depth_basis,
+                self._basis,
+                self._values,
+                self._precision,
+                choose=done == rounds - 1,
+            )
             self.sections = [
                 self._refitted(section, one, chance, own_bends)
                 for section, one, chance in zip(self.sections, seen, chances, strict=True)
@@ -182,12 +192,34 @@ class Assembly:
             ends.append((self.moving.centres[rows], fixed, chance[own, which]))
         return Matches.proposed(*map(np.concatenate, zip(*ends, strict=True)))
 
-    def _solve(self, basis: Array, values: Array, precision: Array, choose: bool = False) -> None:
+    def _at_middles(self) -> Array:
+        """The basis at each moving cell, once it is moved to the middle of the nearest section.
+
+        Within one flat section, a thicker slab with fewer partners fits about as well as the true
+        one. So the warp's scale in depth is learnt only from one section to the next.
+        """
+        parts = tuple(section.part for section in self.sections)
+        if not parts[0].flat:
+            return self._basis
+        middles = np.array([part.depth_um for part in parts])[
+            nearest_parts(parts, self.placed[:, 0])
+        ]
+        steps = np.outer(middles - self.placed[:, 0], self._guess.inverse.linear[:, 0])
+        return self._process.basis(self.moving.centres + steps)
+
+    def _solve(
+        self,
+        depth_basis: Array,
+        basis: Array,
+        values: Array,
+        precision: Array,
+        choose: bool = False,
+    ) -> None:
         """Fit the warp to (n, 3) offsets from the guess, and with `choose` its amplitudes too."""
         self._weights, self.variance = np.zeros((basis.shape[1], 3)), np.zeros(self._affine.shape)
         for axis in range(3):
             used = precision[:, axis] > 1e-4
-            rows, weights = basis[used], precision[used, axis]
+            rows, weights = (basis if axis else depth_basis)[used], precision[used, axis]
             equations = gram_of(rows, weights), rows.T @ (weights * values[used, axis])[:, None]
             if choose:
                 options = [a for a in AMPLITUDES_UM if a >= LEAST_AMPLITUDE_UM / 2]
