@@ -70,29 +70,27 @@ def test_cells_that_a_shrunken_map_can_pile_onto_a_few_are_no_evidence(seed):
     assert of_cells(moving, fixed, shrunken).evidence < evidence_needed(1e6)
 
 
-def test_two_animals_with_the_same_curved_layers_are_never_graded_good():
+def test_two_animals_with_the_same_curved_layers_are_no_match():
     size = np.random.default_rng(5056).uniform(160, 360)
     one, other = (
         simulate_pair(seed, size_um=size, fixed_size_um=0.9 * size) for seed in (5056, 5059)
     )
-    quality = register(
-        with_anatomy(one.moving, 15170), with_anatomy(other.fixed, 15170), candidate=0
-    ).quality
-    assert quality.grade != "good" and "chance" in quality.verdict
+    with pytest.raises(NoMatchError):
+        register(with_anatomy(one.moving, 15170), with_anatomy(other.fixed, 15170))
 
 
 def test_more_tries_need_more_evidence():
     assert evidence_needed(1e6) - evidence_needed(1e4) == pytest.approx(np.log(100))
 
 
-@pytest.mark.parametrize(("offset_px", "count", "most"), [(0, 1, 1.0), (6, 4, 2.6)])
-def test_a_blob_that_lies_across_four_tiles_counts_far_less_than_four_times(offset_px, count, most):
+@pytest.mark.parametrize("offset_px", [0, 3, 6])
+def test_a_blob_counts_once_wherever_it_lies_on_the_grid_of_tiles(offset_px):
     rng, pixels = np.random.default_rng(0), np.moveaxis(np.indices((108, 108)), 0, -1)
     blob = 80 * np.exp(-((pixels - 53.5 - offset_px) ** 2).sum(axis=2) / 8)
-    image = Image(rng.normal(100, 1, blob.shape) + blob, (2.0, 2.0))
-    tiles = plane_tiles(image, image)(Affine.identity(2))
-    near = np.linalg.norm(tiles.points - 2 * (53.5 + offset_px), axis=1) < 20
-    assert near.sum() == count and 0.8 < tiles.independence[near].sum() <= most
+    moving, fixed = (Image(rng.normal(100, 1, blob.shape) + blob, (2.0, 2.0)) for _ in range(2))
+    tiles = plane_tiles(moving, fixed)(Affine.identity(2)).variants()[0]
+    at_the_guess = np.zeros(tiles.points.shape)
+    assert np.sum(tiles.odds(at_the_guess, at_the_guess + 1) > 20) == 1
 
 
 def test_a_few_equal_blobs_that_agree_by_chance_are_no_match():

@@ -43,8 +43,6 @@ class Observations(ABC):
     blur_um: float
     #: (e, e) takes offsets to axes of their own, in which these observations scatter about alike.
     axes: Array | None = None
-    #: (n,) the share of an independent observation that each is.
-    independence: Array | float = 1.0
 
     def blocks(self) -> Sequence["Observations"]:
         """These observations in order, in compact parts that are few enough for one fit each."""
@@ -55,6 +53,10 @@ class Observations(ABC):
         """The same observations under other amounts of noise. The fit chooses among them."""
 
     @abstractmethod
+    def odds(self, offsets: Array, variance: Array) -> Array:
+        """The (n,) odds of the `likelihood` alone, which take less time."""
+
+    @abstractmethod
     def likelihood(self, offsets: Array, variance: Array) -> Likelihood:
         """The likelihood where partners are predicted at (n, e) offsets and variances."""
 
@@ -62,8 +64,7 @@ class Observations(ABC):
     def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
         """A lower bound on the log odds of all, averaged over a warp of this mean and variance.
 
-        `share` is the probability that an observation has a partner. Each counts by its
-        `independence`.
+        `share` is the probability that an observation has a partner.
         """
 
     @abstractmethod

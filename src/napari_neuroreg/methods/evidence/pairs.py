@@ -16,7 +16,6 @@ from ...geometry.transforms.smoothing import NEIGHBOURHOOD_UM
 from ...model import Array, Matches
 from .observations import frame_of
 from .process import (
-    AMPLITUDES_UM,
     LEAST_AMPLITUDE_UM,
     Process,
     Regression,
@@ -33,8 +32,6 @@ _INLIERS, _SCATTER_UM = 0.9, 3.0
 #: No pair is taken to be more exact than about half a pixel.
 _LEAST_SCATTER_UM = 0.5
 _ROUNDS = 6
-#: A piece of a torn field shifts and turns this many times as far as a whole guess is off.
-_PIECE_FREEDOM = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +94,6 @@ def fit_pairs(
     known_gram = known_moments = np.zeros(1)
     if known is not None:
         known_gram, known_moments = known.normal_equations(process)
-    scales = {size: _scales(process, size, basis.shape[1]) for size in AMPLITUDES_UM}
     prior_odds = pairs.prior / (1 - pairs.prior + 1e-9) * _OUTLIER_SPAN_UM**ndim
     scatter, trust = _SCATTER_UM**2, np.broadcast_to(pairs.prior, len(basis))
     for done in range(_ROUNDS):
@@ -105,9 +101,8 @@ def fit_pairs(
         pull = pairs.values * precision[:, None]
         gram, moments = gram_of(basis, precision) + known_gram, basis.T @ pull + known_moments
         if done % 2 == 0:
-            marginals = {s: Regression.solve(gram, moments, scales[s]).marginal for s in scales}
-            amplitude_um = max(marginals, key=marginals.__getitem__)
-        regression = Regression.solve(gram, moments, scales[amplitude_um])
+            amplitude_um = process.likeliest_amplitude(gram, moments)
+        regression = Regression.solve(gram, moments, process.scales(amplitude_um, len(gram)))
         mean, variance = basis @ regression.weights, regression.variance(basis)
         expected, unsure = left_out(mean, variance[:, None], precision[:, None], pull)
         unsure = unsure[:, 0]
@@ -155,11 +150,6 @@ def without_outliers(matches: Matches, window_um: float) -> tuple[Matches, Trans
     points = matches.moving[matches.kept]
     mean = process.basis(points) @ posterior.regression.weights
     return matches, ThinPlateSpline.through(points, frame(points + mean))
-
-
-def _scales(process: Process, amplitude_um: float, count: int) -> Array:
-    scales = process.scales(amplitude_um)
-    return np.r_[scales, np.full(count - len(scales), _PIECE_FREEDOM)]
 
 
 def _best_scatter(pairs: Pairs, missed: Array, unsure: Array, prior_odds: Array | float) -> float:

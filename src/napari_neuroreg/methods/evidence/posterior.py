@@ -3,12 +3,11 @@
 The warp f has a Gaussian process as its prior. Observation i has a partner with the probability p,
 and its data are then Lᵢ(f) times as likely as by chance. So the log odds of all the data are
 
-    log E_prior[ ∏ᵢ (1 - p + p Lᵢ(f))^wᵢ ]  ≥  Σᵢ wᵢ E_q[ log(1 - p + p Lᵢ(f)) ] - KL(q ‖ prior)
+    log E_prior[ ∏ᵢ (1 - p + p Lᵢ(f)) ]  ≥  Σᵢ E_q[ log(1 - p + p Lᵢ(f)) ] - KL(q ‖ prior)
 
-for any distribution q (the evidence lower bound; Bishop 2006, section 10.1). The power wᵢ is below
-1 where neighbours are not independent. Expectation propagation (Minka 2001) finds a Gaussian q, and
-the right side is the *evidence*. Every bend that the search or this fit has made is paid for in its
-last term, so only agreement beyond that counts.
+for any distribution q (the evidence lower bound; Bishop 2006, section 10.1). Expectation
+propagation (Minka 2001) finds a Gaussian q, and the right side is the *evidence*. Every bend that
+the search or this fit has made is paid for in its last term, so only agreement beyond that counts.
 """
 
 from copy import copy
@@ -139,7 +138,6 @@ class _WarpModel:
         self, observations: Observations, known: Sites | None, quick: bool, finished: bool
     ) -> None:
         self._variants, self._quick = observations.variants(), quick
-        self._independence = np.reshape(observations.independence, (-1, 1))
         points = observations.points
         knots = _FEW_KNOTS if quick else max(len(points) // _OBSERVATIONS_PER_KNOT, _FEW_KNOTS)
         self._process = Process(points, min(knots, MAX_KNOTS))
@@ -232,7 +230,7 @@ class _WarpModel:
     def _best_variant(self, sites: _Approximation, cavity: tuple[Array, Array]) -> _Approximation:
         """With the variant and the share under which the others best predict each observation."""
         expected, unsure = cavity
-        odds = [v.likelihood(expected, unsure + v.scatter_um**2).odds for v in self._variants]
+        odds = [v.odds(expected, unsure + v.scatter_um**2) for v in self._variants]
         gains = np.log1p(_SHARES[:, None, None] * (np.array(odds) - 1)).sum(axis=2)
         share, variant = np.unravel_index(gains.argmax(), gains.shape)
         return replace(sites, observations=self._variants[variant], share=float(_SHARES[share]))
@@ -241,11 +239,9 @@ class _WarpModel:
         """With the amplitudes of the highest marginal likelihood."""
         # A site that pulls but has no precision would be best served by bends without end.
         held = np.abs(sites.pull) <= sites.precision * AMPLITUDES_UM[-1]
-        amplitudes, bounded = [], replace(sites, pull=sites.pull * held)
-        for axes in self._groups:
-            equations = self._equations(bounded, axes, paying=True)
-            fits = [Regression.solve(*equations, self._process.scales(a)) for a in AMPLITUDES_UM]
-            amplitudes.append(AMPLITUDES_UM[np.argmax([fit.marginal for fit in fits])])
+        bounded = replace(sites, pull=sites.pull * held)
+        equations = (self._equations(bounded, axes, paying=True) for axes in self._groups)
+        amplitudes = (self._process.likeliest_amplitude(*both) for both in equations)
         return replace(sites, amplitudes_um=tuple(amplitudes))
 
     def _equations(self, sites: _Approximation, axes: slice, paying: bool) -> tuple[Array, Array]:
@@ -300,7 +296,6 @@ class _WarpModel:
         precision = np.maximum(1 / variance - 1 / unsure, 0)
         step = chance * gain * apart
         pull = precision * (expected + step) + step / unsure
-        precision, pull = precision * self._independence, pull * self._independence
         return replace(
             sites,
             precision=sites.precision + damping * (precision - sites.precision),

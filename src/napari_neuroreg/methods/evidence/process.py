@@ -28,6 +28,8 @@ AMPLITUDES_UM = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 LEAST_AMPLITUDE_UM = 8.0
 #: More knots than this resolve no more of a usual field, and slow every fit.
 MAX_KNOTS = 200
+#: A piece of a torn field shifts and turns this many times as far as a whole guess is off.
+_PIECE_FREEDOM = 3.0
 
 
 class Process:
@@ -56,9 +58,26 @@ class Process:
         shift, slopes = np.full(len(points), _SHIFT_UM), _STRAIN * (points - self._middle)
         return np.column_stack([shift, slopes, self._covariance(points) @ self._whiten])
 
-    def scales(self, amplitude_um: float) -> Array:
-        """The (k,) prior deviations of the weights of `basis`, for bends of this amplitude."""
-        return np.r_[np.ones(self.affine_terms), np.full(len(self._knots), amplitude_um)]
+    def scales(self, amplitude_um: float, count: int | None = None) -> Array:
+        """The prior deviations of the weights of `basis`, for bends of this amplitude.
+
+        Any further weights, up to `count` in all, are the affine moves of a torn field's pieces.
+        """
+        own = self.affine_terms + len(self._knots)
+        scales = np.full(count or own, _PIECE_FREEDOM)
+        scales[: self.affine_terms], scales[self.affine_terms : own] = 1.0, amplitude_um
+        return scales
+
+    def likeliest_amplitude(self, gram: Array, moments: Array, least_um: float = 0.0) -> float:
+        """That of the highest marginal likelihood, given the (k, k) Bᵀ P B and (k, e) Bᵀ P y."""
+
+        def marginal(amplitude_um: float) -> float:
+            scales = self.scales(amplitude_um, len(gram))
+            root = _precision_root(gram, scales)
+            whitened = scipy.linalg.lapack.dtrtrs(root, moments * scales[:, None], lower=True)[0]
+            return float((whitened**2).sum() / 2 - moments.shape[1] * np.log(root.diagonal()).sum())
+
+        return max((size for size in AMPLITUDES_UM if size >= least_um), key=marginal)
 
     def _covariance(self, points: Array) -> Array:
         apart = scipy.spatial.distance.cdist(points, self._knots) * np.sqrt(3) / BEND_UM
@@ -98,12 +117,11 @@ class Regression:
     @classmethod
     def solve(cls, gram: Array, moments: Array, scales: Array) -> "Regression":
         """From the (k, k) Bᵀ P B, the (k, e) Bᵀ P y, and the (k,) prior deviations."""
-        precision = gram * scales * scales[:, None] + np.eye(len(gram))
-        root = scipy.linalg.cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)
+        root = _precision_root(gram, scales)
         inverse = scipy.linalg.lapack.dtrtri(root, lower=True)[0]
         whitened = inverse @ (moments * scales[:, None])
         weights = inverse.T @ whitened
-        log_determinant, axes = 2 * np.log(np.diag(root)).sum(), moments.shape[1]
+        log_determinant, axes = 2 * np.log(root.diagonal()).sum(), moments.shape[1]
         narrowing = (inverse**2).sum() - len(gram) + log_determinant
         return cls(
             weights * scales[:, None],
@@ -116,6 +134,16 @@ class Regression:
         """The (n,) variance along each axis, at the points of an (n, k) basis."""
         whitened = scipy.linalg.blas.dtrmm(1.0, self.root, basis.T, lower=True)
         return np.asarray(np.einsum("kn,kn->n", whitened, whitened))
+
+
+def _precision_root(gram: Array, scales: Array) -> Array:
+    """The lower Cholesky factor of the precision of weights whose prior is standard normal."""
+    precision = gram * scales * scales[:, None]
+    precision.flat[:: len(gram) + 1] += 1
+    root, failed = scipy.linalg.lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("The precision is not positive definite.")
+    return np.asarray(root)
 
 
 def axis_groups(ndim: int) -> list[slice]:

@@ -109,12 +109,14 @@ class Somata(Observations):
         ratios = _IN_DEPTH if self._at.shape[1] == 3 else _IN_DEPTH[:1]
         return [copy(self)._assume(*both) for both in itertools.product(_SCATTERS, ratios)]
 
+    def odds(self, offsets: Array, variance: Array) -> Array:
+        known = self._known(offsets, variance)
+        odds = self._odds((self._offsets - offsets[:, None]) ** 2, variance)
+        return np.asarray(odds.sum(axis=1) * known + (1 - known) + 1e-12)
+
     def likelihood(self, offsets: Array, variance: Array) -> Likelihood:
-        apart = self._offsets - offsets[:, None]
+        apart, known = self._offsets - offsets[:, None], self._known(offsets, variance)
         squared = apart**2
-        # Where the prediction reaches beyond the cells that were looked up, the odds tend to 1.
-        room = self._reach - np.linalg.norm(offsets, axis=1)
-        known = (room / (2 * np.sqrt(variance.mean(axis=1)))).clip(0, 1)
         odds = self._odds(squared, variance) * known[:, None]
         total = (odds.sum(axis=1) + (1 - known) + 1e-12)[:, None]
         mean = (odds[:, None] @ apart)[:, 0] / total
@@ -134,6 +136,11 @@ class Somata(Observations):
 
     def placed(self, offsets: Array) -> Array:
         return self._frame(self._at + offsets)
+
+    def _known(self, offsets: Array, variance: Array) -> Array:
+        """(n,) from 1 down to 0, where a prediction reaches beyond the cells that were looked up."""
+        room = self._reach - np.linalg.norm(offsets, axis=1)
+        return np.asarray((room / (2 * np.sqrt(variance.mean(axis=1)))).clip(0, 1))
 
     def _odds(self, squared: Array, variance: Array) -> Array:
         """The (n, k) odds of candidates with (n, k, e) squared misses, at an (n, e) variance."""

@@ -56,9 +56,7 @@ class Support:
     def of_guess(self) -> "Support":
         """The support for the guess itself, and not for any smooth warp near it."""
         observations, offsets = self.posterior.observations, np.zeros_like(self.posterior.offsets)
-        odds = observations.likelihood(
-            offsets, offsets + observations.scatter_um**2 + _SLACK_UM**2
-        ).odds
+        odds = observations.odds(offsets, offsets + observations.scatter_um**2 + _SLACK_UM**2)
         return Support(replace(self.posterior, odds=odds))
 
     def by_its_best(self) -> "Support":

@@ -117,7 +117,7 @@ def _best_cut(posterior: PairPosterior, pairs: Pairs, labels: Array) -> Array | 
     best, mask = posterior.regression.marginal + _NEEDED / 2, None
     # A smooth fit hides a tear in bends that are too strong, so weaker ones are tried too.
     for amplitude_um in posterior.amplitude_um / np.array([1, 2, 4, 8]):
-        scales = np.r_[process.scales(amplitude_um), np.ones(affine * len(moves))]
+        scales = process.scales(amplitude_um, basis.shape[1])
         fit = Regression.solve(posterior.gram, posterior.moments, scales)
         terms = np.column_stack(
             [pairs.values - basis @ fit.weights, np.ones(len(basis)), basis @ fit.root.T]

@@ -1,11 +1,15 @@
-"""Observations from images: tiles of about two cells, and how each correlates at every shift."""
+"""Observations from images: tiles of about two cells, and how each correlates at every shift.
+
+The tiles lie on a grid, but their edges follow the dark gaps between bright structures. A cell that
+lay across four tiles would make them all agree with the same stranger, and count four times.
+"""
 
 from collections.abc import Callable
 from copy import copy
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 
 import numpy as np
-import scipy
 
 from ...geometry.bands import DETAIL, SOMATA, Band
 from ...geometry.filters import blur, compress, highest_around, squares_of
@@ -35,17 +39,43 @@ _FILLED = 0.3
 _GAINS = (2.0, 1.0, 3.5)
 #: A soma shows in a focus that passes well beside its centre, so depth may scatter this much more.
 _IN_DEPTH = (1.0, 2.0)
-#: Light that lies within about so many pixels belongs to one structure. A tile that shows a lone
-#: soma has this share of its light there.
-_STRUCTURE_PX, _LONE = 2.0, 0.6
+#: Light that lies within about so many pixels belongs to one structure, which may reach the second
+#: number of pixels beyond the square that holds its peak.
+_STRUCTURE_PX, _OVERHANG_PX = 2.0, 4
 #: A peak is compared with the correlation so many pixels from it, along the tile's main direction.
 _RIDGE_STEPS_PX = (-7, -3.5, 3.5, 7)
 #: Shifts of the whole field beyond this many pixels are wrong placements of the same pair.
 _RIVAL_PX = 4
 
 
+@dataclass(frozen=True, eq=False)
+class _Template:
+    """The moving plane's contrast, with 0 for no data."""
+
+    image: Image
+
+    @cached_property
+    def peaks(self) -> Array:
+        """(2, y, x): the peak of the structure that each pixel belongs to, by steepest ascent."""
+        data = self.image.data
+        light = np.pad(blur(data.clip(0) ** 2, _STRUCTURE_PX), 1, constant_values=-1)
+        down, across = np.divmod(squares_of(light, 3).reshape(*data.shape, 9).argmax(axis=2), 3)
+        steps = ((down - 1) * data.shape[1] + across - 1) * (data != 0)
+        reached = np.arange(data.size) + steps.ravel()
+        while not np.array_equal(further := reached[reached], reached):
+            reached = further
+        return np.array(np.unravel_index(reached, data.shape), np.int32).reshape(2, *data.shape)
+
+    def tiles(self, corners: Array, side: int) -> tuple[Array, Array]:
+        """The (n, y, x) contrast and mask of the structures whose peaks lie in each square."""
+        span = side + 2 * _OVERHANG_PX
+        peaks = squares_of(_padded(self.peaks), span)[:, *corners.T] - corners.T[..., None, None]
+        masks = ((peaks >= 0) & (peaks < side)).all(axis=0).astype(np.float32)
+        return squares_of(_padded(self.image.data), span)[*corners.T] * masks, masks
+
+
 class Tiles(Observations):
-    """`seen` is (layers, y, x) on the pixels of `moving`, with a margin of `reach` pixels.
+    """`seen` is (layers, y, x) on the pixels of the `template`, with a margin of `reach` pixels.
 
     Both are contrasts, with 0 for no data. Raises `FitError` where they hardly overlap.
     """
@@ -54,8 +84,9 @@ class Tiles(Observations):
     _excess: Array
 
     def __init__(
-        self, moving: Image, seen: Array, reach: int, guess: Transform, focus_um: float = 0.0
+        self, template: _Template, seen: Array, reach: int, guess: Transform, focus_um: float = 0.0
     ) -> None:
+        moving = template.image
         corners, side = _tiling(moving.data, seen[len(seen) // 2, reach:-reach, reach:-reach])
         self.points = moving.grid.to_um(corners + (side - 1) / 2)
         self._frame, self.bends = frame_of(self.points, guess(self.points))
@@ -68,8 +99,7 @@ class Tiles(Observations):
         across = pixel_um * np.arange(-reach, reach + 1)
         depths = layer * (np.arange(len(seen)) - len(seen) // 2)
         self._axes = [depths, across, across] if len(seen) > 1 else [across, across]
-        self._scores = _scores(moving.data, seen, corners, side, reach)
-        self.independence = _own_shares(moving.data, corners, side)
+        self._scores = _scores(_correlations(template, seen, corners, side, reach))
 
     def variants(self) -> list["Tiles"]:
         found = []
@@ -82,21 +112,21 @@ class Tiles(Observations):
             found += [tiles] * (len(self._axes) == 2)
         return found
 
+    def odds(self, offsets: Array, variance: Array) -> Array:
+        return np.maximum(1 + self._sums(self._excess, offsets, variance, powers=1).ravel(), 1e-6)
+
     def likelihood(self, offsets: Array, variance: Array) -> Likelihood:
         # Beyond the shifts that were tried the odds are 1, so only their excess over 1 is summed.
-        moments = self._sums(self._excess, offsets, variance, powers=3)
-        ndim = len(self._axes)
-        odds = np.maximum(1 + moments.reshape(len(moments), -1)[:, 0], 1e-6)
-        first, second = (
-            np.column_stack([moments[:, *power * step] for step in np.eye(ndim, dtype=int)])
-            for power in (1, 2)
-        )
+        moments = self._sums(self._excess, offsets, variance, powers=3).reshape(len(offsets), -1)
+        along = 3 ** np.arange(len(self._axes))[::-1]
+        odds = np.maximum(1 + moments[:, 0], 1e-6)
+        first, second = moments[:, along], moments[:, 2 * along]
         mean = first / odds[:, None]
         spread = (variance + second) / odds[:, None] - mean**2
         return Likelihood(odds, offsets + mean, spread.clip(0, 4 * variance))
 
     def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
-        gains = np.log1p(np.float32(share) * self._excess) * self.independence
+        gains = np.log1p(np.float32(share) * self._excess)
         total = self._sums(gains, offsets, variance + self.scatter_um**2 / 2, powers=1).sum()
         # A pattern that repeats, such as a regular packing, agrees at other shifts as well.
         return float(total - 2 * max(self._best_rival(np.moveaxis(gains, -1, 0), offsets), 0))
@@ -144,7 +174,7 @@ class Tiles(Observations):
 def plane_tiles(plane: Image, fixed: Image, sign: int | None = 1) -> ObservationFactory:
     """The tiles of a moving `plane` in a fixed one. With no `sign`, either may be inverted."""
     moving, smoothed = _moving_contrast(plane, DETAIL), cache(partial(smoothed_for, fixed))
-    grid = _widened(moving.grid, _REACH_PX)
+    template, grid = _Template(moving), _widened(moving.grid, _REACH_PX)
 
     def observe(guess: Transform) -> Tiles:
         slopes = guess.jacobian(moving.grid.lattice(3))
@@ -152,18 +182,18 @@ def plane_tiles(plane: Image, fixed: Image, sign: int | None = 1) -> Observation
         pixel_um = DETAIL.pixel_um * 2 ** (round(2 * np.log2(scale)) / 2)
         seen = _contrast(resample(smoothed(pixel_um), guess, grid), DETAIL)
         agreement = sign or np.vdot(moving.data, seen[_REACH_PX:-_REACH_PX, _REACH_PX:-_REACH_PX])
-        return Tiles(moving, -seen[None] if agreement < 0 else seen[None], _REACH_PX, guess)
+        return Tiles(template, -seen[None] if agreement < 0 else seen[None], _REACH_PX, guess)
 
     return observe
 
 
 def volume_tiles(plane: Image, contrast: Image) -> ObservationFactory:
     """The tiles of a moving `plane` in a volume's contrast, at the size of somata."""
-    moving = _moving_contrast(plane, SOMATA)
+    template = _Template(_moving_contrast(plane, SOMATA))
 
     def observe(guess: Transform) -> Tiles:
-        seen = _layers(moving, contrast, guess, _FOCUS_UM, _COARSE_REACH_PX, fill=0.0)
-        return Tiles(moving, seen, _COARSE_REACH_PX, guess, _FOCUS_UM)
+        seen = _layers(template.image, contrast, guess, _FOCUS_UM, _COARSE_REACH_PX, fill=0.0)
+        return Tiles(template, seen, _COARSE_REACH_PX, guess, _FOCUS_UM)
 
     return observe
 
@@ -175,14 +205,15 @@ def detail_tiles(
 
     `thickness_um` is that of the focus at half its height, if it is known.
     """
-    moving = _moving_contrast(plane, DETAIL)
+    template = _Template(_moving_contrast(plane, DETAIL))
     deviation_um = thickness_um / np.sqrt(8 * np.log(2)) if thickness_um else _FOCUS_UM
     focus_um = float(np.clip(deviation_um, *_FOCI_UM))
 
     def observe(guess: Transform) -> Tiles:
-        layers = _layers(moving, voxels_near(guess), guess, focus_um, _REACH_PX, fill=np.nan)
+        voxels = voxels_near(guess)
+        layers = _layers(template.image, voxels, guess, focus_um, _REACH_PX, fill=np.nan)
         seen = np.array([_contrast(layer, DETAIL) for layer in layers])
-        return Tiles(moving, seen, _REACH_PX, guess, focus_um)
+        return Tiles(template, seen, _REACH_PX, guess, focus_um)
 
     return observe
 
@@ -235,32 +266,18 @@ def _tiling(moving: Array, seen: Array) -> tuple[Array, int]:
     return start + step * np.argwhere(tiles.mean(axis=(2, 3)) >= _FILLED), side
 
 
-def _own_shares(contrast: Array, corners: Array, side: int) -> Array:
-    """The (n,) share of an independent observation that each tile is.
-
-    A cell that lies across four tiles makes them all agree with the same stranger. So a tile loses
-    the share of its bright structures that lies outside it, as far as one of them decides its
-    correlation alone.
-    """
-    energy = contrast.clip(0) ** 2
-    own, around = (
-        squares_of(one, side)[*corners.T] for one in (energy, blur(energy, _STRUCTURE_PX))
-    )
-    within = scipy.ndimage.gaussian_filter(own, _STRUCTURE_PX, mode="constant", axes=(1, 2))
-    total = own.sum(axis=(1, 2)) + 1e-9
-    outside = (own * (1 - within / (around + 1e-9)).clip(0, 1)).sum(axis=(1, 2)) / total
-    strongest = within.max(axis=(1, 2)) * 2 * np.pi * _STRUCTURE_PX**2 / total
-    return np.asarray(1 - outside * np.minimum(strongest / _LONE, 1) ** 2, np.float32)
+def _padded(data: Array) -> Array:
+    return np.pad(data, [(0, 0)] * (data.ndim - 2) + [(_OVERHANG_PX, _OVERHANG_PX)] * 2)
 
 
-def _scores(moving: Array, seen: Array, corners: Array, side: int, reach: int) -> Array:
+def _scores(correlations: Array) -> Array:
     """((layers,) shifts, shifts, n): each tile's correlation at each shift, in deviations.
 
     The tiles come last, since NumPy is slow along a short axis.
     """
-    scores = _without_ridges(_correlations(moving, seen, corners, side, reach))
+    scores = _without_ridges(correlations)
     scores = (scores - scores.mean()) / (scores.std() + 1e-9)
-    return np.moveaxis(scores if len(seen) > 1 else scores[:, 0], 0, -1).copy()
+    return np.moveaxis(scores if scores.shape[1] > 1 else scores[:, 0], 0, -1).copy()
 
 
 def _excess_odds(scores: Array, gain: float) -> Array:
@@ -270,11 +287,13 @@ def _excess_odds(scores: Array, gain: float) -> Array:
     return np.asarray(odds / odds.mean(shifts, keepdims=True) - 1)
 
 
-def _correlations(moving: Array, seen: Array, corners: Array, side: int, reach: int) -> Array:
+def _correlations(template: _Template, seen: Array, corners: Array, side: int, reach: int) -> Array:
     """(n, layers, shifts, shifts). Faint tiles are held down, as theirs are mostly noise."""
-    tiles = squares_of(moving, side)[*corners.T][:, None]
-    areas = squares_of(seen, side + 2 * reach)[:, *corners.T].swapaxes(0, 1)
-    products, power = sliding_sums(tiles, areas, np.ones(side, np.float32))
+    tiles, masks = (part[:, None] for part in template.tiles(corners, side))
+    span, even = tiles.shape[-1] + 2 * reach, np.ones(tiles.shape[-1], np.float32)
+    areas = squares_of(_padded(seen), span)[:, *corners.T].swapaxes(0, 1)
+    products = sliding_sums(tiles, areas, even)[0]
+    power = sliding_sums(masks, areas**2, even)[0].clip(0)
     power *= (tiles**2).sum(axis=(2, 3), keepdims=True)
     return np.asarray(products / np.sqrt(power + 0.5 * power.mean() + 1e-12))
 

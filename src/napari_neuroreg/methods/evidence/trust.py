@@ -31,7 +31,6 @@ from .pairs import PairPosterior, Pairs, fit_pairs, independent_shares
 from .posterior import WarpPosterior
 from .process import LEAST_AMPLITUDE_UM, Process, Regression, Sites, axis_groups, gram_of, resolved
 from .support import Support
-from .tiles import Tiles
 from .vouching import CheckedRegion
 
 #: A soma's radius. With a larger error, a position no longer says which cell is meant.
@@ -42,9 +41,6 @@ _CENTRE_UM = 1.1
 _CONTRADICTED = -3.0
 #: It is then off by this share of the distance from where it is supported, up to a limit.
 _LOST_STRAIN, _MAX_LOST_UM = 0.5, 50.0
-#: Thin curved layers that two animals share have given up to three quarters of this evidence. The
-#: tiles cannot tell them from a few long vessels, which are real evidence.
-_BY_ANATOMY = 30.0
 #: A seam may lie anywhere between two pieces' matches, and a window sees this far across it.
 _SEAM_UM = 12.0
 
@@ -87,13 +83,6 @@ class Trust:
         if not self.posteriors:
             return 1.0
         return float(scipy.special.expit(self.posteriors[0].evidence - np.log(self.placements)))
-
-    @property
-    def slight(self) -> bool:
-        """Whether only images agree, and no better than the layers of two animals can."""
-        return bool(self.posteriors) and all(
-            isinstance(p.observations, Tiles) and p.evidence < _BY_ANATOMY for p in self.posteriors
-        )
 
     @cached_property
     def evidence(self) -> float:

@@ -18,7 +18,7 @@ from ...geometry.transforms import Affine, ThinPlateSpline, Transform
 from ...model import Array, Matches, Part, Pose
 from ...model.parts import nearest_parts
 from ..evidence.acceptance import CLICK_UM
-from ..evidence.process import AMPLITUDES_UM, LEAST_AMPLITUDE_UM, Process, Regression, gram_of
+from ..evidence.process import LEAST_AMPLITUDE_UM, Process, Regression, gram_of
 from ..evidence.scatter import miss_density, miss_weight
 from .clouds import Cloud, Partners
 
@@ -222,11 +222,8 @@ class Assembly:
             rows, weights = (basis if axis else depth_basis)[used], precision[used, axis]
             equations = gram_of(rows, weights), rows.T @ (weights * values[used, axis])[:, None]
             if choose:
-                options = [a for a in AMPLITUDES_UM if a >= LEAST_AMPLITUDE_UM / 2]
-                marginals = [
-                    Regression.solve(*equations, self._process.scales(a)).marginal for a in options
-                ]
-                self._amplitudes[axis] = options[np.argmax(marginals)]
+                least_um = LEAST_AMPLITUDE_UM / 2
+                self._amplitudes[axis] = self._process.likeliest_amplitude(*equations, least_um)
             fit = Regression.solve(*equations, self._process.scales(self._amplitudes[axis]))
             self._weights[:, axis] = fit.weights[:, 0]
             self.variance[:, axis] = fit.variance(self._basis)
@@ -295,11 +292,9 @@ class Assembly:
             chance[own, which] / self._variance[1:].mean(),
         )
         equations = gram_of(basis, precision), basis.T @ (offsets * precision[:, None])
-        fits = (Regression.solve(*equations, process.scales(a)) for a in AMPLITUDES_UM)
-        weights, some = (
-            max(fits, key=lambda fit: fit.marginal).weights,
-            points[:: 1 + len(points) // 500],
-        )
+        scales = process.scales(process.likeliest_amplitude(*equations))
+        weights = Regression.solve(*equations, scales).weights
+        some = points[:: 1 + len(points) // 500]
         bent = ThinPlateSpline.through(some, pose(some) + process.basis(some) @ weights)
         return replace(section, part=replace(section.part, pose=bent))
 

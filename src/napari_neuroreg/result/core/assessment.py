@@ -210,11 +210,6 @@ class Quality:
                 "The two sides agree no better than chance under this warp, so nothing "
                 f"{'else ' * bool(self.vouched_fraction)}shows that it is right."
             )
-        elif self.trust.slight:
-            found.append(
-                "The two images agree only a little better than chance, as two animals with the "
-                "same layers can. Check in the overlay that single cells coincide."
-            )
         if self.error_um is None:
             found.append("There are too few matches to estimate the error; add more.")
         elif self.trust.scatter_um > self.trust_limit_um:
