@@ -83,14 +83,16 @@ def test_more_tries_need_more_evidence():
     assert evidence_needed(1e6) - evidence_needed(1e4) == pytest.approx(np.log(100))
 
 
-@pytest.mark.parametrize("offset_px", [0, 3, 6])
-def test_a_blob_counts_once_wherever_it_lies_on_the_grid_of_tiles(offset_px):
-    rng, pixels = np.random.default_rng(0), np.moveaxis(np.indices((108, 108)), 0, -1)
-    blob = 80 * np.exp(-((pixels - 53.5 - offset_px) ** 2).sum(axis=2) / 8)
-    moving, fixed = (Image(rng.normal(100, 1, blob.shape) + blob, (2.0, 2.0)) for _ in range(2))
-    tiles = plane_tiles(moving, fixed)(Affine.identity(2)).variants()[0]
-    at_the_guess = np.zeros(tiles.points.shape)
-    assert np.sum(tiles.odds(at_the_guess, at_the_guess + 1) > 20) == 1
+def test_blobs_count_alike_wherever_they_lie_on_the_grid_of_tiles():
+    def evidence(offset_px):
+        rng, marks = np.random.default_rng(0), np.zeros((156, 156))
+        marks[17 + offset_px : 140 : 36, 17 + offset_px : 140 : 36] = 2000
+        blobs = ndimage.gaussian_filter(marks, 2.0)
+        moving, fixed = (Image(rng.normal(100, 3, blobs.shape) + blobs, (2.0, 2.0)) for _ in "mf")
+        return of_images(moving, fixed, Affine.identity(2)).evidence
+
+    in_the_middles, on_the_corners = evidence(0), evidence(6)
+    assert in_the_middles > 20 and on_the_corners == pytest.approx(in_the_middles, rel=0.3)
 
 
 def test_a_few_equal_blobs_that_agree_by_chance_are_no_match():

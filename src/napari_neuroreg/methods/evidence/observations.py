@@ -43,6 +43,8 @@ class Observations(ABC):
     blur_um: float
     #: (e, e) takes offsets to axes of their own, in which these observations scatter about alike.
     axes: Array | None = None
+    #: (n,) how much of the share of partners each can have, where the other side is the sparser.
+    presence: Array | float = 1.0
 
     def blocks(self) -> Sequence["Observations"]:
         """These observations in order, in compact parts that are few enough for one fit each."""
@@ -61,10 +63,10 @@ class Observations(ABC):
         """The likelihood where partners are predicted at (n, e) offsets and variances."""
 
     @abstractmethod
-    def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
+    def expected_log_odds(self, offsets: Array, variance: Array, share: Array) -> float:
         """A lower bound on the log odds of all, averaged over a warp of this mean and variance.
 
-        `share` is the probability that an observation has a partner.
+        `share` is the (n,) probability that each has a partner.
         """
 
     @abstractmethod

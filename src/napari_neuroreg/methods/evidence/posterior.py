@@ -130,6 +130,11 @@ class _Approximation:
     precision: Array
     pull: Array
 
+    @property
+    def shares(self) -> Array:
+        """The (n,) probability that each observation has a partner."""
+        return np.asarray(np.full(len(self.pull), self.share) * self.observations.presence)
+
 
 class _WarpModel:
     """The prior at the observations and the known pairs, and expectation propagation under it."""
@@ -169,7 +174,7 @@ class _WarpModel:
         near = scipy.spatial.KDTree(points).query(points, 1 + count // _CORE)[1]
         gains = np.log1p(first.share * (first.odds - 1))[near.reshape(count, -1)].sum(axis=1)
         order = np.linalg.norm(points - points[gains.argmax()], axis=1).argsort().argsort()
-        sites = self._no_sites(min(first.share[0], 0.6), _SUPPLE_UM)
+        sites = self._no_sites(min(first.share.max(), 0.6), _SUPPLE_UM)
         cavity = first.offsets, np.full(first.offsets.shape, (first.observations.blur_um / 2) ** 2)
         for taken in np.r_[np.geomspace(1 / _CORE, 1, _GROWTH_STEPS), 1, 1] * count:
             sites, within = self._updated(sites, cavity, 0.2), (order < taken)[:, None]
@@ -212,7 +217,7 @@ class _WarpModel:
             sites = self._updated(sites, cavity, 0.0)
         offsets, variance, divergence = self._fit(sites)
         expected, unsure = left_out(offsets, variance, sites.precision, sites.pull)
-        observations, share = sites.observations, sites.share
+        observations, share = sites.observations, sites.shares
         seen = observations.likelihood(expected, unsure + observations.scatter_um**2)
         gain = observations.expected_log_odds(offsets, variance, share)
         return WarpPosterior(
@@ -222,7 +227,7 @@ class _WarpModel:
             variance,
             seen.odds,
             seen.offsets,
-            np.full(len(offsets), share),
+            share,
             sites.precision,
             sites.amplitudes_um,
         )
@@ -231,7 +236,8 @@ class _WarpModel:
         """With the variant and the share under which the others best predict each observation."""
         expected, unsure = cavity
         odds = [v.odds(expected, unsure + v.scatter_um**2) for v in self._variants]
-        gains = np.log1p(_SHARES[:, None, None] * (np.array(odds) - 1)).sum(axis=2)
+        excess = (np.array(odds) - 1) * sites.observations.presence
+        gains = np.log1p(_SHARES[:, None, None] * excess).sum(axis=2)
         share, variant = np.unravel_index(gains.argmax(), gains.shape)
         return replace(sites, observations=self._variants[variant], share=float(_SHARES[share]))
 
@@ -287,7 +293,8 @@ class _WarpModel:
         observations, (expected, unsure) = sites.observations, cavity
         total = unsure + observations.scatter_um**2 + (blur * observations.blur_um) ** 2
         seen = observations.likelihood(expected, total)
-        chance = (sites.share * seen.odds / (1 - sites.share + sites.share * seen.odds))[:, None]
+        share = sites.shares
+        chance = (share * seen.odds / (1 - share + share * seen.odds))[:, None]
         gain, apart = unsure / total, seen.offsets - expected
         narrowed = total - seen.variance - (1 - chance) * apart**2
         for axes in self._groups:

@@ -44,12 +44,14 @@ class Somata(Observations):
         require_spread(moving)
         self._frame, bends = frame_of(moving, placed)
         stretches = np.linalg.svd(self._frame.linear, compute_uv=False)
+        thickness_um = 0.0
         if spread is not None:
             back = self._frame.inverse.linear
             variance, axes = np.linalg.eigh(back @ spread @ back.T)
             self.axes = (axes / np.sqrt(1 + variance / _THIN_UM**2))[:, ::-1].T
             self._frame = Affine(self._frame.linear @ np.linalg.inv(self.axes), self._frame.shift)
             bends = bends @ self.axes.T
+            thickness_um = np.sqrt(12 * variance[-1] / (1 + variance[-1] / _THIN_UM**2))
         margin = np.ptp(placed, axis=0).max() / 4
         low, high = placed.min(axis=0) - margin, placed.max(axis=0) + margin
         fixed = fixed[((fixed > low) & (fixed < high)).all(axis=1)]
@@ -80,6 +82,9 @@ class Somata(Observations):
         # At the rim half of the neighbourhood is missing, which is no lower density.
         local = self._density(self._at, own=0)
         self._local = np.maximum(np.maximum(local, np.sqrt(local * typical)), overall)
+        # A cell of the denser side can have a partner only as far as the other has cells there.
+        own = _own_density(at, moving.shape[1], thickness_um)
+        self.presence = local / np.maximum(local, own)
         squeeze = 1.0 if self.axes is None else abs(np.linalg.det(self.axes)) ** (1 / ndim)
         self._unit_um = min(spacing / squeeze, _SPARSE_UM)
         # A fixed cell can be the partner of only one.
@@ -101,6 +106,7 @@ class Somata(Observations):
                 "_reach",
                 "_local",
                 "_free",
+                "presence",
             ):
                 setattr(block, name, getattr(self, name)[start:stop])
         return found
@@ -123,7 +129,7 @@ class Somata(Observations):
         spread = ((odds[:, None] @ squared)[:, 0] + (1 - known)[:, None] * variance) / total
         return Likelihood(total[:, 0], offsets + mean, (spread - mean**2).clip(0))
 
-    def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
+    def expected_log_odds(self, offsets: Array, variance: Array, share: Array) -> float:
         # The average is taken over the corners of a box, one deviation out along every axis.
         corners = np.array(list(itertools.product((-1, 1), repeat=offsets.shape[1])))
         apart = self._offsets - (offsets + corners[:, None] * np.sqrt(variance))[:, :, None]
@@ -138,7 +144,7 @@ class Somata(Observations):
         return self._frame(self._at + offsets)
 
     def _known(self, offsets: Array, variance: Array) -> Array:
-        """(n,) from 1 down to 0, where a prediction reaches beyond the cells that were looked up."""
+        """(n,) from 1 down to 0, as a prediction reaches beyond the cells that were looked up."""
         room = self._reach - np.linalg.norm(offsets, axis=1)
         return np.asarray((room / (2 * np.sqrt(variance.mean(axis=1)))).clip(0, 1))
 
@@ -179,6 +185,19 @@ class Somata(Observations):
         steps = np.diff(self._fixed[self._tree.query(some, ranks)[1]], axis=1)
         decoys = (some[:, None] + steps)[np.linalg.norm(steps, axis=2) > spacing / 2]
         return self._fixed[self._tree.query(decoys)[1]] - decoys, self._density(decoys, own=0)
+
+
+def _own_density(points: Array, ndim: int, thickness_um: float) -> float:
+    """The usual density of (n, e) cells that span their last `ndim` axes.
+
+    Those of a plane fill a layer of this thickness. If that is unknown, it is 0.
+    """
+    layer = ndim < points.shape[1]
+    if layer and not thickness_um:
+        return 0.0
+    points, count = points[:, -ndim:], min(_CANDIDATES, len(points) - 1)
+    reach = scipy.spatial.KDTree(points).query(points[:: 1 + len(points) // 300], [count + 1])[0]
+    return float(np.median(density_within(count, reach + 1e-6, ndim)) / thickness_um**layer)
 
 
 def _overall_density(points: Array, reach_um: float) -> float:

@@ -125,8 +125,8 @@ class Tiles(Observations):
         spread = (variance + second) / odds[:, None] - mean**2
         return Likelihood(odds, offsets + mean, spread.clip(0, 4 * variance))
 
-    def expected_log_odds(self, offsets: Array, variance: Array, share: float) -> float:
-        gains = np.log1p(np.float32(share) * self._excess)
+    def expected_log_odds(self, offsets: Array, variance: Array, share: Array) -> float:
+        gains = np.log1p(share.astype(np.float32) * self._excess)
         total = self._sums(gains, offsets, variance + self.scatter_um**2 / 2, powers=1).sum()
         # A pattern that repeats, such as a regular packing, agrees at other shifts as well.
         return float(total - 2 * max(self._best_rival(np.moveaxis(gains, -1, 0), offsets), 0))

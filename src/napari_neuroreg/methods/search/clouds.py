@@ -15,7 +15,7 @@ _DENSITY_NEIGHBOURS = 8
 _SCATTER_SHARE = 0.09
 _MAX_SCATTER_UM = 3.0
 #: The share of the sparser side's cells that are expected to have a partner.
-_SHARED = 0.6
+SHARED = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,4 +114,4 @@ class Partners:
         usual_um = min(target.scatter_um, scale * source.scatter_um)
         variance = usual_um**2 + target.rough_um**2 + (scale * source.rough_um) ** 2
         layers = source.depth_variance * depth_scale**2 + target.depth_variance
-        return cls(float(_SHARED * min(denser, 1)), variance, 2 * variance + layers)
+        return cls(float(SHARED * min(denser, 1)), variance, 2 * variance + layers)

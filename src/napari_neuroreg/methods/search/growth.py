@@ -25,8 +25,8 @@ from ..evidence.process import (
     Sites,
     axis_groups,
 )
-from ..evidence.scatter import miss_density, miss_weight
-from .clouds import Cloud, Partners
+from ..evidence.scatter import density_within, miss_density, miss_weight
+from .clouds import SHARED, Cloud, Partners
 
 #: More cells than this are grown block by block. A block begins from the pairs that lie within this
 #: distance of it: between so many of them.
@@ -42,7 +42,7 @@ HOPELESS = 15.0
 #: best, unless a cell gained this much on average, and at most so many times.
 _CORE, _AMPLE, _TRIES = 40, 0.8, 4
 #: The share of partners is judged from as many cells around, and so many more like the whole.
-_LIKE_ALL = 12.0
+_LIKE_ALL, _MOST_SHARED = 12.0, 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +169,7 @@ def _grown(
         raise FitError("The guess puts the cells beyond those of the other side.")
     others, crowding = frame.inverse(target.points[near]), target.crowding[near] * volume
     expected = Partners.between(source, target, scale, depth_scale)
+    own = np.median(source.density) * volume / (scale**2 * depth_scale)
     tree, at = KDTree(others), np.pad(points, ((0, 0), (int(source.flat), 0)))
 
     # Depth and the two axes across it each have a filter.
@@ -208,9 +209,9 @@ def _grown(
             continue
         squared = misses**2 @ (1 / variance)
         odds = miss_density(squared, np.sqrt(variance.prod()), 3) / crowding[rows]
-        share = (paired[around[row]].sum() + _LIKE_ALL * expected.share) / (
-            tried[around[row]].sum() + _LIKE_ALL
-        )
+        presence = min(density_within(len(rows), distance[-1], 3) / own, 1)
+        nearby = paired[around[row]].sum() + _LIKE_ALL * SHARED
+        share = presence * min(nearby / (tried[around[row]].sum() + _LIKE_ALL), _MOST_SHARED)
         either = 1 - share + share * odds.sum()
         chance, trust = share * odds / either, np.minimum(miss_weight(squared, 3), 1)
         mean = chance * trust @ misses
@@ -220,7 +221,7 @@ def _grown(
         covariances -= levers[:, :, None] * (levers * narrowed[:, None])[:, None]
         waiting -= (rough @ levers[1].astype(np.float32)) ** 2 * narrowed[1]
         chances[row], partners[row] = chance.max(), near[rows[chance.argmax()]]
-        paired[row], tried[row] = chance.sum(), 1
+        paired[row], tried[row] = chance.sum(), presence
         gains[step] = np.log(either) * (gap_um[row] > 0)
         total += gains[step]
         most = max(most, total)
