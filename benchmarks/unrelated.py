@@ -23,7 +23,7 @@ from .page import publish, table
 
 KINDS = ("dense", "sparse")
 #: Real pairs, and simulated planes, blobs, blocks and lists.
-COUNTS = (182, 450, 150, 100, 300)
+COUNTS = (182, 300, 150, 50, 500)
 
 
 def outcome(moving: Any, fixed: Any, **options: Any) -> tuple[bool, float]:
@@ -56,7 +56,7 @@ def _marked(moving: Image, fixed: Image, seed: int) -> tuple[bool, float]:
 
 def _planes() -> Iterator[tuple[bool, float]]:
     """Each slab is as large as the field, so that their marks can be laid on each other."""
-    for first in itertools.count(5000, 4):
+    for first in itertools.count(15000, 4):
         rng, kind = np.random.default_rng(first), KINDS[first // 4 % 2]
         size = rng.uniform(160, 360)
         scenes = [
@@ -68,8 +68,8 @@ def _planes() -> Iterator[tuple[bool, float]]:
 
 
 def _blobs() -> Iterator[tuple[bool, float]]:
-    """A few dozen equal blobs on flat noise, each of which lies across several tiles."""
-    for seed in itertools.count(6000):
+    """A few dozen equal blobs on flat noise, as in sparsely labelled tissue."""
+    for seed in itertools.count(16000):
         rng = np.random.default_rng(seed)
         side, images = int(rng.uniform(200, 400) / 1.2), []
         for _ in range(2):
@@ -81,7 +81,7 @@ def _blobs() -> Iterator[tuple[bool, float]]:
 
 def _blocks() -> Iterator[tuple[bool, float]]:
     size = {"field_um": 240, "shape": (50, 250, 250), "spacing": (2.0, 1.1, 1.1)}
-    for first in itertools.count(7000, 3):
+    for first in itertools.count(17000, 3):
         scenes = [
             simulate_block(seed, KINDS[first % 2], **size) for seed in range(first, first + 3)
         ]
@@ -91,7 +91,7 @@ def _blocks() -> Iterator[tuple[bool, float]]:
 
 def _lists() -> Iterator[tuple[bool, float]]:
     """Flat lists in a round window or in two layers, as anatomy would have them."""
-    for seed in itertools.count(9000, 2):
+    for seed in itertools.count(19000, 2):
         size = np.random.default_rng(seed).uniform(120, 400)
         lists = []
         for cells in (simulate_cell_lists(n, size_um=size).moving for n in (seed, seed + 1)):

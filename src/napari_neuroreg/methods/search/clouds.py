@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -27,6 +28,8 @@ class Cloud:
     thickness_um: float = 0.0
     #: The centres are off by at least this along an axis, as those of mere blobs are.
     rough_um: float = 0.0
+    #: Its indexes for the search, which `Lookup.of` keeps here for every field that is sought.
+    lookups: dict[tuple[float, ...], Any] = field(default_factory=dict, init=False)
     _neighbours: dict[int, Array] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -101,11 +104,16 @@ class Cloud:
 class Partners:
     """What to expect of a source cell's partner in a target, before any pair is known."""
 
-    #: The probability that it has one.
-    share: float
+    #: How many times as dense the target's cells lie, once both are at one scale.
+    denser: float
     #: That of its miss along an axis across the source's z, and along that z, in the target's µm².
     variance: float
     depth_variance: float
+
+    @property
+    def share(self) -> float:
+        """The probability that it has one, where the target is as dense as usual."""
+        return SHARED * min(self.denser, 1)
 
     @classmethod
     def between(cls, source: Cloud, target: Cloud, scale: float, depth_scale: float) -> "Partners":
@@ -114,4 +122,4 @@ class Partners:
         usual_um = min(target.scatter_um, scale * source.scatter_um)
         variance = usual_um**2 + target.rough_um**2 + (scale * source.rough_um) ** 2
         layers = source.depth_variance * depth_scale**2 + target.depth_variance
-        return cls(float(SHARED * min(denser, 1)), variance, 2 * variance + layers)
+        return cls(float(denser), variance, 2 * variance + layers)

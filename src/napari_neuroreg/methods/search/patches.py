@@ -8,18 +8,18 @@ either takes the nearest cell as its partner or has none. A placement's score is
 prior times its likelihood ratio, and only the best go on to the next cell (a beam search).
 
 Positions across that direction are complex numbers w, so the map is t + a·w + b·conj(w) + c·depth.
-There a is the turn and the scale, and b the squeeze. For a mirror image the two change places. The
-filter's covariance depends only on which cells had partners, so placements share it.
+There a is the turn and the scale, and b the squeeze. For a mirror image the two change places.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from operator import itemgetter
 
 import numpy as np
 
 from ...model import Array
-from .clouds import Cloud, Partners
-from .lookup import Lookup
+from .beam import Beam, Filter, best_placement, highest
+from .clouds import SHARED, Cloud, Partners
+from .lookup import LEVELS, Lookup
 
 #: A patch has as many cells as should give this many pairs, up to the second number.
 _PATCH_PAIRS, _MAX_CELLS = 26, 130
@@ -27,13 +27,18 @@ _PATCH_PAIRS, _MAX_CELLS = 26, 130
 #: goes on for each further pair that is expected, down to the last number.
 _WIDTH, _LEAST_START, _NARROWING, _LEAST_WIDTH = 6, 16_000, 0.69, 24
 #: Each cell of a patch takes as long as judging so many placements, however few are left.
-_PER_CELL = 2000
-#: A base is laid on between so many neighbours of a cell, and on so many cells at once.
-_NEIGHBOURS, _AT_ONCE = (16, 96), 2**16
+_PER_CELL = 200
+#: A base is laid on between so many neighbours of a cell.
+_NEIGHBOURS = (16, 96)
+#: Placements compete in blocks of so many target cells, which fit a processor's cache.
+_AT_ONCE = 4096
 #: A bend takes a cell from the affine map by the square of its distance over this.
 _BEND_UM = 8000.0
 #: The turn is known only from the base, so its prior is wider than that of the scale.
 _TURN = 0.2
+#: Where the target has no cells, a patch still expects partners as at this share of its usual density.
+#: Otherwise the best placements would be those that lie beside it, and so miss nothing.
+_LEAST_LEVEL = 0.5
 #: No map squeezes any direction to less than this share of the scale.
 _COLLAPSED = 0.6
 
@@ -61,39 +66,6 @@ class Patch:
     linear: Array
 
 
-@dataclass(frozen=True, eq=False)
-class _Filter:
-    """The Kalman filter of h placements along the depth, or across it."""
-
-    #: (cells, terms) what the map multiplies at each cell of the patch.
-    terms: Array
-    #: (cells,) the variance of each one's partner about the true map, along an axis.
-    noise: Array
-    #: (terms, h) each placement's mean, and the (p, terms, terms) covariances that they share.
-    mean: Array
-    covariance: Array
-
-    def spread(self, cell: int) -> tuple[Array, Array]:
-        """The (p, terms) covariance of the map with a cell's place, and that of its partner."""
-        terms = self.terms[cell]
-        lever = (self.covariance.reshape(-1, len(terms)) @ terms.conj()).reshape(-1, len(terms))
-        return lever, (lever @ terms).real + self.noise[cell]
-
-    def updated(self, cell: int, parents: Array, misses: Array, kinds: Array, rows: Array) -> Self:
-        """For placements that come from `parents` and have the (h,) `rows` of new covariances.
-
-        Each of the (p,) `kinds` is twice the row of an old one, plus 1 if the cell had a partner.
-        """
-        covariance, lever, variance = (
-            part.take(kinds // 2, axis=0) for part in (self.covariance, *self.spread(cell))
-        )
-        gain = lever * ((kinds % 2).astype(np.float32) / variance)[:, None]
-        mean = self.mean.take(parents, axis=1)
-        mean += gain.T.take(rows, axis=1) * misses.take(parents)
-        covariance -= gain[:, :, None] * lever.conj()[:, None]
-        return type(self)(self.terms, self.noise, mean, covariance)
-
-
 class PatchSearch:
     """Seeks patches of `source`, whose z lies near the normal of `target`, either way up."""
 
@@ -103,9 +75,16 @@ class PatchSearch:
 
     def best(self, row: int) -> Patch:
         """The best placement of the patch around a cell of the source."""
-        rows, count = self._patch(row), len(self._target.cloud)
-        blocks = np.array_split(np.arange(count), -(-count // _AT_ONCE))
-        return max((self._placed(rows, cells) for cells in blocks), key=lambda patch: patch.score)
+        rows, target = self._patch(row), self._target
+        offsets = self._source.points[rows] - self._source.points[rows[0]]
+        blocks = np.array_split(target.cloud.tree.indices, -(-len(target.cloud) // _AT_ONCE))
+        filters, beam = self._filters(offsets), self._beam(len(rows), _starts(len(blocks[0])))
+        placed = (self._placed(offsets[1], cells, beam, *filters) for cells in blocks)
+        score, found, (_, a, b, c), (_, dy, dx, dz) = max(placed, key=itemgetter(0))
+        columns = np.array([c, a + b, 1j * (a - b)])
+        linear = target.frame @ np.array([[dz, dy, dx], columns.real, columns.imag])
+        pairs = np.column_stack([rows, found])[found >= 0]
+        return Patch(pairs, float(score - np.log(len(target.cloud))), linear)
 
     def _patch(self, row: int) -> Array:
         """The rows of the base, and then of the cells around its middle."""
@@ -119,124 +98,79 @@ class PatchSearch:
         order = np.linalg.norm(offsets - offsets[second] / 2, axis=1).argsort(kind="stable")
         return np.r_[row, around[second], around[order[order != second]]]
 
-    def _placed(self, rows: Array, cells: Array) -> Patch:
-        """The best placement of a patch whose first cell is one of these `cells` of the target."""
-        target, share = self._target, self._partners.share
-        offsets = self._source.points[rows] - self._source.points[rows[0]]
-        first, second, up, score = (np.tile(v, 2) for v in self._bases(offsets[1], cells))
-        depth, across = self._filters(offsets, first, second, up)
-        filters = [across] if target.cloud.flat else [across, depth]
-        shared, width = np.repeat([0, 1], len(score) // 2), float(len(score))
-        parents, hit = np.arange(len(score)), np.ones(len(score), bool)
-        history, narrowing = [(parents, first)], _NARROWING ** (_PATCH_PAIRS / _patch_cells(share))
-        least = _COLLAPSED * self._prior.scale
-        for cell in range(1, len(rows)):
-            places = [one.terms[cell] @ one.mean for one in filters]
-            partners = second if cell == 1 else target.nearest(*places)
-            ends = zip((target.across, target.depth), places, strict=False)
-            misses = [end.take(partners) - place for end, place in ends]
-            if cell > 1:
-                gain = np.float32(np.log(share)) - target.log_density.take(partners)
-                for one, miss, axes in zip(filters, misses, (2, 1), strict=False):
-                    variance = one.spread(cell)[1]
-                    squared = miss.real**2 + miss.imag**2 if axes == 2 else miss**2
-                    gain -= squared * (0.5 / variance).take(shared)
-                    gain -= (axes / 2 * np.log(2 * np.pi * variance)).take(shared)
-                gain[partners == history[-1][1]] = -np.inf
-                if cell % 4 == 0:
-                    # A map that has collapsed would lay many cells on each of a few.
-                    turn, squeeze = np.abs(filters[0].mean[1:3])
-                    score = np.where(abs(turn - squeeze) < least, np.float32(-1e4), score)
-                both = np.concatenate([score + np.float32(np.log(1 - share)), score + gain])
-                chosen = _highest(both, int(max(width, _LEAST_WIDTH)))
-                hit = chosen >= len(score)
-                parents, score, width = chosen - hit * len(score), both[chosen], width * narrowing
-            keys = 2 * shared.take(parents) + hit
-            used = np.bincount(keys) > 0
-            kinds, shared = np.flatnonzero(used), (np.cumsum(used) - 1).take(keys)
-            filters = [
-                one.updated(cell, parents, miss, kinds, shared)
-                for one, miss in zip(filters, misses, strict=True)
+    def _filters(self, offsets: Array) -> tuple[Filter, Filter]:
+        """Those across and along, for cells at (n, 3) offsets from the first. They have no mean."""
+        prior, expected = self._prior, self._partners
+        w, one, z = offsets[:, 1:] @ (1, 1j), np.ones(len(offsets)), offsets[:, 0]
+        spin, squeeze, tilt = prior.scale * np.array([_TURN, prior.squeeze, prior.tilt])
+        bends = (prior.scale * ((offsets - offsets[1] / 2) ** 2).sum(axis=1) / _BEND_UM) ** 2
+
+        def made(terms: Array, variance: float, slopes: Array, kind: type) -> Filter:
+            variances = np.c_[
+                [variance] * 2, slopes**2, [(prior.tilt * prior.depth_scale) ** 2] * 2
             ]
-            history.append((parents, np.where(hit, partners.take(parents), -1)))
-        best = at = int(score.argmax())
-        found = np.empty(len(rows), int)
-        for cell in range(len(rows))[::-1]:
-            at, found[cell] = history[cell][0][at], history[cell][1][at]
-        means = np.zeros((2, 4), complex)
-        means[: len(filters), : len(across.mean)] = [one.mean[:, best] for one in filters]
-        (_, a, b, c), (_, dy, dx, dz) = means
-        columns = np.array([c, a + b, 1j * (a - b)])
-        linear = target.frame @ np.array([np.real([dz, dy, dx]), columns.real, columns.imag])
-        return Patch(
-            np.column_stack([rows, found])[found >= 0],
-            float(score[best] - np.log(len(target.cloud))),
-            linear,
+            noise, covariance = bends + variance, variances[..., None] * np.eye(4)
+            return Filter(
+                terms.astype(kind), noise.astype(np.float32), covariance.astype(kind), one
+            )
+
+        turns, tilts = np.array([[spin, squeeze], [squeeze, spin]]), np.full((2, 2), tilt)
+        return (
+            made(np.c_[one, w, w.conj(), z], expected.variance, turns, np.complex64),
+            made(np.c_[one, offsets[:, 1:], z], expected.depth_variance, tilts, np.float32),
         )
 
-    def _bases(self, offset: Array, cells: Array) -> tuple[Array, Array, Array, Array]:
-        """(h,) each: the two cells that the base is laid on, the sign of its z, and the score."""
+    def _beam(self, cells: int, starts: int) -> Beam:
+        """For a patch of so many cells. It has no bases yet."""
+        expected, none = self._partners, np.empty(0)
+        narrowing = _NARROWING ** (_PATCH_PAIRS / _patch_cells(expected.share))
+        widths = np.maximum(starts * narrowing ** (np.arange(cells) - 2).clip(0), _LEAST_WIDTH)
+        shares = SHARED * np.minimum(np.maximum(LEVELS, _LEAST_LEVEL) * expected.denser, 1)
+        log_shares = np.log(np.c_[1 - shares, shares]).astype(np.float32)
+        return Beam(none, none, widths.astype(int), log_shares, _COLLAPSED * self._prior.scale)
+
+    def _placed(
+        self, offset: Array, cells: Array, beam: Beam, across: Filter, along: Filter
+    ) -> tuple[float, Array, Array, Array]:
+        """The `best_placement` whose first cell is one of these `cells` of the target."""
+        voxels, prior = self._target.voxels, self._prior
+        first, second, up, score = self._bases(offset, cells, beam.widths[0] // 2)
+        turns, tilts = (np.zeros((2, len(first), 4), one.terms.dtype) for one in (across, along))
+        turns[..., 0], tilts[..., 0] = voxels.across[first], voxels.depth[first]
+        heading = voxels.across[second] - turns[0, :, 0]
+        heading *= np.float32(prior.scale) / (np.abs(heading) + np.float32(1e-3))
+        turn = complex(np.exp(1j * np.angle(offset[1:] @ (1, 1j))))
+        turns[0, :, 1], turns[1, :, 2] = heading * turn.conjugate(), heading * turn
+        tilts[..., 3] = prior.depth_scale * up
+        return best_placement(
+            beam._replace(bases=np.tile(np.c_[first, second], (2, 1)), score=np.tile(score, 2)),
+            across._replace(mean=turns.reshape(-1, 4)),
+            along._replace(mean=tilts.reshape(-1, 4)),
+            voxels,
+        )
+
+    def _bases(self, offset: Array, cells: Array, count: int) -> tuple[Array, Array, Array, Array]:
+        """(count,) each: the two cells that the base is laid on, the sign of its z, and the score."""
         prior, target, expected = self._prior, self._target, self._partners
         length_um = float(prior.scale * np.hypot(*offset[1:]))
         rise_um = float(prior.depth_scale * offset[0])
         within = (1.3 * np.hypot(length_um, rise_um) / target.cloud.spacing_um) ** 3 * 0.7
-        count = _NEIGHBOURS[0] * 2 ** np.ceil(np.log2(max(within / _NEIGHBOURS[0], 1)))
-        steps = target.steps(int(min(count, _NEIGHBOURS[1])))
-        rows, length, depth = (part[cells[0] : cells[-1] + 1] for part in steps)
+        around = _NEIGHBOURS[0] * 2 ** np.ceil(np.log2(max(within / _NEIGHBOURS[0], 1)))
+        steps = target.steps(int(min(around, _NEIGHBOURS[1])))
+        rows, length, depth = (part.take(cells, axis=0) for part in steps)
         radial = 2 * expected.variance + (prior.tilt * rise_um) ** 2
         radial += (prior.swelling**2 + prior.squeeze**2) * length_um**2
         score = (length - length_um) ** 2 / np.float32(-2 * radial) - np.log(length)
-        score -= target.log_density[cells, None] + float(
-            np.log(4 * np.pi * (2 * np.pi * radial) ** 0.5)
-        )
-        signs = np.array([1] if self._source.flat else [1, -1], np.float32)
-        if target.cloud.flat:
-            signs = signs[:1]
-        else:
+        peak = 4 * np.pi * np.sqrt(2 * np.pi * radial)
+        score -= target.voxels.log_density[cells, None] + float(np.log(peak))
+        signs = np.array([1] if self._source.flat or target.cloud.flat else [1, -1], np.float32)
+        if not target.cloud.flat:
             deep = 2 * expected.depth_variance + prior.tilt**2 * (length_um**2 + rise_um**2)
             score = score - (depth - signs[:, None, None] * rise_um) ** 2 / np.float32(2 * deep)
             score -= float(np.log(len(signs) * np.sqrt(2 * np.pi * deep)))
-        chosen = _highest(score.ravel(), _starts(len(cells)) // 2)
+        chosen = highest(score.ravel(), count)
         side, edge = np.divmod(chosen, rows.size)
         return cells[edge // rows.shape[1]], rows.take(edge), signs[side], score.take(chosen)
-
-    def _filters(self, offsets: Array, first: Array, second: Array, up: Array) -> list[_Filter]:
-        """Those along the depth and across it. The second half of the placements are mirrored."""
-        prior, target, expected = self._prior, self._target, self._partners
-        w, one, used = offsets[:, 1:] @ (1, 1j), np.ones(len(offsets)), 4 - self._source.flat
-        terms = (
-            np.column_stack([one, offsets[:, 1:], offsets[:, 0]])[:, :used].astype(np.float32),
-            np.column_stack([one, w, w.conj(), offsets[:, 0]])[:, :used].astype(np.complex64),
-        )
-        depth, across = (np.zeros((used, len(first)), kind.dtype) for kind in terms)
-        depth[0], depth[3:], across[0] = (
-            target.depth[first],
-            prior.depth_scale * up,
-            target.across[first],
-        )
-        heading = target.across[second] - across[0]
-        heading *= np.float32(prior.scale) / (np.abs(heading) + np.float32(1e-3))
-        half, turn = len(first) // 2, np.exp(1j * np.angle(w[1]))
-        across[1, :half], across[2, half:] = heading[:half] / turn, heading[half:] * turn
-        spin, squeeze, tilt = prior.scale * np.array([_TURN, prior.squeeze, prior.tilt])
-        variances = expected.depth_variance, expected.variance
-        (deep, wide), steep = np.sqrt(variances), prior.tilt * prior.depth_scale
-        deviations = (
-            [(deep, tilt, tilt, steep)] * 2,
-            [(wide, spin, squeeze, steep), (wide, squeeze, spin, steep)],
-        )
-        bends = (prior.scale * ((offsets - offsets[1] / 2) ** 2).sum(axis=1) / _BEND_UM) ** 2
-        return [
-            _Filter(
-                kind,
-                (bends + variance).astype(np.float32),
-                mean,
-                np.array([np.diag(np.square(row[:used])) for row in both], mean.dtype),
-            )
-            for kind, variance, mean, both in zip(
-                terms, variances, (depth, across), deviations, strict=True
-            )
-        ]
 
 
 def work(cells: int, share: float) -> float:
@@ -254,13 +188,3 @@ def _patch_cells(share: float) -> int:
 
 def _starts(cells: int) -> int:
     return max(_WIDTH * cells, _LEAST_START)
-
-
-def _highest(scores: Array, count: int) -> Array:
-    """The rows of about `count` of the highest scores, in their own order."""
-    if count >= len(scores):
-        return np.arange(len(scores))
-    # A sample tells the threshold well enough, and a prime step meets every column.
-    some = scores[:: 1 if count < 2000 else 7]
-    rank = len(some) - 1 - count * len(some) // len(scores)
-    return np.flatnonzero(scores >= np.partition(some, rank)[rank])

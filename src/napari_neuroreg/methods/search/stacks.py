@@ -25,9 +25,9 @@ _MIN_SET = 6
 #: A draw has so many bases whose two cells both have partners: from a volume, and from layers.
 _GOOD_BASES, _MAX_BASES = (1.1, 2.2), 48
 #: In a small cloud bases cost little, and a draw takes as many as judge this many placements.
-_LEAST_DRAW = 1e6
+_LEAST_DRAW = 3e6
 #: The best two patches of a draw are grown, and one more for so many bases.
-_BASES_PER_GROWTH = 16
+_BASES_PER_GROWTH = 32
 #: Where a growth was lost, the cells are sought within this distance of where it put them, and at
 #: most so many times.
 _LOST_UM, _MENDINGS = 80.0, 3
@@ -49,7 +49,7 @@ class Attempt:
 
 
 class CloudSearch:
-    """Seeks the `source` cloud in the `target`. What one class of poses has indexed serves all."""
+    """Seeks the `source` cloud in the `target`."""
 
     def __init__(
         self, source: Cloud, target: Cloud, settings: Settings, progress: Progress
@@ -60,7 +60,6 @@ class CloudSearch:
             settings,
             progress,
         )
-        self._lookups: dict[tuple[float, ...], Lookup] = {}
         self._rng = np.random.default_rng(settings.seed)
 
     def work(self, poses: PoseClass) -> float:
@@ -84,7 +83,8 @@ class CloudSearch:
 
     def _patches(self, poses: PoseClass, rows: Array) -> list[Patch]:
         """The best placement of the patch around each of these cells, the best first."""
-        search = PatchSearch(self.source, self._lookup(poses), poses.prior)
+        weight = 0.3 if self.source.thickness_um or self.target.thickness_um else 0.7
+        search = PatchSearch(self.source, Lookup.of(self.target, poses.normal, weight), poses.prior)
 
         def placed(row: int) -> Patch:
             self._progress.check()
@@ -102,14 +102,6 @@ class CloudSearch:
         share = self._partners(poses).share
         count = max(good / share**2, _LEAST_DRAW / work(len(self.target), share))
         return int(min(round(count), _MAX_BASES, len(self.source)))
-
-    def _lookup(self, poses: PoseClass) -> Lookup:
-        """Only the last few are kept, as each takes about a kilobyte for a cell."""
-        key = tuple(poses.normal)
-        weight = 0.3 if self.source.thickness_um or self.target.thickness_um else 0.7
-        lookup = self._lookups.pop(key, None) or Lookup(self.target, poses.normal, weight)
-        self._lookups = dict(list(self._lookups.items())[-2:]) | {key: lookup}
-        return lookup
 
     def _attempts(self, patch: Patch, poses: PoseClass) -> Iterator[Attempt]:
         source, target = self.source, self.target

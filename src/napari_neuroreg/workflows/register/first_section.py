@@ -25,6 +25,8 @@ from .views import View
 #: sections, each with up to so many times the field's area. A larger series gets more.
 _BUDGET, _USUAL_SECTIONS, _USUAL_AREA = 14.0, 12, 4.0
 _MAX_EFFORT = 20
+#: Most of a section's cells have no partner, so a draw at the right pose misses this often.
+_MISSED = 0.8
 #: With `--search-axis any`, the cuts are neither along nor across the planes this probably.
 _OBLIQUE = 0.2
 
@@ -91,7 +93,8 @@ class _Search:
         experiment, sections = self.experiment, self.experiment.sections
         if not self._numbers or len(experiment.cloud) < MIN_CELLS:
             return Outcome()
-        outcome = search(self._hypotheses(), _BUDGET, experiment.progress, tries=len(sections))
+        budget = _BUDGET * len(search_normals(experiment.settings)) ** 0.75
+        outcome = search(self._hypotheses(), budget, experiment.progress, tries=len(sections))
         if (trial := outcome.accepted) is None:
             return outcome
         view, found = trial.proposal.view, trial.evaluation
@@ -144,7 +147,7 @@ class _Search:
         first = searches[self._numbers[0]]
         ranks = ranked(first, sought, first.work(sought[0]))
         for named, (poses, penalty, costs) in zip(classes, ranks, strict=True):
-            yield Hypothesis(penalty, self._passes(searches, poses), costs, named.label)
+            yield Hypothesis(penalty, self._passes(searches, poses), costs, named.label, _MISSED)
 
     def _passes(
         self, searches: Mapping[int, CloudSearch], poses: PoseClass

@@ -27,8 +27,6 @@ _SAME_UM = 6.0
 _AHEAD = 3
 #: Of the refused trials, only the best are kept. The tiles of one take up to some 15 MB.
 _MAX_REFUSED = 40
-#: A pass under the right hypothesis misses the field about this often.
-_MISSED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +59,12 @@ class Hypothesis:
     costs: tuple[float, ...]
     #: What it assumes, in a few words for the user.
     label: str = ""
+    #: If it is right, a pass misses the field about this often.
+    missed: float = 0.5
 
     def rank(self, done: int) -> float:
         """Minus the log of the probability that the next pass finds the field, over its cost."""
-        return float(self.penalty - done * np.log(_MISSED) + np.log(self.costs[done]))
+        return float(self.penalty - done * np.log(self.missed) + np.log(self.costs[done]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,8 +37,8 @@ _PROMINENT = (2, 6)
 _ANY_WAY = 0.3
 #: A unit of the budget is so many usual draws, but no less than judging the second
 #: number of placements. What a draw does besides takes as long as the third.
-_DRAWS_PER_UNIT, _LEAST_WORK, _OTHER_WORK = 1.5, 4e6, 3e5
-_DRAWS = 12
+_DRAWS_PER_UNIT, _LEAST_WORK, _OTHER_WORK = 3.0, 1e7, 1.5e6
+_DRAWS = 24
 
 
 def of_stacks(inputs: Inputs, view: View) -> Iterator[Family]:
