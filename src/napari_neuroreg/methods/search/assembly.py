@@ -99,8 +99,7 @@ class Assembly:
         # Pairs that lie in one recorded plane fit either way up.
         self.sections[0] = self.sections[0].at(0.0, up * self.sections[0].part.depth_scale)
         values = self.sections[0].in_frame[paired] - self._guess(points)
-        basis = self._process.basis(points)
-        self._solve(basis, basis, values, np.full(values.shape, CLICK_UM**-2))
+        self._solve(self._levelled(points, 0.0), self._process.basis(points), values, np.full(values.shape, CLICK_UM**-2))
         self.refine(3)
 
     def at(self, points: Array) -> Array:
@@ -193,19 +192,23 @@ class Assembly:
         return Matches.proposed(*map(np.concatenate, zip(*ends, strict=True)))
 
     def _at_middles(self) -> Array:
-        """The basis at each moving cell, once it is moved to the middle of the nearest section.
+        """The `_levelled` basis at each moving cell, for the section that is nearest to it."""
+        parts, depths = tuple(section.part for section in self.sections), self._affine[:, 0]
+        middles = [
+            np.average(depths, weights=self._inside(part.depth_um, part.thickness_um)[0] + 1e-12)
+            for part in parts
+        ]
+        nearest = nearest_parts(parts, self.placed[:, 0])
+        return self._levelled(self.moving.centres, np.take(middles, nearest))
+
+    def _levelled(self, points: Array, depths_um: Array | float) -> Array:
+        """The basis for depth, at (n, d) points that are moved to these depths of the affine guess.
 
         Within one flat section, a thicker slab with fewer partners fits about as well as the true
         one. So the warp's scale in depth is learnt only from one section to the next.
         """
-        parts = tuple(section.part for section in self.sections)
-        if not parts[0].flat:
-            return self._basis
-        middles = np.array([part.depth_um for part in parts])[
-            nearest_parts(parts, self.placed[:, 0])
-        ]
-        steps = np.outer(middles - self.placed[:, 0], self._guess.inverse.linear[:, 0])
-        return self._process.basis(self.moving.centres + steps)
+        steps = (depths_um - self._guess(points)[:, 0]) * self.sections[0].part.flat
+        return self._process.basis(points + np.outer(steps, self._guess.inverse.linear[:, 0]))
 
     def _solve(
         self,
