@@ -51,7 +51,7 @@ class Somata(Observations):
             self.axes = (axes / np.sqrt(1 + variance / _THIN_UM**2))[:, ::-1].T
             self._frame = Affine(self._frame.linear @ np.linalg.inv(self.axes), self._frame.shift)
             bends = bends @ self.axes.T
-            thickness_um = np.sqrt(12 * variance[-1] / (1 + variance[-1] / _THIN_UM**2))
+            thickness_um = np.sqrt(12 * back[0] @ spread @ back[0])
         margin = np.ptp(placed, axis=0).max() / 4
         low, high = placed.min(axis=0) - margin, placed.max(axis=0) + margin
         fixed = fixed[((fixed > low) & (fixed < high)).all(axis=1)]
@@ -82,11 +82,11 @@ class Somata(Observations):
         # At the rim half of the neighbourhood is missing, which is no lower density.
         local = self._density(self._at, own=0)
         self._local = np.maximum(np.maximum(local, np.sqrt(local * typical)), overall)
+        squeeze = 1.0 if self.axes is None else abs(np.linalg.det(self.axes))
         # A cell of the denser side can have a partner only as far as the other has cells there.
-        own = _own_density(at, moving.shape[1], thickness_um)
+        own = _own_density(moving, ndim, thickness_um) / squeeze
         self.presence = local / np.maximum(local, own)
-        squeeze = 1.0 if self.axes is None else abs(np.linalg.det(self.axes)) ** (1 / ndim)
-        self._unit_um = min(spacing / squeeze, _SPARSE_UM)
+        self._unit_um = min(spacing / squeeze ** (1 / ndim), _SPARSE_UM)
         # A fixed cell can be the partner of only one.
         claims = np.exp(-((distance[inside] / (_SCATTERS[-1] * self._unit_um)) ** 2) / 2)
         self._free = 1 / np.maximum(np.bincount(self._rows.ravel(), claims.ravel()), 1)[self._rows]
@@ -188,16 +188,15 @@ class Somata(Observations):
 
 
 def _own_density(points: Array, ndim: int, thickness_um: float) -> float:
-    """The usual density of (n, e) cells that span their last `ndim` axes.
+    """The usual density of (n, d) cells in `ndim` dimensions.
 
-    Those of a plane fill a layer of this thickness. If that is unknown, it is 0.
+    Those of a plane in a volume fill a layer of this thickness. If that is unknown, it is 0.
     """
-    layer = ndim < points.shape[1]
+    layer, count = points.shape[1] < ndim, min(_CANDIDATES, len(points) - 1)
     if layer and not thickness_um:
         return 0.0
-    points, count = points[:, -ndim:], min(_CANDIDATES, len(points) - 1)
     reach = scipy.spatial.KDTree(points).query(points[:: 1 + len(points) // 300], [count + 1])[0]
-    return float(np.median(density_within(count, reach + 1e-6, ndim)) / thickness_um**layer)
+    return float(np.median(density_within(count, reach + 1e-6, ndim - layer)) / thickness_um**layer)
 
 
 def _overall_density(points: Array, reach_um: float) -> float:

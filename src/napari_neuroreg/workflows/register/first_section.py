@@ -93,7 +93,7 @@ class _Search:
         experiment, sections = self.experiment, self.experiment.sections
         if not self._numbers or len(experiment.cloud) < MIN_CELLS:
             return Outcome()
-        budget = _BUDGET * len(search_normals(experiment.settings)) ** 0.75
+        budget = _BUDGET * len(search_normals(experiment.settings)) ** 0.5
         outcome = search(self._hypotheses(), budget, experiment.progress, tries=len(sections))
         if (trial := outcome.accepted) is None:
             return outcome
