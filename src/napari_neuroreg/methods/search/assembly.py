@@ -99,7 +99,12 @@ class Assembly:
         # Pairs that lie in one recorded plane fit either way up.
         self.sections[0] = self.sections[0].at(0.0, up * self.sections[0].part.depth_scale)
         values = self.sections[0].in_frame[paired] - self._guess(points)
-        self._solve(self._levelled(points, 0.0), self._process.basis(points), values, np.full(values.shape, CLICK_UM**-2))
+        self._solve(
+            self._levelled(points, 0.0),
+            self._process.basis(points),
+            values,
+            np.full(values.shape, CLICK_UM**-2),
+        )
         self.refine(3)
 
     def at(self, points: Array) -> Array:

@@ -66,25 +66,34 @@ class Growth:
     @cached_property
     def lost(self) -> Array:
         """The (n,) mask of the cells around which the warp found fewer partners than it should."""
-        around = KDTree(self.points).query(self.points, min(_CORE, len(self.points)))[1]
         # A seed has no gain of its own, and counts as a usual pair.
-        gains, paired = self.gains.copy(), KDTree(self.points).query(self.pairs.moving)[1]
+        gains, paired = self.gains.copy(), self._paired_rows
         gains[paired[gains[paired] == 0]] = _AMPLE
-        return np.asarray(gains[around].sum(axis=1) < 0)
+        return np.asarray(
+            gains[self._tree.query(self.points, min(_CORE, len(gains)))[1]].sum(1) < 0
+        )
 
     @cached_property
     def supported(self) -> Matches:
         """Its pairs, but for those where it was lost."""
-        return self.pairs[~self.lost[KDTree(self.points).query(self.pairs.moving)[1]]]
+        return self.pairs[~self.lost[self._paired_rows]]
 
     def mended(self, other: "Growth") -> "Growth":
         """With another growth in place of this one, wherever that has found its way."""
         new = ~other.lost
-        old = KDTree(other.points[new]).query(self.points)[0] > 0
+        old = np.isinf(KDTree(other.points[new]).query(self.points, distance_upper_bound=1e-6)[0])
         columns = ("points", "placed", "gains")
-        kept = self.pairs[old[KDTree(self.points).query(self.pairs.moving)[1]]]
+        kept = self.pairs[old[self._paired_rows]]
         joined = (np.r_[getattr(self, name)[old], getattr(other, name)[new]] for name in columns)
         return Growth(kept.extended(other.supported), *joined)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.points)
+
+    @cached_property
+    def _paired_rows(self) -> Array:
+        return np.asarray(self._tree.query(self.pairs.moving)[1])
 
 
 def grow(source: Cloud, target: Cloud, guess: Affine, seeds: Matches, progress: Progress) -> Growth:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from ...geometry.points import halved
 from ...geometry.transforms import Affine
 from ...model import Array, FitError, Matches, Pose, Progress, RotationSet, Settings
 from ...model.cores import spread
@@ -28,9 +29,9 @@ _GOOD_BASES, _MAX_BASES = (1.1, 2.2), 48
 _LEAST_DRAW = 3e6
 #: The best two patches of a draw are grown, and one more for so many bases.
 _BASES_PER_GROWTH = 32
-#: Where a growth was lost, the cells are sought within this distance of where it put them, and at
-#: most so many times.
-_LOST_UM, _MENDINGS = 80.0, 3
+#: Where a growth was lost, the cells are sought within this distance of where it put them, at most
+#: so many times, and in blocks of up to so many.
+_LOST_UM, _MENDINGS, _LOST_BLOCK = 80.0, 3, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,26 +137,42 @@ def completed(
     across = Pose(linear[:, -2:], np.zeros(3), 0.0)
     depth_scale = across.scale if source.flat else abs(float(across.normal @ linear[:, 0]))
     poses = PoseClass(1.0, across.normal, Deformation(across.scale, depth_scale))
+    reach_um, changed = _LOST_UM * across.scale, KDTree(growth.points)
     for _ in range(_MENDINGS):
-        lost, reach_um = growth.lost, _LOST_UM * across.scale
-        if lost.sum() < 2 * MIN_CELLS:
+        points, placed = _unexplained(source, target, growth, linear)
+        news = []
+        for rows in halved(points, _LOST_BLOCK) if len(points) >= 2 * MIN_CELLS else ():
+            rest = replace(source, points=source.points[source.rows(points[rows])])
+            gap_um = KDTree(placed[rows]).query(target.points, distance_upper_bound=reach_um)[0]
+            near = replace(target, points=target.points[np.isfinite(gap_um)])
+            tried = changed.query(points[rows])[0].min() > _LOST_UM
+            if tried or len(near) < MIN_CELLS or rest.flat != source.flat:
+                continue
+            attempts = next(CloudSearch(rest, near, settings, progress).draws(poses))
+            if not attempts or attempts[0].patch.score + attempts[0].growth.peak < HOPELESS:
+                continue
+            found = attempts[0].growth
+            was = placed[rows][KDTree(points[rows]).query(found.points[:MIN_CELLS])[1]]
+            moved_um = np.linalg.norm(found.placed[:MIN_CELLS] - was, axis=1).max()
+            if moved_um <= 2 * reach_um and not found.lost.all():
+                growth = growth.mended(found)
+                news.append(found.points[~found.lost])
+        if not news:
             break
-        gap_um = KDTree(growth.placed[lost]).query(target.points, distance_upper_bound=reach_um)[0]
-        if np.isfinite(gap_um).sum() < MIN_CELLS:
-            break
-        rest = replace(source, points=source.points[source.rows(growth.points[lost])])
-        near = replace(target, points=target.points[np.isfinite(gap_um)])
-        if rest.flat != source.flat:
-            break
-        attempts = next(CloudSearch(rest, near, settings, progress).draws(poses))
-        if not attempts or attempts[0].patch.score + attempts[0].growth.peak < HOPELESS:
-            break
-        found = attempts[0].growth
-        was = growth.placed[KDTree(growth.points).query(found.points[:MIN_CELLS])[1]]
-        if (
-            found.lost.all()
-            or np.linalg.norm(found.placed[:MIN_CELLS] - was, axis=1).max() > 2 * reach_um
-        ):
-            break
-        growth = growth.mended(found)
+        changed = KDTree(np.vstack(news))
     return growth
+
+
+def _unexplained(
+    source: Cloud, target: Cloud, growth: Growth, linear: Array
+) -> tuple[Array, Array]:
+    """The (n, d) cells where a growth was lost or never came, and their (n, 3) likely places.
+
+    Those that would lie beyond the target's cells are left out.
+    """
+    gap_um, nearest = KDTree(growth.points).query(source.centres)
+    left = (gap_um > 0) | growth.lost[nearest]
+    points, nearest = source.centres[left], nearest[left]
+    placed = growth.placed[nearest] + (points - growth.points[nearest]) @ linear.T
+    inside = target.tree.query(placed, distance_upper_bound=3 * target.spacing_um)[0] < np.inf
+    return points[inside], placed[inside]

@@ -6,7 +6,7 @@ The moving side is a stack, several planes, or one plane whose cells are sought 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -39,6 +39,8 @@ _ANY_WAY = 0.3
 #: number of placements. What a draw does besides takes as long as the third.
 _DRAWS_PER_UNIT, _LEAST_WORK, _OTHER_WORK = 3.0, 1e7, 1.5e6
 _DRAWS = 24
+#: A shorter list is indexed in a moment.
+_MANY_CELLS = 10_000
 
 
 def of_stacks(inputs: Inputs, view: View) -> Iterator[Family]:
@@ -102,9 +104,17 @@ def cloud_of(side: Side) -> Cloud:
     """The cells of a side, with how well their depths are known."""
     assert side.cells is not None
     thicknesses = [part.thickness_um for part in side.parts if part.flat]
-    return Cloud.of(
-        side.cells.centres, max(thicknesses, default=PLANE_THICKNESS_UM * (side.cells.ndim == 2))
-    )
+    centres = side.cells.centres
+    thickness_um = max(thicknesses, default=PLANE_THICKNESS_UM * (side.cells.ndim == 2))
+    if len(centres) < _MANY_CELLS:
+        return Cloud.of(centres, thickness_um)
+    return _kept_cloud(centres.astype(float).tobytes(), side.cells.ndim, thickness_um)
+
+
+@lru_cache(maxsize=2)
+def _kept_cloud(centres: bytes, ndim: int, thickness_um: float) -> Cloud:
+    """A long list is indexed only once for all the fields that one process seeks in it."""
+    return Cloud.of(np.frombuffer(centres).reshape(-1, ndim), thickness_um)
 
 
 def ranked(
