@@ -109,3 +109,31 @@ def test_thin_stacks_are_turned_the_right_way_up(tmp_path):
     assert found(scene, rows) > 0.9
     scales = [part.depth_scale for part in result.fixed.parts]
     assert scales == pytest.approx([1, 1, -1], abs=0.35)
+
+
+def test_a_section_with_few_recorded_cells_is_placed_by_the_somata_that_were_cut(tmp_path):
+    scene = simulate_experiment(3, lost=[], face_down=[5], **LISTS)
+    table, rng = pd.DataFrame(scene.fixed_table()), np.random.default_rng(0)
+    fourth, fifth = scene.parts[3:5]
+    shared = scene.pairs[scene.fixed_sections[scene.pairs[:, 1]] == 5]
+    table = table.drop(shared[8:, 1])
+    cut = table[table.section == 5].sample(frac=0.4, random_state=0)
+    halves = fourth.pose.inverse(fifth.pose(cut[["y_um", "x_um"]].to_numpy()))
+    cut[["y_um", "x_um"]] = rng.normal(halves, 0.7)
+    table = pd.concat([table[table.section < 6], cut.assign(id=cut.id + 10_000, section=4)])
+    result, rows = registered(scene, tmp_path, table)
+    assert all(part.found for part in result.fixed.parts)
+    assert np.mean(rows.fixed_id[shared[:8, 0]].to_numpy() % 10_000 == shared[:8, 1]) > 0.6
+
+
+def test_one_flat_section_keeps_its_thickness_in_the_stack(tmp_path):
+    rng = np.random.default_rng(0)
+    living = rng.uniform(0, (200, 400, 400), (5000, 3))
+    bent = living[:, 0] - 100 - 10 * np.sin(living[:, 1] / 60) - 0.1 * (living[:, 2] - 200)
+    recorded, cut = np.flatnonzero(rng.random(5000) < 0.5), np.flatnonzero(np.abs(bent) < 11)
+    moving, fixed = rng.normal(living[recorded], 0.7), rng.normal(0.9 * living[cut, 1:], 0.7)
+    result = register(moving, fixed, moving_spacing=(1, 1, 1), fixed_spacing=1)
+    _, own, partners = np.intersect1d(recorded, cut, return_indices=True)
+    assert np.mean(result.cells.partner[own] == partners) > 0.85
+    depths = (result.transform(moving[own] + (step, 0, 0))[:, 0] for step in (5, -5))
+    assert np.abs(np.subtract(*depths)).mean() / 10 == pytest.approx(0.9, abs=0.15)

@@ -2,7 +2,8 @@
 
 Once one section is found, the frame says which moving cells fall in the next and where. So only its
 turn, mirroring and shift are left to find. That is one flat list in another, which needs far less
-evidence.
+evidence. A section that holds too few moving cells for that is laid on its neighbour, by the somata
+that the knife cut in two.
 """
 
 import itertools
@@ -25,6 +26,8 @@ from .section_tests import by_hand, guesses, swapped, tested
 _OWN_STRAIN = 0.05
 #: A section gets so many draws where it should lie, and one at each of so many other places.
 _DRAWS, _OTHER_PLACES = 8, 4
+#: It gets so many draws on its neighbour.
+_NEIGHBOUR_DRAWS = 2
 _MIN_PAIRS = MIN_CELLS // 2
 
 
@@ -55,20 +58,16 @@ class PlacedSeries:
         """Seek a section where its number puts it, and then at the free places near there."""
         experiment, assembly = self._experiment, self.assembly
         nearest = min(self.places, key=lambda placed: abs(placed - number))
-        anchor = assembly.sections[list(self.places).index(nearest)].part
+        neighbour = assembly.sections[list(self.places).index(nearest)]
+        anchor = neighbour.part
         start, steps = self.places[nearest], number - nearest
         expected, others = self._free_places(start, steps)
         depths = {
             p: anchor.depth_um + (p - start) * experiment.section_um for p in expected + others
         }
         slabs = {place: assembly.slab(z, experiment.section_um) for place, z in depths.items()}
-        if (
-            expected
-            and all(len(slabs[p]) < MIN_CELLS for p in expected)
-            and number not in experiment.seeds
-        ):
-            self.beyond.add(number)
-            return
+        few = bool(expected) and all(len(slabs[place]) < MIN_CELLS for place in expected)
+        slabs = {} if few and number not in experiment.seeds else slabs
         own = experiment.section(number)
         for place, rows in slabs.items():
             draws = _DRAWS if place in expected else 1
@@ -80,6 +79,16 @@ class PlacedSeries:
                 self.places[number], self.evidence[number] = place, evidence
                 self.direction = self.direction or int(np.sign((place - start) * steps))
                 return
+        if len(expected) == abs(steps) == 1 and self.direction:
+            place = expected[0]
+            wanted = len(assembly.slab(depths[place], experiment.section_um))
+            if wanted and (posed := self._on_neighbour(own, neighbour)):
+                none = np.empty(0, int)
+                assembly.add(self._likeliest(posed, {place: depths[place]})[1], none, none)
+                self.places[number], self.evidence[number] = place, 0.0
+                return
+        if not slabs:
+            self.beyond.add(number)
 
     def _free_places(self, start: int, steps: int) -> tuple[list[int], list[int]]:
         """Those that lie so many steps from `start`, and the nearest others."""
@@ -123,11 +132,41 @@ class PlacedSeries:
         swap = own.spacing_um > slab.spacing_um
         source, target = (own, slab) if swap else (slab, own)
         prior = Deformation(1.0, depth_scale if swap else 1 / depth_scale, *(_OWN_STRAIN,) * 3)
-        needed = evidence_needed(tries * placements_in(section.part.grid, section.part.grid))
-        search = CloudSearch(source, target, experiment.settings, progress)
+        found = self._sought(source, target, prior, draws, tries, section)
+        return found and result(found, swapped(found.inliers) if swap else found.inliers)
+
+    def _on_neighbour(self, section: Section, neighbour: Section) -> Section | None:
+        """The section at the pose that lays its cut somata on their other halves, if any does."""
+        own, other = (
+            Cloud.of(points[:, -2:], self._experiment.section_um)
+            for points in (section.cloud.points, neighbour.in_frame)
+        )
+        if min(len(own), len(other)) < MIN_CELLS:
+            return None
+        prior = Deformation(1.0, 1.0, *(_OWN_STRAIN,) * 3)
+        if (found := self._sought(own, other, prior, _NEIGHBOUR_DRAWS, 1, section)) is None:
+            return None
+        depth_scale = neighbour.part.depth_scale
+        return replace(
+            section, part=replace(section.part, pose=found.guess, depth_scale=depth_scale)
+        )
+
+    def _sought(
+        self,
+        source: Cloud,
+        target: Cloud,
+        prior: Deformation,
+        draws: int,
+        tries: int,
+        section: Section,
+    ) -> Evaluation | None:
+        """The first placement of the `section` that beats chance, as the best of so many `tries`."""
+        experiment, grid = self._experiment, section.part.grid
+        needed = evidence_needed(tries * placements_in(grid, grid))
+        search = CloudSearch(source, target, experiment.settings, experiment.progress)
         for attempts in itertools.islice(search.draws(PoseClass(1.0, np.eye(3)[0], prior)), draws):
             for guess, pairs in guesses(attempts, target):
-                found = tested(source, target, guess, pairs, progress)
+                found = tested(source, target, guess, pairs, experiment.progress)
                 if found.evidence >= needed and len(found.inliers) >= _MIN_PAIRS:
-                    return result(found, swapped(found.inliers) if swap else found.inliers)
+                    return found
         return None
