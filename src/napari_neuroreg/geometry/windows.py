@@ -30,39 +30,41 @@ def correlation_maps(
         template = templates[tuple(moving_px[start : start + step].T)]
         template = np.expand_dims(template, tuple(range(1, fixed.ndim - 1)))
         area = areas[tuple(fixed_px[start : start + step].T)]
-        products, power = sliding_sums(template, area, taper)
+        products = sliding_products(template * (taper[:, None] * taper), area)
+        power = offloaded(_tapered_power, area, taper, values=area.size)
         own_power = (template**2 @ taper @ taper)[..., None, None]
         # The floor keeps a window that barely touches data from scoring on a few pixels.
         maps.append(products / np.sqrt(own_power * np.maximum(power, 0.1 * own_power) + 1e-9))
     return np.concatenate(maps)
 
 
-def sliding_sums(templates: Array, areas: Array, taper: Array) -> Array:
-    """(2, n, ..., shifts, shifts): two sums for each place of a square template in a wider area.
-
-    One is of template times area, and one of the area squared. `taper` weighs both along each axis.
-    """
-    return offloaded(_sliding_sums, templates, areas, taper, values=areas.size)
+def sliding_products(templates: Array, areas: Array) -> Array:
+    """(n, ..., shifts, shifts): each square template times its wider area, summed at each place."""
+    return offloaded(_sliding_products, templates, areas, values=areas.size)
 
 
-def _sliding_sums(xp: Any, templates: Any, areas: Any, taper: Any) -> Any:
-    fft, side, span = fft_of(xp), len(taper), areas.shape[-1]
-    shifts, size = span - side + 1, scipy.fft.next_fast_len(span, real=True)
-    within = np.arange(span) - np.arange(shifts)[:, None]
-    weights = like(xp, within[..., None] == np.arange(side), taper) @ taper
-    sums = xp.empty((2, *areas.shape[:-2], shifts, shifts), dtype=areas.dtype, device=areas.device)
+def _sliding_products(xp: Any, templates: Any, areas: Any) -> Any:
+    fft, span = fft_of(xp), areas.shape[-1]
+    shifts, size = span - templates.shape[-1] + 1, scipy.fft.next_fast_len(span, real=True)
+    sums = xp.empty((*areas.shape[:-2], shifts, shifts), dtype=areas.dtype, device=areas.device)
 
     def fill(rows: slice) -> None:
-        area, template = areas[rows], templates[rows] * (taper[:, None] * taper)
-        spectrum = fft.rfft2(area, (size, size))
+        spectrum = fft.rfft2(areas[rows], (size, size))
         # The rows that only pad the template need no transform, nor the shifts that are not wanted.
-        spectrum *= fft.fft(fft.rfft(template, size), size, -2).conj()
+        spectrum *= fft.fft(fft.rfft(templates[rows], size), size, -2).conj()
         spectrum = fft.ifft(spectrum, size, -2)[..., :shifts, :]
-        sums[0, rows] = fft.irfft(spectrum, size)[..., :shifts]
-        sums[1, rows] = weights @ (area * area) @ weights.T
+        sums[rows] = fft.irfft(spectrum, size)[..., :shifts]
 
     spread(fill, pieces(xp, len(areas), _PIECE_PIXELS // int(np.prod(areas.shape[1:]))))
     return sums
+
+
+def _tapered_power(xp: Any, areas: Any, taper: Any) -> Any:
+    """A kernel: the sum of each area squared, under a `taper` along both axes at each place."""
+    side, span = len(taper), areas.shape[-1]
+    within = np.arange(span) - np.arange(span - side + 1)[:, None]
+    weights = like(xp, within[..., None] == np.arange(side), taper) @ taper
+    return weights @ (areas * areas) @ weights.T
 
 
 def peaks(maps: Array) -> tuple[Array, Array]:

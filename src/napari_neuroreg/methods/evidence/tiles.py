@@ -15,7 +15,7 @@ from ...geometry.bands import DETAIL, SOMATA, Band
 from ...geometry.filters import blur, compress, highest_around, squares_of
 from ...geometry.posed import smoothed_for
 from ...geometry.transforms import Transform, resample
-from ...geometry.windows import sliding_sums
+from ...geometry.windows import sliding_products
 from ...model import Array, Grid, Image
 from .lines import without_dark_rim, without_lines
 from .observations import DEPTH_WEIGHT, Likelihood, ObservationFactory, Observations, frame_of
@@ -290,10 +290,9 @@ def _excess_odds(scores: Array, gain: float) -> Array:
 def _correlations(template: _Template, seen: Array, corners: Array, side: int, reach: int) -> Array:
     """(n, layers, shifts, shifts). Faint tiles are held down, as theirs are mostly noise."""
     tiles, masks = (part[:, None] for part in template.tiles(corners, side))
-    span, even = tiles.shape[-1] + 2 * reach, np.ones(tiles.shape[-1], np.float32)
+    span = tiles.shape[-1] + 2 * reach
     areas = squares_of(_padded(seen), span)[:, *corners.T].swapaxes(0, 1)
-    products = sliding_sums(tiles, areas, even)[0]
-    power = sliding_sums(masks, areas**2, even)[0].clip(0)
+    products, power = sliding_products(tiles, areas), sliding_products(masks, areas**2).clip(0)
     power *= (tiles**2).sum(axis=(2, 3), keepdims=True)
     return np.asarray(products / np.sqrt(power + 0.5 * power.mean() + 1e-12))
 

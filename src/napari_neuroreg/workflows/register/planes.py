@@ -12,7 +12,7 @@ from ...methods.cells.matching import match_cells
 from ...methods.evidence.acceptance import evaluate
 from ...methods.evidence.tiles import plane_tiles
 from ...methods.evidence.trust import depth_errors_um
-from ...methods.matching.planes import in_holes, match_planes
+from ...methods.matching.planes import match_planes
 from ...methods.search.placement import Placement
 from ...methods.search.surface import best_thickness, in_detail, slab_along, with_depth_errors
 from ...model import Array, Cells, FitError, InputError, Matches, Progress, Side
@@ -137,17 +137,16 @@ def _project(
 def _with_cell_pairs(
     matches: Matches, moving: Cells, fixed: Cells | None, progress: Progress
 ) -> Matches:
-    """With pairs of the given cells where the images have no match."""
+    """With pairs of the given cells too, if those beat chance. Both then shape the warp."""
     kept = matches[matches.kept]
-    if not (fixed and in_holes(matches, moving.centres).any()):
+    if not fixed:
         return matches
     try:
         guess = ThinPlateSpline.through(kept.moving, kept.fixed)
     except FitError:
         return matches
     evaluation = evaluate(among_cells(moving.centres, fixed.centres), guess, progress)
-    pairs = evaluation.unless_chance(guess).inliers
-    return matches.extended(pairs[in_holes(matches, pairs.moving)])
+    return matches.extended(evaluation.unless_chance(guess).inliers)
 
 
 def _match_images(
