@@ -93,7 +93,13 @@ def test_a_job_sends_every_hot_loop_to_its_gpu(block_scene, block_result, gpu, m
     monkeypatch.setattr(devices, "in_torch", sent)
     monkeypatch.setattr(devices, "_run", on_stand_in)
     result = register(block_scene.moving, block_scene.fixed, method="correlation", device="cuda")
-    assert kernels >= {"_local_contrast", "_sliding_products", "_agreement", "_radial_sums", "_linear"}
+    assert kernels >= {
+        "_local_contrast",
+        "_sliding_products",
+        "_agreement",
+        "_radial_sums",
+        "_linear",
+    }
     assert result.device == "cuda, cpu"
     assert not any("failed" in warning for warning in result.warnings)
     cells = block_scene.moving_cells

@@ -70,7 +70,7 @@ class _Template:
         """The (n, y, x) contrast and mask of the structures whose peaks lie in each square."""
         span = side + 2 * _OVERHANG_PX
         peaks = squares_of(_padded(self.peaks), span)[:, *corners.T] - corners.T[..., None, None]
-        masks = ((peaks >= 0) & (peaks < side)).all(axis=0).astype(np.float32)
+        masks = np.asarray(((peaks >= 0) & (peaks < side)).all(axis=0), np.float32)
         return squares_of(_padded(self.image.data), span)[*corners.T] * masks, masks
 
 

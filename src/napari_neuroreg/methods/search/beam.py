@@ -123,7 +123,8 @@ def highest(scores: Array, count: int) -> Array:
     bins, counts = np.empty(len(scores), np.uint16), np.zeros(_BINS, np.int32)
     for row in range(len(scores)):
         below = (best - scores[row]) * np.float32(1 / _BIN)
-        bins[row] = min(max(below, np.float32(0)), np.float32(_BINS - 1))
+        # Nothing checks an index here, so even NaN has to fall in a bin.
+        bins[row] = max(below, np.float32(0)) if below < _BINS - 1 else np.float32(_BINS - 1)
     for row in range(len(scores)):
         counts[bins[row]] += 1
     last, left = 0, min(count, len(scores))
@@ -138,18 +139,18 @@ def highest(scores: Array, count: int) -> Array:
 
 
 @compiled
-def _predicted(covariance: Array, terms: Array, noise: float, weight: float) -> tuple[Array, Array]:
+def _predicted(
+    covariance: Array, terms: Array, noise: float, weight: np.float32
+) -> tuple[Array, Array]:
     """The (p, 4) covariance of the weights with a cell's place, and its partner's precision."""
     lever = np.empty((len(covariance), 4), covariance.dtype)
     precision = np.empty(len(covariance), np.float32)
-    a, b, c, d = terms[0], terms[1], terms[2], terms[3]
+    a, b, c, d = terms[0].real, terms[1].conjugate(), terms[2].conjugate(), terms[3].real
     for kind in range(len(covariance)):
         variance = noise
         for row in range(4):
-            one = (
-                covariance[kind, row, 0] * a.conjugate() + covariance[kind, row, 1] * b.conjugate()
-            )
-            one += covariance[kind, row, 2] * c.conjugate() + covariance[kind, row, 3] * d.real
+            one = covariance[kind, row, 0] * a + covariance[kind, row, 1] * b
+            one += covariance[kind, row, 2] * c + covariance[kind, row, 3] * d
             lever[kind, row] = one
             variance += (one * terms[row]).real
         precision[kind] = weight / variance

@@ -16,7 +16,7 @@ _DENSITY_VOXEL = 2.0
 LEVELS = np.arange(256) / 32
 #: So many voxels stay empty around the cloud.
 _MARGIN = 6
-#: An index takes about a kilobyte for a cell, so a cloud keeps only its latest: so many cells in all.
+#: An index takes about a kilobyte for a cell, so a cloud keeps only the latest, of so many cells.
 _KEPT_CELLS = 200_000
 _MAX_VOXELS, _MAX_VOXELS_PER_CELL = 2**26, 1000
 
@@ -61,7 +61,7 @@ class Lookup:
         for step in steps[(steps[:, 0] == 0) | (not cloud.flat)] @ fine:
             nearest[(own + step) % size] = np.arange(len(cloud))
 
-        cells = np.bincount(owners, minlength=count).astype(np.float32)
+        cells = np.bincount(owners, minlength=count) * 1.0
         for step in coarse[int(cloud.flat) :]:
             cells = (np.roll(cells, step) + 2 * cells + np.roll(cells, -step)) / 4
         levels = np.rint(cells / np.median(cells[owners]) / LEVELS[1]).clip(0, len(LEVELS) - 1)

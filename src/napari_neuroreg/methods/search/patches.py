@@ -20,6 +20,7 @@ from ...model import Array
 from .beam import Beam, Filter, best_placement, highest
 from .clouds import SHARED, Cloud, Partners
 from .lookup import LEVELS, Lookup
+from .poses import Deformation
 
 #: A patch has as many cells as should give this many pairs, up to the second number.
 _PATCH_PAIRS, _MAX_CELLS = 26, 130
@@ -36,23 +37,11 @@ _AT_ONCE = 4096
 _BEND_UM = 8000.0
 #: The turn is known only from the base, so its prior is wider than that of the scale.
 _TURN = 0.2
-#: Where the target has no cells, a patch still expects partners as at this share of its usual density.
-#: Otherwise the best placements would be those that lie beside it, and so miss nothing.
+#: Where the target has no cells, a patch still expects partners as at this share of its usual
+#: density. Otherwise the best placements would be those that lie beside it, and so miss nothing.
 _LEAST_LEVEL = 0.5
 #: No map squeezes any direction to less than this share of the scale.
 _COLLAPSED = 0.6
-
-
-@dataclass(frozen=True)
-class Deformation:
-    """The prior over affine maps: the target's size over the source's, and deviations from it."""
-
-    scale: float
-    depth_scale: float
-    #: As shares of the scale: of a tilt, of the scale itself, and of a squeeze.
-    tilt: float = 0.17
-    swelling: float = 0.11
-    squeeze: float = 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +139,7 @@ class PatchSearch:
         )
 
     def _bases(self, offset: Array, cells: Array, count: int) -> tuple[Array, Array, Array, Array]:
-        """(count,) each: the two cells that the base is laid on, the sign of its z, and the score."""
+        """(count,) each: the two cells that the base is laid on, the sign of its z, its score."""
         prior, target, expected = self._prior, self._target, self._partners
         length_um = float(prior.scale * np.hypot(*offset[1:]))
         rise_um = float(prior.depth_scale * offset[0])

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...model import Array
-from .patches import Deformation
 
 #: Scales are tried in steps that the search bridges, from a squeezed section to fourfold expansion.
 _SCALES = 0.92 * 1.45 ** np.arange(-2, 5)
@@ -23,6 +22,18 @@ _DIRECTIONS = [
     if v > (0, 0, 0)
 ]
 _TILT_BETWEEN = 0.24
+
+
+@dataclass(frozen=True)
+class Deformation:
+    """The prior over affine maps: the target's size over the source's, and deviations from it."""
+
+    scale: float
+    depth_scale: float
+    #: As shares of the scale: of a tilt, of the scale itself, and of a squeeze.
+    tilt: float = 0.17
+    swelling: float = 0.11
+    squeeze: float = 0.06
 
 
 @dataclass(frozen=True, eq=False)

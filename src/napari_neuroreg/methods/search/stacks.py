@@ -1,8 +1,12 @@
-"""Finding one cloud of cells in another: patches, their Maximum Rotation Set, and growth."""
+"""Finding one cloud of cells in another: patches, their Maximum Rotation Set, and growth.
+
+The search of patches is imported where it runs, so that two flat images never load Numba.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,9 +18,11 @@ from ...model.cores import spread
 from .clouds import Cloud, Partners
 from .growth import HOPELESS, Growth, grow
 from .lookup import Lookup
-from .patches import Deformation, Patch, PatchSearch, work
-from .poses import PoseClass
+from .poses import Deformation, PoseClass
 from .rotation_set import agreement, maximum_rotation_set
+
+if TYPE_CHECKING:
+    from .patches import Patch
 
 #: With fewer cells on a side, even a perfect match could not stand clear of chance.
 MIN_CELLS = 16
@@ -38,7 +44,7 @@ _LOST_UM, _MENDINGS, _LOST_BLOCK = 80.0, 3, 500
 class Attempt:
     """A patch, its rotation set, and what grew from that."""
 
-    patch: Patch
+    patch: "Patch"
     summary: RotationSet
     seeds: Matches
     growth: Growth
@@ -65,7 +71,7 @@ class CloudSearch:
 
     def work(self, poses: PoseClass) -> float:
         """How many placements a draw judges. Its time is in proportion."""
-        return self._bases(poses) * work(len(self.target), self._partners(poses).share)
+        return self._bases(poses) * self._work_for_base(poses)
 
     def draws(self, poses: PoseClass) -> Iterator[list[Attempt]]:
         """The attempts of each draw of bases, the best first, until every cell has been a base."""
@@ -82,12 +88,14 @@ class CloudSearch:
             ]
             yield sorted(attempts, key=lambda one: -one.growth.log_odds - one.patch.score)
 
-    def _patches(self, poses: PoseClass, rows: Array) -> list[Patch]:
+    def _patches(self, poses: PoseClass, rows: Array) -> list["Patch"]:
         """The best placement of the patch around each of these cells, the best first."""
+        from .patches import PatchSearch
+
         weight = 0.3 if self.source.thickness_um or self.target.thickness_um else 0.7
         search = PatchSearch(self.source, Lookup.of(self.target, poses.normal, weight), poses.prior)
 
-        def placed(row: int) -> Patch:
+        def placed(row: int) -> "Patch":
             self._progress.check()
             return search.best(row)
 
@@ -98,13 +106,18 @@ class CloudSearch:
             self.source, self.target, poses.prior.scale, poses.prior.depth_scale
         )
 
+    def _work_for_base(self, poses: PoseClass) -> float:
+        from .patches import work
+
+        return work(len(self.target), self._partners(poses).share)
+
     def _bases(self, poses: PoseClass) -> int:
         good = _GOOD_BASES[bool(self.source.thickness_um or self.target.thickness_um)]
         share = self._partners(poses).share
-        count = max(good / share**2, _LEAST_DRAW / work(len(self.target), share))
+        count = max(good / share**2, _LEAST_DRAW / self._work_for_base(poses))
         return int(min(round(count), _MAX_BASES, len(self.source)))
 
-    def _attempts(self, patch: Patch, poses: PoseClass) -> Iterator[Attempt]:
+    def _attempts(self, patch: "Patch", poses: PoseClass) -> Iterator[Attempt]:
         source, target = self.source, self.target
         expected, pairs = self._partners(poses), patch.pairs
         tolerance_um = _TOLERANCE * np.sqrt((expected.variance + expected.depth_variance) / 2)

@@ -15,8 +15,7 @@ import numpy as np
 from ...methods.evidence.acceptance import Evaluation, evidence_needed, placements_in
 from ...methods.search.assembly import Assembly, Section
 from ...methods.search.clouds import Cloud
-from ...methods.search.patches import Deformation
-from ...methods.search.poses import PoseClass
+from ...methods.search.poses import Deformation, PoseClass
 from ...methods.search.stacks import MIN_CELLS, CloudSearch
 from ...model import Array, FitError, Matches
 from .first_section import Experiment, FirstSection
@@ -82,9 +81,9 @@ class PlacedSeries:
         if len(expected) == abs(steps) == 1 and self.direction:
             place = expected[0]
             wanted = len(assembly.slab(depths[place], experiment.section_um))
-            if wanted and (posed := self._on_neighbour(own, neighbour)):
+            if wanted and (laid := self._on_neighbour(own, neighbour)):
                 none = np.empty(0, int)
-                assembly.add(self._likeliest(posed, {place: depths[place]})[1], none, none)
+                assembly.add(self._likeliest(laid, {place: depths[place]})[1], none, none)
                 self.places[number], self.evidence[number] = place, 0.0
                 return
         if not slabs:
@@ -132,8 +131,9 @@ class PlacedSeries:
         swap = own.spacing_um > slab.spacing_um
         source, target = (own, slab) if swap else (slab, own)
         prior = Deformation(1.0, depth_scale if swap else 1 / depth_scale, *(_OWN_STRAIN,) * 3)
-        found = self._sought(source, target, prior, draws, tries, section)
-        return found and result(found, swapped(found.inliers) if swap else found.inliers)
+        if (best := self._sought(source, target, prior, draws, tries, section)) is None:
+            return None
+        return result(best, swapped(best.inliers) if swap else best.inliers)
 
     def _on_neighbour(self, section: Section, neighbour: Section) -> Section | None:
         """The section at the pose that lays its cut somata on their other halves, if any does."""
@@ -160,7 +160,7 @@ class PlacedSeries:
         tries: int,
         section: Section,
     ) -> Evaluation | None:
-        """The first placement of the `section` that beats chance, as the best of so many `tries`."""
+        """The first placement of a section that beats chance, as the best of so many `tries`."""
         experiment, grid = self._experiment, section.part.grid
         needed = evidence_needed(tries * placements_in(grid, grid))
         search = CloudSearch(source, target, experiment.settings, experiment.progress)
