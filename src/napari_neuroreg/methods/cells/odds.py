@@ -31,6 +31,9 @@ _PRIOR_PAIRS = 5.0
 _MAX_SCATTER_RADII = 0.45
 #: Cells deeper than this from the surface were not in the recorded plane.
 MAX_DEPTH_UM = 40.0
+#: A segmenter of stacks splits and merges somata that lie over each other, so misses there have
+#: the heavier tails of Student's t with this many degrees of freedom.
+_FREEDOM_IN_STACKS = 4.0
 #: Likeness partly repeats what distance says, so its say is bounded, in log odds.
 _MAX_LIKENESS = 1.5
 
@@ -94,7 +97,8 @@ def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:
     gap = KDTree(layout.placed).query(layout.fixed)[0]
     in_field = gap < 1.5 / np.median(density) ** (1 / ndim)
 
-    variance, depth_um, tails = expected, _DEPTH_UM, FREEDOMS[0]
+    freedoms = FREEDOMS if ndim == 2 else (_FREEDOM_IN_STACKS,)
+    variance, depth_um, tails = expected, _DEPTH_UM, freedoms[0]
     chances = np.where(squared < 2 * variance, 0.5, 0.0) * (np.arange(squared.shape[1]) == 0)
     covered = np.broadcast_to(layout.covered, len(chances))
     likeness: Array = np.zeros(squared.shape)
@@ -110,7 +114,7 @@ def pair_odds(layout: Layout, candidates: Array, traits: list[Array]) -> Array:
             # A flat section says only that the cell lies between its faces.
             prior = prior * expit(-beyond_um / np.sqrt(variance)) / (2 * half_um)
         options = {}
-        for freedom in FREEDOMS:
+        for freedom in freedoms:
             # Each is as wide as the other in its middle, so that only their tails are compared.
             wide = variance * (freedom / (freedom + 2)) / (tails / (tails + 2))
             options[freedom] = (
