@@ -33,7 +33,7 @@ _MAX_SCATTER_RADII = 0.45
 MAX_DEPTH_UM = 40.0
 #: A segmenter of stacks splits and merges somata that lie over each other, so misses there have
 #: the heavier tails of Student's t with this many degrees of freedom.
-_FREEDOM_IN_STACKS = 4.0
+_FREEDOM_IN_STACKS = 5.0
 #: Likeness partly repeats what distance says, so its say is bounded, in log odds.
 _MAX_LIKENESS = 1.5
 

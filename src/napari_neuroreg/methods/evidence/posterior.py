@@ -151,6 +151,11 @@ class _WarpModel:
             self._bends = self._basis @ resolved(self._basis, self._bends)
         self._groups = axis_groups(self._bends.shape[1])
         self._known = None if known is None else self._normal_equations(known)
+        if known is not None:
+            # A cell that a person has paired meets its partner whether they were right or not.
+            gap_um, nearest = scipy.spatial.KDTree(known.points).query(points)
+            for variant in self._variants:
+                variant.presence = variant.presence * (gap_um**2 * known.precision[nearest] > 1)
 
     def annealed(self, amplitude_um: float, blurs: tuple[float, ...]) -> WarpPosterior:
         """The posterior that is reached from the guess as the likelihoods narrow."""
