@@ -98,7 +98,8 @@ def _lists() -> Iterator[tuple[bool, float]]:
             at = cells.centres / size - 0.5
             shown = np.hypot(*at.T) < 0.5 if seed % 4 else np.abs(np.abs(at[:, 0]) - 0.25) < 0.15
             lists.append(cells.centres[shown])
-        yield outcome(*lists, moving_spacing=1, fixed_spacing=1)
+        if min(map(len, lists)) >= 8:
+            yield outcome(*lists, moving_spacing=1, fixed_spacing=1)
 
 
 def main() -> None:
