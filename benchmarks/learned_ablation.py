@@ -9,6 +9,7 @@ from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline
 from napari_neuroreg.methods.matching.learned import Matcher
 from napari_neuroreg.methods.matching.networks import load_networks
 from napari_neuroreg.methods.nets.devices import choose_device
+from napari_neuroreg.model.settings import DEFAULT_BACKBONE
 from napari_neuroreg.simulation import simulate_pair
 
 from .common import REAL_PAIRS, Pair, real_pair
@@ -21,7 +22,7 @@ VARIANTS = ("Baseline", "+ semantic", "+ GCCM", "Full", "Full, then rounds and p
 def variants(pair, guess):
     """The kept (moving, fixed) ends under each of `VARIANTS`."""
     found = []
-    for backbone in ("none", None):
+    for backbone in ("none", DEFAULT_BACKBONE):
         networks = load_networks(Settings(backbone=backbone), choose_device(), Progress())
         matcher = Matcher(networks, pair.moving, pair.fixed, 0, Progress())
         posed = matcher.posed(guess)

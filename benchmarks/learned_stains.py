@@ -10,6 +10,7 @@ from napari_neuroreg.geometry.transforms import Affine, ThinPlateSpline
 from napari_neuroreg.methods.matching.learned import Matcher
 from napari_neuroreg.methods.matching.networks import load_networks
 from napari_neuroreg.methods.nets.devices import choose_device
+from napari_neuroreg.model.settings import DEFAULT_BACKBONE
 from napari_neuroreg.simulation.scenes import simulate_stain
 
 from .cells import real_cells
@@ -34,7 +35,11 @@ class Shuffling(Matcher):
 def matched(pair, truth, model=None):
     """For each of `VARIANTS`: the right matches, the kept ones, and the error of their fit."""
     guess = Affine.fit(pair.moving_points, pair.fixed_points)
-    for kind, backbone in ((Matcher, None), (Matcher, "none"), (Shuffling, None)):
+    for kind, backbone in (
+        (Matcher, DEFAULT_BACKBONE),
+        (Matcher, "none"),
+        (Shuffling, DEFAULT_BACKBONE),
+    ):
         settings = Settings(model=model, backbone=backbone)
         networks = load_networks(settings, choose_device(), Progress())
         matches = kind(networks, pair.moving, pair.fixed, 0, Progress()).match(guess)

@@ -140,7 +140,7 @@ def _timed(check: Check, device: str, progress: Progress) -> tuple[Array, str, f
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="auto", help="such as cuda:1; by default the first GPU")
-    parser.add_argument("--backbone", help="a folder with DINOv2-small, or none")
+    parser.add_argument("--backbone", help="facebook/dinov2-small or its folder, for the hybrid")
     options = parser.parse_args(arguments)
     try:
         device = choose_device(options.device)

@@ -32,3 +32,13 @@ def test_review_goes_on_while_a_model_is_learned_which_is_then_chosen(reviewer, 
     assert taught[0].matches.decided.sum() == 1 and not reviewer.state.matches.decided.any()
     assert reviewer.message.startswith("It is better.")
     assert [dock.match.expert.model.value] == list(map(str, own_models()))
+
+
+def test_one_click_chooses_the_hybrid_matcher(reviewer):
+    page = reviewer.dock.match
+    reviewer.go_to("Match")
+    assert page.settings().backbone is None
+    page.expert.hybrid.native.click()
+    assert page.settings().backbone == "facebook/dinov2-small"
+    page.expert.hybrid.native.click()
+    assert page.settings().backbone is None

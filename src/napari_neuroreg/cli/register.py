@@ -115,7 +115,12 @@ def register(
         str | None, option("DIR", "A model from `train` or `finetune`. Default: the shipped one.")
     ] = None,
     backbone: Annotated[
-        str | None, option("NAME", "Hub name or folder of the model's DINO, or none.")
+        str | None,
+        option(
+            "NAME",
+            "Hub name or folder of the model's DINO, or none. The shipped model uses one only "
+            "if you give facebook/dinov2-small.",
+        ),
     ] = None,
     superpoint: Annotated[
         str | None,

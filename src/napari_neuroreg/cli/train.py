@@ -195,7 +195,12 @@ def finetune(
     ] = None,
     steps: Annotated[int | None, option("N", "Training steps. Default: 400.")] = None,
     backbone: Annotated[
-        str | None, option("NAME", "Hub name or folder of the model's DINO, or none.")
+        str | None,
+        option(
+            "NAME",
+            "Hub name or folder of the model's DINO, or none. The shipped model uses one only "
+            "if you give facebook/dinov2-small.",
+        ),
     ] = None,
     superpoint: Annotated[
         str | None, option("NAME", "Hub name or folder of the model's published SuperPoint.")

@@ -23,6 +23,8 @@ RegionUm: TypeAlias = tuple[tuple[float, float], ...]
 ROLES: tuple[Role, Role] = ("moving", "fixed")
 #: Beyond this, tilts about one axis overlap those about the next; search axis "any" instead.
 MAX_TILT_DEG = 45.0
+#: The DINO of the hybrid matcher, and the word for none.
+DEFAULT_BACKBONE, NO_BACKBONE = "facebook/dinov2-small", "none"
 #: Pixels that seem longer than this many times their width come from a decimal comma.
 _MAX_ASPECT = 4.0
 #: No two recorded planes are farther apart than this.
@@ -135,8 +137,9 @@ class Settings:
     model : str or path, optional
         A folder written by ``neuroreg train`` or ``finetune``. By default, the shipped model.
     backbone : str or path, optional
-        The hub name or folder of the DINO model, or "none". By default, the one that `model` was
-        trained with.
+        The hub name or folder of the DINO model, or "none". By default, the shipped model goes
+        without, and "facebook/dinov2-small" makes it the hybrid matcher. Another `model` uses the
+        one that it was trained with.
     superpoint : str or path, optional
         The hub name or folder of published SuperPoint weights. By default, those that `model` was
         trained with.

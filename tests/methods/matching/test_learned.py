@@ -64,11 +64,12 @@ def test_unrelated_images_at_one_pose_keep_nothing(kind):
 def test_a_blank_image_gives_no_matches(scene, role, value):
     image = getattr(scene, role)
     blank = replace(image, data=np.full_like(image.data, value))
-    assert len(matched(replace(scene, **{role: blank}), backbone="none")) == 0
+    assert len(matched(replace(scene, **{role: blank}))) == 0
 
 
-def test_local_descriptors_alone_are_enough(scene):
-    count, precision, error = judged(scene, matched(scene, backbone="none"))
+@pytest.mark.parametrize("backbone", [None, "facebook/dinov2-small"])
+def test_the_local_and_the_hybrid_matcher_both_find_the_matches(scene, backbone):
+    count, precision, error = judged(scene, matched(scene, backbone=backbone))
     assert count > 150
     assert precision > 0.95
     assert error < 1
@@ -78,30 +79,30 @@ def test_a_dead_patch_in_an_image_with_a_large_offset_does_not_blind_the_rest(sc
     data = scene.moving.data + 30000
     data[60:130, 60:130] = 0
     count, precision, _ = judged(
-        scene, matched(replace(scene, moving=replace(scene.moving, data=data)), backbone="none")
+        scene, matched(replace(scene, moving=replace(scene.moving, data=data)))
     )
     assert count > 80
     assert precision > 0.95
 
 
 def test_tiles_leave_no_gaps_and_no_doubles(scene, monkeypatch):
-    whole = matched(scene, backbone="none")
+    whole = matched(scene)
     monkeypatch.setattr(features, "TILE_PX", 100)
     monkeypatch.setattr(lightglue, "_TILE_PX", 100)
-    tiled = matched(scene, backbone="none")
+    tiled = matched(scene)
     assert judged(scene, tiled)[0] > 0.85 * whole.kept.sum()
     assert not KDTree(tiled.moving).query_pairs(0.5)
 
 
 def test_every_tensor_is_made_on_the_chosen_device(scene):
     with torch.device("meta"):
-        assert matched(scene, device="cpu").kept.sum() > 150
+        assert matched(scene, device="cpu", backbone="facebook/dinov2-small").kept.sum() > 150
 
 
 def test_it_can_be_cancelled(scene):
     progress = Progress(lambda step, fraction: step == "verify" and progress.cancel())
     with pytest.raises(Cancelled):
-        matched(scene, progress=progress, backbone="none")
+        matched(scene, progress=progress)
 
 
 @pytest.mark.parametrize(

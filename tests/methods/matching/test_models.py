@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,9 @@ from napari_neuroreg.methods.nets.checkpoint import (
     SHIPPED,
     WEIGHTS_FILE,
     read_checkpoint,
+    write_checkpoint,
 )
+from napari_neuroreg.model.settings import DEFAULT_BACKBONE
 from napari_neuroreg.workflows.training import Recipe, pretrain
 
 CPU = torch.device("cpu")
@@ -69,11 +72,11 @@ def test_the_shipped_model_is_small_and_made_by_the_default_recipe():
     runs = read_checkpoint(None).history
     assert [Recipe(**run["recipe"]) for run in runs] == [Recipe(), Recipe()]
     assert json.loads((SHIPPED / RECIPE_FILE).read_text())["history"] == runs
-    assert loaded(backbone="none").glue.shape.semantic == 0 < loaded().glue.shape.semantic
+    assert loaded().backbone is None and loaded(backbone=DEFAULT_BACKBONE).backbone is not None
 
 
 def test_networks_are_loaded_once():
-    first, second = loaded(), loaded()
+    first, second = (loaded(backbone=DEFAULT_BACKBONE) for _ in range(2))
     assert first.glue is second.glue
     assert first.backbone is second.backbone
 
@@ -82,6 +85,16 @@ def test_a_model_of_format_1_still_loads():
     networks = loaded(model=Path(__file__).parent / "samples" / "model-v1")
     assert networks.backbone is None
     assert networks.glue.shape.width == 16
+
+
+def test_a_model_with_a_lightglue_of_its_own_for_no_backbone_uses_that(own_model, tmp_path):
+    networks, known = loaded(model=own_model), read_checkpoint(own_model)
+    local = networks.glue.with_semantics(0)
+    parts = {"glue": networks.glue, "local_glue": local, "gccm": networks.gccm}
+    shapes = known.shapes | {"local_glue": asdict(local.shape)}
+    write_checkpoint(tmp_path, parts, shapes, known.extractors, known.history)
+    assert loaded(model=tmp_path, backbone="none").glue.shape.semantic == 0
+    assert loaded(model=tmp_path).glue.shape.semantic == 32
 
 
 def test_a_published_superpoint_computes_what_its_own_class_does(tmp_path):
@@ -163,7 +176,7 @@ def test_offline_it_says_so_and_carries_on(tmp_path):
 from napari_neuroreg import register
 from napari_neuroreg.simulation import simulate_pair
 scene = simulate_pair(11, size_um=240)
-result = register(scene.moving, scene.fixed, method="learned")
+result = register(scene.moving, scene.fixed, method="learned", backbone="facebook/dinov2-small")
 print(result.matches.kept.sum(), *result.warnings)
 """
     env = os.environ | {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(tmp_path)}

@@ -3,9 +3,10 @@ import torch
 import transformers
 
 from napari_neuroreg import InputError, Progress
-from napari_neuroreg.methods.matching.semantic import DEFAULT_BACKBONE, load_backbone
+from napari_neuroreg.methods.matching.semantic import load_backbone
 from napari_neuroreg.methods.nets.dinov2 import read_dinov2
 from napari_neuroreg.methods.nets.hub import fetch, fingerprint
+from napari_neuroreg.model.settings import DEFAULT_BACKBONE
 
 CPU = torch.device("cpu")
 

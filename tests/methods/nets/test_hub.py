@@ -12,9 +12,9 @@ import pytest
 from huggingface_hub import constants
 
 from napari_neuroreg import Cancelled, InputError, Progress
-from napari_neuroreg.methods.matching.semantic import DEFAULT_BACKBONE
 from napari_neuroreg.methods.nets import hub
 from napari_neuroreg.methods.nets.hub import Unavailable, fetch
+from napari_neuroreg.model.settings import DEFAULT_BACKBONE
 
 #: More than Python holds back before it writes to a file.
 PIECE = 2**18

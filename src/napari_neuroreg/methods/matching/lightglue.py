@@ -103,14 +103,14 @@ class Glue(nn.Module):
         lone_right = functional.pad(functional.logsigmoid(-has_right).T, (0, 1))
         return torch.cat([torch.cat([pairs, functional.logsigmoid(-has_left)], 1), lone_right])
 
-    def without_semantics(self) -> "Glue":
-        """A copy that has no weights for semantic features, and answers as this does without."""
+    def with_semantics(self, width: int) -> "Glue":
+        """A copy for semantic features of this width. It answers as this does without any."""
         weights = self.state_dict()
-        hidden = weights["fusion.hidden.weight"]
+        hidden = functional.pad(weights["fusion.hidden.weight"][:, : self.shape.local], (0, width))
         with torch.device("cpu"), torch.random.fork_rng(devices=[]):
-            local = Glue(replace(self.shape, semantic=0))
-        local.load_state_dict(weights | {"fusion.hidden.weight": hidden[:, : self.shape.local]})
-        return local.to(hidden.device)
+            copy = Glue(replace(self.shape, semantic=width))
+        copy.load_state_dict(weights | {"fusion.hidden.weight": hidden})
+        return copy.to(hidden.device)
 
     @torch.no_grad()
     def _start_as_nearest_neighbours(self) -> None:

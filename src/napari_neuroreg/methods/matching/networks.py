@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from ...model import InputError, Progress, Settings
+from ...model.settings import NO_BACKBONE
 from ..nets.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from ..nets.hub import Unavailable, fingerprint
 from .gccm import Gccm
@@ -16,8 +17,7 @@ from .lightglue import Glue, GlueShape
 from .semantic import Backbone, load_backbone
 from .superpoint import SuperPoint, SuperPointShape, load_published
 
-NO_BACKBONE = "none"
-#: A model may hold a second LightGlue, trained without the backbone, for when that is not used.
+#: A saved model may hold a second LightGlue, for when the backbone is not used.
 _LOCAL_GLUE = "local_glue"
 #: After a failed download, a batch of registrations should not wait for the hub again each time.
 _RETRY_AFTER_S = 300.0
@@ -42,7 +42,9 @@ def load_networks(settings: Settings, device: torch.device, progress: Progress) 
     """
     checkpoint = read_checkpoint(settings.model)
     superpoint = _superpoint(checkpoint, settings.superpoint, device, progress)
-    backbone = _backbone(checkpoint, settings.backbone, device, progress)
+    # The shipped model finds no more matches with its backbone, so that has to be asked for.
+    chosen = settings.backbone or (None if settings.model else NO_BACKBONE)
+    backbone = _backbone(checkpoint, chosen, device, progress)
     extractors = {
         role: extractor_record(getattr(settings, role) or known["name"], known["fingerprint"])
         for role, known in checkpoint.extractors.items()
@@ -58,13 +60,9 @@ def load_networks(settings: Settings, device: torch.device, progress: Progress) 
     )
 
 
-def write_networks(
-    folder: Path, networks: Networks, history: list[dict[str, Any]], local_glue: Glue | None = None
-) -> None:
+def write_networks(folder: Path, networks: Networks, history: list[dict[str, Any]]) -> None:
     """Save a model that `load_networks` reads. Published extractors are named, not copied."""
     shaped: dict[str, Glue | SuperPoint] = {"glue": networks.glue}
-    if local_glue is not None:
-        shaped[_LOCAL_GLUE] = local_glue
     if "superpoint" not in networks.extractors:
         shaped["superpoint"] = networks.superpoint
     shapes = {name: asdict(network.shape) for name, network in shaped.items()}

@@ -10,7 +10,6 @@ from ...model import Progress
 from ..nets.hub import fetch, fingerprint, in_background, read_pretrained
 from ..nets.tensors import as_batch
 
-DEFAULT_BACKBONE = "facebook/dinov2-small"
 _MODEL_TYPES = ("dinov2", "dinov2_with_registers", "dinov3_vit")
 #: Only the first half of the layers runs, which halves the cost. The later ones tell objects
 #: apart, and all tissue is one object to them.

@@ -7,14 +7,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
-from magicgui.widgets import ComboBox, Container, FloatSpinBox, SpinBox
+from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, SpinBox
 from napari.layers import Image as ImageLayer
 from qtpy.QtCore import Signal
 
 from ...api import register_apart
 from ...geometry.slab import Slab
 from ...model import InputError, NeuroregError, NoMatchError, Progress, Recording, Role, Settings
-from ...model.settings import MAX_TILT_DEG, Method, SearchAxis, TransformKind
+from ...model.settings import (
+    DEFAULT_BACKBONE,
+    MAX_TILT_DEG,
+    NO_BACKBONE,
+    Method,
+    SearchAxis,
+    TransformKind,
+)
 from ...result.registration import Registration
 from ...workflows.register.carryover import for_another_place
 from ...workflows.review.alignment import only_pairs
@@ -199,6 +206,7 @@ class MatchPage(ScenePage):
         if model is not None:
             self.model.offer(Path(model))
         self.expert.soma_diameter_um.value = settings.soma_diameter_um or 0
+        self.expert.hybrid.value = _is_hybrid(settings)
         # The device belongs to the machine, not to the result.
         for name in set(_EXPERT) - {"device"}:
             self.expert[name].value = model if name == "model" else getattr(settings, name)
@@ -234,6 +242,12 @@ class MatchPage(ScenePage):
                 ),
                 soma,
                 self.model.box,
+                CheckBox(
+                    name="hybrid",
+                    label="Hybrid matcher, with DINO",
+                    tooltip="Adds DINO's features, which are downloaded once (88 MB). It is "
+                    "slower, and has found no more matches in any benchmark.",
+                ),
                 device_choice(),
                 SpinBox(name="seed", label="Seed", max=2**31 - 1),
             ]
@@ -266,6 +280,8 @@ class MatchPage(ScenePage):
         # What the dock has no field for stays as the command line set it.
         base = site.settings if (site := self._chosen_site()) else Settings()
         base = self.state.registration.settings if self.same_inputs() else base
+        if (hybrid := self.expert.hybrid.value) != _is_hybrid(base):
+            expert["backbone"] = DEFAULT_BACKBONE if hybrid else None
         return replace(base, **self.load.settings(), **expert)
 
     def same_inputs(self) -> bool:
@@ -415,3 +431,7 @@ class MatchPage(ScenePage):
         self.advice.setVisible(bool(outcome.advice))
         self.candidates.offer(())
         self.steps.hide()
+
+
+def _is_hybrid(settings: Settings) -> bool:
+    return settings.backbone not in (None, NO_BACKBONE)

@@ -1,6 +1,6 @@
 """What the fusion MLP and LightGlue learn: which keypoints pair up, and which have no partner."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -27,27 +27,23 @@ EXTRA_STRAIN = 0.16
 DROPPED_KEYPOINTS = 0.1
 
 
-@dataclass(frozen=True)
-class Withheld:
-    """The shares of the windows that are matched without one of the two descriptors."""
-
-    semantic: float
-    local: float = 0.0
-
-
-#: For a LightGlue that has to serve both with its backbone and without.
-EITHER_WAY = Withheld(semantic=0.35)
+#: A LightGlue that has to serve both with its backbone and without is trained on this share of the
+#: windows without.
+EITHER_WAY = 0.35
 
 
 def glue_loss(
-    glue: Glue, described: Series[Described], withheld: Withheld, rng: np.random.Generator
+    glue: Glue, described: Series[Described], withheld: float, rng: np.random.Generator
 ) -> Tensor:
-    """LightGlue's negative log likelihood on random windows; rejected pairs count against it."""
+    """LightGlue's negative log likelihood on random windows; rejected pairs count against it.
+
+    The share `withheld` of the windows is matched without semantic features.
+    """
     return torch.stack([_window_loss(glue, described, withheld, rng) for _ in range(BATCH)]).mean()
 
 
 def _window_loss(
-    glue: Glue, described: Series[Described], withheld: Withheld, rng: np.random.Generator
+    glue: Glue, described: Series[Described], withheld: float, rng: np.random.Generator
 ) -> Tensor:
     device = next(glue.parameters()).device
     first = second = described.pick(rng)
@@ -57,9 +53,7 @@ def _window_loss(
     centre = rng.uniform(WINDOW_PX["fixed"] / 2, SIZE - WINDOW_PX["fixed"] / 2, 2)
     sides = []
     for item, (side, size) in zip((first, second), WINDOW_PX.items(), strict=True):
-        features = item.features(side, device, semantic=draw >= withheld.semantic)
-        if draw > 1 - withheld.local:
-            features = replace(features, local=torch.zeros_like(features.local))
+        features = item.features(side, device, semantic=draw >= withheld)
         kept = torch.as_tensor(rng.random(len(features)) > DROPPED_KEYPOINTS, device=device)
         sides.append(features[kept & within(features.points, centre - size / 2, centre + size / 2)])
     moving, fixed = sides

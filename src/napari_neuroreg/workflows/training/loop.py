@@ -83,11 +83,15 @@ def optimise(
             matrices[weight] = nn.Parameter(weight.data.view(len(weight), -1))
         else:
             others.append(weight)
+    # As a group, either list may be empty.
     optimisers = [
         torch.optim.Muon(
-            matrices.values(), rate, weight_decay=WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
+            [{"params": list(matrices.values())}],
+            rate,
+            weight_decay=WEIGHT_DECAY,
+            adjust_lr_fn="match_rms_adamw",
         ),
-        torch.optim.AdamW(others, rate, betas=(0.9, 0.98), weight_decay=0.0),
+        torch.optim.AdamW([{"params": others}], rate, betas=(0.9, 0.98), weight_decay=0.0),
     ]
     done = _restore(state_file, network, optimisers) if is_whole(state_file) else 0
     network.train().requires_grad_(True)

@@ -8,10 +8,11 @@ SuperPoint comes first, and is taught somata and branch points before other blob
 microscopes show. Then the fusion MLP and LightGlue learn on its cached features, and GCCM on
 simulated matches and on LightGlue's own mistakes.
 
-The second stage goes on with as many new pairs, and twice as many steps. After SuperPoint it trains
-two LightGlues, on the same examples and for the same number of steps. One has no semantic features,
-and serves `--backbone none`. The other is the hybrid, which at times has to do without the local
-descriptor. GCCM stays as it is.
+The second stage goes on with as many new pairs, and twice as many steps. It trains SuperPoint, and
+then a LightGlue without semantic features, which is all that the default matcher uses. The hybrid
+matcher is that LightGlue with further weights for the semantic features. They alone learn, in six
+rounds on a quarter of the pairs, and a round is kept only if the held-out scores are no worse. GCCM
+stays as it is.
 
 This command makes the shipped matcher, from the public images that the manual credits. Its recipe
 and held-out scores are in `weights/default/recipe.json` of the package.
@@ -33,25 +34,25 @@ from torch import nn
 from ...methods.matching.gccm import Gccm
 from ...methods.matching.lightglue import Glue, GlueShape
 from ...methods.matching.networks import (
-    NO_BACKBONE,
     Networks,
     extractor_record,
     load_networks,
     write_networks,
 )
-from ...methods.matching.semantic import DEFAULT_BACKBONE, Backbone, load_backbone
+from ...methods.matching.semantic import Backbone, load_backbone
 from ...methods.matching.superpoint import SuperPoint, SuperPointShape, load_published
 from ...methods.nets.checkpoint import WEIGHTS_FILE, read_checkpoint
 from ...methods.nets.devices import on_device
 from ...methods.nets.hub import fingerprint
 from ...model import Image, Progress, Settings
 from ...model.progress import ProgressLike
+from ...model.settings import DEFAULT_BACKBONE, NO_BACKBONE
 from .cache import Series, cache_folder, digest
-from .described import cached_examples, describe_examples
+from .described import Described, cached_examples, describe_examples
 from .examples import Example, pretraining_example
-from .glue_loss import Withheld
 from .loop import Schedule, optimise, require_count, require_untrained
 from .scores import Scores, score
+from .semantic_branch import train_branch
 from .stages import train_gccm, train_glue
 from .superpoint_loss import superpoint_loss
 from .varied import RealImages, varied_example
@@ -61,8 +62,9 @@ N = TypeVar("N", bound=nn.Module)
 _SUPERPOINT_RATE, _GLUE_RATE, _GCCM_RATE = 3e-3, 2e-3, 8e-3
 #: The second stage takes these multiples of the recipe's steps, and of the rates.
 _SECOND_STEPS, _SECOND_RATE = 2, 0.7
-#: In the second stage the hybrid matcher always has its backbone, and at times nothing else.
-_HYBRID = Withheld(semantic=0.0, local=0.08)
+#: The semantic weights learn from one in so many pairs, and a round takes one in so many of
+#: LightGlue's steps, at this rate.
+_BRANCH_PAIRS, _BRANCH_STEPS, _BRANCH_RATE = 4, 16, 1e-3
 #: Held-out examples are numbered from here, where no training set reaches.
 _FIRST_HELD_OUT = 10**9
 _MAX_HELD_OUT = 40
@@ -195,7 +197,7 @@ def _second_stage(
     device: torch.device,
     progress: Progress,
 ) -> dict[str, Scores]:
-    """SuperPoint, and a LightGlue with the backbone and one without, on sides that differ more."""
+    """SuperPoint, LightGlue and then its semantic weights, on sides that differ more."""
     settings = Settings(model=str(model), backbone=recipe.backbone, superpoint=recipe.superpoint)
     start = load_networks(settings, device, progress)
     folder /= "varied-" + digest(recipe.seed, *(p for i in images for p in (i.data, i.spacing)))
@@ -222,19 +224,30 @@ def _second_stage(
         _train_superpoint(superpoint, training, plan, states, progress)
 
     states /= fingerprint(superpoint)
-    variants: dict[str, tuple[Glue, Backbone | None, Withheld]] = {
-        "local": (start.glue.without_semantics(), None, Withheld(0.0))
-    }
-    if start.backbone is not None:
-        variants["hybrid"] = deepcopy(start.glue), start.backbone, _HYBRID
-    scores = {}
-    for name, (glue, backbone, withheld) in variants.items():
-        described = describe_examples(training, superpoint, backbone, folder / "training", progress)
-        plan = schedule(recipe.lightglue_steps, _GLUE_RATE)
-        train_glue(glue, described, plan, states, progress, withheld)
-        tested = describe_examples(held_out, superpoint, backbone, folder / "held-out", progress)
-        with progress.step("score"):
-            scores[name] = score(glue, start.gccm, tested, progress)
+    sets = {"training": training, "held-out": held_out}
+
+    def described(name: str, backbone: Backbone | None) -> Series[Described]:
+        return describe_examples(sets[name], superpoint, backbone, folder / name, progress)
+
+    glue, plan = start.glue.with_semantics(0), schedule(recipe.lightglue_steps, _GLUE_RATE)
+    train_glue(glue, described("training", None), plan, states, progress)
+    tested = described("held-out", None)
+    with progress.step("score"):
+        scores = {"local": score(glue, start.gccm, tested, progress)}
+    if (backbone := start.backbone) is not None:
+        sets["training"] = Series(-(-pairs // _BRANCH_PAIRS), training.read)
+        examples = described("training", backbone), described("held-out", backbone)
+        plan = Schedule(-(-recipe.lightglue_steps // _BRANCH_STEPS), _BRANCH_RATE, recipe.seed)
+        with progress.step("train the semantic weights"):
+            glue, scores["hybrid"] = train_branch(
+                glue,
+                backbone.width,
+                start.gccm,
+                examples,
+                plan,
+                states / fingerprint(glue),
+                progress,
+            )
     run = {
         "stage": "train on varied stains",
         "recipe": asdict(recipe),
@@ -244,8 +257,7 @@ def _second_stage(
         "held_out": {name: asdict(result) for name, result in scores.items()},
     }
     trained = replace(start, superpoint=superpoint, glue=glue)
-    local_glue = variants["local"][0] if "hybrid" in variants else None
-    write_networks(out, trained, [*read_checkpoint(model).history, run], local_glue)
+    write_networks(out, trained, [*read_checkpoint(model).history, run])
     return scores
 
 

@@ -42,6 +42,10 @@ class Scores:
         """Whether it finds more right matches, net of the wrong ones, and fits no worse."""
         return self._net > other._net and self.error_um <= other.error_um
 
+    def no_worse_than(self, other: "Scores") -> bool:
+        """Whether it finds as many right matches, net of the wrong ones, and fits as well."""
+        return self._net >= other._net and self.error_um <= other.error_um
+
     @property
     def _net(self) -> float:
         return self.inliers * (2 - 1 / self.precision) if self.precision else 0.0

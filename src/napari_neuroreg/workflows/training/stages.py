@@ -12,7 +12,7 @@ from ...model import Progress
 from .cache import Item, Series, cached
 from .described import Described
 from .gccm_loss import MatchSet, gccm_loss
-from .glue_loss import EITHER_WAY, Withheld, glue_loss
+from .glue_loss import EITHER_WAY, glue_loss
 from .loop import Schedule, optimise
 from .scores import match_set
 
@@ -30,12 +30,15 @@ def train_glue(
     schedule: Schedule,
     folder: Path,
     progress: Progress,
-    withheld: Withheld = EITHER_WAY,
 ) -> None:
     """Train the fusion MLP and LightGlue. `folder` must belong to `described` alone."""
     with progress.step("train fusion and LightGlue"):
         optimise(
-            glue, lambda rng: glue_loss(glue, described, withheld, rng), schedule, folder, progress
+            glue,
+            lambda rng: glue_loss(glue, described, EITHER_WAY, rng),
+            schedule,
+            folder,
+            progress,
         )
 
 
@@ -66,7 +69,7 @@ def _matched(glue: Glue, described: Series[Described], index: int, progress: Pro
     rng, device = np.random.default_rng(index), next(glue.parameters()).device
     first = described.read(index)
     second = described.pick(rng) if rng.random() < _UNRELATED else first
-    semantic, example = rng.random() > EITHER_WAY.semantic, first.example
+    semantic, example = rng.random() > EITHER_WAY, first.example
     moving = first.features("moving", device, semantic)
     fixed = second.features("fixed", device, semantic)
     rows, columns, _ = pair_features(glue, moving, fixed, progress)
