@@ -23,16 +23,18 @@ from .page import publish, table
 
 #: A detected cell is the true soma if it lies this close to it, in a section that holds some of it.
 _SAME_UM = 4.0
-_CORONAL = {"coronal": True, "section_um": 50.0}
+_CLEAR = {"background": 0.3}
+_CORONAL = _CLEAR | {"coronal": True, "section_um": 50.0}
 #: The options of the simulator. The two cases that only differ in length run at the first seed.
 _CASES = {
-    "12 images of 20 µm": {},
+    "12 faint images of 20 µm": {},
+    "12 clear images of 20 µm": _CLEAR,
     "12 coronal images of 50 µm": _CORONAL,
     "12 coronal stacks of 50 µm": _CORONAL | {"thin_stacks": True},
     "12 cell lists of 20 µm": {"images": False},
     "12 coronal cell lists of 50 µm": _CORONAL | {"images": False},
-    "length: 10 images": {"sections": 10},
-    "length: 100 images": {"sections": 100},
+    "length: 10 images": _CLEAR | {"sections": 10},
+    "length: 100 images": _CLEAR | {"sections": 100},
 }
 
 
@@ -96,7 +98,8 @@ def main() -> None:
         f"""
 Five simulated planes of 400 µm lie 30 µm apart, and come with their ROIs. Each section is turned,
 shifted, stretched and bent; one is lost and two lie face down. In images, the built-in detector
-finds the sections' cells. A pair is imaged if both sides show the soma and its section was not
+finds the sections' cells. A usual soma is twice as bright as the neuropil in the faint images, and
+seven times in all others. A pair is imaged if both sides show the soma and its section was not
 lost, and it is found if it is the best answer. A section that holds no recorded cell need not be
 placed. One pass of ALIKED and LightGlue took {pass_s:.2f} s.
 

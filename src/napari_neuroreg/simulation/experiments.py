@@ -84,12 +84,14 @@ def simulate_experiment(
     face_down: Collection[int] | None = None,
     images: bool = True,
     thin_stacks: bool = False,
+    background: float = 1.0,
 ) -> SimulatedExperiment:
     """Simulate square recorded planes, numbered from 0, and sections, numbered from 1.
 
     The series is centred on the planes, and is cut along them or, if `coronal`, across them. By
     default one section near the middle is `lost`, and two others are mounted `face_down`. Without
     `images` there are only cells, which is quick. With `thin_stacks`, a section keeps its depth.
+    A usual soma has a brightness of 2 in the sections, and the neuropil has that of `background`.
     """
     rng = np.random.default_rng(seed)
     central = rng.permutation(np.arange(sections // 4, sections - sections // 4) + 1).tolist()
@@ -116,7 +118,9 @@ def simulate_experiment(
     block = living.deformed(truth.carry, _SHRINK * np.eye(3))
     in_vivo = two_photon(rng, living, "typical")
     confocal = sectioning(ex_vivo(rng, living, "typical", _MISSING), CONFOCAL_STEP_UM)
-    confocal = replace(confocal, neurite=_NEURITE_SHARE * confocal.neurite)
+    confocal = replace(confocal, neurite=_NEURITE_SHARE * confocal.neurite, neuropil=background)
+    for light in (confocal.cytoplasm, confocal.nucleus):
+        light[~confocal.labelled] *= background
 
     depths = np.arange(planes) * plane_step_um
     recorded = in_vivo.labelled & plane_grid.contains(living.somata.centres[:, 1:])

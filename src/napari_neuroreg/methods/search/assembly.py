@@ -33,6 +33,9 @@ _IN_SLAB = 0.35
 _OWN_KNOTS = 40
 #: A section swells little on its slide, and may dry to well under half of its thickness.
 _DEPTH_SCALES = (0.7, 3.0)
+#: The variance of a recorded cell's depth changes by one of these factors in each round.
+#: A plane shows the somata that it cuts, so it is at least this share of its usual thickness.
+_FOCUS_STEPS, _THINNEST = (1.0, 0.6, 1.5), 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +91,7 @@ class Assembly:
         normal = np.eye(3)[0] if moving.flat else linear[:, 0] / self.scale
         self._usual = expected.variance * np.array([2, 1, 1])
         self._usual += moving.depth_variance * (self.scale * normal) ** 2
+        self._least_variance = _THINNEST**2 * self._usual[0]
         self._variance, self._share = self._usual, expected.share
         self._process = Process(moving.centres, _MAX_KNOTS if len(moving) > 10_000 else None)
         self._basis, self._affine = self._process.basis(moving.centres), self._guess(moving.centres)
@@ -141,6 +145,7 @@ class Assembly:
     def refine(self, rounds: int, own_bends: bool = False) -> None:
         """Pair the cells of all sections again, and fit the warp and then the poses."""
         for done in range(rounds):
+            self._fit_focus()
             seen, chances, total = self._paired()
             pull, weight, score = np.zeros((len(total), 3)), *np.zeros((2, len(total)))
             squared, covered = _PRIOR_PAIRS * self._usual, np.zeros(len(total))
@@ -195,6 +200,22 @@ class Assembly:
                 fixed[:, 0] += (self.placed[rows, 0] - part.depth_um).clip(-half, half)
             ends.append((self.moving.centres[rows], fixed, chance[own, which]))
         return Matches.proposed(*map(np.concatenate, zip(*ends, strict=True)))
+
+    def _fit_focus(self) -> None:
+        """Take a step towards the likeliest depth of focus, where planes meet flat sections.
+
+        With one that is too deep, a stretched warp would explain how sharply a section's pairs end.
+        """
+        if not (self.moving.thickness_um and self.sections[0].part.flat):
+            return
+        options = np.maximum(self._variance[0] * np.array(_FOCUS_STEPS), self._least_variance)
+
+        def log_likelihood(variance: float) -> float:
+            self._variance = np.r_[variance, self._variance[1:]]
+            return float(np.log(self._paired()[2]).sum())
+
+        self._usual[0] = max(options, key=log_likelihood)
+        self._variance[0] = self._usual[0]
 
     def _at_middles(self) -> Array:
         """The `_levelled` basis at each moving cell, for the section that is nearest to it."""

@@ -16,9 +16,11 @@ from ...methods.search.stacks import Attempt
 from ...model import FitError, Matches, Pose, Progress
 
 
-def guesses(attempts: list[Attempt], target: Cloud) -> Iterator[tuple[Transform, Matches]]:
-    """The warp and the pairs of the best attempt, if it is worth a test."""
-    if attempts and attempts[0].hopeful:
+def guesses(
+    attempts: list[Attempt], target: Cloud, always: bool = False
+) -> Iterator[tuple[Transform, Matches]]:
+    """The warp and the pairs of the best attempt: `always`, or if it is worth a test."""
+    if attempts and (always or attempts[0].hopeful):
         with suppress(FitError):
             yield _guess(attempts[0].growth, target)
 

@@ -69,8 +69,8 @@ class PlacedSeries:
         slabs = {} if few and number not in experiment.seeds else slabs
         own = experiment.section(number)
         for place, rows in slabs.items():
-            draws = _DRAWS if place in expected else 1
-            if found := self._in_slab(own, rows, draws, abs(anchor.depth_scale), len(slabs)):
+            draws, tries = (_DRAWS, len(expected)) if place in expected else (1, len(slabs))
+            if found := self._in_slab(own, rows, draws, abs(anchor.depth_scale), tries):
                 evidence, rows, partners = found
                 posed = assembly.posed(own.at(depths[place]), rows, partners)
                 place, section = self._likeliest(posed, depths)
@@ -165,7 +165,8 @@ class PlacedSeries:
         needed = evidence_needed(tries * placements_in(grid, grid))
         search = CloudSearch(source, target, experiment.settings, experiment.progress)
         for attempts in itertools.islice(search.draws(PoseClass(1.0, np.eye(3)[0], prior)), draws):
-            for guess, pairs in guesses(attempts, target):
+            # Where a section is expected, even a faint patch is likely enough to be the right one.
+            for guess, pairs in guesses(attempts, target, always=draws == _DRAWS):
                 found = tested(source, target, guess, pairs, experiment.progress)
                 if found.evidence >= needed and len(found.inliers) >= _MIN_PAIRS:
                     return found
