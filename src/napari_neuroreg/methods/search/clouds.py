@@ -15,8 +15,6 @@ _DENSITY_NEIGHBOURS = 8
 #: Two microscopes put one centre about this share of the cells' spacing apart, along each axis.
 _SCATTER_SHARE = 0.09
 _MAX_SCATTER_UM = 3.0
-#: The share of the sparser side's cells that are expected to have a partner.
-SHARED = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +26,8 @@ class Cloud:
     thickness_um: float = 0.0
     #: The centres are off by at least this along an axis, as those of mere blobs are.
     rough_um: float = 0.0
+    #: The share of the sparser side's cells that are expected to have a partner, if this is sought.
+    shared: float = 0.6
     #: Its indexes for the search, which `Lookup.of` keeps here for every field that is sought.
     lookups: dict[tuple[float, ...], Any] = field(default_factory=dict, init=False)
     _neighbours: dict[int, Array] = field(default_factory=dict, init=False)
@@ -106,6 +106,8 @@ class Partners:
 
     #: How many times as dense the target's cells lie, once both are at one scale.
     denser: float
+    #: The share of the sparser side's cells that have one.
+    shared: float
     #: That of its miss along an axis across the source's z, and along that z, in the target's µm².
     variance: float
     depth_variance: float
@@ -113,7 +115,7 @@ class Partners:
     @property
     def share(self) -> float:
         """The probability that it has one, where the target is as dense as usual."""
-        return SHARED * min(self.denser, 1)
+        return self.shared * min(self.denser, 1)
 
     @classmethod
     def between(cls, source: Cloud, target: Cloud, scale: float, depth_scale: float) -> "Partners":
@@ -122,4 +124,4 @@ class Partners:
         usual_um = min(target.scatter_um, scale * source.scatter_um)
         variance = usual_um**2 + target.rough_um**2 + (scale * source.rough_um) ** 2
         layers = source.depth_variance * depth_scale**2 + target.depth_variance
-        return cls(float(denser), variance, 2 * variance + layers)
+        return cls(float(denser), source.shared, variance, 2 * variance + layers)

@@ -26,7 +26,7 @@ from ..evidence.process import (
     axis_groups,
 )
 from ..evidence.scatter import density_within, miss_density, miss_weight
-from .clouds import SHARED, Cloud, Partners
+from .clouds import Cloud, Partners
 
 #: More cells than this are grown block by block. A block begins from the pairs that lie within this
 #: distance of it: between so many of them.
@@ -219,7 +219,7 @@ def _grown(
         squared = misses**2 @ (1 / variance)
         odds = miss_density(squared, np.sqrt(variance.prod()), 3) / crowding[rows]
         presence = min(density_within(len(rows), distance[-1], 3) / own, 1)
-        nearby = paired[around[row]].sum() + _LIKE_ALL * SHARED
+        nearby = paired[around[row]].sum() + _LIKE_ALL * expected.shared
         share = presence * min(nearby / (tried[around[row]].sum() + _LIKE_ALL), _MOST_SHARED)
         either = 1 - share + share * odds.sum()
         chance, trust = share * odds / either, np.minimum(miss_weight(squared, 3), 1)

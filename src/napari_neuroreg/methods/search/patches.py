@@ -18,7 +18,7 @@ import numpy as np
 
 from ...model import Array
 from .beam import Beam, Filter, best_placement, highest
-from .clouds import SHARED, Cloud, Partners
+from .clouds import Cloud, Partners
 from .lookup import LEVELS, Lookup
 from .poses import Deformation
 
@@ -114,7 +114,7 @@ class PatchSearch:
         expected, none = self._partners, np.empty(0)
         narrowing = _NARROWING ** (_PATCH_PAIRS / _patch_cells(expected.share))
         widths = np.maximum(starts * narrowing ** (np.arange(cells) - 2).clip(0), _LEAST_WIDTH)
-        shares = SHARED * np.minimum(np.maximum(LEVELS, _LEAST_LEVEL) * expected.denser, 1)
+        shares = expected.shared * np.minimum(np.maximum(LEVELS, _LEAST_LEVEL) * expected.denser, 1)
         log_shares = np.log(np.c_[1 - shares, shares]).astype(np.float32)
         return Beam(none, none, widths.astype(int), log_shares, _COLLAPSED * self._prior.scale)
 

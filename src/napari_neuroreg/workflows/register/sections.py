@@ -25,8 +25,8 @@ from .section_tests import by_hand, guesses, swapped, tested
 _OWN_STRAIN = 0.05
 #: A section gets so many draws where it should lie, and one at each of so many other places.
 _DRAWS, _OTHER_PLACES = 8, 4
-#: It gets so many draws on its neighbour.
-_NEIGHBOUR_DRAWS = 2
+#: It gets so many draws on its neighbour, in which this share of its cells may show too.
+_NEIGHBOUR_DRAWS, _CUT = 4, 0.2
 _MIN_PAIRS = MIN_CELLS // 2
 
 
@@ -143,7 +143,7 @@ class PlacedSeries:
         )
         if min(len(own), len(other)) < MIN_CELLS:
             return None
-        prior = Deformation(1.0, 1.0, *(_OWN_STRAIN,) * 3)
+        own, prior = replace(own, shared=_CUT), Deformation(1.0, 1.0, *(_OWN_STRAIN,) * 3)
         if (found := self._sought(own, other, prior, _NEIGHBOUR_DRAWS, 1, section)) is None:
             return None
         depth_scale = neighbour.part.depth_scale
