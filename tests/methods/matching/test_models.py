@@ -5,7 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ import transformers
 from safetensors.torch import save_file
 
 from napari_neuroreg import InputError, Progress, Settings
+from napari_neuroreg.methods.matching.features import Features
 from napari_neuroreg.methods.matching.learned import match_learned
 from napari_neuroreg.methods.matching.networks import load_networks
 from napari_neuroreg.methods.matching.semantic import load_backbone
@@ -183,3 +184,15 @@ print(result.matches.kept.sum(), *result.warnings)
     run = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True)
     assert "only local descriptors were used" in run.stdout, run.stderr
     assert int(run.stdout.split()[0]) > 100
+
+
+def test_semantic_weights_begin_at_zero_and_change_no_answer():
+    local, rng = loaded().glue.with_semantics(0), torch.Generator("cpu").manual_seed(0)
+    sides = [
+        Features(
+            *(scale * torch.rand(20, width, generator=rng, device=CPU) for scale, width in sizes)
+        )
+        for sizes in [((60, 2), (0.2, 64), (1, 24))] * 2
+    ]
+    expected = local(*(replace(side, semantic=None) for side in sides))
+    torch.testing.assert_close(local.with_semantics(24)(*sides), expected, atol=1e-3, rtol=1e-3)

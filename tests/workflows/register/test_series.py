@@ -137,3 +137,11 @@ def test_one_flat_section_keeps_its_thickness_in_the_stack(tmp_path):
     assert np.mean(result.cells.partner[own] == partners) > 0.85
     depths = (result.transform(moving[own] + (step, 0, 0))[:, 0] for step in (5, -5))
     assert np.abs(np.subtract(*depths)).mean() / 10 == pytest.approx(0.9, abs=0.15)
+
+
+def test_planes_with_a_thin_focus_keep_their_spacing_among_flat_sections(tmp_path):
+    scene = simulate_experiment(112, images=False)
+    result, _ = registered(scene, tmp_path)
+    ends = result.transform(np.array([[0.0, 200, 200], [120.0, 200, 200]]))
+    true = scene.truth.carry(np.array([[0.0, 200, 200], [120.0, 200, 200]]))
+    assert np.ptp(ends[:, 0]) == pytest.approx(np.ptp(true[:, 0]), abs=5)

@@ -54,3 +54,16 @@ def test_a_tear_is_found_from_cells_alone(axes, count, jump_um):
     right, paired = result.cells.partner == np.arange(count), result.cells.verdict == "paired"
     assert result.quality.pieces == 2 and right[paired].mean() > 0.99
     assert min(paired[beyond].mean(), paired[~beyond].mean()) > 0.6
+
+
+def test_a_section_is_found_in_a_stack_that_shows_its_cells_only_between_shadows():
+    rng = np.random.default_rng(0)
+    living = rng.uniform((0, -150, -150), (120, 550, 550), (12_000, 3))
+    lit = np.sin(living[:, 1] / 45) * np.sin(living[:, 2] / 55) > -0.1
+    inside = (np.abs(living[:, 1:] - 200) < 200).all(axis=1)
+    recorded = np.flatnonzero(lit & inside & (rng.random(len(living)) < 0.45))
+    cut = np.flatnonzero(np.abs(living[:, 0] - 60) < 11)
+    moving, fixed = rng.normal(living[recorded], 0.9), 0.9 * living[cut, :0:-1]
+    result = register(moving, fixed, moving_spacing=(1, 1, 1), fixed_spacing=1)
+    _, own, partners = np.intersect1d(recorded, cut, return_indices=True)
+    assert np.mean(result.cells.partner[own] == partners) > 0.8
