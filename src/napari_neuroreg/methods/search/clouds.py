@@ -117,6 +117,14 @@ class Partners:
         """The probability that it has one, where the target is as dense as usual."""
         return self.shared * min(self.denser, 1)
 
+    def make_bases(self, steps: Array) -> Array:
+        """The (...) mask of the (..., 3) steps between source cells that are fit for a base.
+
+        They are in the target's µm. A base that is short, or steep, says little of the turn.
+        """
+        least_um = np.maximum(8 * np.sqrt(self.variance), np.abs(steps[..., 0]))
+        return np.asarray(np.linalg.norm(steps[..., 1:], axis=-1) > least_um)
+
     @classmethod
     def between(cls, source: Cloud, target: Cloud, scale: float, depth_scale: float) -> "Partners":
         """For a target that is `scale` times as large across, and `depth_scale` times in depth."""

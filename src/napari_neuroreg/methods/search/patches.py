@@ -80,9 +80,7 @@ class PatchSearch:
         source, share = self._source, self._partners.share
         around = source.neighbours(_patch_cells(share), np.array([row]))[0]
         offsets = source.points[around] - source.points[row]
-        # A base that is short, or steep, says little of the turn.
-        least_um = 8 * np.sqrt(self._partners.variance) / self._prior.scale
-        wide = np.linalg.norm(offsets[:, 1:], axis=1) > np.maximum(least_um, abs(offsets[:, 0]))
+        wide = self._partners.make_bases(offsets * self._prior.scale)
         second = (wide & (np.arange(len(wide)) >= 0.5 / share - 1)).argmax()
         order = np.linalg.norm(offsets - offsets[second] / 2, axis=1).argsort(kind="stable")
         return np.r_[row, around[second], around[order[order != second]]]

@@ -31,6 +31,9 @@ _TOLERANCE = 4.0
 _MIN_SET = 6
 #: A draw has so many bases whose two cells both have partners: from a volume, and from layers.
 _GOOD_BASES, _MAX_BASES = (1.1, 2.2), 48
+#: A base of up to so many of the target's spacings fits few enough of its pairs for all to start.
+#: It leads to one of so many neighbours, as a rule.
+_SHORT_BASE, _BASE_NEIGHBOURS = 2.3, 6
 #: In a small cloud bases cost little, and a draw takes as many as judge this many placements.
 _LEAST_DRAW = 3e6
 #: The best two patches of a draw are grown, and one more for so many bases.
@@ -76,9 +79,11 @@ class CloudSearch:
     def draws(self, poses: PoseClass) -> Iterator[list[Attempt]]:
         """The attempts of each draw of bases, the best first, until every cell has been a base."""
         # Cells near the middle are the likeliest to lie within the other side, and come sooner.
+        # So do those with a short base, whose true placement has fewer rivals for the beam's start.
         points, count = self.source.points, self._bases(poses)
         rank = np.linalg.norm(points - np.median(points, axis=0), axis=1).argsort().argsort()
-        rows = np.argsort((rank + len(rank) / 8) ** 2 * self._rng.random(len(rank)))
+        rivals = np.maximum((self._base_lengths(poses) / _SHORT_BASE) ** 3, 1)
+        rows = np.argsort((rank + len(rank) / 8) ** 2 * rivals * self._rng.random(len(rank)))
         for start in range(0, len(rows), count):
             patches = self._patches(poses, rows[start : start + count])
             attempts = [
@@ -100,6 +105,14 @@ class CloudSearch:
             return search.best(row)
 
         return sorted(spread(placed, list(rows)), key=lambda patch: -patch.score)
+
+    def _base_lengths(self, poses: PoseClass) -> Array:
+        """(n,) about how long each cell's base is in the target, in spacings of that."""
+        points, prior = self.source.points, poses.prior
+        steps = points[self.source.all_neighbours(_BASE_NEIGHBOURS)] - points[:, None]
+        first = self._partners(poses).make_bases(steps * prior.scale).argmax(axis=1)
+        bases = steps[np.arange(len(steps)), first] * (prior.depth_scale, prior.scale, prior.scale)
+        return np.asarray(np.linalg.norm(bases, axis=1) / self.target.spacing_um)
 
     def _partners(self, poses: PoseClass) -> Partners:
         return Partners.between(

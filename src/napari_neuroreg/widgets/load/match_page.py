@@ -216,7 +216,7 @@ class MatchPage(ScenePage):
             return ComboBox(name=name, label=title, choices=choices, tooltip=tip)
 
         tip = "The width of a cell body in vivo, for the search and the detector."
-        soma = FloatSpinBox(name="soma_diameter_um", label="Soma width, µm", max=100, tooltip=tip)
+        soma = FloatSpinBox(name="soma_diameter_um", label="Soma, µm", max=100, tooltip=tip)
         soma.native.setSpecialValueText("estimate it")
         return Container(
             widgets=[
