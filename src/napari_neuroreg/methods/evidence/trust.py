@@ -43,6 +43,8 @@ _CONTRADICTED = -3.0
 _LOST_STRAIN, _MAX_LOST_UM = 0.5, 50.0
 #: A seam may lie anywhere between two pieces' matches, and a window sees this far across it.
 _SEAM_UM = 12.0
+#: A point takes some tens of kilobytes to judge, so only so many are judged at once.
+_AT_ONCE = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +121,8 @@ class Trust:
     def _errors_um(self, points: Array) -> tuple[Array, Array]:
         """The (n,) errors by the inputs, and by a person's word. That is infinite where it is not
         needed, or does not bring the error under the limit."""
-        by_inputs = self._by_inputs_um(points)
+        pieces = np.array_split(points, 1 + len(points) // _AT_ONCE)
+        by_inputs = np.concatenate([self._by_inputs_um(piece) for piece in pieces])
         if not self.checked:
             return by_inputs, np.full(len(points), np.inf)
         moved_um = np.min([region.moved_at(points) for region in self.checked], axis=0)
