@@ -117,7 +117,7 @@ class Partners:
         """The probability that it has one, where the target is as dense as usual."""
         return self.shared * min(self.denser, 1)
 
-    def make_bases(self, steps: Array) -> Array:
+    def fit_for_base(self, steps: Array) -> Array:
         """The (...) mask of the (..., 3) steps between source cells that are fit for a base.
 
         They are in the target's µm. A base that is short, or steep, says little of the turn.

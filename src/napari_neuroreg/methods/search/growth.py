@@ -69,9 +69,8 @@ class Growth:
         # A seed has no gain of its own, and counts as a usual pair.
         gains, paired = self.gains.copy(), self._paired_rows
         gains[paired[gains[paired] == 0]] = _AMPLE
-        return np.asarray(
-            gains[self._tree.query(self.points, min(_CORE, len(gains)))[1]].sum(1) < 0
-        )
+        around = self._tree.query(self.points, min(_CORE, len(gains)))[1]
+        return np.asarray(gains[around].sum(axis=1) < 0)
 
     @cached_property
     def supported(self) -> Matches:

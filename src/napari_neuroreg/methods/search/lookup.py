@@ -90,7 +90,8 @@ class Lookup:
         """(m, count) each: every cell's neighbours, and how far they lie across and in depth."""
         if count not in self._steps:
             rows = self.cloud.all_neighbours(count)
-            across, depth = (axis[rows] - axis[:-1, None] for axis in self.voxels[:2])
+            places = self.voxels.across, self.voxels.depth
+            across, depth = (axis[rows] - axis[:-1, None] for axis in places)
             self._steps[count] = rows, np.abs(across) + np.float32(1e-3), depth
         return self._steps[count]
 

@@ -80,7 +80,7 @@ class PatchSearch:
         source, share = self._source, self._partners.share
         around = source.neighbours(_patch_cells(share), np.array([row]))[0]
         offsets = source.points[around] - source.points[row]
-        wide = self._partners.make_bases(offsets * self._prior.scale)
+        wide = self._partners.fit_for_base(offsets * self._prior.scale)
         second = (wide & (np.arange(len(wide)) >= 0.5 / share - 1)).argmax()
         order = np.linalg.norm(offsets - offsets[second] / 2, axis=1).argsort(kind="stable")
         return np.r_[row, around[second], around[order[order != second]]]

@@ -110,7 +110,7 @@ class CloudSearch:
         """(n,) about how long each cell's base is in the target, in spacings of that."""
         points, prior = self.source.points, poses.prior
         steps = points[self.source.all_neighbours(_BASE_NEIGHBOURS)] - points[:, None]
-        first = self._partners(poses).make_bases(steps * prior.scale).argmax(axis=1)
+        first = self._partners(poses).fit_for_base(steps * prior.scale).argmax(axis=1)
         bases = steps[np.arange(len(steps)), first] * (prior.depth_scale, prior.scale, prior.scale)
         return np.asarray(np.linalg.norm(bases, axis=1) / self.target.spacing_um)
 

@@ -8,7 +8,7 @@ that the knife cut in two.
 
 import itertools
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,17 @@ _DRAWS, _OTHER_PLACES = 8, 4
 #: It gets so many draws on its neighbour, in which this share of its cells may show too.
 _NEIGHBOUR_DRAWS, _CUT = 4, 0.2
 _MIN_PAIRS = MIN_CELLS // 2
+
+
+@dataclass(frozen=True)
+class _Effort:
+    """How hard a section is sought at one place."""
+
+    draws: int
+    #: The test against chance takes the place as the best of so many.
+    tries: int = 1
+    #: Where a section is expected, even a faint patch is likely enough to be the right one.
+    tests_every_draw: bool = False
 
 
 class PlacedSeries:
@@ -66,11 +77,13 @@ class PlacedSeries:
         }
         slabs = {place: assembly.slab(z, experiment.section_um) for place, z in depths.items()}
         few = bool(expected) and all(len(slabs[place]) < MIN_CELLS for place in expected)
-        slabs = {} if few and number not in experiment.seeds else slabs
+        beyond = few and number not in experiment.seeds
         own = experiment.section(number)
-        for place, rows in slabs.items():
-            draws, tries = (_DRAWS, len(expected)) if place in expected else (1, len(slabs))
-            if found := self._in_slab(own, rows, draws, abs(anchor.depth_scale), tries):
+        for place, rows in () if beyond else slabs.items():
+            effort = _Effort(1, tries=len(slabs))
+            if place in expected:
+                effort = _Effort(_DRAWS, tries=len(expected), tests_every_draw=True)
+            if found := self._in_slab(own, rows, abs(anchor.depth_scale), effort):
                 evidence, rows, partners = found
                 posed = assembly.posed(own.at(depths[place]), rows, partners)
                 place, section = self._likeliest(posed, depths)
@@ -80,13 +93,12 @@ class PlacedSeries:
                 return
         if len(expected) == abs(steps) == 1 and self.direction:
             place = expected[0]
-            wanted = len(assembly.slab(depths[place], experiment.section_um))
-            if wanted and (laid := self._on_neighbour(own, neighbour)):
+            if len(slabs[place]) and (laid := self._on_neighbour(own, neighbour)):
                 none = np.empty(0, int)
                 assembly.add(self._likeliest(laid, {place: depths[place]})[1], none, none)
                 self.places[number], self.evidence[number] = place, 0.0
                 return
-        if not slabs:
+        if beyond or not slabs:
             self.beyond.add(number)
 
     def _free_places(self, start: int, steps: int) -> tuple[list[int], list[int]]:
@@ -107,7 +119,7 @@ class PlacedSeries:
         return max(options, key=lambda option: self.assembly.log_odds(option[1]))
 
     def _in_slab(
-        self, section: Section, rows: Array, draws: int, depth_scale: float, tries: int
+        self, section: Section, rows: Array, depth_scale: float, effort: _Effort
     ) -> tuple[float, Array, Array] | None:
         """The evidence for a section among the moving `rows`, and the rows of its pairs."""
         experiment, own, axes = self._experiment, section.cloud, slice(int(section.part.flat), 3)
@@ -131,7 +143,7 @@ class PlacedSeries:
         swap = own.spacing_um > slab.spacing_um
         source, target = (own, slab) if swap else (slab, own)
         prior = Deformation(1.0, depth_scale if swap else 1 / depth_scale, *(_OWN_STRAIN,) * 3)
-        if (best := self._sought(source, target, prior, draws, tries, section)) is None:
+        if (best := self._sought(source, target, prior, effort, section)) is None:
             return None
         return result(best, swapped(best.inliers) if swap else best.inliers)
 
@@ -144,7 +156,7 @@ class PlacedSeries:
         if min(len(own), len(other)) < MIN_CELLS:
             return None
         own, prior = replace(own, shared=_CUT), Deformation(1.0, 1.0, *(_OWN_STRAIN,) * 3)
-        if (found := self._sought(own, other, prior, _NEIGHBOUR_DRAWS, 1, section)) is None:
+        if (found := self._sought(own, other, prior, _Effort(_NEIGHBOUR_DRAWS), section)) is None:
             return None
         depth_scale = neighbour.part.depth_scale
         return replace(
@@ -152,21 +164,15 @@ class PlacedSeries:
         )
 
     def _sought(
-        self,
-        source: Cloud,
-        target: Cloud,
-        prior: Deformation,
-        draws: int,
-        tries: int,
-        section: Section,
+        self, source: Cloud, target: Cloud, prior: Deformation, effort: _Effort, section: Section
     ) -> Evaluation | None:
-        """The first placement of a section that beats chance, as the best of so many `tries`."""
+        """The first placement of a section that beats chance."""
         experiment, grid = self._experiment, section.part.grid
-        needed = evidence_needed(tries * placements_in(grid, grid))
+        needed = evidence_needed(effort.tries * placements_in(grid, grid))
         search = CloudSearch(source, target, experiment.settings, experiment.progress)
-        for attempts in itertools.islice(search.draws(PoseClass(1.0, np.eye(3)[0], prior)), draws):
-            # Where a section is expected, even a faint patch is likely enough to be the right one.
-            for guess, pairs in guesses(attempts, target, always=draws == _DRAWS):
+        draws = search.draws(PoseClass(1.0, np.eye(3)[0], prior))
+        for attempts in itertools.islice(draws, effort.draws):
+            for guess, pairs in guesses(attempts, target, effort.tests_every_draw):
                 found = tested(source, target, guess, pairs, experiment.progress)
                 if found.evidence >= needed and len(found.inliers) >= _MIN_PAIRS:
                     return found

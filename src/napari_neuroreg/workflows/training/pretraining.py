@@ -224,19 +224,20 @@ def _second_stage(
         _train_superpoint(superpoint, training, plan, states, progress)
 
     states /= fingerprint(superpoint)
-    sets = {"training": training, "held-out": held_out}
 
-    def described(name: str, backbone: Backbone | None) -> Series[Described]:
-        return describe_examples(sets[name], superpoint, backbone, folder / name, progress)
+    def described(
+        examples: Series[Example], name: str, backbone: Backbone | None
+    ) -> Series[Described]:
+        return describe_examples(examples, superpoint, backbone, folder / name, progress)
 
     glue, plan = start.glue.with_semantics(0), schedule(recipe.lightglue_steps, _GLUE_RATE)
-    train_glue(glue, described("training", None), plan, states, progress)
-    tested = described("held-out", None)
+    train_glue(glue, described(training, "training", None), plan, states, progress)
+    tested = described(held_out, "held-out", None)
     with progress.step("score"):
         scores = {"local": score(glue, start.gccm, tested, progress)}
     if (backbone := start.backbone) is not None:
-        sets["training"] = Series(-(-pairs // _BRANCH_PAIRS), training.read)
-        examples = described("training", backbone), described("held-out", backbone)
+        some = Series(-(-pairs // _BRANCH_PAIRS), training.read)
+        examples = described(some, "training", backbone), described(held_out, "held-out", backbone)
         plan = Schedule(-(-recipe.lightglue_steps // _BRANCH_STEPS), _BRANCH_RATE, recipe.seed)
         with progress.step("train the semantic weights"):
             glue, scores["hybrid"] = train_branch(
