@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from napari_neuroreg import register
-from napari_neuroreg.result.views.priorities import find_priorities, without_unanswerable
+from napari_neuroreg.result.views.priorities import find_priorities
 from napari_neuroreg.simulation import simulate_pair
 
 from .common import DATA, REAL_PAIRS, real_pair
@@ -31,6 +31,13 @@ def planted(registration, reach_um, together, rng):
         fixed[rows] += rng.uniform(*reach_um) * np.array([np.sin(angle), np.cos(angle)])
         wrong += rows.tolist()
     return registration.with_matches(replace(matches, fixed=fixed)), matches.ids[wrong]
+
+
+def without_unanswerable(registration):
+    """As the Review tab's button leaves them out."""
+    matches = registration.matches
+    ids = find_priorities(registration).unanswerable(matches)
+    return registration.with_matches(matches.with_state(ids, "pruned"))
 
 
 def worked_through(registration, is_wrong, at_once=1):

@@ -10,7 +10,7 @@ from napari_neuroreg.model import Cells, Progress, State
 from napari_neuroreg.result.views import diagnostics
 from napari_neuroreg.result.views.comparison import compare
 from napari_neuroreg.result.views.planes import placement
-from napari_neuroreg.result.views.priorities import find_priorities, without_unanswerable
+from napari_neuroreg.result.views.priorities import find_priorities
 from napari_neuroreg.workflows.register.carryover import carried_over
 from napari_neuroreg.workflows.review.alignment import snap_to_peak
 from napari_neuroreg.workflows.review.quick_fit import quick_fit
@@ -110,10 +110,9 @@ def test_a_wrong_match_in_noise_or_at_the_border_is_left_out_and_not_queued():
     moving = replace(registration.moving, image=replace(image, data=data))
     registration = replace(registration, moving=moving)
     assert find_priorities(registration).queue(matches).tolist() == [14]
-    after = without_unanswerable(registration).matches
-    assert after.ids[~after.kept].tolist() == [49, 66] and not after.decided.any()
-    accepted = registration.with_matches(matches.with_state([49, 66], State.ACCEPTED))
-    assert without_unanswerable(accepted) is accepted
+    assert find_priorities(registration).unanswerable(matches).tolist() == [49, 66]
+    accepted = matches.with_state([49, 66], State.ACCEPTED)
+    assert not len(find_priorities(registration.with_matches(accepted)).unanswerable(accepted))
 
 
 def test_a_wrong_match_that_was_pruned_comes_last_and_needs_no_decision():

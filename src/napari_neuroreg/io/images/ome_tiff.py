@@ -81,7 +81,7 @@ def write_png(path: str | Path, pixels: Array) -> None:
         depth = np.uint8 if pixels.ndim == 3 else np.uint16
         pixels = np.rint(np.nan_to_num(values).clip(0, 1) * np.iinfo(depth).max).astype(depth)
     with atomic_write(path) as temporary:
-        temporary.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
+        temporary.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels), level=1))
 
 
 def _picture(path: Path, data: Any, colour: bool) -> Array:

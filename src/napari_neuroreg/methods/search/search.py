@@ -47,8 +47,9 @@ class DiscSearch:
         self._discs, self._settings, self._progress = discs, settings, progress
         self.fixed, self.moving = spread(discs.band.of_plane, (fixed, moving))
         self._anchors = anchors_of(self.moving, fixed.grid, discs.blob_um, thorough)
-        size = np.prod(self.fixed.grid.size_um / 1000)
-        self._counts = [int(max(per * size, least)) for per, least in _PASSES]
+        # The padding of a turned or stitched image holds no blobs.
+        area_mm2 = np.prod(self.fixed.grid.size_um / 1000) * np.mean(self.fixed.data != 0)
+        self._counts = [int(max(per * area_mm2, least)) for per, least in _PASSES]
 
     def passes(
         self, moving_axes: Array = _UNSTRETCHED, fixed_axes: Array = _UNSTRETCHED

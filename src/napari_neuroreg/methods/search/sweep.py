@@ -48,7 +48,10 @@ def shifted(moving: Image, fixed: Image, guess: Affine, reach_um: float) -> Tran
     (low, high), pixel_um = moving.grid.bounds, moving.spacing[0]
     reach = round(reach_um / pixel_um)
     wide = Grid.spanning(low - reach * pixel_um, high + reach * pixel_um, pixel_um)
-    sums = scipy.signal.correlate(resample(fixed, guess, wide, fill=0), moving.data, "valid", "fft")
+    seen = resample(fixed, guess, wide, fill=0)
+    shape = [scipy.fft.next_fast_len(size, real=True) for size in seen.shape]
+    spectrum = scipy.fft.rfft2(seen, shape) * scipy.fft.rfft2(moving.data, shape).conj()
+    sums = scipy.fft.irfft2(spectrum, shape)[: 2 * reach + 1, : 2 * reach + 1]
     shift = (np.array(np.unravel_index(sums.argmax(), sums.shape)) - reach) * pixel_um
     return Chain((Affine(np.eye(2), shift), guess))
 

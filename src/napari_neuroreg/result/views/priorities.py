@@ -6,7 +6,6 @@ so a registration leaves those out unasked.
 """
 
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 import scipy
@@ -18,10 +17,6 @@ from .landmarks import VISIBLE, landmark_contrast
 #: A decision matters if it moves the warp by half a pixel; or by less, near an unsure cell.
 _MATTERS_UM, _MATTERS_TO_CELL_UM = 0.5, 0.1
 _NEAR_CELL_UM = 15.0
-#: Leaving matches out can expose others. Each round costs a fit.
-_ROUNDS = 3
-
-R = TypeVar("R", bound=Result)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,18 +79,6 @@ def find_priorities(registration: Result, with_cells: bool = True) -> Priorities
     least_um = np.where(near_cell, _MATTERS_TO_CELL_UM, _MATTERS_UM)
     doubtful = wrong & ((pull_um >= least_um) | (miss_um > trust.limit_um))
     return Priorities(matches.ids, trust.expected, miss_um, priority, doubtful, visible)
-
-
-def without_unanswerable(registration: R) -> R:
-    """The registration with the doubtful matches pruned that no person could judge."""
-    for _ in range(_ROUNDS if registration.fitted else 0):
-        matches = registration.matches
-        ids = find_priorities(registration, with_cells=False).unanswerable(matches)
-        pruned = registration.with_matches(matches.with_state(ids, State.PRUNED))
-        if not (len(ids) and pruned.fitted):
-            break
-        registration = pruned
-    return registration
 
 
 def _near_unsure_cell(registration: Result) -> Array:

@@ -11,7 +11,7 @@ from ...model import ROLES, Matches, NoMatchError, Pose, Role, State
 from ...model.identities import SURE
 from ...result.core.decisions import with_decisions
 from ...result.registration import Registration
-from ...result.views.priorities import without_unanswerable
+from ...result.views.priorities import find_priorities
 from .carryover import carried_over, is_seeded
 from .locating import Found, find
 from .planes import match_plane
@@ -53,24 +53,26 @@ def registered(
         pairs = replace(pairs, moving=pairs.moving * moving, fixed=pairs.fixed * fixed)
         matches = with_decisions(matches, pairs)
     with inputs.progress.step("fit"):
-        registration = without_unanswerable(_without_outliers(registration.with_matches(matches)))
+        registration = _pruned(registration.with_matches(matches))
     detected = [role for role in ROLES if getattr(found, role).cells is None]
     with inputs.progress.step("identify"):
         registration = with_guided_cells(registration, detected)
     return carried_over(previous, registration, inputs.progress) if previous else registration
 
 
-def _without_outliers(registration: Registration) -> Registration:
-    """With the matches pruned that all else contradicts, if any of them bends the warp."""
+def _pruned(registration: Registration) -> Registration:
+    """Without the doubtful matches that no person could judge, and without those that all else
+    contradicts, if any of these bends the warp."""
     if not registration.fitted:
         return registration
     matches, trust = registration.matches, registration.quality.trust
+    ids = find_priorities(registration, with_cells=False).unanswerable(matches)
     wrong = matches.kept & ~matches.decided & (trust.outlier_probability > SURE)
     bent_um = np.linalg.norm(trust.transform(matches.moving[wrong]) - trust.expected[wrong], axis=1)
-    if not (bent_um > trust.limit_um / 2).any():
-        return registration
-    pruned = registration.with_matches(matches.with_state(wrong, State.PRUNED))
-    return pruned if pruned.fitted else registration
+    if (bent_um > trust.limit_um / 2).any():
+        ids = np.union1d(ids, matches.ids[wrong])
+    pruned = registration.with_matches(matches.with_state(ids, State.PRUNED))
+    return pruned if len(ids) and pruned.fitted else registration
 
 
 def with_guided_cells(registration: Registration, detected: list[Role]) -> Registration:
