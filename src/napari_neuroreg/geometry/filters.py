@@ -8,11 +8,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from ..model import Array
+from ..model.cores import spread
 from .gaussian import gaussian
-from .offload import cast, offloaded
+from .offload import cast, offloaded, pieces
 
 #: A constant area at the border counts as padding from this share of the image.
 _MIN_PADDING = 0.002
+#: So many values fit the processor's cache.
+_CACHED_VALUES = 2**17
 
 
 def blur(data: Array, sigma_px: ArrayLike) -> Array:
@@ -60,7 +63,20 @@ def compress(data: Array) -> Array:
         low, middle, high = np.percentile(sample, [1, 50, 99.9])
         data -= middle
         data /= max(2 * (middle - low), (high - middle) / 100) or 1.0
-        np.arcsinh(data, out=data)
+        arcsinh(data)
+    return data
+
+
+def arcsinh(data: Array) -> Array:
+    """The inverse hyperbolic sine, in place. NumPy's own takes several times as long."""
+
+    def fill(rows: slice) -> None:
+        size = np.abs(data[rows])
+        with np.errstate(over="ignore"):
+            size += np.sqrt(size * size + 1)
+        np.copysign(np.log(size, out=size), data[rows], out=data[rows])
+
+    spread(fill, pieces(np, len(data), _CACHED_VALUES * len(data) // max(data.size, 1)))
     return data
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...geometry.filters import blur
+from ...geometry.filters import arcsinh, blur
 from ...model import Array
 from ...model.cores import spread
 from ..nets.checkpoint import blank, read_tensors
@@ -81,12 +81,11 @@ def contrasts(data: Array) -> Array:
         band /= overall
         ground[:] = 8 * (ground - dark).clip(0) / max(bright - dark, overall) - 1
         plane[~np.isfinite(plane)] = 0
-        np.arcsinh(plane, out=plane)
+        arcsinh(plane)
 
     spread(scale, layers)
     return planes
 
 
 def _percentile(data: Array, percent: float) -> float:
-    values = data[np.isfinite(data)]
-    return float(np.percentile(values[:: 1 + len(values) // _SAMPLED], percent))
+    return float(np.nanpercentile(data.flat[:: 1 + data.size // _SAMPLED], percent))

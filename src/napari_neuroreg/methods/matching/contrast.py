@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...geometry.filters import highest_around, local_contrast
+from ...geometry.filters import arcsinh, highest_around, local_contrast
 from ...model import Array
 
 #: The networks work at this pixel size, at which a soma is 8 pixels wide and a dendrite 1 or 2.
@@ -24,7 +24,7 @@ def contrast(plane: Array) -> Array:
         return np.full(plane.shape, np.nan, np.float32)
     dark = np.percentile(values, 5)
     # Compressing the range first stops a glaring soma from blanking the dendrites around it.
-    compressed = np.arcsinh((plane - dark) / (2 * np.abs(values - dark).mean()))
+    compressed = arcsinh((plane - dark) / (2 * np.abs(values - dark).mean()))
     return local_contrast(compressed, 0, _BACKGROUND_PX, _WINDOW_PX, _FLOOR)
 
 

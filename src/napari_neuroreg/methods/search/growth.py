@@ -4,6 +4,8 @@ The warp has the prior of `evidence/process.py`. The cells are taken one at a ti
 whose place is best known by then. Each may be any of the cells near that place, or none, and the
 warp takes the mean and the variance that follow from all those cases (assumed density filtering).
 A cell is predicted before the warp has seen it, so the hits tell how well the growth is going.
+
+The compiled loop is imported where it runs, so that two flat images never load Numba.
 """
 
 from dataclasses import dataclass
@@ -25,7 +27,6 @@ from ..evidence.process import (
     Sites,
     axis_groups,
 )
-from ..evidence.scatter import density_within, miss_density, miss_weight
 from .clouds import Cloud, Partners
 
 #: More cells than this are grown block by block. A block begins from the pairs that lie within this
@@ -33,7 +34,6 @@ from .clouds import Cloud, Partners
 _BLOCK, _BORDER_UM, _BORDER_PAIRS = 2000, 90.0, (12, 150)
 #: The warp has a knot for so many cells, within these limits.
 _CELLS_PER_KNOT, _KNOTS = 6, (30, MAX_KNOTS)
-_CANDIDATES = 8
 #: The bends are taken to be stronger than in usual tissue, as a warp that is too stiff gets lost.
 _AMPLITUDE_UM = 14.0
 #: Growth that has lost these log odds, and has never gained as many, began at a wrong place.
@@ -41,8 +41,6 @@ HOPELESS = 15.0
 #: A growth can lose its way. So it begins again from the pairs among so many cells where it went
 #: best, unless a cell gained this much on average, and at most so many times.
 _CORE, _AMPLE, _TRIES = 40, 0.8, 4
-#: The share of partners is judged from as many cells around, and so many more like the whole.
-_LIKE_ALL, _MOST_SHARED = 12.0, 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +163,9 @@ def _best(
 def _grown(
     source: Cloud, points: Array, target: Cloud, guess: Affine, seeds: Matches, progress: Progress
 ) -> Growth:
+    from .growth_steps import Others, Warp, take_cells
+
+    progress.check()
     gap_um = KDTree(seeds.moving).query(points)[0]
     frame, depth_weight = frame_of(points, guess(points))[0], DEPTH_WEIGHT if source.flat else 1.0
     volume = abs(np.linalg.det(frame.linear))
@@ -175,12 +176,17 @@ def _grown(
     near = np.flatnonzero(((target.points > low) & (target.points < high)).all(axis=1))
     if not len(near):
         raise FitError("The guess puts the cells beyond those of the other side.")
-    others, crowding = frame.inverse(target.points[near]), target.crowding[near] * volume
+    near = near[frame.inverse(target.points[near])[:, 2].argsort(kind="stable")]
     expected = Partners.between(source, target, scale, depth_scale)
     own = np.median(source.density) * volume / (scale**2 * depth_scale)
-    tree, at = KDTree(others), np.pad(points, ((0, 0), (int(source.flat), 0)))
+    others = Others(
+        np.ascontiguousarray(frame.inverse(target.points[near])),
+        np.asarray(target.crowding[near] * volume, float),
+        float(2 * target.spacing_um / scale),
+        float(own),
+        float(expected.shared),
+    )
 
-    # Depth and the two axes across it each have a filter.
     process = Process(points, int(np.clip(len(points) // _CELLS_PER_KNOT, *_KNOTS)))
     basis, amplitudes = process.basis(points), _AMPLITUDE_UM * np.array([depth_weight, 1])
     values = offsets_in(frame, seeds.moving, seeds.fixed)
@@ -190,7 +196,7 @@ def _grown(
         Regression.solve(gram, moments[:, axes], process.scales(amplitude_um))
         for axes, amplitude_um in zip(axis_groups(3), amplitudes, strict=True)
     ]
-    weights = np.hstack([fit.weights for fit in fits])
+    weights = np.vstack([fit.weights.T for fit in fits])
     covariances = np.array([fit.root.T @ fit.root for fit in fits])
     unresolved = (1 - (basis[:, process.affine_terms :] ** 2).sum(axis=1)).clip(0)
     noise = unresolved[:, None] * amplitudes**2
@@ -199,44 +205,12 @@ def _grown(
         expected.variance / scale**2,
     )
 
-    waiting, rough = fits[1].variance(basis) + noise[:, 1], basis.astype(np.float32)
-    order, gains, chances, partners = (np.zeros(len(at), kind) for kind in (int, float, float, int))
-    ranks, total, most = np.arange(min(_CANDIDATES, len(others))) + 1, 0.0, 0.0
-    around = KDTree(points).query(points, min(_CORE, len(points)))[1]
-    paired, tried = np.zeros((2, len(at)))
-    for step in range(len(at)):
-        progress.check()
-        row = order[step] = waiting.argmin()
-        levers = covariances @ basis[row]
-        variance = (levers @ basis[row] + noise[row])[[0, 1, 1]]
-        predicted = at[row] + basis[row] @ weights
-        distance, rows = tree.query(predicted, ranks)
-        misses, waiting[row] = others[rows] - predicted, np.inf
-        # Beyond the target's cells, to have no partner is no loss.
-        if distance[0] * scale > 2 * target.spacing_um:
-            continue
-        squared = misses**2 @ (1 / variance)
-        odds = miss_density(squared, np.sqrt(variance.prod()), 3) / crowding[rows]
-        presence = min(density_within(len(rows), distance[-1], 3) / own, 1)
-        nearby = paired[around[row]].sum() + _LIKE_ALL * expected.shared
-        share = presence * min(nearby / (tried[around[row]].sum() + _LIKE_ALL), _MOST_SHARED)
-        either = 1 - share + share * odds.sum()
-        chance, trust = share * odds / either, np.minimum(miss_weight(squared, 3), 1)
-        mean = chance * trust @ misses
-        narrowed = chance @ trust - (chance * trust**2 @ misses**2 - mean**2) / variance
-        narrowed = np.array([narrowed[0], narrowed[1:].mean()]) / variance[:2]
-        weights += levers[[0, 1, 1]].T * (mean / variance)
-        covariances -= levers[:, :, None] * (levers * narrowed[:, None])[:, None]
-        waiting -= (rough @ levers[1].astype(np.float32)) ** 2 * narrowed[1]
-        chances[row], partners[row] = chance.max(), near[rows[chance.argmax()]]
-        paired[row], tried[row] = chance.sum(), presence
-        gains[step] = np.log(either) * (gap_um[row] > 0)
-        total += gains[step]
-        most = max(most, total)
-        if total < -2 * HOPELESS and most < HOPELESS:
-            break
+    at = np.pad(points, ((0, 0), (int(source.flat), 0)))
+    parts = at, basis, weights, covariances, noise, fits[1].variance(basis) + noise[:, 1]
+    warp = Warp(*(np.array(part, float, order="C") for part in parts))
+    around = KDTree(points).query(points, np.arange(min(_CORE, len(points))) + 1)[1]
+    reached, gains, chances, partners = take_cells(warp, others, around, gap_um == 0, HOPELESS)
     found = chances > 0.5
-    pairs = Matches.proposed(points[found], target.points[partners[found]], chances[found])
-    reached = order[: step + 1]
-    placed = frame(at[reached] + basis[reached] @ weights)
-    return Growth(pairs, points[reached], placed, gains[: step + 1])
+    pairs = Matches.proposed(points[found], target.points[near[partners[found]]], chances[found])
+    placed = frame(at[reached] + basis[reached] @ warp.weights.T)
+    return Growth(pairs, points[reached], placed, gains)

@@ -6,6 +6,7 @@ The search of patches is imported where it runs, so that two flat images never l
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -86,11 +87,8 @@ class CloudSearch:
         rows = np.argsort((rank + len(rank) / 8) ** 2 * rivals * self._rng.random(len(rank)))
         for start in range(0, len(rows), count):
             patches = self._patches(poses, rows[start : start + count])
-            attempts = [
-                a
-                for patch in patches[: 2 + count // _BASES_PER_GROWTH]
-                for a in self._attempts(patch, poses)
-            ]
+            best = patches[: 2 + count // _BASES_PER_GROWTH]
+            attempts = chain(*spread(lambda patch: list(self._attempts(patch, poses)), best))
             yield sorted(attempts, key=lambda one: -one.growth.log_odds - one.patch.score)
 
     def _patches(self, poses: PoseClass, rows: Array) -> list["Patch"]:

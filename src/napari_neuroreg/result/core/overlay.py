@@ -5,8 +5,9 @@ import numpy as np
 from ...geometry.filters import blur, compress
 from ...geometry.posed import pose_pair
 from ...geometry.transforms import Affine, Resampler, Transform
-from ...geometry.transforms.resampling import VOLUME_NODES
+from ...geometry.transforms.resampling import VOLUME_NODES, regridded
 from ...model import Array, Grid, Image
+from ...model.cores import spread
 
 _PICTURE_PX = (768, 2048)
 #: Each view of two volumes shows the brightest within this far of the middle, in so many layers.
@@ -59,9 +60,13 @@ def _orthogonal_overlay(moving: Image, fixed: Image, transform: Transform) -> Ar
     """Three slabs through the middle of two volumes: from above, with the sides right and below."""
     low, high = moving.grid.bounds
     whole = Grid.spanning(low, high, float((high - low).max() / _PICTURE_PX[0]))
-    views = []
-    for axis in range(3):
-        shape, spacing, origin = list(whole.shape), list(whole.spacing), list(whole.origin)
+    # The slabs are sampled about as finely as the voxels, and only their projections are enlarged.
+    voxel_um = min(*moving.spacing, *fixed.spacing)
+    counts = np.minimum(np.ceil(whole.size_um / voxel_um) + 1, whole.shape).clip(2).astype(int)
+    steps = np.maximum(np.ptp(whole.bounds, axis=0) / (counts - 1), whole.spacing)
+
+    def view(axis: int) -> Array:
+        shape, spacing, origin = counts.tolist(), steps.tolist(), list(whole.origin)
         shape[axis], spacing[axis] = _SLAB_LAYERS, 2 * _SLAB_REACH_UM / (_SLAB_LAYERS - 1)
         origin[axis] = (low[axis] + high[axis]) / 2 - _SLAB_REACH_UM
         grid = Grid(tuple(shape), tuple(spacing), tuple(origin))
@@ -69,8 +74,14 @@ def _orthogonal_overlay(moving: Image, fixed: Image, transform: Transform) -> Ar
             Resampler(image.grid, warp, grid, VOLUME_NODES)(image.data)
             for image, warp in ((moving, Affine.identity(3)), (fixed, transform))
         )
-        green, magenta = (np.fmax.reduce(slab, axis) for slab in slabs)
-        views.append(magenta_green(green, magenta, whole.spacing[0]))
+        picture = Grid(tuple(np.delete(whole.shape, axis).tolist()), whole.spacing[1:], (0.0, 0.0))
+        green, magenta = (
+            regridded(Image(np.fmax.reduce(slab, axis), tuple(np.delete(steps, axis))), picture)
+            for slab in slabs
+        )
+        return magenta_green(green, magenta, whole.spacing[0])
+
+    views = spread(view, range(3))
     depth, height, width = whole.shape
     picture = np.full((height + _GAP_PX + depth, width + _GAP_PX + depth, 3), 64, np.uint8)
     picture[:height, :width], picture[-depth:, :width] = views[:2]
