@@ -1,5 +1,6 @@
 """The whole command, from the start of its process to its end, beside the peer's script."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -8,10 +9,10 @@ import time
 
 import numpy as np
 
-from .common import DATA, REAL_PAIRS
+from .common import DATA, REAL_PAIRS, ROOT
 from .page import publish, table
 
-RUNS = 3
+RUNS = 5
 
 
 def cost(*words: object) -> tuple[float, float]:
@@ -35,6 +36,8 @@ def both(name: str) -> list[tuple[float, float]]:
 
 
 def main() -> None:
+    # An installed package comes compiled, as the peer's libraries do.
+    compileall.compile_dir(ROOT / "src", quiet=1)
     rows = []
     for name in REAL_PAIRS:
         medians = np.median([both(name) for _ in range(RUNS)], axis=0)
@@ -48,7 +51,7 @@ def main() -> None:
 
 `python -m benchmarks.cold_start`, on the real pairs: the median of {RUNS} runs of each, in turn.
 `neuroreg register` searches every pose, pairs the cells and writes its folder. The peer's script
-runs one upright pass of ALIKED + LightGlue, and writes nothing. The target is a ratio of 1.1.
+runs one upright pass of ALIKED + LightGlue, and writes nothing. The target is a ratio under 1.
 
 {table(["Pair", "Clock", "Command, s", "Peer, s", "Ratio"], rows)}
 """,

@@ -72,24 +72,6 @@ def at_random_pose(pair: Pair, seed: int) -> Pair:
     return replace(pair, **{role: image, f"{role}_points": move(getattr(pair, f"{role}_points"))})
 
 
-def bent(pair: Pair, amplitude_px: float, seed: int, wavelength_px: float = 400.0) -> Pair:
-    """The pair with a smooth extra bend of the moving image, ±`amplitude_px` along each axis."""
-    phase = np.random.default_rng(seed).uniform(0, 2 * np.pi, 2)
-
-    def push(pixels: np.ndarray) -> np.ndarray:
-        return amplitude_px * np.sin(2 * np.pi * pixels[..., ::-1] / wavelength_px + phase)
-
-    pixels = np.moveaxis(np.indices(pair.moving.data.shape), 0, -1)
-    data = ndimage.map_coordinates(pair.moving.data, np.moveaxis(pixels + push(pixels), -1, 0))
-    old = new = pair.moving_points / pair.moving.spacing
-    for _ in range(50):
-        new = old - push(new)
-    moving = replace(pair.moving, data=data)
-    points = new * moving.spacing
-    seen = moving.grid.contains(points)
-    return Pair(moving, pair.fixed, points[seen], pair.fixed_points[seen])
-
-
 def peer_matches(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
     """One pass of ALIKED + LightGlue on an upright pair, in µm."""
     from .peer_script import matches

@@ -1,4 +1,4 @@
-"""Finding a plane in a volume: simulated blocks, planes cut from a real volume, wrong blocks."""
+"""Finding planes that were cut from a real volume. `depth` does so in simulated ones."""
 
 import numpy as np
 import tifffile
@@ -7,17 +7,11 @@ from scipy import ndimage
 from napari_neuroreg import Image, NoMatchError, register
 from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.model import Grid
-from napari_neuroreg.simulation import simulate_block
 
 from .common import DATA
 from .page import publish, table
-from .unrelated import KINDS, outcome, summary
 
-BLOCKS = 40
-SHAPE, SPACING = (100, 480, 480), (2.0, 0.9, 0.9)
 CUTS = 8
-#: A field that is this far off is on other cells.
-WRONG_UM = 10.0
 
 
 def misses(moving: Image, volume: Image, truth) -> np.ndarray:
@@ -29,15 +23,6 @@ def misses(moving: Image, volume: Image, truth) -> np.ndarray:
     points = moving.grid.points()[::8, ::8].reshape(-1, 2)
     points = points[volume.grid.contains(truth(points))]
     return result.transform(points) - truth(points)
-
-
-def block_row(name: str, runs: list[np.ndarray]) -> list[object]:
-    found = [miss for miss in runs if len(miss)]
-    across = [np.median(np.linalg.norm(miss[:, 1:], axis=1)) for miss in found]
-    depth = [np.median(np.abs(miss[:, 0])) for miss in found]
-    wrong = sum(np.median(np.linalg.norm(miss, axis=1)) > WRONG_UM for miss in found)
-    spans = [f"{np.median(values):.2f} ({max(values):.2f})" for values in (across, depth)]
-    return [name, f"{len(found)} of {len(runs)}", *spans, wrong]
 
 
 def cut_plane(volume: Image, rng: np.random.Generator):
@@ -80,47 +65,18 @@ def real_row() -> list[object]:
 
 
 def main() -> None:
-    real = real_row()
-    runs = {kind: [] for kind in KINDS}
-    wrong = {kind: [] for kind in KINDS}
-    for kind in KINDS:
-        stranger = simulate_block(7999, kind, shape=SHAPE, spacing=SPACING).moving
-        for seed in range(8000, 8000 + BLOCKS // len(KINDS)):
-            look = ("typical", "hard")[seed % 2]
-            scene = simulate_block(seed, kind, shape=SHAPE, spacing=SPACING, appearance=look)
-            runs[kind].append(misses(scene.moving, scene.fixed, scene.truth))
-            wrong[kind].append(outcome(stranger, scene.fixed))
-            stranger = scene.moving
-            print(kind, seed, len(runs[kind][-1]) > 0, wrong[kind][-1], flush=True)
-    header = ["Tissue", "Found", "Across, µm", "In depth, µm", "Wrongly placed"]
-    wrong_header = ["Tissue", "Number", "Registered", "Significance: median, highest"]
-    size = " x ".join(f"{length:.0f}" for length in np.multiply(SHAPE, SPACING))
     publish(
         "volumes",
-        f"""# A plane in a volume
+        f"""# Planes cut from a real volume
 
 `python -m benchmarks.volumes`, with default settings. A run's error is the median over the field;
-the tables give the median of the runs, and in brackets the worst.
-
-## Simulated blocks
-
-Fields of 350 µm in blocks of {size} µm: tilted up to 20°, curved, bent, at any rotation
-and mirroring, with 30% of the cells missing. Half have the simulator's hard appearance. The targets
-are 95% found, 2 µm across, 4 µm in depth, and none placed more than {WRONG_UM:g} µm off.
-
-{table(header, [block_row(kind, runs[kind]) for kind in KINDS])}
-
-## Each field in the next one's block
-
-{table(wrong_header, [summary(kind, wrong[kind]) for kind in KINDS])}
-
-## Planes cut from a real volume
+the table gives the median of the runs, and in brackets the worst.
 
 Fields of 500 µm, tilted 3 to 14° (the volume is 150 µm deep), bent, shrunk, blurred, shaded and
 given shot noise. Both sides come from one recording, so this is easier than two microscopes. The
 target is 1 voxel, of 5 x 2 x 2 µm.
 
-{table(["Volume", "Found", "Error, voxels"], [real])}
+{table(["Volume", "Found", "Error, voxels"], [real_row()])}
 """,
     )
 
