@@ -17,10 +17,11 @@ from napari_neuroreg.simulation import simulate_block
 
 from .page import publish, table
 from .unrelated import KINDS, outcome, summary
-from .volumes import WRONG_UM
 
 WIDTHS_UM = (150, 175, 200, 225, 250)
 SHAPE, SPACING = (64, 320, 320), (2.5, 1.2, 1.2)
+#: A field that is this far off is on other cells.
+WRONG_UM = 10.0
 
 
 def scene_of(seed: int):
