@@ -25,7 +25,7 @@ compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"co
 
 
 class Filter(NamedTuple):
-    """One filter of h placements of a patch of n cells."""
+    """One of the two filters of a patch of n cells."""
 
     #: (n, 4) what the weights multiply at each cell.
     terms: Array
@@ -33,17 +33,23 @@ class Filter(NamedTuple):
     noise: Array
     #: (2, 4, 4) the prior covariances of the upright placements and of the mirrored ones.
     covariance: Array
-    #: (h, 4) the prior weights.
-    mean: Array
 
 
-class Beam(NamedTuple):
-    """The start of the search. Its first half is upright, and its second half mirrored."""
+class Start(NamedTuple):
+    """The h placements that the search begins with. The second half are mirrored."""
 
     #: (h, 2) the target cells that the first two cells of the patch are laid on, and (h,) the log
     #: odds of that.
     bases: Array
     score: Array
+    #: (h, 4) the prior weights of the filter across, and of the one along.
+    turns: Array
+    tilts: Array
+
+
+class Beam(NamedTuple):
+    """How the placements of a patch of n cells are judged, and how many are kept."""
+
     #: (n,) how many placements go on from each cell.
     widths: Array
     #: (levels, 2) at each level of density, the log probabilities of no partner and of one.
@@ -54,11 +60,11 @@ class Beam(NamedTuple):
 
 @compiled
 def best_placement(
-    beam: Beam, across: Filter, along: Filter, target: Voxels
+    start: Start, beam: Beam, across: Filter, along: Filter, target: Voxels
 ) -> tuple[float, Array, Array, Array]:
     """Its score, the (n,) partner of each cell or -1, and the (4,) weights of each filter."""
-    (bases, score, widths, log_shares, least_scale), count = beam, len(beam.score)
-    (_, _, wide, turns), (_, _, deep, tilts) = across, along
+    (bases, score, turns, tilts), (widths, log_shares, least_scale) = start, beam
+    wide, deep, count = across.covariance, along.covariance, len(score)
     places, depths, log_density = target.across, target.depth, target.log_density
     # Each step of each placement is kept, as the step before it and the partner that it took.
     history, first = np.empty((widths.sum(), 2), np.int32), 0

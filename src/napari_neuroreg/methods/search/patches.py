@@ -17,7 +17,7 @@ from operator import itemgetter
 import numpy as np
 
 from ...model import Array
-from .beam import Beam, Filter, best_placement, highest
+from .beam import Beam, Filter, Start, best_placement, highest
 from .clouds import Cloud, Partners
 from .lookup import LEVELS, Lookup
 from .poses import Deformation
@@ -86,7 +86,7 @@ class PatchSearch:
         return np.r_[row, around[second], around[order[order != second]]]
 
     def _filters(self, offsets: Array) -> tuple[Filter, Filter]:
-        """Those across and along, for cells at (n, 3) offsets from the first. They have no mean."""
+        """Those across and along, for cells at (n, 3) offsets from the first."""
         prior, expected = self._prior, self._partners
         w, one, z = offsets[:, 1:] @ (1, 1j), np.ones(len(offsets)), offsets[:, 0]
         spin, squeeze, tilt = prior.scale * np.array([_TURN, prior.squeeze, prior.tilt])
@@ -97,9 +97,7 @@ class PatchSearch:
                 [variance] * 2, slopes**2, [(prior.tilt * prior.depth_scale) ** 2] * 2
             ]
             noise, covariance = bends + variance, variances[..., None] * np.eye(4)
-            return Filter(
-                terms.astype(kind), noise.astype(np.float32), covariance.astype(kind), one
-            )
+            return Filter(terms.astype(kind), noise.astype(np.float32), covariance.astype(kind))
 
         turns, tilts = np.array([[spin, squeeze], [squeeze, spin]]), np.full((2, 2), tilt)
         return (
@@ -108,13 +106,13 @@ class PatchSearch:
         )
 
     def _beam(self, cells: int, starts: int) -> Beam:
-        """For a patch of so many cells. It has no bases yet."""
-        expected, none = self._partners, np.empty(0)
+        """For a patch of so many cells."""
+        expected = self._partners
         narrowing = _NARROWING ** (_PATCH_PAIRS / _patch_cells(expected.share))
         widths = np.maximum(starts * narrowing ** (np.arange(cells) - 2).clip(0), _LEAST_WIDTH)
         shares = expected.shared * np.minimum(np.maximum(LEVELS, _LEAST_LEVEL) * expected.denser, 1)
         log_shares = np.log(np.c_[1 - shares, shares]).astype(np.float32)
-        return Beam(none, none, widths.astype(int), log_shares, _COLLAPSED * self._prior.scale)
+        return Beam(widths.astype(int), log_shares, _COLLAPSED * self._prior.scale)
 
     def _placed(
         self, offset: Array, cells: Array, beam: Beam, across: Filter, along: Filter
@@ -129,12 +127,9 @@ class PatchSearch:
         turn = complex(np.exp(1j * np.angle(offset[1:] @ (1, 1j))))
         turns[0, :, 1], turns[1, :, 2] = heading * turn.conjugate(), heading * turn
         tilts[..., 3] = prior.depth_scale * up
-        return best_placement(
-            beam._replace(bases=np.tile(np.c_[first, second], (2, 1)), score=np.tile(score, 2)),
-            across._replace(mean=turns.reshape(-1, 4)),
-            along._replace(mean=tilts.reshape(-1, 4)),
-            voxels,
-        )
+        bases = np.tile(np.c_[first, second], (2, 1))
+        start = Start(bases, np.tile(score, 2), turns.reshape(-1, 4), tilts.reshape(-1, 4))
+        return best_placement(start, beam, across, along, voxels)
 
     def _bases(self, offset: Array, cells: Array, count: int) -> tuple[Array, Array, Array, Array]:
         """(count,) each: the two cells that the base is laid on, the sign of its z, its score."""

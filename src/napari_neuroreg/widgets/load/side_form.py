@@ -4,10 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, Container, FloatSpinBox, LineEdit, SpinBox
 from napari import Viewer
 from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Points, Shapes
@@ -18,7 +17,7 @@ from superqt.utils import signals_blocked
 from ...inputs.axis_roles import is_volume, may_be_z_stack
 from ...model import Array, Image, NeuroregError, Progress, Reading, Recording, Role
 from ...model.cells import Segmentation
-from ...model.settings import Projection, Region
+from ...model.settings import Region
 from ...workflows.review.preview import as_movie, frame_count, preview_side
 from ..controls.factories import (
     column,
@@ -27,7 +26,6 @@ from ..controls.factories import (
     group,
     in_dock_words,
     label,
-    slider,
     timer,
 )
 from ..controls.preload import import_libraries
@@ -44,6 +42,7 @@ from ..sources.inputs import (
     sheared_cells,
 )
 from ..state import ReviewState
+from .side_fields import REACHES, side_fields
 
 if TYPE_CHECKING:
     from ...workflows.review.part_previews import PartPreview
@@ -57,22 +56,6 @@ _REST_MS = 60
 _UNDECIDED = "choose…", None
 #: More layers than this are a stack, and nobody would type their depths.
 _MAX_PLANES = 64
-#: The direction of the knife, for each value of `Settings.search_axis`.
-_CUTS = (
-    ("along the planes", "z"),
-    ("any way, or coronally", "any"),
-    ("across the planes' y", "y"),
-    ("across the planes' x", "x"),
-)
-Choices: TypeAlias = Callable[[Any], list[tuple[str, int | None]]]
-
-#: How far from the chosen depth a volume is searched, in µm; 0 is the slab alone.
-REACHES = {
-    "every depth": np.inf,
-    "within 400 µm of this depth": 400.0,
-    "within 100 µm of this depth": 100.0,
-    "this slab only": 0.0,
-}
 
 
 class SideForm(QWidget):
@@ -621,61 +604,3 @@ def _read(source: Input, reading: Reading, check_stack: bool, _: Progress) -> tu
     content: Any = (path and sample_part(path, reading)) or source.data
     unclear = check_stack and isinstance(content, Recording)
     return content, unclear and may_be_z_stack(content, Reading("moving"))
-
-
-def side_fields(channels: Choices, scenes: Choices, stacks: Choices) -> Container:
-    """`frames` holds the first and the last frame."""
-    frames: dict[str, Any] = {
-        "max": 0,
-        "tooltip": "The first and the last frame to use, from 0.",
-    }
-    span = Container(
-        widgets=[SpinBox(**frames), SpinBox(**frames)],
-        layout="horizontal",
-        labels=False,
-        name="frames",
-        label="Frames",
-    )
-    span.margins = (0, 0, 0, 0)
-    tip = (
-        "If the sections were mounted separately, the distance from one to the next. Each is then "
-        "turned and shifted by itself."
-    )
-    sections = FloatSpinBox(name="sections", label="Sections are", max=2000, step=5, tooltip=tip)
-    sections.native.setDecimals(1)
-    sections.native.setSuffix(" µm apart")
-    sections.native.setSpecialValueText("aligned as one volume")
-    sections.native.setKeyboardTracking(False)
-    tip = "Where the steps are uneven, each plane's depth, in the order of the planes' numbers."
-    depths = LineEdit(name="depths", label="Depths, µm", tooltip=tip)
-    depths.native.setPlaceholderText("if uneven: 100, 130, 175")
-    return Container(
-        widgets=[
-            sections,
-            ComboBox(name="cuts", label="They were cut", choices=_CUTS),
-            ComboBox(name="scene", label="Scene", choices=scenes),
-            CheckBox(name="in_um", text="The positions are in µm"),
-            _size_box("pixel", "Pixel size", "If it is not known, a wide range is searched."),
-            _size_box("step", "Z step", "The distance from one plane to the next."),
-            depths,
-            ComboBox(name="channel", label="Channel", choices=channels),
-            ComboBox(name="movie", label="The stack is", choices=stacks),
-            CheckBox(name="whole", text="Register all the planes together"),
-            SpinBox(name="plane", label="Plane", tooltip="The one to register, from 0."),
-            ComboBox(name="projection", label="Projection", choices=get_args(Projection)),
-            span,
-            CheckBox(name="motion", text="Correct motion first"),
-            slider("depth", "Depth, section", 0, 0, "The middle of the slab on show."),
-            slider("thickness", "Thickness, µm", 1, 100, "How much is averaged.", 20),
-            ComboBox(name="search", label="Search", choices=list(REACHES)),
-        ]
-    )
-
-
-def _size_box(name: str, title: str, tip: str) -> FloatSpinBox:
-    box = FloatSpinBox(name=name, label=title, min=0, max=1000, step=0.001, tooltip=tip)
-    box.native.setDecimals(3)
-    box.native.setSuffix(" µm")
-    box.native.setSpecialValueText("not known")
-    box.native.setKeyboardTracking(False)
-    return box
