@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import tifffile
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import QPoint, QTimer
 from qtpy.QtTest import QTest
 from scipy import ndimage
 
@@ -29,7 +29,11 @@ def choose(person, pressed, text):
             return
         entries.extend(action for action in menu.actions() if action.text().endswith(text))
         for action in entries[:1]:
-            QTest.mouseClick(menu, LEFT, pos=menu.actionGeometry(action).center())
+            # Some versions of Qt ignore a click in a menu that the pointer has not moved in.
+            place = menu.actionGeometry(action).center()
+            for step in range(8, -1, -1):
+                QTest.mouseMove(menu.windowHandle(), place - QPoint(2 * step, 0))
+            QTest.mouseClick(menu, LEFT, pos=place)
         menu.close()
 
     QTimer.singleShot(50, click)
