@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from napari_neuroreg.geometry.filters import blur, highest_around
+from napari_neuroreg.geometry.filters import arcsinh, blur, highest_around
 from napari_neuroreg.geometry.transforms import sample
 from napari_neuroreg.model import Image
 
@@ -70,3 +70,12 @@ def test_sampling_is_linear_up_to_the_edge_and_empty_beyond(shape, dtype, transp
     found = sample(Image(data, (1.0,) * data.ndim), points, fill=-1)
     assert found[inside] == pytest.approx(wanted, abs=1e-4, nan_ok=True)
     assert (found[~inside] == -1).all()
+
+
+@given(shapes, st.floats(-6, 12))
+def test_the_quick_arcsinh_is_numpys_at_any_size_of_value(shape, exponent):
+    data = noise(shape) * np.float32(10**exponent)
+    data.flat[0] = np.nan
+    wanted = np.arcsinh(data)
+    np.testing.assert_allclose(arcsinh(data), wanted, rtol=1e-6, atol=3e-7)
+    np.testing.assert_allclose(data, wanted, rtol=1e-6, atol=3e-7)
