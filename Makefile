@@ -5,7 +5,8 @@ READY := .venv/.ready
 # Where there is no display, tests draw on a virtual one.
 SCREEN = $(shell sh scripts/screen.sh --prefix)
 
-PYTEST = OMP_NUM_THREADS=1 $(SCREEN) $(1)/pytest -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
+# Numba, which napari starts, would give torch a thread for each core again.
+PYTEST = OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=1 $(SCREEN) $(1)/pytest -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
 # The two environments at the ends of what pyproject.toml allows. uv fetches a Python if need be.
 LOWEST ?= .venv-lowest
 NEWEST ?= .venv-newest
