@@ -181,14 +181,16 @@ def _proposal(
 
 def _at_its_scale(inputs: Inputs, found: Proposal, search: CloudSearch) -> Proposal:
     """A plane's proposal at sizes that allow for the scale at which its cells were found."""
-    view, pairs = found.view, found.pairs
+    view, pairs, points = found.view, found.pairs, search.source.centres
     assert pairs is not None
-    affine = Affine.fit(pairs.moving / view.factors[0], pairs.fixed / view.factors[1])
+    if not search.source.flat:
+        return found
+    # The few pairs of a failed growth can lie on a line, and would give a scale of 0.
+    affine = Affine.fit(points / view.factors[0], found.guess(points) / view.factors[1])
     factors = inputs.sizes.explaining(Pose(affine.linear, affine.shift, 0.0).scale, view.factors)
-    if not search.source.flat or factors == view.factors:
+    if factors == view.factors:
         return found
     moving, fixed = np.divide(factors, view.factors)
-    points = search.source.centres
     return Proposal(
         replace(view, factors=factors),
         ThinPlateSpline.through(points * moving, found.guess(points) * fixed),
