@@ -60,7 +60,8 @@ def take_cells(
     order, partners = np.zeros(count, np.int64), np.zeros(count, np.int64)
     gains, chances = np.zeros(count), np.zeros(count)
     paired, tried, total, most = np.zeros(count), np.zeros(count), 0.0, 0.0
-    rough = warp.basis.astype(np.float32)
+    # A cell is the partner of one at most, so a warp gains nothing by laying many on it.
+    rough, free = warp.basis.astype(np.float32), np.ones(len(others.points))
     for step in range(count):
         row = order[step] = waiting.argmin()
         waiting[row] = np.inf
@@ -75,7 +76,9 @@ def take_cells(
             hits += paired[around[row, column]]
             tries += tried[around[row, column]]
         share = presence * min(hits / tries, _MOST_SHARED)
-        either, chance, pull, narrowed = _weighed(others, rows, predicted, variance, share)
+        either, chance, pull, narrowed = _weighed(others, free, rows, predicted, variance, share)
+        for rank in range(len(rows)):
+            free[rows[rank]] *= 1 - chance[rank]
         _correct(warp, rough, levers, pull, narrowed)
         chances[row], partners[row] = chance[chance.argmax()], rows[chance.argmax()]
         paired[row], tried[row] = chance.sum(), presence
@@ -129,16 +132,20 @@ def _nearest(points: Array, place: Array) -> tuple[Array, Array]:
 
 @compiled
 def _weighed(
-    others: Others, rows: Array, place: Array, variance: Array, share: float
+    others: Others, free: Array, rows: Array, place: Array, variance: Array, share: float
 ) -> tuple[float, Array, Array, Array]:
-    """A cell's odds, each candidate's chance, and the (3,) pull and (2,) narrowing that follow."""
+    """A cell's odds, each candidate's chance, and the (3,) pull and (2,) narrowing that follow.
+
+    `free` is the (m,) probability that each of the others has no partner yet.
+    """
     chance, trust, either = np.zeros(len(rows)), np.zeros(len(rows)), 1 - share
     peak = share * _PEAK / np.sqrt(variance[0] * variance[1] * variance[2])
     for i, row in enumerate(rows):
         squared = 0.0
         for axis in range(3):
             squared += (others.points[row, axis] - place[axis]) ** 2 / variance[axis]
-        chance[i] = peak * (1 + squared / _FREEDOM) ** (-(_FREEDOM + 3) / 2) / others.crowding[row]
+        density = peak * (1 + squared / _FREEDOM) ** (-(_FREEDOM + 3) / 2)
+        chance[i] = density * free[row] / others.crowding[row]
         trust[i] = min((_FREEDOM + 3) / (_FREEDOM + squared), 1.0)
         either += chance[i]
     for i in range(len(rows)):
