@@ -48,6 +48,15 @@ def test_a_shear_or_a_slight_step_is_no_misalignment(block):
     assert not starts(remounted(block.fixed, [(0, 0, 0), (0, 5, 0), (0, 1, 2)]))
 
 
+@pytest.mark.parametrize("noise", [0, 3])
+def test_a_slanted_face_of_the_tissue_is_no_misalignment(block, noise):
+    z, y, x = np.indices(block.fixed.data.shape)
+    medium = np.random.default_rng(0).normal(20, noise, z.shape)
+    inside = (0.9 * y + 0.4 * x > 12 * z - 10) | (z > 13)
+    data = np.where(inside, block.fixed.data + 5 * block.fixed.data.std(), medium)
+    assert not starts(replace(block.fixed, data=data))
+
+
 def test_such_a_volume_is_refused_with_the_way_out(block):
     moves = [(0, 0, 0), (2, 9, -6), (0, 0, 0), (-2, -8, 6), (0, 1, 0)]
     with pytest.raises(NoMatchError, match="--section-um, which seems to be 12"):

@@ -3,7 +3,8 @@
 In an aligned volume, a plane is most like its neighbour as the two lie. Between two sections it is
 much more like it after a shift or a turn, by the vessels and the cut cells that both show. Planes
 that are too far apart to share anything fit under no move, so a coarse z step is not mistaken for
-this. Nor is a shift that all planes have alike, which only shears the volume.
+this. Nor is a shift that all planes have alike, which only shears the volume,
+nor a slanted face of the tissue.
 """
 
 from itertools import chain, pairwise
@@ -13,13 +14,15 @@ import numpy as np
 import scipy
 
 from ..geometry.bands import SOMATA
-from ..geometry.filters import block_means, compress
+from ..geometry.filters import block_means, compress, highest_around
 from ..model import Array, Image, Progress
 
 #: Planes are compared within a disc of at most this width, and no closer together than the step.
 _WIDTH_UM, _STEP_UM = 300.0, 3.0
 #: A narrower volume has too few cells to tell a move from chance.
 _MIN_WIDTH_PX = 32
+#: Somata and most vessels are narrower than this.
+_NARROW_PX = 9
 #: A move fits if it stands this many deviations above all shifts. The best by chance reaches 6.
 _FIT_SIGMAS = 8.0
 #: It must also correlate this many times as well as the planes do where they lie.
@@ -100,7 +103,7 @@ def _contrasts(block: Image, stride: int, progress: Progress) -> Array:
     batches = (np.asarray(data[start : start + batch]) for start in range(0, len(data), batch))
     for plane in chain.from_iterable(batches):
         progress.check()
-        detail = SOMATA.of(compress(block_means(plane, factors)), spacing)
+        detail = SOMATA.of(_without_edges(compress(block_means(plane, factors))), spacing)
         detail = scipy.ndimage.map_coordinates(detail, at, order=1)
         # Stripes and the edges of tiles lie along the axes in every plane.
         detail -= detail.mean(axis=0)
@@ -108,6 +111,16 @@ def _contrasts(block: Image, stride: int, progress: Progress) -> Array:
         detail *= np.hypot(*offsets) < side / 2
         planes.append(detail / (np.linalg.norm(detail) or 1))
     return np.array(planes)
+
+
+def _without_edges(plane: Array) -> Array:
+    """Return only what is narrow, whether bright or dark. An opening and a closing keep the rest.
+
+    The tissue's own face moves from plane to plane wherever it is slanted.
+    """
+    opened = highest_around(-highest_around(-plane, _NARROW_PX), _NARROW_PX)
+    closed = -highest_around(-highest_around(plane, _NARROW_PX), _NARROW_PX)
+    return np.asarray(plane - (opened + closed) / 2)
 
 
 def _correlations(one: Array, other: Array) -> Array:
