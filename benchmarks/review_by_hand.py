@@ -78,7 +78,7 @@ def hippocampus(_):
         )
         rows.append([start, "{:.1f}; {:.1f}".format(*scores), *outcome()])
         person.go_to("Judge")
-        person.key("E")
+        person.key("Shift+E")
         person.drag(moving[ConvexHull(moving).vertices])
         rows.append(["The same, checked by eye", "", *outcome()])
     person.viewer.close()
