@@ -3,9 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
-from napari_neuroreg import NoMatchError, Progress, register
+from napari_neuroreg import Image, NoMatchError, Progress, register
+from napari_neuroreg.geometry.transforms import resample
 from napari_neuroreg.inputs.misalignment import section_starts
+from napari_neuroreg.model import Grid
 from napari_neuroreg.simulation import simulate_block
 
 
@@ -55,6 +58,15 @@ def test_a_slanted_face_of_the_tissue_is_no_misalignment(block, noise):
     inside = (0.9 * y + 0.4 * x > 12 * z - 10) | (z > 13)
     data = np.where(inside, block.fixed.data + 5 * block.fixed.data.std(), medium)
     assert not starts(replace(block.fixed, data=data))
+
+
+@pytest.mark.parametrize("seed", [2, 6, 8])
+def test_the_corners_of_a_block_that_was_turned_and_padded_are_no_misalignment(block, seed):
+    volume, turn = block.fixed, Rotation.random(random_state=seed).as_matrix()
+    size_um = np.abs(turn) @ volume.grid.size_um
+    grid, middle = Grid.spanning(-size_um / 2, size_um / 2, 2.5), volume.grid.bounds.mean(axis=0)
+    data = resample(volume, lambda points: points @ turn + middle, grid)
+    assert not starts(Image(np.nan_to_num(data + 10 * np.nanstd(data)), grid.spacing))
 
 
 def test_such_a_volume_is_refused_with_the_way_out(block):

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from ..geometry.bands import SOMATA
-from ..geometry.filters import block_means, compress, highest_around
+from ..geometry.filters import block_means, compress, highest_around, without_padding
 from ..model import Array, Image, Progress
 
 #: Planes are compared within a disc of at most this width, and no closer together than the step.
@@ -96,6 +96,7 @@ def _contrasts(block: Image, stride: int, progress: Progress) -> Array:
     if side < _MIN_WIDTH_PX:
         return np.empty((0, side, side))
     offsets = np.indices((side, side)) - (side - 1) / 2
+    disc = np.hypot(*offsets) < side / 2
     at = offsets * (SOMATA.pixel_um / spacing)[:, None, None]
     at += ((rows, columns) / factors - 1)[:, None, None] / 2
     data, planes = block.data[::stride, :rows, :columns], []
@@ -103,12 +104,15 @@ def _contrasts(block: Image, stride: int, progress: Progress) -> Array:
     batches = (np.asarray(data[start : start + batch]) for start in range(0, len(data), batch))
     for plane in chain.from_iterable(batches):
         progress.check()
-        detail = SOMATA.of(_without_edges(compress(block_means(plane, factors))), spacing)
+        tissue = compress(without_padding(block_means(plane, factors)))
+        detail = SOMATA.of(_without_edges(tissue), spacing)
         detail = scipy.ndimage.map_coordinates(detail, at, order=1)
+        # A move must fit throughout the disc, which a corner of the tissue cannot show.
+        detail *= np.mean(detail[disc] != 0) > 0.5
         # Stripes and the edges of tiles lie along the axes in every plane.
         detail -= detail.mean(axis=0)
         detail -= detail.mean(axis=1, keepdims=True)
-        detail *= np.hypot(*offsets) < side / 2
+        detail *= disc
         planes.append(detail / (np.linalg.norm(detail) or 1))
     return np.array(planes)
 
@@ -118,9 +122,13 @@ def _without_edges(plane: Array) -> Array:
 
     The tissue's own face moves from plane to plane wherever it is slanted.
     """
-    opened = highest_around(-highest_around(-plane, _NARROW_PX), _NARROW_PX)
-    closed = -highest_around(-highest_around(plane, _NARROW_PX), _NARROW_PX)
-    return np.asarray(plane - (opened + closed) / 2)
+
+    def highest(values: Array) -> Array:
+        return highest_around(np.where(np.isnan(plane), -np.inf, values), _NARROW_PX)
+
+    opened, closed = highest(-highest(-plane)), -highest(-highest(plane))
+    with np.errstate(invalid="ignore"):
+        return np.asarray(plane - (opened + closed) / 2)
 
 
 def _correlations(one: Array, other: Array) -> Array:

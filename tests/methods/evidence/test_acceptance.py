@@ -104,3 +104,13 @@ def test_a_few_equal_blobs_that_agree_by_chance_are_no_match():
         images.append(Image(blobs + rng.normal(100, 3, blobs.shape), (1.2, 1.2)))
     with pytest.raises(NoMatchError):
         register(*images)
+
+
+def test_strangers_in_the_same_exact_sheets_gain_nothing_at_any_scatter():
+    rng = np.random.default_rng(0)
+    moving, fixed = (
+        np.c_[40.0 * rng.integers(0, 3, 6000), rng.uniform(0, 1260, (6000, 2))] for _ in range(2)
+    )
+    for somata in Somata(moving, moving, fixed).variants():
+        still = np.zeros(somata.points.shape)
+        assert somata.odds(still, still + somata.scatter_um**2).mean() < 1.3

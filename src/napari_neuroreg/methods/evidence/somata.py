@@ -158,15 +158,21 @@ class Somata(Observations):
 
     def _assume(self, scatter: float, in_depth: float) -> "Somata":
         """Set the scatter of partners, and the density of strangers that goes with it."""
-        (misses, density), ndim = self._decoys, self._at.shape[1]
+        ndim, widest_um = self._at.shape[1], _WIDEST * self._unit_um
         widths = scatter * self._unit_um * np.array([in_depth, 1, 1][-ndim:])
-        self.scatter_um = np.minimum(widths, _WIDEST * self._unit_um)
-        squared = np.r_[0, ((misses / self.scatter_um) ** 2).sum(axis=1)]
-        met = miss_density(squared, self.scatter_um.prod(), ndim)
-        # So many chance hits are added to both counts, as a few would be mostly noise.
-        crowding = (met[1:].sum() + 3 * met[0]) / (density.sum() + 3 * met[0])
-        self._chance = self._local * max(crowding, 1.0)
+        self.scatter_um = np.minimum(widths, widest_um)
+        # At a small scatter too few decoys hit to show a sheet, so each axis is also tried alone.
+        alone = np.where(np.eye(ndim), self.scatter_um, widest_um)
+        self._chance = self._local * max(1.0, *map(self._crowding, (self.scatter_um, *alone)))
         return self
+
+    def _crowding(self, scatter_um: Array) -> float:
+        """How many times as often as by the density the decoys meet a cell, at an (e,) scatter."""
+        misses, density = self._decoys
+        squared = np.r_[0, ((misses / scatter_um) ** 2).sum(axis=1)]
+        met = miss_density(squared, scatter_um.prod(), len(scatter_um))
+        # So many chance hits are added to both counts, as a few would be mostly noise.
+        return float((met[1:].sum() + 3 * met[0]) / (density.sum() + 3 * met[0]))
 
     def _density(self, points: Array, own: int) -> Array:
         """Fixed cells per µm² or µm³ around points, which with `own` = 1 are such cells."""
