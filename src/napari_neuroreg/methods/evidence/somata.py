@@ -67,9 +67,8 @@ class Somata(Observations):
         self._near = np.unique(rows[:, 0])
         typical = float(np.median(self._density(self._fixed[self._near], own=1)))
         # In a small or thin cloud, a ball around any cell reaches far out of it.
-        overall = _overall_density(self._fixed, _THIN_UM * (spread is not None))
-        typical = max(typical, overall)
-        spacing = typical ** (-1 / ndim)
+        self._overall = _overall_density(self._fixed, _THIN_UM * (spread is not None))
+        spacing = max(typical, self._overall) ** (-1 / ndim)
         inside = np.flatnonzero(distance[:, 0] < _RIM * spacing)
         require_spread(moving[inside])
         inside = np.sort(np.random.default_rng(0).permutation(inside)[:_MAX_CELLS])
@@ -81,7 +80,7 @@ class Somata(Observations):
         self._reach = distance[inside, -1]
         # At the rim half of the neighbourhood is missing, which is no lower density.
         local = self._density(self._at, own=0)
-        self._local = np.maximum(np.maximum(local, np.sqrt(local * typical)), overall)
+        self._local = np.maximum(local, np.sqrt(local * typical))
         squeeze = 1.0 if self.axes is None else abs(np.linalg.det(self.axes))
         # A cell of the denser side can have a partner only as far as the other has cells there.
         own = _own_density(moving, ndim, thickness_um) / squeeze
@@ -163,7 +162,8 @@ class Somata(Observations):
         self.scatter_um = np.minimum(widths, widest_um)
         # At a small scatter too few decoys hit to show a sheet, so each axis is also tried alone.
         alone = np.where(np.eye(ndim), self.scatter_um, widest_um)
-        self._chance = self._local * max(1.0, *map(self._crowding, (self.scatter_um, *alone)))
+        crowding = max(1.0, *map(self._crowding, (self.scatter_um, *alone)))
+        self._chance = np.maximum(self._local * crowding, self._overall)
         return self
 
     def _crowding(self, scatter_um: Array) -> float:
