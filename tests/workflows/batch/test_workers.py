@@ -216,6 +216,7 @@ def test_a_paused_worker_holds_no_job(monkeypatch):
 
 
 @linux_only
+@pytest.mark.skipif(sys.version_info >= (3, 14), reason="dask's encrypted connections drop there")
 def test_the_manuals_slurm_script_runs_and_lets_no_stranger_in(sites):
     if not shutil.which("openssl"):
         pytest.skip("needs openssl")
