@@ -22,7 +22,7 @@ def test_a_squeezed_start_does_not_pile_the_cells_on_a_few_strangers(seed):
     moving, fixed = np.random.default_rng(seed).uniform(0, 300, (2, 900, 3))
     turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
     growth = grown(moving, fixed, np.diag([0.2, 0.7, 0.9])[[1, 0, 2]] @ turn)
-    assert len(growth.pairs) <= 2 * len(np.unique(growth.pairs.fixed, axis=0))
+    assert len(growth.pairs) <= 3 * len(np.unique(growth.pairs.fixed, axis=0))
     assert growth.log_odds < 100
 
 

@@ -60,8 +60,7 @@ def take_cells(
     order, partners = np.zeros(count, np.int64), np.zeros(count, np.int64)
     gains, chances = np.zeros(count), np.zeros(count)
     paired, tried, total, most = np.zeros(count), np.zeros(count), 0.0, 0.0
-    # A cell is the partner of one at most, so a warp gains nothing by laying many on it.
-    rough, free = warp.basis.astype(np.float32), np.ones(len(others.points))
+    rough, claims = warp.basis.astype(np.float32), np.zeros(len(others.points))
     for step in range(count):
         row = order[step] = waiting.argmin()
         waiting[row] = np.inf
@@ -76,9 +75,9 @@ def take_cells(
             hits += paired[around[row, column]]
             tries += tried[around[row, column]]
         share = presence * min(hits / tries, _MOST_SHARED)
-        either, chance, pull, narrowed = _weighed(others, free, rows, predicted, variance, share)
+        either, chance, pull, narrowed = _weighed(others, claims, rows, predicted, variance, share)
         for rank in range(len(rows)):
-            free[rows[rank]] *= 1 - chance[rank]
+            claims[rows[rank]] += chance[rank]
         _correct(warp, rough, levers, pull, narrowed)
         chances[row], partners[row] = chance[chance.argmax()], rows[chance.argmax()]
         paired[row], tried[row] = chance.sum(), presence
@@ -132,11 +131,12 @@ def _nearest(points: Array, place: Array) -> tuple[Array, Array]:
 
 @compiled
 def _weighed(
-    others: Others, free: Array, rows: Array, place: Array, variance: Array, share: float
+    others: Others, claims: Array, rows: Array, place: Array, variance: Array, share: float
 ) -> tuple[float, Array, Array, Array]:
     """A cell's odds, each candidate's chance, and the (3,) pull and (2,) narrowing that follow.
 
-    `free` is the (m,) probability that each of the others has no partner yet.
+    `claims` is the (m,) number of cells that each of the others is the partner of so far. A soma
+    may be listed twice, but a warp must gain nothing by laying more cells on one.
     """
     chance, trust, either = np.zeros(len(rows)), np.zeros(len(rows)), 1 - share
     peak = share * _PEAK / np.sqrt(variance[0] * variance[1] * variance[2])
@@ -145,7 +145,7 @@ def _weighed(
         for axis in range(3):
             squared += (others.points[row, axis] - place[axis]) ** 2 / variance[axis]
         density = peak * (1 + squared / _FREEDOM) ** (-(_FREEDOM + 3) / 2)
-        chance[i] = density * free[row] / others.crowding[row]
+        chance[i] = density * min(max(2 - claims[row], 0.0), 1.0) / others.crowding[row]
         trust[i] = min((_FREEDOM + 3) / (_FREEDOM + squared), 1.0)
         either += chance[i]
     for i in range(len(rows)):
