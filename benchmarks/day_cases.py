@@ -69,7 +69,7 @@ def growing_days(seed: int, missed: float) -> list[Day]:
     rng, size_um = np.random.default_rng(seed), _GRID.size_um[0]
     half = np.array([40.0, 0.7 * size_um, 0.7 * size_um])
     tissue = grow_tissue(rng, "dense", scatter_in(rng, np.array([-half, half])))
-    # Shading that changes from day to day misleads elastix, which would be unfair to the peer.
+    # Shading that changes from day to day could mislead elastix, and be unfair to the peer.
     scope = replace(two_photon(rng, tissue, "typical"), shading=0.0, mottle=0.0, vignette=0.0)
     somata = tissue.somata
     middles = np.r_[0, _GRID.bounds.mean(axis=0)] + rng.normal(0, DRIFT_UM, (DAYS, 3)).cumsum(0)
