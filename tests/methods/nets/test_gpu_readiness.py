@@ -109,8 +109,8 @@ def test_operators_that_a_mac_lacks_are_noticed():
     values = torch.arange(4.0)
     with torch.inference_mode(), Operators() as operators:
         values[values.long()].exp().double()
-        values.take(values.long())
-    assert operators.refused_by_mps() == {"take", "_to_copy in float64"}
+        torch.geqrf(values[None])
+    assert operators.refused_by_mps() == {"geqrf", "_to_copy in float64"}
 
 
 @needs_mac_torch

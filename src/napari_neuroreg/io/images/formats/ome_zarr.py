@@ -7,6 +7,7 @@ since it could run code.
 """
 
 import itertools
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -126,7 +127,7 @@ def _naming_codecs(path: Path) -> Iterator[None]:
         # zarr and numcodecs each have an error of this name, but not in all their versions.
         if type(error).__name__ != "UnknownCodecError":
             raise
-        codec = str(error).rpartition(": ")[2].strip("'\"")
+        codec = next(iter(re.findall(r"'([\w.+-]+)'", str(error))), "that it names")
         raise unknown_compression(path, f"the Zarr codec {codec}") from error
 
 
