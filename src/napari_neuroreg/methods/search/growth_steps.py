@@ -62,7 +62,7 @@ def take_cells(
     paired, tried, total, most = np.zeros(count), np.zeros(count), 0.0, 0.0
     rough, claims = warp.basis.astype(np.float32), np.zeros(len(others.points))
     for step in range(count):
-        row = order[step] = waiting.argmin()
+        row = order[step] = int(waiting.argmin())
         waiting[row] = np.inf
         levers, variance, predicted = _predicted(warp, row)
         distance, rows = _nearest(others.points, predicted)
