@@ -107,10 +107,15 @@ def test_a_few_equal_blobs_that_agree_by_chance_are_no_match():
 
 
 def test_strangers_in_the_same_exact_sheets_gain_nothing_at_any_scatter():
-    rng = np.random.default_rng(0)
-    moving, fixed = (
-        np.c_[40.0 * rng.integers(0, 3, 6000), rng.uniform(0, 1260, (6000, 2))] for _ in range(2)
-    )
-    for somata in Somata(moving, moving, fixed).variants():
+    rng, odds = np.random.default_rng(0), []
+    # At the smallest scatter, a few dozen chance hits make up the mean of one draw.
+    for _ in range(6):
+        moving, fixed = (
+            np.c_[40.0 * rng.integers(0, 3, 6000), rng.uniform(0, 1260, (6000, 2))] for _ in "mf"
+        )
+        somata = Somata(moving, moving, fixed)
         still = np.zeros(somata.points.shape)
-        assert somata.odds(still, still + somata.scatter_um**2).mean() < 1.3
+        odds.append(
+            [one.odds(still, still + one.scatter_um**2).mean() for one in somata.variants()]
+        )
+    assert np.mean(odds, axis=0).max() < 1.3

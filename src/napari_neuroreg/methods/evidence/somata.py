@@ -190,7 +190,9 @@ class Somata(Observations):
         ranks = np.arange(2, min(_DECOY_NEIGHBOURS + 2, len(self._fixed) + 1))
         steps = np.diff(self._fixed[self._tree.query(some, ranks)[1]], axis=1)
         decoys = (some[:, None] + steps)[np.linalg.norm(steps, axis=2) > spacing / 2]
-        return self._fixed[self._tree.query(decoys)[1]] - decoys, self._density(decoys, own=0)
+        # Among crowded cells, a wide scatter reaches past the nearest one.
+        misses = self._fixed[self._tree.query(decoys, np.r_[1, ranks[:3]])[1]] - decoys[:, None]
+        return misses.reshape(-1, misses.shape[2]), self._density(decoys, own=0)
 
 
 def _own_density(points: Array, ndim: int, thickness_um: float) -> float:
