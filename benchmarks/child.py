@@ -42,6 +42,14 @@ def command_cost(*words: object, source: Path | None = None) -> tuple[float, flo
     return time.perf_counter() - start, float(printed.splitlines()[-1])
 
 
+def process_cost(*command: object, **variables: str) -> tuple[float, float]:
+    """The wall time and the CPU time of a command, run with these variables in its environment."""
+    start, before = time.perf_counter(), sum(os.times()[2:4])
+    environment = os.environ | variables
+    subprocess.run(list(map(str, command)), check=True, capture_output=True, env=environment)
+    return time.perf_counter() - start, sum(os.times()[2:4]) - before
+
+
 def peak_gb() -> float:
     # Linux passes a parent's peak on to its child in ru_maxrss, but not in VmHWM.
     status = Path("/proc/self/status")

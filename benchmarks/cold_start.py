@@ -1,27 +1,16 @@
 """The whole command, from the start of its process to its end, beside the peer's script."""
 
 import compileall
-import os
-import subprocess
 import sys
 import tempfile
-import time
 
 import numpy as np
 
+from .child import process_cost
 from .common import DATA, REAL_PAIRS, ROOT
 from .page import publish, table
 
 RUNS = 5
-
-
-def cost(*words: object) -> tuple[float, float]:
-    """The wall time and the CPU time of one Python process."""
-    start, before = time.perf_counter(), os.times()
-    subprocess.run([sys.executable, "-m", *map(str, words)], check=True, capture_output=True)
-    after = os.times()
-    cpu = after.children_user + after.children_system
-    return time.perf_counter() - start, cpu - before.children_user - before.children_system
 
 
 def both(name: str) -> list[tuple[float, float]]:
@@ -30,8 +19,12 @@ def both(name: str) -> list[tuple[float, float]]:
     with tempfile.TemporaryDirectory() as out:
         options = "--moving-spacing", moving_um, "--fixed-spacing", fixed_um, "--out", out
         return [
-            cost("napari_neuroreg", "register", moving, fixed, *options),
-            cost("benchmarks.peer_script", moving, moving_um, fixed, fixed_um),
+            process_cost(
+                sys.executable, "-m", "napari_neuroreg", "register", moving, fixed, *options
+            ),
+            process_cost(
+                sys.executable, "-m", "benchmarks.peer_script", moving, moving_um, fixed, fixed_um
+            ),
         ]
 
 

@@ -20,6 +20,7 @@ from napari_neuroreg.geometry.transforms import Affine
 from napari_neuroreg.io.tables.tables import write_table
 
 from . import day_cases
+from .child import process_cost
 from .common import ROOT
 from .day_cases import Day
 from .page import publish, table
@@ -49,16 +50,10 @@ def _peer_python() -> Path:
     return python
 
 
-def _cpu_seconds(*command: object) -> float:
-    before = sum(os.times()[2:4])
-    environment = os.environ | {"MPLBACKEND": "agg"}
-    subprocess.run(list(map(str, command)), check=True, capture_output=True, env=environment)
-    return sum(os.times()[2:4]) - before
-
-
 def _by_track2p(folders: list[Path], transform: str) -> tuple[list[Track], float]:
     out = folders[0].parent / transform
-    seconds = _cpu_seconds(_peer_python(), "-c", _SCRIPT, transform, out, *folders)
+    command = _peer_python(), "-c", _SCRIPT, transform, out, *folders
+    seconds = process_cost(*command, MPLBACKEND="agg")[1]
     rows = np.load(out / "track2p" / "plane0_suite2p_indices_nan.npy")
     tracks = [{(day, int(roi)) for day, roi in enumerate(row) if roi >= 0} for row in rows]
     return [frozenset(track) for track in tracks if track], seconds
@@ -68,7 +63,8 @@ def _by_link(folders: list[Path], spacing_um: float) -> tuple[list[Track], float
     listed, out = (folders[0].parent / name for name in ("datasets.csv", "study"))
     rows = [[folder.name, "day", folder.name, spacing_um] for folder in folders]
     write_table(listed, ["name", "kind", "image", "spacing"], rows)
-    seconds = _cpu_seconds(sys.executable, "-m", "napari_neuroreg", "link", listed, "--out", out)
+    command = sys.executable, "-m", "napari_neuroreg", "link", listed, "--out", out
+    seconds = process_cost(*command)[1]
     links, tracks = Study.load(out).links, defaultdict(set)
     for neuron, name, roi in zip(links["neuron"], links["dataset"], links["cell_id"], strict=True):
         tracks[neuron].add((int(name.removeprefix("day")), int(roi)))

@@ -12,6 +12,7 @@ from napari_neuroreg.result.views.comparison import compare
 from napari_neuroreg.result.views.planes import placement
 from napari_neuroreg.result.views.priorities import find_priorities
 from napari_neuroreg.workflows.register.carryover import carried_over
+from napari_neuroreg.workflows.register.steps import _pruned
 from napari_neuroreg.workflows.review.alignment import snap_to_peak
 from napari_neuroreg.workflows.review.quick_fit import quick_fit
 from napari_neuroreg.workflows.review.review import Review, placed_in_depth, same_fit
@@ -113,6 +114,9 @@ def test_a_wrong_match_in_noise_or_at_the_border_is_left_out_and_not_queued():
     assert find_priorities(registration).unanswerable(matches).tolist() == [49, 66]
     accepted = matches.with_state([49, 66], State.ACCEPTED)
     assert not len(find_priorities(registration.with_matches(accepted)).unanswerable(accepted))
+    after = _pruned(registration).matches
+    assert {49, 66} <= set(after.ids[~after.kept]) and not after.decided.any()
+    assert _pruned(registration.with_matches(accepted)).matches.kept[[49, 66]].all()
 
 
 def test_a_wrong_match_that_was_pruned_comes_last_and_needs_no_decision():

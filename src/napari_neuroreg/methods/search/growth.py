@@ -176,11 +176,13 @@ def _grown(
     near = np.flatnonzero(((target.points > low) & (target.points < high)).all(axis=1))
     if not len(near):
         raise FitError("The guess puts the cells beyond those of the other side.")
-    near = near[frame.inverse(target.points[near])[:, 2].argsort(kind="stable")]
+    places = frame.inverse(target.points[near])
+    order = places[:, 2].argsort(kind="stable")
+    near = near[order]
     expected = Partners.between(source, target, scale, depth_scale)
     own = np.median(source.density) * volume / (scale**2 * depth_scale)
     others = Others(
-        np.ascontiguousarray(frame.inverse(target.points[near])),
+        np.ascontiguousarray(places[order]),
         np.asarray(target.crowding[near] * volume, float),
         float(2 * target.spacing_um / scale),
         float(own),
